@@ -1,0 +1,118 @@
+# The loss on a Worker's rows at the current margins, and the gradient pass.
+
+cdef inline void add_exactly(double* total, double* lost, double term) noexcept nogil:
+    """Kahan's sum. Near the optimum the objective's last digits decide which step is taken."""
+    cdef double corrected = term - lost[0]
+    cdef double after = total[0] + corrected
+    lost[0] = (after - total[0]) - corrected
+    total[0] = after
+
+
+cdef double ONES[TILE]
+for _row in range(TILE):
+    ONES[_row] = 1
+
+
+@cython.final
+cdef class Fit:
+    """A loss, and the arrays by row that it works on. `margins` is outputs × rows."""
+
+    cdef Matrix matrix
+    cdef Loss loss
+    cdef Tile tile
+    cdef int64_t rows
+    cdef const double* y
+    cdef const double* weights
+    cdef const double* offsets
+    cdef double* margins
+    cdef object _arrays
+
+    def __init__(self, Matrix matrix, str kind, targets, weights, offsets, margins):
+        self.matrix, self.rows = matrix, matrix.table.rows
+        self.loss = Loss(LOSSES[kind], 1, len(margins))
+        if (self.loss.kind == SOFTMAX) != (self.loss.outputs > 1):
+            raise ValueError(f"{kind} can't have {len(margins)} outputs")
+        if kind == "softmax" and self.rows and not 0 <= targets.min() <= targets.max() < len(margins):
+            raise ValueError("a class number is out of range")
+        scratch = np.zeros((2, self.loss.outputs, TILE))
+        self._arrays = targets, weights, offsets, margins, scratch
+        self.y = <const double*>reading(targets, "float64", self.rows)
+        self.weights = <const double*>optional(weights, "float64", self.rows)
+        self.offsets = <const double*>optional(offsets, "float64", self.rows)
+        self.margins = <double*>writing(margins, "float64", self.loss.outputs * self.rows)
+        self.tile.slopes = <double*>writing(scratch[0], "float64", 0)
+        self.tile.shares = <double*>writing(scratch[1], "float64", 0)
+
+    def set_width(self, double width):
+        self.loss.width = width
+
+    cdef inline const double* weights_from(self, int64_t first) noexcept nogil:
+        return self.weights + first if self.weights else ONES
+
+    cdef inline void derive_rows(self, int64_t first, int count) noexcept nogil:
+        derive(self.loss, self.y + first, self.margins + first, self.rows, count, &self.tile)
+
+    cdef void refresh(self, const Window* window, const double* w, const double* b) noexcept nogil:
+        cdef const Table* table = &self.matrix.table
+        cdef double* m
+        cdef int i, k
+        for k in range(self.loss.outputs):
+            m = self.margins + k * self.rows + window.first
+            products(table, window, w + k * table.width, m)
+            for i in range(window.count):
+                m[i] += b[k] + (self.offsets[window.first + i] if self.offsets else 0)
+
+    cdef void weigh_slopes(self, int64_t first, int count, double* squares, double* flows) noexcept nogil:
+        """Multiply the tile's slopes by the rows' weights, and add them to the sums."""
+        cdef const double* weights = self.weights_from(first)
+        cdef int outputs = self.loss.outputs, i, k
+        cdef double* slopes
+        cdef double weighted[TILE]
+        for k in range(outputs):
+            slopes = self.tile.slopes + k * TILE
+            for i in range(count):
+                weighted[i] = weights[i] * slopes[i]
+            squares[k] += dot_row(weighted, slopes, count, False)
+            memcpy(slopes, weighted, count * sizeof(double))
+            if outputs > 1:
+                for i in range(count):
+                    flows[<int>self.y[first + i] * outputs + k] += slopes[i]
+        if outputs == 1:
+            for i in range(count):
+                weighted[i] = max(weighted[i], 0.0)
+            flows[0] += dot_row(weighted, ONES, count, False)
+            for i in range(count):
+                weighted[i] -= self.tile.slopes[i]
+            flows[1] -= dot_row(weighted, ONES, count, False)
+
+    def add_gradient(self, span, coef, intercept, gradient, squares, flows):
+        """Add the span's Σ s·slope·x to `gradient`, and return its Σ s·loss.
+
+        With `coef`, the margins are first computed afresh. `squares` gets Σ s·slope² for each
+        output. `flows` gets Σ s·slope for each group of rows and each output; the groups are the
+        classes for softmax, and otherwise the rows with positive and with negative slopes.
+        """
+        cdef const Table* table = &self.matrix.table
+        cdef int64_t start, stop, index, k, outputs = self.loss.outputs
+        start, stop = self.matrix._span(span)
+        cdef const double* w = <const double*>optional(coef, "float64", outputs * table.width)
+        cdef const double* b = <const double*>optional(intercept, "float64", outputs)
+        cdef bint afresh = coef is not None and intercept is not None
+        cdef double* z = <double*>writing(gradient, "float64", outputs * table.width)
+        cdef double* sums = <double*>writing(squares, "float64", outputs)
+        cdef double* groups = <double*>writing(flows, "float64", max(outputs * outputs, 2))
+        cdef const Window* window
+        cdef double total = 0, lost = 0
+        with nogil:
+            for index in range(start, stop):
+                window = table.windows + index
+                if afresh:
+                    self.refresh(window, w, b)
+                self.derive_rows(window.first, window.count)
+                add_exactly(&total, &lost, dot_row(
+                    self.tile.values, self.weights_from(window.first), window.count, False
+                ))
+                self.weigh_slopes(window.first, window.count, sums, groups)
+                for k in range(outputs):
+                    accumulate(table, window, self.tile.slopes + k * TILE, z + k * table.width)
+        return total

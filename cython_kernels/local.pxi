@@ -1,0 +1,90 @@
+# What the dense and the sparse local pass of the default method share.
+#
+# The pass sees row i as x̃ = scale∘(x − tᵢ·shift), where tᵢ = x·tilt, or 1 if there is no tilt.
+# It works in float32, since it only proposes a direction. Its step falls linearly to zero, which
+# damps the noise as averaging the iterates would, at no cost.
+
+cdef struct Visit:
+    Row row
+    Record record
+    int64_t number
+    float scale
+
+
+cdef class LocalPass:
+    cdef Sampler sampler
+    cdef const Table* table
+    cdef int outputs
+    cdef LossKind kind
+    cdef const float* scales
+    cdef const float* shift
+    cdef const float* tilt
+    cdef float* tilts
+    cdef float intercept_rate
+    cdef float step
+    cdef int64_t done
+    cdef float* margins  # by output: x̃·δ, and then the slope's change
+    cdef float* intercepts  # by output: δ of the intercept
+    cdef float* intercept_gradient
+    cdef const float* bounds  # lowest δ, outputs × width, and then highest
+    cdef object _arrays, _small, _bounds
+
+    def __init__(self, Sampler sampler, scales, shift, tilt, double intercept_rate):
+        self.sampler, self.table = sampler, &sampler.fit.matrix.table
+        self.outputs, self.kind = sampler.fit.loss.outputs, sampler.fit.loss.kind
+        self.intercept_rate = intercept_rate
+        tilts = np.zeros(0 if tilt is None else self.table.rows, np.float32)
+        self._arrays, self._small = (scales, shift, tilt, tilts), np.zeros((3, self.outputs), np.float32)
+        self.scales = <const float*>optional(scales, "float32", self.table.width)
+        self.shift = <const float*>optional(shift, "float32", self.table.width)
+        self.tilt = <const float*>optional(tilt, "float32", self.table.width)
+        self.tilts = <float*>writing(tilts, "float32", 0)
+        self.margins = <float*>writing(self._small, "float32", 0)
+        self.intercepts = self.margins + self.outputs
+        self.intercept_gradient = self.intercepts + self.outputs
+
+    cdef inline Visit look_up(self, int64_t visit) noexcept nogil:
+        cdef const Window* window = self.table.windows + visit // WINDOW
+        cdef int64_t number = window.first + visit % WINDOW
+        cdef Visit found
+        found.row, found.number = row_of(self.table, window, visit % WINDOW), number
+        found.record, found.scale = self.sampler.records[number], scale_of(self.table, number)
+        return found
+
+    cdef int reset(self, double step, intercept_gradient, bounds) except -1:
+        self.step, self.done, self._bounds = step, 0, bounds
+        self.bounds = <const float*>optional(bounds, "float32", 2 * self.outputs * self.table.width)
+        self._small[1], self._small[2] = 0, intercept_gradient
+        return 0
+
+    cdef inline float fade(self) noexcept nogil:
+        """The fraction of the step that the next visit takes."""
+        self.done += 1
+        return <float>1 - <float>(self.done - 1) / <float>self.sampler.count
+
+    cdef inline float respond(self, const Visit* visit, float t, float step) noexcept nogil:
+        """The weighted change of the row's slope, given x̃·δ. Also steps the intercept.
+
+        A row may be more curved where it has moved to than where its step was chosen. The limit
+        keeps such a step from throwing the row further than it came.
+        """
+        t += self.intercepts[0]
+        cdef float limit = fabsf(t) * (<float>1.9 / (step * visit.record.norm + FLT_MIN))
+        cdef float g = visit.record.gain * slope_change(self.kind, visit.record.anchor, t)
+        g = clamp(g, -limit, limit)
+        self.intercepts[0] -= step * self.intercept_rate * (g + self.intercept_gradient[0])
+        return g
+
+    cdef inline void respond_to_all(self, const Visit* visit, float step) noexcept nogil:
+        """`respond` for softmax, in place in `margins`."""
+        cdef float limit = 0
+        cdef float* t = self.margins
+        cdef int k
+        for k in range(self.outputs):
+            t[k] += self.intercepts[k]
+            limit = max(limit, fabsf(t[k]))
+        limit *= <float>1.9 / (step * visit.record.norm + FLT_MIN)
+        softmax_change(self.outputs, self.sampler.shares + visit.number * self.outputs, t)
+        for k in range(self.outputs):
+            t[k] = clamp(visit.record.gain * t[k], -limit, limit)
+            self.intercepts[k] -= step * self.intercept_rate * (t[k] + self.intercept_gradient[k])

@@ -1,0 +1,227 @@
+# The losses. Each is written once, for one row; `derive` generates the loop for each.
+# y is ±1 for two classes, the class's number for softmax, and the target for regression.
+
+cdef enum LossKind:
+    LOGISTIC
+    SQUARED
+    HUBER
+    SQUARED_HINGE
+    HINGE
+    POISSON
+    SOFTMAX
+
+LOSSES = {
+    "logistic": LOGISTIC, "squared": SQUARED, "huber": HUBER, "squared-hinge": SQUARED_HINGE,
+    "hinge": HINGE, "poisson": POISSON, "softmax": SOFTMAX,
+}
+
+cdef struct Point:
+    double value
+    double slope
+    double curvature
+
+cdef struct Loss:
+    LossKind kind
+    double width  # of the quadratic part, for huber and the smoothed hinge
+    int outputs
+
+ctypedef Point (*PointFunction)(double y, double m, double width) noexcept nogil
+
+
+cdef inline Point logistic(double y, double m, double width) noexcept nogil:
+    cdef double t = y * m
+    cdef double e = exponential(-fabs(t))  # never overflows
+    cdef double larger = 1 / (1 + e), smaller = e * larger
+    return Point(
+        max(-t, 0.0) + log_one_plus(e), -y * (smaller if t > 0 else larger), smaller * larger
+    )
+
+
+cdef inline Point squared(double y, double m, double width) noexcept nogil:
+    return Point(0.5 * (m - y) * (m - y), m - y, 1)
+
+
+cdef inline Point huber(double y, double m, double width) noexcept nogil:
+    cdef double r = m - y, slope = min(max(r, -width), width)
+    # A trace of curvature outside keeps a Newton step finite when no row is inside.
+    cdef double outside = 1e-3 * width / max(fabs(r), width)
+    return Point(slope * (r - 0.5 * slope), slope, 1.0 if fabs(r) <= width else outside)
+
+
+cdef inline Point squared_hinge(double y, double m, double width) noexcept nogil:
+    cdef double short = max(1 - y * m, 0.0)
+    return Point(short * short, -2 * y * short, 2.0 if short > 0 else 0.0)
+
+
+cdef inline Point hinge(double y, double m, double width) noexcept nogil:
+    """The hinge, rounded over `width`. Its corner is at |y|, which the solver moves row by row."""
+    cdef double sign = 1.0 if y > 0 else -1.0
+    cdef double short = sign * (y - m), share = min(max(short / width, 0.0), 1.0)
+    return Point(
+        share * (short - 0.5 * width * share),
+        -sign * share,
+        1 / width if fabs(short - 0.5 * width) <= 0.5 * width else 0.0,
+    )
+
+
+cdef inline Point poisson(double y, double m, double width) noexcept nogil:
+    """Half the deviance, in a form that cancels less for large counts."""
+    cdef double count = y if y > 1e-300 else 1.0
+    cdef double t = m - logarithm(count), ratio = exponential(t), mean = count * ratio
+    return Point(y * (ratio - 1 - t) if y > 1e-300 else mean, mean - y, mean)
+
+
+cdef struct Tile:  # what the loss makes of up to TILE rows
+    double values[TILE]
+    double curvatures[TILE]  # for softmax, a bound on the largest
+    double* slopes  # outputs × TILE
+    double* shares  # softmax's probabilities, outputs × TILE
+
+
+cdef extern from *:
+    """
+    #define each_row(function, y, m, width, count, values, slopes, curvatures) \\
+        _Pragma("omp simd") for (int i = 0; i < (count); i++) { \\
+            __auto_type point = function((y)[i], (m)[i], width); \\
+            (values)[i] = point.value, (slopes)[i] = point.slope; \\
+            (curvatures)[i] = point.curvature; \\
+        }
+    """
+    void each_row(
+        PointFunction function, const double* y, const double* m, double width, int count,
+        double* values, double* slopes, double* curvatures,
+    ) noexcept nogil
+
+
+cdef void softmax(
+    int classes, const double* y, const double* m, int64_t stride, int count, Tile* tile
+) noexcept nogil:
+    cdef double top[TILE]
+    cdef double others[TILE]  # the sum of e^(m − top) over the wrong classes
+    cdef double own[TILE]
+    cdef double* share
+    cdef double e, p
+    cdef int i, k
+    for i in range(count):
+        top[i], others[i], tile.curvatures[i] = m[i], 0, 0
+        own[i] = m[<int>y[i] * stride + i]
+    for k in range(1, classes):
+        for i in range(count):
+            top[i] = max(top[i], m[k * stride + i])
+    for k in range(classes):
+        share = tile.shares + k * TILE
+        for i in range(count):
+            e = exponential(m[k * stride + i] - top[i])
+            share[i] = e
+            others[i] += 0.0 if y[i] == k else e
+    for i in range(count):
+        e = exponential(own[i] - top[i]) + others[i]
+        # A sure row's loss is tiny, and would be lost in log(1 + tiny).
+        p = log_one_plus(min(others[i], 1.0))
+        tile.values[i] = p if (own[i] == top[i]) & (others[i] < 1) else (
+            logarithm(e) + (top[i] - own[i])
+        )
+        top[i] = 1 / e
+    for k in range(classes):
+        share = tile.shares + k * TILE
+        for i in range(count):
+            p = share[i] * top[i]
+            share[i] = p
+            tile.slopes[k * TILE + i] = -others[i] * top[i] if y[i] == k else p
+            tile.curvatures[i] = max(tile.curvatures[i], p * min(1.0, 2 - 2 * p))
+
+
+cdef void derive(
+    Loss loss, const double* y, const double* m, int64_t stride, int count, Tile* tile
+) noexcept nogil:
+    """Fill a tile from margins whose outputs lie `stride` apart."""
+    cdef double* values = tile.values
+    cdef double* slopes = tile.slopes
+    cdef double* curvatures = tile.curvatures
+    cdef double width = loss.width
+    if loss.kind == LOGISTIC:
+        each_row(logistic, y, m, width, count, values, slopes, curvatures)
+    elif loss.kind == SQUARED:
+        each_row(squared, y, m, width, count, values, slopes, curvatures)
+    elif loss.kind == HUBER:
+        each_row(huber, y, m, width, count, values, slopes, curvatures)
+    elif loss.kind == SQUARED_HINGE:
+        each_row(squared_hinge, y, m, width, count, values, slopes, curvatures)
+    elif loss.kind == HINGE:
+        each_row(hinge, y, m, width, count, values, slopes, curvatures)
+    elif loss.kind == POISSON:
+        each_row(poisson, y, m, width, count, values, slopes, curvatures)
+    else:
+        softmax(loss.outputs, y, m, stride, count, tile)
+
+
+# The local pass needs slope(m + t) − slope(m), in float32 and without cancellation. It only
+# proposes a direction, so a close model will do. `anchor` takes two numbers from the row once a
+# round, and `slope_change` works from those.
+
+cdef struct Anchor:
+    float low
+    float high
+
+
+cdef inline Anchor anchor(
+    Loss loss, double y, double m, double slope, double curvature
+) noexcept nogil:
+    """For logistic, σ(m) and σ(−m). For a piecewise quadratic, where t meets its curved part."""
+    cdef double wrong
+    if loss.kind == LOGISTIC:
+        wrong = fabs(slope)
+        return Anchor(wrong, curvature / wrong) if y < 0 else Anchor(curvature / wrong, wrong)
+    if loss.kind == POISSON:
+        return Anchor(curvature, 0)
+    if loss.kind == HUBER:
+        return Anchor(y - m - loss.width, y - m + loss.width)
+    if loss.kind == HINGE:
+        return Anchor(y - m - loss.width, y - m) if y > 0 else Anchor(y - m, y - m + loss.width)
+    if loss.kind == SQUARED_HINGE:
+        return Anchor(-FLT_MAX, y - m) if y > 0 else Anchor(y - m, FLT_MAX)
+    return Anchor(-FLT_MAX, FLT_MAX)
+
+
+cdef inline float clamp(float x, float low, float high) noexcept nogil:
+    return min(max(x, low), high)
+
+
+cdef inline float growth(float t, float* base) noexcept nogil:
+    """e^t − 1 ≈ the result / base, from e^t ≈ ((8 + t) / (8 − t))^4."""
+    cdef float u = clamp(t * <float>0.125, <float>-0.9, <float>0.9)
+    cdef float square = (<float>1 - u) * (<float>1 - u)
+    base[0] = square * square
+    return <float>8 * u * (<float>1 + u * u)
+
+
+cdef inline float slope_change(LossKind kind, Anchor at, float t) noexcept nogil:
+    """Up to the factor `steepness`."""
+    cdef float base, rise
+    if kind == LOGISTIC:
+        rise = at.low * growth(t, &base)
+        return at.high * rise / (base + rise)
+    if kind == POISSON:
+        rise = growth(t, &base)
+        return at.low * rise / base
+    return clamp(t, at.low, at.high) - clamp(0, at.low, at.high)
+
+
+cdef inline double steepness(Loss loss) noexcept nogil:
+    return 2 if loss.kind == SQUARED_HINGE else 1 / loss.width if loss.kind == HINGE else 1
+
+
+cdef inline void softmax_change(int classes, const float* shares, float* t) noexcept nogil:
+    """Replace the changes of a row's margins by the changes of its slopes."""
+    cdef float mean = 0, base, rise
+    cdef int k
+    for k in range(classes):
+        mean += shares[k] * t[k]
+    for k in range(classes):
+        rise = growth(t[k] - mean, &base)
+        t[k] = rise / base
+    mean = 0
+    for k in range(classes):
+        mean += shares[k] * t[k]
+    for k in range(classes):
+        t[k] = shares[k] * (t[k] - mean) / (<float>1 + mean)

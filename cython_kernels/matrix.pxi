@@ -1,0 +1,280 @@
+# A Worker's rows as a table of windows, and the products with one window.
+# A window is up to WINDOW neighbouring rows of one batch. Row i stands for scale(i)·(stored row).
+
+ctypedef char implicit  # the type of CSR values that are all equal, and so are not stored
+
+ctypedef fused stored:
+    float
+    double
+    implicit
+
+ctypedef fused real:
+    float
+    double
+
+cdef enum Storage:
+    DENSE32
+    DENSE64
+    CSR32
+    CSR64
+    CSR_IMPLICIT
+
+cdef struct Window:
+    const void* values  # dense: at the window's first row; CSR: at the batch's
+    const int32_t* indices
+    const int64_t* indptr  # at the window's first row
+    int64_t first  # that row's number on the Worker
+    int count
+
+cdef struct Table:
+    Window* windows
+    int64_t count
+    int64_t rows
+    int64_t width
+    Storage storage
+    double constant
+    const double* scales
+
+cdef struct Row:
+    const void* values
+    const int32_t* indices  # NULL for a dense row
+    int64_t length
+
+
+cdef inline bint is_dense(const Table* table) noexcept nogil:
+    return table.storage == DENSE32 or table.storage == DENSE64
+
+
+cdef inline int value_size(const Table* table) noexcept nogil:
+    if table.storage == CSR_IMPLICIT:
+        return 0
+    return 4 if table.storage == DENSE32 or table.storage == CSR32 else 8
+
+
+cdef inline double scale_of(const Table* table, int64_t row) noexcept nogil:
+    return table.constant * table.scales[row] if table.scales else table.constant
+
+
+cdef inline Row row_of(const Table* table, const Window* window, int i) noexcept nogil:
+    cdef const char* values = <const char*>window.values
+    if is_dense(table):
+        return Row(values + i * table.width * value_size(table), NULL, table.width)
+    cdef int64_t start = window.indptr[i]
+    return Row(
+        values + start * value_size(table), window.indices + start, window.indptr[i + 1] - start
+    )
+
+
+cdef inline double value_in(const Table* table, Row row, int64_t k) noexcept nogil:
+    """For the loops that are not worth specialising."""
+    return 1 if table.storage == CSR_IMPLICIT else element(row.values, k, value_size(table) == 4)
+
+
+cdef inline double value_at(const stored* values, int64_t k) noexcept nogil:
+    if stored is implicit:
+        return 1
+    else:
+        return values[k]
+
+
+cdef inline void sparse_products(
+    const stored* values, const Window* window, const real* v, double* out
+) noexcept nogil:
+    cdef const int32_t* indices = window.indices
+    cdef int64_t k = window.indptr[0], end
+    cdef double even, odd
+    cdef int i
+    for i in range(window.count):
+        end, even, odd = window.indptr[i + 1], 0, 0
+        while k + 1 < end:
+            even += value_at(values, k) * v[indices[k]]
+            odd += value_at(values, k + 1) * v[indices[k + 1]]
+            k += 2
+        if k < end:
+            even += value_at(values, k) * v[indices[k]]
+            k += 1
+        out[i] = even + odd
+
+
+cdef inline void sparse_accumulate(
+    const stored* values, const Window* window, const double* factors, double* z
+) noexcept nogil:
+    cdef const int32_t* indices = window.indices
+    cdef int64_t k
+    cdef double factor
+    cdef int i
+    for i in range(window.count):
+        factor = factors[i]
+        if factor != 0:
+            for k in range(window.indptr[i], window.indptr[i + 1]):
+                z[indices[k]] += factor * value_at(values, k)
+
+
+# The dense loops take a row from each quarter of a window. That makes four long forward streams,
+# which the processor's prefetcher follows better than it follows four neighbouring rows.
+
+cdef inline void dense_products(
+    const real* values, int count, int64_t width, const double* v, double* out
+) noexcept nogil:
+    cdef int quarter = count // 4, i, r
+    cdef double four[4]
+    for i in range(quarter):
+        dot_four_rows(values + i * width, quarter * width, v, width, four, real is float)
+        for r in range(4):
+            out[i + r * quarter] = four[r]
+    for i in range(4 * quarter, count):
+        out[i] = dot_row(values + i * width, v, width, real is float)
+
+
+cdef inline void dense_accumulate(
+    const real* values, int count, int64_t width, const double* factors, double* z
+) noexcept nogil:
+    cdef int quarter = count // 4, i, r
+    cdef int64_t j
+    cdef double four[4]
+    for i in range(quarter):
+        for r in range(4):
+            four[r] = factors[i + r * quarter]
+        add_four_rows(values + i * width, quarter * width, four, width, z, real is float)
+    for i in range(4 * quarter, count):
+        four[0] = factors[i]
+        for j in range(width):
+            z[j] += four[0] * values[i * width + j]
+
+
+cdef void products(const Table* table, const Window* at, const real* v, double* out) noexcept nogil:
+    """out[i] = row i · v. Dense rows need v in doubles."""
+    cdef int i
+    if table.storage == CSR32:
+        sparse_products(<const float*>at.values, at, v, out)
+    elif table.storage == CSR64:
+        sparse_products(<const double*>at.values, at, v, out)
+    elif table.storage == CSR_IMPLICIT:
+        sparse_products(<const implicit*>at.values, at, v, out)
+    elif real is double:
+        if table.storage == DENSE32:
+            dense_products(<const float*>at.values, at.count, table.width, v, out)
+        else:
+            dense_products(<const double*>at.values, at.count, table.width, v, out)
+    for i in range(at.count):
+        out[i] *= scale_of(table, at.first + i)
+
+
+cdef void accumulate(
+    const Table* table, const Window* at, const double* slopes, double* z
+) noexcept nogil:
+    """z += Σ slopes[i] · row i."""
+    cdef double factors[WINDOW]
+    cdef int i
+    for i in range(at.count):
+        factors[i] = slopes[i] * scale_of(table, at.first + i)
+    if table.storage == CSR32:
+        sparse_accumulate(<const float*>at.values, at, factors, z)
+    elif table.storage == CSR64:
+        sparse_accumulate(<const double*>at.values, at, factors, z)
+    elif table.storage == CSR_IMPLICIT:
+        sparse_accumulate(<const implicit*>at.values, at, factors, z)
+    elif table.storage == DENSE32:
+        dense_accumulate(<const float*>at.values, at.count, table.width, factors, z)
+    else:
+        dense_accumulate(<const double*>at.values, at.count, table.width, factors, z)
+
+
+@cython.final
+cdef class Matrix:
+    """Checked blocks of one layout and value type: 2-D arrays, or (values, indices, indptr).
+
+    With `constant`, every CSR value is taken to be that. Passes take a span: a range of windows.
+    """
+
+    cdef Table table
+    cdef object _blocks, _windows, _scales
+    cdef readonly list block_starts
+
+    def __init__(self, list blocks, int64_t width, constant=None):
+        cdef bint dense = bool(blocks) and not isinstance(blocks[0], tuple)
+        dtype = str((blocks[0] if dense else blocks[0][0]).dtype) if blocks else "float64"
+        if dtype not in ("float32", "float64"):
+            raise ValueError(f"a kernel can't read {dtype}")
+        self.table = Table(NULL, 0, 0, width, CSR_IMPLICIT, constant or 1.0, NULL)
+        if not constant:
+            storages = {"float32": (CSR32, DENSE32), "float64": (CSR64, DENSE64)}
+            self.table.storage = storages[dtype][dense]
+        counts = [len(block) if dense else len(block[2]) - 1 for block in blocks]
+        room = sum((count + WINDOW - 1) // WINDOW for count in counts)
+        self._blocks, self._windows = blocks, np.zeros((room + 1) * sizeof(Window), np.uint8)
+        self.table.windows = <Window*>writing(self._windows, "uint8", 0)
+        self.block_starts = [0]
+        for block, count in zip(blocks, counts):
+            self._append(block, count, dtype)
+            self.block_starts.append(self.table.count)
+        self.table.windows[self.table.count].first = self.table.rows
+
+    cdef _append(self, block, int64_t rows, str dtype):
+        cdef Window window = Window(NULL, NULL, NULL, 0, 0)
+        cdef Table* table = &self.table
+        if is_dense(table):
+            window.values = reading(block, dtype, rows * table.width)
+        else:
+            window.indptr = <const int64_t*>reading(block[2], "int64", rows + 1)
+            window.indices = <const int32_t*>reading(block[1], "int32", window.indptr[rows])
+            if table.storage != CSR_IMPLICIT:
+                window.values = reading(block[0], dtype, window.indptr[rows])
+        while rows > 0:
+            window.first, window.count = table.rows, min(rows, <int64_t>WINDOW)
+            table.windows[table.count] = window
+            table.count += 1
+            table.rows += window.count
+            rows -= window.count
+            if is_dense(table):
+                window.values = row_of(table, &window, window.count).values
+            else:
+                window.indptr += window.count
+
+    @property
+    def rows(self):
+        return self.table.rows
+
+    @property
+    def width(self):
+        return self.table.width
+
+    @property
+    def dense(self):
+        return is_dense(&self.table)
+
+    def first_row(self, int64_t window):
+        return self.table.windows[self._span((window, window))[0]].first
+
+    def scale_rows(self, scales):
+        self.table.scales = <const double*>optional(scales, "float64", self.table.rows)
+        self._scales = scales
+
+    cdef (int64_t, int64_t) _span(self, span) except *:
+        if not 0 <= span[0] <= span[1] <= self.table.count:
+            raise ValueError(f"the span {span} is outside the matrix")
+        return span[0], span[1]
+
+    def multiply(self, span, coef, intercept, out):
+        """out[k, i] = row i · coef[k] + intercept[k], for the rows of the span."""
+        cdef int64_t start, stop, index, k, outputs = len(intercept)
+        start, stop = self._span(span)
+        cdef const Table* table = &self.table
+        cdef bint single = coef.dtype == "float32" and not is_dense(table)
+        cdef const void* v = reading(coef, "float32" if single else "float64", outputs * table.width)
+        cdef const double* b = <const double*>reading(intercept, "float64", outputs)
+        cdef double* margins = <double*>writing(out, "float64", outputs * table.rows)
+        cdef double* target
+        cdef const Window* window
+        cdef int i
+        with nogil:
+            for index in range(start, stop):
+                window = table.windows + index
+                for k in range(outputs):
+                    target = margins + k * table.rows + window.first
+                    if single:
+                        products(table, window, <const float*>v + k * table.width, target)
+                    else:
+                        products(table, window, <const double*>v + k * table.width, target)
+                    for i in range(window.count):
+                        target[i] += b[k]

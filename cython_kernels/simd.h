@@ -1,0 +1,146 @@
+/* The few loops that need explicit vectors, which Cython can't express.
+ *
+ * A compiler may not reorder a floating-point sum, so it can't vectorise a dot product by itself.
+ * These use GCC's and Clang's portable vector types, at the width of the instruction set that the
+ * file is compiled for. Everything else is plain Cython.
+ */
+#include <stdint.h>
+#include <string.h>
+
+#ifndef VECTOR_BYTES
+#if defined(__AVX512F__)
+#define VECTOR_BYTES 64
+#elif defined(__AVX2__)
+#define VECTOR_BYTES 32
+#else
+#define VECTOR_BYTES 16
+#endif
+#endif
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
+#define INLINE static inline __attribute__((always_inline))
+#define DOUBLES (VECTOR_BYTES / 8)
+#define FLOATS (VECTOR_BYTES / 4)
+#define AT(type, pointer) (*(type *)(pointer))
+#define EACH_OF_FOUR _Pragma("GCC unroll 4") for (int r = 0; r < 4; r++)
+
+typedef double doubles __attribute__((vector_size(VECTOR_BYTES), aligned(8), may_alias));
+typedef float floats __attribute__((vector_size(VECTOR_BYTES), aligned(4), may_alias));
+typedef float half_floats __attribute__((vector_size(VECTOR_BYTES / 2), aligned(4), may_alias));
+
+INLINE void prefetch(const void *address) { __builtin_prefetch(address); }
+
+/* Stored rows are float (`single`) or double. Callers pass a constant, so the test vanishes. */
+INLINE double element(const void *x, int64_t j, int single) {
+    return single ? ((const float *)x)[j] : ((const double *)x)[j];
+}
+
+INLINE doubles widened(const void *x, int64_t j, int single) {
+    if (!single) return AT(const doubles, (const double *)x + j);
+#if defined(__AVX512F__) && VECTOR_BYTES == 64 /* GCC 12 converts portable vectors by halves */
+    return _mm512_cvtps_pd(_mm256_loadu_ps((const float *)x + j));
+#elif defined(__AVX2__) && VECTOR_BYTES == 32
+    return _mm256_cvtps_pd(_mm_loadu_ps((const float *)x + j));
+#else
+    return __builtin_convertvector(AT(const half_floats, (const float *)x + j), doubles);
+#endif
+}
+
+INLINE double total(doubles v) {
+    double sum = 0;
+    for (int lane = 0; lane < DOUBLES; lane++) sum += v[lane];
+    return sum;
+}
+
+INLINE float total_of_floats(floats v) {
+    half_floats low, high;
+    memcpy(&low, &v, sizeof low);
+    memcpy(&high, (char *)&v + sizeof low, sizeof high);
+    low += high;
+    float even = 0, odd = 0;
+    for (int lane = 0; lane < FLOATS / 2; lane += 2) even += low[lane], odd += low[lane + 1];
+    return even + odd;
+}
+
+INLINE double dot_row(const void *x, const double *v, int64_t n, int single) {
+    doubles sums[4] = {{0}};
+    int64_t j = 0;
+    for (; j + 4 * DOUBLES <= n; j += 4 * DOUBLES)
+        EACH_OF_FOUR sums[r] += widened(x, j + r * DOUBLES, single) * widened(v, j + r * DOUBLES, 0);
+    double sum = total((sums[0] + sums[1]) + (sums[2] + sums[3]));
+    for (; j < n; j++) sum += element(x, j, single) * v[j];
+    return sum;
+}
+
+/* out[r] = x_r . v for four rows, `stride` values apart, so that v is loaded once for all. */
+INLINE void dot_four_rows(const void *x, int64_t stride, const double *v, int64_t n, double *out,
+                          int single) {
+    doubles first[4] = {{0}}, second[4] = {{0}};
+    int64_t j = 0;
+    for (; j + 2 * DOUBLES <= n; j += 2 * DOUBLES) EACH_OF_FOUR {
+        first[r] += widened(x, r * stride + j, single) * widened(v, j, 0);
+        second[r] += widened(x, r * stride + j + DOUBLES, single) * widened(v, j + DOUBLES, 0);
+    }
+    EACH_OF_FOUR {
+        double sum = total(first[r] + second[r]);
+        for (int64_t k = j; k < n; k++) sum += element(x, r * stride + k, single) * v[k];
+        out[r] = sum;
+    }
+}
+
+/* z += sum of c[r] x_r over four rows, `stride` values apart. */
+INLINE void add_four_rows(const void *x, int64_t stride, const double *c, int64_t n, double *z,
+                          int single) {
+    const double factors[4] = {c[0], c[1], c[2], c[3]};
+    int64_t j = 0;
+    for (; j + DOUBLES <= n; j += DOUBLES) {
+        doubles sum = AT(doubles, z + j);
+        EACH_OF_FOUR sum += factors[r] * widened(x, r * stride + j, single);
+        AT(doubles, z + j) = sum;
+    }
+    for (; j < n; j++) EACH_OF_FOUR z[j] += factors[r] * element(x, r * stride + j, single);
+}
+
+INLINE float dot_floats(const float *a, const float *b, int64_t n) {
+    floats sums[4] = {{0}};
+    int64_t j = 0;
+    for (; j + 4 * FLOATS <= n; j += 4 * FLOATS)
+        EACH_OF_FOUR sums[r] += AT(const floats, a + j + r * FLOATS) * AT(const floats, b + j + r * FLOATS);
+    for (; j + FLOATS <= n; j += FLOATS) sums[0] += AT(const floats, a + j) * AT(const floats, b + j);
+    float sum = total_of_floats((sums[0] + sums[1]) + (sums[2] + sums[3]));
+    for (; j < n; j++) sum += a[j] * b[j];
+    return sum;
+}
+
+/* One dense local step, and the next row's product with its result, in a single sweep:
+ *     change -= step (slope row + gradient + shrink change);  return next . change
+ * The shrinkage is `shrinks`, or `shrink` where that is NULL. `ahead` is fetched meanwhile. */
+INLINE float step_and_dot(float *change, const float *row, float slope, const float *gradient,
+                          const float *shrinks, float shrink, float step, const float *next,
+                          const char *ahead, int ahead_size, int64_t n) {
+    floats sums[4] = {{0}};
+    int64_t j = 0;
+#define STEP(sum, at) {                                                                    \
+        floats u = AT(floats, change + (at));                                              \
+        floats pull = slope * AT(const floats, row + (at)) + AT(const floats, gradient + (at)); \
+        u -= step * (shrinks ? AT(const floats, shrinks + (at)) * u + pull : shrink * u + pull); \
+        AT(floats, change + (at)) = u;                                                     \
+        sum += u * AT(const floats, next + (at));                                          \
+    }
+    for (; j + 4 * FLOATS <= n; j += 4 * FLOATS) {
+        for (int byte = 0; byte < 4 * FLOATS * ahead_size; byte += 64)
+            __builtin_prefetch(ahead + j * ahead_size + byte, 0, 2);
+        EACH_OF_FOUR STEP(sums[r], j + r * FLOATS)
+    }
+    for (int64_t byte = j * ahead_size; byte < n * ahead_size; byte += 64) prefetch(ahead + byte);
+    for (; j + FLOATS <= n; j += FLOATS) STEP(sums[0], j)
+#undef STEP
+    float sum = total_of_floats((sums[0] + sums[1]) + (sums[2] + sums[3]));
+    for (; j < n; j++) {
+        change[j] -= step * (slope * row[j] + gradient[j] + (shrinks ? shrinks[j] : shrink) * change[j]);
+        sum += change[j] * next[j];
+    }
+    return sum;
+}

@@ -1,0 +1,31 @@
+"""Large linear models, trained with SCOPE over MPI. Importing this does not start MPI."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from scope_mpi._api import train
+    from scope_mpi._errors import ConvergenceWarning, InputError
+    from scope_mpi._model.model import Model, load_model
+
+__version__ = "0.1.0"
+__all__ = ["ConvergenceWarning", "InputError", "Model", "load_model", "train"]
+
+# Loaded on first use, so that the command can limit BLAS's threads before NumPy starts them.
+_HOMES = {
+    "ConvergenceWarning": "_errors",
+    "InputError": "_errors",
+    "Model": "_model.model",
+    "load_model": "_model.model",
+    "train": "_api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'scope_mpi' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"scope_mpi.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,164 @@
+"""The commands and their options."""
+
+import argparse
+import re
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from scope_mpi import __version__
+from scope_mpi._data.shards import MAX_SHARDS
+from scope_mpi._errors import InputError
+from scope_mpi._settings import DEFAULT_L2, DTYPES, LOCAL_RESULTS, LOSSES, METHODS, Settings
+
+_DATA = "files, folders or globs, of LIBSVM text or HDF5"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(allow_abbrev=False, **keywords)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is a value
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _between(low: int, high: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isdecimal() and low <= int(text) <= high):
+            raise argparse.ArgumentTypeError(f"must be a whole number from {low} to {high}")
+        return int(text)
+
+    return parse
+
+
+def _add_input_options(parser: argparse.ArgumentParser, may_hash: bool) -> None:
+    add = parser.add_argument_group("input").add_argument
+    default = "1, unless index 0 appears" if may_hash else "the model's"
+    add(
+        "--index-base",
+        type=int,
+        choices=(0, 1),
+        help=f"the first LIBSVM index (default: {default})",
+    )
+    add(
+        "--dtype",
+        choices=DTYPES,
+        help="how values are held (default: float32 for text, else as stored)",
+    )
+    if may_hash:
+        add(
+            "--hash-bits",
+            type=_between(1, 30),
+            metavar="N",
+            help="hash LIBSVM indices into 2^N columns",
+        )
+
+
+def _add_shard(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", nargs="+", metavar="INPUT", help=_DATA)
+    add("--out", required=True, metavar="DIR", help="the folder; earlier shards in it are replaced")
+    add(
+        "--shards",
+        type=_between(1, MAX_SHARDS),
+        metavar="N",
+        help="how many (default: one a Worker, and more for over 1 GB each)",
+    )
+    add(
+        "--like",
+        metavar="MODEL|DIR",
+        help="encode the input as this model's data, or these shards, were",
+    )
+    add("--quiet", action="store_true", help="print only warnings and errors")
+    _add_input_options(parser, may_hash=True)
+
+
+def _add_train(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", nargs="+", metavar="DATA", help=_DATA)
+    add("--out", required=True, metavar="MODEL", help="the model's file")
+    add("--log", metavar="FILE", help="write a JSON line for each round")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+    add = parser.add_argument_group("objective").add_argument
+    add("--loss", choices=LOSSES, default=Settings.loss, help="(default: %(default)s)")
+    add(
+        "--l2",
+        type=float,
+        metavar="X",
+        help=f"add X/2·‖w‖² to the mean loss (default: {DEFAULT_L2:g})",
+    )
+    add("--no-intercept", dest="fit_intercept", action="store_false", help="fit no intercept")
+
+    add = parser.add_argument_group("solver").add_argument
+    add(
+        "--tol",
+        type=float,
+        default=Settings.tol,
+        metavar="X",
+        help="stop when the certified gap ≤ X·objective; 0 runs --max-rounds rounds (default: %(default)g)",
+    )
+    add(
+        "--max-rounds",
+        type=int,
+        default=Settings.max_rounds,
+        metavar="N",
+        help="(default: %(default)s)",
+    )
+    add("--seed", type=int, default=Settings.seed, metavar="N", help="(default: %(default)s)")
+    add(
+        "--method",
+        choices=METHODS,
+        default=Settings.method,
+        help="auto needs no tuning; paper is the paper's algorithm, exactly (default: %(default)s)",
+    )
+
+    add = parser.add_argument_group("with --method paper").add_argument
+    add("--step", type=float, metavar="ETA", help="(default: 1 / (2 × a row's largest smoothness))")
+    add("--proximal", type=float, metavar="C", help="(default: l2 / 100)")
+    add("--inner-steps", type=int, metavar="M", help="(default: the Worker's rows)")
+    add(
+        "--local-result",
+        choices=LOCAL_RESULTS,
+        help="the iterate that a Worker sends (default: last)",
+    )
+    _add_input_options(parser, may_hash=True)
+
+
+def _add_scoring(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file that train wrote")
+    parser.add_argument("data", nargs="+", metavar="DATA", help=_DATA)
+    _add_input_options(parser, may_hash=False)
+
+
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    _add_scoring(parser)
+    parser.add_argument("--out", required=True, metavar="FILE", help="the CSV file")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_evaluate(parser: argparse.ArgumentParser) -> None:
+    _add_scoring(parser)
+    parser.add_argument("--json", action="store_true", help="print the metrics as one JSON object")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="scope-mpi",
+        description="Train large linear models with SCOPE over MPI. With no command, check the installation.",
+        epilog="Under mpiexec -n N, rank 0 is the Master and the rest are Workers. With no launcher, one process does both jobs.",
+    )
+    parser.add_argument("--version", action="version", version=f"scope_mpi {__version__}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, summary, add_options in (
+        ("shard", "convert data to HDF5 shards, which any number of Workers can read", _add_shard),
+        ("train", "train a model, until it is proven to be near the optimum", _add_train),
+        ("predict", "write a CSV row of predictions for each row of the data", _add_predict),
+        ("evaluate", "measure a model on labelled data", _add_evaluate),
+    ):
+        add_options(
+            subparsers.add_parser(
+                name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+            )
+        )
+    return parser

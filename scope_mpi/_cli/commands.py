@@ -1,0 +1,124 @@
+"""The commands, as rank 0 runs them. Each returns the exit code."""
+
+import dataclasses
+import math
+import os
+import sys
+from argparse import Namespace
+from functools import partial
+
+from scope_mpi import _kernels, _training
+from scope_mpi._comm.team import Team
+from scope_mpi._data import files, loading, shards
+from scope_mpi._data.layout import Like
+from scope_mpi._data.source import ReadOptions
+from scope_mpi._errors import EXIT_NOT_CONVERGED, InputError
+from scope_mpi._files import check_writable
+from scope_mpi._model import metrics, predictions, store
+from scope_mpi._model.fitted import Fitted
+from scope_mpi._progress import Progress, plural, show, to_json
+from scope_mpi._settings import Settings
+
+
+def complain(kind: str, message: str) -> None:
+    print(f"scope_mpi: {kind}: {message}", file=sys.stderr, flush=True)
+
+
+warn = partial(complain, "warning")
+
+
+def _read_options(args: Namespace, need_labels: bool) -> ReadOptions:
+    return ReadOptions(args.index_base, getattr(args, "hash_bits", None), args.dtype, need_labels)
+
+
+def _check_outputs(inputs: list[str], **outputs: str | None) -> None:
+    """Each output must be writable, and be neither an input nor another output."""
+    for name, path in outputs.items():
+        if path is not None:
+            check_writable(path, f"--{name}")
+    taken = {os.path.realpath(file): "an input" for file in files.find(inputs)}
+    for name, path in outputs.items():
+        if path is not None:
+            if os.path.realpath(path) in taken:
+                raise InputError(f"--{name} {path} is also {taken[os.path.realpath(path)]}")
+            taken[os.path.realpath(path)] = f"--{name}"
+
+
+def _like_model(path: str, model: Fitted) -> Like:
+    return Like(f"the model {path}", model.encoding, model.width)
+
+
+def _like(path: str) -> Like:
+    if not os.path.isdir(path):
+        return _like_model(path, store.load(path))
+    source = files.survey([path], [])[0]
+    if source.shard is None or source.width is None:
+        raise InputError(f"--like {path} is neither a model nor a folder of shards")
+    return Like(path, source.encoding, source.width)
+
+
+def _load(
+    team: Team, args: Namespace, need_labels: bool, like: Like | None = None
+) -> loading.Dataset:
+    _kernels.variant()  # a bad SCOPE_MPI_KERNEL is refused before the reading
+    data = loading.from_files(team, args.data, _read_options(args, need_labels), like)
+    for warning in data.warnings:
+        warn(warning)
+    return data
+
+
+def shard(team: Team, args: Namespace) -> int:
+    progress = Progress(warn, quiet=args.quiet)
+    like = None if args.like is None else _like(args.like)
+    progress.say(f"reading {_named(args.data)}")
+    done = shards.write(team, args.data, args.out, args.shards, _read_options(args, False), like)
+    for warning in done.warnings:
+        warn(warning)
+    progress.say(
+        f"wrote {plural(done.layout.rows, 'row')} × {plural(done.layout.width, 'column')} to "
+        f"{plural(done.count, 'shard')} in {args.out}"
+    )
+    return 0
+
+
+def train(team: Team, args: Namespace) -> int:
+    settings = Settings(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Settings)})
+    _check_outputs(args.data, out=args.out, log=args.log)
+    progress = Progress(warn, args.log, args.quiet)
+    progress.say(f"reading {_named(args.data)}")
+    data = _load(team, args, need_labels=True)
+    model = _training.fit(team, data, settings, progress, args.out)
+    progress.say(f"wrote {args.out}")
+    if shortfall := _training.shortfall(model, settings):
+        warn(shortfall)
+        return EXIT_NOT_CONVERGED
+    return 0
+
+
+def predict(team: Team, args: Namespace) -> int:
+    model = store.load(args.model)
+    _check_outputs([args.model, *args.data], out=args.out)
+    data = _load(team, args, need_labels=False, like=_like_model(args.model, model))
+    predictions.write(team, data, model, args.out)
+    if not args.quiet:
+        show(f"wrote {plural(data.layout.rows, 'prediction')} to {args.out}")
+    return 0
+
+
+def evaluate(team: Team, args: Namespace) -> int:
+    model = store.load(args.model)
+    data = _load(team, args, need_labels=True, like=_like_model(args.model, model))
+    found = metrics.evaluate(team, data, model)
+    if args.json:
+        show(to_json(found))
+        return 0
+    for name, value in found.items():
+        text = (
+            f"{value:,}" if name == "rows" else "undefined" if math.isnan(value) else f"{value:.6g}"
+        )
+        show(f"{name:<18} {text}")
+    return 0
+
+
+def _named(paths: list[str]) -> str:
+    return paths[0] + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")

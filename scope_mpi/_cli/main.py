@@ -1,0 +1,47 @@
+"""Start the ranks, run one command on rank 0, and end every rank with the same exit code."""
+
+import sys
+import time
+
+from scope_mpi._cli import commands, self_check
+from scope_mpi._cli.arguments import build_parser
+from scope_mpi._comm import launch
+from scope_mpi._comm.team import Team
+from scope_mpi._errors import describe
+
+_COMMANDS = {
+    None: self_check.run,
+    "shard": commands.shard,
+    "train": commands.train,
+    "predict": commands.predict,
+    "evaluate": commands.evaluate,
+}
+
+
+def _fail(error: BaseException) -> int:
+    exit_code, message = describe(error)
+    commands.complain("error", message)
+    return exit_code
+
+
+def run(argv: list[str]) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+
+    def lead(team: Team) -> int:
+        try:
+            args = build_parser().parse_args(argv)
+            return _COMMANDS[args.command](team, args)
+        except SystemExit:  # --help and --version
+            return 0
+        except (Exception, KeyboardInterrupt) as error:
+            return _fail(error)
+
+    try:
+        world = launch.join_world()
+    except Exception as error:
+        if launch.launcher_rank() == 0:
+            return _fail(error)
+        time.sleep(2)  # a launcher kills the rest when one rank fails: let rank 0 speak first
+        return describe(error)[0]
+    return launch.run(world, lead)

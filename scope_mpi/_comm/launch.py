@@ -1,0 +1,99 @@
+"""Finding out how this process was started, and joining its MPI world."""
+
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from scope_mpi._comm.local import LocalTeam
+from scope_mpi._comm.team import Team
+from scope_mpi._errors import InputError
+
+T = TypeVar("T")
+
+# In order of trust: an mpiexec inside a Slurm job inherits the step's variables.
+_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_ID", "PALS_RANKID", "SLURM_PROCID")
+_OTHER_LAUNCHERS = ("PMIX_RANK", "PMI_PORT", "PMI_FD", "PALS_RANKID", "ALPS_APP_PE", "MPIRUN_RANK")
+
+
+def _first(names: tuple[str, ...]) -> tuple[str, int] | None:
+    found = [(name, int(os.environ[name])) for name in names if os.environ.get(name, "").isdigit()]
+    return found[0] if found else None
+
+
+def launcher_rank() -> int:
+    """This process's rank by the launcher's own count, which holds even if MPI never starts."""
+    rank = _first(_RANKS)
+    return rank[1] if rank else 0
+
+
+def _load() -> Any:
+    """The `mpi4py.MPI` module, not yet initialised, or None if there is no MPI library."""
+    try:
+        import mpi4py
+
+        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    return MPI
+
+
+def library() -> str | None:
+    """The name and version of the MPI library, if there is one."""
+    mpi = sys.modules.get("mpi4py.MPI") or _load()
+    if mpi is None:
+        return None
+    name, version = mpi.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def library_in_use() -> str | None:
+    """The same, if MPI is running in this process."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return library() if mpi and mpi.Is_initialized() else None
+
+
+def join_world() -> Any:
+    """The world communicator, or None if this process is alone."""
+    variable, expected = _first(_SIZES) or ("", 0)
+    if expected == 1 or not (expected or any(name in os.environ for name in _OTHER_LAUNCHERS)):
+        return None
+    mpi = _load()
+    if mpi is None:
+        raise InputError(
+            "this was started by an MPI launcher, but no MPI library can be loaded. "
+            "Load your site's MPI module, or run: pip install mpich"
+        )
+    # Open MPI's launcher makes other libraries abort as they initialise, so look before that.
+    if variable == "OMPI_COMM_WORLD_SIZE" and "MPICH" in mpi.Get_library_version():
+        raise InputError(_mismatch(variable, expected))
+    if not mpi.Is_initialized():
+        mpi.Init()
+    if expected and mpi.COMM_WORLD.size != expected:
+        raise InputError(_mismatch(variable, expected))
+    return mpi.COMM_WORLD if mpi.COMM_WORLD.size > 1 else None
+
+
+def _mismatch(variable: str, expected: int) -> str:
+    beside = Path(sys.executable).with_name("mpiexec")
+    cure = f"use {beside}" if beside.exists() else "use the mpiexec that came with that library"
+    if variable == "SLURM_STEP_NUM_TASKS":
+        plugin = "pmix" if "Open MPI" in str(library()) else "pmi2"
+        cure = f"use srun --mpi={plugin}, or {cure}"
+    return (
+        f"the launcher started {expected} processes ({variable}), but it does not match the MPI "
+        f"library, {library()}, so they can't find each other. To cure it, {cure}; or set "
+        "MPI4PY_LIBMPI to the path of the launcher's own libmpi"
+    )
+
+
+def run(comm: Any, lead: Callable[[Team], T], own: Any = None) -> T:
+    """Run `lead` as the Master of the other ranks of `comm`, or of one Worker in this process."""
+    if comm is None or comm.size == 1:
+        return lead(LocalTeam([own]))
+    from scope_mpi._comm import mpi  # importing it loads the MPI library
+
+    return mpi.run(comm, lead, own)

@@ -1,0 +1,37 @@
+"""A team inside one process: for running without MPI, and for simulating many Workers."""
+
+from collections.abc import Sequence
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from scope_mpi._comm.team import Request, Seat, Team
+
+
+class LocalTeam(Team):
+    def __init__(self, own: Sequence[Any] = (None,)) -> None:
+        """One Worker for each item of `own`, which becomes its `Seat.own`."""
+        super().__init__(len(own))
+        self._seats = [Seat(k, len(own), self._tick, item) for k, item in enumerate(own)]
+
+    def _tick(self) -> None:
+        pass
+
+    def _exchange(self, request: Request, total: np.ndarray | None, listed: bool) -> list[Any]:
+        began = perf_counter()
+        busy = np.zeros(self.size)
+        answers = []
+        for seat in self._seats:
+            start = perf_counter()
+            answer = seat.perform(request)
+            busy[seat.index] = perf_counter() - start
+            if total is None:
+                answers.append(answer)
+            elif seat.index == 0:
+                total[...] = answer.reshape(total.shape)
+            else:
+                total += answer.reshape(total.shape)
+        size = sum(a.nbytes for a in (*request.args, total) if isinstance(a, np.ndarray))
+        self.meter.add(busy, perf_counter() - began, size)
+        return answers

@@ -1,0 +1,119 @@
+"""The interface between the Master and its Workers.
+
+The Master is the only loop. It has every Worker build a passive object, calls a method on all of
+them at once, and gets back the sum of their answers, or the list.
+"""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+class Message:
+    """Marks a dataclass that may travel between ranks."""
+
+
+@dataclass(frozen=True)
+class Handle(Message):
+    """Names an object that every Worker holds. As an argument, it arrives as that object."""
+
+    number: int
+
+
+@dataclass
+class Seat:
+    """A Worker's place in the team."""
+
+    index: int
+    count: int
+    tick: Callable[[], None]
+    """Called between pieces of a long job. It shows progress, and raises if the job must stop."""
+    own: Any = None
+    """What the caller of the Python interface handed to this Worker."""
+    objects: dict[int, Any] = field(default_factory=dict)
+
+    def perform(self, request: "Request") -> Any:
+        args = [self.objects[a.number] if isinstance(a, Handle) else a for a in request.args]
+        if isinstance(request.action, type):
+            self.objects[request.target] = request.action(self, *args)
+            return None
+        if request.action is None:
+            del self.objects[request.target]
+            return None
+        return getattr(self.objects[request.target], request.action)(*args)
+
+
+class Served:
+    """Marks a class that Workers build on request. Its first argument is the `Seat`."""
+
+
+@dataclass(frozen=True)
+class Request(Message):
+    """Build an object (`action` is its class), call a method (its name), or drop it (None)."""
+
+    target: int
+    action: type[Served] | str | None
+    args: tuple[Any, ...] = ()
+
+
+@dataclass
+class Meter:
+    """Running totals of where a team's time and bytes go."""
+
+    busy: np.ndarray
+    """Seconds that each Worker has computed."""
+    longest: float = 0.0
+    """The slowest Worker's seconds, summed over the requests."""
+    elapsed: float = 0.0
+    """Seconds that the Master has spent in requests."""
+    requests: int = 0
+    bytes: int = 0
+    """Payload to and from one Worker."""
+
+    def add(self, busy: np.ndarray, elapsed: float, size: int) -> None:
+        self.busy += busy
+        self.longest += float(busy.max())
+        self.elapsed += elapsed
+        self.requests += 1
+        self.bytes += size
+
+
+class Team(ABC):
+    """The Workers, as the Master sees them."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.meter = Meter(np.zeros(size))
+        self._numbers = itertools.count()
+
+    @abstractmethod
+    def _exchange(self, request: Request, total: np.ndarray | None, listed: bool) -> list[Any]:
+        """Have all Workers perform a request; sum the answers into `total`, or list them."""
+
+    def create(self, kind: type[Served], *args: Any) -> Handle:
+        handle = Handle(next(self._numbers))
+        self._exchange(Request(handle.number, kind, args), None, False)
+        return handle
+
+    def drop(self, handle: Handle) -> None:
+        self._exchange(Request(handle.number, None), None, False)
+
+    def call(self, handle: Handle, method: Callable[..., None], *args: Any) -> None:
+        self._exchange(Request(handle.number, method.__name__, args), None, False)
+
+    def sum(
+        self, handle: Handle, method: Callable[..., np.ndarray], *args: Any, out: np.ndarray
+    ) -> np.ndarray:
+        """`Bcast` the arguments and `Reduce` the answers, which have the size and type of `out`."""
+        self._exchange(Request(handle.number, method.__name__, args), out, False)
+        return out
+
+    def gather(self, handle: Handle, method: Callable[..., T], *args: Any) -> list[T]:
+        """The answers, in the Workers' order."""
+        return self._exchange(Request(handle.number, method.__name__, args), None, True)

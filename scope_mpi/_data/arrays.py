@@ -1,0 +1,184 @@
+"""Checked batches from array-like things: NumPy and SciPy objects, and HDF5 datasets."""
+
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from scope_mpi._data.rows import BATCH_VALUES, MAX_COLUMNS, Batch, Block, Csr
+from scope_mpi._errors import InputError
+
+_ROW_WORK = 4  # a row costs about as much as this many values
+
+
+def value_type(dtype: np.dtype) -> str:
+    """The float type that holds values of this type."""
+    return "float32" if np.can_cast(dtype, np.float32) else "float64"
+
+
+@dataclass
+class Arrays:
+    """A table whose parts can be sliced by row. Nothing is read until a batch is asked for."""
+
+    name: str
+    shape: tuple[int, int]
+    values: Any
+    """The 2-D array, or CSR's `data`."""
+    indices: Any = None
+    indptr: Any = None
+    labels: Any = None
+    weights: Any = None
+    offsets: Any = None
+
+    def __post_init__(self) -> None:
+        rows, width = self.shape
+        if self.values.dtype.kind not in "fiub":
+            self._refuse(f"X must hold real numbers, not {self.values.dtype}")
+        if rows < 0 or not 0 <= width <= MAX_COLUMNS:
+            self._refuse(f"X has the shape {self.shape}; the limit is {MAX_COLUMNS:,} columns")
+        if self.is_sparse:
+            self._check_csr()
+        for title, part, kinds in (
+            ("y", self.labels, "fiubSUO"),
+            ("weight", self.weights, "fiub"),
+            ("offset", self.offsets, "fiub"),
+        ):
+            if part is not None and part.shape not in ((rows,), (rows, 1)):
+                self._refuse(f"{title} has the shape {part.shape}, but X has {rows} rows")
+            if part is not None and part.dtype.kind not in kinds:
+                self._refuse(f"{title} can't be of type {part.dtype}")
+
+    def _refuse(self, cause: str) -> None:
+        raise InputError(f"{self.name}: {cause}" if self.name else cause)
+
+    def _check_csr(self) -> None:
+        if any(len(part.shape or ()) != 1 for part in (self.values, self.indices, self.indptr)):
+            self._refuse("data, indices and indptr must be 1-D")
+        if self.indices.dtype.kind not in "iu" or self.indptr.dtype.kind not in "iu":
+            self._refuse("indices and indptr must be integers")
+        if len(self.indptr) != self.shape[0] + 1:
+            self._refuse(f"indptr has {len(self.indptr)} entries for {self.shape[0]} rows")
+        first, last = int(self.indptr[0]), int(self.indptr[-1])
+        if first != 0 or not last == len(self.indices) == len(self.values):
+            self._refuse(
+                f"indptr runs from {first} to {last}, but there are {len(self.indices)} indices "
+                f"and {len(self.values)} values"
+            )
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.indptr is not None
+
+    def work_before(self, row: int) -> int:
+        stored = int(self.indptr[row]) if self.is_sparse else row * self.shape[1]
+        return stored + _ROW_WORK * row
+
+    def row_at(self, work: int) -> int:
+        """The row boundary nearest to a point of the work. It never falls as `work` rises."""
+        low, high = 0, self.shape[0]
+        if work <= 0 or work >= self.work_before(high):
+            return low if work <= 0 else high
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if self.work_before(middle) <= work else (low, middle)
+        return low if work - self.work_before(low) <= self.work_before(high) - work else high
+
+    def batches(self, start: int, stop: int, dtype: str | None = None) -> Iterator[Batch]:
+        dtype = dtype or value_type(self.values.dtype)
+        while start < stop:
+            end = min(stop, max(start + 1, self.row_at(self.work_before(start) + BATCH_VALUES)))
+            yield self._batch(start, end, dtype)
+            start = end
+
+    def _batch(self, start: int, stop: int, dtype: str) -> Batch:
+        prefix = f"{self.name}, " if self.name else ""
+        batch = Batch(np.empty((0, 0)), None, None, None, lambda i: f"{prefix}row {start + i}")
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.is_sparse:
+                batch.X = self._csr(batch, start, stop, dtype)
+            else:
+                batch.X = np.require(self.values[start:stop], dtype, "CA")
+        _check_finite(batch, batch.X, dtype)
+        if self.labels is not None:
+            batch.labels = _labels(batch, self.labels[start:stop].reshape(-1))
+        if self.weights is not None:
+            batch.weights = weights = np.array(self.weights[start:stop], np.float64).reshape(-1)
+            bad = ~(np.isfinite(weights) & (weights >= 0))
+            batch.refuse(bad, lambda i: f"the weight is {weights[i]}; it must be finite and ≥ 0")
+        if self.offsets is not None:
+            batch.offsets = offsets = np.array(self.offsets[start:stop], np.float64).reshape(-1)
+            batch.refuse(~np.isfinite(offsets), lambda i: f"the offset is {offsets[i]}")
+        return batch
+
+    def _csr(self, batch: Batch, start: int, stop: int, dtype: str) -> Csr:
+        indptr = np.array(self.indptr[start : stop + 1], np.int64)
+        batch.refuse(indptr[1:] < indptr[:-1], lambda _: "indptr falls")
+        outside = (indptr[:-1] < 0) | (indptr[1:] > len(self.indices))
+        batch.refuse(outside, lambda _: "indptr points outside the data")
+        span = slice(indptr[0], indptr[-1])
+        indices = self.indices[span]
+        block = Csr(np.require(self.values[span], dtype, "CA"), indices, indptr - indptr[0])
+        if block.size and (indices.min() < 0 or int(indices.max()) >= self.shape[1]):
+            position = int(((indices < 0) | (indices >= self.shape[1])).argmax())
+            raise InputError(
+                f"{batch.locate(block.row_of(position))}: the column index {indices[position]} "
+                f"is outside the width, {self.shape[1]}"
+            )
+        block.indices = np.require(indices, np.int32, "CA")
+        return block.summed()
+
+
+def _check_finite(batch: Batch, block: Block, dtype: str) -> None:
+    values = block.values if isinstance(block, Csr) else block.reshape(-1)
+    if values.size and not (np.isfinite(values.min()) and np.isfinite(values.max())):
+        position = int(np.isfinite(values).argmin())
+        if isinstance(block, Csr):
+            row, column = block.row_of(position), int(block.indices[position])
+        else:
+            row, column = divmod(position, block.shape[1])
+        raise InputError(
+            f"{batch.locate(row)}: column {column} is {values[position]} (as {dtype}); "
+            "values must be finite"
+        )
+
+
+def _labels(batch: Batch, labels: np.ndarray) -> np.ndarray:
+    if labels.dtype.kind == "O":
+        is_text = np.array([isinstance(label, str | bytes) for label in labels])
+        batch.refuse(is_text != is_text[0], lambda i: f"{labels[i]!r} is unlike the other labels")
+        labels = np.array(labels.tolist())
+        if labels.dtype.kind not in "fiubSU" or labels.ndim != 1:
+            raise InputError(f"{batch.locate(0)}: labels must be 64-bit numbers or strings")
+    if labels.dtype.kind == "S":
+        labels = np.char.decode(labels, "utf-8", "replace")
+        batch.refuse(np.char.find(labels, "\ufffd") >= 0, lambda _: "the label is not UTF-8")
+    if labels.dtype.kind == "f":
+        batch.refuse(~np.isfinite(labels), lambda i: f"the label is {labels[i]}")
+        return labels.astype(np.float64)
+    if labels.dtype.kind in "iu":
+        if labels.dtype.kind == "u" and labels.dtype.itemsize == 8:
+            batch.refuse(labels >= 2**63, lambda i: f"the label {labels[i]} is beyond int64")
+        return labels.astype(np.int64)
+    return labels
+
+
+def from_memory(X: Any, y: Any = None, weights: Any = None, offsets: Any = None) -> Arrays:
+    """The caller's NumPy or SciPy data. It is never changed, and copied only to convert it."""
+    sparse = sys.modules.get("scipy.sparse")  # slow to import, and unused unless it is loaded
+    is_sparse = sparse is not None and sparse.issparse(X)
+    try:
+        parts = [None if part is None else np.asarray(part) for part in (y, weights, offsets)]
+        if not is_sparse:
+            X = np.asarray(X)
+            X = X.astype(np.float64) if X.dtype.kind == "O" else X
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the input is not an array of numbers: {error}") from None
+    if X.ndim != 2:
+        raise InputError(f"X must have 2 dimensions (rows, columns), not {X.ndim}")
+    if not is_sparse:
+        return Arrays("", X.shape, X, None, None, *parts)
+    X = X.tocsr()
+    stored = slice(0, X.indptr[-1])
+    return Arrays("", X.shape, X.data[stored], X.indices[stored], X.indptr, *parts)

@@ -1,0 +1,184 @@
+"""What is decided over the whole input, never for one file or rank: base, width and types."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from scope_mpi._comm.team import Message
+from scope_mpi._data.rows import Batch, Csr, as_csr, as_dense, as_dtype
+from scope_mpi._data.source import Encoding, ReadOptions, Source
+from scope_mpi._errors import InputError
+
+
+@dataclass
+class Tally(Message):
+    """What some batches hold. The places are those of a first example, for messages."""
+
+    rows: int = 0
+    values: int = 0
+    text_width: int = 0
+    """One more than the largest raw LIBSVM index."""
+    has_zero: bool = False
+    has_float64: bool = False
+    has_weights: bool = False
+    has_offsets: bool = False
+    label_kinds: dict[str, str] = field(default_factory=dict)
+    """NumPy's kind of label, or "w" for whole floats, and a file that has it."""
+    label_bytes: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+    def count(self, source: Source, batch: Batch) -> None:
+        block, labels = batch.X, batch.labels
+        self.rows += len(batch)
+        self.values += block.size
+        self.has_float64 |= block.dtype == np.float64
+        self.has_weights |= batch.weights is not None
+        self.has_offsets |= batch.offsets is not None
+        if source.width is None and isinstance(block, Csr) and block.size:
+            self.text_width = max(self.text_width, int(block.indices.max()) + 1)
+            self.has_zero = self.has_zero or not block.indices.all()
+        kind = "none" if labels is None else labels.dtype.kind
+        if labels is not None and kind == "f" and np.abs(labels).max() < 2**53:
+            kind = "w" if np.array_equal(labels, np.rint(labels)) else kind
+        if labels is not None and kind == "U":
+            self.label_bytes = max(self.label_bytes, *(len(x.encode()) for x in set(labels)))
+        self.label_kinds.setdefault(kind, source.path)
+
+    def add(self, other: "Tally") -> None:
+        self.rows += other.rows
+        self.values += other.values
+        for name in ("text_width", "has_zero", "has_float64", "has_weights", "has_offsets"):
+            setattr(self, name, max(getattr(self, name), getattr(other, name)))
+        self.label_bytes = max(self.label_bytes, other.label_bytes)
+        self.label_kinds = other.label_kinds | self.label_kinds
+        self.warnings += other.warnings
+
+
+@dataclass(frozen=True)
+class Like(Message):
+    """The columns that new data must line up with: a model's, or those of other shards."""
+
+    name: str
+    encoding: Encoding
+    width: int
+
+
+@dataclass(frozen=True)
+class Layout(Message):
+    rows: int
+    width: int
+    values: int
+    dense: bool
+    dtype: str
+    label_type: str | None
+    encoding: Encoding
+    base_is_guess: bool = False
+    text_base: int = 0
+    """What to take from raw LIBSVM indices."""
+
+    def conform(self, source: Source, batch: Batch) -> Batch:
+        """Bring a batch to this layout. Raw indices are shifted in place."""
+        block = batch.X
+        if source.width is None and isinstance(block, Csr) and self.text_base:
+            block.indices -= self.text_base
+        block = as_dtype(block, self.dtype)
+        block = as_dense(block, self.width) if self.dense else as_csr(block)
+        labels = None
+        if batch.labels is not None and self.label_type:
+            labels = batch.labels.astype(self.label_type, copy=False)
+        return replace(batch, X=block, labels=labels)
+
+
+def settle_options(sources: list[Source], options: ReadOptions, like: Like | None) -> ReadOptions:
+    """Give text the encoding of the model or shards that it goes with; refuse what disagrees."""
+    known = [(like.name, like.encoding)] if like else []
+    known += [(s.path, s.encoding) for s in sources if s.width is not None]
+    if options.hash_bits is not None:
+        known.append(("the command line", Encoding(None, options.hash_bits)))
+    for name, encoding in known[1:]:
+        if encoding.hash_bits != known[0][1].hash_bits:
+            raise InputError(
+                f"{name} has {_hashing(encoding)}, but {known[0][0]} has {_hashing(known[0][1])}"
+            )
+    based = [(name, e.index_base) for name, e in known if e.index_base is not None]
+    for name, base in based[1:]:
+        if base != based[0][1]:
+            raise InputError(
+                f"{name} was sharded with index base {base}, but {based[0][0]} has index base "
+                f"{based[0][1]}. Shard it again with --like, or with --index-base {based[0][1]}"
+            )
+    base = based[0][1] if based and options.index_base is None else options.index_base
+    return replace(options, index_base=base, hash_bits=known[0][1].hash_bits if known else None)
+
+
+def _hashing(encoding: Encoding) -> str:
+    return f"--hash-bits {encoding.hash_bits}" if encoding.hash_bits else "no hashing"
+
+
+def refuse_index_zero(source: Source, batch: Batch, options: ReadOptions) -> None:
+    block = batch.X
+    is_one_based = options.index_base == 1 and options.hash_bits is None
+    if is_one_based and source.width is None and isinstance(block, Csr) and not block.indices.all():
+        raise InputError(
+            f"{batch.locate(block.row_of(int(block.indices.argmin())))}: index 0, but the index "
+            "base is 1. If this input is zero-based, say --index-base 0"
+        )
+
+
+def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like | None) -> Layout:
+    """`options` are settled, and `tally` covers all of `sources`."""
+    if tally.rows == 0:
+        name = sources[0].path or "the input"
+        raise InputError(f"{name} has no rows" if len(sources) == 1 else "the input has no rows")
+    widths = [source.width for source in sources if source.width is not None]
+    bases = [s.encoding.index_base for s in sources if s.encoding.index_base is not None]
+    guess, text_base = any(s.shard and s.shard.base_is_guess for s in sources), 0
+    if options.hash_bits:
+        widths.append(1 << options.hash_bits)
+    elif len(widths) < len(sources):
+        guess |= options.index_base is None and not tally.has_zero
+        text_base = int(not tally.has_zero) if options.index_base is None else options.index_base
+        bases.append(text_base)
+        widths.append(max(tally.text_width - text_base, 0))
+    width = max(widths)
+    _check_widths(sources, like)
+    if like and guess and like.encoding.index_base is None and width != like.width:
+        raise InputError(
+            f"{like.name} was not made from LIBSVM text, and {sources[0].path} could be zero-based "
+            "or one-based. Read the text with --index-base 0 or --index-base 1"
+        )
+    encoding = like.encoding if like else Encoding(bases[0] if bases else None, options.hash_bits)
+    return Layout(
+        rows=tally.rows,
+        width=max(width, like.width) if like else width,
+        values=tally.values,
+        dense=all(source.dense for source in sources),
+        dtype="float64" if tally.has_float64 else "float32",
+        label_type=_label_type(tally.label_kinds),
+        encoding=encoding,
+        base_is_guess=guess and not like,
+        text_base=text_base,
+    )
+
+
+def _check_widths(sources: list[Source], like: Like | None) -> None:
+    """Sparse data may leave its last columns out. Dense data of another width is a mistake."""
+    dense = [(like.name, like.width)] if like else []
+    dense += [(s.path or "X", s.width or 0) for s in sources if s.dense]
+    for name, width in dense[1:]:
+        if width != dense[0][1]:
+            raise InputError(f"{name} has {width} columns, but {dense[0][0]} has {dense[0][1]}")
+
+
+def _label_type(kinds: dict[str, str]) -> str | None:
+    if "none" in kinds:
+        return None
+    if "U" in kinds and len(kinds) > 1:
+        numeric = next(path for kind, path in kinds.items() if kind != "U")
+        raise InputError(
+            f"{kinds['U'] or 'y'} has labels that are words, and {numeric or 'y'} has labels "
+            "that are numbers"
+        )
+    if len(kinds) == 1 and ("U" in kinds or "b" in kinds):
+        return "str" if "U" in kinds else "bool"
+    return "float64" if "f" in kinds else "int64"

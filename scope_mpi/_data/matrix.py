@@ -1,0 +1,41 @@
+"""Handing checked blocks to the kernels."""
+
+from typing import Any
+
+import numpy as np
+
+from scope_mpi._data.rows import Block, Csr
+from scope_mpi._kernels import kernels
+
+Span = tuple[int, int]
+_SPAN_VALUES = 1 << 22  # a few milliseconds of work
+
+
+def build(blocks: list[Block], width: int) -> tuple[Any, list[Span]]:
+    """The kernels' view of the blocks, and spans that cover it in pieces of bounded work."""
+    sparse = [block for block in blocks if isinstance(block, Csr)]
+    constant = _constant(sparse)
+    parts = [
+        (
+            block.values if constant else np.ascontiguousarray(block.values),
+            block.indices,
+            block.indptr,
+        )
+        for block in sparse
+    ]
+    matrix = kernels().Matrix(parts or blocks, width, constant)
+    spans, start, size = [], 0, 0
+    for number, block in enumerate(blocks, start=1):
+        size += block.size + len(block)
+        if size >= _SPAN_VALUES or number == len(blocks):
+            spans.append((start, matrix.block_starts[number]))
+            start, size = matrix.block_starts[number], 0
+    return matrix, spans
+
+
+def _constant(blocks: list[Csr]) -> float | None:
+    """The one value that all blocks hold, if they store it only once."""
+    filled = [block.values for block in blocks if block.size]
+    if not filled or any(values.strides != (0,) and len(values) > 1 for values in filled):
+        return None
+    return float(filled[0][0]) if len({values[0] for values in filled}) == 1 else None

@@ -1,0 +1,151 @@
+"""Rows in memory. A Worker holds a list of batches, as they were read, and never joins them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scope_mpi._errors import InputError
+
+MAX_COLUMNS = 2**31 - 2
+BATCH_VALUES = 1 << 21  # about how many values a reader puts in one batch
+
+
+@dataclass
+class Csr:
+    values: np.ndarray
+    """float32 or float64. If they are all equal, this may be a view of one value."""
+    indices: np.ndarray
+    """int32, rising within each row."""
+    indptr: np.ndarray
+    """int64, from 0."""
+
+    def __len__(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    def row_of(self, position: int) -> int:
+        return int(np.searchsorted(self.indptr, position, side="right")) - 1
+
+    def row_numbers(self) -> np.ndarray:
+        """The row of each value."""
+        return np.repeat(np.arange(len(self)), np.diff(self.indptr))
+
+    def keep(self, kept: np.ndarray) -> "Csr":
+        """The same rows with only the values that the mask keeps."""
+        before = np.concatenate([[0], np.cumsum(kept)])
+        return Csr(self.values[kept], self.indices[kept], before[self.indptr])
+
+    def is_ordered(self) -> bool:
+        rising = np.ones(self.size + 1, bool)
+        np.greater(self.indices[1:], self.indices[:-1], out=rising[1:-1])
+        rising[self.indptr] = True
+        return bool(rising.all())
+
+    def ordered(self) -> tuple["Csr", np.ndarray]:
+        """The rows sorted by index, and a mask of the values that repeat the index before them."""
+        rows = self.row_numbers()
+        order = np.lexsort((self.indices, rows))
+        indices = self.indices[order]
+        repeats = np.zeros(self.size, bool)
+        repeats[1:] = (indices[1:] == indices[:-1]) & (rows[1:] == rows[:-1])
+        return Csr(self.values[order], indices, self.indptr), repeats
+
+    def summed(self) -> "Csr":
+        """Sorted rows in which values with the same index are added up, as SciPy reads them."""
+        if self.is_ordered():
+            return self
+        ordered, repeats = self.ordered()
+        values = np.add.reduceat(ordered.values, np.flatnonzero(~repeats))
+        return replace(ordered.keep(~repeats), values=values)
+
+    def compacted(self) -> "Csr":
+        """With the values stored once, if they are all equal."""
+        if (
+            self.size
+            and self.values[0] == self.values[-1] == self.values.min() == self.values.max()
+        ):
+            return replace(self, values=np.broadcast_to(self.values[:1].copy(), self.size))
+        return self
+
+
+Block = np.ndarray | Csr
+
+
+def as_csr(block: Block) -> Csr:
+    if isinstance(block, Csr):
+        return block
+    present = block != 0
+    indptr = np.concatenate([[0], np.cumsum(present.sum(axis=1))])
+    return Csr(block[present], np.nonzero(present)[1].astype(np.int32), indptr)
+
+
+def as_dense(block: Block, width: int) -> np.ndarray:
+    if isinstance(block, np.ndarray):
+        missing = width - block.shape[1]
+        return np.pad(block, ((0, 0), (0, missing))) if missing else block
+    dense = np.zeros((len(block), width), block.dtype)
+    positions = np.repeat(np.arange(len(block)) * width, np.diff(block.indptr))
+    positions += block.indices
+    dense.reshape(-1)[positions] = block.values
+    return dense
+
+
+def as_dtype(block: Block, dtype: str) -> Block:
+    if block.dtype == dtype:
+        return block
+    if isinstance(block, Csr):
+        return replace(block, values=block.values.astype(dtype)).compacted()
+    return block.astype(dtype)
+
+
+@dataclass
+class Batch:
+    X: Block
+    labels: np.ndarray | None
+    """float64, int64, bool or str."""
+    weights: np.ndarray | None
+    offsets: np.ndarray | None
+    locate: Callable[[int], str]
+    """Where a row of this batch is in the user's input, for a message."""
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def refuse(self, bad: np.ndarray, cause: Callable[[int], str]) -> None:
+        """Raise for the first row that the mask marks."""
+        if bad.any():
+            row = int(bad.argmax())
+            raise InputError(f"{self.locate(row)}: {cause(row)}")
+
+
+@dataclass
+class Rows:
+    """A Worker's share: batches of one layout, value type and width."""
+
+    batches: list[Batch]
+    width: int
+    owned: bool
+    """Whether the arrays may be changed in place."""
+
+    def __len__(self) -> int:
+        return sum(map(len, self.batches))
+
+    def column(self, name: str, default: float) -> np.ndarray | None:
+        """The `weights` or `offsets` of all rows; None if no batch has any."""
+        parts = [getattr(batch, name) for batch in self.batches]
+        if all(part is None for part in parts):
+            return None
+        return np.concatenate(
+            [
+                np.full(len(batch), default) if part is None else part
+                for batch, part in zip(self.batches, parts, strict=True)
+            ]
+        )

@@ -1,0 +1,206 @@
+"""Writing shards, in bounded memory.
+
+A contiguous dataset needs its size beforehand, and the index base needs the whole input. So each
+Worker first spills its batches to a scratch file, and copies them into shards once all is known.
+Shards are made in a hidden folder, and moved out of it only when every one is whole.
+"""
+
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from scope_mpi import _hdf5
+from scope_mpi._comm import codec
+from scope_mpi._comm.team import Seat, Served, Team
+from scope_mpi._data import files, layout, loading
+from scope_mpi._data.hdf5 import SHARD_VERSION
+from scope_mpi._data.layout import Layout, Like, Tally
+from scope_mpi._data.rows import Batch, Csr, as_csr
+from scope_mpi._data.source import ReadOptions, Source
+from scope_mpi._errors import InputError, ScopeError
+
+MAX_SHARDS = 100_000
+_WORK_A_SHARD = 1 << 27  # about 1 GB
+
+
+@dataclass(frozen=True)
+class Written:
+    layout: Layout
+    count: int
+    warnings: list[str]
+
+
+def write(
+    team: Team,
+    paths: list[str],
+    out: str,
+    count: int | None,
+    options: ReadOptions,
+    like: Like | None,
+) -> Written:
+    warnings: list[str] = []
+    sources = files.survey(paths, warnings)
+    options = layout.settle_options(sources, options, like)
+    if count is None:
+        work = sum(source.work for source in sources)
+        count = min(team.size * max(1, -(-work // (_WORK_A_SHARD * team.size))), MAX_SHARDS)
+    with _staging(Path(out), sources) as staging:
+        writers = team.create(ShardWriter, str(staging), count)
+        tally = loading.total(team.gather(writers, ShardWriter.spill, sources, options))
+        whole = layout.decide(sources, tally, options, like)
+        team.call(writers, ShardWriter.write, whole, tally, uuid.uuid4().hex)
+    return Written(whole, count, warnings + tally.warnings[:1])
+
+
+@contextmanager
+def _staging(out: Path, sources: list[Source]) -> Iterator[Path]:
+    staging, is_new = out / files.STAGING, not out.exists()
+    old = _earlier_shards(out, sources)
+    try:
+        shutil.rmtree(staging, ignore_errors=True)
+        staging.mkdir(parents=True)
+    except OSError as error:
+        raise InputError(f"--out {out} can't be written: {error.strerror}") from None
+    try:
+        yield staging
+        for path in old:
+            os.remove(path)
+        for path in files.visible(str(staging)):
+            os.replace(path, out / os.path.basename(path))
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+        if is_new:
+            with suppress(OSError):
+                out.rmdir()  # succeeds only if nothing was written
+
+
+def _earlier_shards(out: Path, sources: list[Source]) -> list[str]:
+    """The shards in `out`, which will be replaced. Anything else there is a reason to stop."""
+    if not out.exists():
+        return []
+    if not out.is_dir():
+        raise InputError(f"--out {out} is a file; give a folder")
+    inputs = {os.path.realpath(source.path) for source in sources}
+    entries = files.visible(str(out))
+    for entry in entries:
+        if os.path.realpath(entry) in inputs:
+            raise InputError(f"--out {out} holds the input {entry}; give another folder")
+        if not (re.fullmatch(r"part-\d{5}\.h5", os.path.basename(entry)) and _is_shard(entry)):
+            raise InputError(f"--out {out} holds {entry}, which is no shard; give an empty folder")
+    return entries
+
+
+def _is_shard(path: str) -> bool:
+    try:
+        with _hdf5.reading(path) as file:
+            return "dataset_id" in file.attrs
+    except InputError:
+        return True  # a damaged shard is what running again is meant to mend
+
+
+class ShardWriter(Served):
+    """One Worker's shards."""
+
+    def __init__(self, seat: Seat, folder: str, count: int) -> None:
+        self._seat, self._folder, self._count = seat, Path(folder), count
+        self._mine = range(count * seat.index // seat.count, count * (seat.index + 1) // seat.count)
+        self._tallies: dict[int, Tally] = {}
+
+    def _spill_path(self, index: int) -> Path:
+        return self._folder / f".spill-{index}"
+
+    def spill(self, sources: list[Source], options: ReadOptions) -> Tally:
+        dense = all(source.dense for source in sources)
+        for index in self._mine:
+            tally = self._tallies[index] = Tally()
+            run = files.read_run(sources, index, self._count, options, tally.warnings)
+            try:
+                with open(self._spill_path(index), "wb") as spill:
+                    for source, batch in run:
+                        layout.refuse_index_zero(source, batch, options)
+                        batch.X = block = batch.X if dense else as_csr(batch.X)
+                        tally.count(source, batch)
+                        parts = list(vars(block).values()) if isinstance(block, Csr) else [block]
+                        packed = codec.pack(
+                            (source, parts, batch.labels, batch.weights, batch.offsets)
+                        )
+                        spill.write(len(packed).to_bytes(8, "little"))
+                        spill.write(packed.data)
+                        self._seat.tick()
+            except OSError as error:
+                raise ScopeError(
+                    f"{self._folder.parent} can't be written: {error.strerror}"
+                ) from error
+        return loading.total(list(self._tallies.values()))
+
+    def _spilled(self, index: int, whole: Layout) -> Iterator[Batch]:
+        with open(self._spill_path(index), "rb") as spill:
+            while size := int.from_bytes(spill.read(8), "little"):
+                source, parts, *columns = codec.unpack(np.frombuffer(spill.read(size), np.uint8))
+                block = Csr(*parts) if len(parts) > 1 else parts[0]
+                labels, weights, offsets = columns
+                yield whole.conform(source, Batch(block, labels, weights, offsets, str))
+                self._seat.tick()
+        self._spill_path(index).unlink()
+
+    def write(self, whole: Layout, tally: Tally, dataset_id: str) -> None:
+        for index in self._mine:
+            with _hdf5.writing(self._folder / files.shard_name(index)) as file:
+                _hdf5.set_attributes(
+                    file,
+                    format_version=SHARD_VERSION,
+                    dataset_id=dataset_id,
+                    shard_index=index,
+                    shard_count=self._count,
+                    index_base=whole.encoding.index_base,
+                    index_base_is_guess=whole.base_is_guess,
+                    hash_bits=whole.encoding.hash_bits,
+                )
+                _allocate(file, whole, tally, self._tallies[index])
+                _fill(file, self._spilled(index, whole))
+
+
+def _allocate(file: h5py.File, whole: Layout, tally: Tally, own: Tally) -> None:
+    if whole.dense:
+        file.create_dataset("X", (own.rows, whole.width), whole.dtype)
+    else:
+        group = file.create_group("X")
+        group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0"})
+        group.attrs["shape"] = own.rows, whole.width
+        group.create_dataset("data", (own.values,), whole.dtype)
+        group.create_dataset("indices", (own.values,), np.int32)
+        group.create_dataset("indptr", (own.rows + 1,), np.int64)[0] = 0
+    if whole.label_type == "str":
+        file.create_dataset("y", (own.rows,), h5py.string_dtype("utf-8", max(tally.label_bytes, 1)))
+    elif whole.label_type:
+        file.create_dataset("y", (own.rows,), whole.label_type)
+    for name, is_present in (("weight", tally.has_weights), ("offset", tally.has_offsets)):
+        if is_present:
+            file.create_dataset(name, (own.rows,), np.float64)
+
+
+def _fill(file: h5py.File, batches: Iterator[Batch]) -> None:
+    X, row, stored = file["X"], 0, 0
+    for batch in batches:
+        block, rows = batch.X, slice(row, row + len(batch))
+        if isinstance(block, Csr):
+            X["data"][stored : stored + block.size] = block.values
+            X["indices"][stored : stored + block.size] = block.indices
+            X["indptr"][rows.start + 1 : rows.stop + 1] = block.indptr[1:] + stored
+        else:
+            X[rows] = block
+        if (labels := batch.labels) is not None:
+            is_text = labels.dtype.kind == "U"
+            file["y"][rows] = np.char.encode(labels).astype(file["y"].dtype) if is_text else labels
+        for name, column, default in (("weight", batch.weights, 1), ("offset", batch.offsets, 0)):
+            if name in file:
+                file[name][rows] = np.full(len(batch), default) if column is None else column
+        row, stored = rows.stop, stored + block.size

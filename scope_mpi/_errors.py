@@ -1,0 +1,42 @@
+"""The failures that have an exit code of their own."""
+
+EXIT_FAILED = 1
+EXIT_BAD_INPUT = 2
+EXIT_NOT_CONVERGED = 3
+EXIT_PAUSED = 75
+
+
+class ScopeError(Exception):
+    """A failure whose message says it all, so that it is shown without a traceback."""
+
+    exit_code = EXIT_FAILED
+
+
+class InputError(ScopeError, ValueError):
+    """Bad data, or bad usage."""
+
+    exit_code = EXIT_BAD_INPUT
+
+
+class ConvergenceWarning(UserWarning):
+    """Training ended before it reached the tolerance."""
+
+
+def describe(error: BaseException) -> tuple[int, str]:
+    """The exit code and the message for any exception."""
+    if isinstance(error, ScopeError):
+        return error.exit_code, str(error)
+    if isinstance(error, MemoryError):
+        return EXIT_FAILED, f"out of memory. {error}".strip()
+    if isinstance(error, KeyboardInterrupt):
+        return EXIT_FAILED, "interrupted"
+    if isinstance(error, OSError):
+        return EXIT_FAILED, str(error)
+    import traceback
+
+    return EXIT_FAILED, "".join(traceback.format_exception(error)).rstrip()
+
+
+def rebuild(exit_code: int, message: str) -> ScopeError:
+    """The exception that stands, on this rank, for one that `describe` saw on another."""
+    return InputError(message) if exit_code == EXIT_BAD_INPUT else ScopeError(message)

@@ -1,0 +1,93 @@
+"""The public face of a fitted model."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from scope_mpi._data import arrays
+from scope_mpi._errors import InputError
+from scope_mpi._files import check_writable
+from scope_mpi._model import store
+from scope_mpi._model.fitted import Fitted
+
+
+class Model:
+    """A fitted linear model. Get one from `train` or `load_model`; the constructor is private."""
+
+    def __init__(self, _fitted: Fitted) -> None:
+        self._fitted = _fitted
+
+    def __repr__(self) -> str:
+        return f"<scope_mpi.Model: {self.loss}, {self._fitted.width} columns, {self.status}>"
+
+    @property
+    def coef(self) -> np.ndarray:
+        """The coefficients, k × columns. For two classes and for regression, k is 1."""
+        return self._fitted.coef
+
+    @property
+    def intercept(self) -> np.ndarray:
+        """The k intercepts."""
+        return self._fitted.intercept
+
+    @property
+    def classes(self) -> np.ndarray | None:
+        """The sorted labels, or None for regression. A positive score means `classes[1]`."""
+        return self._fitted.classes
+
+    @property
+    def loss(self) -> str:
+        return self._fitted.loss
+
+    @property
+    def status(self) -> str:
+        """`converged`, `max-rounds` or `diverged`."""
+        return self._fitted.status
+
+    @property
+    def rounds(self) -> int:
+        return self._fitted.rounds
+
+    @property
+    def objective(self) -> float:
+        return self._fitted.objective
+
+    @property
+    def gap(self) -> float | None:
+        """A proven bound on `objective` less the optimum; None if there was no penalty."""
+        return self._fitted.gap
+
+    def _scores(self, X: Any, offset: Any) -> np.ndarray:
+        table = arrays.from_memory(X, offsets=offset)
+        if not table.is_sparse and table.shape[1] != self._fitted.width:
+            raise InputError(
+                f"X has {table.shape[1]} columns, but the model has {self._fitted.width}"
+            )
+        parts = [self._fitted.scores(batch) for batch in table.batches(0, table.shape[0])]
+        return np.concatenate([np.empty((len(self.coef), 0)), *parts], axis=1)
+
+    def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """x·w + b + offset for each row of a NumPy array or a SciPy sparse matrix."""
+        scores = self._scores(X, offset)
+        return scores[0] if len(scores) == 1 else scores.T
+
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """Each row's class, or its predicted value."""
+        return self._fitted.predictions(self._scores(X, offset))
+
+    def predict_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The probabilities, rows × classes. Only the logistic loss has them."""
+        if not self._fitted.has_probabilities:
+            raise InputError(f"the {self.loss} loss gives no probabilities")
+        return np.exp(self._fitted.log_probabilities(self._scores(X, offset))).T
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as one HDF5 file. An earlier file is replaced only by a whole one."""
+        check_writable(path, "the model")
+        store.save(self._fitted, path)
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    """Read a model that `Model.save` or the `train` command wrote."""
+    return Model(store.load(path))

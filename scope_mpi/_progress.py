@@ -1,0 +1,136 @@
+"""What a run tells of itself: lines for a person, and the JSON log."""
+
+import json
+import math
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from time import perf_counter
+from typing import Any
+
+from scope_mpi._comm.team import Meter
+from scope_mpi._errors import ScopeError
+
+LOG_VERSION = 1
+
+
+class RoundTimer:
+    """Splits the time between laps into compute, wait and communication."""
+
+    def __init__(self, meter: Meter) -> None:
+        self._meter = meter
+        self.began = perf_counter()
+        self._last = self._reading()
+
+    def _reading(self) -> tuple[Any, ...]:
+        meter = self._meter
+        return (
+            perf_counter(),
+            meter.busy.copy(),
+            meter.longest,
+            meter.elapsed,
+            meter.requests,
+            meter.bytes,
+        )
+
+    def lap(self) -> dict[str, Any]:
+        now, before = self._reading(), self._last
+        self._last = now
+        wall, busy, longest, elapsed, requests, size = (
+            a - b for a, b in zip(now, before, strict=True)
+        )
+        return {
+            "seconds": now[0] - self.began,
+            "compute_seconds": float(busy.mean()),
+            "wait_seconds": max(longest - float(busy.mean()), 0.0),
+            "comm_seconds": max(elapsed - longest, 0.0),
+            "master_seconds": wall - elapsed,
+            "slowest_rank": int(busy.argmax()) + 1,
+            "requests": requests,
+            "bytes": size,
+        }
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(record: dict[str, Any]) -> str:
+    return json.dumps(_strict(record), allow_nan=False)
+
+
+def show(line: str) -> None:
+    """Print a line. Work goes on if the reader has gone, as after `| head`."""
+    try:
+        print(line, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+class Progress:
+    """Plain lines only: under a launcher there is no telling whether the output is a terminal."""
+
+    def __init__(
+        self, warn: Callable[[str], None], log: str | None = None, quiet: bool = True
+    ) -> None:
+        self.warn, self._log, self._quiet = warn, log, quiet
+        self._log_mode = "w"
+        self.began = perf_counter()
+
+    def say(self, line: str) -> None:
+        if not self._quiet:
+            show(line)
+
+    def emit(self, event: str, **fields: Any) -> None:
+        if self._log:
+            self._append(self._log, to_json({"event": event, **fields}))
+        if not self._quiet:
+            show(_LINES[event](self, fields))
+
+    def _append(self, path: str, line: str) -> None:
+        size = None
+        try:
+            with open(path, self._log_mode, encoding="utf-8") as file:
+                size, self._log_mode = file.tell(), "a"
+                file.write(line + "\n")
+        except OSError as error:
+            if size is not None:
+                with suppress(OSError):
+                    os.truncate(path, size)  # leave no half line
+            raise ScopeError(f"{path} can't be written: {error.strerror}") from error
+
+    def _start(self, f: dict[str, Any]) -> str:
+        return (
+            f"read {plural(f['rows'], 'row')} × {plural(f['columns'], 'column')} ({f['layout']}, "
+            f"{f['dtype']}) in {perf_counter() - self.began:.2f} s\n"
+            f"training: {f['settings']['loss']} loss, {plural(f['workers'], 'Worker')}, "
+            f"{f['kernel']} kernels"
+        )
+
+    def _round(self, f: dict[str, Any]) -> str:
+        return f"round {f['round']:3d}  objective {f['objective']:.12g}  gap {_gap(f)}  {f['seconds']:.3f} s"
+
+    def _end(self, f: dict[str, Any]) -> str:
+        proof = f"at most {_gap(f)} above the optimum"
+        if f["gap"] is None:
+            proof = (
+                "not certified: with no penalty there is no gap, and the test is on the gradient"
+            )
+        return (
+            f"{f['status']} after {plural(f['rounds'], 'round')} in {f['solve_seconds']:.2f} s: "
+            f"objective {f['objective']:.12g}, {proof}"
+        )
+
+
+def _gap(fields: dict[str, Any]) -> str:
+    return "none" if fields["gap"] is None else f"{fields['gap']:.2e}"
+
+
+_LINES = {"start": Progress._start, "round": Progress._round, "end": Progress._end}

@@ -1,0 +1,1 @@
+"""SCOPE: the Master's loop, and what the Workers do for it."""

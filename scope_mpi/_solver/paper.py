@@ -1,0 +1,110 @@
+"""`--method paper`: the update of the paper's Algorithms 1 and 2, with nothing added."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from scope_mpi._comm.team import Message, Seat, Served
+from scope_mpi._kernels import kernels
+from scope_mpi._losses import BY_NAME
+from scope_mpi._settings import Settings
+from scope_mpi._solver.penalty import Penalty
+from scope_mpi._solver.problem import Evaluation, Point, Problem
+from scope_mpi._solver.worker import Worker
+
+_DRAW = 1 << 12  # rows drawn at a time
+
+
+@dataclass(frozen=True)
+class Parameters(Message):
+    step: float
+    l2: float
+    proximal: float
+    inner_steps: int | None
+    average: bool
+    seed: int
+    weight_scale: float
+    """Makes the rows' weights average 1."""
+
+
+def row_order(
+    seed: int, round_number: int, worker: int, rows: int, steps: int
+) -> Iterator[np.ndarray]:
+    """The rows that a Worker picks in a round: uniformly, with replacement."""
+    random = np.random.default_rng([seed, round_number, worker])
+    for start in range(0, steps, _DRAW):
+        yield random.integers(rows, size=min(_DRAW, steps - start))
+
+
+class PaperWorker(Served):
+    def __init__(self, seat: Seat, worker: Worker) -> None:
+        self._seat, self._worker = seat, worker
+
+    def describe(self) -> tuple[int, float]:
+        """The number of rows, and the largest weight·‖x‖² among them."""
+        worker = self._worker
+        norms = np.zeros(worker.rows)
+        for span in worker.examples.spans():
+            kernels().square_rows(worker.matrix, span, None, norms)
+        norms += worker.task.has_intercept
+        norms *= 1 if worker.weights is None else worker.weights
+        return worker.rows, float(norms.max(initial=0))
+
+    def local_update(
+        self, z: np.ndarray, z_intercept: np.ndarray, given: Parameters, round_number: int
+    ) -> np.ndarray:
+        """ũₖ − w."""
+        worker = self._worker
+        if not worker.rows:
+            return np.zeros(z.size + z_intercept.size)
+        inner = kernels().PaperPass(
+            worker.fit,
+            z,
+            z_intercept if worker.task.has_intercept else None,
+            None,
+            given.step,
+            given.l2,
+            given.proximal,
+            given.weight_scale,
+            given.average,
+        )
+        steps = given.inner_steps or worker.rows
+        for rows in row_order(given.seed, round_number, self._seat.index, worker.rows, steps):
+            inner.run(rows)
+            self._seat.tick()
+        return inner.result()
+
+
+class PaperMethod:
+    def __init__(self, problem: Problem, penalty: Penalty, settings: Settings) -> None:
+        self._team = problem.team
+        self._workers = self._team.create(PaperWorker, problem.workers)
+        rows, norms = zip(*self._team.gather(self._workers, PaperWorker.describe), strict=True)
+        self._with_rows = np.count_nonzero(rows)
+        weight_scale = sum(rows) / problem.total_weight
+        smoothness = BY_NAME[settings.loss].smoothness * weight_scale * max(norms) + penalty.l2
+        self._parameters = Parameters(
+            step=settings.step or 1 / (2 * smoothness or 1),
+            l2=penalty.l2,
+            proximal=penalty.l2 / 100 if settings.proximal is None else settings.proximal,
+            inner_steps=settings.inner_steps,
+            average=settings.local_result == "average",
+            seed=settings.seed,
+            weight_scale=weight_scale,
+        )
+
+    def update(self, point: Point, at: Evaluation, round_number: int) -> tuple[Point, bool]:
+        size = point.coef.size
+        change = self._team.sum(
+            self._workers,
+            PaperWorker.local_update,
+            at.gradient,
+            at.intercept_gradient,
+            self._parameters,
+            round_number,
+            out=np.empty(size + point.intercept.size),
+        )
+        change /= self._with_rows
+        coef = point.coef + change[:size].reshape(point.coef.shape)
+        return Point(coef, point.intercept + change[size:]), False
