@@ -1,0 +1,37 @@
+"""Training on any number of Workers inside one process, for counting rounds and bytes."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from scope_mpi import _training
+from scope_mpi._comm.local import LocalTeam
+from scope_mpi._data import loading
+from scope_mpi._data.source import ReadOptions
+from scope_mpi._progress import Progress
+from scope_mpi._settings import Settings
+
+
+class _Recorder(Progress):
+    def __init__(self) -> None:
+        super().__init__(print)
+        self.rounds: list[dict[str, Any]] = []
+
+    def emit(self, event: str, **fields: Any) -> None:
+        if event == "round":
+            self.rounds.append(fields)
+
+
+def rounds(X: Any, y: np.ndarray, workers: int, **settings: Any) -> list[dict[str, Any]]:
+    """The log's round records, with the rows dealt to the Workers in runs."""
+    edges = np.linspace(0, len(y), workers + 1).astype(int)
+    team = LocalTeam([(X[a:b], y[a:b]) for a, b in pairwise(edges)])
+    recorder = _Recorder()
+    _training.fit(team, loading.from_memory(team, ReadOptions()), Settings(**settings), recorder)
+    return recorder.rounds
+
+
+def first_round(records: list[dict[str, Any]], optimum: float, distance: float) -> int | None:
+    """The first round that is truly within `distance` of the optimum."""
+    return next((r["round"] for r in records if r["objective"] - optimum < distance), None)

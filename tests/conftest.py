@@ -1,0 +1,22 @@
+import os
+
+import pytest
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the references run beside MPI ranks
+
+from scope_mpi import _kernels
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(params=_kernels.runnable())
+def variant(request, monkeypatch):
+    """Runs a test once for each instruction set that this machine has."""
+    monkeypatch.setenv("SCOPE_MPI_KERNEL", request.param)
+    _kernels.kernels.cache_clear()
+    assert _kernels.kernels().__name__.endswith(request.param)
+    yield request.param
+    _kernels.kernels.cache_clear()

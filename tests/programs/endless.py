@@ -1,0 +1,30 @@
+"""One Worker fails while the others are in a job that would never end."""
+
+import time
+
+import numpy as np
+from mpi4py import MPI
+
+from scope_mpi._comm import launch
+from scope_mpi._comm.team import Served
+from scope_mpi._errors import InputError
+
+
+class Endless(Served):
+    def __init__(self, seat):
+        self.seat = seat
+
+    def work(self):
+        while self.seat.index < self.seat.count - 1:
+            time.sleep(0.01)
+            self.seat.tick()
+        raise InputError("the last Worker failed")
+
+
+try:
+    launch.run(
+        MPI.COMM_WORLD,
+        lambda team: team.sum(team.create(Endless), Endless.work, out=np.empty(9999)),
+    )
+except InputError as error:
+    print(f"caught: {error}")

@@ -1,0 +1,168 @@
+"""Running the program as a user does, and making its input."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from itertools import pairwise
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from scope_mpi import _training
+from scope_mpi._comm.local import LocalTeam
+from scope_mpi._data import loading
+from scope_mpi._data.rows import as_dense
+from scope_mpi._data.source import ReadOptions
+from scope_mpi._progress import Progress
+from scope_mpi._settings import Settings
+
+ROOT = Path(__file__).parent.parent
+PROGRAMS = Path(__file__).parent / "programs"
+OPEN_MPI_PERMISSIONS = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
+def need(found, what):
+    """Skip without a tool, saying why. In CI nothing may be missing."""
+    if not found:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+    return found
+
+
+def mpiexec():
+    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    return need(shutil.which("mpiexec", path=search), "mpiexec: pip install mpich")
+
+
+def start(command, ranks=None, env=None, **keywords):
+    launcher = [mpiexec(), "-n", ranks] if ranks else []
+    return subprocess.Popen(
+        [str(word) for word in [*launcher, *command]],
+        env=os.environ | OPEN_MPI_PERMISSIONS | (env or {}),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        **keywords,
+    )
+
+
+def finish(process, code=0, timeout=180):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGKILL)
+        pytest.fail(f"{process.args} hung: {process.communicate()}")
+    assert code is None or process.returncode == code, out + err
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def scope(*arguments, code=0, **keywords):
+    return finish(start([sys.executable, "-m", "scope_mpi", *arguments], **keywords), code)
+
+
+def refused(*arguments, **keywords):
+    """The one message of a command that must end with exit code 2."""
+    err = scope(*arguments, code=2, **keywords).stderr
+    messages = [line for line in err.splitlines() if line.startswith("scope_mpi: error: ")]
+    assert len(messages) == 1 and "Traceback" not in err, err
+    return messages[0]
+
+
+def write(path, text):
+    """A text file, where " / " separates lines."""
+    Path(path).write_text(text.replace(" / ", "\n") + "\n", encoding="utf-8")
+    return path
+
+
+def write_libsvm(path, X, y, base=1):
+    with open(path, "w") as file:
+        for row, label in zip(sp.csr_matrix(X), y, strict=True):
+            pairs = [
+                f"{j + base}:{x!r}" for j, x in zip(row.indices, row.data.tolist(), strict=True)
+            ]
+            print(label, *pairs, file=file)
+    return path
+
+
+def write_hdf5(path, X, y=None, **columns):
+    with h5py.File(path, "w") as file:
+        if sp.issparse(X):
+            group = file.create_group("X")
+            group["data"], group["indices"], group["indptr"] = X.data, X.indices, X.indptr
+            group.attrs["shape"] = X.shape
+        else:
+            file["X"] = X
+        for name, values in ({"y": y} | columns).items():
+            if values is not None:
+                file[name] = values
+    return path
+
+
+def read_log(path):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not JSON")
+
+    return [json.loads(line, parse_constant=refuse) for line in Path(path).read_text().splitlines()]
+
+
+def generate(seed=0, rows=300, columns=20, density=1.0, loss="logistic", classes=2):
+    """Rows of about unit length, with noisy labels that suit the loss."""
+    random = np.random.default_rng(seed)
+    X = random.standard_normal((rows, columns)) * (random.random((rows, columns)) < density)
+    X /= np.sqrt(columns * density)
+    margins = X @ random.standard_normal((columns, classes)) + 0.3
+    if loss in ("squared", "huber"):
+        y = margins[:, 0] + 2 + 0.5 * random.standard_t(3, rows)
+    elif loss == "poisson":
+        y = random.poisson(np.exp(margins[:, 0] / 2)).astype(float)
+    else:
+        y = (2 * margins + random.gumbel(size=margins.shape)).argmax(axis=1)
+        y[:classes] = np.arange(classes)
+    return (X if density == 1 else sp.csr_matrix(X)), y
+
+
+class Recorder(Progress):
+    def __init__(self):
+        self.events, self.warnings = [], []
+        super().__init__(self.warnings.append)
+
+    def emit(self, event, **fields):
+        self.events.append({"event": event, **fields})
+
+    @property
+    def rounds(self):
+        return [event for event in self.events if event["event"] == "round"]
+
+
+def split(workers, *columns):
+    """Each Worker's run of rows. `workers` is their number, or the edges of the runs."""
+    rows = columns[0].shape[0]
+    edges = np.linspace(0, rows, workers + 1).astype(int) if np.ndim(workers) == 0 else workers
+    return [tuple(None if c is None else c[a:b] for c in columns) for a, b in pairwise(edges)]
+
+
+def simulate(X, y, workers=1, weight=None, offset=None, **settings):
+    """Train on several Workers inside this process. Returns the model and what was reported."""
+    team, recorder = LocalTeam(split(workers, X, y, weight, offset)), Recorder()
+    data = loading.from_memory(team, ReadOptions())
+    return _training.fit(team, data, Settings(**settings), recorder), recorder
+
+
+def load(paths, workers=1, **options):
+    """What the Workers hold after reading files, in their order: (dense X, y, the data set)."""
+    team = LocalTeam([None] * workers)
+    data = loading.from_files(team, [str(path) for path in paths], ReadOptions(**options))
+    batches = [b for seat in team._seats for b in seat.objects[data.shares.number].rows.batches]
+    X = np.vstack([as_dense(batch.X, data.layout.width) for batch in batches])
+    return X, np.concatenate([batch.labels for batch in batches]), data

@@ -1,0 +1,123 @@
+"""Real MPI ranks: the same answer on any number, and failure that is prompt and whole."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+
+import scope_mpi
+from tests.reference import Objective
+from tests.support import (
+    PROGRAMS,
+    finish,
+    generate,
+    read_log,
+    refused,
+    scope,
+    start,
+    write,
+    write_hdf5,
+    write_libsvm,
+)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 7, 17])
+def test_the_optimum_does_not_depend_on_the_ranks(ranks):
+    X, y = generate(rows=2000, columns=150, density=0.1)
+    order = np.argsort(y)  # so that most Workers see one class
+    scope("shard", write_hdf5("in.h5", X[order], y[order]), "--out", "shards", "--shards", 5)
+    scope(
+        "train", "shards", "--out", "m.h5", "--l2", 1e-3, "--tol", 1e-9, "--log", "log", ranks=ranks
+    )
+    objective = Objective(X, y, l2=1e-3)
+    assert objective.of(scope_mpi.load_model("m.h5")) == pytest.approx(
+        objective.optimum(), rel=1e-9
+    )
+    assert read_log("log")[0]["workers"] == max(ranks - 1, 1)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.parametrize(
+    ("text", "ranks"), [("1 1:2 / 0 1:1 2:1 / 1 2:-1", 5), ("0 1:1 / 0 2:1 / 1 1:3 / 1 2:2", 3)]
+)
+def test_empty_workers_and_workers_with_one_class(method, text, ranks):
+    arguments = ["train", write("in.svm", text), "--l2", 1, "--tol", 1e-12, "--method", method]
+    arguments += ["--inner-steps", 10] * (method == "paper")
+    scope(*arguments, "--out", "one.h5")
+    scope(*arguments, "--out", "many.h5", ranks=ranks)
+    one, many = scope_mpi.load_model("one.h5"), scope_mpi.load_model("many.h5")
+    np.testing.assert_allclose(many.coef, one.coef, atol=1e-5)
+    assert many.objective == pytest.approx(one.objective, rel=1e-12)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_the_same_seed_gives_the_same_bits(method):
+    data, found = write_libsvm("in.svm", *generate(rows=900, columns=400, density=0.05)), []
+    for seed in (5, 5, 6):
+        options = f"--method {method} --seed {seed} --tol 0 --max-rounds 4 --out m.h5".split()
+        scope("train", data, *options, ranks=5)
+        found.append(scope_mpi.load_model("m.h5").coef.tobytes())
+    assert found[0] == found[1] != found[2]
+
+
+def test_the_self_check():
+    out = scope(ranks=17).stdout
+    for expected in (
+        "MPI library: ",
+        "ranks: 17",
+        "hosts: ",
+        "kernel variant: ",
+        "converged",
+        "shard",
+    ):
+        assert out.count(expected) >= 1
+    assert out.count("ranks: 17") == 1
+
+
+def test_one_bad_line_ends_every_rank_with_the_same_code(tmp_path):
+    X, y = generate(rows=50)
+    files = [write_libsvm(f"part{k}.svm", X, y) for k in range(12)]
+    with open(files[-1], "a") as file:
+        file.write("1 2:oops\n")
+    each_rank = f'"{sys.executable}" -m scope_mpi train part*.svm --out m.h5; echo "code $?"'
+    result = finish(start(["sh", "-c", each_rank], ranks=5))
+    assert result.stdout.count("code 2") == 5
+    assert result.stderr.count("\n") == 1 and "part11.svm, line 51" in result.stderr
+    assert not (tmp_path / "m.h5").exists()
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+def test_a_crash_on_any_rank_ends_them_all(rank):
+    data = write_libsvm("in.svm", *generate())
+    command = [sys.executable, PROGRAMS / "crash.py", rank, "train", data, "--out", "m.h5"]
+    err = finish(start(command, ranks=4), code=1).stderr
+    assert err.count("scope_mpi: error:") == 1 and "planted fault" in err
+    assert rank == 0 or "rank 2 on " in err
+
+
+def test_a_failure_stops_the_other_workers_long_jobs():
+    out = finish(start([sys.executable, PROGRAMS / "endless.py"], ranks=4), timeout=60).stdout
+    assert out.count("caught: the last Worker failed") == 4
+
+
+def test_train_with_a_communicator():
+    finish(start([sys.executable, PROGRAMS / "with_comm.py"], ranks=4))
+    objective = Objective(*generate())
+    with open("found.json") as file:
+        found = json.load(file)
+    assert len(found) == 4 and all(each == found[0] for each in found)
+    assert objective.value(*found[0]["model"]) == pytest.approx(objective.optimum(), rel=1e-9)
+    assert "rank 2, row 3" in found[0]["error"]
+
+
+@pytest.mark.parametrize("variable", ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
+def test_a_launcher_that_does_not_match_is_refused(variable):
+    message = refused(env={variable: "4"})
+    assert variable in message and "mpiexec" in message
+
+
+def test_no_mpi_library():
+    env = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
+    assert "MPI library: none" in scope(env=env).stdout
+    assert "pip install mpich" in refused(env=env | {"PMI_SIZE": "2"})
