@@ -1,6 +1,5 @@
 """P*, from a float64 Newton solve that shares no code with the product."""
 
-import json
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit
 
-from benchmarks import problems
+from benchmarks import peers, problems, results
+from benchmarks.cases import Case
 
 
 def logistic_optimum(X: Any, labels: np.ndarray, l2: float, intercept: bool) -> float:
@@ -44,19 +44,33 @@ def logistic_optimum(X: Any, labels: np.ndarray, l2: float, intercept: bool) -> 
     raise RuntimeError("the reference solve did not converge")
 
 
-def remembered(key: str, compute: Callable[[], float]) -> float:
-    """Reference solves are slow, so they are kept beside the data."""
-    path = problems.FOLDER / "optima.json"
-    known = json.loads(path.read_text()) if path.exists() else {}
-    if key not in known:
-        known[key] = compute()
-        path.with_suffix(".partial").write_text(json.dumps(known, indent=1))
-        path.with_suffix(".partial").replace(path)
-    return known[key]
+def _remembered(key: str, compute: Callable[[], float]) -> float:
+    if key not in results.load("optima"):
+        results.update("optima", {key: compute()})
+    return results.load("optima")[key]
 
 
 def optimum(name: str, l2: float, intercept: bool = False) -> float:
-    return remembered(
-        f"{name} {l2} {int(intercept)}",
-        lambda: logistic_optimum(*problems.load(name), l2, intercept),
-    )
+    key = f"{name} {l2} {int(intercept)}"
+    return _remembered(key, lambda: logistic_optimum(*problems.load(name), l2, intercept))
+
+
+_TIGHT = {
+    "softmax": ("scikit-learn newton-cg", 12),
+    "squared-hinge": ("LIBLINEAR dual", 1e-9),
+    "hinge": ("LIBLINEAR dual", 1e-9),
+    "l1-logistic": ("skglm", 1e-12),
+    "l1-squared": ("skglm", 1e-12),
+}
+
+
+def of_case(case: Case) -> float:
+    """For the other models, P* is a peer's objective at a very tight tolerance."""
+    if case.kind == "logistic":
+        return optimum(case.data, case.l2)
+
+    def compute() -> float:
+        (X, y), (peer, effort) = problems.load(case.data), _TIGHT[case.kind]
+        return case.objective(X, y, peers.PEERS[peer].prepare(case, X, y)(effort))
+
+    return _remembered(case.name, compute)

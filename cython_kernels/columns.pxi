@@ -1,13 +1,39 @@
 # The passes that describe the rows and columns, once, before the first round.
 
 def count_columns(indices, counts):
-    """counts[j] += how often j occurs. A float32 count stops rising at 2^24, which does no harm."""
+    """counts[j] += how often j occurs."""
     cdef int64_t k, size = indices.size
     cdef const int32_t* columns = <const int32_t*>reading(indices, "int32", size)
-    cdef float* out = <float*>writing(counts, "float32", 0)
+    cdef bint narrow = counts.dtype == "int32"
+    cdef void* out = writing(counts, "int32" if narrow else "int64", 0)
     with nogil:
-        for k in range(size):
-            out[columns[k]] += 1
+        if narrow:
+            for k in range(size):
+                prefetch(<int32_t*>out + columns[min(k + LOOKAHEAD, size - 1)])
+                (<int32_t*>out)[columns[k]] += 1
+        else:
+            for k in range(size):
+                (<int64_t*>out)[columns[k]] += 1
+
+
+def order_columns(counts):
+    """(order, numbers): the columns that occur, most frequent first, and each one's place in that.
+
+    Counts within a factor of two are ties, which makes it a counting sort.
+    """
+    sizes = np.frexp(counts.astype(np.float32))[1].astype(np.int32, copy=False)
+    ends = np.cumsum(np.bincount(sizes)[::-1])[::-1].copy()
+    order, numbers = np.empty(len(counts), np.int32), np.empty(len(counts), np.int32)
+    cdef int64_t j, width = len(counts), used = np.count_nonzero(sizes)
+    cdef const int32_t* size = <const int32_t*>reading(sizes, "int32", width)
+    cdef int64_t* end = <int64_t*>writing(ends, "int64", 0)
+    cdef int32_t* columns = <int32_t*>writing(order, "int32", width)
+    cdef int32_t* places = <int32_t*>writing(numbers, "int32", width)
+    with nogil:
+        for j in range(width - 1, -1, -1):
+            end[size[j]] -= 1
+            columns[end[size[j]]], places[j] = j, end[size[j]]
+    return order[:used], numbers
 
 
 def renumber(indices, numbers, out):
@@ -18,82 +44,73 @@ def renumber(indices, numbers, out):
     cdef int32_t* new = <int32_t*>writing(out, "int32", size)
     with nogil:
         for k in range(size):
+            prefetch(lookup + old[min(k + LOOKAHEAD, size - 1)])
             new[k] = lookup[old[k]]
 
 
 cdef inline void dense_moments(
-    const real* x, int64_t stride, int64_t width, const double* weights, const double* scales,
-    const double* centre, unaliased out,
+    const real* x, int64_t width, double weight, double scale, unaliased out
 ) noexcept nogil:
-    """Four rows at a time."""
-    cdef double s0 = weights[0], s1 = weights[1], s2 = weights[2], s3 = weights[3]
-    cdef double r0 = scales[0], r1 = scales[1], r2 = scales[2], r3 = scales[3]
-    cdef double a, b, c, d
+    cdef double value
     cdef int64_t j
     for j in range(width):
-        a, b, c, d = r0 * x[j], r1 * x[j + stride], r2 * x[j + 2 * stride], r3 * x[j + 3 * stride]
-        out[j] += (
-            ((s0 if a != 0 else 0.0) + (s1 if b != 0 else 0.0))
-            + ((s2 if c != 0 else 0.0) + (s3 if d != 0 else 0.0))
-        )
-        a, b, c, d = a - centre[j], b - centre[j], c - centre[j], d - centre[j]
-        out[width + j] += s0 * a + s1 * b + s2 * c + s3 * d
-        out[2 * width + j] += s0 * a * a + s1 * b * b + s2 * c * c + s3 * d * d
+        value = scale * x[j]
+        out[j] += weight * value
+        out[width + j] += weight * value * value
+
+
+cdef inline void sparse_moments(
+    const stored* x, Row row, int lookahead, double weight, double scale, unaliased out
+) noexcept nogil:
+    """Here a column's two sums lie side by side."""
+    cdef double value
+    cdef int64_t j, k
+    for k in range(row.length):
+        prefetch(out + 2 * <int64_t>row.indices[k + lookahead])
+        j, value = row.indices[k], scale * value_at(x, k)
+        out[2 * j] += weight * value
+        out[2 * j + 1] += weight * value * value
 
 
 cdef void window_moments(
-    const Table* table, const Window* window, const double* weights, const double* centre,
-    double* out,
+    const Table* table, const Window* window, const double* weights, double* out
 ) noexcept nogil:
-    cdef double four_weights[4]
-    cdef double scales[4]
-    cdef double weight, x
-    cdef int i, r, quarter = window.count // 4 if is_dense(table) else 0
-    cdef int64_t j, k, row, width = table.width
-    cdef Row values
-    for i in range(quarter):
-        for r in range(4):
-            row = window.first + i + r * quarter
-            four_weights[r], scales[r] = weights[row] if weights else 1, scale_of(table, row)
-        values = row_of(table, window, i)
+    cdef bint is_plain = is_dense(table) and not (weights or table.scales)
+    cdef int i, eighth = window.count // 8 if is_plain else 0, ahead = window.lookahead
+    cdef int64_t width = table.width
+    cdef double weight, scale
+    cdef Row row
+    for i in range(eighth):
+        row = row_of(table, window, i)
         if table.storage == DENSE32:
-            dense_moments(
-                <const float*>values.values, quarter * width, width, four_weights, scales, centre,
-                out,
-            )
+            add_plain_moments(row.values, eighth * width, width, out, out + width, True)
         else:
-            dense_moments(
-                <const double*>values.values, quarter * width, width, four_weights, scales, centre,
-                out,
-            )
-    for i in range(4 * quarter, window.count):
-        row, values = window.first + i, row_of(table, window, i)
-        weight, scales[0] = weights[row] if weights else 1, scale_of(table, row)
-        for k in range(values.length):
-            x = scales[0] * value_in(table, values, k)
-            j = values.indices[k] if values.indices else k
-            out[j] += weight if x != 0 or values.indices else 0
-            x -= centre[j] if centre else 0
-            out[width + j] += weight * x
-            out[2 * width + j] += weight * x * x
+            add_plain_moments(row.values, eighth * width, width, out, out + width, False)
+    for i in range(8 * eighth, window.count):
+        row, scale = row_of(table, window, i), scale_of(table, window.first + i)
+        weight = weights[window.first + i] if weights else 1
+        if table.storage == DENSE32:
+            dense_moments(<const float*>row.values, width, weight, scale, out)
+        elif table.storage == DENSE64:
+            dense_moments(<const double*>row.values, width, weight, scale, out)
+        elif table.storage == CSR32:
+            sparse_moments(<const float*>row.values, row, ahead, weight, scale, out)
+        elif table.storage == CSR64:
+            sparse_moments(<const double*>row.values, row, ahead, weight, scale, out)
+        else:
+            sparse_moments(<const implicit*>NULL, row, ahead, weight, scale, out)
 
 
-def add_moments(Matrix matrix, span, weights, centre, sums):
-    """Add to sums[p, j] the weighted Σ (x − centre[j])^p over the values stored in column j.
-
-    For p = 0, a dense column's zeros are left out.
-    """
+def add_moments(Matrix matrix, span, weights, sums):
+    """Add each column's Σ s·x and Σ s·x² to `sums`: 2 × width if dense, else width × 2."""
     cdef const Table* table = &matrix.table
     cdef int64_t start, stop, index
     start, stop = matrix._span(span)
-    if centre is None and is_dense(table):
-        centre = np.zeros(table.width)
     cdef const double* s = <const double*>optional(weights, "float64", table.rows)
-    cdef const double* shift = <const double*>optional(centre, "float64", table.width)
-    cdef double* out = <double*>writing(sums, "float64", 3 * table.width)
+    cdef double* out = <double*>writing(sums, "float64", 2 * table.width)
     with nogil:
         for index in range(start, stop):
-            window_moments(table, table.windows + index, s, shift, out)
+            window_moments(table, table.windows + index, s, out)
 
 
 def square_rows(Matrix matrix, span, factors, norms):
@@ -148,7 +165,8 @@ def copy_columns(Matrix matrix, span, columns, out):
                         f = slots[row.indices[k]] if row.indices[k] <= last else -1
                     if f < 0:
                         continue
-                    x = scale_of(table, number) * value_in(table, row, k if row.indices else wanted[k])
+                    x = value_in(table, row, k if row.indices else wanted[k])
+                    x *= scale_of(table, number)
                     if single:
                         (<float*>target)[f * table.rows + number] = x
                     else:

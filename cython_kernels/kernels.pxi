@@ -10,6 +10,7 @@ from libc.string cimport memcpy, memset
 
 cdef extern from "simd.h" nogil:
     ctypedef double* unaliased "double* __restrict__"
+    void scalar_loop()
     void prefetch(const void* address)
     double element(const void* x, long long j, bint single)
     double dot_row(const void* x, const double* v, long long n, bint single)
@@ -20,15 +21,27 @@ cdef extern from "simd.h" nogil:
         const void* x, long long stride, const double* c, long long n, double* z, bint single
     )
     float dot_floats(const float* a, const float* b, long long n)
-    float step_and_dot(
-        float* change, const float* row, float slope, const float* gradient, const float* shrinks,
-        float shrink, float step, const float* next, const char* ahead, int ahead_size, long long n,
+    void add_plain_moments(
+        const void* x, long long stride, long long n, double* sums, double* squares, bint single
     )
+    ctypedef struct Sweep:
+        float* change
+        const float* gradient
+        const float* shrinks
+        const float* row
+        float* next
+        const float* source
+        const float* shift
+        const float* scales
+        const char* ahead
+        float slope, step, shrink, scale, tilt
+        int ahead_size
+    float step_and_dot(Sweep sweep, long long n, bint one_shrink, bint transforms)
 
 cdef enum:
     WINDOW = 64  # rows in a window
     TILE = 256  # rows whose losses are computed together
-    RUN = 32  # neighbouring visits that are shuffled as one
+    LOOKAHEAD = 48  # how many values ahead a sparse pass asks for a column
 
 include "buffers.pxi"
 include "elementary.pxi"

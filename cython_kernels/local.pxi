@@ -9,6 +9,7 @@ cdef struct Visit:
     Record record
     int64_t number
     float scale
+    float tilt
 
 
 cdef class LocalPass:
@@ -22,7 +23,8 @@ cdef class LocalPass:
     cdef float* tilts
     cdef float intercept_rate
     cdef float step
-    cdef int64_t done
+    cdef float per_visit
+    cdef int64_t left
     cdef float* margins  # by output: x̃·δ, and then the slope's change
     cdef float* intercepts  # by output: δ of the intercept
     cdef float* intercept_gradient
@@ -34,7 +36,8 @@ cdef class LocalPass:
         self.outputs, self.kind = sampler.fit.loss.outputs, sampler.fit.loss.kind
         self.intercept_rate = intercept_rate
         tilts = np.zeros(0 if tilt is None else self.table.rows, np.float32)
-        self._arrays, self._small = (scales, shift, tilt, tilts), np.zeros((3, self.outputs), np.float32)
+        self._arrays = scales, shift, tilt, tilts
+        self._small = np.zeros((3, self.outputs), np.float32)
         self.scales = <const float*>optional(scales, "float32", self.table.width)
         self.shift = <const float*>optional(shift, "float32", self.table.width)
         self.tilt = <const float*>optional(tilt, "float32", self.table.width)
@@ -49,18 +52,34 @@ cdef class LocalPass:
         cdef Visit found
         found.row, found.number = row_of(self.table, window, visit % WINDOW), number
         found.record, found.scale = self.sampler.records[number], scale_of(self.table, number)
+        found.tilt = self.tilts[number] if self.tilt else 1
         return found
 
+    cdef int gather(self, int64_t* run, int64_t stop, Visit* visits) noexcept nogil:
+        """Look up as many runs as fill a tile, all at once, so that the cache misses overlap."""
+        cdef int64_t length = self.sampler.run_length, k
+        cdef const int64_t* listed
+        cdef int count = 0
+        while run[0] < stop and count + length <= TILE:
+            listed = self.sampler.visits + self.sampler.runs[run[0]]
+            run[0] += 1
+            for k in range(length):
+                if listed[k] >= 0:
+                    visits[count] = self.look_up(listed[k])
+                    count += 1
+        return count
+
     cdef int reset(self, double step, intercept_gradient, bounds) except -1:
-        self.step, self.done, self._bounds = step, 0, bounds
+        self.step, self.left, self._bounds = step, self.sampler.count, bounds
+        self.per_visit = 1. / max(self.left, 1)
         self.bounds = <const float*>optional(bounds, "float32", 2 * self.outputs * self.table.width)
         self._small[1], self._small[2] = 0, intercept_gradient
         return 0
 
     cdef inline float fade(self) noexcept nogil:
         """The fraction of the step that the next visit takes."""
-        self.done += 1
-        return <float>1 - <float>(self.done - 1) / <float>self.sampler.count
+        self.left -= 1
+        return <float>(self.left + 1) * self.per_visit
 
     cdef inline float respond(self, const Visit* visit, float t, float step) noexcept nogil:
         """The weighted change of the row's slope, given x̃·δ. Also steps the intercept.
@@ -71,7 +90,8 @@ cdef class LocalPass:
         t += self.intercepts[0]
         cdef float limit = fabsf(t) * (<float>1.9 / (step * visit.record.norm + FLT_MIN))
         cdef float g = visit.record.gain * slope_change(self.kind, visit.record.anchor, t)
-        g = clamp(g, -limit, limit)
+        if fabsf(g) > limit:  # rare, so a branch keeps the division off the critical path
+            g = clamp(g, -limit, limit)
         self.intercepts[0] -= step * self.intercept_rate * (g + self.intercept_gradient[0])
         return g
 

@@ -1,18 +1,18 @@
 # The local pass over dense rows.
 
 cdef inline void transform(
-    const real* x, float scale, const float* shift, float tilt, const float* scales, int64_t width,
-    float* out,
+    const real* x, const Visit* visit, const float* shift, const float* scales, float* out
 ) noexcept nogil:
+    cdef float scale = visit.scale, tilt = visit.tilt
     cdef int64_t j
-    for j in range(width):
+    for j in range(visit.row.length):
         out[j] = (scale * x[j] - tilt * shift[j]) * scales[j]
 
 
 @cython.final
 cdef class DensePass(LocalPass):
     cdef bint direct  # whether x̃ is the stored row
-    cdef float shrink
+    cdef float shrink  # negative if it differs from column to column
     cdef int64_t stride
     cdef float* copies  # two rows
     cdef float* shrinks
@@ -21,110 +21,122 @@ cdef class DensePass(LocalPass):
 
     def __init__(self, Sampler sampler, scales, shift, tilt, double intercept_rate):
         cdef const Table* table = &sampler.fit.matrix.table
-        self.direct = scales is None and shift is None and table.storage == DENSE32 and not table.scales
+        is_plain = table.storage == DENSE32 and not table.scales
+        self.direct = is_plain and scales is None and shift is None
         self._scale_array = np.ones(table.width, np.float32) if scales is None else scales
         shift = np.zeros(table.width, np.float32) if shift is None else shift
         super().__init__(sampler, self._scale_array, shift, tilt, intercept_rate)
         self.stride = (table.width + 15) // 16 * 16 + 16  # whole cache lines
-        space = np.zeros((3 + 2 * self.outputs) * self.stride + 16, np.float32)
+        space = np.zeros((5 + 2 * self.outputs) * self.stride + 16, np.float32)
         start = -space.ctypes.data % 64 // 4
-        self._space = space[start : start + space.size - 16].reshape(-1, self.stride)
+        space = space[start : start + space.size - 16].reshape(-1, self.stride)
+        space[0, : table.width], space[1, : table.width] = self._scale_array, shift
+        self.scales = <const float*>reading(space[0], "float32", 0)
+        self.shift = <const float*>reading(space[1], "float32", 0)
+        self._space = space[2:]
         self.copies = <float*>writing(self._space, "float32", 0)
         self.shrinks = self.copies + 2 * self.stride
         self.change = self.shrinks + self.stride
 
-    cdef inline const float* load(self, const Visit* visit, float tilt, float* out) noexcept nogil:
-        cdef const void* x = visit.row.values
+    cdef inline const float* load(self, const Visit* visit, float* out) noexcept nogil:
         if self.direct:
-            return <const float*>x
+            return <const float*>visit.row.values
         if self.table.storage == DENSE32:
-            transform(<const float*>x, visit.scale, self.shift, tilt, self.scales, self.table.width, out)
+            transform(<const float*>visit.row.values, visit, self.shift, self.scales, out)
         else:
-            transform(<const double*>x, visit.scale, self.shift, tilt, self.scales, self.table.width, out)
+            transform(<const double*>visit.row.values, visit, self.shift, self.scales, out)
         return out
-
-    cdef inline float tilt_of(self, const Visit* visit) noexcept nogil:
-        return self.tilts[visit.number] if self.tilt else 1
 
     def measure(self, span):
         """Find the norms of the span's rows, and their tilts."""
         cdef int64_t start, stop, index, width = self.table.width
         start, stop = self.sampler.fit.matrix._span(span)
+        pull_array = None if self._arrays[2] is None else self._arrays[2] * self._scale_array
+        cdef const float* pull = <const float*>optional(pull_array, "float32", width)
         cdef const float* x
         cdef Visit visit
+        cdef float norm
         cdef int i
         with nogil:
             for index in range(start, stop):
                 for i in range(self.table.windows[index].count):
                     visit = self.look_up(index * WINDOW + i)
-                    if self.tilt:
-                        x = self.load(&visit, 0, self.copies)
-                        self.tilts[visit.number] = dot_floats(x, self.tilt, width)
-                    x = self.load(&visit, self.tilt_of(&visit), self.copies)
-                    self.sampler.records[visit.number].norm = dot_floats(x, x, width) + self.intercept_rate
+                    if pull and self.table.storage == DENSE32:
+                        visit.tilt = dot_floats(<const float*>visit.row.values, pull, width)
+                        self.tilts[visit.number] = visit.tilt = visit.tilt * visit.scale
+                    elif pull:
+                        visit.tilt = 0
+                        visit.tilt = dot_floats(self.load(&visit, self.copies), self.tilt, width)
+                        self.tilts[visit.number] = visit.tilt
+                    x = self.load(&visit, self.copies)
+                    norm = dot_floats(x, x, width)
+                    self.sampler.records[visit.number].norm = norm + self.intercept_rate
 
-    def count_touches(self, int64_t start, int64_t stop):
-        """Every visit touches every column."""
-
-    def begin(self, double step, gradient, intercept_gradient, double l2, l2_factors, damping, bounds):
+    def begin(self, double step, z, z_intercept, double l2, l2_factors, damping, bounds):
         cdef int64_t width = self.table.width, outputs = self.outputs
         scales = self._scale_array
-        self.reset(step, intercept_gradient, None if bounds is None else bounds / scales)
+        self.reset(step, z_intercept, None if bounds is None else bounds / scales)
         self.shrink = l2 if self.direct and l2_factors is None else -1
         self._space[2, :width] = l2 * scales * scales * (1 if l2_factors is None else l2_factors)
         self._space[3 : 3 + outputs] = 0
-        self._space[3 + outputs :, :width] = gradient * scales
+        self._space[3 + outputs :, :width] = z * scales
 
-    cdef inline float sweep(
-        self, int k, const float* x, float g, float step, const float* following, const char* ahead
-    ) noexcept nogil:
+    cdef inline float bounded_sweep(self, Sweep s, int k) noexcept nogil:
         cdef int64_t width = self.table.width, j
-        cdef float* u = self.change + k * self.stride
-        cdef const float* z = u + self.outputs * self.stride
         cdef const float* low = self.bounds + k * width
         cdef const float* high = low + self.outputs * width
-        cdef const float* shrinks = self.shrinks
-        cdef int size = value_size(self.table) if k == 0 else 0
-        if self.bounds:
-            for j in range(width):
-                u[j] = clamp(u[j] - step * (g * x[j] + z[j] + shrinks[j] * u[j]), low[j], high[j])
-            return dot_floats(u, following, width)
-        if self.shrink >= 0:
-            return step_and_dot(u, x, g, z, NULL, self.shrink, step, following, ahead, size, width)
-        return step_and_dot(u, x, g, z, shrinks, 0, step, following, ahead, size, width)
+        cdef float u
+        for j in range(0, width * s.ahead_size, 64):
+            prefetch(s.ahead + j)
+        for j in range(width):
+            u = s.change[j]
+            u -= s.step * (s.slope * s.row[j] + s.gradient[j] + s.shrinks[j] * u)
+            s.change[j] = clamp(u, low[j], high[j])
+        return dot_floats(s.change, s.next, width)
+
+    cdef void run_tile(self, const Visit* visits, int count) noexcept nogil:
+        """Each sweep takes a step, and also finds the next row's margin."""
+        cdef int64_t width = self.table.width
+        cdef bint fuses = self.table.storage == DENSE32 and not (self.direct or self.bounds)
+        cdef const Visit* following
+        cdef Sweep s
+        cdef int m, k
+        s.shrinks, s.shrink, s.shift, s.scales = self.shrinks, self.shrink, self.shift, self.scales
+        s.next = <float*>self.load(visits, self.copies)
+        for k in range(self.outputs):
+            self.margins[k] = dot_floats(s.next, self.change + k * self.stride, width)
+        for m in range(count):
+            following = visits + min(m + 1, count - 1)
+            s.step = self.step * self.fade()
+            if self.outputs == 1:
+                self.margins[0] = self.respond(visits + m, self.margins[0], s.step)
+            else:
+                self.respond_to_all(visits + m, s.step)
+            s.row, s.next = s.next, self.copies + (~m & 1) * self.stride
+            s.source, s.scale = <const float*>following.row.values, following.scale
+            s.tilt, s.ahead = following.tilt, <const char*>visits[min(m + 2, count - 1)].row.values
+            if not fuses:
+                s.next = <float*>self.load(following, s.next)
+            for k in range(self.outputs):
+                s.change, s.slope = self.change + k * self.stride, self.margins[k]
+                s.gradient = s.change + self.outputs * self.stride
+                s.ahead_size = value_size(self.table) if k == 0 else 0
+                if self.bounds:
+                    self.margins[k] = self.bounded_sweep(s, k)
+                elif fuses and k == 0:
+                    self.margins[k] = step_and_dot(s, width, False, True)
+                elif self.shrink >= 0:
+                    self.margins[k] = step_and_dot(s, width, True, False)
+                else:
+                    self.margins[k] = step_and_dot(s, width, False, False)
 
     def run(self, int64_t start, int64_t stop):
-        """Make a range of the visits. Each sweep also finds the next row's margin."""
+        """Make the visits of a range of the sampler's runs."""
         self.sampler.check(start, stop)
-        if start == stop:
-            return
-        cdef const int64_t* visits = self.sampler.visits
-        cdef Visit visit = self.look_up(visits[start]), ahead
-        cdef Visit following = self.look_up(visits[min(start + 1, stop - 1)])
-        cdef const float* x
-        cdef const float* x_following
-        cdef float step
-        cdef int64_t m
-        cdef int k
+        cdef Visit visits[TILE]
         with nogil:
-            x = self.load(&visit, self.tilt_of(&visit), self.copies + (start & 1) * self.stride)
-            for k in range(self.outputs):
-                self.margins[k] = dot_floats(x, self.change + k * self.stride, self.table.width)
-            for m in range(start, stop):
-                ahead = self.look_up(visits[min(m + 2, stop - 1)])
-                step = self.step * self.fade()
-                if self.outputs == 1:
-                    self.margins[0] = self.respond(&visit, self.margins[0], step)
-                else:
-                    self.respond_to_all(&visit, step)
-                x_following = self.load(
-                    &following, self.tilt_of(&following), self.copies + (~m & 1) * self.stride
-                )
-                for k in range(self.outputs):
-                    self.margins[k] = self.sweep(
-                        k, x, self.margins[k], step, x_following, <const char*>ahead.row.values
-                    )
-                visit, following, x = following, ahead, x_following
+            while start < stop:
+                self.run_tile(visits, self.gather(&start, stop, visits))
 
     def finish(self, double weight, out):
         """out = weight·δ, for the coefficients and then the intercepts."""

@@ -5,29 +5,61 @@
 
 cdef struct Column:  # a touch is: change −= rate·g·x + drift + shrink·change
     float change
-    float rate  # counts the touches before the pass begins
+    float rate
     float drift
     float shrink
 
 
 cdef inline float touched(const Column* column, float pull, float fade) noexcept nogil:
     # A column that forgets within a few touches has no noise to average, so its step stays whole.
-    fade = min(max(fade, <float>8 * column.shrink), <float>1)
-    return column.change - fade * (column.rate * pull + (column.drift + column.shrink * column.change))
+    fade = min(fade + <float>6 * column.shrink, <float>1)
+    cdef float settled = column.change - fade * (column.drift + column.shrink * column.change)
+    return settled - (fade * column.rate) * pull
 
 
 cdef inline float sparse_dot(
-    const stored* x, const int32_t* indices, int64_t length, const Column* columns, int64_t stride
+    const stored* x, Row row, const Column* columns, int64_t stride
 ) noexcept nogil:
-    cdef float even = 0, odd = 0
+    cdef const int32_t* indices = row.indices
+    cdef float a = 0, b = 0, c = 0, d = 0
     cdef int64_t k = 0
-    while k + 1 < length:
-        even += <float>value_at(x, k) * columns[indices[k] * stride].change
-        odd += <float>value_at(x, k + 1) * columns[indices[k + 1] * stride].change
-        k += 2
-    if k < length:
-        even += <float>value_at(x, k) * columns[indices[k] * stride].change
-    return even + odd
+    while k + 3 < row.length:
+        scalar_loop()
+        a += <float>value_at(x, k) * columns[indices[k] * stride].change
+        b += <float>value_at(x, k + 1) * columns[indices[k + 1] * stride].change
+        c += <float>value_at(x, k + 2) * columns[indices[k + 2] * stride].change
+        d += <float>value_at(x, k + 3) * columns[indices[k + 3] * stride].change
+        k += 4
+    while k < row.length:
+        scalar_loop()
+        d += <float>value_at(x, k) * columns[indices[k] * stride].change
+        k += 1
+    return (a + b) + (c + d)
+
+
+cdef inline void sparse_step(
+    const stored* x, Row row, Column* columns, float g, float fade
+) noexcept nogil:
+    cdef const int32_t* indices = row.indices
+    cdef Column* a
+    cdef Column* b
+    cdef Column* c
+    cdef Column* d
+    cdef int64_t k = 0
+    while k + 3 < row.length:  # a row has no column twice, so all loads may precede the stores
+        a, b = columns + indices[k], columns + indices[k + 1]
+        c, d = columns + indices[k + 2], columns + indices[k + 3]
+        a.change, b.change, c.change, d.change = (
+            touched(a, g * <float>value_at(x, k), fade),
+            touched(b, g * <float>value_at(x, k + 1), fade),
+            touched(c, g * <float>value_at(x, k + 2), fade),
+            touched(d, g * <float>value_at(x, k + 3), fade),
+        )
+        k += 4
+    while k < row.length:
+        a = columns + indices[k]
+        a.change = touched(a, g * <float>value_at(x, k), fade)
+        k += 1
 
 
 @cython.final
@@ -62,11 +94,11 @@ cdef class SparsePass(LocalPass):
         self.copied_indices = <int32_t*>writing(indices, "int32", 0)
         self.slots = <int32_t*>writing(slots, "int32", 0)
 
-    cdef void copy(self, Visit* visit, double tilt) noexcept nogil:
+    cdef void copy(self, Visit* visit) noexcept nogil:
         """Point the visit at a float32 copy of its row, with every shifted column present."""
         cdef int64_t k, length = self.shifted
         cdef int32_t j
-        cdef double x
+        cdef double x, tilt = visit.tilt
         for k in range(self.shifted):
             self.copied_values[k] = -tilt * self.shift[self.copied_indices[k]]
         for k in range(visit.row.length):
@@ -89,150 +121,138 @@ cdef class SparsePass(LocalPass):
             total += value * value
         return total
 
+    cdef inline float tilt_of(self, const Visit* visit) noexcept nogil:
+        cdef double total = 0
+        cdef int64_t k, j
+        for k in range(visit.row.length):
+            j = visit.row.indices[k]
+            total += value_in(self.table, visit.row, k) * self.scales[j] * self.tilt[j]
+        return total * visit.scale
+
     def measure(self, span):
         """Find the norms of the span's rows, and their tilts."""
-        cdef int64_t start, stop, index, k
+        cdef int64_t start, stop, index
         start, stop = self.sampler.fit.matrix._span(span)
         cdef Visit visit
-        cdef double tilt = 1, norm
-        cdef int32_t j
+        cdef float norm
         cdef int i
         with nogil:
             for index in range(start, stop):
                 for i in range(self.table.windows[index].count):
                     visit = self.look_up(index * WINDOW + i)
                     if self.tilt:
-                        tilt = 0
-                        for k in range(visit.row.length):
-                            j = visit.row.indices[k]
-                            tilt += value_in(self.table, visit.row, k) * self.scales[j] * self.tilt[j]
-                        self.tilts[visit.number] = tilt * visit.scale
-                        tilt = self.tilts[visit.number]
+                        visit.tilt = self.tilt_of(&visit)
+                        self.tilts[visit.number] = visit.tilt
                     if not self.direct:
-                        self.copy(&visit, tilt)
+                        self.copy(&visit)
                     if self.direct and self.table.storage == CSR_IMPLICIT:
                         norm = self.norm_of(<const implicit*>NULL, &visit)
                     else:
                         norm = self.norm_of(<const float*>visit.row.values, &visit)
                     self.sampler.records[visit.number].norm = norm + self.intercept_rate
 
-    def count_touches(self, int64_t start, int64_t stop):
-        """Before `begin`, and before the visits are mixed, while they are still in row order."""
-        self.sampler.check(start, stop)
-        cdef const int64_t* visits = self.sampler.visits
-        cdef Column* columns = self.columns
-        cdef int64_t m = start, k, visit, stride = self.outputs
-        cdef float times
-        cdef Row row
-        with nogil:
-            while m < stop:
-                visit, times = max(visits[m], ~visits[m]), 0
-                while m < stop and max(visits[m], ~visits[m]) == visit:
-                    m, times = m + 1, times + <float>1
-                row = row_of(self.table, self.table.windows + visit // WINDOW, visit % WINDOW)
-                for k in range(row.length):
-                    columns[row.indices[k] * stride].rate += times
-
-    def begin(self, double step, gradient, intercept_gradient, double l2, l2_factors, damping, bounds):
-        """`damping`·curvature stands in for the rows of other Workers, in columns seldom seen here."""
+    def begin(self, double step, z, z_intercept, double l2, l2_factors, damping, bounds):
+        """In columns seldom seen here, `damping`·curvature stands in for other Workers' rows."""
         cdef int64_t width = self.table.width, j, k, outputs = self.outputs
-        self.reset(step, intercept_gradient, bounds)
-        cdef const float* z = <const float*>reading(gradient, "float32", outputs * width)
+        self.reset(step, z_intercept, bounds)
+        cdef const float* gradient = <const float*>reading(z, "float32", outputs * width)
         cdef const float* factors = <const float*>optional(l2_factors, "float32", width)
         cdef const float* elsewhere = <const float*>optional(damping, "float32", width)
         cdef float visits = self.sampler.count, curvature = self.sampler.curvature, penalty = l2
-        cdef float touches, repeat, own, rate, shrink, drift, change
+        cdef float touches, own, rate, shrink, drift, change, one = 1
         with nogil:
-            for k in range(self.shifted):
-                self.columns[self.copied_indices[k] * outputs].rate = visits
             for j in range(width):
-                touches = self.columns[j * outputs].rate
-                repeat = visits / max(touches, <float>1)
+                touches = visits if self.shifted and self.slots[j] >= 0 else self.sampler.touches[j]
                 own = self.step * self.scales[j] * self.scales[j] if self.scales else self.step
                 shrink = penalty * factors[j] if factors else penalty
                 if elsewhere:
-                    shrink += curvature * elsewhere[j] / (<float>1 + touches)
-                rate = own / (<float>1 + own * shrink * repeat)
+                    shrink += curvature * elsewhere[j] / (one + touches)
+                rate = own / (max(touches, one) + own * shrink * visits)
                 for k in range(outputs):
-                    drift = rate * repeat * z[k * width + j]
-                    change = -drift if touches == 0 else 0
+                    drift = rate * visits * gradient[k * width + j]
+                    change = -drift * max(one - touches, <float>0)  # if never touched, all at once
                     if self.bounds:
                         change = self.bounded(change, k, j)
-                    self.columns[j * outputs + k] = Column(change, rate, drift, rate * repeat * shrink)
+                    self.columns[j * outputs + k] = Column(
+                        change, rate * touches, drift, rate * visits * shrink
+                    )
 
     cdef inline float bounded(self, float change, int64_t k, int64_t j) noexcept nogil:
         cdef const float* low = self.bounds + k * self.table.width + j
         return clamp(change, low[0], low[self.outputs * self.table.width])
 
     cdef inline void take_step(self, const stored* x, const Visit* visit) noexcept nogil:
-        cdef const int32_t* indices = visit.row.indices
-        cdef int64_t length = visit.row.length, k
         cdef float fade = self.fade()
-        cdef float t = visit.scale * sparse_dot(x, indices, length, self.columns, 1)
+        cdef float t = visit.scale * sparse_dot(x, visit.row, self.columns, 1)
         cdef float g = visit.scale * self.respond(visit, t, self.step * fade)
-        cdef Column* columns = self.columns
-        cdef Column* column
-        if self.bounds:
-            for k in range(length):
-                column = columns + indices[k]
-                column.change = self.bounded(touched(column, g * <float>value_at(x, k), fade), 0, indices[k])
-        else:
-            for k in range(length):
-                column = columns + indices[k]
-                column.change = touched(column, g * <float>value_at(x, k), fade)
+        cdef int64_t k, j
+        if not self.bounds:
+            sparse_step(x, visit.row, self.columns, g, fade)
+            return
+        for k in range(visit.row.length):
+            j = visit.row.indices[k]
+            t = touched(self.columns + j, g * <float>value_at(x, k), fade)
+            self.columns[j].change = self.bounded(t, 0, j)
 
     cdef inline void take_softmax_step(self, const stored* x, const Visit* visit) noexcept nogil:
-        cdef const int32_t* indices = visit.row.indices
-        cdef int64_t length = visit.row.length, k, output, outputs = self.outputs
+        cdef int64_t j, k, c, outputs = self.outputs
         cdef float fade = self.fade(), value, change
         cdef Column* column
-        for output in range(outputs):
-            self.margins[output] = visit.scale * sparse_dot(x, indices, length, self.columns + output, outputs)
+        for c in range(outputs):
+            self.margins[c] = visit.scale * sparse_dot(x, visit.row, self.columns + c, outputs)
         self.respond_to_all(visit, self.step * fade)
-        for k in range(length):
-            column, value = self.columns + indices[k] * outputs, visit.scale * <float>value_at(x, k)
-            for output in range(outputs):
-                change = touched(column + output, self.margins[output] * value, fade)
-                column[output].change = self.bounded(change, output, indices[k]) if self.bounds else change
+        for k in range(visit.row.length):
+            j = visit.row.indices[k]
+            column, value = self.columns + j * outputs, visit.scale * <float>value_at(x, k)
+            for c in range(outputs):
+                change = touched(column + c, self.margins[c] * value, fade)
+                column[c].change = self.bounded(change, c, j) if self.bounds else change
 
-    cdef void run_tile(self, const stored* like, Visit* visits, int count) noexcept nogil:
-        cdef bint outgrows_cache = self.table.width * self.outputs > 1 << 15
-        cdef const Row* ahead
-        cdef int64_t k
-        cdef int i
+    cdef void run_tile(
+        self, const stored* like, Visit* visits, int count, const Visit* coming, int coming_count
+    ) noexcept nogil:
+        """Hop through the tile, since neighbours in a file are often alike. Fetch the next one."""
+        cdef bint fetches = outgrows_cache(self.table.width * self.outputs * sizeof(Column))
+        cdef int64_t k, outputs = self.outputs, size = value_size(self.table)
+        cdef int i, hop = 97 if count % 97 else 89, here = 0, later = 2 * hop % count
+        cdef Row row
+        hop %= count
         for i in range(count):
-            if i + 8 < count:
-                ahead = &visits[i + 8].row
-                for k in range(0, ahead.length + 15, 16):
-                    prefetch(ahead.indices + k)
-                    if stored is float:
-                        prefetch(<const float*>ahead.values + k)
-            if outgrows_cache and i + 3 < count:
-                ahead = &visits[i + 3].row
-                for k in range(ahead.length):
-                    prefetch(self.columns + ahead.indices[k] * <int64_t>self.outputs)
+            if i < coming_count:
+                row = coming[i].row
+                prefetch(row.indices)
+                prefetch(row.indices + row.length // 2)
+                prefetch(<const char*>row.values + row.length * size // 2 if size else NULL)
+                prefetch(row.values)
+            if fetches:
+                row = visits[later].row
+                for k in range(row.length):
+                    prefetch(self.columns + row.indices[k] * outputs)
             if not self.direct:
-                self.copy(visits + i, self.tilts[visits[i].number] if self.tilt else 1)
-            if self.outputs == 1:
-                self.take_step(<const stored*>visits[i].row.values, visits + i)
+                self.copy(visits + here)
+            if outputs == 1:
+                self.take_step(<const stored*>visits[here].row.values, visits + here)
             else:
-                self.take_softmax_step(<const stored*>visits[i].row.values, visits + i)
+                self.take_softmax_step(<const stored*>visits[here].row.values, visits + here)
+            here += hop - count if here + hop >= count else hop
+            later += hop - count if later + hop >= count else hop
 
     def run(self, int64_t start, int64_t stop):
-        """Make a range of the visits. They are looked up a tile ahead, so that misses overlap."""
+        """Make the visits of a range of the sampler's runs."""
         self.sampler.check(start, stop)
-        cdef Visit visits[TILE]
-        cdef int count, i
+        cdef Visit tiles[2 * TILE]
+        cdef Visit* visits = tiles
+        cdef Visit* coming = visits + TILE
+        cdef int count, coming_count
         with nogil:
-            while start < stop:
-                count = min(stop - start, <int64_t>TILE)
-                for i in range(count):
-                    visits[i] = self.look_up(self.sampler.visits[start + i])
+            count = self.gather(&start, stop, visits)
+            while count:
+                coming_count = self.gather(&start, stop, coming)
                 if self.direct and self.table.storage == CSR_IMPLICIT:
-                    self.run_tile(<const implicit*>NULL, visits, count)
+                    self.run_tile(<const implicit*>NULL, visits, count, coming, coming_count)
                 else:
-                    self.run_tile(<const float*>NULL, visits, count)
-                start += count
+                    self.run_tile(<const float*>NULL, visits, count, coming, coming_count)
+                visits, coming, count = coming, visits, coming_count
 
     def finish(self, double weight, out):
         """out = weight·δ, for the coefficients and then the intercepts."""
@@ -243,5 +263,4 @@ cdef class SparsePass(LocalPass):
             for k in range(outputs):
                 for j in range(width):
                     change[k * width + j] = factor * self.columns[j * outputs + k].change
-                    self.columns[j * outputs + k].rate = 0
                 change[outputs * width + k] = factor * self.intercepts[k]

@@ -25,6 +25,7 @@ cdef struct Window:
     const int64_t* indptr  # at the window's first row
     int64_t first  # that row's number on the Worker
     int count
+    int lookahead  # LOOKAHEAD, or 0 where that would leave the batch
 
 cdef struct Table:
     Window* windows
@@ -77,16 +78,26 @@ cdef inline double value_at(const stored* values, int64_t k) noexcept nogil:
         return values[k]
 
 
+cdef inline bint outgrows_cache(int64_t size) noexcept nogil:
+    """Whether a table of this many bytes, read at random, is worth prefetching."""
+    return size > 1 << 19
+
+
 cdef inline void sparse_products(
-    const stored* values, const Window* window, const real* v, double* out
+    const stored* values, const Window* window, const real* v, int64_t width, double* out
 ) noexcept nogil:
     cdef const int32_t* indices = window.indices
+    cdef const int32_t* ahead = indices + window.lookahead
+    cdef bint fetches = outgrows_cache(width * sizeof(real))
     cdef int64_t k = window.indptr[0], end
     cdef double even, odd
     cdef int i
     for i in range(window.count):
         end, even, odd = window.indptr[i + 1], 0, 0
         while k + 1 < end:
+            if fetches:
+                prefetch(v + ahead[k])
+                prefetch(v + ahead[k + 1])
             even += value_at(values, k) * v[indices[k]]
             odd += value_at(values, k + 1) * v[indices[k + 1]]
             k += 2
@@ -97,17 +108,35 @@ cdef inline void sparse_products(
 
 
 cdef inline void sparse_accumulate(
-    const stored* values, const Window* window, const double* factors, double* z
+    const stored* values, const Window* window, const double* factors, int64_t width, double* z
 ) noexcept nogil:
     cdef const int32_t* indices = window.indices
-    cdef int64_t k
+    cdef const int32_t* ahead = indices + window.lookahead
+    cdef bint fetches = outgrows_cache(width * sizeof(double))
+    cdef int64_t k, end, a, b, c, d
     cdef double factor
     cdef int i
     for i in range(window.count):
-        factor = factors[i]
-        if factor != 0:
-            for k in range(window.indptr[i], window.indptr[i + 1]):
-                z[indices[k]] += factor * value_at(values, k)
+        factor, k, end = factors[i], window.indptr[i], window.indptr[i + 1]
+        if factor == 0:
+            continue
+        while k + 3 < end:  # indices first: a load that follows a store may have to wait for it
+            a, b, c, d = indices[k], indices[k + 1], indices[k + 2], indices[k + 3]
+            if fetches:
+                prefetch(z + ahead[k])
+                prefetch(z + ahead[k + 1])
+                prefetch(z + ahead[k + 2])
+                prefetch(z + ahead[k + 3])
+            z[a] += factor * value_at(values, k)
+            z[b] += factor * value_at(values, k + 1)
+            z[c] += factor * value_at(values, k + 2)
+            z[d] += factor * value_at(values, k + 3)
+            k += 4
+        while k < end:
+            if fetches:
+                prefetch(z + ahead[k])
+            z[indices[k]] += factor * value_at(values, k)
+            k += 1
 
 
 # The dense loops take a row from each quarter of a window. That makes four long forward streams,
@@ -146,11 +175,11 @@ cdef void products(const Table* table, const Window* at, const real* v, double* 
     """out[i] = row i · v. Dense rows need v in doubles."""
     cdef int i
     if table.storage == CSR32:
-        sparse_products(<const float*>at.values, at, v, out)
+        sparse_products(<const float*>at.values, at, v, table.width, out)
     elif table.storage == CSR64:
-        sparse_products(<const double*>at.values, at, v, out)
+        sparse_products(<const double*>at.values, at, v, table.width, out)
     elif table.storage == CSR_IMPLICIT:
-        sparse_products(<const implicit*>at.values, at, v, out)
+        sparse_products(<const implicit*>at.values, at, v, table.width, out)
     elif real is double:
         if table.storage == DENSE32:
             dense_products(<const float*>at.values, at.count, table.width, v, out)
@@ -169,15 +198,19 @@ cdef void accumulate(
     for i in range(at.count):
         factors[i] = slopes[i] * scale_of(table, at.first + i)
     if table.storage == CSR32:
-        sparse_accumulate(<const float*>at.values, at, factors, z)
+        sparse_accumulate(<const float*>at.values, at, factors, table.width, z)
     elif table.storage == CSR64:
-        sparse_accumulate(<const double*>at.values, at, factors, z)
+        sparse_accumulate(<const double*>at.values, at, factors, table.width, z)
     elif table.storage == CSR_IMPLICIT:
-        sparse_accumulate(<const implicit*>at.values, at, factors, z)
+        sparse_accumulate(<const implicit*>at.values, at, factors, table.width, z)
     elif table.storage == DENSE32:
         dense_accumulate(<const float*>at.values, at.count, table.width, factors, z)
     else:
         dense_accumulate(<const double*>at.values, at.count, table.width, factors, z)
+
+
+cdef inline const void* reading_reals(array, bint single, int64_t count) except? NULL:
+    return reading(array, "float32" if single else "float64", count)
 
 
 @cython.final
@@ -192,7 +225,7 @@ cdef class Matrix:
     cdef readonly list block_starts
 
     def __init__(self, list blocks, int64_t width, constant=None):
-        cdef bint dense = bool(blocks) and not isinstance(blocks[0], tuple)
+        cdef bint dense = not (blocks and isinstance(blocks[0], tuple))
         dtype = str((blocks[0] if dense else blocks[0][0]).dtype) if blocks else "float64"
         if dtype not in ("float32", "float64"):
             raise ValueError(f"a kernel can't read {dtype}")
@@ -211,8 +244,9 @@ cdef class Matrix:
         self.table.windows[self.table.count].first = self.table.rows
 
     cdef _append(self, block, int64_t rows, str dtype):
-        cdef Window window = Window(NULL, NULL, NULL, 0, 0)
+        cdef Window window = Window(NULL, NULL, NULL, 0, 0, 0)
         cdef Table* table = &self.table
+        cdef int64_t left
         if is_dense(table):
             window.values = reading(block, dtype, rows * table.width)
         else:
@@ -222,6 +256,9 @@ cdef class Matrix:
                 window.values = reading(block[0], dtype, window.indptr[rows])
         while rows > 0:
             window.first, window.count = table.rows, min(rows, <int64_t>WINDOW)
+            if not is_dense(table):
+                left = window.indptr[rows] - window.indptr[window.count]
+                window.lookahead = LOOKAHEAD if left > LOOKAHEAD else 0
             table.windows[table.count] = window
             table.count += 1
             table.rows += window.count
@@ -238,6 +275,12 @@ cdef class Matrix:
     @property
     def width(self):
         return self.table.width
+
+    @property
+    def constant(self):
+        """The value of every stored entry, if they are all the same."""
+        is_constant = self.table.storage == CSR_IMPLICIT and not self.table.scales
+        return self.table.constant if is_constant else None
 
     @property
     def dense(self):
@@ -261,7 +304,7 @@ cdef class Matrix:
         start, stop = self._span(span)
         cdef const Table* table = &self.table
         cdef bint single = coef.dtype == "float32" and not is_dense(table)
-        cdef const void* v = reading(coef, "float32" if single else "float64", outputs * table.width)
+        cdef const void* v = reading_reals(coef, single, outputs * table.width)
         cdef const double* b = <const double*>reading(intercept, "float64", outputs)
         cdef double* margins = <double*>writing(out, "float64", outputs * table.rows)
         cdef double* target

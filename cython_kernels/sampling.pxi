@@ -9,33 +9,42 @@ cdef struct Record:  # what the local pass needs to know of a row, in a quarter 
 
 @cython.final
 cdef class Sampler:
+    """Each round: `weigh`, then `draw` for every span, then `arrange` for one span at a time."""
+
     cdef Fit fit
     cdef Record* records
     cdef float* shares  # softmax's probabilities, rows × outputs
+    cdef int32_t* counts  # visits to each row
+    cdef int64_t* touches  # visits to each column; NULL for dense rows
     cdef int64_t* visits
-    cdef int64_t room
-    cdef uint64_t random
-    cdef object _arrays
+    cdef int64_t* runs  # the order of the runs of visits
+    cdef int64_t room, run_length, arranged
+    cdef double total_weight, total_bend
+    cdef object _arrays, _order
     cdef readonly int64_t count
-    cdef readonly double smoothness
-    """The largest curvature of a visit."""
-    cdef readonly double curvature
-    """The loss's mean curvature."""
+    cdef readonly double curvature  # the loss's mean
+    cdef readonly double mean_bend  # of curvature·norm over the rows
+    cdef readonly double largest_bend
+    cdef readonly double smoothness  # the largest curvature·norm of a visit
 
-    def __init__(self, Fit fit, int64_t most_visits):
+    def __init__(self, Fit fit, touches, int64_t run_length):
+        """`touches` starts as the number of rows that have each column, and is kept up to date."""
         cdef int outputs = fit.loss.outputs
-        self.fit, self.room = fit, most_visits + 1
-        self._arrays = records, shares, visits = (
+        self.fit, self.run_length = fit, run_length
+        self._arrays = records, shares, counts, touches = (
             np.zeros((fit.rows, 4), np.float32),
             np.empty(fit.rows * outputs if outputs > 1 else 0, np.float32),
-            np.empty(self.room + 2, np.int64),
+            np.ones(fit.rows, np.int32),
+            touches,
         )
         self.records = <Record*>writing(records, "float32", 0)
         self.shares = <float*>writing(shares, "float32", 0)
-        self.visits = <int64_t*>writing(visits, "int64", 0)
+        self.counts = <int32_t*>writing(counts, "int32", 0)
+        if not is_dense(&fit.matrix.table):
+            self.touches = <int64_t*>writing(touches, "int64", fit.matrix.table.width)
 
-    cdef double take_anchors(self, Fit fit) noexcept nogil:
-        """Leaves each row's curvature in its `gain`, and returns the sum of the weights."""
+    cdef void take_anchors(self, Fit fit) noexcept nogil:
+        """Leaves each row's curvature in its `gain`."""
         cdef Tile* tile = &fit.tile
         cdef Loss loss = fit.loss
         cdef int64_t first = 0, row
@@ -59,94 +68,130 @@ cdef class Sampler:
             total += dot_row(tile.curvatures, fit.weights_from(first), count, False)
             weight += dot_row(ONES, fit.weights_from(first), count, False)
             first += count
-        self.curvature = total / weight if weight > 0 else 0
-        return weight
+        self.curvature, self.total_weight = total / weight if weight > 0 else 0, weight
 
-    def plan(self, uint64_t seed, int64_t wanted, double by_curvature, double floor, double least):
-        """Choose about `wanted` visits, in row order, by systematic resampling.
+    def weigh(self, double floor, double least):
+        """Find each row's bend: its norm times its curvature.
 
-        The share `by_curvature` of them goes by Lᵢ = weight·curvature·norm, and the rest by weight.
-        No row's curvature counts as less than `floor` times the mean, or than `least`.
+        No curvature counts as less than `floor` times the mean, or than `least`. Returns whether
+        there is anything to visit.
+        """
+        cdef const double* weights = self.fit.weights
+        cdef Record* records = self.records
+        cdef double total = 0, bend, largest = 0
+        cdef float lowest
+        cdef int64_t row
+        with nogil:
+            self.take_anchors(self.fit)
+            lowest = max(floor * self.curvature, least)
+            for row in range(self.fit.rows):
+                records[row].gain = max(records[row].gain, lowest)
+                bend = (weights[row] if weights else 1) * records[row].gain * records[row].norm
+                total, largest = total + bend, max(largest, bend)
+        self.count, self.smoothness, self.total_bend = 0, 0, total
+        if not (self.total_weight > 0 and total <= DBL_MAX):
+            return False
+        self.mean_bend = total / self.total_weight
+        self.largest_bend = largest * self.fit.rows / self.total_weight
+        return True
+
+    cdef inline void recount(self, const Window* window, int i, int64_t change) noexcept nogil:
+        cdef Row row = row_of(&self.fit.matrix.table, window, i)
+        cdef int64_t* touches = self.touches
+        cdef int64_t k
+        for k in range(row.length):
+            touches[row.indices[k]] += change
+
+    def draw(self, span, uint64_t seed, int64_t wanted, double by_bend):
+        """Decide how often each of the span's rows is visited, for about `wanted` visits in all.
+
+        The share `by_bend` of the visits goes by weight·bend, and the rest by weight. A row's
+        expected count is rounded up or down by a threshold that depends on `seed` alone. So with
+        the same seed, counts change only as the curvature does, and `touches` is cheap to keep.
         """
         cdef const Table* table = &self.fit.matrix.table
         cdef const double* weights = self.fit.weights
+        cdef const Window* window
         cdef Record* records = self.records
-        cdef int64_t* visits = self.visits
-        cdef int64_t row, index, count = 0, target, visit, last = self.room
-        cdef double weight, total = 0, position, s, rate, bend, largest = 0
-        cdef double steep = steepness(self.fit.loss), plain, curved, share
-        cdef float lowest
+        cdef int64_t start, stop, row, index, total = 0
+        start, stop = self.fit.matrix._span(span)
+        cdef double plain = (1 - by_bend if self.total_bend > 0 else 1) / self.total_weight
+        cdef double curved = by_bend / self.total_bend if self.total_bend > 0 else 0
+        cdef double steep = steepness(self.fit.loss), largest = self.smoothness
+        cdef double s, rate, bend, share, threshold
+        cdef uint64_t offset = random_bits(&seed)
+        cdef int32_t counts[WINDOW]
         cdef int i
-        self.random, self.count = seed, 0
         with nogil:
-            weight = self.take_anchors(self.fit)
-            lowest = max(floor * self.curvature, least)
-            for row in range(table.rows):
-                records[row].gain = max(records[row].gain, lowest)
-                total += (weights[row] if weights else 1) * records[row].gain * records[row].norm
-        if not (weight > 0 and total <= DBL_MAX):
-            return
-        plain = (1 - by_curvature if total > 0 else 1) / weight
-        curved = by_curvature / total if total > 0 else 0
-        position = random_fraction(&self.random)
-        with nogil:
-            for index in range(table.count):
-                for i in range(table.windows[index].count):
-                    row, visit = table.windows[index].first + i, index * WINDOW + i
+            for index in range(start, stop):
+                window = table.windows + index
+                for i in range(window.count):
+                    row = window.first + i
                     s = weights[row] if weights else 1
                     bend = <double>records[row].gain * records[row].norm
                     rate = plain + curved * bend
-                    share = 1 / (rate * weight)
+                    share = 1 / (rate * self.total_weight)
                     records[row].gain = steep * share
                     largest = max(largest, bend * share if s > 0 else 0.0)
-                    position += wanted * s * rate
-                    target = min(<int64_t>position, last)
-                    visits[count], visits[count + 1] = visit, visit  # no branch for the usual 0-2
-                    count += 2
-                    while count < target:
-                        visits[count] = ~visit  # marks it for scattering
-                        count += 1
-                    count = target
-        self.count, self.smoothness = count, largest
+                    # Multiples of the golden ratio are spread evenly over any run of rows.
+                    threshold = <int32_t>((offset + row * 0x9E3779B97F4A7C15ULL) >> 40)
+                    counts[i] = <int32_t>min(wanted * s * rate + (threshold + 0.5) / 16777216., 1e9)
+                    total += counts[i]
+                for i in range(window.count):
+                    row = window.first + i
+                    if self.touches and counts[i] != self.counts[row]:
+                        self.recount(window, i, counts[i] - self.counts[row])
+                    self.counts[row] = counts[i]
+        self.count, self.smoothness = self.count + total, largest
 
-    def visits_before(self, int64_t window):
-        """Until `mix` is called: how many visits fall in earlier windows."""
-        cdef int64_t low = 0, high = self.count, middle
-        while low < high:
-            middle = (low + high) // 2
-            if max(self.visits[middle], ~self.visits[middle]) < window * WINDOW:
-                low = middle + 1
-            else:
-                high = middle
-        return low
+    cdef int64_t list_visits(self, int64_t start, int64_t stop, uint64_t* random) noexcept nogil:
+        """First visits in row order, then second visits in row order, then the rest shuffled."""
+        cdef const Window* windows = self.fit.matrix.table.windows
+        cdef const int32_t* counts
+        cdef int64_t* visits = self.visits
+        cdef int64_t index, count = 0, ordered = 0
+        cdef int32_t most = 1, layer, i, _
+        for layer in range(3):
+            ordered = count
+            for index in range(start, stop if layer < most else start):
+                counts = self.counts + windows[index].first
+                for i in range(windows[index].count):
+                    visits[count] = index * WINDOW + i
+                    count += counts[i] > layer
+                    most = max(most, counts[i])
+                    for _ in range(3, counts[i] if layer == 2 else 0):
+                        visits[count] = index * WINDOW + i
+                        count += 1
+        shuffle(visits + ordered, count - ordered, random)
+        return count
+
+    def arrange(self, span, uint64_t seed):
+        """Put the span's visits in runs of neighbours, and shuffle those. Returns their number.
+
+        Memory gives short rows much faster in runs than one by one. A row's visits fall in
+        different runs, since a second visit soon after the first is wasted.
+        """
+        cdef int64_t start, stop, count, runs, k, length = self.run_length
+        start, stop = self.fit.matrix._span(span)
+        cdef const Window* windows = self.fit.matrix.table.windows
+        count = self._arrays[2][windows[start].first : windows[stop].first].sum(dtype=np.int64)
+        if count + length >= self.room:
+            self.room, self._order = count + count // 16 + length + 1, None
+            self._order = np.empty(self.room, np.int64), np.empty(self.room // length, np.int64)
+            self.visits = <int64_t*>writing(self._order[0], "int64", 0)
+            self.runs = <int64_t*>writing(self._order[1], "int64", 0)
+        runs = (count + length - 1) // length
+        with nogil:
+            self.list_visits(start, stop, &seed)
+            for k in range(count, runs * length):
+                self.visits[k] = -1
+            for k in range(runs):
+                self.runs[k] = k * length
+            shuffle(self.runs, runs, &seed)
+        self.arranged = runs
+        return runs
 
     cdef int check(self, int64_t start, int64_t stop) except -1:
-        if not 0 <= start <= stop <= self.count:
-            raise ValueError("the range is outside the visits")
+        if not 0 <= start <= stop <= self.arranged:
+            raise ValueError("the range is outside the runs")
         return 0
-
-    def mix(self, int64_t start, int64_t stop, bint fully):
-        """Shuffle a range of the visits.
-
-        Short rows cost a cache miss each in a full shuffle. So unless `fully`, runs of neighbours
-        are shuffled as wholes, and then the visits inside each few runs. A row's third and later
-        visits go anywhere, or the rest of the pass would never feel that row.
-        """
-        self.check(start, stop)
-        cdef int64_t* visits = self.visits + start
-        cdef int64_t count = stop - start, i, j, k
-        with nogil:
-            for i in range(count):
-                while visits[i] < 0:
-                    visits[i] = ~visits[i]
-                    j = i if fully else <int64_t>(random_fraction(&self.random) * count)
-                    visits[i], visits[j] = visits[j], visits[i]
-            if fully:
-                shuffle(visits, count, &self.random)
-            else:
-                for i in range(count // RUN - 1, 0, -1):
-                    j = <int64_t>(random_fraction(&self.random) * (i + 1))
-                    for k in range(RUN):
-                        visits[i * RUN + k], visits[j * RUN + k] = visits[j * RUN + k], visits[i * RUN + k]
-                for i in range((count + TILE - 1) // TILE):
-                    shuffle(visits + i * TILE, min(count - i * TILE, <int64_t>TILE), &self.random)

@@ -32,6 +32,9 @@ typedef float half_floats __attribute__((vector_size(VECTOR_BYTES / 2), aligned(
 
 INLINE void prefetch(const void *address) { __builtin_prefetch(address); }
 
+/* Keeps a compiler from vectorising a short loop of scattered loads, which only slows it. */
+INLINE void scalar_loop(void) { __asm__ volatile(""); }
+
 /* Stored rows are float (`single`) or double. Callers pass a constant, so the test vanishes. */
 INLINE double element(const void *x, int64_t j, int single) {
     return single ? ((const float *)x)[j] : ((const double *)x)[j];
@@ -114,33 +117,67 @@ INLINE float dot_floats(const float *a, const float *b, int64_t n) {
     return sum;
 }
 
+/* sums += x and squares += x^2, over eight rows that are `stride` values apart. */
+INLINE void add_plain_moments(const void *x, int64_t stride, int64_t n, double *sums,
+                              double *squares, int single) {
+    int64_t j = 0;
+    for (; j + DOUBLES <= n; j += DOUBLES) {
+        doubles sum = AT(doubles, sums + j), square = AT(doubles, squares + j);
+        EACH_OF_FOUR {
+            doubles a = widened(x, r * stride + j, single);
+            doubles b = widened(x, (r + 4) * stride + j, single);
+            sum += a + b, square += a * a + b * b;
+        }
+        AT(doubles, sums + j) = sum, AT(doubles, squares + j) = square;
+    }
+    for (; j < n; j++)
+        for (int r = 0; r < 8; r++) {
+            double a = element(x, r * stride + j, single);
+            sums[j] += a, squares[j] += a * a;
+        }
+}
+
+typedef struct {
+    float *change;
+    const float *gradient, *shrinks, *row;
+    float *next;
+    const float *source, *shift, *scales;
+    const char *ahead;
+    float slope, step, shrink, scale, tilt;
+    int ahead_size;
+} Sweep;
+
 /* One dense local step, and the next row's product with its result, in a single sweep:
- *     change -= step (slope row + gradient + shrink change);  return next . change
- * The shrinkage is `shrinks`, or `shrink` where that is NULL. `ahead` is fetched meanwhile. */
-INLINE float step_and_dot(float *change, const float *row, float slope, const float *gradient,
-                          const float *shrinks, float shrink, float step, const float *next,
-                          const char *ahead, int ahead_size, int64_t n) {
+ *     change -= step (slope row + gradient + shrinks change)
+ *     if `transforms`: next = scales (scale source - tilt shift)
+ *     return next . change
+ * With `one_shrink`, `shrink` stands for `shrinks`. The row `ahead` is fetched meanwhile. */
+INLINE float step_and_dot(Sweep s, int64_t n, int one_shrink, int transforms) {
     floats sums[4] = {{0}};
     int64_t j = 0;
-#define STEP(sum, at) {                                                                    \
-        floats u = AT(floats, change + (at));                                              \
-        floats pull = slope * AT(const floats, row + (at)) + AT(const floats, gradient + (at)); \
-        u -= step * (shrinks ? AT(const floats, shrinks + (at)) * u + pull : shrink * u + pull); \
-        AT(floats, change + (at)) = u;                                                     \
-        sum += u * AT(const floats, next + (at));                                          \
+#define STEP(type, sum, at) {                                                                 \
+        type u = AT(type, s.change + (at)), x;                                                \
+        type pull = s.slope * AT(const type, s.row + (at)) + AT(const type, s.gradient + (at)); \
+        pull += one_shrink ? s.shrink * u : AT(const type, s.shrinks + (at)) * u;             \
+        AT(type, s.change + (at)) = u = u - s.step * pull;                                    \
+        if (transforms) {                                                                     \
+            x = s.scale * AT(const type, s.source + (at)) - s.tilt * AT(const type, s.shift + (at)); \
+            AT(type, s.next + (at)) = x = x * AT(const type, s.scales + (at));                \
+        } else {                                                                              \
+            x = AT(type, s.next + (at));                                                      \
+        }                                                                                     \
+        sum += u * x;                                                                         \
     }
     for (; j + 4 * FLOATS <= n; j += 4 * FLOATS) {
-        for (int byte = 0; byte < 4 * FLOATS * ahead_size; byte += 64)
-            __builtin_prefetch(ahead + j * ahead_size + byte, 0, 2);
-        EACH_OF_FOUR STEP(sums[r], j + r * FLOATS)
+        for (int byte = 0; byte < 4 * FLOATS * s.ahead_size; byte += 64)
+            __builtin_prefetch(s.ahead + j * s.ahead_size + byte, 0, 2);
+        EACH_OF_FOUR STEP(floats, sums[r], j + r * FLOATS)
     }
-    for (int64_t byte = j * ahead_size; byte < n * ahead_size; byte += 64) prefetch(ahead + byte);
-    for (; j + FLOATS <= n; j += FLOATS) STEP(sums[0], j)
-#undef STEP
+    for (int64_t byte = j * s.ahead_size; byte < n * s.ahead_size; byte += 64)
+        prefetch(s.ahead + byte);
+    for (; j + FLOATS <= n; j += FLOATS) STEP(floats, sums[0], j)
     float sum = total_of_floats((sums[0] + sums[1]) + (sums[2] + sums[3]));
-    for (; j < n; j++) {
-        change[j] -= step * (slope * row[j] + gradient[j] + (shrinks ? shrinks[j] : shrink) * change[j]);
-        sum += change[j] * next[j];
-    }
+    for (; j < n; j++) STEP(float, sum, j)
     return sum;
+#undef STEP
 }

@@ -56,13 +56,13 @@ def fit(
     )
     order = columns.arrange(team, examples, layout)
     task = Task(loss.name, bool(settings.fit_intercept), None if labels is None else labels[1:])
-    problem = Problem(team, examples, task, order.width, layout.dense)
+    problem = Problem(team, examples, task, order)
     certificate, start = Certificate(problem, penalty), problem.zero()
     method: master.Method
     if settings.method == "paper":
         method = PaperMethod(problem, penalty, settings)
     else:
-        method = AutoMethod(problem, penalty, settings, certificate, layout.rows)
+        method = AutoMethod(problem, penalty, settings, certificate)
         start.intercept = problem.best_constant() * task.has_intercept
     stopping = Stopping(certificate, settings.tol, settings.max_rounds)
 

@@ -102,7 +102,17 @@ def test_converges_with_an_honest_gap(density):
 
 
 TABLE_1 = f"{2**0.5} 1:{2**0.5} / {10 * 200**0.5} 1:{200**0.5}"
-TABLE_1_OPTIONS = ["--loss", "squared", "--l2", "0", "--no-intercept", "--dtype", "float64", "--method", "paper"]
+TABLE_1_OPTIONS = [
+    "--loss",
+    "squared",
+    "--l2",
+    "0",
+    "--no-intercept",
+    "--dtype",
+    "float64",
+    "--method",
+    "paper",
+]
 
 
 @pytest.mark.parametrize(

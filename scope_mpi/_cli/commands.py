@@ -60,7 +60,7 @@ def _like(path: str) -> Like:
 def _load(
     team: Team, args: Namespace, need_labels: bool, like: Like | None = None
 ) -> loading.Dataset:
-    _kernels.variant()  # a bad SCOPE_MPI_KERNEL is refused before the reading
+    _kernels.kernels()  # a bad SCOPE_MPI_KERNEL is refused before the reading
     data = loading.from_files(team, args.data, _read_options(args, need_labels), like)
     for warning in data.warnings:
         warn(warning)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._comm import codec
 from scope_mpi._comm.team import Request, Seat, Team
 
 
@@ -18,13 +19,15 @@ class LocalTeam(Team):
     def _tick(self) -> None:
         pass
 
-    def _exchange(self, request: Request, total: np.ndarray | None, listed: bool) -> list[Any]:
+    def _exchange(
+        self, requests: list[Request], total: np.ndarray | None, listed: bool
+    ) -> list[Any]:
         began = perf_counter()
         busy = np.zeros(self.size)
         answers = []
         for seat in self._seats:
             start = perf_counter()
-            answer = seat.perform(request)
+            answer = seat.perform(requests)
             busy[seat.index] = perf_counter() - start
             if total is None:
                 answers.append(answer)
@@ -32,6 +35,7 @@ class LocalTeam(Team):
                 total[...] = answer.reshape(total.shape)
             else:
                 total += answer.reshape(total.shape)
-        size = sum(a.nbytes for a in (*request.args, total) if isinstance(a, np.ndarray))
+        size = sum(array.nbytes for array in codec.encode(requests)[1])
+        size += 0 if total is None else total.nbytes
         self.meter.add(busy, perf_counter() - began, size)
         return answers

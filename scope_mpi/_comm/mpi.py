@@ -69,12 +69,14 @@ class _MpiTeam(Team):
             for rank in range(1, self._link.size):
                 self._sideband.send(rank, Note.STOP, self._turn)
 
-    def _exchange(self, request: Request, total: np.ndarray | None, listed: bool) -> list[Any]:
+    def _exchange(
+        self, requests: list[Request], total: np.ndarray | None, listed: bool
+    ) -> list[Any]:
         began, link = perf_counter(), self._link
         self._turn += 1
         self._stop_at, self._in_step = np.inf, False
         shape = None if total is None else (total.dtype.str, total.size)
-        size = link.send_to_all((request, shape, listed))
+        size = link.send_to_all((requests, shape, listed))
         pending = [link.comm.Igather(MPI.IN_PLACE, self._statuses)]
         if total is not None:
             total.fill(0)
@@ -117,10 +119,10 @@ class _Server:
         link = self._link
         try:
             while True:
-                request, *details = link.receive()
-                if request is None:
+                requests, *details = link.receive()
+                if requests is None:
                     break
-                self._answer(request, *details)
+                self._answer(requests, *details)
         except BaseException as error:  # in the exchange itself, so no answer can carry it
             _abort(link, *self._describe(error))
         notes, ending = details
@@ -137,12 +139,12 @@ class _Server:
             if (0, Note.STOP, self._turn) in self._sideband.read():
                 raise _Stopped
 
-    def _answer(self, request: Request, shape: tuple[str, int] | None, listed: bool) -> None:
+    def _answer(self, requests: list[Request], shape: tuple[str, int] | None, listed: bool) -> None:
         self._turn += 1
         began = perf_counter()
         outcome, term, packed = _DONE, None, np.empty(0, np.uint8)
         try:
-            answer = self._seat.perform(request)
+            answer = self._seat.perform(requests)
             if shape:
                 term = np.ascontiguousarray(answer, shape[0]).reshape(shape[1])
             elif listed:

@@ -38,7 +38,11 @@ class Seat:
     """What the caller of the Python interface handed to this Worker."""
     objects: dict[int, Any] = field(default_factory=dict)
 
-    def perform(self, request: "Request") -> Any:
+    def perform(self, requests: list["Request"]) -> Any:
+        """Returns the last answer."""
+        return [self._perform(request) for request in requests][-1]
+
+    def _perform(self, request: "Request") -> Any:
         args = [self.objects[a.number] if isinstance(a, Handle) else a for a in request.args]
         if isinstance(request.action, type):
             self.objects[request.target] = request.action(self, *args)
@@ -91,29 +95,41 @@ class Team(ABC):
         self.size = size
         self.meter = Meter(np.zeros(size))
         self._numbers = itertools.count()
+        self._posted: list[Request] = []
 
     @abstractmethod
-    def _exchange(self, request: Request, total: np.ndarray | None, listed: bool) -> list[Any]:
-        """Have all Workers perform a request; sum the answers into `total`, or list them."""
+    def _exchange(
+        self, requests: list[Request], total: np.ndarray | None, listed: bool
+    ) -> list[Any]:
+        """Have all Workers perform the requests. Sum the last answers into `total`, or list them."""
+
+    def _ask(self, request: Request, total: np.ndarray | None, listed: bool) -> list[Any]:
+        requests, self._posted = [*self._posted, request], []
+        return self._exchange(requests, total, listed)
 
     def create(self, kind: type[Served], *args: Any) -> Handle:
+        """Have each Worker build an object. Like `post`, it travels with the next request."""
         handle = Handle(next(self._numbers))
-        self._exchange(Request(handle.number, kind, args), None, False)
+        self._posted.append(Request(handle.number, kind, args))
         return handle
 
     def drop(self, handle: Handle) -> None:
-        self._exchange(Request(handle.number, None), None, False)
+        self._posted.append(Request(handle.number, None))
+
+    def post(self, handle: Handle, method: Callable[..., None], *args: Any) -> None:
+        """A call that travels with the next one, to save a trip. Leave its arrays as they are."""
+        self._posted.append(Request(handle.number, method.__name__, args))
 
     def call(self, handle: Handle, method: Callable[..., None], *args: Any) -> None:
-        self._exchange(Request(handle.number, method.__name__, args), None, False)
+        self._ask(Request(handle.number, method.__name__, args), None, False)
 
     def sum(
         self, handle: Handle, method: Callable[..., np.ndarray], *args: Any, out: np.ndarray
     ) -> np.ndarray:
         """`Bcast` the arguments and `Reduce` the answers, which have the size and type of `out`."""
-        self._exchange(Request(handle.number, method.__name__, args), out, False)
+        self._ask(Request(handle.number, method.__name__, args), out, False)
         return out
 
     def gather(self, handle: Handle, method: Callable[..., T], *args: Any) -> list[T]:
         """The answers, in the Workers' order."""
-        return self._exchange(Request(handle.number, method.__name__, args), None, True)
+        return self._ask(Request(handle.number, method.__name__, args), None, True)

@@ -10,6 +10,7 @@ from scope_mpi._data.layout import Layout, Like, Tally
 from scope_mpi._data.rows import Batch, Csr, Rows
 from scope_mpi._data.source import ReadOptions, Source
 from scope_mpi._errors import InputError
+from scope_mpi._kernels import kernels
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Share(Served):
 
     def __init__(self, seat: Seat) -> None:
         self._seat = seat
+        kernels()  # so that a rank that can't load them says so before the reading
         self._read: list[tuple[Source, Batch]] = []
 
     def read_files(self, sources: list[Source], options: ReadOptions) -> Tally:

@@ -1,7 +1,7 @@
 """A Worker's part in the default method: the local pass, and its share of the search."""
 
+import hashlib
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,11 +10,20 @@ from scope_mpi._kernels import kernels
 from scope_mpi._solver.tuning import Tuning
 from scope_mpi._solver.worker import Worker
 
-_BY_CURVATURE = 0.8  # the share of visits that goes by curvature; the rest is uniform
+
+_VISITS_A_CONDITION = 60  # far more visits than the condition number buy little
+_RUN_VALUES = 2000  # about how many values are read in a row, between jumps
+_BAL = 2
+_BY_BEND = 0.8  # the share of visits that goes by curvature; the rest is uniform
 _CURVATURE_FLOOR = 0.1  # of the mean: a flat row may bend before the pass ends
 _LONGEST_STEP = 1.7  # over the largest curvature of a visit; 2 is the edge of stability
 _FEWEST_VISITS = 32
 _PIECE_VALUES = 1 << 23  # values visited between two ticks
+
+
+def _stream(*numbers: int) -> int:
+    """One 64-bit seed from several numbers."""
+    return int.from_bytes(hashlib.blake2b(repr(numbers).encode(), digest_size=8).digest(), "little")
 
 
 class AutoWorker(Served):
@@ -31,8 +40,12 @@ class AutoWorker(Served):
         self._share, self._least_curvature = worker.total_weight / total_weight, least
         matrix, outputs, lib = worker.matrix, worker.task.outputs, kernels()
         counted = worker.rows if worker.weights is None else np.count_nonzero(worker.weights)
-        self._visits = max(int(counted), _FEWEST_VISITS)
-        self._sampler = lib.Sampler(worker.fit, self._visits)
+        self._rows = int(counted)
+        self._local_l2 = l2 * (1.0 if tuning.scales is None else float(tuning.scales.max()) ** 2)
+        touches = worker.examples.counts.astype(np.int64)
+        # A run is a few thousand values, and short enough to leave a small Worker many runs.
+        length = _RUN_VALUES * worker.rows // (worker.examples.values + 1)
+        self._sampler = lib.Sampler(worker.fit, touches, max(min(length, 64, counted // 256), 1))
         self._pass = (lib.DensePass if matrix.dense else lib.SparsePass)(
             self._sampler, tuning.scales, tuning.shift, tuning.tilt, tuning.intercept_rate
         )
@@ -48,42 +61,47 @@ class AutoWorker(Served):
         )
         self._change = np.zeros(outputs * (worker.width + 1), np.float32)
 
-    def _pieces(self) -> Iterator[tuple[int, int]]:
-        worker, count = self._worker, self._sampler.count
-        size = max(1, _PIECE_VALUES * worker.rows // (worker.examples.values + worker.rows))
-        for start in range(0, count, size):
-            yield start, min(start + size, count)
-            self._seat.tick()
-
-    def _step_size(self) -> float:
-        """η. Where l2 would stop the progress early in the pass, a shorter step has less noise."""
-        smoothness, scales = self._sampler.smoothness, self._tuning.scales
-        l2 = self._l2 * (1.0 if scales is None else float(scales.max(initial=0)) ** 2)
-        balance = (
-            2 * math.sqrt(smoothness / (l2 * self._sampler.count))
-            if l2 and smoothness
-            else math.inf
+    def _plan(self, seed: int) -> float:
+        """Choose this round's visits, and return the step size η."""
+        worker, sampler = self._worker, self._sampler
+        rows, l2 = self._rows, self._local_l2
+        visits = (
+            min(rows, max(rows / 4, _VISITS_A_CONDITION * sampler.mean_bend / l2)) if l2 else rows
         )
+        for span in worker.examples.spans():
+            sampler.draw(span, seed, int(max(visits, _FEWEST_VISITS)), _BY_BEND)
+        # Where l2 would end the progress early in the pass, a shorter step has less noise.
+        smoothness, pull = sampler.smoothness, l2 * sampler.count
+        balance = _BAL * math.sqrt(smoothness / pull) if pull and smoothness else math.inf
         return min(_LONGEST_STEP, balance) / (smoothness + l2 or 1)
 
     def local_update(
         self, z: np.ndarray, z_intercept: np.ndarray, seed: int, round_number: int
     ) -> np.ndarray:
         """ũₖ − w, times this Worker's share of the weight."""
-        sampler, local = self._sampler, self._pass
-        stream = np.random.SeedSequence([seed, round_number, self._seat.index])
-        random = int(stream.generate_state(1, np.uint64)[0])
-        sampler.plan(random, self._visits, _BY_CURVATURE, _CURVATURE_FLOOR, self._least_curvature)
-        if not sampler.count:
+        worker, sampler, local = self._worker, self._sampler, self._pass
+        if not sampler.weigh(_CURVATURE_FLOOR, self._least_curvature):
             return np.zeros_like(self._change)
-        for piece in self._pieces():
-            local.count_touches(*piece)
-        sampler.mix(0, sampler.count, self._worker.matrix.dense)
-        local.begin(self._step_size(), z, z_intercept, self._l2, None, self._tuning.spreads, None)
-        for piece in self._pieces():
-            local.run(*piece)
+        fresh = _stream(seed, self._seat.index, round_number)
+        step = self._plan(fresh if worker.matrix.dense else _stream(seed, self._seat.index))
+        local.begin(step, z, z_intercept, self._l2, None, self._tuning.spreads, None)
+        runs = sampler.arrange((0, worker.matrix.block_starts[-1]), fresh)
+        piece = 1 + runs * _PIECE_VALUES // (worker.examples.values + worker.rows)
+        for start in range(0, runs, piece):
+            local.run(start, min(start + piece, runs))
+            self._seat.tick()
         local.finish(self._share, self._change)
         return self._change
+
+    def leap(self, coef: np.ndarray, intercept: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """`aim` and the gradient in one pass, given the model at a position along the direction."""
+        worker, along = self._worker, self._directions[0]
+        before = worker.margins.copy()
+        gradient = worker.gradient(coef, intercept)
+        np.subtract(worker.margins, before, out=along)
+        along /= position[0]
+        worker.margins[:] = before
+        return np.concatenate([gradient, self.probe(position)])
 
     def aim(self, coef: np.ndarray, intercept: np.ndarray, position: np.ndarray) -> np.ndarray:
         """Cache a new direction's margins, and `probe`."""

@@ -1,5 +1,8 @@
 """Finding the classes over all Workers."""
 
+from collections import defaultdict
+from typing import Any
+
 import numpy as np
 
 from scope_mpi._comm.team import Handle, Team
@@ -9,9 +12,11 @@ from scope_mpi._solver.examples import Examples
 
 def find(team: Team, examples: Handle) -> np.ndarray:
     """The sorted labels."""
-    answers = [pair for pair in team.gather(examples, Examples.class_weights) if len(pair[0])]
-    classes, codes = np.unique(np.concatenate([a[0] for a in answers]), return_inverse=True)
-    weights = np.bincount(codes, np.concatenate([a[1] for a in answers]))
+    totals: defaultdict[Any, float] = defaultdict(float)
+    for labels, sums in team.gather(examples, Examples.class_weights):
+        for label, weight in zip(labels.tolist(), sums.tolist(), strict=True):
+            totals[label] += weight
+    classes, weights = map(np.array, zip(*sorted(totals.items()), strict=True))
     if len(classes) == 1:
         raise InputError(f"there is only one class: every label is {classes[0].item()!r}")
     if len(classes) > 2:

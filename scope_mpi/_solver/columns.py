@@ -6,6 +6,7 @@ import numpy as np
 
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._data.layout import Layout
+from scope_mpi._kernels import kernels
 from scope_mpi._solver.examples import Examples
 
 _FITS_IN_CACHE = 1 << 15  # columns
@@ -15,12 +16,21 @@ _FITS_IN_CACHE = 1 << 15  # columns
 class Columns:
     """The solver's column j is the input's `order[j]`. Columns that no row has are left out."""
 
+    rows: int
     input_width: int
+    row_length: float
+    """The mean non-zeros of a row."""
+    counts: np.ndarray | None = None
+    """How many rows have each column; None for dense rows."""
     order: np.ndarray | None = None
 
     @property
     def width(self) -> int:
         return self.input_width if self.order is None else len(self.order)
+
+    @property
+    def dense(self) -> bool:
+        return self.counts is None
 
     def to_input(self, coef: np.ndarray) -> np.ndarray:
         if self.order is None:
@@ -32,13 +42,14 @@ class Columns:
 
 def arrange(team: Team, examples: Handle, layout: Layout) -> Columns:
     """Put frequent columns side by side, where they share cache lines, and drop the empty ones."""
-    if layout.dense or layout.width <= _FITS_IN_CACHE:
-        return Columns(layout.width)
-    counts = team.sum(examples, Examples.count_columns, out=np.empty(layout.width, np.float32))
-    used = np.flatnonzero(counts > 0)
-    rarity = ~(counts[used].view(np.uint32) >> 23).astype(np.uint8)  # by the float's exponent
-    order = used[np.argsort(rarity, kind="stable")]
-    numbers = counts.view(np.int32)  # an empty column's number is never looked up
-    numbers[order] = np.arange(len(order), dtype=np.int32)
-    team.call(examples, Examples.renumber, numbers, len(order))
-    return Columns(layout.width, order)
+    if layout.dense:
+        values, rows = team.sum(examples, Examples.sample_row_length, out=np.empty(2))
+        return Columns(layout.rows, layout.width, values / rows)
+    dtype = "int32" if layout.rows < 2**31 else "int64"
+    counts = team.sum(examples, Examples.count_columns, dtype, out=np.empty(layout.width, dtype))
+    order = None
+    if layout.width > _FITS_IN_CACHE and counts.any():
+        order, numbers = kernels().order_columns(counts)
+        team.post(examples, Examples.renumber, numbers, len(order))
+        counts = counts[order]
+    return Columns(layout.rows, layout.width, int(counts.sum()) / layout.rows, counts, order)

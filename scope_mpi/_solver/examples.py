@@ -18,6 +18,7 @@ class Examples(Served):
         self.seat, self.rows = seat, share.rows
         self.weights = self.rows.column("weights", 1.0)
         self.offsets = self.rows.column("offsets", 0.0)
+        self.counts = np.zeros(0, np.int32)
         self._build(self.rows.width)
 
     def _build(self, width: int) -> None:
@@ -51,14 +52,23 @@ class Examples(Served):
                 yield batch.X
                 self.seat.tick()
 
-    def count_columns(self) -> np.ndarray:
-        counts = np.zeros(self.rows.width, np.float32)
+    def count_columns(self, dtype: str) -> np.ndarray:
+        """How many rows have each column."""
+        self.counts = np.zeros(self.rows.width, dtype)
         for block in self._sparse_blocks():
-            kernels().count_columns(block.indices, counts)
-        return counts
+            kernels().count_columns(block.indices, self.counts)
+        return self.counts
+
+    def sample_row_length(self) -> np.ndarray:
+        """The non-zeros in a sample of the dense rows, and the rows in it."""
+        samples = [b.X[::64] for b in self.rows.batches if isinstance(b.X, np.ndarray)]
+        return np.array([sum(np.count_nonzero(s != 0) for s in samples), sum(map(len, samples))])
 
     def renumber(self, numbers: np.ndarray, width: int) -> None:
-        """Call column j `numbers[j]` from now on."""
+        """Call column j `numbers[j]` from now on. Numbers from `width` on go to empty columns."""
+        counts = np.empty_like(self.counts)
+        counts[numbers] = self.counts
+        self.counts = counts[:width].copy()
         for block in self._sparse_blocks():
             indices = block.indices if self.rows.owned else np.empty_like(block.indices)
             kernels().renumber(block.indices, numbers, indices)

@@ -11,11 +11,10 @@ from scope_mpi._solver.stopping import Stopping
 
 
 class Method(Protocol):
-    def update(self, point: Point, at: Evaluation, round_number: int) -> tuple[Point, bool]:
-        """Send z, collect the Workers' ũ, and return the next w.
-
-        The flag says whether the Workers' cached margins are already those of that w.
-        """
+    def update(
+        self, point: Point, at: Evaluation, round_number: int, may_end: bool
+    ) -> tuple[Point, Evaluation]:
+        """Send z, collect the Workers' ũₖ, and return the next w with its full gradient."""
 
 
 @dataclass(frozen=True)
@@ -37,12 +36,10 @@ def solve(
 ) -> Solution:
     """Returns the last point whose objective was finite."""
     solution = Solution(point, "diverged", 0, float("nan"), None)
-    cached = problem.start_at(point)
+    at = problem.evaluate(point, penalty, afresh=not problem.start_at(point))  # z = (1/n) Σ zₖ
     for t in itertools.count():
-        afresh = not cached or (t > 0 and stopping.may_end(t))
-        at = problem.evaluate(point, penalty, afresh)  # send wₜ; z = (1/n) Σ zₖ
         status = stopping.status(t, point, at)
-        if status and t > 0 and not afresh:  # cached margins drift, so the last word comes from w
+        if status and t > 0 and not at.afresh:  # cached margins drift: the last word comes from w
             at = problem.evaluate(point, penalty, afresh=True)
             status = stopping.status(t, point, at)
         if status == "diverged":
@@ -51,5 +48,5 @@ def solve(
         report(solution)
         if status:
             break
-        point, cached = method.update(point, at, t)  # send z; wₜ₊₁ from the ũₖ
+        point, at = method.update(point, at, t, stopping.may_end(t + 1))
     return solution

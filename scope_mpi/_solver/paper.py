@@ -78,7 +78,7 @@ class PaperWorker(Served):
 
 class PaperMethod:
     def __init__(self, problem: Problem, penalty: Penalty, settings: Settings) -> None:
-        self._team = problem.team
+        self._team, self._problem, self._penalty = problem.team, problem, penalty
         self._workers = self._team.create(PaperWorker, problem.workers)
         rows, norms = zip(*self._team.gather(self._workers, PaperWorker.describe), strict=True)
         self._with_rows = np.count_nonzero(rows)
@@ -94,7 +94,9 @@ class PaperMethod:
             weight_scale=weight_scale,
         )
 
-    def update(self, point: Point, at: Evaluation, round_number: int) -> tuple[Point, bool]:
+    def update(
+        self, point: Point, at: Evaluation, round_number: int, may_end: bool
+    ) -> tuple[Point, Evaluation]:
         size = point.coef.size
         change = self._team.sum(
             self._workers,
@@ -107,4 +109,5 @@ class PaperMethod:
         )
         change /= self._with_rows
         coef = point.coef + change[:size].reshape(point.coef.shape)
-        return Point(coef, point.intercept + change[size:]), False
+        point = Point(coef, point.intercept + change[size:])
+        return point, self._problem.evaluate(point, self._penalty, afresh=True)

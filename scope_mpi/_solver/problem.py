@@ -9,6 +9,7 @@ import numpy as np
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._errors import InputError
 from scope_mpi._kernels import kernels
+from scope_mpi._solver.columns import Columns
 from scope_mpi._solver.penalty import Penalty
 from scope_mpi._solver.worker import Task, Worker, gradient_parts, gradient_reply
 
@@ -30,7 +31,6 @@ class Point:
 class Moments:
     """Weighted means over all rows, for each column."""
 
-    present: np.ndarray
     mean: np.ndarray
     square: np.ndarray
 
@@ -52,24 +52,33 @@ class Evaluation:
     slope_rms: np.ndarray
     flows: np.ndarray
     """Σ s·slope, for each group of rows and each output; see `Fit.add_gradient`."""
+    afresh: bool
+    """Whether the margins were computed from the point itself, not taken from cache."""
 
 
 class Problem:
-    def __init__(self, team: Team, examples: Handle, task: Task, width: int, dense: bool) -> None:
-        self.team, self.task, self.width, self.dense = team, task, width, dense
+    def __init__(self, team: Team, examples: Handle, task: Task, columns: Columns) -> None:
+        self.team, self.task, self.columns, self.width = team, task, columns, columns.width
         self.workers = team.create(Worker, examples, task)
         totals = team.sum(self.workers, Worker.totals, out=np.empty(4))
         self.total_weight, self.busy_workers = float(totals[0]), int(totals[1])
         if not 0 < self.total_weight < math.inf:
             raise InputError(f"the weights add up to {self.total_weight}")
         self._mean_target, self._mean_offset = totals[2:] / self.total_weight
-        self._reply = gradient_reply(task.outputs, width)
+        self._reply = gradient_reply(task.outputs, self.width)
 
     @functools.cached_property
     def moments(self) -> Moments:
-        sums = self.team.sum(self.workers, Worker.moments, out=np.empty((3, self.width)))
+        counts, team = self.columns.counts, self.team
+        values = {None} if counts is None else set(team.gather(self.workers, Worker.constant))
+        if counts is not None and len(values) == 1 and (value := values.pop()):
+            sums = np.outer([value, value * value], counts)
+        elif counts is None:
+            sums = team.sum(self.workers, Worker.moments, out=np.empty((2, self.width)))
+        else:
+            sums = team.sum(self.workers, Worker.moments, out=np.empty((self.width, 2))).T.copy()
         sums /= self.total_weight
-        if not sums[2].max(initial=0) <= _LARGEST_RMS**2:
+        if not sums[1].max(initial=0) <= _LARGEST_RMS**2:
             raise InputError(
                 f"a column's values are beyond the limit of {_LARGEST_RMS:g}; rescale it"
             )
@@ -95,13 +104,19 @@ class Problem:
         """Give the Workers the point's margins, if that takes no pass over the rows."""
         if point.coef.any():
             return False
-        self.team.call(self.workers, Worker.start_from_zero, point.intercept)
+        self.team.post(self.workers, Worker.start_from_zero, point.intercept)
         return True
 
     def evaluate(self, point: Point, penalty: Penalty, afresh: bool) -> Evaluation:
         """`afresh` sends the point, and has the margins computed from it, not taken from cache."""
         model = (point.coef, point.intercept) if afresh else (None, None)
         reply = self.team.sum(self.workers, Worker.gradient, *model, out=self._reply)
+        return self.evaluation(reply, point, penalty, afresh)
+
+    def evaluation(
+        self, reply: np.ndarray, point: Point, penalty: Penalty, afresh: bool
+    ) -> Evaluation:
+        """From the sum of the Workers' gradient replies, which it changes in place."""
         gradient, loss, squares, flows = gradient_parts(reply, self.task.outputs, self.width)
         scale = 1 / self.total_weight
         kernels().combine(gradient, scale, gradient, penalty.l2, penalty.weigh(point.coef))
@@ -112,6 +127,7 @@ class Problem:
             intercept_gradient=flows.sum(axis=0) * scale * self.task.has_intercept,
             slope_rms=np.sqrt(squares * scale),
             flows=flows * scale,
+            afresh=afresh,
         )
 
     def is_separated(self) -> bool:

@@ -42,6 +42,25 @@ def _is_no_worse(trial: Probe, value: float, step: np.ndarray, gain: float) -> b
     return trial.value - value <= 1e-13 * value and trial.gradient @ step <= gain
 
 
+def _prospects(at: Probe) -> tuple[np.ndarray, float, float]:
+    """Newton's step, the decrease that it promises, and about the decrease since the origin."""
+    step = _newton_step(at)
+    return step, -float(at.gradient @ step) / 2, float(at.position @ at.hessian @ at.position) / 2
+
+
+def is_enough(at: Probe, start_value: float) -> bool:
+    """Whether a position is no worse than the origin, and has little left to gain."""
+    if not (at.is_finite and at.value <= start_value + ROUNDING * start_value):
+        return False
+    _, gain, decrease = _prospects(at)
+    return gain <= _ENOUGH * decrease
+
+
+def refined_reach(at: Probe) -> float:
+    """How far along the next direction to guess, from how far was best along this one."""
+    return min(max(float(at.position[0] + _newton_step(at)[0]), 0.01), 2.0)
+
+
 def minimise(
     probe: Callable[[np.ndarray], Probe],
     guess: Probe,
@@ -60,9 +79,7 @@ def minimise(
         return None
     probes, last_price = 1, math.inf
     while probes < _MOST_PROBES:
-        step = _newton_step(best)
-        gain = -float(best.gradient @ step) / 2
-        decrease = float(best.position @ best.hessian @ best.position) / 2
+        step, gain, decrease = _prospects(best)
         if gain <= _ENOUGH * decrease:
             owed = price(best)
             if owed <= max(negligible, 0.1 * decrease) or owed > last_price / 2:

@@ -12,7 +12,7 @@ import numpy as np
 
 from scope_mpi._comm.team import Message
 from scope_mpi._solver.penalty import Penalty
-from scope_mpi._solver.problem import Problem
+from scope_mpi._solver.problem import Moments, Problem
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Tuning(Message):
     """What is taken from them there."""
 
     def _pull(self) -> np.ndarray:
-        assert self.tilt is not None
+        assert self.tilt is not None and self.scales is not None
         return self.tilt.astype(np.float64) * self.scales
 
     def to_local(self, gradient: np.ndarray, intercept_gradient: np.ndarray) -> np.ndarray:
@@ -56,7 +56,7 @@ def threshold(curvatures: np.ndarray, row_length: float) -> float:
 
     Cut down to τ, no column holds more than its share of a row's curvature.
     """
-    row_length = min(row_length, np.count_nonzero(curvatures))
+    row_length = min(row_length, int(np.count_nonzero(curvatures)))
     if row_length <= 0:
         return 0.0
     split = len(curvatures) - math.ceil(row_length)
@@ -67,55 +67,77 @@ def threshold(curvatures: np.ndarray, row_length: float) -> float:
     return float(min(candidates[np.argmax(candidates >= top * (1 - 1e-12))], top[0]))
 
 
-def _rates(spreads: np.ndarray, floor: float, row_length: float) -> tuple[np.ndarray, float]:
-    """Each column's share of the step, pⱼ, and the level above which it is damped."""
-    level = threshold(spreads, row_length) + floor or 1.0
-    return level / np.maximum(spreads + floor, level), level
+def _rates(spreads: np.ndarray, level: float, floor: float) -> np.ndarray:
+    """Each column's share of the step: 1, or less for those above the level."""
+    return level / np.maximum(spreads + floor, level)
 
 
-def tune(problem: Problem, penalty: Penalty, most_heavy: int) -> Tuning:
-    moments, has_intercept = problem.moments, problem.task.has_intercept
+def _spread(spreads: np.ndarray, level: float, floor: float) -> float:
+    """The mean squared length of a damped row."""
+    above = spreads[spreads > level]
+    below = float(spreads.sum(where=spreads <= level))
+    return below + float((above * _rates(above, level, floor)).sum()) + floor
+
+
+def tune(problem: Problem, penalty: Penalty) -> Tuning:
+    moments, columns, has_intercept = problem.moments, problem.columns, problem.task.has_intercept
     floor = penalty.l2 / problem.typical_curvature()  # l2, in the units of a column's mean square
-    row_length = float(moments.present.sum())
-    common = np.arange(problem.width) if problem.dense else np.flatnonzero(moments.present >= 0.5)
+    common = (
+        np.arange(columns.width)
+        if columns.counts is None
+        else np.flatnonzero(columns.counts >= columns.rows / 2)
+    )
+    mean, square = moments.mean[common], moments.square[common]
     spreads = moments.square.copy()
-    spreads[common] = moments.variance[common] if len(common) else 0
-    rates, level = _rates(spreads, floor, row_length)
-    mass = float((rates[common] * moments.mean[common] ** 2).sum())
-    spread = float((rates * spreads).sum()) + floor
-    is_shifted = mass > spread * (0.1 if problem.dense else 1.0)  # CSR rows must be copied for it
+    spreads[common] = Moments(mean, square).variance
+    level = threshold(spreads, columns.row_length) + floor or 1.0
+    heavy = _heavy_columns(
+        spreads if has_intercept else moments.square, level, floor, _most_heavy(problem)
+    )
+    masses = _rates(spreads[common], level, floor) * mean**2
+    if not columns.dense:  # a shift makes the pass copy its rows, and the search tames these anyway
+        masses[np.isin(common, heavy, kind="table")] = 0
+    is_shifted = masses.sum() > _spread(spreads, level, floor) * (0.1 if columns.dense else 1.0)
     if len(common) and not is_shifted:
         spreads = moments.square
-        rates, level = _rates(spreads, floor, row_length)
-        spread = float((rates * spreads).sum()) + floor
+        level = threshold(spreads, columns.row_length) + floor or 1.0
+    spread = _spread(spreads, level, floor)
 
     scales = shift = tilt = None
     unit = 1.0
-    if is_shifted or rates.min(initial=1) < 0.5 or not 1e-8 < spread < 1e8:
+    if is_shifted or spreads.max(initial=0) + floor > 2 * level or not 1e-8 < spread < 1e8:
         unit = 1 / (spread or 1)  # rows of about unit length keep float32 in its range
-        scales = np.sqrt(rates * unit).astype(np.float32)
+        scales = np.sqrt(_rates(spreads, level, floor) * unit).astype(np.float32)
     if is_shifted:
-        shift = np.zeros(problem.width, np.float32)
-        shift[common] = moments.mean[common]
-    if shift is not None and not has_intercept:
-        mean = shift.astype(np.float64) * scales
-        length = float((mean * mean).sum())
-        kept = math.sqrt(max(spread / min(problem.width, 16), floor) * unit / length)
-        tilt = (mean * ((1 - min(max(kept, 1e-5), 1)) / length)).astype(np.float32)
-
-    heavy = _heavy_columns(
-        moments.variance if has_intercept else moments.square, level, floor, most_heavy
-    )
-    is_weak = floor * problem.total_weight < 0.1 * spread / max(row_length, 1) * problem.team.size
+        shift = np.zeros(columns.width, np.float32)
+        shift[common] = mean
+    if shift is not None and scales is not None and not has_intercept:
+        tilt = _tilt(
+            shift.astype(np.float64) * scales, max(spread / min(columns.width, 16), floor) * unit
+        )
+    is_weak = floor * columns.rows < 0.1 * spread / max(columns.row_length, 1) * problem.team.size
     return Tuning(
         scales=scales,
         shift=shift,
         tilt=tilt,
         intercept_rate=level * unit * has_intercept,
-        spreads=spreads.astype(np.float32) if is_weak and not problem.dense else None,
+        spreads=spreads.astype(np.float32) if is_weak and not columns.dense else None,
         heavy=heavy,
         centres=moments.mean[heavy] * has_intercept,
     )
+
+
+def _tilt(mean: np.ndarray, wanted: float) -> np.ndarray:
+    """Shrinks the rows along their mean, until its squared length is `wanted`."""
+    length = float((mean * mean).sum())
+    kept = min(max(math.sqrt(wanted / length), 1e-5), 1)
+    return (mean * ((1 - kept) / length)).astype(np.float32)
+
+
+def _most_heavy(problem: Problem) -> int:
+    """A probe costs rows × (heavy columns)². Small data can afford them all: Newton's method."""
+    rows = problem.columns.rows / problem.team.size
+    return int(max(min(math.sqrt(2e8 / rows), 4e6 / rows, 128), 6)) // problem.task.outputs
 
 
 def _heavy_columns(spreads: np.ndarray, level: float, floor: float, most: int) -> np.ndarray:

@@ -47,7 +47,8 @@ class Worker(Served):
         if task.positive is None or not self.rows:
             self.targets = labels.astype(np.float64, copy=False)
         else:
-            self.targets = np.where(labels == task.positive[0], 1.0, -1.0)
+            self.targets = (labels == task.positive[0]) * 2.0
+            self.targets -= 1
         self.margins = np.zeros((task.outputs, self.rows))
         self.fit = kernels().Fit(
             self.matrix, task.loss, self.targets, self.weights, examples.offsets, self.margins
@@ -67,10 +68,15 @@ class Worker(Served):
         )
 
     def moments(self) -> np.ndarray:
-        sums = np.zeros((3, self.width))
+        """Σ s·x and Σ s·x², for each column."""
+        sums = np.zeros((2, self.width) if self.matrix.dense else (self.width, 2))
         for span in self.examples.spans():
-            kernels().add_moments(self.matrix, span, self.weights, None, sums)
+            kernels().add_moments(self.matrix, span, self.weights, sums)
         return sums
+
+    def constant(self) -> float | None:
+        """The one value that every stored entry has, if the rows have no weights either."""
+        return self.matrix.constant if self.weights is None else None
 
     def start_from_zero(self, intercept: np.ndarray) -> None:
         """Set the margins of a model with no coefficients. That takes no pass over the rows."""

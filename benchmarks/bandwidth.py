@@ -1,0 +1,88 @@
+"""Each pass over dense rows, against the machine's read bandwidth. Run it under mpiexec -n 3.
+
+Both Workers read at once, and the measurements are interleaved.
+"""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from benchmarks import problems, results
+from scope_mpi._comm import launch
+from scope_mpi._comm.team import Handle, Seat, Served, Team
+from scope_mpi._data import loading
+from scope_mpi._data.source import ReadOptions
+from scope_mpi._settings import Settings
+from scope_mpi._solver import columns
+from scope_mpi._solver.auto import AutoMethod
+from scope_mpi._solver.auto_worker import AutoWorker
+from scope_mpi._solver.certificate import Certificate
+from scope_mpi._solver.examples import Examples
+from scope_mpi._solver.penalty import Penalty
+from scope_mpi._solver.problem import Problem
+from scope_mpi._solver.worker import Task, Worker
+
+
+class Reader(Served):
+    def __init__(self, seat: Seat, examples: Examples, auto: AutoWorker) -> None:
+        self._blocks, self._auto = [batch.X for batch in examples.rows.batches], auto
+
+    def read(self) -> float:
+        """The seconds for the fastest plain read that NumPy has: a vectorised max, or BLAS."""
+        times = []
+        for way in (np.max, lambda X: X @ X[0], lambda X: np.vdot(X, X)):
+            began = time.perf_counter()
+            for block in self._blocks:
+                way(block)
+            times.append(time.perf_counter() - began)
+        return min(times)
+
+    def visits(self) -> int:
+        return self._auto._sampler.count
+
+
+def _measure(team: Team, name: str) -> list[str]:
+    data = loading.from_files(team, [str(problems.path(name))], ReadOptions())
+    examples, penalty = team.create(Examples, data.shares), Penalty(1e-6)
+    task = Task("logistic", False, np.array([1]))
+    problem = Problem(team, examples, task, columns.arrange(team, examples, data.layout))
+    auto: Handle = AutoMethod(problem, penalty, Settings(), Certificate(problem, penalty))._workers
+    reader, point = team.create(Reader, examples, auto), problem.zero()
+    z = problem.evaluate(point, penalty, True).gradient.astype(np.float32)
+    passes: dict[str, Callable[[], object]] = {
+        "moments": lambda: team.call(problem.workers, Worker.moments),
+        "gradient": lambda: problem.evaluate(point, penalty, False),
+        "local": lambda: team.call(auto, AutoWorker.local_update, z, point.intercept, 0, 0),
+        "margins": lambda: team.call(auto, AutoWorker.aim, z, point.intercept, np.ones(2)),
+        "margins and gradient": lambda: problem.evaluate(point, penalty, True),
+    }
+    times = defaultdict(list)
+    for _ in range(10):
+        times["read"].append(max(team.gather(reader, Reader.read)))
+        for title, action in passes.items():
+            before = team.meter.longest
+            action()
+            times[title].append(team.meter.longest - before)
+    best = {title: min(seconds) for title, seconds in times.items()}
+    best["local"] *= data.layout.rows / sum(team.gather(reader, Reader.visits))
+    speed = 4 * data.layout.values / best["read"] / 1e9
+    return [name, f"{speed:.1f}", *(f"{best['read'] / best[title]:.0%}" for title in passes)]
+
+
+def _lead(team: Team) -> None:
+    header = [
+        "Data",
+        "Read, GB/s",
+        "Moments",
+        "Gradient",
+        "Local pass",
+        "Margins",
+        "Margins and gradient",
+    ]
+    results.print_table(header, [_measure(team, name) for name in ("fashion", "dense")])
+
+
+if __name__ == "__main__":
+    launch.run(launch.join_world(), _lead)

@@ -1,0 +1,91 @@
+"""Finding the least effort at which each peer reaches a gap, under a time cap."""
+
+import json
+import math
+import os
+import select
+import subprocess
+import sys
+from typing import Any
+
+from benchmarks import peers, reference, results
+from benchmarks.cases import Case
+
+CAP = 30.0  # seconds for one fit
+_BEHIND = 2.0  # a peer this many times slower than the best so far is given up
+
+
+class PeerProcess:
+    """A peer in a process of its own, so that one that runs too long can be killed."""
+
+    def __init__(self, peer: str, case: Case) -> None:
+        self._command = [sys.executable, "-m", "benchmarks.peers", peer, case.name]
+        self._process: Any = None
+
+    def fit(self, effort: float, cap: float) -> tuple[float, float]:
+        """(seconds, objective), or two infinities past the cap."""
+        if self._process is None:
+            # A forced core type slows current BLAS builds.
+            env = {k: v for k, v in os.environ.items() if k != "OPENBLAS_L2_SIZE"}
+            env |= {"OMP_NUM_THREADS": "2", "OPENBLAS_CORETYPE": _best_core_type()}
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+            self._process = subprocess.Popen(self._command, env=env, text=True, **pipes)
+            json.loads(self._process.stdout.readline())
+        print(effort, file=self._process.stdin, flush=True)
+        if not select.select([self._process.stdout], [], [], cap)[0]:
+            self.close()
+            return math.inf, math.inf
+        return float(self._process.stdout.readline()), json.loads(self._process.stdout.readline())
+
+    def close(self) -> None:
+        if self._process is not None:
+            self._process.kill()
+            self._process.communicate()
+            self._process = None
+
+
+def _best_core_type() -> str:
+    """Left to itself, the OpenBLAS inside Cyanure may pick very old kernels."""
+    from scope_mpi import _kernels
+
+    return {"avx512": "SkylakeX", "avx2": "Haswell"}.get(_kernels.runnable()[-1], "")
+
+
+def _least(
+    process: PeerProcess, efforts: tuple[float, ...], tried: dict[int, Any], goal: float, cap: float
+) -> int | None:
+    """Gallop up the efforts, then bisect. `tried` keeps (seconds, objective) by index."""
+    low, high = -1, len(efforts)  # too little; enough, or too slow
+    while high - low > 1:
+        index = min(low + 6, high - 1) if high == len(efforts) else (low + high) // 2
+        known = [i for i in tried if low < i < high and tried[i][0] < math.inf]
+        index = max(known, default=index)
+        if index not in known:
+            tried[index] = process.fit(efforts[index], cap)
+        seconds, objective = tried[index]
+        if objective < goal or seconds == math.inf:
+            high = index
+        elif seconds > 0.6 * cap:
+            return None
+        else:
+            low = index
+    return high if high < len(efforts) and tried[high][1] < goal else None
+
+
+def calibrate(case: Case) -> dict[str, dict[str, Any]]:
+    """For each gap and peer: (effort, seconds), or None if it is far behind or never gets there."""
+    known = results.load("efforts")
+    if case.name not in known:
+        optimum = reference.of_case(case)
+        found: dict[str, dict[str, Any]] = {str(gap): {} for gap in case.gaps}
+        for name in peers.entrants(case):
+            process, efforts, tried = PeerProcess(name, case), peers.PEERS[name].efforts, {}
+            for gap in sorted(case.gaps, reverse=True):
+                row = found[str(gap)]
+                cap = min([CAP] + [_BEHIND * entry[1] for entry in row.values() if entry])
+                index = _least(process, efforts, tried, optimum + gap, cap)
+                row[name] = None if index is None else (efforts[index], tried[index][0])
+                print(f"{case.name}, to {gap:g}: {name}: {row[name]}", flush=True)
+            process.close()
+        results.update("efforts", {case.name: found})
+    return results.load("efforts")[case.name]

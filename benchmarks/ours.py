@@ -1,0 +1,55 @@
+"""Running the product as a user does, and reading its log."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import scope_mpi
+
+
+def command(ranks: int) -> list[str]:
+    beside = Path(sys.executable).with_name("mpiexec")
+    launcher = str(beside) if beside.exists() else shutil.which("mpiexec") or "mpiexec"
+    return [launcher, "-n", str(ranks), sys.executable]
+
+
+@dataclass(frozen=True)
+class Run:
+    rounds: list[dict[str, Any]]
+    end: dict[str, Any]
+    coef: np.ndarray
+
+    @property
+    def seconds(self) -> float:
+        return self.end["solve_seconds"]
+
+    @property
+    def round_seconds(self) -> float:
+        """The median, which leaves the set-up out."""
+        return float(np.median(np.diff([record["seconds"] for record in self.rounds])))
+
+
+def train(data: Path, options: list[str], rounds: int, ranks: int = 3) -> Run:
+    """Exactly `rounds` rounds."""
+    with tempfile.TemporaryDirectory() as folder:
+        model, log = Path(folder, "model.h5"), Path(folder, "log.jsonl")
+        words = ["train", data, "--out", model, "--log", log, "--quiet", *options]
+        words += ["--tol", 0, "--max-rounds", rounds]
+        subprocess.run([*command(ranks), "-m", "scope_mpi", *map(str, words)], check=True)
+        records = [json.loads(line) for line in log.read_text().splitlines()]
+        return Run(records[1:-1], records[-1], scope_mpi.load_model(model).coef)
+
+
+def least_rounds(data: Path, options: list[str], goal: float, ranks: int = 3) -> int:
+    for limit in (12, 60, 500):
+        for record in train(data, options, limit, ranks).rounds:
+            if record["objective"] < goal:
+                return record["round"]
+    raise RuntimeError(f"{data} {options} did not reach {goal}")
