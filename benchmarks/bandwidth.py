@@ -15,14 +15,12 @@ from scope_mpi._comm.team import Handle, Seat, Served, Team
 from scope_mpi._data import loading
 from scope_mpi._data.source import ReadOptions
 from scope_mpi._settings import Settings
-from scope_mpi._solver import columns
 from scope_mpi._solver.auto import AutoMethod
 from scope_mpi._solver.auto_worker import AutoWorker
 from scope_mpi._solver.certificate import Certificate
 from scope_mpi._solver.examples import Examples
-from scope_mpi._solver.penalty import Penalty
-from scope_mpi._solver.problem import Problem
-from scope_mpi._solver.worker import Task, Worker
+from scope_mpi._solver.study import Study
+from scope_mpi._solver.worker import Worker
 
 
 class Reader(Served):
@@ -45,9 +43,12 @@ class Reader(Served):
 
 def _measure(team: Team, name: str) -> list[str]:
     data = loading.from_files(team, [str(problems.path(name))], ReadOptions())
-    examples, penalty = team.create(Examples, data.shares), Penalty(1e-6)
-    task = Task("logistic", False, np.array([1]))
-    problem = Problem(team, examples, task, columns.arrange(team, examples, data.layout))
+    study = Study(team, data, Settings(l2=1e-6, fit_intercept=False))
+    problem, penalty, examples = (
+        study.problem(study.tasks(None)[0]),
+        study.penalties[0],
+        study.examples,
+    )
     auto: Handle = AutoMethod(problem, penalty, Settings(), Certificate(problem, penalty))._workers
     reader, point = team.create(Reader, examples, auto), problem.zero()
     z = problem.evaluate(point, penalty, True).gradient.astype(np.float32)
@@ -55,7 +56,7 @@ def _measure(team: Team, name: str) -> list[str]:
         "moments": lambda: team.call(problem.workers, Worker.moments),
         "gradient": lambda: problem.evaluate(point, penalty, False),
         "local": lambda: team.call(auto, AutoWorker.local_update, z, point.intercept, 0, 0),
-        "margins": lambda: team.call(auto, AutoWorker.aim, z, point.intercept, np.ones(2)),
+        "margins": lambda: team.call(auto, AutoWorker.aim, z, None, point.intercept, np.ones(2)),
         "margins and gradient": lambda: problem.evaluate(point, penalty, True),
     }
     times = defaultdict(list)

@@ -26,7 +26,7 @@ class _Recorder(Progress):
 def rounds(X: Any, y: np.ndarray, workers: int, **settings: Any) -> list[dict[str, Any]]:
     """The log's round records, with the rows dealt to the Workers in runs."""
     edges = np.linspace(0, len(y), workers + 1).astype(int)
-    team = LocalTeam([(X[a:b], y[a:b]) for a, b in pairwise(edges)])
+    team = LocalTeam([[(X[a:b], y[a:b])] for a, b in pairwise(edges)])
     recorder = _Recorder()
     _training.fit(team, loading.from_memory(team, ReadOptions()), Settings(**settings), recorder)
     return recorder.rounds

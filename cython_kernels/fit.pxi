@@ -13,6 +13,14 @@ for _row in range(TILE):
     ONES[_row] = 1
 
 
+cdef Loss checked_loss(str kind, targets, int outputs) except *:
+    if (kind == "softmax") != (outputs > 1):
+        raise ValueError(f"{kind} can't have {outputs} outputs")
+    if kind == "softmax" and len(targets) and not 0 <= targets.min() <= targets.max() < outputs:
+        raise ValueError("a class number is out of range")
+    return Loss(LOSSES[kind], 1, outputs)
+
+
 @cython.final
 cdef class Fit:
     """A loss, and the arrays by row that it works on. `margins` is outputs × rows."""
@@ -29,11 +37,7 @@ cdef class Fit:
 
     def __init__(self, Matrix matrix, str kind, targets, weights, offsets, margins):
         self.matrix, self.rows = matrix, matrix.table.rows
-        self.loss = Loss(LOSSES[kind], 1, len(margins))
-        if (self.loss.kind == SOFTMAX) != (self.loss.outputs > 1):
-            raise ValueError(f"{kind} can't have {len(margins)} outputs")
-        if kind == "softmax" and self.rows and not 0 <= targets.min() <= targets.max() < len(margins):
-            raise ValueError("a class number is out of range")
+        self.loss = checked_loss(kind, targets, len(margins))
         scratch = np.zeros((2, self.loss.outputs, TILE))
         self._arrays = targets, weights, offsets, margins, scratch
         self.y = <const double*>reading(targets, "float64", self.rows)
@@ -62,7 +66,9 @@ cdef class Fit:
             for i in range(window.count):
                 m[i] += b[k] + (self.offsets[window.first + i] if self.offsets else 0)
 
-    cdef void weigh_slopes(self, int64_t first, int count, double* squares, double* flows) noexcept nogil:
+    cdef void weigh_slopes(
+        self, int64_t first, int count, double* squares, double* flows
+    ) noexcept nogil:
         """Multiply the tile's slopes by the rows' weights, and add them to the sums."""
         cdef const double* weights = self.weights_from(first)
         cdef int outputs = self.loss.outputs, i, k
@@ -116,3 +122,24 @@ cdef class Fit:
                 for k in range(outputs):
                     accumulate(table, window, self.tile.slopes + k * TILE, z + k * table.width)
         return total
+
+
+def loss_values(str kind, double width, targets, margins):
+    """Each row's loss."""
+    cdef int64_t rows = len(targets), first = 0
+    cdef Loss loss = checked_loss(kind, targets, len(margins))
+    values, scratch = np.empty(rows), np.empty((2, loss.outputs, TILE))
+    cdef const double* y = <const double*>reading(targets, "float64", rows)
+    cdef const double* m = <const double*>reading(margins, "float64", loss.outputs * rows)
+    cdef double* out = <double*>writing(values, "float64", rows)
+    cdef Tile tile
+    cdef int count
+    tile.slopes = <double*>writing(scratch[0], "float64", 0)
+    tile.shares, loss.width = <double*>writing(scratch[1], "float64", 0), width
+    with nogil:
+        while first < rows:
+            count = min(rows - first, <int64_t>TILE)
+            derive(loss, y + first, m + first, rows, count, &tile)
+            memcpy(out + first, tile.values, count * sizeof(double))
+            first += count
+    return values

@@ -110,14 +110,16 @@ cdef class SparsePass(LocalPass):
                 length += 1
         visit.row, visit.scale = Row(self.copied_values, self.copied_indices, length), 1
 
-    cdef inline float norm_of(self, const stored* x, const Visit* visit) noexcept nogil:
+    cdef inline float norm_of(
+        self, const stored* x, const Visit* visit, const float* scales
+    ) noexcept nogil:
         cdef float total = 0, value
         cdef int64_t k
-        if stored is implicit and not self.scales:
+        if stored is implicit and not scales:
             return visit.row.length * visit.scale * visit.scale
         for k in range(visit.row.length):
             value = visit.scale * <float>value_at(x, k)
-            value *= self.scales[visit.row.indices[k]] if self.scales else 1
+            value *= scales[visit.row.indices[k]] if scales else <float>1
             total += value * value
         return total
 
@@ -129,8 +131,11 @@ cdef class SparsePass(LocalPass):
             total += value_in(self.table, visit.row, k) * self.scales[j] * self.tilt[j]
         return total * visit.scale
 
-    def measure(self, span):
-        """Find the norms of the span's rows, and their tilts."""
+    def measure(self, span, masked=None):
+        """Find the norms of the span's rows, and their tilts. `masked` stands in for the scales."""
+        cdef const float* scales = self.scales
+        if masked is not None:
+            scales = <const float*>reading(masked, "float32", self.table.width)
         cdef int64_t start, stop, index
         start, stop = self.sampler.fit.matrix._span(span)
         cdef Visit visit
@@ -146,9 +151,9 @@ cdef class SparsePass(LocalPass):
                     if not self.direct:
                         self.copy(&visit)
                     if self.direct and self.table.storage == CSR_IMPLICIT:
-                        norm = self.norm_of(<const implicit*>NULL, &visit)
+                        norm = self.norm_of(<const implicit*>NULL, &visit, scales)
                     else:
-                        norm = self.norm_of(<const float*>visit.row.values, &visit)
+                        norm = self.norm_of(<const float*>visit.row.values, &visit, scales)
                     self.sampler.records[visit.number].norm = norm + self.intercept_rate
 
     def begin(self, double step, z, z_intercept, double l2, l2_factors, damping, bounds):

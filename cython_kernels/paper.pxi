@@ -30,7 +30,8 @@ cdef class PaperPass:
         self.smallest = 1e-4 if average else 1e-100  # `rest` cancels by as much as κ has fallen
         self.has_intercept = z_intercept is not None
         self._v, self._rest = np.zeros(size), np.zeros(size if average else 0)
-        self._small, self._z, self._arrays = np.zeros((4, fit.loss.outputs)), z, (z_intercept, factors)
+        self._small, self._z = np.zeros((4, fit.loss.outputs)), z
+        self._arrays = z_intercept, factors
         self.z = <const double*>reading(z, "float64", size)
         self.z_intercept = <const double*>optional(z_intercept, "float64", fit.loss.outputs)
         self.factors = <const double*>optional(factors, "float64", fit.matrix.table.width)
@@ -104,7 +105,8 @@ cdef class PaperPass:
             if self.average:
                 self.add(row, -self.kappa_sum * move, self.rest + k * table.width)
             if self.has_intercept:
-                intercepts[k] -= self.step * (g + self.z_intercept[k] + self.proximal * intercepts[k])
+                g += self.z_intercept[k] + self.proximal * intercepts[k]
+                intercepts[k] -= self.step * g
                 intercepts[outputs + k] += intercepts[k]
         self.kappa_sum += self.kappa
         self.beta_sum += self.beta

@@ -26,7 +26,7 @@ cdef class Subspace:
         scratch = np.ones((self.features + outputs + self.size, TILE))
         self._arrays = directions, columns, centres, scratch
         self.directions = <double*>writing(directions, "float64", 2 * outputs * fit.rows)
-        self.columns = reading(columns, "float32" if self.single else "float64", self.heavy * fit.rows)
+        self.columns = reading_reals(columns, self.single, self.heavy * fit.rows)
         self.centres = <const double*>reading(centres, "float64", self.heavy)
         self.values = <double*>writing(scratch, "float64", 0)
         self.moved = self.values + self.features * TILE
@@ -37,7 +37,9 @@ cdef class Subspace:
 
     cdef inline const double* basis(self, int which, int output, int64_t first) noexcept nogil:
         """One output's margins along the directions (0, 1) and its own features (2, …)."""
-        return self.direction(which, output, first) if which < 2 else self.values + (which - 2) * TILE
+        if which < 2:
+            return self.direction(which, output, first)
+        return self.values + (which - 2) * TILE
 
     cdef void move(self, const double* point, int64_t first, int count) noexcept nogil:
         """Set `moved` to the change in a tile's margins."""
@@ -56,7 +58,8 @@ cdef class Subspace:
                 for i in range(count):
                     out[i] = (<const double*>self.columns)[start + i] - factor
         for k in range(self.fit.loss.outputs):
-            out, a, b = self.moved + k * TILE, self.direction(0, k, first), self.direction(1, k, first)
+            out = self.moved + k * TILE
+            a, b = self.direction(0, k, first), self.direction(1, k, first)
             for i in range(count):
                 out[i] = along * a[i] + back * b[i]
             for f in range(self.features):
@@ -100,7 +103,7 @@ cdef class Subspace:
                 hessian[a * self.size + b] -= dot_row(bent, self.means + b * TILE, count, False)
 
     def evaluate(self, point):
-        """Σ s·loss at the point, then its gradient, then its Hessian's lower triangle, as one array."""
+        """Σ s·loss at the point, its gradient, and its Hessian's lower triangle, as one array."""
         answer = np.zeros(1 + self.size + self.size * self.size)
         cdef double* out = <double*>writing(answer, "float64", 0)
         cdef const double* at = <const double*>reading(point, "float64", self.size)
@@ -116,23 +119,32 @@ cdef class Subspace:
                     for i in range(count):
                         self.moved[k * TILE + i] += fit.margins[k * fit.rows + first + i]
                 derive(fit.loss, fit.y + first, self.moved, TILE, count, &fit.tile)
-                add_exactly(out, &lost, dot_row(fit.tile.values, fit.weights_from(first), count, False))
+                add_exactly(out, &lost, dot_row(
+                    fit.tile.values, fit.weights_from(first), count, False
+                ))
                 self.differentiate(first, count, out + 1, out + 1 + self.size)
                 first += count
         return answer
 
     def advance(self, point):
-        """Move the margins to the point, and make that move the previous step."""
+        """Move the margins to the point. The move, less the features, becomes the previous step."""
         cdef const double* at = <const double*>reading(point, "float64", self.size)
         cdef Fit fit = self.fit
         cdef int64_t first = 0
+        cdef double along = at[0], back = at[1]
+        cdef double* margins
+        cdef double* previous
+        cdef const double* direction
         cdef int count, i, k
         with nogil:
             while first < fit.rows:
                 count = min(fit.rows - first, <int64_t>TILE)
                 self.move(at, first, count)
                 for k in range(fit.loss.outputs):
-                    memcpy(self.direction(1, k, first), self.moved + k * TILE, count * sizeof(double))
+                    margins = fit.margins + k * fit.rows + first
+                    direction, previous = self.direction(0, k, first), self.direction(1, k, first)
                     for i in range(count):
-                        fit.margins[k * fit.rows + first + i] += self.moved[k * TILE + i]
+                        previous[i] = along * direction[i] + back * previous[i]
+                    for i in range(count):
+                        margins[i] += self.moved[k * TILE + i]
                 first += count

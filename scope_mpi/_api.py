@@ -2,15 +2,18 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from scope_mpi import _training
 from scope_mpi._comm import launch
 from scope_mpi._comm.team import Team
 from scope_mpi._data import loading
-from scope_mpi._data.source import ReadOptions
+from scope_mpi._data.layout import Like
+from scope_mpi._data.source import Encoding, ReadOptions
 from scope_mpi._errors import ConvergenceWarning, InputError
 from scope_mpi._files import check_writable
+from scope_mpi._model import store
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.model import Model
 from scope_mpi._progress import Progress
@@ -22,9 +25,18 @@ def train(
     y: Any,
     *,
     loss: str = "logistic",
-    l2: float | None = None,
+    huber_delta: float | None = None,
+    l2: float | Sequence[float] | None = None,
+    l1: float | Sequence[float] | None = None,
+    C: float | Sequence[float] | None = None,
     fit_intercept: bool = True,
     no_intercept: bool = False,
+    normalize_rows: bool = False,
+    standardize: bool = False,
+    class_weight: str | dict[Any, float] | None = None,
+    validation: tuple[Any, ...] | None = None,
+    cv: int | None = None,
+    init: Model | str | os.PathLike[str] | None = None,
     weight: Any = None,
     offset: Any = None,
     tol: float = 1e-6,
@@ -44,6 +56,7 @@ def train(
 
     The keywords mirror the options of the `train` command. `weight` and `offset` have one number
     for each row. Either `fit_intercept=False` or `no_intercept=True` leaves the intercept out.
+    `validation` is (X, y), (X, y, weight) or (X, y, weight, offset).
 
     With an mpi4py communicator as `comm`, every rank must call this. Each Worker passes its own
     rows, and rank 0 passes None; rank 0's settings count. All get the model, or the same error.
@@ -57,7 +70,14 @@ def train(
             raise InputError("rank 0 is the Master and holds no rows: pass X=None and y=None there")
         settings = Settings(
             loss=loss,
+            huber_delta=huber_delta,
             l2=l2,
+            l1=l1,
+            C=C,
+            normalize_rows=normalize_rows,
+            standardize=standardize,
+            class_weight=class_weight,
+            cv=cv,
             fit_intercept=fit_intercept and not no_intercept,
             tol=tol,
             max_rounds=max_rounds,
@@ -74,11 +94,19 @@ def train(
             check_writable(log, "the log")
         notes: list[str] = []
         progress = Progress(notes.append, None if log is None else os.fspath(log), quiet)
-        data = loading.from_memory(team, ReadOptions(dtype=dtype))
-        fitted = _training.fit(team, data, settings, progress)
+        start = (
+            None if init is None else init._fitted if isinstance(init, Model) else store.load(init)
+        )
+        like = Like("init", Encoding(), start.width, may_grow=True) if start else None
+        data, held_out = loading.from_memory(team, ReadOptions(dtype=dtype), like), None
+        if any(team.gather(data.shares, loading.Share.has_own, 1)):
+            _training.check_selection(settings, has_validation=True)
+            like = Like("the training data", Encoding(), data.layout.width)
+            held_out = loading.from_memory(team, ReadOptions(dtype=dtype), like, part=1)
+        fitted = _training.fit(team, data, settings, progress, held_out, start)
         return fitted, notes, _training.shortfall(fitted, settings)
 
-    fitted, notes, shortfall = launch.run(comm, lead, (X, y, weight, offset))
+    fitted, notes, shortfall = launch.run(comm, lead, [(X, y, weight, offset), validation])
     for note in notes:
         warnings.warn(note, stacklevel=2)
     if shortfall:

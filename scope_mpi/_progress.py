@@ -53,7 +53,9 @@ class RoundTimer:
 
 def _strict(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
     value = value.item() if hasattr(value, "item") else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -82,6 +84,7 @@ class Progress:
     ) -> None:
         self.warn, self._log, self._quiet = warn, log, quiet
         self._log_mode = "w"
+        self._place: dict[str, Any] = {}
         self.began = perf_counter()
 
     def say(self, line: str) -> None:
@@ -115,7 +118,24 @@ class Progress:
         )
 
     def _round(self, f: dict[str, Any]) -> str:
-        return f"round {f['round']:3d}  objective {f['objective']:.12g}  gap {_gap(f)}  {f['seconds']:.3f} s"
+        line = f"round {f['round']:3d}  objective {f['objective']:.12g}  gap {_gap(f)}"
+        line += f"  {f['seconds']:.3f} s"
+        place = {key: f[key] for key in ("fold", "class", "l1", "l2")}
+        if place == self._place:
+            return line
+        self._place = place
+        named = [f"{key} {x}" for key, x in place.items() if x is not None and (x or key[0] != "l")]
+        return f"{', '.join(named) or 'no penalty'}:\n{line}"
+
+    def _path(self, f: dict[str, Any]) -> str:
+        lines = [f"{'l1':>10} {'l2':>10} {'objective':>14} {'non-zeros':>10} {'held-out loss':>14}"]
+        for number, row in enumerate(f["penalties"]):
+            held_out = "" if row["held_out_loss"] is None else f"{row['held_out_loss']:.6g}"
+            lines.append(
+                f"{row['l1']:10.4g} {row['l2']:10.4g} {row['objective']:14.8g} "
+                f"{row['non_zeros']:10,} {held_out:>14}" + "  <- kept" * (number == f["kept"])
+            )
+        return "\n".join(lines)
 
     def _end(self, f: dict[str, Any]) -> str:
         proof = f"at most {_gap(f)} above the optimum"
@@ -133,4 +153,9 @@ def _gap(fields: dict[str, Any]) -> str:
     return "none" if fields["gap"] is None else f"{fields['gap']:.2e}"
 
 
-_LINES = {"start": Progress._start, "round": Progress._round, "end": Progress._end}
+_LINES = {
+    "start": Progress._start,
+    "round": Progress._round,
+    "path": Progress._path,
+    "end": Progress._end,
+}

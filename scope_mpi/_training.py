@@ -1,97 +1,67 @@
 """From rows on the Workers to a model. Every launcher comes through here."""
 
 import dataclasses
+import math
 from time import perf_counter
 
 import numpy as np
 
-from scope_mpi import __version__, _kernels
+from scope_mpi import __version__, _kernels, _path
 from scope_mpi._comm import launch
 from scope_mpi._comm.team import Team
+from scope_mpi._data.layout import Layout
 from scope_mpi._data.loading import Dataset
 from scope_mpi._errors import InputError
-from scope_mpi._losses import BY_NAME
-from scope_mpi._model import store
+from scope_mpi._model import metrics, store
 from scope_mpi._model.fitted import Fitted
+from scope_mpi._path import Leg, Outcome
 from scope_mpi._progress import LOG_VERSION, Progress, RoundTimer
-from scope_mpi._settings import DEFAULT_L2, Settings
-from scope_mpi._solver import classes, columns, master, memory
-from scope_mpi._solver.auto import AutoMethod
-from scope_mpi._solver.certificate import Certificate
-from scope_mpi._solver.examples import Examples
-from scope_mpi._solver.paper import PaperMethod
-from scope_mpi._solver.penalty import Penalty
-from scope_mpi._solver.problem import Problem
-from scope_mpi._solver.stopping import Stopping
-from scope_mpi._solver.worker import Task
+from scope_mpi._settings import Settings
+from scope_mpi._solver import memory
+from scope_mpi._solver.problem import Point
+from scope_mpi._solver.study import Study
+
+_WORST_FIRST = ("diverged", "max-rounds", "converged")
+
+
+def check_selection(settings: Settings, has_validation: bool) -> None:
+    if has_validation and settings.cv:
+        raise InputError("give --validation or --cv, not both")
 
 
 @np.errstate(all="ignore")  # a trial step may overflow; the solver looks at the result
 def fit(
-    team: Team, data: Dataset, settings: Settings, progress: Progress, out: str | None = None
+    team: Team,
+    data: Dataset,
+    settings: Settings,
+    progress: Progress,
+    validation: Dataset | None = None,
+    init: Fitted | None = None,
+    out: str | None = None,
 ) -> Fitted:
-    timer, layout, loss = RoundTimer(team.meter), data.layout, BY_NAME[settings.loss]
-    if layout.width == 0:
-        raise InputError("the input has no columns")
-    if layout.label_type == "str" and not loss.has_classes:
-        raise InputError(f"--loss {loss.name} needs labels that are numbers, and these are words")
-    gauges = team.create(memory.Gauge, data.shares)
-    memory.check(team.gather(gauges, memory.Gauge.room), layout, 1)
-    examples = team.create(Examples, data.shares)
-    labels = classes.find(team, examples) if loss.has_classes else None
-    penalty = Penalty(DEFAULT_L2 if settings.l2 is None else float(settings.l2))
-    progress.emit(
-        "start",
-        format_version=LOG_VERSION,
-        version=__version__,
-        settings=dataclasses.asdict(settings) | {"l2": penalty.l2},
-        rows=layout.rows,
-        columns=layout.width,
-        stored_values=layout.rows * layout.width if layout.dense else layout.values,
-        layout="dense" if layout.dense else "csr",
-        dtype=layout.dtype,
-        mpi=launch.library_in_use(),
-        workers=team.size,
-        kernel=_kernels.variant(),
-    )
-    order = columns.arrange(team, examples, layout)
-    task = Task(loss.name, bool(settings.fit_intercept), None if labels is None else labels[1:])
-    problem = Problem(team, examples, task, order)
-    certificate, start = Certificate(problem, penalty), problem.zero()
-    method: master.Method
-    if settings.method == "paper":
-        method = PaperMethod(problem, penalty, settings)
-    else:
-        method = AutoMethod(problem, penalty, settings, certificate)
-        start.intercept = problem.best_constant() * task.has_intercept
-    stopping = Stopping(certificate, settings.tol, settings.max_rounds)
-
-    def report(now: master.Solution) -> None:
-        place = {"l1": 0.0, "l2": penalty.l2, "fold": None}
-        progress.emit(
-            "round", round=now.rounds, objective=now.objective, gap=now.gap, **place, **timer.lap()
+    timer, study = RoundTimer(team.meter), Study(team, data, settings)
+    blank = _blank(study, data.layout, settings)
+    if validation:  # so that a bad label there is found before the training
+        zeros = dataclasses.replace(blank, coef=np.zeros((len(blank.intercept), data.layout.width)))
+        metrics.mean_loss(team, validation, zeros, study.class_factors)
+    start = _starting_point(init, study) if init else None
+    _announce(progress, study, data.layout, settings, team.size)
+    route = _path.legs(study, settings.cv)
+    results = list(zip(route, _path.Walker(study, start, progress, timer).walk(route), strict=True))
+    _warn_of(results, progress, settings)
+    models = [
+        _assemble(
+            dataclasses.replace(blank, l1=penalty.l1, l2=penalty.l2),
+            [pair for pair in results if pair[0].position == position],
         )
-
-    solution = master.solve(problem, penalty, method, stopping, start, report)
-    if not np.isfinite(solution.objective):
-        raise InputError("the objective overflows at the start; rescale the labels")
-    if not penalty.l2 and loss.has_classes and problem.is_separated():
-        progress.warn(
-            "the classes are separable, so with no penalty there is no optimum and the size of the "
-            "coefficients is arbitrary; use --l2"
-        )
-    fitted = Fitted(
-        coef=order.to_input(solution.point.coef),
-        intercept=solution.point.intercept,
-        classes=labels,
-        loss=loss.name,
-        encoding=layout.encoding,
-        l2=penalty.l2,
-        status=solution.status,
-        rounds=solution.rounds,
-        objective=solution.objective,
-        gap=solution.gap,
-    )
+        for position, penalty in enumerate(study.penalties)
+    ]
+    if validation:
+        losses = [metrics.mean_loss(team, validation, m, study.class_factors) for m in models]
+        models = [
+            dataclasses.replace(m, held_out_loss=x) for m, x in zip(models, losses, strict=True)
+        ]
+    fitted = _choose(models, progress)
     solve_seconds = perf_counter() - timer.began
     if out is not None:
         store.save(fitted, out)
@@ -103,10 +73,109 @@ def fit(
         gap=fitted.gap,
         read_seconds=timer.began - progress.began,
         solve_seconds=solve_seconds,
-        peak_memory_bytes=max(team.gather(gauges, memory.Gauge.peak)),
+        peak_memory_bytes=study.peak_memory(),
         master_peak_memory_bytes=memory.peak(),
     )
     return fitted
+
+
+def _blank(study: Study, layout: Layout, settings: Settings) -> Fitted:
+    outputs = sum(task.outputs for task in study.tasks(None))
+    return Fitted(
+        coef=np.zeros((outputs, 0)),
+        intercept=np.zeros(outputs),
+        classes=study.classes,
+        loss=settings.loss,
+        encoding=layout.encoding,
+        status="",
+        rounds=0,
+        objective=math.nan,
+        huber_delta=float(settings.huber_delta or 1) if settings.loss == "huber" else None,
+        normalize_rows=bool(settings.normalize_rows),
+        standardize=bool(settings.standardize),
+    )
+
+
+def _starting_point(init: Fitted, study: Study) -> Point:
+    theirs, ours = ([] if c is None else c.tolist() for c in (init.classes, study.classes))
+    if theirs != ours:
+        raise InputError(
+            f"the --init model has the classes {theirs!s:.200}, but this run has {ours!s:.200}"
+        )
+    return Point(init.coef, init.intercept)
+
+
+def _announce(
+    progress: Progress, study: Study, layout: Layout, settings: Settings, workers: int
+) -> None:
+    penalties = {
+        key: list(dict.fromkeys(getattr(p, key) for p in study.penalties)) for key in ("l1", "l2")
+    }
+    progress.emit(
+        "start",
+        format_version=LOG_VERSION,
+        version=__version__,
+        settings=dataclasses.asdict(settings) | penalties,
+        rows=layout.rows,
+        columns=layout.width,
+        stored_values=layout.rows * layout.width if layout.dense else layout.values,
+        layout="dense" if layout.dense else "csr",
+        dtype=layout.dtype,
+        mpi=launch.library_in_use(),
+        workers=workers,
+        kernel=_kernels.variant(),
+    )
+
+
+def _warn_of(results: list[tuple[Leg, Outcome]], progress: Progress, settings: Settings) -> None:
+    if any(found.is_separated and found.gap is None for _, found in results):
+        progress.warn(
+            "the classes are separable, so with no penalty there is no optimum and the size of the "
+            "coefficients is arbitrary; use --l2"
+        )
+    short = sum(found.status != "converged" for _, found in results)
+    if short and settings.tol and len(results) > 1:
+        progress.warn(f"{short} of the {len(results)} solves did not converge")
+
+
+def _assemble(blank: Fitted, results: list[tuple[Leg, Outcome]]) -> Fitted:
+    """One penalty's model. Where each class stands against the rest, their figures are added up."""
+    parts = [found for _, found in results if found.point]
+    points = [found.point for found in parts if found.point]
+    gaps = [found.gap for found in parts if found.gap is not None]
+    held_weight = sum(found.held_out_weight for leg, found in results if leg.output == 0)
+    held_loss = sum(found.held_out_loss for leg, found in results if leg.task.fold is not None)
+    return dataclasses.replace(
+        blank,
+        coef=points[0].coef if len(points) == 1 else np.vstack([point.coef for point in points]),
+        intercept=np.concatenate([point.intercept for point in points]),
+        status=min((found.status for found in parts), key=_WORST_FIRST.index),
+        rounds=max(found.rounds for found in parts),
+        objective=sum(found.objective for found in parts),
+        gap=sum(gaps) if gaps else None,
+        held_out_loss=held_loss / held_weight if held_weight > 0 else None,
+    )
+
+
+def _choose(models: list[Fitted], progress: Progress) -> Fitted:
+    """The model with the least held-out loss, or else the last."""
+    losses = [model.held_out_loss for model in models if model.held_out_loss is not None]
+    kept = int(np.nan_to_num(losses, nan=np.inf).argmin()) if losses else len(models) - 1
+    if losses or len(models) > 1:
+        keys = "l1", "l2", "status", "objective", "gap", "held_out_loss"
+        rows = [
+            {key: getattr(m, key) for key in keys} | {"non_zeros": int(np.count_nonzero(m.coef))}
+            for m in models
+        ]
+        progress.emit("path", penalties=rows, kept=kept)
+    for key in ("l1", "l2") if losses else ():
+        best, tried = getattr(models[kept], key), {getattr(model, key) for model in models}
+        if len(tried) > 1 and best and best in (min(tried), max(tried)):
+            further = "smaller" if best == min(tried) else "larger"
+            progress.warn(
+                f"the best {key}, {best:g}, is at the edge of the path; try {further} ones"
+            )
+    return dataclasses.replace(models[kept], path=models if len(models) > 1 else ())
 
 
 def shortfall(model: Fitted, settings: Settings) -> str | None:

@@ -152,9 +152,13 @@ def split(workers, *columns):
     return [tuple(None if c is None else c[a:b] for c in columns) for a, b in pairwise(edges)]
 
 
+def team_of(workers, *columns):
+    return LocalTeam([[own] for own in split(workers, *columns)])
+
+
 def simulate(X, y, workers=1, weight=None, offset=None, **settings):
     """Train on several Workers inside this process. Returns the model and what was reported."""
-    team, recorder = LocalTeam(split(workers, X, y, weight, offset)), Recorder()
+    team, recorder = team_of(workers, X, y, weight, offset), Recorder()
     data = loading.from_memory(team, ReadOptions())
     return _training.fit(team, data, Settings(**settings), recorder), recorder
 

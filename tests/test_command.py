@@ -26,7 +26,7 @@ def test_the_log_and_the_progress_lines():
         2,
         300,
     )
-    assert start["settings"]["l2"] == 1e-4 and start["mpi"] and start["kernel"]
+    assert start["settings"]["l2"] == [1e-4] and start["mpi"] and start["kernel"]
     assert [r["round"] for r in rounds] == list(range(end["rounds"] + 1))
     times = {"seconds", "compute_seconds", "wait_seconds", "comm_seconds"}
     assert all(times | {"objective", "gap", "l1", "l2", "fold"} <= r.keys() for r in rounds)

@@ -8,11 +8,10 @@ import pytest
 from sklearn import metrics as theirs
 
 import scope_mpi
-from scope_mpi._comm.local import LocalTeam
 from scope_mpi._data import loading
 from scope_mpi._data.source import ReadOptions
 from scope_mpi._model import metrics, ranking
-from tests.support import generate, refused, scope, split, write, write_hdf5, write_libsvm
+from tests.support import generate, refused, scope, team_of, write, write_hdf5, write_libsvm
 
 
 def predicted(*arguments, **keywords):
@@ -101,7 +100,7 @@ def test_roc_auc_is_global():
 
 
 def evaluated(model, X, y, weight, workers):
-    team = LocalTeam(split(workers, X, y, weight))
+    team = team_of(workers, X, y, weight)
     return metrics.evaluate(team, loading.from_memory(team, ReadOptions()), model._fitted)
 
 

@@ -16,7 +16,7 @@ _DATA = "files, folders or globs, of LIBSVM text or HDF5"
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **keywords: Any) -> None:
         super().__init__(allow_abbrev=False, **keywords)
-        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is a value
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # -1e-3 and -1=5 are values
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
@@ -29,6 +29,31 @@ def _between(low: int, high: int) -> Callable[[str], int]:
         return int(text)
 
     return parse
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        numbers = [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, or a list of them") from None
+    if re.fullmatch(r"\d+,0\d+", text):
+        raise argparse.ArgumentTypeError(
+            f"{text} looks like a decimal comma. "
+            f"Write a point; or, for a list, {numbers[0]},{numbers[1]}"
+        )
+    return numbers
+
+
+def _class_weights(text: str) -> str | dict[str, float]:
+    if text == "balanced":
+        return text
+    try:
+        return {
+            label.strip(): float(weight)
+            for label, weight in (pair.rsplit("=", 1) for pair in text.split(","))
+        }
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not balanced, or LABEL=W,…") from None
 
 
 def _add_input_options(parser: argparse.ArgumentParser, may_hash: bool) -> None:
@@ -81,14 +106,34 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add("--quiet", action="store_true", help="print only warnings and errors")
 
     add = parser.add_argument_group("objective").add_argument
-    add("--loss", choices=LOSSES, default=Settings.loss, help="(default: %(default)s)")
+    add(
+        "--loss",
+        choices=LOSSES,
+        default=Settings.loss,
+        help="beyond two classes, logistic is softmax and the hinges go one against the rest",
+    )
+    add("--huber-delta", type=float, metavar="X", help="where huber turns linear (default: 1)")
     add(
         "--l2",
-        type=float,
-        metavar="X",
-        help=f"add X/2·‖w‖² to the mean loss (default: {DEFAULT_L2:g})",
+        type=_numbers,
+        metavar="X[,X…]",
+        help=f"add X/2·‖w‖² to the mean loss (default: {DEFAULT_L2:g}, if no penalty is given)",
     )
+    add("--l1", type=_numbers, metavar="X[,X…]", help="add X·‖w‖₁")
+    add("-C", type=_numbers, metavar="X[,X…]", help="as in LIBLINEAR: l2 = 1 / (X·Σ weights)")
     add("--no-intercept", dest="fit_intercept", action="store_false", help="fit no intercept")
+    add("--normalize-rows", action="store_true", help="scale each row to length 1")
+    add("--standardize", action="store_true", help="scale each column to deviation 1")
+    add(
+        "--class-weight",
+        type=_class_weights,
+        metavar="balanced|LABEL=W,…",
+        help="factors on the rows' weights",
+    )
+
+    add = parser.add_argument_group("choosing among a list of penalties").add_argument
+    add("--validation", action="append", metavar="DATA", help="by the loss on this data")
+    add("--cv", type=int, metavar="K", help="by the loss over K folds")
 
     add = parser.add_argument_group("solver").add_argument
     add(
@@ -96,7 +141,8 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=Settings.tol,
         metavar="X",
-        help="stop when the certified gap ≤ X·objective; 0 runs --max-rounds rounds (default: %(default)g)",
+        help="stop when the certified gap ≤ X·objective; "
+        "0 runs --max-rounds rounds (default: %(default)g)",
     )
     add(
         "--max-rounds",
@@ -105,12 +151,13 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="(default: %(default)s)",
     )
+    add("--init", metavar="MODEL", help="start from this model; the data may have more columns")
     add("--seed", type=int, default=Settings.seed, metavar="N", help="(default: %(default)s)")
     add(
         "--method",
         choices=METHODS,
         default=Settings.method,
-        help="auto needs no tuning; paper is the paper's algorithm, exactly (default: %(default)s)",
+        help="auto, the default, needs no tuning; paper is the paper's algorithm, exactly",
     )
 
     add = parser.add_argument_group("with --method paper").add_argument
@@ -145,8 +192,10 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="scope-mpi",
-        description="Train large linear models with SCOPE over MPI. With no command, check the installation.",
-        epilog="Under mpiexec -n N, rank 0 is the Master and the rest are Workers. With no launcher, one process does both jobs.",
+        description="Train large linear models with SCOPE over MPI. "
+        "With no command, check the installation.",
+        epilog="Under mpiexec -n N, rank 0 is the Master and the rest are Workers. "
+        "With no launcher, one process does both jobs.",
     )
     parser.add_argument("--version", action="version", version=f"scope_mpi {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")

@@ -58,10 +58,10 @@ def _like(path: str) -> Like:
 
 
 def _load(
-    team: Team, args: Namespace, need_labels: bool, like: Like | None = None
+    team: Team, paths: list[str], args: Namespace, need_labels: bool, like: Like | None = None
 ) -> loading.Dataset:
     _kernels.kernels()  # a bad SCOPE_MPI_KERNEL is refused before the reading
-    data = loading.from_files(team, args.data, _read_options(args, need_labels), like)
+    data = loading.from_files(team, paths, _read_options(args, need_labels), like)
     for warning in data.warnings:
         warn(warning)
     return data
@@ -83,11 +83,19 @@ def shard(team: Team, args: Namespace) -> int:
 
 def train(team: Team, args: Namespace) -> int:
     settings = Settings(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Settings)})
-    _check_outputs(args.data, out=args.out, log=args.log)
-    progress = Progress(warn, args.log, args.quiet)
+    _training.check_selection(settings, args.validation is not None)
+    _check_outputs(args.data + (args.validation or []), out=args.out, log=args.log)
+    progress, init, like = Progress(warn, args.log, args.quiet), None, None
+    if args.init is not None:
+        _check_outputs([args.init], log=args.log)
+        init = store.load(args.init)
+        like = dataclasses.replace(_like_model(args.init, init), may_grow=True)
     progress.say(f"reading {_named(args.data)}")
-    data = _load(team, args, need_labels=True)
-    model = _training.fit(team, data, settings, progress, args.out)
+    data, validation = _load(team, args.data, args, need_labels=True, like=like), None
+    if args.validation:
+        like = Like("the training data", data.layout.encoding, data.layout.width)
+        validation = _load(team, args.validation, args, need_labels=True, like=like)
+    model = _training.fit(team, data, settings, progress, validation, init, args.out)
     progress.say(f"wrote {args.out}")
     if shortfall := _training.shortfall(model, settings):
         warn(shortfall)
@@ -98,7 +106,7 @@ def train(team: Team, args: Namespace) -> int:
 def predict(team: Team, args: Namespace) -> int:
     model = store.load(args.model)
     _check_outputs([args.model, *args.data], out=args.out)
-    data = _load(team, args, need_labels=False, like=_like_model(args.model, model))
+    data = _load(team, args.data, args, need_labels=False, like=_like_model(args.model, model))
     predictions.write(team, data, model, args.out)
     if not args.quiet:
         show(f"wrote {plural(data.layout.rows, 'prediction')} to {args.out}")
@@ -107,7 +115,7 @@ def predict(team: Team, args: Namespace) -> int:
 
 def evaluate(team: Team, args: Namespace) -> int:
     model = store.load(args.model)
-    data = _load(team, args, need_labels=True, like=_like_model(args.model, model))
+    data = _load(team, args.data, args, need_labels=True, like=_like_model(args.model, model))
     found = metrics.evaluate(team, data, model)
     if args.json:
         show(to_json(found))

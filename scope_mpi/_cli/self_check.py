@@ -30,7 +30,7 @@ class Generator(Served):
         truth = np.random.default_rng(0).standard_normal(_COLUMNS)
         random = np.random.default_rng([1, seat.index])
         X = random.standard_normal((_ROWS, _COLUMNS), np.float32) / np.float32(_COLUMNS**0.5)
-        seat.own = X, 3 * (X @ truth) > random.logistic(size=_ROWS)
+        seat.own = [(X, 3 * (X @ truth) > random.logistic(size=_ROWS))]
 
     def describe(self) -> tuple[str, str]:
         return socket.gethostname(), _kernels.variant()

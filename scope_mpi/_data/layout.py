@@ -37,7 +37,7 @@ class Tally(Message):
         if source.width is None and isinstance(block, Csr) and block.size:
             self.text_width = max(self.text_width, int(block.indices.max()) + 1)
             self.has_zero = self.has_zero or not block.indices.all()
-        kind = "none" if labels is None else labels.dtype.kind
+        kind: str = "none" if labels is None else labels.dtype.kind
         if labels is not None and kind == "f" and np.abs(labels).max() < 2**53:
             kind = "w" if np.array_equal(labels, np.rint(labels)) else kind
         if labels is not None and kind == "U":
@@ -61,6 +61,8 @@ class Like(Message):
     name: str
     encoding: Encoding
     width: int
+    may_grow: bool = False
+    """Whether the data is for further training, so that new columns are welcome."""
 
 
 @dataclass(frozen=True)
@@ -107,8 +109,9 @@ def settle_options(sources: list[Source], options: ReadOptions, like: Like | Non
                 f"{name} was sharded with index base {base}, but {based[0][0]} has index base "
                 f"{based[0][1]}. Shard it again with --like, or with --index-base {based[0][1]}"
             )
-    base = based[0][1] if based and options.index_base is None else options.index_base
-    return replace(options, index_base=base, hash_bits=known[0][1].hash_bits if known else None)
+    if based and options.index_base is None:
+        options = replace(options, index_base=based[0][1])
+    return replace(options, hash_bits=known[0][1].hash_bits if known else None)
 
 
 def _hashing(encoding: Encoding) -> str:
@@ -141,6 +144,8 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         bases.append(text_base)
         widths.append(max(tally.text_width - text_base, 0))
     width = max(widths)
+    least_width = like.width if like else 0
+    like = None if like and like.may_grow else like
     _check_widths(sources, like)
     if like and guess and like.encoding.index_base is None and width != like.width:
         raise InputError(
@@ -150,7 +155,7 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
     encoding = like.encoding if like else Encoding(bases[0] if bases else None, options.hash_bits)
     return Layout(
         rows=tally.rows,
-        width=max(width, like.width) if like else width,
+        width=max(width, least_width),
         values=tally.values,
         dense=all(source.dense for source in sources),
         dtype="float64" if tally.has_float64 else "float32",

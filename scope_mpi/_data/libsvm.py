@@ -12,6 +12,7 @@ from scope_mpi._data.rows import MAX_COLUMNS, Batch, Csr
 from scope_mpi._data.source import ReadOptions, Source
 from scope_mpi._data.text import TextFile
 from scope_mpi._errors import InputError
+from scope_mpi._hashing import mixed
 from scope_mpi._kernels import libsvm as parser
 
 _BYTES_A_VALUE = 8  # turns bytes into work; it matters only beside files of other formats
@@ -149,10 +150,7 @@ def _refuse_index(batch: Batch, block: Csr, bad: np.ndarray, cause: str) -> None
 
 
 def _hashed(indices: np.ndarray, bits: int) -> np.ndarray:
-    """The top bits of SplitMix64's finaliser. Stored models depend on it: it must never change."""
-    mixed = (indices ^ (indices >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return ((mixed ^ (mixed >> np.uint64(31))) >> np.uint64(64 - bits)).astype(np.int32)
+    return (mixed(indices) >> np.uint64(64 - bits)).astype(np.int32)
 
 
 def _labels(batch: Batch, labels: np.ndarray, text: bytes, row_starts: np.ndarray) -> np.ndarray:

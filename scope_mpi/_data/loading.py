@@ -43,9 +43,11 @@ class Share(Served):
             seat.tick()
         return tally
 
-    def read_own(self, options: ReadOptions) -> tuple[Source | None, Tally]:
-        """Take the (X, y, weights, offsets) that the caller passed on this Worker."""
-        own, tally = self._seat.own, Tally()
+    def read_own(self, part: int, options: ReadOptions) -> tuple[Source | None, Tally]:
+        """Take one of the (X, y, weights, offsets) that the caller passed on this Worker."""
+        own, tally = self._seat.own[part], Tally()
+        if own is not None and not (isinstance(own, tuple | list) and 2 <= len(own) <= 4):
+            raise InputError("validation must be (X, y), with a weight and an offset if need be")
         if own is None or own[0] is None:
             return None, tally
         table = arrays.from_memory(*own)
@@ -58,6 +60,9 @@ class Share(Served):
             tally.count(source, batch)
             self._read.append((source, batch))
         return source if tally.rows else None, tally
+
+    def has_own(self, part: int) -> bool:
+        return self._seat.own[part] is not None
 
     def count_beyond(self, width: int) -> int:
         """How many stored values lie in columns from `width` on."""
@@ -89,21 +94,25 @@ def from_files(
     shares = team.create(Share)
     tally = total(team.gather(shares, Share.read_files, sources, options))
     whole = layout.decide(sources, tally, options, like)
-    if like is None and _dense_is_as_small(whole):
+    is_for_training = like is None or like.may_grow
+    if is_for_training and _dense_is_as_small(whole):
         whole = replace(whole, dense=True)
     team.call(shares, Share.conform, whole)
-    if like and whole.width > like.width:
+    if like and not is_for_training and whole.width > like.width:
         unseen = sum(team.gather(shares, Share.count_beyond, like.width))
         if unseen:
             warnings.append(f"ignored {unseen:,} value(s) in columns that {like.name} has not seen")
     return Dataset(shares, whole, warnings + tally.warnings[:1])
 
 
-def from_memory(team: Team, options: ReadOptions) -> Dataset:
+def from_memory(
+    team: Team, options: ReadOptions, like: Like | None = None, part: int = 0
+) -> Dataset:
+    """`part` is 0 for the training rows, and 1 for the validation rows."""
     shares = team.create(Share)
-    answers = team.gather(shares, Share.read_own, options)
+    answers = team.gather(shares, Share.read_own, part, options)
     sources = [source for source, _ in answers if source] or [Source("", "memory", 0, 0)]
-    whole = layout.decide(sources, total([tally for _, tally in answers]), options, None)
+    whole = layout.decide(sources, total([tally for _, tally in answers]), options, like)
     team.call(shares, Share.conform, whole)
     return Dataset(shares, whole, [])
 

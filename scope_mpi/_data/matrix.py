@@ -1,10 +1,12 @@
 """Handing checked blocks to the kernels."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from scope_mpi._data.rows import Block, Csr
+from scope_mpi._errors import InputError
 from scope_mpi._kernels import kernels
 
 Span = tuple[int, int]
@@ -31,6 +33,16 @@ def build(blocks: list[Block], width: int) -> tuple[Any, list[Span]]:
             spans.append((start, matrix.block_starts[number]))
             start, size = matrix.block_starts[number], 0
     return matrix, spans
+
+
+def unit_scales(matrix: Any, spans: Iterable[Span]) -> np.ndarray:
+    """What each row must be multiplied by to have length 1. An empty row stays as it is."""
+    squares = np.zeros(matrix.rows)
+    for span in spans:
+        kernels().square_rows(matrix, span, None, squares)
+    if np.isinf(squares).any():
+        raise InputError("a row is too long to normalise: its squared length overflows")
+    return 1 / np.sqrt(np.where(squares > 0, squares, 1))
 
 
 def _constant(blocks: list[Csr]) -> float | None:

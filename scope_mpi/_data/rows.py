@@ -125,6 +125,11 @@ class Batch:
             row = int(bad.argmax())
             raise InputError(f"{self.locate(row)}: {cause(row)}")
 
+    def check_counts(self) -> None:
+        """The Poisson loss's demand on the labels."""
+        if (labels := self.labels) is not None:
+            self.refuse(labels < 0, lambda i: f"the label is {labels[i]}; --loss poisson needs ≥ 0")
+
 
 @dataclass
 class Rows:

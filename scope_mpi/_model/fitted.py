@@ -1,5 +1,6 @@
 """All that is known of a fitted model, as plain data, and the scores that it gives."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,11 +18,19 @@ class Fitted(Message):
     classes: np.ndarray | None
     loss: str
     encoding: Encoding
-    l2: float
     status: str
     rounds: int
     objective: float
-    gap: float | None
+    gap: float | None = None
+    l2: float = 0.0
+    l1: float = 0.0
+    huber_delta: float | None = None
+    normalize_rows: bool = False
+    standardize: bool = False
+    """For the record only: `coef` is on the input's own scale."""
+    held_out_loss: float | None = None
+    path: Sequence["Fitted"] = ()
+    """The model of each penalty, if there were several."""
 
     @property
     def width(self) -> int:
@@ -37,16 +46,24 @@ class Fitted(Message):
         if isinstance(block, Csr) and block.indices.max(initial=0) >= self.width:
             block = block.keep(block.indices < self.width)
         rows, spans = matrix.build([block], self.width)
+        if self.normalize_rows:
+            rows.scale_rows(matrix.unit_scales(rows, spans))
         scores = np.empty((len(self.coef), len(block)))
         rows.multiply(spans[0], self.coef, self.intercept, scores)
         return scores if batch.offsets is None else scores + batch.offsets
 
     def class_numbers(self, scores: np.ndarray) -> np.ndarray:
-        return (scores[0] > 0).astype(np.intp)
+        return (scores[0] > 0).astype(np.intp) if len(scores) == 1 else scores.argmax(axis=0)
 
     def predictions(self, scores: np.ndarray) -> np.ndarray:
-        return scores[0] if self.classes is None else self.classes[self.class_numbers(scores)]
+        if self.classes is not None:
+            return self.classes[self.class_numbers(scores)]
+        with np.errstate(over="ignore"):
+            return np.exp(scores[0]) if self.loss == "poisson" else scores[0]
 
     def log_probabilities(self, scores: np.ndarray) -> np.ndarray:
         """classes × rows."""
-        return -np.logaddexp(0, np.stack([scores[0], -scores[0]]))
+        if len(scores) == 1:
+            return -np.logaddexp(0, np.stack([scores[0], -scores[0]]))
+        below = scores - scores.max(axis=0)
+        return below - np.log(np.exp(below).sum(axis=0))

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from scope_mpi._comm.team import Seat, Served, Team
+from scope_mpi import _losses
+from scope_mpi._comm.team import Handle, Seat, Served, Team
 from scope_mpi._data.loading import Dataset, Share
 from scope_mpi._data.rows import Batch
 from scope_mpi._errors import InputError
@@ -22,6 +23,8 @@ def _targets(batch: Batch, model: Fitted) -> np.ndarray:
             f"{batch.locate(0)}: the label is {labels[0].item()!r}; the model needs {kind}"
         )
     if classes is None:
+        if model.loss == "poisson":
+            batch.check_counts()
         return labels.astype(np.float64)
     numbers = np.minimum(classes.searchsorted(labels), len(classes) - 1)
     known = ", ".join(map(repr, classes[:10].tolist())) + ", …" * (len(classes) > 10)
@@ -51,23 +54,53 @@ class Evaluator(Served, ranking.Ranked):
     def totals(self) -> np.ndarray:
         return self._sums(1.0, self._targets)
 
+    def _row_losses(self) -> np.ndarray:
+        return _losses.values(
+            self._model.loss, self._model.huber_delta, self._targets, self._scores
+        )
+
+    def loss_sums(self, class_factors: np.ndarray | None) -> np.ndarray:
+        factors = 1.0 if class_factors is None else class_factors[self._targets]
+        return self._sums(factors * self._row_losses(), factors)
+
     def classification_sums(self) -> np.ndarray:
-        model, targets = self._model, self._targets
-        is_right = model.class_numbers(self._scores) == targets
-        if not model.has_probabilities:
-            return self._sums(is_right, math.nan)
         return self._sums(
-            is_right, -model.log_probabilities(self._scores)[targets, np.arange(len(targets))]
+            self._model.class_numbers(self._scores) == self._targets, self._row_losses()
         )
 
     def regression_sums(self, mean: float) -> np.ndarray:
         residuals = self._model.predictions(self._scores) - self._targets
         return self._sums(
-            residuals**2, np.abs(residuals), (self._targets - mean) ** 2, residuals**2
+            residuals**2, np.abs(residuals), (self._targets - mean) ** 2, 2 * self._row_losses()
         )
 
-    def rank_class(self) -> None:
-        self.rank(self._scores[0], self._targets == 1, self._weights)
+    def rank_class(self, number: int) -> None:
+        if len(self._scores) > 1 and self._model.has_probabilities and number == 0:
+            self._scores = self._model.log_probabilities(self._scores)
+        self.rank(
+            self._scores[number if len(self._scores) > 1 else 0],
+            self._targets == number,
+            self._weights,
+        )
+
+
+def mean_loss(team: Team, data: Dataset, model: Fitted, class_factors: np.ndarray | None) -> float:
+    workers = team.create(Evaluator, data.shares, model)
+    loss, weight = team.sum(workers, Evaluator.loss_sums, class_factors, out=np.empty(2))
+    team.drop(workers)
+    if not weight > 0:
+        raise InputError("every validation row has weight 0")
+    return float(loss / weight)
+
+
+def _mean_areas(team: Team, workers: Handle, classes: int) -> list[float]:
+    """Beyond two classes: the plain mean of each against the rest, over those that are present."""
+    found = []
+    for number in range(classes) if classes > 2 else [1]:
+        team.post(workers, Evaluator.rank_class, number)
+        found.append(ranking.areas(team, workers))
+    defined = [[x for x in column if not math.isnan(x)] for column in zip(*found, strict=True)]
+    return [sum(column) / len(column) if column else math.nan for column in defined]
 
 
 def evaluate(team: Team, data: Dataset, model: Fitted) -> dict[str, float]:
@@ -88,12 +121,11 @@ def evaluate(team: Team, data: Dataset, model: Fitted) -> dict[str, float]:
         }
     sums = team.sum(workers, Evaluator.classification_sums, out=np.empty(2))
     accuracy, log_loss = (sums / weight).tolist()
-    team.call(workers, Evaluator.rank_class)
-    roc_auc, average_precision = ranking.areas(team, workers)
+    roc_auc, average_precision = _mean_areas(team, workers, len(model.classes))
     return {
         "rows": data.layout.rows,
         "accuracy": accuracy,
-        "log_loss": log_loss,
+        "log_loss": log_loss if model.has_probabilities else math.nan,
         "roc_auc": roc_auc,
         "average_precision": average_precision,
     }

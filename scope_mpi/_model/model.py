@@ -58,6 +58,24 @@ class Model:
         """A proven bound on `objective` less the optimum; None if there was no penalty."""
         return self._fitted.gap
 
+    @property
+    def l1(self) -> float:
+        return self._fitted.l1
+
+    @property
+    def l2(self) -> float:
+        return self._fitted.l2
+
+    @property
+    def held_out_loss(self) -> float | None:
+        """The mean loss on the validation rows, or over the folds; None if there were none."""
+        return self._fitted.held_out_loss
+
+    @property
+    def path(self) -> list["Model"]:
+        """The model of each penalty, in the order given; empty if there was only one."""
+        return [Model(member) for member in self._fitted.path]
+
     def _scores(self, X: Any, offset: Any) -> np.ndarray:
         table = arrays.from_memory(X, offsets=offset)
         if not table.is_sparse and table.shape[1] != self._fitted.width:
@@ -90,4 +108,4 @@ class Model:
 
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Read a model that `Model.save` or the `train` command wrote."""
-    return Model(store.load(path))
+    return Model(store.load(path, with_path=True))

@@ -13,6 +13,8 @@ from scope_mpi._errors import ScopeError
 from scope_mpi._files import replacing
 from scope_mpi._model.fitted import Fitted
 
+_CELLS = 1 << 17  # formatted at a time
+
 
 def cell(text: str) -> str:
     """Users' text as a CSV cell. A leading quote keeps a spreadsheet from running it."""
@@ -22,7 +24,10 @@ def cell(text: str) -> str:
 
 
 def header(model: Fitted) -> list[str]:
-    return ["prediction", "score", *["probability"] * model.has_probabilities]
+    kinds = ["score", *["probability"] * model.has_probabilities]
+    if model.classes is not None and len(model.classes) > 2:
+        kinds = [cell(f"{kind}_{label}") for kind in kinds for label in model.classes.tolist()]
+    return ["prediction", *kinds]
 
 
 class Predictor(Served):
@@ -48,8 +53,10 @@ class Predictor(Served):
                 Path(folder, str(self._seat.index)), "w", encoding="utf-8", newline=""
             ) as file:
                 for batch in self._batches:
-                    file.write(self._lines(self._model.scores(batch)))
-                    self._seat.tick()
+                    scores = self._model.scores(batch)
+                    for part in np.array_split(scores, 1 + scores.size // _CELLS, axis=1):
+                        file.write(self._lines(part))
+                        self._seat.tick()
         except OSError as error:
             raise ScopeError(f"{name} can't be written: {error.strerror}") from error
 

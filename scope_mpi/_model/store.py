@@ -1,6 +1,8 @@
 """The model's file. docs/files.md describes it."""
 
+import dataclasses
 import os
+from typing import Any
 
 import h5py
 import numpy as np
@@ -13,7 +15,19 @@ from scope_mpi._losses import BY_NAME
 from scope_mpi._model.fitted import Fitted
 
 MODEL_VERSION = 1
-_PLAIN = ("loss", "l2", "status", "rounds", "objective", "gap")
+_PLAIN = (
+    "loss",
+    "status",
+    "rounds",
+    "objective",
+    "gap",
+    "l2",
+    "l1",
+    "huber_delta",
+    "normalize_rows",
+    "standardize",
+    "held_out_loss",
+)
 
 
 def save(model: Fitted, path: str | os.PathLike[str]) -> None:
@@ -24,16 +38,23 @@ def save(model: Fitted, path: str | os.PathLike[str]) -> None:
             written_by=f"scope_mpi {__version__}",
             index_base=model.encoding.index_base,
             hash_bits=model.encoding.hash_bits,
-            **{name: getattr(model, name) for name in _PLAIN},
         )
-        file["coef"], file["intercept"] = model.coef, model.intercept
         if model.classes is not None and model.classes.dtype.kind == "U":
             file.create_dataset("classes", data=model.classes.tolist(), dtype=h5py.string_dtype())
         elif model.classes is not None:
             file["classes"] = model.classes
+        _write(file, model, model.coef)
+        for number, member in enumerate(model.path):
+            coef = file["coef"] if member.coef is model.coef else member.coef  # a link, not a copy
+            _write(file.create_group(f"path/{number}"), member, coef)
 
 
-def load(path: str | os.PathLike[str]) -> Fitted:
+def _write(group: h5py.Group, model: Fitted, coef: Any) -> None:
+    _hdf5.set_attributes(group, **{name: getattr(model, name) for name in _PLAIN})
+    group["coef"], group["intercept"] = coef, model.intercept
+
+
+def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
     with _hdf5.reading(path) as file:
         if "coef" not in file:
             raise InputError(f"{path} is not a model: it has no dataset coef")
@@ -42,15 +63,21 @@ def load(path: str | os.PathLike[str]) -> Fitted:
         if classes is not None:
             is_text = h5py.check_string_dtype(classes.dtype)
             classes = np.array(classes.asstr()[()].tolist()) if is_text else classes[()]
-        model = Fitted(
-            coef=np.ascontiguousarray(file["coef"][()], np.float64),
-            intercept=np.ascontiguousarray(file["intercept"][()], np.float64),
-            classes=classes,
-            encoding=Encoding(attribute(file, "index_base"), attribute(file, "hash_bits")),
-            **{name: attribute(file, name) for name in _PLAIN},
-        )
-    _check(model, path)
-    return model
+        encoding = Encoding(attribute(file, "index_base"), attribute(file, "hash_bits"))
+        count = len(file.get("path", ())) if with_path else 0
+        models = [
+            Fitted(
+                coef=np.ascontiguousarray(group["coef"][()], np.float64),
+                intercept=np.ascontiguousarray(group["intercept"][()], np.float64),
+                classes=classes,
+                encoding=encoding,
+                **{name: attribute(group, name) for name in _PLAIN if name in group.attrs},
+            )
+            for group in (file, *(file[f"path/{number}"] for number in range(count)))
+        ]
+    for model in models:
+        _check(model, path)
+    return dataclasses.replace(models[0], path=models[1:])
 
 
 def _check(model: Fitted, path: str | os.PathLike[str]) -> None:

@@ -1,5 +1,6 @@
 """A Worker's part in the default method: the local pass, and its share of the search."""
 
+import functools
 import hashlib
 import math
 
@@ -7,9 +8,9 @@ import numpy as np
 
 from scope_mpi._comm.team import Seat, Served
 from scope_mpi._kernels import kernels
+from scope_mpi._solver.orthant import Face
 from scope_mpi._solver.tuning import Tuning
 from scope_mpi._solver.worker import Worker
-
 
 _VISITS_A_CONDITION = 60  # far more visits than the condition number buy little
 _RUN_VALUES = 2000  # about how many values are read in a row, between jumps
@@ -27,44 +28,39 @@ def _stream(*numbers: int) -> int:
 
 
 class AutoWorker(Served):
-    def __init__(
-        self,
-        seat: Seat,
-        worker: Worker,
-        tuning: Tuning,
-        l2: float,
-        total_weight: float,
-        least: float,
-    ) -> None:
-        self._seat, self._worker, self._tuning, self._l2 = seat, worker, tuning, l2
-        self._share, self._least_curvature = worker.total_weight / total_weight, least
-        matrix, outputs, lib = worker.matrix, worker.task.outputs, kernels()
-        counted = worker.rows if worker.weights is None else np.count_nonzero(worker.weights)
-        self._rows = int(counted)
-        self._local_l2 = l2 * (1.0 if tuning.scales is None else float(tuning.scales.max()) ** 2)
-        touches = worker.examples.counts.astype(np.int64)
-        # A run is a few thousand values, and short enough to leave a small Worker many runs.
-        length = _RUN_VALUES * worker.rows // (worker.examples.values + 1)
-        self._sampler = lib.Sampler(worker.fit, touches, max(min(length, 64, counted // 256), 1))
-        self._pass = (lib.DensePass if matrix.dense else lib.SparsePass)(
+    def __init__(self, seat: Seat, worker: Worker, tuning: Tuning, total_weight: float) -> None:
+        self._seat, self._worker, self._tuning = seat, worker, tuning
+        self._share = worker.total_weight / total_weight
+        examples, outputs, lib = worker.examples, worker.task.outputs, kernels()
+        self._rows = (
+            worker.rows if worker.weights is None else int(np.count_nonzero(worker.weights))
+        )
+        # A small Worker needs short runs, to have enough of them to shuffle.
+        length = min(_RUN_VALUES * worker.rows // (examples.values + 1), 64, self._rows // 256)
+        self._sampler = lib.Sampler(worker.fit, examples.counts.astype(np.int64), max(length, 1))
+        self._pass = (lib.DensePass if worker.matrix.dense else lib.SparsePass)(
             self._sampler, tuning.scales, tuning.shift, tuning.tilt, tuning.intercept_rate
         )
-        batches = worker.examples.rows.batches
-        heavy = np.zeros((len(tuning.heavy), worker.rows), batches[0].X.dtype if batches else float)
-        for span in worker.examples.spans():
+        for span in examples.spans():
             self._pass.measure(span)
-            if len(heavy):
-                lib.copy_columns(matrix, span, tuning.heavy, heavy)
+        self._masked_scales, self._measured = np.zeros(0, np.float32), 0
         self._directions = np.zeros((2, outputs, worker.rows))  # margins of this one, and the last
+        heavy = examples.copy_columns(tuning.heavy)
         self._subspace = lib.Subspace(
-            worker.fit, self._directions, heavy, tuning.centres, worker.task.has_intercept
+            worker.fit, self._directions, heavy, tuning.centres, tuning.searches_intercept
         )
         self._change = np.zeros(outputs * (worker.width + 1), np.float32)
+
+    @functools.cached_property
+    def _l1_space(self) -> tuple[np.ndarray, np.ndarray]:
+        """A gradient and two bounds, and a direction, for each entry."""
+        shape = self._worker.task.outputs, self._worker.width
+        return np.zeros((3, *shape), np.float32), np.zeros(shape)
 
     def _plan(self, seed: int) -> float:
         """Choose this round's visits, and return the step size η."""
         worker, sampler = self._worker, self._sampler
-        rows, l2 = self._rows, self._local_l2
+        rows, l2 = self._rows, self._tuning.scaled_l2
         visits = (
             min(rows, max(rows / 4, _VISITS_A_CONDITION * sampler.mean_bend / l2)) if l2 else rows
         )
@@ -76,15 +72,21 @@ class AutoWorker(Served):
         return min(_LONGEST_STEP, balance) / (smoothness + l2 or 1)
 
     def local_update(
-        self, z: np.ndarray, z_intercept: np.ndarray, seed: int, round_number: int
+        self,
+        z: np.ndarray,
+        z_intercept: np.ndarray,
+        seed: int,
+        round_number: int,
+        bounds: np.ndarray | None = None,
     ) -> np.ndarray:
         """ũₖ − w, times this Worker's share of the weight."""
         worker, sampler, local = self._worker, self._sampler, self._pass
-        if not sampler.weigh(_CURVATURE_FLOOR, self._least_curvature):
+        if not sampler.weigh(_CURVATURE_FLOOR, self._tuning.least_curvature):
             return np.zeros_like(self._change)
         fresh = _stream(seed, self._seat.index, round_number)
         step = self._plan(fresh if worker.matrix.dense else _stream(seed, self._seat.index))
-        local.begin(step, z, z_intercept, self._l2, None, self._tuning.spreads, None)
+        tuning = self._tuning
+        local.begin(step, z, z_intercept, tuning.l2, tuning.l2_factors, tuning.spreads, bounds)
         runs = sampler.arrange((0, worker.matrix.block_starts[-1]), fresh)
         piece = 1 + runs * _PIECE_VALUES // (worker.examples.values + worker.rows)
         for start in range(0, runs, piece):
@@ -92,6 +94,37 @@ class AutoWorker(Served):
             self._seat.tick()
         local.finish(self._share, self._change)
         return self._change
+
+    def _measure_columns(self, free: np.ndarray) -> None:
+        """Leave the columns that can't move out of the rows' norms, which allows longer steps."""
+        masked, scales = self._masked_scales, self._tuning.scales
+        if len(masked) and masked[free].all() and len(free) > 0.8 * self._measured:
+            return
+        self._masked_scales = masked = np.zeros(self._worker.width, np.float32)
+        masked[free], self._measured = 1 if scales is None else scales[free], len(free)
+        for span in self._worker.examples.spans():
+            self._pass.measure(span, masked)
+
+    def bounded_update(
+        self, face: Face, z_intercept: np.ndarray, seed: int, round_number: int
+    ) -> np.ndarray:
+        """The same inside an orthant, for its free entries alone."""
+        space = self._l1_space[0]
+        face.spread(space[0], space[1:])
+        if not self._worker.matrix.dense:
+            self._measure_columns(face.entries % self._worker.width)
+        change = self.local_update(space[0], z_intercept, seed, round_number, space[1:])
+        return np.concatenate([change[face.entries], change[space[0].size :]])
+
+    def correct(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        """The gradient at a model near the cached one. The difference joins the previous step."""
+        self._directions[1] -= self._worker.margins
+        gradient = self._worker.gradient(coef, intercept)
+        self._directions[1] += self._worker.margins
+        return gradient
+
+    def forget(self) -> None:
+        self._directions[1] = 0
 
     def leap(self, coef: np.ndarray, intercept: np.ndarray, position: np.ndarray) -> np.ndarray:
         """`aim` and the gradient in one pass, given the model at a position along the direction."""
@@ -103,9 +136,19 @@ class AutoWorker(Served):
         worker.margins[:] = before
         return np.concatenate([gradient, self.probe(position)])
 
-    def aim(self, coef: np.ndarray, intercept: np.ndarray, position: np.ndarray) -> np.ndarray:
-        """Cache a new direction's margins, and `probe`."""
+    def aim(
+        self,
+        coef: np.ndarray,
+        entries: np.ndarray | None,
+        intercept: np.ndarray,
+        position: np.ndarray,
+    ) -> np.ndarray:
+        """Cache a new direction's margins, and `probe`. With `entries`, `coef` holds only those."""
         matrix = self._worker.matrix
+        if entries is not None:
+            values, coef = coef, self._l1_space[1]
+            coef.fill(0)
+            coef.reshape(-1)[entries] = values
         coef = coef.astype(np.float64, copy=False) if matrix.dense else coef
         for span in self._worker.examples.spans():
             matrix.multiply(span, coef, intercept, self._directions[0])

@@ -1,26 +1,50 @@
-"""Finding the classes over all Workers."""
+"""Finding the classes over all Workers, and their weights."""
 
 from collections import defaultdict
+from contextlib import suppress
+from decimal import Decimal, InvalidOperation
 from typing import Any
 
 import numpy as np
 
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._errors import InputError
-from scope_mpi._solver.examples import Examples
+from scope_mpi._solver.examples import MAX_CLASSES, Examples
+
+_REGRESSION = "for regression, use --loss squared, huber or poisson"
 
 
-def find(team: Team, examples: Handle) -> np.ndarray:
-    """The sorted labels."""
+def find(
+    team: Team, examples: Handle, class_weight: str | dict[Any, float] | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The sorted labels, and the factor on each one's row weights, if any."""
     totals: defaultdict[Any, float] = defaultdict(float)
-    for labels, sums in team.gather(examples, Examples.class_weights):
+    for labels, sums in team.gather(examples, Examples.class_totals):
         for label, weight in zip(labels.tolist(), sums.tolist(), strict=True):
             totals[label] += weight
     classes, weights = map(np.array, zip(*sorted(totals.items()), strict=True))
     if len(classes) == 1:
         raise InputError(f"there is only one class: every label is {classes[0].item()!r}")
-    if len(classes) > 2:
-        raise InputError("there are more than two classes; for regression, use --loss squared")
-    for label in classes[weights == 0]:
+    if len(classes) > 2 and classes.dtype.kind == "f":
+        for label in classes[classes != np.rint(classes)]:
+            raise InputError(f"the label {label} is not a whole number; {_REGRESSION}")
+    if len(classes) > MAX_CLASSES:
+        raise InputError(f"there are more classes than the limit, {MAX_CLASSES:,}; {_REGRESSION}")
+    factors = _named_factors(classes, class_weight) if isinstance(class_weight, dict) else None
+    for label in classes[weights * (1 if factors is None else factors) == 0]:
         raise InputError(f"every row of class {label.item()!r} has weight 0")
-    return classes
+    return classes, weights.mean() / weights if class_weight == "balanced" else factors
+
+
+def _named_factors(classes: np.ndarray, named: dict[Any, float]) -> np.ndarray:
+    numbers, factors = {label: k for k, label in enumerate(classes.tolist())}, np.ones(len(classes))
+    for name, factor in named.items():
+        label = name
+        if isinstance(name, str) and classes.dtype.kind != "U":  # from the command line
+            with suppress(InvalidOperation, ValueError):
+                label = float(name) if classes.dtype.kind == "f" else Decimal(name) + 0
+        if label not in numbers:
+            known = ", ".join(map(str, classes[:10].tolist())) + ", …" * (len(classes) > 10)
+            raise InputError(f"--class-weight names {name!r}, but the classes are {known}")
+        factors[numbers[label]] = factor
+    return factors

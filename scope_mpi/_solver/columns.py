@@ -32,6 +32,11 @@ class Columns:
     def dense(self) -> bool:
         return self.counts is None
 
+    def from_input(self, coef: np.ndarray) -> np.ndarray:
+        """A narrower model gets zeros for the columns that it lacks."""
+        whole = np.pad(coef, ((0, 0), (0, self.input_width - coef.shape[1])))
+        return whole if self.order is None else np.ascontiguousarray(whole[:, self.order])
+
     def to_input(self, coef: np.ndarray) -> np.ndarray:
         if self.order is None:
             return coef.copy()

@@ -8,6 +8,7 @@ from scope_mpi._comm.team import Seat, Served
 from scope_mpi._data import matrix
 from scope_mpi._data.loading import Share
 from scope_mpi._data.rows import Csr
+from scope_mpi._hashing import mixed
 from scope_mpi._kernels import kernels
 
 MAX_CLASSES = 1000
@@ -19,11 +20,15 @@ class Examples(Served):
         self.weights = self.rows.column("weights", 1.0)
         self.offsets = self.rows.column("offsets", 0.0)
         self.counts = np.zeros(0, np.int32)
+        self.targets = self.folds = np.zeros(0, np.int16)
+        """Class numbers, or the labels of a regression; and each row's fold."""
+        self._row_scales: np.ndarray | None = None
         self._build(self.rows.width)
 
     def _build(self, width: int) -> None:
         blocks = [batch.X for batch in self.rows.batches]
         self.matrix, self._spans = matrix.build(blocks, width)
+        self.matrix.scale_rows(self._row_scales)
         self.values = sum(block.size for block in blocks)
 
     def spans(self) -> Iterator[matrix.Span]:
@@ -32,19 +37,54 @@ class Examples(Served):
             yield span
             self.seat.tick()
 
-    def labels(self) -> np.ndarray:
+    def _labels(self) -> np.ndarray:
         parts = [batch.labels for batch in self.rows.batches if batch.labels is not None]
         return np.concatenate(parts) if parts else np.zeros(0)
 
-    def class_weights(self) -> tuple[np.ndarray, np.ndarray]:
+    def class_totals(self) -> tuple[np.ndarray, np.ndarray]:
         """The labels here, and the weight of each. It stops at one more than the limit."""
-        labels = self.labels()
+        labels = self._labels()
         if labels.dtype.kind == "i" and 0 <= int(labels.max()) - int(labels.min()) < MAX_CLASSES:
             codes = labels - labels.min()  # much faster than sorting
             present = np.flatnonzero(np.bincount(codes))
             return present + labels.min(), np.bincount(codes, self.weights)[present]
         classes, codes = np.unique(labels, return_inverse=True)
         return classes[: MAX_CLASSES + 1], np.bincount(codes, self.weights)[: MAX_CLASSES + 1]
+
+    def set_targets(
+        self, classes: np.ndarray | None, factors: np.ndarray | None, loss: str
+    ) -> None:
+        labels = self._labels()
+        if classes is None:
+            self.targets = labels.astype(np.float64, copy=False)
+        elif len(labels):
+            numbers = labels == classes[1] if len(classes) == 2 else classes.searchsorted(labels)
+            self.targets = numbers.astype(np.int16)
+        if factors is not None:
+            self.weights = factors[self.targets] * (1 if self.weights is None else self.weights)
+        for batch in self.rows.batches if loss == "poisson" else ():
+            batch.check_counts()
+
+    def deal_folds(self, firsts: np.ndarray, folds: int, seed: int) -> None:
+        """Each run of `folds` rows of the whole input goes one to a fold, from a random start."""
+        numbers = np.arange(*firsts[self.seat.index : self.seat.index + 2], dtype=np.uint64)
+        runs = numbers // np.uint64(folds) + np.uint64(seed * 0x9E3779B97F4A7C15 % 2**64)
+        self.folds = ((numbers + (mixed(runs) >> np.uint64(32))) % np.uint64(folds)).astype(
+            np.int16
+        )
+
+    def normalize_rows(self) -> None:
+        self._row_scales = matrix.unit_scales(self.matrix, self.spans())
+        self.matrix.scale_rows(self._row_scales)
+
+    def copy_columns(self, columns: np.ndarray) -> np.ndarray:
+        """These columns, exactly, as the rows of a dense array."""
+        is_stored = self.rows.batches and self._row_scales is None
+        dtype = self.rows.batches[0].X.dtype if is_stored else np.float64
+        copies = np.zeros((len(columns), self.matrix.rows), dtype)
+        for span in self.spans() if len(columns) else ():
+            kernels().copy_columns(self.matrix, span, columns, copies)
+        return copies
 
     def _sparse_blocks(self) -> Iterator[Csr]:
         for batch in self.rows.batches:

@@ -11,6 +11,12 @@ from scope_mpi._solver.stopping import Stopping
 
 
 class Method(Protocol):
+    def begin(self, point: Point) -> Evaluation:
+        """Send the first w, and return its full gradient."""
+
+    def close(self) -> None:
+        """Free what the Workers hold for this method."""
+
     def update(
         self, point: Point, at: Evaluation, round_number: int, may_end: bool
     ) -> tuple[Point, Evaluation]:
@@ -36,10 +42,10 @@ def solve(
 ) -> Solution:
     """Returns the last point whose objective was finite."""
     solution = Solution(point, "diverged", 0, float("nan"), None)
-    at = problem.evaluate(point, penalty, afresh=not problem.start_at(point))  # z = (1/n) Σ zₖ
+    at = method.begin(point)  # z = (1/n) Σ zₖ
     for t in itertools.count():
         status = stopping.status(t, point, at)
-        if status and t > 0 and not at.afresh:  # cached margins drift: the last word comes from w
+        if status and not at.afresh:  # cached margins drift: the last word comes from w
             at = problem.evaluate(point, penalty, afresh=True)
             status = stopping.status(t, point, at)
         if status == "diverged":

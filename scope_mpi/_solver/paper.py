@@ -24,6 +24,8 @@ class Parameters(Message):
     inner_steps: int | None
     average: bool
     seed: int
+    factors: np.ndarray | None
+    """On each column's step, which makes it the paper's step on standardised columns."""
     weight_scale: float
     """Makes the rows' weights average 1."""
 
@@ -41,12 +43,12 @@ class PaperWorker(Served):
     def __init__(self, seat: Seat, worker: Worker) -> None:
         self._seat, self._worker = seat, worker
 
-    def describe(self) -> tuple[int, float]:
+    def describe(self, factors: np.ndarray | None) -> tuple[int, float]:
         """The number of rows, and the largest weight·‖x‖² among them."""
         worker = self._worker
         norms = np.zeros(worker.rows)
         for span in worker.examples.spans():
-            kernels().square_rows(worker.matrix, span, None, norms)
+            kernels().square_rows(worker.matrix, span, factors, norms)
         norms += worker.task.has_intercept
         norms *= 1 if worker.weights is None else worker.weights
         return worker.rows, float(norms.max(initial=0))
@@ -62,7 +64,7 @@ class PaperWorker(Served):
             worker.fit,
             z,
             z_intercept if worker.task.has_intercept else None,
-            None,
+            given.factors,
             given.step,
             given.l2,
             given.proximal,
@@ -80,10 +82,14 @@ class PaperMethod:
     def __init__(self, problem: Problem, penalty: Penalty, settings: Settings) -> None:
         self._team, self._problem, self._penalty = problem.team, problem, penalty
         self._workers = self._team.create(PaperWorker, problem.workers)
-        rows, norms = zip(*self._team.gather(self._workers, PaperWorker.describe), strict=True)
+        factors = None if penalty.squares is None else 1 / penalty.squares
+        rows, norms = zip(
+            *self._team.gather(self._workers, PaperWorker.describe, factors), strict=True
+        )
         self._with_rows = np.count_nonzero(rows)
         weight_scale = sum(rows) / problem.total_weight
-        smoothness = BY_NAME[settings.loss].smoothness * weight_scale * max(norms) + penalty.l2
+        bend = 0.5 if problem.task.outputs > 1 else BY_NAME[settings.loss].smoothness
+        smoothness = bend * weight_scale * max(norms) + penalty.l2
         self._parameters = Parameters(
             step=settings.step or 1 / (2 * smoothness or 1),
             l2=penalty.l2,
@@ -91,17 +97,24 @@ class PaperMethod:
             inner_steps=settings.inner_steps,
             average=settings.local_result == "average",
             seed=settings.seed,
+            factors=factors,
             weight_scale=weight_scale,
         )
+
+    def close(self) -> None:
+        self._team.drop(self._workers)
+
+    def begin(self, point: Point) -> Evaluation:
+        return self._problem.begin(point, self._penalty)
 
     def update(
         self, point: Point, at: Evaluation, round_number: int, may_end: bool
     ) -> tuple[Point, Evaluation]:
-        size = point.coef.size
+        size, factors = point.coef.size, self._parameters.factors
         change = self._team.sum(
             self._workers,
             PaperWorker.local_update,
-            at.gradient,
+            at.gradient if factors is None else at.gradient * factors,
             at.intercept_gradient,
             self._parameters,
             round_number,

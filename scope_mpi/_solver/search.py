@@ -1,5 +1,6 @@
-"""Newton's method on a few variables, with backtracking so that the objective never rises."""
+"""Newton's method on a few bounded variables, with backtracking so that the objective never rises."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,53 +13,74 @@ _MOST_PROBES = 40
 _ENOUGH = 1e-2  # stop when no more than this fraction of the decrease is left to gain
 
 
+def _solve(hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """The basis may be dependent, so directions with no curvature are left alone."""
+    diagonal = hessian.diagonal()
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    values, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
+    along = vectors.T @ (scale * gradient) / np.where(values > 1e-13, values, np.inf)
+    return -scale * (vectors @ along)
+
+
 @dataclass(frozen=True)
 class Probe:
     position: np.ndarray
     value: float
     gradient: np.ndarray
     hessian: np.ndarray
+    limits: np.ndarray
+    """The lowest and the highest position."""
 
     @property
     def is_finite(self) -> bool:
         return math.isfinite(self.value + self.gradient.sum() + self.hessian.sum())
 
+    def is_below(self, value: float) -> bool:
+        return self.is_finite and self.value <= value + ROUNDING * abs(value)
 
-def _newton_step(at: Probe) -> np.ndarray:
-    """The basis may be dependent, so directions with no curvature are left alone."""
-    diagonal = np.diag(at.hessian)
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-    values, vectors = np.linalg.eigh(at.hessian * scale * scale[:, None])
-    along = vectors.T @ (scale * at.gradient) / np.where(values > 1e-13, values, np.inf)
-    return -scale * (vectors @ along)
+    @property
+    def free(self) -> np.ndarray:
+        """The variables that their gradient does not press against a limit."""
+        return self.position != np.where(self.gradient > 0, *self.limits)
 
+    @functools.cached_property
+    def target(self) -> np.ndarray:
+        """Where Newton's step leads. A variable that meets a limit stays there, and the rest go on."""
+        if np.isinf(self.limits).all():
+            return self.position + _solve(self.hessian, self.gradient)
+        hasty = self._walk(one_by_one=False)
+        return hasty if self._gain_at(hasty) > 0 else self._walk(one_by_one=True)
 
-def _is_no_worse(trial: Probe, value: float, step: np.ndarray, gain: float) -> bool:
-    """`gain` is the decrease that the step promised. Below rounding, only slopes can tell."""
-    if not trial.is_finite:
-        return False
-    if trial.value <= value + ROUNDING * value:
-        return True
-    return trial.value - value <= 1e-13 * value and trial.gradient @ step <= gain
+    def _walk(self, one_by_one: bool) -> np.ndarray:
+        """Stopping at the first limit always goes down. Going on to all of them usually does."""
+        position, free = self.position.copy(), np.flatnonzero(self.free)
+        while len(free):
+            gradient = self.gradient + self.hessian @ (position - self.position)
+            step = _solve(self.hessian[np.ix_(free, free)], gradient[free])
+            ends = np.where(step < 0, *self.limits[:, free])
+            room = np.where(step != 0, (ends - position[free]) / step, np.inf)
+            fraction = min(room.min(), 1) if one_by_one else 1
+            position[free] = np.where(room <= fraction, ends, position[free] + fraction * step)
+            free = free[room > fraction] if room.min() < 1 else free[:0]
+        return np.clip(position, *self.limits)
 
+    def _gain_at(self, position: np.ndarray) -> float:
+        step = position - self.position
+        return -float(step @ (self.gradient + self.hessian @ step / 2))
 
-def _prospects(at: Probe) -> tuple[np.ndarray, float, float]:
-    """Newton's step, the decrease that it promises, and about the decrease since the origin."""
-    step = _newton_step(at)
-    return step, -float(at.gradient @ step) / 2, float(at.position @ at.hessian @ at.position) / 2
+    @property
+    def gain(self) -> float:
+        """The decrease that Newton's step promises."""
+        return self._gain_at(self.target)
 
+    @property
+    def decrease(self) -> float:
+        """About the decrease since the origin. Unlike a difference, this holds below rounding."""
+        return float(self.position @ self.hessian @ self.position) / 2
 
-def is_enough(at: Probe, start_value: float) -> bool:
-    """Whether a position is no worse than the origin, and has little left to gain."""
-    if not (at.is_finite and at.value <= start_value + ROUNDING * start_value):
-        return False
-    _, gain, decrease = _prospects(at)
-    return gain <= _ENOUGH * decrease
-
-
-def refined_reach(at: Probe) -> float:
-    """How far along the next direction to guess, from how far was best along this one."""
-    return min(max(float(at.position[0] + _newton_step(at)[0]), 0.01), 2.0)
+    def is_enough(self, start_value: float) -> bool:
+        """Whether this is no worse than the origin, and has little left to gain."""
+        return self.is_below(start_value) and self.gain <= _ENOUGH * self.decrease
 
 
 def minimise(
@@ -72,27 +94,27 @@ def minimise(
 
     It goes on while the `price` that the certificate will pay for the gradient matters.
     """
-    best = guess
-    if not (guess.is_finite and guess.value <= start_value + ROUNDING * start_value):
-        best = probe(np.zeros_like(guess.position))
+    best = guess if guess.is_below(start_value) else probe(np.zeros_like(guess.position))
     if not best.is_finite:
         return None
     probes, last_price = 1, math.inf
     while probes < _MOST_PROBES:
-        step, gain, decrease = _prospects(best)
-        if gain <= _ENOUGH * decrease:
+        target, gain = best.target, best.gain
+        if gain <= _ENOUGH * best.decrease:
             owed = price(best)
-            if owed <= max(negligible, 0.1 * decrease) or owed > last_price / 2:
+            if owed <= max(negligible, 0.1 * best.decrease) or owed > last_price / 2:
                 break
             last_price = owed
         while probes < _MOST_PROBES:
-            trial, probes = probe(best.position + step), probes + 1
-            if _is_no_worse(trial, best.value, step, gain):
+            trial, step, probes = probe(target), target - best.position, probes + 1
+            # Near rounding, only the slopes can tell whether a step went down.
+            is_level = trial.is_below(best.value * (1 + 1e-13)) and trial.gradient @ step <= gain
+            if is_level or trial.is_below(best.value):
                 best = trial
                 break
-            if gain <= ROUNDING * best.value:
+            if gain <= ROUNDING * abs(best.value):
                 return best
             rise = trial.value - best.value if trial.is_finite else math.inf
             fraction = min(max(gain / (rise + 2 * gain), 0.05), 0.5)  # a parabola's minimum
-            step, gain = step * fraction, gain * fraction
+            target, gain = best.position + fraction * step, gain * fraction
     return best

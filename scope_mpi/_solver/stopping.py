@@ -6,13 +6,13 @@ from scope_mpi._solver.certificate import Certificate
 from scope_mpi._solver.problem import Evaluation, Point
 
 _PATIENCE = 12  # rounds in which neither the objective nor the gap improves
+_HINGE_PATIENCE = 200  # its best point and bound improve only now and then
 
 
 class Stopping:
     def __init__(self, certificate: Certificate, tol: float, max_rounds: int) -> None:
         self._certificate, self._tol, self._max_rounds = certificate, tol, max_rounds
         self.gap: float | None = None
-        self.is_stuck = False
         self._distances: list[float] = []  # the quantity that is compared with tol, by round
         self._first_objective = math.nan
         self._best_objective = self._best_distance = math.inf
@@ -46,5 +46,6 @@ class Stopping:
         if has_moved or distance < 0.9 * self._best_distance:
             self._best_objective, self._improved_at = at.objective, rounds
             self._best_distance = min(distance, self._best_distance)
-        self.is_stuck = bool(self._tol) and rounds - self._improved_at >= _PATIENCE
-        return "max-rounds" if self.is_stuck or rounds >= self._max_rounds else None
+        patience = _PATIENCE if at.lower_bound is None else _HINGE_PATIENCE
+        is_stuck = self._tol and rounds - self._improved_at >= patience
+        return "max-rounds" if is_stuck or rounds >= self._max_rounds else None

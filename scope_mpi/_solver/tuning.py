@@ -23,12 +23,18 @@ class Tuning(Message):
     shift: np.ndarray | None
     tilt: np.ndarray | None
     intercept_rate: float
+    l2: float
+    l2_factors: np.ndarray | None
+    scaled_l2: float
+    """l2 as an undamped column feels it."""
+    least_curvature: float
     spreads: np.ndarray | None
     """Each column's mean square, where l2 is too weak to hold columns that a Worker seldom sees."""
     heavy: np.ndarray
     """The columns that join the search."""
     centres: np.ndarray
     """What is taken from them there."""
+    searches_intercept: bool
 
     def _pull(self) -> np.ndarray:
         assert self.tilt is not None and self.scales is not None
@@ -40,6 +46,15 @@ class Tuning(Message):
             return gradient
         along = intercept_gradient if self.tilt is None else (gradient * self._pull()).sum(axis=1)
         return gradient - along[:, None] * self.shift
+
+    def entries_to_local(
+        self, entries: np.ndarray, gradient: np.ndarray, intercept_gradient: np.ndarray
+    ) -> np.ndarray:
+        """The same for some flat entries, where there is no tilt."""
+        if self.shift is None:
+            return gradient
+        outputs, columns = np.divmod(entries, len(self.shift))
+        return gradient - intercept_gradient[outputs] * self.shift[columns]
 
     def from_local(self, coef: np.ndarray, intercept: np.ndarray) -> None:
         """Turn a change of the model on the shifted rows into one on the real rows, in place."""
@@ -80,21 +95,19 @@ def _spread(spreads: np.ndarray, level: float, floor: float) -> float:
 
 
 def tune(problem: Problem, penalty: Penalty) -> Tuning:
-    moments, columns, has_intercept = problem.moments, problem.columns, problem.task.has_intercept
+    """All sizes here are those of the columns as the penalty sees them: standardised, if it is."""
+    raw, columns, has_intercept = problem.moments, problem.columns, problem.task.has_intercept
+    units = 1.0 if penalty.scales is None else penalty.scales
+    moments = raw if penalty.scales is None else Moments(raw.mean / units, raw.square / units**2)
     floor = penalty.l2 / problem.typical_curvature()  # l2, in the units of a column's mean square
-    common = (
-        np.arange(columns.width)
-        if columns.counts is None
-        else np.flatnonzero(columns.counts >= columns.rows / 2)
-    )
-    mean, square = moments.mean[common], moments.square[common]
+    common = _common_columns(problem, penalty)
     spreads = moments.square.copy()
-    spreads[common] = Moments(mean, square).variance
+    spreads[common] = Moments(moments.mean[common], moments.square[common]).variance
     level = threshold(spreads, columns.row_length) + floor or 1.0
     heavy = _heavy_columns(
         spreads if has_intercept else moments.square, level, floor, _most_heavy(problem)
     )
-    masses = _rates(spreads[common], level, floor) * mean**2
+    masses = _rates(spreads[common], level, floor) * moments.mean[common] ** 2
     if not columns.dense:  # a shift makes the pass copy its rows, and the search tames these anyway
         masses[np.isin(common, heavy, kind="table")] = 0
     is_shifted = masses.sum() > _spread(spreads, level, floor) * (0.1 if columns.dense else 1.0)
@@ -105,12 +118,13 @@ def tune(problem: Problem, penalty: Penalty) -> Tuning:
 
     scales = shift = tilt = None
     unit = 1.0
-    if is_shifted or spreads.max(initial=0) + floor > 2 * level or not 1e-8 < spread < 1e8:
+    is_uneven = spreads.max(initial=0) + floor > 2 * level or not 1e-8 < spread < 1e8
+    if is_shifted or is_uneven or penalty.scales is not None:
         unit = 1 / (spread or 1)  # rows of about unit length keep float32 in its range
-        scales = np.sqrt(_rates(spreads, level, floor) * unit).astype(np.float32)
+        scales = (np.sqrt(_rates(spreads, level, floor) * unit) / units).astype(np.float32)
     if is_shifted:
         shift = np.zeros(columns.width, np.float32)
-        shift[common] = mean
+        shift[common] = raw.mean[common]
     if shift is not None and scales is not None and not has_intercept:
         tilt = _tilt(
             shift.astype(np.float64) * scales, max(spread / min(columns.width, 16), floor) * unit
@@ -121,10 +135,25 @@ def tune(problem: Problem, penalty: Penalty) -> Tuning:
         shift=shift,
         tilt=tilt,
         intercept_rate=level * unit * has_intercept,
-        spreads=spreads.astype(np.float32) if is_weak and not columns.dense else None,
+        l2=penalty.l2,
+        l2_factors=None if penalty.squares is None else penalty.squares.astype(np.float32),
+        scaled_l2=penalty.l2 * unit,
+        least_curvature=1e-6 * problem.typical_curvature(),
+        spreads=(spreads * units**2).astype(np.float32) if is_weak and not columns.dense else None,
         heavy=heavy,
-        centres=moments.mean[heavy] * has_intercept,
+        centres=raw.mean[heavy] * has_intercept,
+        searches_intercept=has_intercept and problem.task.outputs <= 128,
     )
+
+
+def _common_columns(problem: Problem, penalty: Penalty) -> np.ndarray:
+    """The columns whose mean may be taken out. A tilt mixes columns, which L1's bounds forbid."""
+    columns = problem.columns
+    if penalty.l1 and not problem.task.has_intercept:
+        return np.zeros(0, np.int64)
+    if columns.counts is None:
+        return np.arange(columns.width)
+    return np.flatnonzero(columns.counts >= columns.rows / 2)
 
 
 def _tilt(mean: np.ndarray, wanted: float) -> np.ndarray:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scope_mpi import _losses
 from scope_mpi._comm.team import Message, Seat, Served
 from scope_mpi._kernels import kernels
 from scope_mpi._solver.examples import Examples
@@ -15,12 +16,13 @@ class Task(Message):
 
     loss: str
     has_intercept: bool
-    positive: np.ndarray | None = None
-    """For two classes: the label that counts as +1, as an array of one."""
-
-    @property
-    def outputs(self) -> int:
-        return 1
+    positive: int | None = None
+    """Where one class stands against the rest: its number."""
+    outputs: int = 1
+    """For softmax, the number of classes."""
+    huber_delta: float | None = None
+    fold: int | None = None
+    """The fold that is held out."""
 
 
 def gradient_parts(reply: np.ndarray, outputs: int, width: int) -> tuple[np.ndarray, ...]:
@@ -34,8 +36,8 @@ def gradient_parts(reply: np.ndarray, outputs: int, width: int) -> tuple[np.ndar
     )
 
 
-def gradient_reply(outputs: int, width: int) -> np.ndarray:
-    return np.zeros(outputs * (width + 1 + max(outputs, 2)) + 1)
+def gradient_size(outputs: int, width: int) -> int:
+    return outputs * (width + 1 + max(outputs, 2)) + 1
 
 
 class Worker(Served):
@@ -43,29 +45,35 @@ class Worker(Served):
         self.seat, self.examples, self.task = seat, examples, task
         self.matrix, self.weights = examples.matrix, examples.weights
         self.rows, self.width = self.matrix.rows, self.matrix.width
-        labels = examples.labels()
-        if task.positive is None or not self.rows:
-            self.targets = labels.astype(np.float64, copy=False)
+        if task.fold is not None:
+            self.weights = (examples.folds != task.fold) * (
+                1.0 if self.weights is None else self.weights
+            )
+        if task.positive is None:
+            self.targets = examples.targets.astype(np.float64, copy=False)
         else:
-            self.targets = (labels == task.positive[0]) * 2.0
+            self.targets = np.multiply(examples.targets == task.positive, 2.0)
             self.targets -= 1
         self.margins = np.zeros((task.outputs, self.rows))
+        kind, width = _losses.kernel_form(task.loss, task.outputs, task.huber_delta)
         self.fit = kernels().Fit(
-            self.matrix, task.loss, self.targets, self.weights, examples.offsets, self.margins
+            self.matrix, kind, self.targets, self.weights, examples.offsets, self.margins
         )
+        self.fit.set_width(width)
         self.total_weight = float(self.rows if self.weights is None else self.weights.sum())
-        self._reply = gradient_reply(task.outputs, self.width)
+        self._reply = np.zeros(gradient_size(task.outputs, self.width))
 
-    def _weighted(self, values: np.ndarray) -> float:
+    def weighted(self, values: np.ndarray) -> float:
         return float(values.sum()) if self.weights is None else kernels().dot(self.weights, values)
 
     def totals(self) -> np.ndarray:
-        """Σ s, whether there are rows that count, Σ s·y, and Σ s·offset."""
-        offsets = self.examples.offsets
-        offset = 0.0 if offsets is None else self._weighted(offsets)
-        return np.array(
-            [self.total_weight, self.total_weight > 0, self._weighted(self.targets), offset]
-        )
+        """Σ s, Σ s·target, Σ s·offset, Σ s·e^offset, and for softmax each class's Σ s."""
+        offsets, outputs = self.examples.offsets, self.task.outputs
+        sums = [self.total_weight, self.weighted(self.targets), 0.0, self.total_weight]
+        if offsets is not None:
+            sums[2:] = self.weighted(offsets), self.weighted(np.exp(np.minimum(offsets, 600)))
+        by_class = np.bincount(self.examples.targets, self.weights, outputs) if outputs > 1 else [0]
+        return np.concatenate([sums, by_class])
 
     def moments(self) -> np.ndarray:
         """Σ s·x and Σ s·x², for each column."""
@@ -77,6 +85,16 @@ class Worker(Served):
     def constant(self) -> float | None:
         """The one value that every stored entry has, if the rows have no weights either."""
         return self.matrix.constant if self.weights is None else None
+
+    def deviations(self, columns: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Σ s·(x − mean)² for a few columns."""
+        copies = self.examples.copy_columns(columns)
+        return np.array(
+            [
+                self.weighted((x.astype(float) - mean) ** 2)
+                for x, mean in zip(copies, means, strict=True)
+            ]
+        )
 
     def start_from_zero(self, intercept: np.ndarray) -> None:
         """Set the margins of a model with no coefficients. That takes no pass over the rows."""
@@ -94,5 +112,19 @@ class Worker(Served):
         loss[0] = np.sum(losses)
         return self._reply
 
-    def count_mistakes(self) -> np.ndarray:
-        return np.array([self._weighted(1.0 * (self.targets * self.margins[0] <= 0))])
+    def judge(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        """Of a model: the weight of the rows that it gets wrong, and the held-out Σ s·loss and Σ s."""
+        examples, task = self.examples, self.task
+        for span in examples.spans():
+            self.matrix.multiply(span, coef, intercept, self.margins)
+        self.margins += 0 if examples.offsets is None else examples.offsets
+        targets = examples.targets if task.positive is None else examples.targets == task.positive
+        found = self.margins.argmax(axis=0) if task.outputs > 1 else self.margins[0] > 0
+        wrong = self.weighted(1.0 * (found != targets))
+        if task.fold is None:
+            return np.array([wrong, 0, 0])
+        held = examples.folds == task.fold
+        weights = np.ones(held.sum()) if examples.weights is None else examples.weights[held]
+        scores = np.ascontiguousarray(self.margins[:, held])
+        losses = _losses.values(task.loss, task.huber_delta, targets[held], scores)
+        return np.array([wrong, kernels().dot(weights, losses), weights.sum()])
