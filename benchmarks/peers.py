@@ -37,16 +37,18 @@ class Peer:
 def cyanure(case: Case, X: Any, y: np.ndarray) -> Fit:
     from cyanure import estimators
 
-    kind = estimators.Regression if case.loss == "squared" else estimators.Classifier
-    loss = {"squared": "square", "squared-hinge": "sqhinge"}.get(case.loss, "logistic")
-    loss = "multiclass-logistic" if case.kind == "softmax" else loss
+    loss = {"softmax": "multiclass-logistic", "squared-hinge": "sqhinge"}.get(case.kind, "logistic")
+    kind = (
+        estimators.Regression
+        if case.loss == "squared"
+        else partial(estimators.Classifier, loss=loss)
+    )
     y = y if case.kind == "softmax" else (y if case.loss == "squared" else 2 * y - 1).astype("f4")
     # Its squared hinge has a factor ½.
     strength = case.l1 or case.l2 / (2 if loss == "sqhinge" else 1)
 
     def fit(iterations: float) -> Any:
         model = kind(
-            loss=loss,
             penalty="l1" if case.l1 else "l2",
             lambda_1=strength,
             solver="auto",

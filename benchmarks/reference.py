@@ -59,8 +59,8 @@ _TIGHT = {
     "softmax": ("scikit-learn newton-cg", 12),
     "squared-hinge": ("LIBLINEAR dual", 1e-9),
     "hinge": ("LIBLINEAR dual", 1e-9),
-    "l1-logistic": ("skglm", 1e-12),
-    "l1-squared": ("skglm", 1e-12),
+    "l1-logistic": ("LIBLINEAR primal", 1e-6),
+    "l1-squared": ("skglm", 1e-9),
 }
 
 

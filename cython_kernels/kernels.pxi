@@ -33,7 +33,7 @@ cdef extern from "simd.h" nogil:
         const float* source
         const float* shift
         const float* scales
-        const char* ahead
+        const char* ahead[4]
         float slope, step, shrink, scale, tilt
         int ahead_size
     float step_and_dot(Sweep sweep, long long n, bint one_shrink, bint transforms)

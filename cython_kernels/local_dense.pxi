@@ -86,8 +86,8 @@ cdef class DensePass(LocalPass):
         cdef const float* low = self.bounds + k * width
         cdef const float* high = low + self.outputs * width
         cdef float u
-        for j in range(0, width * s.ahead_size, 64):
-            prefetch(s.ahead + j)
+        for j in range(width * s.ahead_size // 64):
+            prefetch(s.ahead[j & 3] + (j >> 2) * 64)
         for j in range(width):
             u = s.change[j]
             u -= s.step * (s.slope * s.row[j] + s.gradient[j] + s.shrinks[j] * u)
@@ -96,7 +96,7 @@ cdef class DensePass(LocalPass):
 
     cdef void run_tile(self, const Visit* visits, int count) noexcept nogil:
         """Each sweep takes a step, and also finds the next row's margin."""
-        cdef int64_t width = self.table.width
+        cdef int64_t width = self.table.width, quarter = width * value_size(self.table) // 4
         cdef bint fuses = self.table.storage == DENSE32 and not (self.direct or self.bounds)
         cdef const Visit* following
         cdef Sweep s
@@ -114,7 +114,9 @@ cdef class DensePass(LocalPass):
                 self.respond_to_all(visits + m, s.step)
             s.row, s.next = s.next, self.copies + (~m & 1) * self.stride
             s.source, s.scale = <const float*>following.row.values, following.scale
-            s.tilt, s.ahead = following.tilt, <const char*>visits[min(m + 2, count - 1)].row.values
+            s.tilt = following.tilt
+            for k in range(4):
+                s.ahead[k] = <const char*>visits[min(m + 5 - k, count - 1)].row.values + k * quarter
             if not fuses:
                 s.next = <float*>self.load(following, s.next)
             for k in range(self.outputs):

@@ -38,8 +38,10 @@ cdef inline float sparse_dot(
 
 
 cdef inline void sparse_step(
-    const stored* x, Row row, Column* columns, float g, float fade
+    const stored* x, Row row, Column* columns, float g, float fade, Row ahead
 ) noexcept nogil:
+    """Meanwhile it fetches the columns of the row `ahead`."""
+    cdef const int32_t* coming = ahead.indices
     cdef const int32_t* indices = row.indices
     cdef Column* a
     cdef Column* b
@@ -49,6 +51,12 @@ cdef inline void sparse_step(
     while k + 3 < row.length:  # a row has no column twice, so all loads may precede the stores
         a, b = columns + indices[k], columns + indices[k + 1]
         c, d = columns + indices[k + 2], columns + indices[k + 3]
+        if k + 3 < ahead.length:
+            prefetch(columns + coming[0])
+            prefetch(columns + coming[1])
+            prefetch(columns + coming[2])
+            prefetch(columns + coming[3])
+            coming += 4
         a.change, b.change, c.change, d.change = (
             touched(a, g * <float>value_at(x, k), fade),
             touched(b, g * <float>value_at(x, k + 1), fade),
@@ -56,6 +64,9 @@ cdef inline void sparse_step(
             touched(d, g * <float>value_at(x, k + 3), fade),
         )
         k += 4
+    while coming < ahead.indices + ahead.length:
+        prefetch(columns + coming[0])
+        coming += 1
     while k < row.length:
         a = columns + indices[k]
         a.change = touched(a, g * <float>value_at(x, k), fade)
@@ -165,6 +176,7 @@ cdef class SparsePass(LocalPass):
         cdef const float* elsewhere = <const float*>optional(damping, "float32", width)
         cdef float visits = self.sampler.count, curvature = self.sampler.curvature, penalty = l2
         cdef float touches, own, rate, shrink, drift, change, one = 1
+        cdef Column* column
         with nogil:
             for j in range(width):
                 touches = visits if self.shifted and self.slots[j] >= 0 else self.sampler.touches[j]
@@ -178,21 +190,21 @@ cdef class SparsePass(LocalPass):
                     change = -drift * max(one - touches, <float>0)  # if never touched, all at once
                     if self.bounds:
                         change = self.bounded(change, k, j)
-                    self.columns[j * outputs + k] = Column(
-                        change, rate * touches, drift, rate * visits * shrink
-                    )
+                    column = self.columns + j * outputs + k
+                    column.change, column.rate = change, rate * touches
+                    column.drift, column.shrink = drift, rate * visits * shrink
 
     cdef inline float bounded(self, float change, int64_t k, int64_t j) noexcept nogil:
         cdef const float* low = self.bounds + k * self.table.width + j
         return clamp(change, low[0], low[self.outputs * self.table.width])
 
-    cdef inline void take_step(self, const stored* x, const Visit* visit) noexcept nogil:
+    cdef inline void take_step(self, const stored* x, const Visit* visit, Row ahead) noexcept nogil:
         cdef float fade = self.fade()
         cdef float t = visit.scale * sparse_dot(x, visit.row, self.columns, 1)
         cdef float g = visit.scale * self.respond(visit, t, self.step * fade)
         cdef int64_t k, j
         if not self.bounds:
-            sparse_step(x, visit.row, self.columns, g, fade)
+            sparse_step(x, visit.row, self.columns, g, fade, ahead)
             return
         for k in range(visit.row.length):
             j = visit.row.indices[k]
@@ -229,14 +241,14 @@ cdef class SparsePass(LocalPass):
                 prefetch(row.indices + row.length // 2)
                 prefetch(<const char*>row.values + row.length * size // 2 if size else NULL)
                 prefetch(row.values)
-            if fetches:
-                row = visits[later].row
-                for k in range(row.length):
-                    prefetch(self.columns + row.indices[k] * outputs)
+            row = visits[later].row
+            row.length *= fetches
+            for k in range(row.length if outputs > 1 or self.bounds else 0):
+                prefetch(self.columns + row.indices[k] * outputs)
             if not self.direct:
                 self.copy(visits + here)
             if outputs == 1:
-                self.take_step(<const stored*>visits[here].row.values, visits + here)
+                self.take_step(<const stored*>visits[here].row.values, visits + here, row)
             else:
                 self.take_softmax_step(<const stored*>visits[here].row.values, visits + here)
             here += hop - count if here + hop >= count else hop

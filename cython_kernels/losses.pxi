@@ -74,14 +74,18 @@ cdef inline Point poisson(double y, double m, double width) noexcept nogil:
 cdef struct Tile:  # what the loss makes of up to TILE rows
     double values[TILE]
     double curvatures[TILE]  # for softmax, a bound on the largest
+    short lanes[TILE]  # see each_row
     double* slopes  # outputs × TILE
     double* shares  # softmax's probabilities, outputs × TILE
 
 
 cdef extern from *:
     """
-    #define each_row(function, y, m, width, count, values, slopes, curvatures) \\
+    /* exp and log are long chains. Writing a short in the loop makes the compiler take four vectors
+       at a time, and their chains then overlap. */
+    #define each_row(function, y, m, width, count, values, slopes, curvatures, lanes) \\
         _Pragma("omp simd") for (int i = 0; i < (count); i++) { \\
+            lanes[i] = i; \\
             __auto_type point = function((y)[i], (m)[i], width); \\
             (values)[i] = point.value, (slopes)[i] = point.slope; \\
             (curvatures)[i] = point.curvature; \\
@@ -89,7 +93,7 @@ cdef extern from *:
     """
     void each_row(
         PointFunction function, const double* y, const double* m, double width, int count,
-        double* values, double* slopes, double* curvatures,
+        double* values, double* slopes, double* curvatures, short* lanes,
     ) noexcept nogil
 
 
@@ -140,17 +144,17 @@ cdef void derive(
     cdef double* curvatures = tile.curvatures
     cdef double width = loss.width
     if loss.kind == LOGISTIC:
-        each_row(logistic, y, m, width, count, values, slopes, curvatures)
+        each_row(logistic, y, m, width, count, values, slopes, curvatures, tile.lanes)
     elif loss.kind == SQUARED:
-        each_row(squared, y, m, width, count, values, slopes, curvatures)
+        each_row(squared, y, m, width, count, values, slopes, curvatures, tile.lanes)
     elif loss.kind == HUBER:
-        each_row(huber, y, m, width, count, values, slopes, curvatures)
+        each_row(huber, y, m, width, count, values, slopes, curvatures, tile.lanes)
     elif loss.kind == SQUARED_HINGE:
-        each_row(squared_hinge, y, m, width, count, values, slopes, curvatures)
+        each_row(squared_hinge, y, m, width, count, values, slopes, curvatures, tile.lanes)
     elif loss.kind == HINGE:
-        each_row(hinge, y, m, width, count, values, slopes, curvatures)
+        each_row(hinge, y, m, width, count, values, slopes, curvatures, tile.lanes)
     elif loss.kind == POISSON:
-        each_row(poisson, y, m, width, count, values, slopes, curvatures)
+        each_row(poisson, y, m, width, count, values, slopes, curvatures, tile.lanes)
     else:
         softmax(loss.outputs, y, m, stride, count, tile)
 

@@ -142,7 +142,7 @@ typedef struct {
     const float *gradient, *shrinks, *row;
     float *next;
     const float *source, *shift, *scales;
-    const char *ahead;
+    const char *ahead[4];
     float slope, step, shrink, scale, tilt;
     int ahead_size;
 } Sweep;
@@ -151,10 +151,12 @@ typedef struct {
  *     change -= step (slope row + gradient + shrinks change)
  *     if `transforms`: next = scales (scale source - tilt shift)
  *     return next . change
- * With `one_shrink`, `shrink` stands for `shrinks`. The row `ahead` is fetched meanwhile. */
+ * With `one_shrink`, `shrink` stands for `shrinks`. Meanwhile it fetches a quarter of each of four
+ * coming rows, `ahead`: memory gives four streams faster than one. */
 INLINE float step_and_dot(Sweep s, int64_t n, int one_shrink, int transforms) {
     floats sums[4] = {{0}};
-    int64_t j = 0;
+    int64_t j = 0, line = 0;
+#define FETCH(line) __builtin_prefetch(s.ahead[(line) & 3] + ((line) >> 2) * 64, 0, 2)
 #define STEP(type, sum, at) {                                                                 \
         type u = AT(type, s.change + (at)), x;                                                \
         type pull = s.slope * AT(const type, s.row + (at)) + AT(const type, s.gradient + (at)); \
@@ -169,15 +171,15 @@ INLINE float step_and_dot(Sweep s, int64_t n, int one_shrink, int transforms) {
         sum += u * x;                                                                         \
     }
     for (; j + 4 * FLOATS <= n; j += 4 * FLOATS) {
-        for (int byte = 0; byte < 4 * FLOATS * s.ahead_size; byte += 64)
-            __builtin_prefetch(s.ahead + j * s.ahead_size + byte, 0, 2);
+        for (int part = 0; part < s.ahead_size / 4; part++, line += FLOATS / 4)
+            for (int k = 0; k < FLOATS / 4; k++) FETCH(line + k);
         EACH_OF_FOUR STEP(floats, sums[r], j + r * FLOATS)
     }
-    for (int64_t byte = j * s.ahead_size; byte < n * s.ahead_size; byte += 64)
-        prefetch(s.ahead + byte);
+    for (; s.ahead_size && line * 16 < n * s.ahead_size / 4 + 64; line++) FETCH(line);
     for (; j + FLOATS <= n; j += FLOATS) STEP(floats, sums[0], j)
     float sum = total_of_floats((sums[0] + sums[1]) + (sums[2] + sums[3]));
     for (; j < n; j++) STEP(float, sum, j)
     return sum;
 #undef STEP
+#undef FETCH
 }

@@ -1,5 +1,7 @@
 """The MPI calls that a team needs, in forms that sleep instead of spinning."""
 
+import os
+import socket
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +14,8 @@ from scope_mpi._comm import codec
 _ENVELOPE = 1024  # bytes; a request that fits travels in one broadcast
 _LARGEST = 1 << 30  # bytes in one call, since counts are 32-bit before MPI 4
 _NAP_FRACTION = 1 / 32  # of the time waited so far, so that sleeping adds at most that much to it
+_ALERT = 3e-3  # seconds that a rank with a core of its own stays awake, since waking is slow
+_POLLS = 4  # between two naps
 _SHORTEST_NAP, _LONGEST_NAP = 20e-6, 4e-3
 
 
@@ -20,24 +24,41 @@ class Link:
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.while_waiting: Callable[[], None] = lambda: None
+        self._alert, self._shortest_nap = 0.0, _SHORTEST_NAP
         self.comm, request = comm.Idup()
         self.wait([request])
         self.rank, self.size = self.comm.rank, self.comm.size
+        names = np.zeros(self.size, "S64")
+        names[self.rank] = socket.gethostname().encode()
+        self.wait([self.comm.Iallgather(MPI.IN_PLACE, codec.raw(names))])
+        self.hosts = [name.decode(errors="replace") for name in names.tolist()]
+        # A Worker needs a core for each Worker here. The Master needs one to spare.
+        rivals = self.hosts[min(self.rank, 1) :].count(self.hosts[self.rank])
+        crowding = rivals / (os.cpu_count() or 1)
+        self._alert = _ALERT if crowding <= 1 else 0.0
+        self._shortest_nap *= max(crowding, 1)
         self._envelope = np.zeros(_ENVELOPE, np.uint8)
 
     def close(self) -> None:
         self.comm.Free()
 
-    def wait(self, requests: list[MPI.Request]) -> None:
-        """Blocking collectives spin, and take the core from a rank that has work. So poll."""
+    def wait(self, requests: list[MPI.Request], expected: float = 0.0) -> None:
+        """Blocking collectives spin, and take the core from a rank that has work. So poll.
+
+        Even waking disturbs that rank, so naps are longer while the `expected` seconds last.
+        """
         began = time.perf_counter()
         while True:
-            for _ in range(16):
+            for _ in range(_POLLS):
                 if MPI.Request.Testall(requests):
                     return
             self.while_waiting()
-            nap = (time.perf_counter() - began) * _NAP_FRACTION
-            time.sleep(min(max(nap, _SHORTEST_NAP), _LONGEST_NAP))
+            waited = time.perf_counter() - began
+            nap = max(waited * _NAP_FRACTION, (expected - waited) / 2)
+            if waited < self._alert:
+                os.sched_yield()
+            else:
+                time.sleep(min(max(nap, self._shortest_nap), _LONGEST_NAP))
 
     def send_to_all(self, value: Any) -> int:
         """The root's half of a broadcast. Returns the bytes of the arrays in it."""

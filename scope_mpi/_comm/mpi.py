@@ -54,6 +54,7 @@ class _MpiTeam(Team):
         self._stop_at = np.inf
         self._listened = 0.0
         self._in_step = True
+        self._durations: dict[Any, float] = {}  # how long each kind of request last took
         link.while_waiting = self._listen
 
     def _listen(self) -> None:
@@ -82,8 +83,10 @@ class _MpiTeam(Team):
             total.fill(0)
             pending += link.start_sum(total)
             size += total.nbytes
-        link.wait(pending)
+        action = requests[-1].action
+        link.wait(pending, self._durations.get(action, 0.0))
         statuses = self._statuses[1:]
+        self._durations[action] = statuses[:, _SECONDS].min()
         answers = link.receive_from_each([int(count) for count in statuses[:, _BYTES]])
         self._in_step = True
         self.meter.add(statuses[:, _SECONDS], perf_counter() - began, size)

@@ -14,7 +14,6 @@ from scope_mpi._solver.worker import Worker
 
 _VISITS_A_CONDITION = 60  # far more visits than the condition number buy little
 _RUN_VALUES = 2000  # about how many values are read in a row, between jumps
-_BAL = 2
 _BY_BEND = 0.8  # the share of visits that goes by curvature; the rest is uniform
 _CURVATURE_FLOOR = 0.1  # of the mean: a flat row may bend before the pass ends
 _LONGEST_STEP = 1.7  # over the largest curvature of a visit; 2 is the edge of stability
@@ -68,7 +67,7 @@ class AutoWorker(Served):
             sampler.draw(span, seed, int(max(visits, _FEWEST_VISITS)), _BY_BEND)
         # Where l2 would end the progress early in the pass, a shorter step has less noise.
         smoothness, pull = sampler.smoothness, l2 * sampler.count
-        balance = _BAL * math.sqrt(smoothness / pull) if pull and smoothness else math.inf
+        balance = _LONGEST_STEP * math.sqrt(smoothness / pull) if pull and smoothness else math.inf
         return min(_LONGEST_STEP, balance) / (smoothness + l2 or 1)
 
     def local_update(

@@ -118,7 +118,9 @@ def tune(problem: Problem, penalty: Penalty) -> Tuning:
 
     scales = shift = tilt = None
     unit = 1.0
-    is_uneven = spreads.max(initial=0) + floor > 2 * level or not 1e-8 < spread < 1e8
+    is_uneven = (
+        spreads.max(initial=0) > 8 * level or spreads.sum() > 2 * spread or not 1e-8 < spread < 1e8
+    )
     if is_shifted or is_uneven or penalty.scales is not None:
         unit = 1 / (spread or 1)  # rows of about unit length keep float32 in its range
         scales = (np.sqrt(_rates(spreads, level, floor) * unit) / units).astype(np.float32)
