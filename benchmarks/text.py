@@ -22,7 +22,8 @@ from sklearn.linear_model import LogisticRegression
 path, solver, cost, iterations = sys.argv[1:]
 X, y = load_svmlight_file(path)
 X = X.toarray() if 3 * X.nnz > X.shape[0] * X.shape[1] else X
-LogisticRegression(C=float(cost), solver=solver, max_iter=int(iterations), tol=0, fit_intercept=False).fit(X, y)
+settings = {"C": float(cost), "solver": solver, "max_iter": int(iterations), "tol": 0}
+LogisticRegression(fit_intercept=False, **settings).fit(X, y)
 """
 
 

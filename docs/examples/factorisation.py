@@ -1,4 +1,4 @@
-"""Matrix factorisation with `scope_mpi.minimize`: find U and V so that Uᵢ·Vⱼ fits the known entries.
+"""Matrix factorisation with `scope_mpi.minimize`: find U and V so that Uᵢ·Vⱼ fits known entries.
 
 Run it alone, or under mpiexec.
 """

@@ -101,7 +101,7 @@ class Team(ABC):
     def _exchange(
         self, requests: list[Request], total: np.ndarray | None, listed: bool
     ) -> list[Any]:
-        """Have all Workers perform the requests. Sum the last answers into `total`, or list them."""
+        """Have all Workers perform these. Sum the last answers into `total`, or list them."""
 
     def _ask(self, request: Request, total: np.ndarray | None, listed: bool) -> list[Any]:
         requests, self._posted = [*self._posted, request], []

@@ -5,7 +5,7 @@ which is zero at its own slope, and one for the penalty. With l2 alone that is �
 
 With an intercept, a dual point must have Σ s·α = 0. So some groups of slopes are scaled down, by a
 factor of at least 1 − ρ. A row's term is convex in α and equals its loss at α = 0, so that costs at
-most ρ·loss. It moves zⱼ by at most ρ·rms(α)·rms(xⱼ), by Cauchy-Schwarz. The search drives ρ to zero.
+most ρ·loss. It moves zⱼ by at most ρ·rms(α)·rms(xⱼ), by Cauchy-Schwarz. The search drives ρ to 0.
 
 With l1 alone, a dual point must also have no |zⱼ| above l1. All slopes are scaled down to fit, at
 the same kind of cost.

@@ -30,7 +30,7 @@ class HingeWorker(Served):
         worker.fit.set_width(self._width)
 
     def measure(self) -> np.ndarray:
-        """The true Σ s·hinge, and the sum of the rows' Fenchel-Young terms at the present slopes."""
+        """The true Σ s·hinge, and the rows' Fenchel-Young terms at the present slopes."""
         worker = self._worker
         margins = self._signs * worker.margins[0]
         np.clip((np.abs(worker.targets) - margins) / self._width, 0, 1, out=self._shares)

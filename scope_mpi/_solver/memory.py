@@ -57,7 +57,7 @@ def available() -> tuple[str, float, float]:
 
 
 def peak() -> int:
-    """This process's largest resident size. Linux's `ru_maxrss` can be the parent's, so not that."""
+    """This process's largest resident size. On Linux, `ru_maxrss` can be the parent's."""
     usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return _fields("/proc/self/status").get(
         "VmHWM", usage if sys.platform == "darwin" else usage << 10

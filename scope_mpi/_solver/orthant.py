@@ -1,4 +1,4 @@
-"""L1, one round at a time: each coefficient keeps its sign or stays at zero, so the penalty is linear."""
+"""L1, a round at a time: each coefficient keeps its sign or stays 0, so the penalty is linear."""
 
 from dataclasses import dataclass
 
@@ -70,7 +70,7 @@ class Orthant:
         return along - kernels().dot(self._smooth_gradient, vector)
 
     def on_columns(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For these columns of each output: the penalty's slope, and the lowest and highest change."""
+        """For these columns of each output: the penalty's slope, and the change's two limits."""
         wanted = (np.arange(self._shape[0])[:, None] * self._shape[1] + columns).ravel()
         slopes, low, high = np.zeros((3, len(wanted)))
         _, here, there = np.intersect1d(

@@ -1,4 +1,4 @@
-"""Newton's method on a few bounded variables, with backtracking so that the objective never rises."""
+"""Newton's method on a few bounded variables, backtracking so that the objective never rises."""
 
 import functools
 import math
@@ -45,7 +45,7 @@ class Probe:
 
     @functools.cached_property
     def target(self) -> np.ndarray:
-        """Where Newton's step leads. A variable that meets a limit stays there, and the rest go on."""
+        """Where Newton's step leads. A variable that meets a limit stays; the rest go on."""
         if np.isinf(self.limits).all():
             return self.position + _solve(self.hessian, self.gradient)
         hasty = self._walk(one_by_one=False)

@@ -113,7 +113,7 @@ class Worker(Served):
         return self._reply
 
     def judge(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-        """Of a model: the weight of the rows that it gets wrong, and the held-out Σ s·loss and Σ s."""
+        """The weight of the rows that a model gets wrong, and the held-out Σ s·loss and Σ s."""
         examples, task = self.examples, self.task
         for span in examples.spans():
             self.matrix.multiply(span, coef, intercept, self.margins)
