@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import mllib, plot, race, rounds, scaling, text
+from benchmarks import disk, mllib, plot, race, rounds, scaling, text
 
 PARTS = {
     "race": race.logistic,
@@ -14,6 +14,8 @@ PARTS = {
     "bandwidth": scaling.bandwidth,
     "scaling": scaling.workers,
     "memory": scaling.memory,
+    "disk": disk.reads,
+    "large": disk.beyond_32_bits,
     "rounds": rounds.few_workers,
     "many-workers": rounds.many_workers,
     "traffic": rounds.traffic,

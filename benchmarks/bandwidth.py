@@ -55,7 +55,7 @@ def _measure(team: Team, name: str) -> list[str]:
     passes: dict[str, Callable[[], object]] = {
         "moments": lambda: team.call(problem.workers, Worker.moments),
         "gradient": lambda: problem.evaluate(point, penalty, False),
-        "local": lambda: team.call(auto, AutoWorker.local_update, z, point.intercept, 0, 0),
+        "local": lambda: team.call(auto, AutoWorker.local_update, z, point.intercept, 0),
         "margins": lambda: team.call(auto, AutoWorker.aim, z, None, point.intercept, np.ones(2)),
         "margins and gradient": lambda: problem.evaluate(point, penalty, True),
     }

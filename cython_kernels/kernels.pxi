@@ -5,7 +5,7 @@ import numpy as np
 
 from libc.float cimport DBL_MAX, FLT_MAX, FLT_MIN
 from libc.math cimport fabs, fabsf
-from libc.stdint cimport int32_t, uint64_t
+from libc.stdint cimport int32_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 cdef extern from "simd.h" nogil:
@@ -48,6 +48,7 @@ include "elementary.pxi"
 include "losses.pxi"
 include "matrix.pxi"
 include "columns.pxi"
+include "digest.pxi"
 include "fit.pxi"
 include "subspace.pxi"
 include "sampling.pxi"

@@ -5,18 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from scope_mpi._api import train
-    from scope_mpi._errors import ConvergenceWarning, InputError
+    from scope_mpi._errors import ConvergenceWarning, InputError, Paused
     from scope_mpi._minimize import minimize
     from scope_mpi._model.model import Model, load_model
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "InputError", "Model", "load_model", "minimize", "train"]
+__all__ = ["ConvergenceWarning", "InputError", "Model", "Paused", "load_model", "minimize", "train"]
 
 # Loaded on first use, so that the command can limit BLAS's threads before NumPy starts them.
 _HOMES = {
     "ConvergenceWarning": "_errors",
     "InputError": "_errors",
     "Model": "_model.model",
+    "Paused": "_errors",
     "load_model": "_model.model",
     "minimize": "_minimize",
     "train": "_api",

@@ -4,6 +4,8 @@ import ctypes
 import os
 import sys
 
+from scope_mpi import _signals
+
 
 def _keep_freed_memory() -> None:
     """MPI's reductions take a large buffer each round, and glibc would fault it in each time."""
@@ -14,6 +16,7 @@ def _keep_freed_memory() -> None:
 
 
 def main() -> int:
+    _signals.listen()
     # Ranks are the parallelism. BLAS reads these once, as NumPy is imported.
     for library in ("OMP", "OPENBLAS", "MKL", "BLIS"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")

@@ -1,11 +1,14 @@
 """`scope_mpi.train`."""
 
 import os
+import time
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
-from scope_mpi import _training
+from scope_mpi import _signals, _training
+from scope_mpi._attend import attending
 from scope_mpi._comm import launch
 from scope_mpi._comm.team import Team
 from scope_mpi._data import loading
@@ -47,6 +50,10 @@ def train(
     proximal: float | None = None,
     inner_steps: int | None = None,
     local_result: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float | str = 60,
+    time_limit: float | str | None = None,
+    stall_timeout: float | str = "30m",
     dtype: str | None = None,
     log: str | os.PathLike[str] | None = None,
     quiet: bool = True,
@@ -61,8 +68,10 @@ def train(
     With an mpi4py communicator as `comm`, every rank must call this. Each Worker passes its own
     rows, and rank 0 passes None; rank 0's settings count. All get the model, or the same error.
 
-    Raises `InputError` for bad input, and warns `ConvergenceWarning` if `tol` is not reached.
+    Raises `InputError` for bad input, and warns `ConvergenceWarning` if `tol` is not reached. With
+    a `checkpoint`, USR1, TERM, INT and `time_limit` raise `Paused`, and the same call resumes.
     """
+    began = time.monotonic()
     is_parallel = comm is not None and comm.size > 1
 
     def lead(team: Team) -> tuple[Fitted, list[str], str | None]:
@@ -87,6 +96,10 @@ def train(
             proximal=proximal,
             inner_steps=inner_steps,
             local_result=local_result,
+            checkpoint=None if checkpoint is None else os.fspath(checkpoint),
+            checkpoint_every=checkpoint_every,
+            time_limit=time_limit,
+            stall_timeout=stall_timeout,
         )
         if dtype is not None:
             check_choice("dtype", dtype, DTYPES)
@@ -98,15 +111,18 @@ def train(
             None if init is None else init._fitted if isinstance(init, Model) else store.load(init)
         )
         like = Like("init", Encoding(), start.width, may_grow=True) if start else None
-        data, held_out = loading.from_memory(team, ReadOptions(dtype=dtype), like), None
-        if any(team.gather(data.shares, loading.Share.has_own, 1)):
-            _training.check_selection(settings, has_validation=True)
-            like = Like("the training data", Encoding(), data.layout.width)
-            held_out = loading.from_memory(team, ReadOptions(dtype=dtype), like, part=1)
-        fitted = _training.fit(team, data, settings, progress, held_out, start)
+        with attending(team, settings, progress, began) as kept:
+            options = ReadOptions(dtype=dtype, fingerprint=kept is not None)
+            data, held_out = loading.from_memory(team, options, like), None
+            if any(team.gather(data.shares, loading.Share.has_own, 1)):
+                _training.check_selection(settings, has_validation=True)
+                like = Like("the training data", Encoding(), data.layout.width)
+                held_out = loading.from_memory(team, ReadOptions(dtype=dtype), like, part=1)
+            fitted = _training.fit(team, data, settings, progress, held_out, start, None, kept)
         return fitted, notes, _training.shortfall(fitted, settings)
 
-    fitted, notes, shortfall = launch.run(comm, lead, [(X, y, weight, offset), validation])
+    with nullcontext() if checkpoint is None else _signals.listening():
+        fitted, notes, shortfall = launch.run(comm, lead, [(X, y, weight, offset), validation])
     for note in notes:
         warnings.warn(note, stacklevel=2)
     if shortfall:

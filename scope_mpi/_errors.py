@@ -1,5 +1,7 @@
 """The failures that have an exit code of their own."""
 
+import sys
+
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
 EXIT_NOT_CONVERGED = 3
@@ -16,6 +18,12 @@ class InputError(ScopeError, ValueError):
     """Bad data, or bad usage."""
 
     exit_code = EXIT_BAD_INPUT
+
+
+class Paused(ScopeError):
+    """A signal, the time limit or a stalled rank ended the run. The same call goes on with it."""
+
+    exit_code = EXIT_PAUSED
 
 
 class ConvergenceWarning(UserWarning):
@@ -39,4 +47,13 @@ def describe(error: BaseException) -> tuple[int, str]:
 
 def rebuild(exit_code: int, message: str) -> ScopeError:
     """The exception that stands, on this rank, for one that `describe` saw on another."""
-    return InputError(message) if exit_code == EXIT_BAD_INPUT else ScopeError(message)
+    return {EXIT_BAD_INPUT: InputError, EXIT_PAUSED: Paused}.get(exit_code, ScopeError)(message)
+
+
+def complain(kind: str, message: str) -> None:
+    print(f"scope_mpi: {kind}: {message}", file=sys.stderr, flush=True)
+
+
+def announce(exit_code: int, message: str) -> None:
+    """The one message that a failed run ends with."""
+    complain("paused" if exit_code == EXIT_PAUSED else "error", message)

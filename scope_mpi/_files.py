@@ -1,13 +1,17 @@
 """Writing files so that a reader sees the old one or the new one, never a part."""
 
+import glob
 import os
 import socket
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from scope_mpi._errors import InputError, ScopeError
+
+_ABANDONED = 3600  # seconds without a write, for a file from another host
 
 
 def check_writable(path: str | os.PathLike[str], what: str) -> None:
@@ -29,7 +33,8 @@ def check_writable(path: str | os.PathLike[str], what: str) -> None:
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary path that becomes `path`, durably, if the block ends without an error."""
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{target.name}.{socket.gethostname()[:24]}-{os.getpid()}.tmp")
+    temporary = target.with_name(f".{target.name}.{_host()}-{os.getpid()}.tmp")
+    clear_leftovers(target)
     try:
         yield temporary
         _sync(temporary)
@@ -42,6 +47,31 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def _host() -> str:
+    return socket.gethostname()[:24]
+
+
+def clear_leftovers(path: str | os.PathLike[str]) -> None:
+    """Remove the temporary files that killed writers of `path` have left."""
+    target = Path(os.path.realpath(path))
+    for left in target.parent.glob(f".{glob.escape(target.name)}.*.tmp"):
+        with suppress(OSError, ValueError):
+            host, process = left.name[len(target.name) + 2 : -len(".tmp")].rsplit("-", 1)
+            is_dead = host == _host() and not _is_alive(int(process))
+            if is_dead or time.time() - left.stat().st_mtime > _ABANDONED:
+                left.unlink()
+
+
+def _is_alive(process: int) -> bool:
+    try:
+        os.kill(process, 0)
+    except ProcessLookupError:
+        return False
+    with suppress(OSError):  # a killed process is a zombie until something waits for it
+        return Path(f"/proc/{process}/stat").read_text().rpartition(") ")[2][:1] != "Z"
+    return True
 
 
 def _sync(path: Path) -> None:

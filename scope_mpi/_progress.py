@@ -6,9 +6,9 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from time import perf_counter
-from typing import Any
+from typing import IO, Any
 
-from scope_mpi._comm.team import Meter
+from scope_mpi._comm.team import Team
 from scope_mpi._errors import ScopeError
 
 LOG_VERSION = 1
@@ -17,8 +17,8 @@ LOG_VERSION = 1
 class RoundTimer:
     """Splits the time between laps into compute, wait and communication."""
 
-    def __init__(self, meter: Meter) -> None:
-        self._meter = meter
+    def __init__(self, team: Team) -> None:
+        self._meter, self._hosts = team.meter, team.hosts
         self.began = perf_counter()
         self._last = self._reading()
 
@@ -46,6 +46,7 @@ class RoundTimer:
             "comm_seconds": max(elapsed - longest, 0.0),
             "master_seconds": wall - elapsed,
             "slowest_rank": int(busy.argmax()) + 1,
+            "slowest_host": self._hosts[busy.argmax()],
             "requests": requests,
             "bytes": size,
         }
@@ -76,6 +77,16 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def _drop_half_line(file: IO[bytes]) -> int:
+    """A crash may have left one. Returns the size that remains."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(max(size - 1, 0))
+    if file.read() not in (b"", b"\n"):
+        file.seek(0)
+        size = file.truncate(file.read().rfind(b"\n") + 1)
+    return size
+
+
 class Progress:
     """Plain lines only: under a launcher there is no telling whether the output is a terminal."""
 
@@ -83,9 +94,16 @@ class Progress:
         self, warn: Callable[[str], None], log: str | None = None, quiet: bool = True
     ) -> None:
         self.warn, self._log, self._quiet = warn, log, quiet
-        self._log_mode = "w"
+        self.appends = False
+        """Whether the log goes on from what its file holds."""
         self._place: dict[str, Any] = {}
         self.began = perf_counter()
+        self.solve_began: float | None = None
+
+    def seconds(self) -> dict[str, float]:
+        now = perf_counter()
+        read_at = self.solve_began or now
+        return {"read_seconds": read_at - self.began, "solve_seconds": now - read_at}
 
     def say(self, line: str) -> None:
         if not self._quiet:
@@ -100,9 +118,9 @@ class Progress:
     def _append(self, path: str, line: str) -> None:
         size = None
         try:
-            with open(path, self._log_mode, encoding="utf-8") as file:
-                size, self._log_mode = file.tell(), "a"
-                file.write(line + "\n")
+            with open(path, "a+b" if self.appends else "w+b") as file:
+                size, self.appends = _drop_half_line(file), True
+                file.write(line.encode() + b"\n")
         except OSError as error:
             if size is not None:
                 with suppress(OSError):
@@ -112,9 +130,10 @@ class Progress:
     def _start(self, f: dict[str, Any]) -> str:
         return (
             f"read {plural(f['rows'], 'row')} × {plural(f['columns'], 'column')} ({f['layout']}, "
-            f"{f['dtype']}) in {perf_counter() - self.began:.2f} s\n"
+            f"{f['dtype']}{', left on disk' * f['memory_mapped']}) "
+            f"in {perf_counter() - self.began:.2f} s\n"
             f"training: {f['settings']['loss']} loss, {plural(f['workers'], 'Worker')}, "
-            f"{f['kernel']} kernels"
+            f"{f['kernel']} kernels" + "\nresuming from the checkpoint" * f["resumed"]
         )
 
     def _round(self, f: dict[str, Any]) -> str:
@@ -138,6 +157,8 @@ class Progress:
         return "\n".join(lines)
 
     def _end(self, f: dict[str, Any]) -> str:
+        if f["status"] == "paused":
+            return f"paused after {plural(f['rounds'], 'round')}"
         proof = f"at most {_gap(f)} above the optimum"
         if f["gap"] is None:
             proof = (

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._comm.team import STALL_TIMEOUT
+from scope_mpi._deadline import parse_duration
 from scope_mpi._errors import InputError
 from scope_mpi._losses import BY_NAME
 
@@ -74,6 +76,11 @@ class Settings:
     inner_steps: int | None = None
     """The paper's M."""
     local_result: str | None = None
+    checkpoint: str | None = None
+    checkpoint_every: Any = 60.0
+    """Seconds, or a duration as text. It is kept as seconds, as the next two are."""
+    time_limit: Any = None
+    stall_timeout: Any = STALL_TIMEOUT
 
     def __post_init__(self) -> None:
         check_choice("loss", self.loss, LOSSES)
@@ -84,6 +91,7 @@ class Settings:
         self._check_penalties()
         self._check_model()
         self._check_paper()
+        self._check_durations()
 
     def penalties(self, total_weight: float) -> list[tuple[float, float]]:
         """The path, as (l1, l2)."""
@@ -103,6 +111,20 @@ class Settings:
             check_number("cv", self.cv, whole=True)
             if not 2 <= self.cv <= MAX_FOLDS:
                 raise InputError(f"--cv must be from 2 to {MAX_FOLDS}, not {self.cv}")
+
+    def _check_durations(self) -> None:
+        for name in ("checkpoint_every", "time_limit", "stall_timeout"):
+            value = getattr(self, name)
+            if value is None and name == "time_limit":
+                continue
+            seconds = parse_duration(value) if isinstance(value, str) else value
+            if seconds is None:
+                raise InputError(
+                    f"{option(name)} takes seconds, or a duration such as 90s, 30m, 2h or 1:30:00, "
+                    f"not {value!r}"
+                )
+            check_number(name, seconds, positive=name != "checkpoint_every")
+            object.__setattr__(self, name, float(seconds))
 
     def _check_model(self) -> None:
         if self.huber_delta is not None:

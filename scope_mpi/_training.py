@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
-from time import perf_counter
 
 import numpy as np
 
-from scope_mpi import __version__, _kernels, _path
+from scope_mpi import __version__, _kernels, _memory, _path
+from scope_mpi._checkpoint import Checkpoint
 from scope_mpi._comm import launch
 from scope_mpi._comm.team import Team
 from scope_mpi._data.layout import Layout
@@ -17,7 +17,6 @@ from scope_mpi._model.fitted import Fitted
 from scope_mpi._path import Leg, Outcome
 from scope_mpi._progress import LOG_VERSION, Progress, RoundTimer
 from scope_mpi._settings import Settings
-from scope_mpi._solver import memory
 from scope_mpi._solver.problem import Point
 from scope_mpi._solver.study import Study
 
@@ -38,16 +37,28 @@ def fit(
     validation: Dataset | None = None,
     init: Fitted | None = None,
     out: str | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Fitted:
-    timer, study = RoundTimer(team.meter), Study(team, data, settings)
+    if checkpoint:
+        checkpoint.check_data(data)
+    timer = RoundTimer(team)
+    progress.solve_began, study = timer.began, Study(team, data, settings)
     blank = _blank(study, data.layout, settings)
     if validation:  # so that a bad label there is found before the training
         zeros = dataclasses.replace(blank, coef=np.zeros((len(blank.intercept), data.layout.width)))
         metrics.mean_loss(team, validation, zeros, study.class_factors)
     start = _starting_point(init, study) if init else None
-    _announce(progress, study, data.layout, settings, team.size)
+    _announce(
+        progress,
+        study,
+        data.layout,
+        settings,
+        team.size,
+        bool(checkpoint and checkpoint.is_resumed),
+    )
     route = _path.legs(study, settings.cv)
-    results = list(zip(route, _path.Walker(study, start, progress, timer).walk(route), strict=True))
+    walker = _path.Walker(study, checkpoint or _path.Journal(), progress, timer)
+    results = list(zip(route, walker.walk(route, start), strict=True))
     _warn_of(results, progress, settings)
     models = [
         _assemble(
@@ -62,19 +73,18 @@ def fit(
             dataclasses.replace(m, held_out_loss=x) for m, x in zip(models, losses, strict=True)
         ]
     fitted = _choose(models, progress)
-    solve_seconds = perf_counter() - timer.began
+    costs = progress.seconds() | _memory.peaks(team)
     if out is not None:
         store.save(fitted, out)
+    if checkpoint:
+        (checkpoint.save if shortfall(fitted, settings) else checkpoint.remove)()
     progress.emit(
         "end",
         status=fitted.status,
         rounds=fitted.rounds,
         objective=fitted.objective,
         gap=fitted.gap,
-        read_seconds=timer.began - progress.began,
-        solve_seconds=solve_seconds,
-        peak_memory_bytes=study.peak_memory(),
-        master_peak_memory_bytes=memory.peak(),
+        **costs,
     )
     return fitted
 
@@ -106,7 +116,12 @@ def _starting_point(init: Fitted, study: Study) -> Point:
 
 
 def _announce(
-    progress: Progress, study: Study, layout: Layout, settings: Settings, workers: int
+    progress: Progress,
+    study: Study,
+    layout: Layout,
+    settings: Settings,
+    workers: int,
+    resumed: bool,
 ) -> None:
     penalties = {
         key: list(dict.fromkeys(getattr(p, key) for p in study.penalties)) for key in ("l1", "l2")
@@ -121,6 +136,8 @@ def _announce(
         stored_values=layout.rows * layout.width if layout.dense else layout.values,
         layout="dense" if layout.dense else "csr",
         dtype=layout.dtype,
+        memory_mapped=layout.mapped,
+        resumed=resumed,
         mpi=launch.library_in_use(),
         workers=workers,
         kernel=_kernels.variant(),
@@ -186,9 +203,10 @@ def shortfall(model: Fitted, settings: Settings) -> str | None:
     if model.status == "converged" or not settings.tol:
         return None
     reached = "" if model.gap is None else f" at {model.gap / model.objective:.1e} of the objective"
+    more = "; with a larger one, it goes on from the checkpoint" * bool(settings.checkpoint)
     if model.rounds < settings.max_rounds:
         return (
             f"not converged: progress ended{reached}, after {model.rounds} rounds. --tol "
             f"{settings.tol:g} is below what rounding allows on this data"
         )
-    return f"not converged: --max-rounds {settings.max_rounds} ended the run{reached}"
+    return f"not converged: --max-rounds {settings.max_rounds} ended the run{reached}{more}"

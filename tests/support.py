@@ -27,6 +27,7 @@ PROGRAMS = Path(__file__).parent / "programs"
 OPEN_MPI_PERMISSIONS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
 
@@ -40,7 +41,13 @@ def need(found, what):
 
 def mpiexec():
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    return need(shutil.which("mpiexec", path=search), "mpiexec: pip install mpich")
+    name = os.environ.get("SCOPE_MPI_TEST_MPIEXEC", "mpiexec")
+    return need(shutil.which(name, path=search), f"{name}: pip install mpich")
+
+
+def is_open_mpi():
+    version = subprocess.run([mpiexec(), "--version"], capture_output=True, text=True).stdout
+    return "HYDRA" not in version
 
 
 def start(command, ranks=None, env=None, **keywords):

@@ -56,7 +56,9 @@ def _class_weights(text: str) -> str | dict[str, float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not balanced, or LABEL=W,…") from None
 
 
-def _add_input_options(parser: argparse.ArgumentParser, may_hash: bool) -> None:
+def _add_input_options(
+    parser: argparse.ArgumentParser, may_hash: bool, holds_rows: bool = True
+) -> None:
     add = parser.add_argument_group("input").add_argument
     default = "1, unless index 0 appears" if may_hash else "the model's"
     add(
@@ -70,6 +72,13 @@ def _add_input_options(parser: argparse.ArgumentParser, may_hash: bool) -> None:
         choices=DTYPES,
         help="how values are held (default: float32 for text, else as stored)",
     )
+    if holds_rows:
+        add(
+            "--memory-map",
+            choices=("auto", "always", "never"),
+            default="auto",
+            help="leave shards on disk (default: auto, where they don't fit in memory)",
+        )
     if may_hash:
         add(
             "--hash-bits",
@@ -95,7 +104,7 @@ def _add_shard(parser: argparse.ArgumentParser) -> None:
         help="encode the input as this model's data, or these shards, were",
     )
     add("--quiet", action="store_true", help="print only warnings and errors")
-    _add_input_options(parser, may_hash=True)
+    _add_input_options(parser, may_hash=True, holds_rows=False)
 
 
 def _add_train(parser: argparse.ArgumentParser) -> None:
@@ -158,6 +167,24 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
         choices=METHODS,
         default=Settings.method,
         help="auto, the default, needs no tuning; paper is the paper's algorithm, exactly",
+    )
+
+    add = parser.add_argument_group(
+        "pausing and resuming", "A DURATION is seconds, or as 90s, 30m, 2h, 1:30:00 or 1-12:00:00."
+    ).add_argument
+    add("--checkpoint", metavar="PATH", help="a run goes on from it (default: MODEL.checkpoint)")
+    add(
+        "--checkpoint-every",
+        default=Settings.checkpoint_every,
+        metavar="SECONDS",
+        help="0 is after every round (default: %(default)g)",
+    )
+    add("--time-limit", metavar="DURATION", help="pause, with exit code 75, before this has passed")
+    add(
+        "--stall-timeout",
+        default=Settings.stall_timeout,
+        metavar="DURATION",
+        help="end the job when a rank has made no progress for this long (default: 30m)",
     )
 
     add = parser.add_argument_group("with --method paper").add_argument

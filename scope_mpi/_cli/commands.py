@@ -3,32 +3,30 @@
 import dataclasses
 import math
 import os
-import sys
 from argparse import Namespace
 from functools import partial
 
-from scope_mpi import _kernels, _training
+from scope_mpi import _kernels, _signals, _training
+from scope_mpi._attend import attending
 from scope_mpi._comm.team import Team
 from scope_mpi._data import files, loading, shards
 from scope_mpi._data.layout import Like
 from scope_mpi._data.source import ReadOptions
-from scope_mpi._errors import EXIT_NOT_CONVERGED, InputError
+from scope_mpi._errors import EXIT_NOT_CONVERGED, InputError, complain
 from scope_mpi._files import check_writable
 from scope_mpi._model import metrics, predictions, store
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._progress import Progress, plural, show, to_json
 from scope_mpi._settings import Settings
 
-
-def complain(kind: str, message: str) -> None:
-    print(f"scope_mpi: {kind}: {message}", file=sys.stderr, flush=True)
-
-
 warn = partial(complain, "warning")
 
 
 def _read_options(args: Namespace, need_labels: bool) -> ReadOptions:
-    return ReadOptions(args.index_base, getattr(args, "hash_bits", None), args.dtype, need_labels)
+    given = {
+        f.name: getattr(args, f.name) for f in dataclasses.fields(ReadOptions) if f.name in args
+    }
+    return ReadOptions(**given, need_labels=need_labels)
 
 
 def _check_outputs(inputs: list[str], **outputs: str | None) -> None:
@@ -57,11 +55,9 @@ def _like(path: str) -> Like:
     return Like(path, source.encoding, source.width)
 
 
-def _load(
-    team: Team, paths: list[str], args: Namespace, need_labels: bool, like: Like | None = None
-) -> loading.Dataset:
+def _load(team: Team, paths: list[str], options: ReadOptions, like: Like | None) -> loading.Dataset:
     _kernels.kernels()  # a bad SCOPE_MPI_KERNEL is refused before the reading
-    data = loading.from_files(team, paths, _read_options(args, need_labels), like)
+    data = loading.from_files(team, paths, options, like)
     for warning in data.warnings:
         warn(warning)
     return data
@@ -82,20 +78,26 @@ def shard(team: Team, args: Namespace) -> int:
 
 
 def train(team: Team, args: Namespace) -> int:
+    args.checkpoint = f"{args.out}.checkpoint" if args.checkpoint is None else args.checkpoint
     settings = Settings(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Settings)})
     _training.check_selection(settings, args.validation is not None)
-    _check_outputs(args.data + (args.validation or []), out=args.out, log=args.log)
+    others = {"log": args.log, "checkpoint": args.checkpoint}
+    _check_outputs(args.data + (args.validation or []), out=args.out, **others)
     progress, init, like = Progress(warn, args.log, args.quiet), None, None
     if args.init is not None:
-        _check_outputs([args.init], log=args.log)
+        _check_outputs([args.init], **others)
         init = store.load(args.init)
         like = dataclasses.replace(_like_model(args.init, init), may_grow=True)
-    progress.say(f"reading {_named(args.data)}")
-    data, validation = _load(team, args.data, args, need_labels=True, like=like), None
-    if args.validation:
-        like = Like("the training data", data.layout.encoding, data.layout.width)
-        validation = _load(team, args.validation, args, need_labels=True, like=like)
-    model = _training.fit(team, data, settings, progress, validation, init, args.out)
+    with attending(team, settings, progress, _signals.STARTED) as checkpoint:
+        progress.say(f"reading {_named(args.data)}")
+        options, validation = _read_options(args, need_labels=True), None
+        data = _load(team, args.data, dataclasses.replace(options, fingerprint=True), like)
+        if args.validation:
+            like = Like("the training data", data.layout.encoding, data.layout.width)
+            validation = _load(team, args.validation, options, like)
+        model = _training.fit(
+            team, data, settings, progress, validation, init, args.out, checkpoint
+        )
     progress.say(f"wrote {args.out}")
     if shortfall := _training.shortfall(model, settings):
         warn(shortfall)
@@ -106,7 +108,7 @@ def train(team: Team, args: Namespace) -> int:
 def predict(team: Team, args: Namespace) -> int:
     model = store.load(args.model)
     _check_outputs([args.model, *args.data], out=args.out)
-    data = _load(team, args.data, args, need_labels=False, like=_like_model(args.model, model))
+    data = _load(team, args.data, _read_options(args, False), _like_model(args.model, model))
     predictions.write(team, data, model, args.out)
     if not args.quiet:
         show(f"wrote {plural(data.layout.rows, 'prediction')} to {args.out}")
@@ -115,7 +117,7 @@ def predict(team: Team, args: Namespace) -> int:
 
 def evaluate(team: Team, args: Namespace) -> int:
     model = store.load(args.model)
-    data = _load(team, args.data, args, need_labels=True, like=_like_model(args.model, model))
+    data = _load(team, args.data, _read_options(args, True), _like_model(args.model, model))
     found = metrics.evaluate(team, data, model)
     if args.json:
         show(to_json(found))

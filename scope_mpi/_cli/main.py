@@ -7,7 +7,7 @@ from scope_mpi._cli import commands, self_check
 from scope_mpi._cli.arguments import build_parser
 from scope_mpi._comm import launch
 from scope_mpi._comm.team import Team
-from scope_mpi._errors import describe
+from scope_mpi._errors import announce, describe
 
 _COMMANDS = {
     None: self_check.run,
@@ -20,7 +20,7 @@ _COMMANDS = {
 
 def _fail(error: BaseException) -> int:
     exit_code, message = describe(error)
-    commands.complain("error", message)
+    announce(exit_code, message)
     return exit_code
 
 
@@ -30,11 +30,13 @@ def run(argv: list[str]) -> int:
 
     def lead(team: Team) -> int:
         try:
-            args = build_parser().parse_args(argv)
+            args, team.warn = build_parser().parse_args(argv), commands.warn
             return _COMMANDS[args.command](team, args)
         except SystemExit:  # --help and --version
             return 0
         except (Exception, KeyboardInterrupt) as error:
+            if not team.is_in_step:
+                raise  # only an abort can end the other ranks now, and it gives the message
             return _fail(error)
 
     try:

@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from scope_mpi._comm import codec
+from scope_mpi._errors import announce
 
 _ENVELOPE = 1024  # bytes; a request that fits travels in one broadcast
 _LARGEST = 1 << 30  # bytes in one call, since counts are 32-bit before MPI 4
@@ -41,6 +42,11 @@ class Link:
 
     def close(self) -> None:
         self.comm.Free()
+
+    def abort(self, exit_code: int, message: str) -> None:
+        announce(exit_code, message)
+        time.sleep(0.1)  # for the launcher to pass the message on
+        self.comm.Abort(exit_code)
 
     def wait(self, requests: list[MPI.Request], expected: float = 0.0) -> None:
         """Blocking collectives spin, and take the core from a rank that has work. So poll.

@@ -17,7 +17,8 @@ class LocalTeam(Team):
         self._seats = [Seat(k, len(own), self._tick, item) for k, item in enumerate(own)]
 
     def _tick(self) -> None:
-        pass
+        if reason := self.pause_reason():
+            self.pause(reason)
 
     def _exchange(
         self, requests: list[Request], total: np.ndarray | None, listed: bool

@@ -13,6 +13,8 @@ _TAG = 1
 class Note(enum.IntEnum):
     FAILED = 1  # Worker to Master: this request has failed
     STOP = 2  # Master to Worker: give this request up
+    ALIVE = 3  # either way: a heartbeat
+    SIGNALLED = 4  # Worker to Master: this signal has asked for a pause
 
 
 class Sideband:
@@ -22,15 +24,15 @@ class Sideband:
         self.sent = np.zeros(link.size, np.int64)
         self._received = 0
 
-    def send(self, rank: int, note: Note, turn: int) -> None:
-        """`turn` counts the requests, so that a late note can be told from a current one."""
+    def send(self, rank: int, note: Note, number: int) -> None:
+        """`number` is the signal's, or the request's, which tells a late note from a new one."""
         self._sending = [pair for pair in self._sending if not pair[0].Test()]
-        words = np.array([self._link.rank, note, turn], np.int64)
+        words = np.array([self._link.rank, note, number], np.int64)
         self._sending.append((self._link.comm.Isend(words, rank, _TAG), words))
         self.sent[rank] += 1
 
     def read(self) -> list[tuple[int, Note, int]]:
-        """The notes that have arrived, as (rank, note, turn)."""
+        """The notes that have arrived, as (rank, note, number)."""
         notes, words = [], np.empty(3, np.int64)
         # One probe may only set MPI's progress going, and the next then finds the message.
         while any(self._link.comm.Iprobe(MPI.ANY_SOURCE, _TAG) for _ in range(2)):

@@ -5,14 +5,23 @@ them at once, and gets back the sum of their answers, or the list.
 """
 
 import itertools
+import math
+import signal
+import socket
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
+from scope_mpi import _signals
+from scope_mpi._errors import Paused
+
 T = TypeVar("T")
+
+STALL_TIMEOUT = 1800.0
 
 
 class Message:
@@ -96,6 +105,29 @@ class Team(ABC):
         self.meter = Meter(np.zeros(size))
         self._numbers = itertools.count()
         self._posted: list[Request] = []
+        self.hosts = [socket.gethostname()] * size
+        self.is_in_step = True
+        """False inside a request. If one is left like that, the Workers can't be asked again."""
+        self.stall_timeout = STALL_TIMEOUT
+        self.warn: Callable[[str], None] = lambda message: None
+        self.deadline, self.why_deadline = math.inf, ""
+        self.reserve: Callable[[], float] = lambda: 0.0
+        """How many seconds before the deadline to pause."""
+        self.signalled = 0
+        """A signal that a Worker has heard."""
+        self._has_paused = False
+
+    def pause_reason(self) -> str | None:
+        if self._has_paused:
+            return None
+        if number := _signals.heard() or self.signalled:
+            return f"got {signal.Signals(number).name}"
+        return self.why_deadline if time.monotonic() + self.reserve() >= self.deadline else None
+
+    def pause(self, reason: str) -> NoReturn:
+        """It happens once. What the Workers had built is then in no known state."""
+        self._has_paused, self._posted = True, []
+        raise Paused(reason)
 
     @abstractmethod
     def _exchange(
@@ -104,6 +136,8 @@ class Team(ABC):
         """Have all Workers perform these. Sum the last answers into `total`, or list them."""
 
     def _ask(self, request: Request, total: np.ndarray | None, listed: bool) -> list[Any]:
+        if reason := self.pause_reason():
+            self.pause(reason)
         requests, self._posted = [*self._posted, request], []
         return self._exchange(requests, total, listed)
 

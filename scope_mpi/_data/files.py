@@ -35,8 +35,9 @@ def _in_order(paths: list[str]) -> list[str]:
 
 
 def visible(folder: str) -> list[str]:
-    """A folder's entries, less the hidden ones and markers such as `_SUCCESS`."""
+    """A folder's entries, less hidden ones, markers such as `_SUCCESS`, and what a run keeps."""
     names = [name for name in os.listdir(folder) if not name.startswith((".", "_"))]
+    names = [name for name in names if not name.endswith((".checkpoint", ".jsonl"))]
     return _in_order([os.path.join(folder, name) for name in names])
 
 

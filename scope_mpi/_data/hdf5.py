@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import h5py
+import numpy as np
 
-from scope_mpi._data.arrays import Arrays
+from scope_mpi._data import paging
+from scope_mpi._data.arrays import Arrays, value_type
 from scope_mpi._data.rows import Batch, Csr
 from scope_mpi._data.source import Encoding, ReadOptions, ShardMark, Source
 from scope_mpi._errors import InputError
@@ -56,7 +58,15 @@ def survey(path: str) -> Source:
         arrays = _arrays(file, path)
         rows, width = arrays.shape
         work = arrays.work_before(rows)
-        return Source(path, "hdf5", work, width, not arrays.is_sparse, encoding, shard)
+        parts = [part for part in (arrays.values, arrays.indices) if part is not None]
+        itemsize = np.dtype(value_type(arrays.values.dtype)).itemsize + 4 * arrays.is_sparse
+        is_mappable = all(paging.is_mappable(part) or not part.size for part in parts) and (
+            [part.dtype for part in parts[1:]] in ([], [np.int32])
+            and arrays.values.dtype == value_type(arrays.values.dtype)
+        )
+        size = arrays.values.size * itemsize
+        dense = not arrays.is_sparse
+        return Source(path, "hdf5", work, width, dense, encoding, shard, rows, size, is_mappable)
 
 
 def read(
@@ -66,7 +76,12 @@ def read(
         arrays = _arrays(file, source.path)
         if arrays.labels is None and options.need_labels:
             raise InputError(f"{source.path} has no dataset y with the labels")
+        if options.memory_map == "always" and source.is_mappable:
+            parts = paging.mapped(source.path, [arrays.values, arrays.indices])
+            arrays.values, arrays.indices = parts
         for batch in arrays.batches(arrays.row_at(start), arrays.row_at(stop), options.dtype):
-            if isinstance(batch.X, Csr):
-                batch.X = batch.X.compacted()
+            stored = batch.X
+            if isinstance(stored, Csr):
+                batch.X = stored.compacted()
             yield batch
+            paging.release([stored])

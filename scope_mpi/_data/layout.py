@@ -77,6 +77,8 @@ class Layout(Message):
     base_is_guess: bool = False
     text_base: int = 0
     """What to take from raw LIBSVM indices."""
+    mapped: bool = False
+    """Whether rows stay in their files, and can't be changed."""
 
     def conform(self, source: Source, batch: Batch) -> Batch:
         """Bring a batch to this layout. Raw indices are shifted in place."""

@@ -1,13 +1,16 @@
 """Getting each Worker its own run of rows."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scope_mpi import _memory
 from scope_mpi._comm.team import Handle, Seat, Served, Team
-from scope_mpi._data import arrays, files, layout
+from scope_mpi._data import arrays, files, layout, paging
+from scope_mpi._data.digest import Digest
 from scope_mpi._data.layout import Layout, Like, Tally
-from scope_mpi._data.rows import Batch, Csr, Rows
+from scope_mpi._data.rows import Batch, Csr, Rows, stored_bytes
 from scope_mpi._data.source import ReadOptions, Source
 from scope_mpi._errors import InputError
 from scope_mpi._kernels import kernels
@@ -20,6 +23,9 @@ class Dataset:
     shares: Handle
     layout: Layout
     warnings: list[str]
+    rows_by_worker: list[int]
+    fingerprint: dict[str, str]
+    """It means something only if the options asked for it."""
 
 
 class Share(Served):
@@ -32,14 +38,17 @@ class Share(Served):
         kernels()  # so that a rank that can't load them says so before the reading
         self._read: list[tuple[Source, Batch]] = []
 
-    def read_files(self, sources: list[Source], options: ReadOptions) -> Tally:
-        seat, tally = self._seat, Tally()
+    def read_files(self, sources: list[Source], options: ReadOptions, room: float) -> Tally:
+        seat, tally, held = self._seat, Tally(), 0
         for source, batch in files.read_run(
             sources, seat.index, seat.count, options, tally.warnings
         ):
             layout.refuse_index_zero(source, batch, options)
             tally.count(source, batch)
             self._read.append((source, batch))
+            held += 0 if paging.is_mapped(batch.X) else stored_bytes(batch.X)
+            if held > 0.9 * room:
+                raise _too_large(f"more than {_memory.size(held)}", room)
             seat.tick()
         return tally
 
@@ -61,21 +70,65 @@ class Share(Served):
             self._read.append((source, batch))
         return source if tally.rows else None, tally
 
+    def sweep(self) -> Iterator[Batch]:
+        """One pass over the batches."""
+        for batch in paging.sweep([(batch, [batch.X]) for batch in self.rows.batches]):
+            yield batch
+            self._seat.tick()
+
     def has_own(self, part: int) -> bool:
         return self._seat.own[part] is not None
 
     def count_beyond(self, width: int) -> int:
         """How many stored values lie in columns from `width` on."""
-        blocks = [batch.X for batch in self.rows.batches if isinstance(batch.X, Csr)]
+        blocks = (batch.X for batch in self.sweep() if isinstance(batch.X, Csr))
         return sum(int(np.count_nonzero(block.indices >= width)) for block in blocks)
 
-    def conform(self, whole: Layout) -> None:
+    def conform(self, whole: Layout, fingerprint: bool) -> tuple[int, np.ndarray]:
+        """Returns the number of rows, and their digest's sums."""
         owned = all(source.format != "memory" for source, _ in self._read)
-        self.rows = Rows([], whole.width, owned)
+        self.rows, digest = Rows([], whole.width, owned, whole.mapped), Digest()
         self._read.reverse()
         while self._read:  # one by one, so that a conversion never holds two copies of all
-            self.rows.batches.append(whole.conform(*self._read.pop()))
+            batch = whole.conform(*self._read.pop())
+            self.rows.batches.append(batch)
+            if fingerprint:
+                digest.add(batch, whole.width)
+            paging.release([batch.X])
             self._seat.tick()
+        return len(self.rows), digest.sums
+
+
+def _too_large(need: str, room: float) -> InputError:
+    return InputError(
+        f"not enough memory: a Worker's rows take {need}, and it has {_memory.size(room)}. Use "
+        "more nodes; or run shard on the input first, since shards can stay on disk"
+    )
+
+
+def _settle_mapping(
+    sources: list[Source], options: ReadOptions, workers: int, room: float
+) -> ReadOptions:
+    """Leave the rows on disk if they, and the solver's state, would come near to the room."""
+    size, rows = (sum(getattr(s, name) for s in sources) / workers for name in ("size", "rows"))
+    width = max(source.width or 0 for source in sources)
+    need = size + 1.5 * _memory.for_rows(int(rows), 1) + _memory.for_columns(width, width, 1)
+    on_disk = sum(source.size for source in sources if source.is_mappable) / workers
+    is_wanted = options.memory_map == "always" or (
+        options.memory_map == "auto" and need > 0.8 * room and on_disk > 0.1 * room
+    )
+    if size - on_disk * is_wanted > room:
+        raise _too_large(f"about {_memory.size(size)}", room)
+    return replace(options, memory_map="always" if is_wanted and on_disk else "never")
+
+
+def _dataset(
+    team: Team, shares: Handle, whole: Layout, options: ReadOptions, warnings: list[str]
+) -> Dataset:
+    answers, digest = team.gather(shares, Share.conform, whole, options.fingerprint), Digest()
+    for answer in answers:
+        digest.join(*answer)
+    return Dataset(shares, whole, warnings, [rows for rows, _ in answers], digest.parts())
 
 
 def total(tallies: list[Tally]) -> Tally:
@@ -91,18 +144,23 @@ def from_files(
     warnings: list[str] = []
     sources = files.survey(paths, warnings)
     options = layout.settle_options(sources, options, like)
+    room = _memory.room_for_each(team)
+    options = _settle_mapping(sources, options, team.size, room)
     shares = team.create(Share)
-    tally = total(team.gather(shares, Share.read_files, sources, options))
+    tally = total(team.gather(shares, Share.read_files, sources, options, room))
     whole = layout.decide(sources, tally, options, like)
+    whole = replace(whole, mapped=options.memory_map == "always")
     is_for_training = like is None or like.may_grow
-    if is_for_training and _dense_is_as_small(whole):
+    if is_for_training and not whole.mapped and _dense_is_as_small(whole):
         whole = replace(whole, dense=True)
-    team.call(shares, Share.conform, whole)
+    data = _dataset(team, shares, whole, options, warnings + tally.warnings[:1])
     if like and not is_for_training and whole.width > like.width:
         unseen = sum(team.gather(shares, Share.count_beyond, like.width))
         if unseen:
-            warnings.append(f"ignored {unseen:,} value(s) in columns that {like.name} has not seen")
-    return Dataset(shares, whole, warnings + tally.warnings[:1])
+            data.warnings.append(
+                f"ignored {unseen:,} value(s) in columns that {like.name} has not seen"
+            )
+    return data
 
 
 def from_memory(
@@ -113,8 +171,7 @@ def from_memory(
     answers = team.gather(shares, Share.read_own, part, options)
     sources = [source for source, _ in answers if source] or [Source("", "memory", 0, 0)]
     whole = layout.decide(sources, total([tally for _, tally in answers]), options, like)
-    team.call(shares, Share.conform, whole)
-    return Dataset(shares, whole, [])
+    return _dataset(team, shares, whole, options, [])
 
 
 def _dense_is_as_small(whole: Layout) -> bool:

@@ -79,6 +79,12 @@ class Csr:
 Block = np.ndarray | Csr
 
 
+def stored_bytes(block: Block) -> int:
+    if isinstance(block, np.ndarray):
+        return block.nbytes
+    return block.indices.nbytes + block.indptr.nbytes + block.size * block.values.strides[0]
+
+
 def as_csr(block: Block) -> Csr:
     if isinstance(block, Csr):
         return block
@@ -139,6 +145,7 @@ class Rows:
     width: int
     owned: bool
     """Whether the arrays may be changed in place."""
+    mapped: bool
 
     def __len__(self) -> int:
         return sum(map(len, self.batches))

@@ -11,7 +11,7 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import h5py
@@ -48,7 +48,7 @@ def write(
 ) -> Written:
     warnings: list[str] = []
     sources = files.survey(paths, warnings)
-    options = layout.settle_options(sources, options, like)
+    options = replace(layout.settle_options(sources, options, like), memory_map="never")
     if count is None:
         work = sum(source.work for source in sources)
         count = min(team.size * max(1, -(-work // (_WORK_A_SHARD * team.size))), MAX_SHARDS)

@@ -23,6 +23,9 @@ class ReadOptions(Message):
     hash_bits: int | None = None
     dtype: str | None = None
     need_labels: bool = True
+    memory_map: str = "auto"
+    """`always`, `never`, or `auto` until the room is known."""
+    fingerprint: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,10 @@ class Source(Message):
     dense: bool = False
     encoding: Encoding = Encoding()
     shard: ShardMark | None = None
+    rows: int = 0
+    size: int = 0
+    """The bytes of its values and indices in memory. Where only reading can tell, both are low."""
+    is_mappable: bool = False
 
 
 class Reader(Protocol):

@@ -39,10 +39,9 @@ class Evaluator(Served, ranking.Ranked):
     def __init__(self, seat: Seat, share: Share, model: Fitted) -> None:
         self._model = model
         scores, targets = [np.empty((len(model.coef), 0))], [np.empty(0, np.intp)]
-        for batch in share.rows.batches:
+        for batch in share.sweep():
             targets.append(_targets(batch, model))
             scores.append(model.scores(batch))
-            seat.tick()
         self._scores, self._targets = np.hstack(scores), np.concatenate(targets)
         weights = share.rows.column("weights", 1.0)
         self._weights = np.ones(len(self._targets)) if weights is None else weights

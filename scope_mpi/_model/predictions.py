@@ -32,7 +32,7 @@ def header(model: Fitted) -> list[str]:
 
 class Predictor(Served):
     def __init__(self, seat: Seat, share: Share, model: Fitted) -> None:
-        self._seat, self._batches, self._model = seat, share.rows.batches, model
+        self._seat, self._share, self._model = seat, share, model
 
     def _lines(self, scores: np.ndarray) -> str:
         model = self._model
@@ -52,7 +52,7 @@ class Predictor(Served):
             with open(
                 Path(folder, str(self._seat.index)), "w", encoding="utf-8", newline=""
             ) as file:
-                for batch in self._batches:
+                for batch in self._share.sweep():
                     scores = self._model.scores(batch)
                     for part in np.array_split(scores, 1 + scores.size // _CELLS, axis=1):
                         file.write(self._lines(part))

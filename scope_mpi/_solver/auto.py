@@ -25,7 +25,9 @@ class AutoMethod:
         self._problem, self._penalty, self._team = problem, penalty, problem.team
         self._settings, self._certificate = settings, certificate
         self._tuning = tuning = tune(problem, penalty)
-        self._workers = self._team.create(AutoWorker, problem.workers, tuning, problem.total_weight)
+        self._workers = self._team.create(
+            AutoWorker, problem.workers, tuning, problem.total_weight, settings.seed
+        )
         self._subspace = Subspace(problem, penalty, tuning)
         self._spare = problem.zero()
         self._wire = np.zeros(self._spare.coef.size + problem.task.outputs, np.float32)
@@ -35,8 +37,10 @@ class AutoMethod:
             problem.columns.dense and problem.width >= 32 and not (len(tuning.heavy) or penalty.l1)
         )
         self._trusts_guess = True
+        self.notes: dict[str, float] = {}
 
     def close(self) -> None:
+        self._team.post(self._workers, AutoWorker.close)
         self._team.drop(self._workers)
 
     def begin(self, point: Point) -> Evaluation:
@@ -75,7 +79,7 @@ class AutoMethod:
     def _propose(self, at: Evaluation, orthant: Orthant | None, round_number: int) -> None:
         """Send z, and make the Workers' mean change the subspace's direction."""
         direction, tuning, wire = self._subspace.direction, self._tuning, self._wire
-        rest = at.intercept_gradient, self._settings.seed, round_number
+        rest = at.intercept_gradient, round_number
         if orthant:  # only the free entries travel
             entries, count = orthant.entries, len(orthant.entries)
             face = orthant.face(

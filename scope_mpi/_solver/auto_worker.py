@@ -1,12 +1,15 @@
 """A Worker's part in the default method: the local pass, and its share of the search."""
 
+import collections
 import functools
 import hashlib
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from scope_mpi._comm.team import Seat, Served
+from scope_mpi._data.matrix import Span
 from scope_mpi._kernels import kernels
 from scope_mpi._solver.orthant import Face
 from scope_mpi._solver.tuning import Tuning
@@ -27,8 +30,10 @@ def _stream(*numbers: int) -> int:
 
 
 class AutoWorker(Served):
-    def __init__(self, seat: Seat, worker: Worker, tuning: Tuning, total_weight: float) -> None:
-        self._seat, self._worker, self._tuning = seat, worker, tuning
+    def __init__(
+        self, seat: Seat, worker: Worker, tuning: Tuning, total_weight: float, seed: int
+    ) -> None:
+        self._seat, self._worker, self._tuning, self._seed = seat, worker, tuning, seed
         self._share = worker.total_weight / total_weight
         examples, outputs, lib = worker.examples, worker.task.outputs, kernels()
         self._rows = (
@@ -36,7 +41,8 @@ class AutoWorker(Served):
         )
         # A small Worker needs short runs, to have enough of them to shuffle.
         length = min(_RUN_VALUES * worker.rows // (examples.values + 1), 64, self._rows // 256)
-        self._sampler = lib.Sampler(worker.fit, examples.counts.astype(np.int64), max(length, 1))
+        self._run = max(length, 1)
+        self._sampler = lib.Sampler(worker.fit, examples.counts.astype(np.int64), self._run)
         self._pass = (lib.DensePass if worker.matrix.dense else lib.SparsePass)(
             self._sampler, tuning.scales, tuning.shift, tuning.tilt, tuning.intercept_rate
         )
@@ -49,6 +55,9 @@ class AutoWorker(Served):
             worker.fit, self._directions, heavy, tuning.centres, tuning.searches_intercept
         )
         self._change = np.zeros(outputs * (worker.width + 1), np.float32)
+        self._has_drawn = self._has_advanced = False
+        if examples.rows.mapped and not worker.matrix.dense:
+            worker.gradient_pass = self._gradient_pass
 
     @functools.cached_property
     def _l1_space(self) -> tuple[np.ndarray, np.ndarray]:
@@ -56,17 +65,37 @@ class AutoWorker(Served):
         shape = self._worker.task.outputs, self._worker.width
         return np.zeros((3, *shape), np.float32), np.zeros(shape)
 
-    def _plan(self, seed: int) -> float:
-        """Choose this round's visits, and return the step size η."""
-        worker, sampler = self._worker, self._sampler
-        rows, l2 = self._rows, self._tuning.scaled_l2
-        visits = (
-            min(rows, max(rows / 4, _VISITS_A_CONDITION * sampler.mean_bend / l2)) if l2 else rows
-        )
-        for span in worker.examples.spans():
-            sampler.draw(span, seed, int(max(visits, _FEWEST_VISITS)), _BY_BEND)
-        # Where l2 would end the progress early in the pass, a shorter step has less noise.
-        smoothness, pull = sampler.smoothness, l2 * sampler.count
+    def close(self) -> None:
+        self._worker.gradient_pass = self._worker.plain_pass
+
+    def _wanted_visits(self) -> int:
+        """Weigh the rows at the cached margins. 0 if there is nothing to visit."""
+        sampler, rows, l2 = self._sampler, self._rows, self._tuning.scaled_l2
+        if not sampler.weigh(_CURVATURE_FLOOR, self._tuning.least_curvature):
+            return 0
+        enough = max(rows / 4, _VISITS_A_CONDITION * sampler.mean_bend / l2) if l2 else rows
+        return int(max(min(rows, enough), _FEWEST_VISITS))
+
+    def _drawing(self, spans: Iterator[Span], seed: int) -> Iterator[Span]:
+        """Choose the next local pass's visits, along a pass over the rows."""
+        visits = self._wanted_visits()
+        for span in spans:
+            if visits:
+                self._sampler.draw(span, seed, visits, _BY_BEND)
+            yield span
+        self._has_drawn = True
+
+    def _gradient_pass(self, is_afresh: bool) -> Iterator[Span]:
+        """Drawing reads sparse rows. Where they are on disk, it shares the gradient's read."""
+        spans = self._worker.examples.spans()
+        if is_afresh and not self._has_advanced:  # the cached margins are some other model's
+            return spans
+        return self._drawing(spans, _stream(self._seed, self._seat.index))
+
+    def _step_size(self) -> float:
+        """η. Where l2 would end the progress early in the pass, a shorter step has less noise."""
+        l2 = self._tuning.scaled_l2
+        smoothness, pull = self._sampler.smoothness, l2 * self._sampler.count
         balance = _LONGEST_STEP * math.sqrt(smoothness / pull) if pull and smoothness else math.inf
         return min(_LONGEST_STEP, balance) / (smoothness + l2 or 1)
 
@@ -74,23 +103,31 @@ class AutoWorker(Served):
         self,
         z: np.ndarray,
         z_intercept: np.ndarray,
-        seed: int,
         round_number: int,
         bounds: np.ndarray | None = None,
     ) -> np.ndarray:
         """ũₖ − w, times this Worker's share of the weight."""
-        worker, sampler, local = self._worker, self._sampler, self._pass
-        if not sampler.weigh(_CURVATURE_FLOOR, self._tuning.least_curvature):
+        worker, sampler, local, tuning = self._worker, self._sampler, self._pass, self._tuning
+        examples, is_dense = worker.examples, worker.matrix.dense
+        fresh = _stream(self._seed, self._seat.index, round_number)
+        if not self._has_drawn:
+            seed = fresh if is_dense else _stream(self._seed, self._seat.index)
+            collections.deque(self._drawing(examples.spans(reads_rows=not is_dense), seed), 0)
+        self._has_drawn = False
+        if not sampler.count:
             return np.zeros_like(self._change)
-        fresh = _stream(seed, self._seat.index, round_number)
-        step = self._plan(fresh if worker.matrix.dense else _stream(seed, self._seat.index))
-        tuning = self._tuning
+        step = self._step_size()
         local.begin(step, z, z_intercept, tuning.l2, tuning.l2_factors, tuning.spreads, bounds)
-        runs = sampler.arrange((0, worker.matrix.block_starts[-1]), fresh)
-        piece = 1 + runs * _PIECE_VALUES // (worker.examples.values + worker.rows)
-        for start in range(0, runs, piece):
-            local.run(start, min(start + piece, runs))
-            self._seat.tick()
+        # Rows on disk are shuffled within one span at a time.
+        whole = [(0, worker.matrix.block_starts[-1])]
+        for span in examples.spans(seed=fresh) if examples.rows.mapped else whole:
+            runs = sampler.arrange(span, fresh ^ span[0])
+            piece = (
+                1 + sampler.count * _PIECE_VALUES // (examples.values + worker.rows) // self._run
+            )
+            for start in range(0, runs, piece):
+                local.run(start, min(start + piece, runs))
+                self._seat.tick()
         local.finish(self._share, self._change)
         return self._change
 
@@ -104,15 +141,13 @@ class AutoWorker(Served):
         for span in self._worker.examples.spans():
             self._pass.measure(span, masked)
 
-    def bounded_update(
-        self, face: Face, z_intercept: np.ndarray, seed: int, round_number: int
-    ) -> np.ndarray:
+    def bounded_update(self, face: Face, z_intercept: np.ndarray, round_number: int) -> np.ndarray:
         """The same inside an orthant, for its free entries alone."""
         space = self._l1_space[0]
         face.spread(space[0], space[1:])
         if not self._worker.matrix.dense:
             self._measure_columns(face.entries % self._worker.width)
-        change = self.local_update(space[0], z_intercept, seed, round_number, space[1:])
+        change = self.local_update(space[0], z_intercept, round_number, space[1:])
         return np.concatenate([change[face.entries], change[space[0].size :]])
 
     def correct(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
@@ -158,3 +193,4 @@ class AutoWorker(Served):
 
     def advance(self, position: np.ndarray) -> None:
         self._subspace.advance(position)
+        self._has_advanced = True

@@ -53,7 +53,7 @@ def arrange(team: Team, examples: Handle, layout: Layout) -> Columns:
     dtype = "int32" if layout.rows < 2**31 else "int64"
     counts = team.sum(examples, Examples.count_columns, dtype, out=np.empty(layout.width, dtype))
     order = None
-    if layout.width > _FITS_IN_CACHE and counts.any():
+    if layout.width > _FITS_IN_CACHE and counts.any() and not layout.mapped:
         order, numbers = kernels().order_columns(counts)
         team.post(examples, Examples.renumber, numbers, len(order))
         counts = counts[order]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from scope_mpi._comm.team import Seat, Served
-from scope_mpi._data import matrix
+from scope_mpi._data import matrix, paging
 from scope_mpi._data.loading import Share
 from scope_mpi._data.rows import Csr
 from scope_mpi._hashing import mixed
@@ -16,7 +16,7 @@ MAX_CLASSES = 1000
 
 class Examples(Served):
     def __init__(self, seat: Seat, share: Share) -> None:
-        self.seat, self.rows = seat, share.rows
+        self.seat, self._share, self.rows = seat, share, share.rows
         self.weights = self.rows.column("weights", 1.0)
         self.offsets = self.rows.column("offsets", 0.0)
         self.counts = np.zeros(0, np.int32)
@@ -30,10 +30,19 @@ class Examples(Served):
         self.matrix, self._spans = matrix.build(blocks, width)
         self.matrix.scale_rows(self._row_scales)
         self.values = sum(block.size for block in blocks)
+        edges = np.searchsorted(self.matrix.block_starts, self._spans).tolist()
+        self._pieces = [
+            (span, blocks[first:last])
+            for span, (first, last) in zip(self._spans, edges, strict=True)
+        ]
 
-    def spans(self) -> Iterator[matrix.Span]:
-        """One pass over the rows."""
-        for span in self._spans:
+    def spans(self, reads_rows: bool = True, seed: int | None = None) -> Iterator[matrix.Span]:
+        """One pass over the rows. With a seed, the spans come in a random order."""
+        pieces = self._pieces
+        if seed is not None:
+            pieces = [pieces[k] for k in np.random.default_rng(seed).permutation(len(pieces))]
+        is_paged = self.rows.mapped and reads_rows
+        for span in paging.sweep(pieces) if is_paged else (span for span, _ in pieces):
             yield span
             self.seat.tick()
 
@@ -87,10 +96,7 @@ class Examples(Served):
         return copies
 
     def _sparse_blocks(self) -> Iterator[Csr]:
-        for batch in self.rows.batches:
-            if isinstance(batch.X, Csr):
-                yield batch.X
-                self.seat.tick()
+        return (batch.X for batch in self._share.sweep() if isinstance(batch.X, Csr))
 
     def count_columns(self, dtype: str) -> np.ndarray:
         """How many rows have each column."""
@@ -101,8 +107,12 @@ class Examples(Served):
 
     def sample_row_length(self) -> np.ndarray:
         """The non-zeros in a sample of the dense rows, and the rows in it."""
-        samples = [b.X[::64] for b in self.rows.batches if isinstance(b.X, np.ndarray)]
-        return np.array([sum(np.count_nonzero(s != 0) for s in samples), sum(map(len, samples))])
+        sums = np.zeros(2)
+        for block in (b.X for b in self.rows.batches if isinstance(b.X, np.ndarray)):
+            sums += np.count_nonzero(block[::64] != 0), len(block[::64])
+            paging.release([block])
+            self.seat.tick()
+        return sums
 
     def renumber(self, numbers: np.ndarray, width: int) -> None:
         """Call column j `numbers[j]` from now on. Numbers from `width` on go to empty columns."""

@@ -24,8 +24,8 @@ _QUICK = 1
 
 
 class HingeWorker(Served):
-    def __init__(self, seat: Seat, worker: Worker) -> None:
-        self._worker, self._signs, self._width = worker, np.sign(worker.targets), _WIDEST
+    def __init__(self, seat: Seat, worker: Worker, width: float) -> None:
+        self._worker, self._signs, self._width = worker, np.sign(worker.targets), width
         self._shares = np.zeros(worker.rows)  # the slopes' sizes, from 0 to 1
         worker.fit.set_width(self._width)
 
@@ -53,13 +53,22 @@ class HingeMethod:
     _best: tuple[Point, Evaluation]
 
     def __init__(
-        self, problem: Problem, penalty: Penalty, smooth: AutoMethod, certificate: Certificate
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        smooth: AutoMethod,
+        certificate: Certificate,
+        notes: dict[str, float],
     ) -> None:
         self._problem, self._penalty, self._team = problem, penalty, problem.team
         self._smooth, self._certificate = smooth, certificate
-        self._workers = self._team.create(HingeWorker, problem.workers)
-        self._width, self._lower_bound, self._rounds_since_move = _WIDEST, 0.0, 0
-        self._is_due = False
+        self._width, self._lower_bound = notes.get("width", _WIDEST), notes.get("lower_bound", 0.0)
+        self._workers = self._team.create(HingeWorker, problem.workers, self._width)
+        self._is_due, self._rounds_since_move = False, 0
+
+    @property
+    def notes(self) -> dict[str, float]:
+        return {"width": self._width, "lower_bound": self._lower_bound}
 
     def close(self) -> None:
         self._smooth.close()

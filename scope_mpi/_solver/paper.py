@@ -82,6 +82,7 @@ class PaperMethod:
     def __init__(self, problem: Problem, penalty: Penalty, settings: Settings) -> None:
         self._team, self._problem, self._penalty = problem.team, problem, penalty
         self._workers = self._team.create(PaperWorker, problem.workers)
+        self.notes: dict[str, float] = {}
         factors = None if penalty.squares is None else 1 / penalty.squares
         rows, norms = zip(
             *self._team.gather(self._workers, PaperWorker.describe, factors), strict=True

@@ -10,11 +10,13 @@ _HINGE_PATIENCE = 200  # its best point and bound improve only now and then
 
 
 class Stopping:
-    def __init__(self, certificate: Certificate, tol: float, max_rounds: int) -> None:
+    def __init__(
+        self, certificate: Certificate, tol: float, max_rounds: int, notes: dict[str, float]
+    ) -> None:
         self._certificate, self._tol, self._max_rounds = certificate, tol, max_rounds
         self.gap: float | None = None
         self._distances: list[float] = []  # the quantity that is compared with tol, by round
-        self._first_objective = math.nan
+        self.notes = {key: x for key, x in notes.items() if key == "first_objective"}
         self._best_objective = self._best_distance = math.inf
         self._improved_at = 0
 
@@ -29,15 +31,14 @@ class Stopping:
         """None to go on. It may be asked twice in a round; the later answer stands."""
         if not math.isfinite(at.objective):
             return "diverged"
-        if not self._distances:
-            self._first_objective = at.objective
+        first_objective = self.notes.setdefault("first_objective", at.objective)
         self.gap = self._certificate.gap(point, at)
         if at.objective == 0:
             distance = 0.0
         elif self.gap is not None:
             distance = self.gap / at.objective
         else:  # where the rows can be fitted exactly, the correlation never falls
-            fallen = math.sqrt(at.objective / max(self._first_objective, at.objective))
+            fallen = math.sqrt(at.objective / max(first_objective, at.objective))
             distance = min(self._certificate.correlation(at), fallen)
         self._distances.append(distance)
         if self._tol and distance <= self._tol:

@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from scope_mpi import _memory
 from scope_mpi._comm.team import Team
 from scope_mpi._data.loading import Dataset
 from scope_mpi._errors import InputError
 from scope_mpi._losses import BY_NAME
 from scope_mpi._settings import Settings
-from scope_mpi._solver import classes, columns, master, memory
+from scope_mpi._solver import classes, columns, master
 from scope_mpi._solver.auto import AutoMethod
 from scope_mpi._solver.certificate import Certificate
 from scope_mpi._solver.examples import Examples
@@ -23,7 +24,7 @@ from scope_mpi._solver.worker import Task
 
 class Study:
     def __init__(self, team: Team, data: Dataset, settings: Settings) -> None:
-        self._team, self._settings = team, settings
+        self._team, self.settings = team, settings
         layout, loss = data.layout, BY_NAME[settings.loss]
         if layout.width == 0:
             raise InputError("the input has no columns")
@@ -33,16 +34,15 @@ class Study:
             )
         if settings.cv and settings.cv > layout.rows:
             raise InputError(f"--cv {settings.cv} needs more rows than the {layout.rows} there are")
-        self._gauges = team.create(memory.Gauge, data.shares)
-        rooms = team.gather(self._gauges, memory.Gauge.room)
         self.examples = examples = team.create(Examples, data.shares)
         self.classes = self.class_factors = None
         if loss.has_classes:
             self.classes, self.class_factors = classes.find(team, examples, settings.class_weight)
-        memory.check(rooms, layout, self.tasks(None)[0].outputs)
+        used = layout.width if layout.mapped else min(layout.width, layout.values)
+        _memory.check(team, data.rows_by_worker, layout.width, used, self.tasks(None)[0].outputs)
         team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss.name)
         if settings.cv:
-            firsts = np.cumsum([0] + [rows for rows, *_ in rooms])
+            firsts = np.cumsum([0, *data.rows_by_worker])
             team.post(examples, Examples.deal_folds, firsts, settings.cv, settings.seed)
         if settings.normalize_rows:
             team.post(examples, Examples.normalize_rows)
@@ -56,7 +56,7 @@ class Study:
 
     def tasks(self, fold: int | None) -> list[Task]:
         """One task, or one for each class where each stands against the rest."""
-        settings, count = self._settings, 0 if self.classes is None else len(self.classes)
+        settings, count = self.settings, 0 if self.classes is None else len(self.classes)
         is_softmax = count > 2 and settings.loss == "logistic"
         positives = [None] if is_softmax or not count else [1] if count == 2 else range(count)
         shared = count if is_softmax else 1, settings.huber_delta, fold
@@ -72,14 +72,18 @@ class Study:
 
     def cold_start(self, task: Task) -> Point:
         point = self.problem(task).zero()
-        if task.has_intercept and self._settings.method == "auto":
+        if task.has_intercept and self.settings.method == "auto":
             point.intercept = self.problem(task).best_constant()
         return point
 
     def solve(
-        self, task: Task, penalty: Penalty, start: Point, report: Callable[[master.Solution], None]
+        self,
+        task: Task,
+        penalty: Penalty,
+        start: master.Start,
+        report: Callable[[master.Solution], None],
     ) -> master.Solution:
-        problem, settings = self.problem(task), self._settings
+        problem, settings = self.problem(task), self.settings
         certificate = Certificate(problem, penalty)
         method: master.Method
         if settings.method == "paper":
@@ -87,13 +91,10 @@ class Study:
         else:
             method = smooth = AutoMethod(problem, penalty, settings, certificate)
             if task.loss == "hinge":
-                method = HingeMethod(problem, penalty, smooth, certificate)
-        stopping = Stopping(certificate, settings.tol, settings.max_rounds)
+                method = HingeMethod(problem, penalty, smooth, certificate, start.notes)
+        stopping = Stopping(certificate, settings.tol, settings.max_rounds, start.notes)
         solution = master.solve(problem, penalty, method, stopping, start, report)
         method.close()
         if not np.isfinite(solution.objective):
             raise InputError("the objective overflows at the start; rescale the labels or offsets")
         return solution
-
-    def peak_memory(self) -> int:
-        return max(self._team.gather(self._gauges, memory.Gauge.peak))

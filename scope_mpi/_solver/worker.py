@@ -1,11 +1,13 @@
 """A Worker's part in Algorithm 2 that both methods share: the local gradient sum."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from scope_mpi import _losses
 from scope_mpi._comm.team import Message, Seat, Served
+from scope_mpi._data.matrix import Span
 from scope_mpi._kernels import kernels
 from scope_mpi._solver.examples import Examples
 
@@ -62,6 +64,11 @@ class Worker(Served):
         self.fit.set_width(width)
         self.total_weight = float(self.rows if self.weights is None else self.weights.sum())
         self._reply = np.zeros(gradient_size(task.outputs, self.width))
+        self.gradient_pass: Callable[[bool], Iterable[Span]] = self.plain_pass
+        """A method may do work of its own on the spans, while they are in memory."""
+
+    def plain_pass(self, is_afresh: bool) -> Iterable[Span]:
+        return self.examples.spans()
 
     def weighted(self, values: np.ndarray) -> float:
         return float(values.sum()) if self.weights is None else kernels().dot(self.weights, values)
@@ -107,7 +114,7 @@ class Worker(Served):
         gradient, loss, squares, flows = gradient_parts(self._reply, self.task.outputs, self.width)
         losses = [
             self.fit.add_gradient(span, coef, intercept, gradient, squares, flows)
-            for span in self.examples.spans()
+            for span in self.gradient_pass(coef is not None)
         ]
         loss[0] = np.sum(losses)
         return self._reply

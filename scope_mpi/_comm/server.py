@@ -1,0 +1,108 @@
+"""A Worker's rank: it serves the Master's requests until it is dismissed."""
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from scope_mpi import _signals
+from scope_mpi._comm import codec
+from scope_mpi._comm.link import Link
+from scope_mpi._comm.liveness import Liveness, name_ranks
+from scope_mpi._comm.sideband import Note, Sideband
+from scope_mpi._comm.team import STALL_TIMEOUT, Request, Seat
+from scope_mpi._errors import EXIT_BAD_INPUT, EXIT_PAUSED, describe
+
+OUTCOME, SECONDS, BYTES = range(3)  # the fields of a status
+DONE, FAILED, STOPPED = range(3)
+_MASTERS_CREDIT = 1.5  # on the timeout: the Master is to speak first, if it can
+
+
+class _Stopped(BaseException):
+    """Unwinds a request that the Master has given up."""
+
+
+class Server:
+    def __init__(self, link: Link, own: Any) -> None:
+        self._link, self._sideband = link, Sideband(link)
+        self._seat = Seat(link.rank - 1, link.size - 1, self._tick, own)
+        self._liveness = Liveness(1, STALL_TIMEOUT)
+        self._turn, self._stopped_turn, self._has_told = 0, -1, False
+        link.while_waiting = self._listen
+
+    def serve(self) -> tuple[tuple[int, str] | None, Any]:
+        link = self._link
+        try:
+            while True:
+                requests, *details = link.receive()
+                if requests is None:
+                    break
+                self._answer(requests, *details)
+        except BaseException as error:  # in the exchange itself, so no answer can carry it
+            link.abort(*self._describe(error))
+        link.while_waiting = lambda: None
+        notes, ending = details
+        link.wait(link.start_sum(self._sideband.sent[:1]))
+        self._sideband.close(int(notes[link.rank]))
+        link.close()
+        self._seat.objects.clear()
+        return ending
+
+    def _listen(self) -> None:
+        link, liveness = self._link, self._liveness
+        if not liveness.is_time_to_look():
+            return
+        for _, note, number in self._sideband.read():
+            liveness.heard(0)
+            self._stopped_turn = number if note is Note.STOP else self._stopped_turn
+        if _signals.heard() and not self._has_told:
+            self._sideband.send(0, Note.SIGNALLED, _signals.heard())
+            self._has_told = True
+        if liveness.is_time_to_beat():
+            self._sideband.send(0, Note.ALIVE, 0)
+        # The last rank watches the Master, as it is the likeliest to be on another host.
+        if link.rank == link.size - 1 and liveness.silent(_MASTERS_CREDIT * liveness.timeout):
+            link.abort(
+                EXIT_PAUSED,
+                f"{name_ranks([0], link.hosts)} (the Master) has stalled: no sign of life for "
+                f"{liveness.timeout:g} s. Run the same command again",
+            )
+
+    def _tick(self) -> None:
+        self._listen()
+        if self._stopped_turn == self._turn:
+            raise _Stopped
+
+    def _answer(
+        self, requests: list[Request], shape: tuple[str, int] | None, listed: bool, timeout: float
+    ) -> None:
+        self._turn += 1
+        self._liveness.timeout = timeout
+        self._liveness.heard(0)
+        self._liveness.skip_beat()
+        began = perf_counter()
+        outcome, term, packed = DONE, None, np.empty(0, np.uint8)
+        try:
+            answer = self._seat.perform(requests)
+            if shape:
+                term = np.ascontiguousarray(answer, shape[0]).reshape(shape[1])
+            elif listed:
+                packed = codec.pack(answer)
+        except _Stopped:
+            outcome = STOPPED
+        except Exception as error:
+            outcome, packed = FAILED, codec.pack(self._describe(error))
+            self._sideband.send(0, Note.FAILED, self._turn)
+        status = np.array([outcome, perf_counter() - began, len(packed)], np.float64)
+        pending = [self._link.comm.Igather(status, None)]
+        if shape:
+            term = np.zeros(shape[1], shape[0]) if term is None else term
+            pending += self._link.start_sum(term)
+        self._link.wait(pending)
+        self._link.send_to_root(packed)
+
+    def _describe(self, error: BaseException) -> tuple[int, str]:
+        exit_code, message = describe(error)
+        if exit_code != EXIT_BAD_INPUT:
+            message = f"{name_ranks([self._link.rank], self._link.hosts)}: {message}"
+        return exit_code, message

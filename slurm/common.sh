@@ -1,0 +1,80 @@
+# What the batch scripts share: finding Python, starting the ranks, and requeueing.
+# docs/cluster.md describes the SCOPE_* variables that change what it does.
+
+checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+
+if [[ -n ${SCOPE_PYTHON:-} ]]; then
+    python=$SCOPE_PYTHON
+elif [[ -z ${VIRTUAL_ENV:-} && -x $checkout/.venv/bin/python ]]; then
+    python=$checkout/.venv/bin/python
+else
+    python=$(command -v python3)
+fi
+
+# Prints the name of the MPI library that the ranks will load. It does not start MPI.
+mpi_library() {
+    "$python" -c '
+import mpi4py
+mpi4py.rc.initialize = False
+import scope_mpi
+from mpi4py import MPI
+print(MPI.get_vendor()[0])'
+}
+
+choose_launcher() {
+    local library plugin mpiexec
+    if ! library=$(mpi_library 2>&1); then
+        echo "scope_mpi: error: $python can't load scope_mpi and an MPI library (${library##*$'\n'})." \
+            "Load your MPI module before sbatch, or set SCOPE_PYTHON" >&2
+        exit 2
+    fi
+    mpiexec=$(dirname "$python")/mpiexec
+    if [[ ! -x $mpiexec || -n ${MPI4PY_LIBMPI:-} ]]; then mpiexec=mpiexec; fi
+    plugin=pmi2
+    if [[ $library == *"Open MPI"* ]]; then plugin=pmix; fi
+    if [[ $library == *Cray* ]]; then plugin=cray_shasta; fi
+    plugin=${SLURM_MPI_TYPE:-$plugin}
+
+    local wanted=${SCOPE_LAUNCHER:-}
+    if [[ -z $wanted ]]; then
+        wanted=mpiexec
+        if [[ $(srun --mpi=list 2>&1) == *"$plugin"* ]]; then wanted=srun; fi
+    fi
+    case $wanted in
+        srun) launcher=(srun --kill-on-bad-exit "--mpi=$plugin") ;;  # or a killed rank hangs the job
+        mpiexec) launcher=("$mpiexec" -n "$SLURM_NTASKS") ;;
+        *) read -ra launcher <<< "$wanted" ;;
+    esac
+}
+
+# Runs `python -m scope_mpi "$@"` on every task. Sets `status`, and `ended` if Slurm is ending the job.
+run_ranks() {
+    local child='' interrupted
+    ended='' status=0
+    choose_launcher
+    trap 'interrupted=1; kill -USR1 $child 2> /dev/null' USR1
+    trap 'interrupted=1 ended=1' TERM  # Slurm signals the ranks itself; wait for their checkpoint
+    "${launcher[@]}" "$python" -m scope_mpi "$@" < /dev/null &
+    child=$!
+    while
+        interrupted=''
+        wait "$child"
+        status=$?
+        [[ -n $interrupted ]] && ((status > 128))
+    do
+        kill -0 "$child" 2> /dev/null || { wait "$child"; status=$?; break; }
+    done
+}
+
+# After a pause (75), or a few times after a rank was killed, as that may be for a lasting reason.
+requeue_if_unfinished() {
+    local most=0
+    case $status in
+        75) most=${SCOPE_MAX_REQUEUES:-100} ;;
+        9 | 137) most=$((${SCOPE_MAX_REQUEUES:-3} < 3 ? ${SCOPE_MAX_REQUEUES:-3} : 3)) ;;
+    esac
+    if [[ -z $ended ]] && ((${SLURM_RESTART_COUNT:-0} < most)); then
+        echo "scope_mpi: requeueing job $SLURM_JOB_ID after exit code $status"
+        scontrol requeue "$SLURM_JOB_ID"
+    fi
+}

@@ -1,0 +1,16 @@
+#!/usr/bin/env bash
+# sbatch slurm/predict.sbatch MODEL DATA... --out FILE [the options of predict]
+# Options before the script's name replace these: sbatch --ntasks=129 --time=8:00:00 ...
+#SBATCH --job-name=scope-predict
+#SBATCH --ntasks=17
+#SBATCH --time=1:00:00
+#SBATCH --output=%x-%j.out
+#SBATCH --open-mode=append
+#SBATCH --requeue
+
+# Slurm runs a copy of this file, so ask it where the original is.
+script=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/predict\.sbatch.*/\1/p' | head -n 1)
+source "${script:-slurm}/common.sh" || exit 2
+
+run_ranks predict "$@"
+exit "$status"

@@ -1,0 +1,16 @@
+#!/usr/bin/env bash
+# Checks the installation on the cluster: sbatch slurm/self-check.sbatch
+# Options before the script's name replace these: sbatch --ntasks=129 --time=8:00:00 ...
+#SBATCH --job-name=scope-self-check
+#SBATCH --ntasks=17
+#SBATCH --time=0:10:00
+#SBATCH --output=%x-%j.out
+#SBATCH --open-mode=append
+#SBATCH --requeue
+
+# Slurm runs a copy of this file, so ask it where the original is.
+script=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/self-check\.sbatch.*/\1/p' | head -n 1)
+source "${script:-slurm}/common.sh" || exit 2
+
+run_ranks
+exit "$status"

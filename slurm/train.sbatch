@@ -1,0 +1,19 @@
+#!/usr/bin/env bash
+# sbatch slurm/train.sbatch DATA... --out MODEL [the options of train]
+# Options before the script's name replace these: sbatch --ntasks=129 --time=8:00:00 ...
+#SBATCH --job-name=scope-train
+#SBATCH --ntasks=17
+#SBATCH --time=1:00:00
+#SBATCH --output=%x-%j.out
+#SBATCH --open-mode=append
+#SBATCH --requeue
+
+# It needs no --signal: the Master asks Slurm when the job ends, and pauses before that.
+
+# Slurm runs a copy of this file, so ask it where the original is.
+script=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/train\.sbatch.*/\1/p' | head -n 1)
+source "${script:-slurm}/common.sh" || exit 2
+
+run_ranks train "$@"
+requeue_if_unfinished
+exit "$status"

@@ -1,0 +1,93 @@
+"""kill -9 at random moments. SCOPE_MPI_FAULT_TRIES=100 runs the long form."""
+
+import functools
+import json
+import os
+import signal
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import scope_mpi
+from tests.processes import Family, wait_for
+from tests.reference import Objective
+from tests.support import finish, generate, load, read_log, refused, scope, start, write_hdf5
+
+VICTIMS = ("a Worker", "the Master", "mpiexec")
+MOMENTS = {"any": None, "checkpoint": ".m.h5.checkpoint.", "model": f".m.h5.{os.uname()[1][:24]}-"}
+
+
+@functools.cache
+def problem():
+    """Many empty columns make the files slow enough to write that a kill can land there."""
+    X, y = generate(rows=3000, columns=200, density=0.05)
+    wide = sp.hstack([X, sp.csr_matrix((3000, 500_000))], format="csr")
+    order = np.argsort(y)
+    return wide[order], y[order], Objective(X, y, l2=1e-5)
+
+
+def logged_rounds():
+    lines = Path("log").read_text().split("\n")[:-1] if Path("log").exists() else []
+    return [record["round"] for record in map(json.loads, lines) if "round" in record]
+
+
+def kill_at_some_moment(process, family, ranks, victim, moment, random):
+    pids = wait_for(lambda: len(found := family.ranks()) == ranks and found, "the ranks")
+    rank = 0 if victim == "the Master" else int(random.integers(1, ranks))
+    rounds = random.integers(-1, 6)
+    wait_for(
+        lambda: len(logged_rounds()) > rounds or process.poll() is not None, "rounds", 60, 1e-3
+    )
+    if MOMENTS[moment] is None:
+        time.sleep(random.uniform(0, 0.02 if rounds >= 0 else 0.6))
+    while MOMENTS[moment] and process.poll() is None:
+        if any(name.startswith(MOMENTS[moment]) for name in os.listdir()):
+            break
+    if process.poll() is None:
+        with suppress(ProcessLookupError):
+            os.kill(process.pid if victim == "mpiexec" else pids[rank], signal.SIGKILL)
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SCOPE_MPI_FAULT_TRIES", 5))))
+def test_a_killed_run_resumes_on_another_number_of_ranks(seed):
+    (X, y, objective), random, family = problem(), np.random.default_rng(seed), Family()
+    victim, moment = VICTIMS[seed % 3], list(MOMENTS)[(seed + seed // 3 + 1) % 3]
+    first, second = random.choice([2, 3, 4, 5], 2, replace=False).tolist()
+    train = ["train", write_hdf5("in.h5", X, y), "--out", "m.h5", "--log", "log", "--quiet"]
+    train += ["--l2", 1e-5, "--tol", 1e-10, "--checkpoint-every", 0]
+    process = start([sys.executable, "-m", "scope_mpi", *train], first, family.env)
+    kill_at_some_moment(process, family, first, victim, moment, random)
+    finish(process, code=None)
+    family.assert_gone()
+
+    before = logged_rounds()
+    has_finished = Path("m.h5").exists() and not Path("m.h5.checkpoint").exists()
+    if Path("m.h5").exists():
+        assert scope_mpi.load_model("m.h5").status == "converged"
+    if not has_finished:
+        scope(*train, ranks=second)
+        resumed_at = logged_rounds()[len(before)]
+        assert resumed_at >= max(before, default=0) and read_log("log")[-1]["status"] == "converged"
+    model = scope_mpi.load_model("m.h5")
+    found = objective.value(model.coef[:, :200], model.intercept)
+    assert found == pytest.approx(objective.optimum(), rel=1e-10)
+    assert sorted(os.listdir()) == ["in.h5", "log", "m.h5"]
+
+
+@pytest.mark.parametrize("after", ["*/.spill-*", "*/part-00003.h5"])
+def test_a_killed_shard_command_is_no_data_set_and_can_be_run_again(after):
+    (X, y), family = generate(rows=2000, columns=50), Family()
+    shard = ["shard", write_hdf5("in.h5", X, y), "--out", "shards", "--shards", 300]
+    process = start([sys.executable, "-m", "scope_mpi", *shard], 3, family.env)
+    wait_for(lambda: list(Path("shards").glob(after)), "some output", every=1e-3)
+    os.kill(family.ranks()[1], signal.SIGKILL)
+    finish(process, code=None)
+    family.assert_gone()
+    assert "did not finish" in refused("train", "shards", "--out", "m.h5")
+    scope(*shard[:-1], 4, ranks=3)
+    assert len(os.listdir("shards")) == 4 and np.array_equal(load(["shards"])[0], X)

@@ -1,0 +1,97 @@
+"""The scripts in slurm/, unedited, on 17 tasks of a real Slurm."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import scope_mpi
+from tests import slurm as cluster
+from tests.processes import wait_for
+from tests.support import ROOT, generate, read_log, write_hdf5, write_libsvm
+
+pytestmark = pytest.mark.xdist_group("slurm")
+ENDLESS = ["--out", "m.h5", "--log", "log", "--quiet", "--tol", 0, "--max-rounds", 10**9]
+
+
+@pytest.fixture(scope="module")
+def slurm(tmp_path_factory):
+    with cluster.running(tmp_path_factory.mktemp("slurm")) as running:
+        yield running
+
+
+def submit(slurm, name, *arguments, options=(), **env):
+    script = ROOT / "slurm" / f"{name}.sbatch"
+    env = {"SCOPE_PYTHON": sys.executable} | env
+    return slurm.run("sbatch", "--parsable", *options, script, *arguments, env=env)
+
+
+def output(slurm, job, code=0):
+    ended = slurm.wait(job)
+    text = Path(ended["StdOut"].replace("%x", ended["JobName"])).read_text()
+    assert code is None or ended["ExitCode"] == f"{code}:0", text
+    return text
+
+
+def wait_for_rounds():
+    wait_for(
+        lambda: Path("log").exists() and '"round": 2' in Path("log").read_text(), "rounds", 120
+    )
+
+
+@pytest.mark.parametrize("launcher", ["srun", "mpiexec"])
+def test_the_self_check(slurm, launcher):
+    job = submit(slurm, "self-check", SCOPE_LAUNCHER=launcher)
+    assert "ranks: 17" in output(slurm, job) and slurm.job(job)["NumNodes"] == "3"
+
+
+def test_shard_then_train_through_a_signal_and_a_requeue_then_predict(slurm):
+    X, y = generate(rows=3000, columns=200, density=0.05)
+    output(slurm, submit(slurm, "shard", write_libsvm("my rows.svm", X, y), "--out", "shards"))
+    # The paper's method, with long rounds, leaves the time for a signal to land.
+    slow = ["--l2", 1e-2, "--tol", 1e-10, "--method", "paper", "--inner-steps", 200_000]
+    slow += ["--step", 0.0005]
+    job = submit(slurm, "train", "shards", "--out", "m.h5", "--log", "log", *slow)
+    wait_for_rounds()
+    slurm.run("scancel", "--signal=USR1", job)
+    assert "requeueing" in output(slurm, job) and slurm.job(job)["Restarts"] == "1"
+    assert [r["status"] for r in read_log("log") if "status" in r] == ["paused", "converged"]
+    model, unbroken = scope_mpi.load_model("m.h5"), scope_mpi.train(X, y, l2=1e-2, tol=1e-12)
+    assert model.objective == pytest.approx(unbroken.objective, rel=1e-7)  # the shards are float32
+    output(slurm, submit(slurm, "predict", "m.h5", "shards", "--out", "out.csv"))
+    scores = np.loadtxt("out.csv", delimiter=",", skiprows=1)[:, 1]
+    np.testing.assert_allclose(scores, unbroken.decision_function(X), atol=1e-4)
+
+
+@pytest.mark.parametrize("launcher", ["srun", "mpiexec"])
+def test_a_cancelled_job_stays_cancelled(slurm, launcher):
+    write_hdf5("in.h5", *generate())
+    job = submit(slurm, "train", "in.h5", *ENDLESS, options=["-n3", "-N3"], SCOPE_LAUNCHER=launcher)
+    wait_for_rounds()
+    slurm.run("scancel", job)
+    assert "requeueing" not in output(slurm, job, None)
+    assert slurm.job(job)["JobState"] == "CANCELLED"
+    assert launcher == "mpiexec" or Path("m.h5.checkpoint").exists()
+
+
+@pytest.mark.parametrize("launcher", ["srun", "mpiexec"])
+def test_a_signal_to_the_batch_script_reaches_the_ranks(slurm, launcher):
+    write_hdf5("in.h5", *generate())
+    env = {"SCOPE_LAUNCHER": launcher, "SCOPE_MAX_REQUEUES": "0"}
+    job = submit(slurm, "train", "in.h5", *ENDLESS, options=["-n3", "-N3"], **env)
+    wait_for_rounds()
+    slurm.run("scancel", "--batch", "--signal=USR1", job)
+    assert "got SIGUSR1" in output(slurm, job, 75)
+
+
+def test_a_job_pauses_before_its_own_end(slurm):
+    write_hdf5("in.h5", *generate())
+    options = ["-n2", "--time=1"]
+    job = submit(slurm, "train", "in.h5", *ENDLESS, options=options, SCOPE_MAX_REQUEUES="0")
+    assert "Slurm job's end" in output(slurm, job, 75) and Path("m.h5.checkpoint").exists()
+
+
+def test_bad_input_is_not_requeued(slurm):
+    job = submit(slurm, "train", "absent", "--out", "m.h5", options=["-n3"])
+    assert "no such file" in output(slurm, job, 2) and slurm.job(job)["Restarts"] == "0"
