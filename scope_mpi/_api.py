@@ -14,7 +14,7 @@ from scope_mpi._comm.team import Team
 from scope_mpi._data import loading
 from scope_mpi._data.layout import Like
 from scope_mpi._data.source import Encoding, ReadOptions
-from scope_mpi._errors import ConvergenceWarning, InputError
+from scope_mpi._errors import ConvergenceWarning, InputError, describe
 from scope_mpi._files import check_writable
 from scope_mpi._model import store
 from scope_mpi._model.fitted import Fitted
@@ -128,3 +128,15 @@ def train(
     if shortfall:
         warnings.warn(shortfall, ConvergenceWarning, stacklevel=2)
     return Model(fitted)
+
+
+def attempt(X: Any, y: Any, **keywords: Any) -> dict[str, Any]:
+    """`train`, with its model and warnings, or its failure, as plain data."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            model = train(X, y, **keywords)
+        except Exception as error:
+            return {"failure": describe(error)}
+    notes = [(note.category.__name__, str(note.message)) for note in caught]
+    return {"model": model._fitted, "warnings": notes}

@@ -1,6 +1,8 @@
 """The failures that have an exit code of their own."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
@@ -48,6 +50,18 @@ def describe(error: BaseException) -> tuple[int, str]:
 def rebuild(exit_code: int, message: str) -> ScopeError:
     """The exception that stands, on this rank, for one that `describe` saw on another."""
     return {EXIT_BAD_INPUT: InputError, EXIT_PAUSED: Paused}.get(exit_code, ScopeError)(message)
+
+
+@contextmanager
+def needing(extra: str, what: str) -> Iterator[None]:
+    """Around the imports that an extra provides."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        package = str(error.name).split(".")[0]
+        raise InputError(
+            f"{what} needs {package}, from the extra `{extra}`. Run: pip install {package}"
+        ) from None
 
 
 def complain(kind: str, message: str) -> None:

@@ -103,6 +103,7 @@ def _blank(study: Study, layout: Layout, settings: Settings) -> Fitted:
         huber_delta=float(settings.huber_delta or 1) if settings.loss == "huber" else None,
         normalize_rows=bool(settings.normalize_rows),
         standardize=bool(settings.standardize),
+        has_offsets=layout.has_offsets,
     )
 
 

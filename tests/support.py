@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+import scope_mpi
 from scope_mpi import _training
 from scope_mpi._comm.local import LocalTeam
 from scope_mpi._data import loading
@@ -137,6 +138,26 @@ def generate(seed=0, rows=300, columns=20, density=1.0, loss="logistic", classes
         y = (2 * margins + random.gumbel(size=margins.shape)).argmax(axis=1)
         y[:classes] = np.arange(classes)
     return (X if density == 1 else sp.csr_matrix(X)), y
+
+
+EXPORTED = [
+    ("logistic", [0, 1]),
+    ("logistic", [-1, 1]),
+    ("logistic", [2, 5, 9]),
+    ("hinge", [-1, 1]),
+    ("squared-hinge", [0, 1, 2]),
+    ("squared", []),
+    ("poisson", []),
+]
+
+
+def exportable(loss, labels, **settings):
+    """Rows, labels and their model, which is saved as m.h5."""
+    X, y = generate(rows=100, loss=loss, classes=len(labels) or 2)
+    y = np.array(labels)[y] if labels else y
+    model = scope_mpi.train(X, y, loss=loss, l2=1e-2, tol=1e-3, **settings)
+    model.save("m.h5")
+    return X, y, model
 
 
 class Recorder(Progress):

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from scope_mpi import __version__
 from scope_mpi._data.shards import MAX_SHARDS
 from scope_mpi._errors import InputError
+from scope_mpi._export import FORMATS
 from scope_mpi._settings import DEFAULT_L2, DTYPES, LOCAL_RESULTS, LOSSES, METHODS, Settings
 
 _DATA = "files, folders or globs, of LIBSVM text or HDF5"
@@ -216,6 +217,14 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the metrics as one JSON object")
 
 
+def _add_export(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a file that train wrote")
+    add("--to", required=True, choices=FORMATS, help="the format")
+    add("--out", required=True, metavar="PATH", help="a file; for spark, a folder")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="scope-mpi",
@@ -231,6 +240,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("train", "train a model, until it is proven to be near the optimum", _add_train),
         ("predict", "write a CSV row of predictions for each row of the data", _add_predict),
         ("evaluate", "measure a model on labelled data", _add_evaluate),
+        ("export", "write a model for another tool", _add_export),
     ):
         add_options(
             subparsers.add_parser(

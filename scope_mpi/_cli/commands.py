@@ -6,7 +6,7 @@ import os
 from argparse import Namespace
 from functools import partial
 
-from scope_mpi import _kernels, _signals, _training
+from scope_mpi import _export, _kernels, _signals, _training
 from scope_mpi._attend import attending
 from scope_mpi._comm.team import Team
 from scope_mpi._data import files, loading, shards
@@ -127,6 +127,15 @@ def evaluate(team: Team, args: Namespace) -> int:
             f"{value:,}" if name == "rows" else "undefined" if math.isnan(value) else f"{value:.6g}"
         )
         show(f"{name:<18} {text}")
+    return 0
+
+
+def export(team: Team, args: Namespace) -> int:
+    model = store.load(args.model, with_path=True)
+    if os.path.realpath(args.out) == os.path.realpath(args.model):
+        raise InputError(f"--out {args.out} is also an input")
+    _export.export(model, args.to, args.out, warn)
+    Progress(warn, quiet=args.quiet).say(f"wrote {args.out}")
     return 0
 
 

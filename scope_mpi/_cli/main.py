@@ -15,6 +15,7 @@ _COMMANDS = {
     "train": commands.train,
     "predict": commands.predict,
     "evaluate": commands.evaluate,
+    "export": commands.export,
 }
 
 

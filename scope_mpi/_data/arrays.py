@@ -31,6 +31,8 @@ class Arrays:
     labels: Any = None
     weights: Any = None
     offsets: Any = None
+    first_row: int = 0
+    """The number that its first row has in a message."""
 
     def __post_init__(self) -> None:
         rows, width = self.shape
@@ -93,8 +95,8 @@ class Arrays:
             start = end
 
     def _batch(self, start: int, stop: int, dtype: str) -> Batch:
-        prefix = f"{self.name}, " if self.name else ""
-        batch = Batch(np.empty((0, 0)), None, None, None, lambda i: f"{prefix}row {start + i}")
+        prefix, first = f"{self.name}, " if self.name else "", self.first_row + start
+        batch = Batch(np.empty((0, 0)), None, None, None, lambda i: f"{prefix}row {first + i}")
         with np.errstate(over="ignore", invalid="ignore"):
             if self.is_sparse:
                 batch.X = self._csr(batch, start, stop, dtype)
@@ -162,6 +164,10 @@ def _labels(batch: Batch, labels: np.ndarray) -> np.ndarray:
             batch.refuse(labels >= 2**63, lambda i: f"the label {labels[i]} is beyond int64")
         return labels.astype(np.int64)
     return labels
+
+
+class Pieces(list[Arrays]):
+    """Rows that reach a Worker in several parts, with their labels. It stands for X."""
 
 
 def from_memory(X: Any, y: Any = None, weights: Any = None, offsets: Any = None) -> Arrays:

@@ -77,6 +77,7 @@ class Layout(Message):
     base_is_guess: bool = False
     text_base: int = 0
     """What to take from raw LIBSVM indices."""
+    has_offsets: bool = False
     mapped: bool = False
     """Whether rows stay in their files, and can't be changed."""
 
@@ -165,6 +166,7 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         encoding=encoding,
         base_is_guess=guess and not like,
         text_base=text_base,
+        has_offsets=tally.has_offsets,
     )
 
 

@@ -52,23 +52,28 @@ class Share(Served):
             seat.tick()
         return tally
 
-    def read_own(self, part: int, options: ReadOptions) -> tuple[Source | None, Tally]:
+    def read_own(self, part: int, options: ReadOptions) -> tuple[list[Source], Tally]:
         """Take one of the (X, y, weights, offsets) that the caller passed on this Worker."""
         own, tally = self._seat.own[part], Tally()
         if own is not None and not (isinstance(own, tuple | list) and 2 <= len(own) <= 4):
             raise InputError("validation must be (X, y), with a weight and an offset if need be")
         if own is None or own[0] is None:
-            return None, tally
-        table = arrays.from_memory(*own)
-        if self._seat.count > 1:
-            table.name = f"rank {self._seat.index + 1}"
-        if table.labels is None and options.need_labels:
-            raise InputError("y is missing")
-        source = Source(table.name, "memory", 0, table.shape[1], not table.is_sparse)
-        for batch in table.batches(0, table.shape[0], options.dtype):
-            tally.count(source, batch)
-            self._read.append((source, batch))
-        return source if tally.rows else None, tally
+            return [], tally
+        tables = own[0] if isinstance(own[0], arrays.Pieces) else [arrays.from_memory(*own)]
+        found: dict[Source, None] = {}
+        for table in tables:
+            table.name = f"rank {self._seat.index + 1}" if self._seat.count > 1 else ""
+            table.first_row = tally.rows
+            if table.labels is None and options.need_labels:
+                raise InputError("y is missing")
+            source = Source(table.name, "memory", 0, table.shape[1], not table.is_sparse)
+            for batch in table.batches(0, table.shape[0], options.dtype):
+                batch.X = batch.X.compacted() if isinstance(batch.X, Csr) else batch.X
+                tally.count(source, batch)
+                self._read.append((source, batch))
+                found[source] = None
+                self._seat.tick()
+        return list(found), tally
 
     def sweep(self) -> Iterator[Batch]:
         """One pass over the batches."""
@@ -169,7 +174,7 @@ def from_memory(
     """`part` is 0 for the training rows, and 1 for the validation rows."""
     shares = team.create(Share)
     answers = team.gather(shares, Share.read_own, part, options)
-    sources = [source for source, _ in answers if source] or [Source("", "memory", 0, 0)]
+    sources = [source for own, _ in answers for source in own] or [Source("", "memory", 0, 0)]
     whole = layout.decide(sources, total([tally for _, tally in answers]), options, like)
     return _dataset(team, shares, whole, options, [])
 

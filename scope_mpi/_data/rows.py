@@ -38,6 +38,12 @@ class Csr:
         """The row of each value."""
         return np.repeat(np.arange(len(self)), np.diff(self.indptr))
 
+    def rows_with(self, marked: np.ndarray) -> np.ndarray:
+        """A mask of the rows that have a value that the mask `marked` marks."""
+        rows = np.zeros(len(self), bool)
+        rows[np.searchsorted(self.indptr, np.flatnonzero(marked), side="right") - 1] = True
+        return rows
+
     def keep(self, kept: np.ndarray) -> "Csr":
         """The same rows with only the values that the mask keeps."""
         before = np.concatenate([[0], np.cumsum(kept)])
@@ -77,6 +83,15 @@ class Csr:
 
 
 Block = np.ndarray | Csr
+
+
+def parts_of(block: Block) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """The values, indices and indptr. Dense rows have only the first."""
+    return (
+        (block.values, block.indices, block.indptr)
+        if isinstance(block, Csr)
+        else (block, None, None)
+    )
 
 
 def stored_bytes(block: Block) -> int:

@@ -16,6 +16,11 @@ class Encoding(Message):
     """The LIBSVM index of column 0. None where the input had columns of its own."""
     hash_bits: int | None = None
 
+    def names(self, width: int) -> Iterator[str]:
+        """What a person would call each column."""
+        prefix = "hash " if self.hash_bits else ""
+        return (f"{prefix}{j + (self.index_base or 0)}" for j in range(width))
+
 
 @dataclass(frozen=True)
 class ReadOptions(Message):

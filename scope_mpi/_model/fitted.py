@@ -28,6 +28,8 @@ class Fitted(Message):
     normalize_rows: bool = False
     standardize: bool = False
     """For the record only: `coef` is on the input's own scale."""
+    has_offsets: bool = False
+    """Whether it was trained with offsets."""
     held_out_loss: float | None = None
     path: Sequence["Fitted"] = ()
     """The model of each penalty, if there were several."""

@@ -26,6 +26,7 @@ _PLAIN = (
     "huber_delta",
     "normalize_rows",
     "standardize",
+    "has_offsets",
     "held_out_loss",
 )
 

@@ -1,0 +1,1 @@
+"""Training on ranks that this process starts, for scikit-learn and Spark."""

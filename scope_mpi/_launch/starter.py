@@ -1,0 +1,97 @@
+"""Starting `mpiexec` and its helpers so that none outlives this process, and reading the result."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from scope_mpi import _process
+from scope_mpi._data.arrays import Arrays
+from scope_mpi._errors import ConvergenceWarning, InputError, ScopeError, rebuild
+from scope_mpi._launch import handover
+from scope_mpi._launch.handover import Handover
+from scope_mpi._model.fitted import Fitted
+
+# -c and not -m, which would import from the caller's folder before anything else.
+PROGRAM = [
+    sys.executable,
+    "-c",
+    "import sys; del sys.path[0]; from scope_mpi._launch.rank import main; main()",
+]
+_OTHER_WORLDS = ("PMI_", "PMIX_", "OMPI_COMM_", "SLURM_", "PBS_", "LSB_", "HYDRA_HOST")
+
+
+def find_mpiexec() -> str:
+    search = os.pathsep.join([os.path.dirname(sys.executable), os.environ.get("PATH", "")])
+    if found := shutil.which("mpiexec", path=search):
+        return found
+    raise InputError(f"there is no MPI: no mpiexec beside {sys.executable}. Run: pip install mpich")
+
+
+@contextmanager
+def running(
+    command: list[str], files: dict[int, Handover], is_local: bool, **streams: Any
+) -> Iterator[Any]:
+    """`files` are by rank. The process is killed, if need be, when the block ends."""
+    env = {name: x for name, x in os.environ.items() if not name.startswith(_OTHER_WORLDS)}
+    env |= {handover.variable(rank): file.path for rank, file in files.items()}
+    env["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
+    if is_local:
+        env.setdefault("UCX_NET_DEVICES", "lo")
+    env.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")  # the Master needs no core
+    env.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
+    with subprocess.Popen(
+        command,
+        env=env,
+        stdin=subprocess.DEVNULL,
+        stderr=subprocess.STDOUT,
+        preexec_fn=_process.die_with_parent,
+        **streams,
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def result_of(job: Handover, output: bytes) -> dict[str, Any]:
+    """What rank 0 appended to its file."""
+    values = handover.read(job.path)
+    if len(values) < 2:
+        said = output.decode(errors="replace").strip()[-3000:]
+        raise ScopeError(f"the MPI ranks ended without a model. Their output was:\n{said}")
+    return values[1]
+
+
+def model_of(result: dict[str, Any], convergence: type[Warning] = ConvergenceWarning) -> Fitted:
+    """Raise or warn here as the ranks did."""
+    if "failure" in result:
+        raise rebuild(*result["failure"])
+    for kind, message in result["warnings"]:
+        warnings.warn(message, convergence if kind == "ConvergenceWarning" else UserWarning, 4)
+    return result["model"]
+
+
+def train_on_this_host(table: Arrays, workers: int, keywords: dict[str, Any]) -> dict[str, Any]:
+    command = [find_mpiexec(), "-n", str(workers + 1), *PROGRAM]
+    work = np.linspace(0, table.work_before(table.shape[0]), workers + 1)
+    with ExitStack() as stack:
+        files = {rank: stack.enter_context(closing(Handover())) for rank in range(workers + 1)}
+        handover.append(files[0].file, keywords)
+        for rank, (start, stop) in enumerate(pairwise(table.row_at(int(x)) for x in work), start=1):
+            for batch in table.batches(start, stop):
+                columns = batch.labels, batch.weights, batch.offsets
+                files[rank].add_rows(batch.X, table.shape[1], *columns)
+        output = stack.enter_context(tempfile.TemporaryFile())
+        stack.enter_context(running(command, files, True, stdout=output)).wait()
+        output.seek(0)
+        result = result_of(files[0], output.read())
+    return handover.detached(result)

@@ -1,0 +1,136 @@
+"""On the driver: checking the job, running it, and taking the model from task 0."""
+
+import os
+import time
+import uuid
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyspark.ml import Estimator
+from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
+from pyspark.sql import DataFrame, functions, types
+
+from scope_mpi._comm import codec
+from scope_mpi._errors import InputError
+from scope_mpi._files import clear_leftovers
+from scope_mpi._launch import starter
+from scope_mpi._model.fitted import Fitted
+from scope_mpi._settings import Settings
+from scope_mpi.spark import _barrier, _features, _objective
+from scope_mpi.spark._models import ScopeClassifierModel, ScopeRegressorModel
+from scope_mpi.spark._params import Classifying, Common, Regressing
+
+_TO_REGISTER = 15.0  # seconds, after the application's start, in which executors may still come
+
+
+def _slots(frame: DataFrame, wanted: int) -> int:
+    """Spark itself would refuse only after ten minutes of retries."""
+    context: Any = frame.sparkSession.sparkContext
+    if context.getConf().get("spark.dynamicAllocation.enabled", "false").lower() == "true":
+        raise InputError(
+            "a barrier job can't run with dynamic allocation. Set "
+            "spark.dynamicAllocation.enabled=false, and a fixed spark.executor.instances"
+        )
+    scala = context._jsc.sc()
+    profile = scala.resourceProfileManager().defaultResourceProfile()
+    while (slots := scala.maxNumConcurrentTasks(profile)) < wanted:
+        if scala.isLocal() or time.time() > context.startTime / 1000 + _TO_REGISTER:
+            break
+        time.sleep(0.2)
+    return slots
+
+
+def _run(rows: DataFrame, wanted: int, task: Any) -> dict[str, Any]:
+    partitions = max(rows.rdd.getNumPartitions(), 1)
+    slots = _slots(rows, wanted or partitions)
+    workers = wanted or max(min(slots, partitions), 1)
+    if workers > slots:
+        raise InputError(
+            f"numWorkers is {workers}, and all must run at once, but the cluster has {slots} task "
+            "slots. Lower numWorkers, or add executors or cores"
+        )
+
+    def collect(frame: DataFrame) -> dict[str, Any]:
+        # Spark retries a barrier stage only if a shuffle follows it.
+        pieces = frame.mapInArrow(task, _barrier.SCHEMA, barrier=True).repartition(1).collect()
+        return codec.unpack(np.frombuffer(b"".join(row.piece for row in sorted(pieces)), np.uint8))
+
+    if rows.rdd.getNumPartitions() == workers:
+        try:
+            return collect(rows)
+        except Exception as error:  # after a coalesce or a union, there must be a shuffle first
+            if "BarrierJobUnsupportedRDDChain" not in str(error):
+                raise
+    return collect(rows.repartition(workers))
+
+
+class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
+    def _choice(self, name: str, choices: tuple[str, ...]) -> str:
+        if (value := self.getOrDefault(name)) not in choices:
+            raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        return value
+
+    def _keywords(self, **own: Any) -> dict[str, Any]:
+        strength, mix = self.getRegParam(), self.getElasticNetParam()
+        if not (strength >= 0 and 0 <= mix <= 1 and self._given("numWorkers") >= 0):
+            raise InputError("regParam and numWorkers must be ≥ 0, and elasticNetParam in [0, 1]")
+        folder = self._given("checkpointDir")
+        if folder and not os.path.isabs(folder):
+            raise InputError(f"checkpointDir must be the full path of a mounted folder: {folder}")
+        keywords = own | {
+            "l1": strength * mix,
+            "l2": strength * (1 - mix),
+            "fit_intercept": self.getFitIntercept(),
+            "standardize": self.getStandardization(),
+            "max_rounds": self.getMaxIter(),
+            "tol": self.getTol(),
+            "seed": self.getSeed() % 2**63,
+            "checkpoint": f"{folder}/scope-{uuid.uuid4().hex}.checkpoint" if folder else None,
+            "checkpoint_every": self._given("checkpointEvery"),
+        }
+        Settings(**keywords)
+        return keywords
+
+    def _rows(self, frame: DataFrame) -> DataFrame:
+        columns = [_features.plain(frame, self.getFeaturesCol()).alias("features")]
+        for role in ("label", "weight", "offset"):
+            if name := self._given(f"{role}Col"):
+                kind = frame.select(name).schema[0].dataType
+                if not isinstance(kind, types.NumericType | types.BooleanType):
+                    raise InputError(f"{name} must hold numbers, not {kind.simpleString()}")
+                columns.append(functions.col(name).cast("double").alias(role))
+        return frame.select(*columns)
+
+    def _train(self, frame: DataFrame, variant: str, **own: Any) -> Fitted:
+        keywords = self._keywords(**own)
+        task = partial(_barrier.run, partial(_objective.settle, keywords, variant))
+        try:
+            return starter.model_of(_run(self._rows(frame), self._given("numWorkers"), task))
+        finally:
+            if checkpoint := keywords["checkpoint"]:
+                clear_leftovers(checkpoint)
+                with suppress(OSError):
+                    os.remove(checkpoint)
+
+
+class ScopeClassifier(Classifying, _Scope):
+    """MLlib's `LogisticRegression`; or, with `loss="hinge"`, its `LinearSVC`."""
+
+    def _fit(self, dataset: DataFrame) -> ScopeClassifierModel:
+        loss = self._choice("loss", ("logistic", "hinge", "squared-hinge"))
+        family = self._choice("family", ("auto", "binomial", "multinomial"))
+        fitted = self._train(dataset, family if loss == "logistic" else "auto", loss=loss)
+        return self._copyValues(ScopeClassifierModel(fitted)._resetUid(self.uid))
+
+
+class ScopeRegressor(Regressing, _Scope):
+    """MLlib's `LinearRegression`. `loss` may also be huber, with `huberDelta`, or poisson."""
+
+    def _fit(self, dataset: DataFrame) -> ScopeRegressorModel:
+        loss = self._choice("loss", ("squaredError", "squared", "huber", "poisson"))
+        solver = self._choice("solver", ("auto", "normal", "l-bfgs"))
+        delta = self._given("huberDelta") if loss == "huber" else None
+        fitted = self._train(dataset, solver, loss=loss.removesuffix("Error"), huber_delta=delta)
+        return self._copyValues(ScopeRegressorModel(fitted)._resetUid(self.uid))

@@ -1,0 +1,185 @@
+"""The fitted models. They score through Arrow, with no MPI."""
+
+import os
+import tempfile
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark import ml
+from pyspark.ml.functions import array_to_vector
+from pyspark.ml.linalg import DenseMatrix, DenseVector
+from pyspark.ml.util import DefaultParamsReader, DefaultParamsWriter, MLReadable, MLWritable
+from pyspark.sql import DataFrame, functions
+
+from scope_mpi._data.arrays import Arrays
+from scope_mpi._data.rows import parts_of
+from scope_mpi._errors import InputError
+from scope_mpi._model import store
+from scope_mpi._model.fitted import Fitted
+from scope_mpi._model.model import Model
+from scope_mpi.spark import _features
+from scope_mpi.spark._params import Classifying, Common, Regressing
+
+_PIECE = 1 << 20
+
+
+def _scores(fitted: Fitted, features: pa.Array, offsets: pa.Array) -> np.ndarray:
+    block, width = _features.unpack(features, fitted.width)
+    table = Arrays("", (len(block), width), *parts_of(block))
+    table.offsets = offsets.to_numpy(zero_copy_only=False)
+    return np.hstack([fitted.scores(batch) for batch in table.batches(0, len(block))])
+
+
+def _lists(rows: np.ndarray) -> pa.Array:
+    """From classes × rows."""
+    return pa.ListArray.from_arrays(np.arange(0, rows.size + 1, len(rows)), rows.T.ravel())
+
+
+class _Writer(DefaultParamsWriter):
+    """The parameters as Spark stores them, and the model's own file as rows of Parquet."""
+
+    def saveImpl(self, path: str) -> None:
+        super().saveImpl(path)
+        with tempfile.TemporaryDirectory() as folder:
+            store.save(self.instance._fitted, Path(folder, "model"))  # type: ignore[attr-defined]
+            data = Path(folder, "model").read_bytes()
+        pieces = [(start, data[start : start + _PIECE]) for start in range(0, len(data), _PIECE)]
+        frame = self.sparkSession.createDataFrame(pieces, "start long, piece binary")
+        frame.coalesce(1).write.parquet(os.path.join(path, "data"))
+
+
+class _Reader(DefaultParamsReader):
+    def load(self, path: str) -> Any:
+        model = super().load(path)
+        pieces = self.sparkSession.read.parquet(os.path.join(path, "data")).collect()
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "model").write_bytes(b"".join(row.piece for row in sorted(pieces)))
+            model._fitted = store.load(Path(folder, "model"))
+        return model
+
+
+class _ScopeModel(Common, ml.Model, MLReadable, MLWritable):
+    def __init__(self, _fitted: Any = None) -> None:
+        super().__init__()
+        self._fitted: Fitted = _fitted
+
+    def write(self) -> Any:
+        return _Writer(self)
+
+    @classmethod
+    def read(cls) -> Any:
+        return _Reader(cls)  # type: ignore[arg-type]
+
+    @property
+    def model(self) -> Model:
+        """The `scope_mpi.Model`, which has the status and the certified gap."""
+        return Model(self._fitted)
+
+    @property
+    def numFeatures(self) -> int:
+        return self._fitted.width
+
+    @property
+    def coefficients(self) -> DenseVector:
+        if len(self._fitted.coef) > 1:
+            raise InputError("beyond two classes, use coefficientMatrix and interceptVector")
+        return DenseVector(self._fitted.coef[0])
+
+    @property
+    def intercept(self) -> float:
+        if len(self._fitted.coef) > 1:
+            raise InputError("beyond two classes, use coefficientMatrix and interceptVector")
+        return float(self._fitted.intercept[0])
+
+    def _scored(self, frame: DataFrame, score: Any, schema: str) -> Any:
+        name = self._given("offsetCol")
+        offsets = functions.col(name).cast("double") if name else functions.lit(0.0)
+        features = _features.plain(frame, self.getFeaturesCol())
+        return functions.arrow_udf(score, schema)(features, offsets)  # type: ignore[call-overload]
+
+    def _with(self, frame: DataFrame, columns: dict[str, Any]) -> DataFrame:
+        for name in set(columns) & set(frame.columns):
+            raise InputError(f"the column {name} already exists")
+        return frame.withColumns({name: column for name, column in columns.items() if name})
+
+
+class ScopeRegressorModel(Regressing, _ScopeModel):
+    """What `ScopeRegressor.fit` gives."""
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        fitted = self._fitted
+
+        def score(features: pa.Array, offsets: pa.Array) -> pa.Array:
+            return pa.array(fitted.predictions(_scores(fitted, features, offsets)))
+
+        return self._with(
+            dataset, {self.getPredictionCol(): self._scored(dataset, score, "double")}
+        )
+
+
+class ScopeClassifierModel(Classifying, _ScopeModel):
+    """What `ScopeClassifier.fit` gives. Its vectors are in the order of `model.classes`."""
+
+    @property
+    def numClasses(self) -> int:
+        return max(len(self._fitted.coef), 2)
+
+    @property
+    def coefficientMatrix(self) -> DenseMatrix:
+        return DenseMatrix(*self._fitted.coef.shape, self._fitted.coef.ravel(), isTransposed=True)
+
+    @property
+    def interceptVector(self) -> DenseVector:
+        return DenseVector(self._fitted.intercept)
+
+    def _handicaps(self) -> np.ndarray:
+        """What the thresholds take from each output's score."""
+        one, each, is_two = (
+            self._given("threshold"),
+            self._given("thresholds"),
+            self.numClasses == 2,
+        )
+        if not self._fitted.has_probabilities:
+            return np.array([one if one is not None and is_two else 0.0])
+        if each is None:
+            each = [1 - one, one] if one is not None and is_two else [1.0] * self.numClasses
+        if len(each) != self.numClasses or min(each) < 0:
+            raise InputError(f"thresholds must be {self.numClasses} probabilities, not {each}")
+        logs = np.log(np.maximum(each, 1e-300))
+        return np.diff(logs) if is_two else logs
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        fitted, handicaps = self._fitted, self._handicaps()[:, None]
+        is_text = fitted.classes is not None and fitted.classes.dtype.kind == "U"
+
+        def score(features: pa.Array, offsets: pa.Array) -> pa.Array:
+            scores = _scores(fitted, features, offsets)
+            labels = fitted.predictions(scores - handicaps)
+            parts = [
+                _lists(np.vstack([-scores, scores]) if len(scores) == 1 else scores),
+                _lists(np.exp(fitted.log_probabilities(scores))),
+                pa.array(labels if is_text else labels.astype(np.float64)),
+            ]
+            return pa.StructArray.from_arrays(parts, ["raw", "shares", "label"])
+
+        schema = (
+            f"raw array<double>, shares array<double>, label {'string' if is_text else 'double'}"
+        )
+        name = f"scope_{uuid.uuid4().hex}"
+        scored, found = (
+            dataset.withColumn(name, self._scored(dataset, score, schema)),
+            functions.col(name),
+        )
+        columns = {self.getRawPredictionCol(): array_to_vector(found["raw"])}
+        if fitted.has_probabilities:
+            columns[self.getProbabilityCol()] = array_to_vector(found["shares"])
+        return self._with(scored, columns | {self.getPredictionCol(): found["label"]}).drop(name)
+
+
+def load_model(path: str | os.PathLike[str]) -> ScopeClassifierModel | ScopeRegressorModel:
+    """A model file that the `train` command wrote, on the driver's disk, as a Spark model."""
+    fitted = store.load(path)
+    return (ScopeRegressorModel if fitted.classes is None else ScopeClassifierModel)(fitted)
