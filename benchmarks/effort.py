@@ -12,7 +12,7 @@ from benchmarks import peers, reference, results
 from benchmarks.cases import Case
 
 CAP = 30.0  # seconds for one fit
-_BEHIND = 2.0  # a peer this many times slower than the best so far is given up
+CLOSE = 1.4  # a peer this many times slower than the best so far is given up
 
 
 class PeerProcess:
@@ -65,7 +65,7 @@ def _least(
         seconds, objective = tried[index]
         if objective < goal or seconds == math.inf:
             high = index
-        elif seconds > 0.6 * cap:
+        elif seconds > 0.9 * cap:
             return None
         else:
             low = index
@@ -82,7 +82,7 @@ def calibrate(case: Case) -> dict[str, dict[str, Any]]:
             process, efforts, tried = PeerProcess(name, case), peers.PEERS[name].efforts, {}
             for gap in sorted(case.gaps, reverse=True):
                 row = found[str(gap)]
-                cap = min([CAP] + [_BEHIND * entry[1] for entry in row.values() if entry])
+                cap = min([CAP] + [CLOSE * entry[1] for entry in row.values() if entry])
                 index = _least(process, efforts, tried, optimum + gap, cap)
                 row[name] = None if index is None else (efforts[index], tried[index][0])
                 print(f"{case.name}, to {gap:g}: {name}: {row[name]}", flush=True)

@@ -138,12 +138,17 @@ PEERS = {
 }
 
 
+_FAVOURITES = {"flights": "LIBLINEAR primal", "clicks": "Snap ML"}
+
+
 def entrants(case: Case) -> list[str]:
-    return [
+    """The likely winner goes first, since its time caps the trials of the others."""
+    names = [
         name
         for name, peer in PEERS.items()
         if case.kind in peer.kinds and (not peer.data or case.data in peer.data)
     ]
+    return sorted(names, key=lambda name: name != _FAVOURITES.get(case.data))
 
 
 def serve(peer: str, case: Case) -> None:

@@ -8,7 +8,6 @@ from benchmarks import effort, ours, problems, reference, results
 from benchmarks.cases import LOGISTIC, OTHER_MODELS, Case
 
 _REPEATS = 3
-_CLOSE = 1.5  # peers that were within this factor of the fastest are raced again
 
 
 def _race(case: Case, gap: float, entries: dict[str, Any]) -> dict[str, Any]:
@@ -18,7 +17,7 @@ def _race(case: Case, gap: float, entries: dict[str, Any]) -> dict[str, Any]:
     finalists = {
         name: effort.PeerProcess(name, case)
         for name, entry in entries.items()
-        if entry and entry[1] <= _CLOSE * fastest
+        if entry and entry[1] <= effort.CLOSE * fastest
     }
     runs, times = [], dict.fromkeys(finalists, math.inf)
     for _ in range(_REPEATS):

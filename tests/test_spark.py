@@ -186,7 +186,7 @@ def test_a_model_file_scores_in_spark_as_it_is_and_exported(spark, loss, labels,
 def test_what_cannot_run_is_refused_with_the_cure(spark, monkeypatch):
     X, y = unscaled()
     frame = frame_of(spark, X, y)
-    with pytest.raises(scope_mpi.InputError, match="has 2 task slots. Lower numWorkers"):
+    with pytest.raises(scope_mpi.InputError, match=r"has 2 task slots\. Lower numWorkers"):
         ScopeClassifier(numWorkers=3).fit(frame)
     X[250, 3] = np.nan
     with pytest.raises(scope_mpi.InputError, match="rank 2, row 100: column 3 is nan"):
@@ -199,7 +199,7 @@ def test_what_cannot_run_is_refused_with_the_cure(spark, monkeypatch):
             ScopeClassifier().fit(frame)
     spark.sparkContext._conf.set("spark.dynamicAllocation.enabled", "true")
     try:
-        with pytest.raises(scope_mpi.InputError, match="dynamicAllocation.enabled=false"):
+        with pytest.raises(scope_mpi.InputError, match=r"dynamicAllocation\.enabled=false"):
             ScopeClassifier().fit(frame)
     finally:
         spark.sparkContext._conf.set("spark.dynamicAllocation.enabled", "false")
