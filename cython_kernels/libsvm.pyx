@@ -1,7 +1,7 @@
 """The LIBSVM parser: text in, CSR arrays out, with correctly rounded values."""
 
 from libc.float cimport DBL_MAX, FLT_MAX, LDBL_MANT_DIG
-from libc.math cimport NAN, fabs
+from libc.math cimport INFINITY, NAN, fabs
 from libc.stdint cimport int64_t, uint64_t
 from libc.stdio cimport snprintf
 from libc.stdlib cimport strtod, strtof
@@ -254,8 +254,12 @@ cdef void scan_rows(text begin, text end, real* values, Output* out) noexcept no
                     if value > DBL_MAX:
                         fault = HUGE_VALUE
             if fault != FINE:
-                out.fault, out.fault_at = fault, token - begin
-                return
+                if out.fault == FINE:
+                    out.fault, out.fault_at = fault, token - begin
+                out.labels[out.rows], count, fault, p = INFINITY, row_first, FINE, token
+                while p[0] != b"\n" and p[0] != b"\r":
+                    p += 1
+                break
             if real is float and value >= 16777216.0:
                 if fabs(round_decimal(&number, False) - value) >= 1:
                     out.rounded = True
@@ -271,8 +275,8 @@ cdef void scan_rows(text begin, text end, real* values, Output* out) noexcept no
 def parse(data, int64_t size, labels, row_starts, indptr, indices, values):
     """Parse the first `size` bytes of `data`. They end in a line break, and 8 more follow.
 
-    Returns (rows, fault, where the fault is, whether a row is unsorted, whether an integer was
-    rounded). The rows before a fault are complete.
+    Returns (rows, the first fault, where that is, whether a row is unsorted, whether an integer was
+    rounded). A row with a fault is left empty, with an infinite label.
     """
     cdef text begin = <text>reading(data, "uint8", size + PADDING)
     if size < 1 or not (begin[size - 1] == b"\n" or begin[size - 1] == b"\r"):

@@ -30,6 +30,11 @@ def for_rows(rows: int, outputs: int) -> int:
     return rows * (_A_ROW + outputs * _A_ROW_AN_OUTPUT)
 
 
+def used_columns(width: int, values: int, mapped: bool) -> int:
+    """At most this many columns have a value. Rows on disk keep the empty ones too."""
+    return width if mapped else min(width, values)
+
+
 def _fields(path: str) -> dict[str, int]:
     """The sizes in a /proc file, in bytes; none where there is no /proc."""
     with suppress(OSError):

@@ -47,7 +47,7 @@ def fit(
     if validation:  # so that a bad label there is found before the training
         zeros = dataclasses.replace(blank, coef=np.zeros((len(blank.intercept), data.layout.width)))
         metrics.mean_loss(team, validation, zeros, study.class_factors)
-    start = _starting_point(init, study) if init else None
+    start = _starting_point(init, study, data.layout) if init else None
     _announce(
         progress,
         study,
@@ -107,13 +107,17 @@ def _blank(study: Study, layout: Layout, settings: Settings) -> Fitted:
     )
 
 
-def _starting_point(init: Fitted, study: Study) -> Point:
+def _starting_point(init: Fitted, study: Study, layout: Layout) -> Point:
     theirs, ours = ([] if c is None else c.tolist() for c in (init.classes, study.classes))
     if theirs != ours:
         raise InputError(
             f"the --init model has the classes {theirs!s:.200}, but this run has {ours!s:.200}"
         )
-    return Point(init.coef, init.intercept)
+    if not (init.encoding.schema and layout.encoding.schema):
+        return Point(init.coef, init.intercept)
+    places = {name: j for j, name in enumerate(init.encoding.names(init.width))}
+    order = [places.get(name, -1) for name in layout.encoding.names(layout.width)]
+    return Point(np.pad(init.coef, ((0, 0), (0, 1)))[:, order], init.intercept)
 
 
 def _announce(

@@ -11,7 +11,7 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from scope_mpi import InputError
 from scope_mpi._data import libsvm, text
-from scope_mpi._data.source import ReadOptions
+from scope_mpi._data.source import Reading, ReadOptions
 from tests.support import generate, load, write
 
 CLEAN = "1 1:0.5 3:2\n-1 2:-1.25\n1\n-1 1:1 2:10 3:0.125\n"
@@ -46,9 +46,8 @@ def test_every_spelling_gives_the_same_rows(spelling, workers):
 def test_a_split_at_any_byte_gives_each_row_once(spelling):
     size = Path("in.svm").write_bytes(SPELLINGS[spelling])
     for cut in range(size + 1):
-        halves = [
-            libsvm.read_bytes("in.svm", *r, ReadOptions(), []) for r in [(0, cut), (cut, size)]
-        ]
+        source, reading = libsvm.survey("in.svm", ReadOptions()), Reading(ReadOptions())
+        halves = [libsvm.read_bytes(source, *r, reading) for r in [(0, cut), (cut, size)]]
         lengths = [n for half in halves for batch in half for n in np.diff(batch.X.indptr)]
         assert lengths == [2, 1, 0, 3]
 

@@ -1,8 +1,11 @@
 """The commands and their options."""
 
 import argparse
+import csv
+import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from scope_mpi import __version__
@@ -11,7 +14,7 @@ from scope_mpi._errors import InputError
 from scope_mpi._export import FORMATS
 from scope_mpi._settings import DEFAULT_L2, DTYPES, LOCAL_RESULTS, LOSSES, METHODS, Settings
 
-_DATA = "files, folders or globs, of LIBSVM text or HDF5"
+_DATA = "files, folders or globs, of LIBSVM, CSV or TSV (packed or not), Parquet, HDF5, .h5ad or .npz"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,21 +60,46 @@ def _class_weights(text: str) -> str | dict[str, float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not balanced, or LABEL=W,…") from None
 
 
-def _add_input_options(
-    parser: argparse.ArgumentParser, may_hash: bool, holds_rows: bool = True
-) -> None:
-    add = parser.add_argument_group("input").add_argument
-    default = "1, unless index 0 appears" if may_hash else "the model's"
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True)) if name]
+
+
+def _delimiter(text: str) -> str:
+    text = "\t" if text.lower() in ("tab", "\\t") else text
+    if not (len(text) == 1 and text.isascii()) or text.isalnum() or text in '"\r\n.':
+        raise argparse.ArgumentTypeError("must be tab, or one sign such as ; or |")
+    return text
+
+
+def _finite(text: str) -> float:
+    with suppress(ValueError):
+        if math.isfinite(float(text)):
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+
+
+def _add_input_options(parser: argparse.ArgumentParser, holds_rows: bool = True) -> None:
+    add = parser.add_argument_group(
+        "input", "A model, and shards, remember how their input was read."
+    ).add_argument
+    add("--skip-bad-rows", action="store_true", help="skip and count them, instead of stopping")
+    add("--positive-above", type=_finite, metavar="X", help="make the label 1 if it is > X, else 0")
+    add(
+        "--hash-bits",
+        type=_between(1, 30),
+        metavar="N",
+        help="hash categories, or LIBSVM indices, into 2^N columns",
+    )
     add(
         "--index-base",
         type=int,
         choices=(0, 1),
-        help=f"the first LIBSVM index (default: {default})",
+        help="the first LIBSVM index (default: 1, unless index 0 appears)",
     )
     add(
         "--dtype",
         choices=DTYPES,
-        help="how values are held (default: float32 for text, else as stored)",
+        help="how values are held (default: float32 for LIBSVM, float64 for tables, else as stored)",
     )
     if holds_rows:
         add(
@@ -80,13 +108,46 @@ def _add_input_options(
             default="auto",
             help="leave shards on disk (default: auto, where they don't fit in memory)",
         )
-    if may_hash:
-        add(
-            "--hash-bits",
-            type=_between(1, 30),
-            metavar="N",
-            help="hash LIBSVM indices into 2^N columns",
-        )
+
+    add = parser.add_argument_group("tables", "NAMES are separated by commas.").add_argument
+    add("--label", metavar="NAME", help="the column to predict (default: label, y or target)")
+    add("--weight", metavar="NAME", help="the column of the rows' weights")
+    add("--offset", metavar="NAME", help="a column that is added to the scores")
+    add("--id", metavar="NAME", help="a column that predict copies to its output")
+    for option, meaning in (
+        ("--features", "the columns to learn from (default: all the others)"),
+        ("--categorical", "columns whose numbers are categories; words always are"),
+        ("--ignore", "columns to leave out"),
+    ):
+        add(option, type=_names, action="extend", default=[], metavar="NAMES", help=meaning)
+    add(
+        "--missing",
+        choices=("error", "skip", "mean"),
+        help="what a missing number does: stop, skip its row, or become the mean (default: error)",
+    )
+    add("--delimiter", type=_delimiter, metavar="SIGN", help="(default: told from the file)")
+    add("--decimal", choices=(".", ","), metavar=".|,", help="(default: told from the file)")
+    add("--no-header", action="store_true", help="the first row is data; columns are 1, 2, …")
+
+
+def _add_inspect(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", nargs="+", metavar="DATA", help=_DATA)
+    add(
+        "--workers",
+        type=_between(1, 10**6),
+        metavar="P",
+        help="how many Workers to estimate the memory for (default: those of this run)",
+    )
+    add("--json", action="store_true", help="print one JSON object")
+    _add_input_options(parser, holds_rows=False)
+
+
+def _add_report(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("logs", nargs="+", metavar="LOG", help="files that train --log wrote, or is still writing")
+    add("--out", required=True, metavar="FILE.html", help="the page")
+    add("--quiet", action="store_true", help="print only warnings and errors")
 
 
 def _add_shard(parser: argparse.ArgumentParser) -> None:
@@ -105,7 +166,7 @@ def _add_shard(parser: argparse.ArgumentParser) -> None:
         help="encode the input as this model's data, or these shards, were",
     )
     add("--quiet", action="store_true", help="print only warnings and errors")
-    _add_input_options(parser, may_hash=True, holds_rows=False)
+    _add_input_options(parser, holds_rows=False)
 
 
 def _add_train(parser: argparse.ArgumentParser) -> None:
@@ -197,13 +258,13 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
         choices=LOCAL_RESULTS,
         help="the iterate that a Worker sends (default: last)",
     )
-    _add_input_options(parser, may_hash=True)
+    _add_input_options(parser)
 
 
 def _add_scoring(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file that train wrote")
     parser.add_argument("data", nargs="+", metavar="DATA", help=_DATA)
-    _add_input_options(parser, may_hash=False)
+    _add_input_options(parser)
 
 
 def _add_predict(parser: argparse.ArgumentParser) -> None:
@@ -237,10 +298,12 @@ def build_parser() -> argparse.ArgumentParser:
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, summary, add_options in (
         ("shard", "convert data to HDF5 shards, which any number of Workers can read", _add_shard),
+        ("inspect", "describe data, and the memory that training on it will need", _add_inspect),
         ("train", "train a model, until it is proven to be near the optimum", _add_train),
         ("predict", "write a CSV row of predictions for each row of the data", _add_predict),
         ("evaluate", "measure a model on labelled data", _add_evaluate),
         ("export", "write a model for another tool", _add_export),
+        ("report", "draw the logs of runs on one self-contained page", _add_report),
     ):
         add_options(
             subparsers.add_parser(

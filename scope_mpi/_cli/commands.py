@@ -3,15 +3,17 @@
 import dataclasses
 import math
 import os
+import re
 from argparse import Namespace
 from functools import partial
 
 from scope_mpi import _export, _kernels, _signals, _training
 from scope_mpi._attend import attending
+from scope_mpi._cli import description
 from scope_mpi._comm.team import Team
-from scope_mpi._data import files, loading, shards
+from scope_mpi._data import files, hdf5, inspection, loading, shards
 from scope_mpi._data.layout import Like
-from scope_mpi._data.source import ReadOptions
+from scope_mpi._data.source import Notes, ReadOptions
 from scope_mpi._errors import EXIT_NOT_CONVERGED, InputError, complain
 from scope_mpi._files import check_writable
 from scope_mpi._model import metrics, predictions, store
@@ -22,11 +24,18 @@ from scope_mpi._settings import Settings
 warn = partial(complain, "warning")
 
 
-def _read_options(args: Namespace, need_labels: bool) -> ReadOptions:
+def _read_options(args: Namespace, purpose: str) -> ReadOptions:
     given = {
         f.name: getattr(args, f.name) for f in dataclasses.fields(ReadOptions) if f.name in args
     }
-    return ReadOptions(**given, need_labels=need_labels)
+    for option in ("features", "categorical", "ignore") if args.no_header else ():
+        spans = (re.fullmatch(r"(\d{1,5})-(\d{1,5})", name) or name for name in given[option])
+        given[option] = [
+            str(name)
+            for span in spans
+            for name in ([span] if isinstance(span, str) else range(int(span[1]), int(span[2]) + 1))
+        ]
+    return ReadOptions(**given, purpose=purpose)
 
 
 def _check_outputs(inputs: list[str], **outputs: str | None) -> None:
@@ -49,10 +58,10 @@ def _like_model(path: str, model: Fitted) -> Like:
 def _like(path: str) -> Like:
     if not os.path.isdir(path):
         return _like_model(path, store.load(path))
-    source = files.survey([path], [])[0]
+    source = files.survey([path], ReadOptions(), Notes())[0]
     if source.shard is None or source.width is None:
         raise InputError(f"--like {path} is neither a model nor a folder of shards")
-    return Like(path, source.encoding, source.width)
+    return Like(path, hdf5.encoding(source.path), source.width)
 
 
 def _load(team: Team, paths: list[str], options: ReadOptions, like: Like | None) -> loading.Dataset:
@@ -67,13 +76,22 @@ def shard(team: Team, args: Namespace) -> int:
     progress = Progress(warn, quiet=args.quiet)
     like = None if args.like is None else _like(args.like)
     progress.say(f"reading {_named(args.data)}")
-    done = shards.write(team, args.data, args.out, args.shards, _read_options(args, False), like)
+    done = shards.write(team, args.data, args.out, args.shards, _read_options(args, "store"), like)
     for warning in done.warnings:
         warn(warning)
     progress.say(
         f"wrote {plural(done.layout.rows, 'row')} × {plural(done.layout.width, 'column')} to "
         f"{plural(done.count, 'shard')} in {args.out}"
     )
+    return 0
+
+
+def inspect(team: Team, args: Namespace) -> int:
+    options = _read_options(args, "store")
+    found, warnings = inspection.describe(team, args.data, options, args.workers or team.size)
+    for warning in warnings:
+        warn(warning)
+    show(to_json(found) if args.json else description.as_text(found, options))
     return 0
 
 
@@ -90,7 +108,7 @@ def train(team: Team, args: Namespace) -> int:
         like = dataclasses.replace(_like_model(args.init, init), may_grow=True)
     with attending(team, settings, progress, _signals.STARTED) as checkpoint:
         progress.say(f"reading {_named(args.data)}")
-        options, validation = _read_options(args, need_labels=True), None
+        options, validation = _read_options(args, "fit"), None
         data = _load(team, args.data, dataclasses.replace(options, fingerprint=True), like)
         if args.validation:
             like = Like("the training data", data.layout.encoding, data.layout.width)
@@ -108,7 +126,7 @@ def train(team: Team, args: Namespace) -> int:
 def predict(team: Team, args: Namespace) -> int:
     model = store.load(args.model)
     _check_outputs([args.model, *args.data], out=args.out)
-    data = _load(team, args.data, _read_options(args, False), _like_model(args.model, model))
+    data = _load(team, args.data, _read_options(args, "predict"), _like_model(args.model, model))
     predictions.write(team, data, model, args.out)
     if not args.quiet:
         show(f"wrote {plural(data.layout.rows, 'prediction')} to {args.out}")
@@ -117,7 +135,7 @@ def predict(team: Team, args: Namespace) -> int:
 
 def evaluate(team: Team, args: Namespace) -> int:
     model = store.load(args.model)
-    data = _load(team, args.data, _read_options(args, True), _like_model(args.model, model))
+    data = _load(team, args.data, _read_options(args, "fit"), _like_model(args.model, model))
     found = metrics.evaluate(team, data, model)
     if args.json:
         show(to_json(found))
@@ -135,6 +153,17 @@ def export(team: Team, args: Namespace) -> int:
     if os.path.realpath(args.out) == os.path.realpath(args.model):
         raise InputError(f"--out {args.out} is also an input")
     _export.export(model, args.to, args.out, warn)
+    Progress(warn, quiet=args.quiet).say(f"wrote {args.out}")
+    return 0
+
+
+def report(team: Team, args: Namespace) -> int:
+    from scope_mpi import _report
+
+    for log in args.logs:
+        if os.path.realpath(log) == os.path.realpath(args.out):
+            raise InputError(f"--out {args.out} is also an input")
+    _report.write(args.logs, args.out)
     Progress(warn, quiet=args.quiet).say(f"wrote {args.out}")
     return 0
 

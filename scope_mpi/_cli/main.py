@@ -12,10 +12,12 @@ from scope_mpi._errors import announce, describe
 _COMMANDS = {
     None: self_check.run,
     "shard": commands.shard,
+    "inspect": commands.inspect,
     "train": commands.train,
     "predict": commands.predict,
     "evaluate": commands.evaluate,
     "export": commands.export,
+    "report": commands.report,
 }
 
 

@@ -19,7 +19,8 @@ from scope_mpi._settings import Settings
 _ROWS, _COLUMNS = 4000, 200  # on each Worker
 
 _NEXT = """
-The installation works. To go on with your own data (LIBSVM text or HDF5):
+The installation works. To go on with your own data (LIBSVM, CSV, Parquet, HDF5, …):
+  {run} inspect train.svm
   {run} shard train.svm --out shards
   {run} train shards --out model.h5 --l2 1e-4
   {run} evaluate model.h5 test.svm"""

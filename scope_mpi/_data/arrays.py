@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._data import paging
 from scope_mpi._data.rows import BATCH_VALUES, MAX_COLUMNS, Batch, Block, Csr
+from scope_mpi._data.source import ReadOptions
 from scope_mpi._errors import InputError
 
 _ROW_WORK = 4  # a row costs about as much as this many values
@@ -33,6 +35,8 @@ class Arrays:
     offsets: Any = None
     first_row: int = 0
     """The number that its first row has in a message."""
+    ids: Any = None
+    is_lenient: bool = False
 
     def __post_init__(self) -> None:
         rows, width = self.shape
@@ -73,6 +77,11 @@ class Arrays:
     def is_sparse(self) -> bool:
         return self.indptr is not None
 
+    @property
+    def bytes_in_memory(self) -> int:
+        """Of its values and indices."""
+        return self.values.size * (np.dtype(value_type(self.values.dtype)).itemsize + 4 * self.is_sparse)
+
     def work_before(self, row: int) -> int:
         stored = int(self.indptr[row]) if self.is_sparse else row * self.shape[1]
         return stored + _ROW_WORK * row
@@ -94,7 +103,22 @@ class Arrays:
             yield self._batch(start, end, dtype)
             start = end
 
-    def _batch(self, start: int, stop: int, dtype: str) -> Batch:
+    def read(self, start: int, stop: int, options: ReadOptions) -> Iterator[Batch]:
+        """The rows of a file, whose middle lies in this range of its work."""
+        if self.labels is None and options.purpose == "fit":
+            raise InputError(f"{self.name} has no dataset y with the labels")
+        if options.purpose == "predict":
+            self.labels = self.weights = None
+        self.ids = None if options.purpose == "fit" else self.ids
+        self.is_lenient = options.skip_bad_rows or options.missing == "skip"
+        for batch in self.batches(self.row_at(start), self.row_at(stop), options.dtype):
+            stored = batch.X
+            batch.X = stored.compacted() if isinstance(stored, Csr) else stored
+            yield batch
+            paging.release([stored])
+
+    def unchecked(self, start: int, stop: int, dtype: str) -> Batch:
+        """These rows' X alone. Its indices are sound, but its values may be anything."""
         prefix, first = f"{self.name}, " if self.name else "", self.first_row + start
         batch = Batch(np.empty((0, 0)), None, None, None, lambda i: f"{prefix}row {first + i}")
         with np.errstate(over="ignore", invalid="ignore"):
@@ -102,16 +126,20 @@ class Arrays:
                 batch.X = self._csr(batch, start, stop, dtype)
             else:
                 batch.X = np.require(self.values[start:stop], dtype, "CA")
-        _check_finite(batch, batch.X, dtype)
+        return batch
+
+    def _batch(self, start: int, stop: int, dtype: str) -> Batch:
+        batch = self.unchecked(start, stop, dtype)
+        batch.is_lenient = self.is_lenient
+        check_finite(batch, batch.X, False)
         if self.labels is not None:
             batch.labels = _labels(batch, self.labels[start:stop].reshape(-1))
         if self.weights is not None:
-            batch.weights = weights = np.array(self.weights[start:stop], np.float64).reshape(-1)
-            bad = ~(np.isfinite(weights) & (weights >= 0))
-            batch.refuse(bad, lambda i: f"the weight is {weights[i]}; it must be finite and ≥ 0")
+            batch.weights = np.array(self.weights[start:stop], np.float64).reshape(-1)
         if self.offsets is not None:
-            batch.offsets = offsets = np.array(self.offsets[start:stop], np.float64).reshape(-1)
-            batch.refuse(~np.isfinite(offsets), lambda i: f"the offset is {offsets[i]}")
+            batch.offsets = np.array(self.offsets[start:stop], np.float64).reshape(-1)
+        check_weights(batch)
+        batch.ids = None if self.ids is None else self.ids[start:stop].astype("S")
         return batch
 
     def _csr(self, batch: Batch, start: int, stop: int, dtype: str) -> Csr:
@@ -132,18 +160,27 @@ class Arrays:
         return block.summed()
 
 
-def _check_finite(batch: Batch, block: Block, dtype: str) -> None:
+def check_finite(batch: Batch, block: Block, skips: bool) -> None:
     values = block.values if isinstance(block, Csr) else block.reshape(-1)
-    if values.size and not (np.isfinite(values.min()) and np.isfinite(values.max())):
-        position = int(np.isfinite(values).argmin())
-        if isinstance(block, Csr):
-            row, column = block.row_of(position), int(block.indices[position])
-        else:
-            row, column = divmod(position, block.shape[1])
-        raise InputError(
-            f"{batch.locate(row)}: column {column} is {values[position]} (as {dtype}); "
-            "values must be finite"
-        )
+    if not values.size or (np.isfinite(values.min()) and np.isfinite(values.max())):
+        return
+    bad = ~np.isfinite(values)
+    position = int(bad.argmax())
+    if isinstance(block, Csr):
+        rows, column = block.rows_with(bad), int(block.indices[position])
+    else:
+        rows, column = bad.reshape(block.shape).any(axis=1), position % block.shape[1]
+    cause = f"column {column} is {values[position]} (as {values.dtype}); values must be finite"
+    (batch.skip if skips else batch.refuse)(rows, lambda _: cause)
+
+
+def check_weights(batch: Batch) -> None:
+    """And the offsets."""
+    if (weights := batch.weights) is not None:
+        bad = ~(np.isfinite(weights) & (weights >= 0))
+        batch.refuse(bad, lambda i: f"the weight is {weights[i]}; it must be finite and ≥ 0")
+    if (offsets := batch.offsets) is not None:
+        batch.refuse(~np.isfinite(offsets), lambda i: f"the offset is {offsets[i]}")
 
 
 def _labels(batch: Batch, labels: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from scope_mpi._comm.team import Message
 from scope_mpi._data.rows import Batch, Csr, as_csr, as_dense, as_dtype
-from scope_mpi._data.source import Encoding, ReadOptions, Source
+from scope_mpi._data.source import Encoding, Notes, ReadOptions, Source
 from scope_mpi._errors import InputError
 
 
@@ -25,7 +25,9 @@ class Tally(Message):
     label_kinds: dict[str, str] = field(default_factory=dict)
     """NumPy's kind of label, or "w" for whole floats, and a file that has it."""
     label_bytes: int = 0
-    warnings: list[str] = field(default_factory=list)
+    id_bytes: int | None = None
+    """The longest id's, if there are any."""
+    notes: Notes = field(default_factory=Notes)
 
     def count(self, source: Source, batch: Batch) -> None:
         block, labels = batch.X, batch.labels
@@ -43,6 +45,8 @@ class Tally(Message):
         if labels is not None and kind == "U":
             self.label_bytes = max(self.label_bytes, *(len(x.encode()) for x in set(labels)))
         self.label_kinds.setdefault(kind, source.path)
+        if batch.ids is not None:
+            self.id_bytes = max(self.id_bytes or 0, batch.ids.itemsize)
 
     def add(self, other: "Tally") -> None:
         self.rows += other.rows
@@ -51,7 +55,9 @@ class Tally(Message):
             setattr(self, name, max(getattr(self, name), getattr(other, name)))
         self.label_bytes = max(self.label_bytes, other.label_bytes)
         self.label_kinds = other.label_kinds | self.label_kinds
-        self.warnings += other.warnings
+        if other.id_bytes is not None:
+            self.id_bytes = max(self.id_bytes or 0, other.id_bytes)
+        self.notes.add(other.notes)
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,7 @@ class Layout(Message):
     has_offsets: bool = False
     mapped: bool = False
     """Whether rows stay in their files, and can't be changed."""
+    id_name: str | None = None
 
     def conform(self, source: Source, batch: Batch) -> Batch:
         """Bring a batch to this layout. Raw indices are shifted in place."""
@@ -94,52 +101,18 @@ class Layout(Message):
         return replace(batch, X=block, labels=labels)
 
 
-def settle_options(sources: list[Source], options: ReadOptions, like: Like | None) -> ReadOptions:
-    """Give text the encoding of the model or shards that it goes with; refuse what disagrees."""
-    known = [(like.name, like.encoding)] if like else []
-    known += [(s.path, s.encoding) for s in sources if s.width is not None]
-    if options.hash_bits is not None:
-        known.append(("the command line", Encoding(None, options.hash_bits)))
-    for name, encoding in known[1:]:
-        if encoding.hash_bits != known[0][1].hash_bits:
-            raise InputError(
-                f"{name} has {_hashing(encoding)}, but {known[0][0]} has {_hashing(known[0][1])}"
-            )
-    based = [(name, e.index_base) for name, e in known if e.index_base is not None]
-    for name, base in based[1:]:
-        if base != based[0][1]:
-            raise InputError(
-                f"{name} was sharded with index base {base}, but {based[0][0]} has index base "
-                f"{based[0][1]}. Shard it again with --like, or with --index-base {based[0][1]}"
-            )
-    if based and options.index_base is None:
-        options = replace(options, index_base=based[0][1])
-    return replace(options, hash_bits=known[0][1].hash_bits if known else None)
-
-
-def _hashing(encoding: Encoding) -> str:
-    return f"--hash-bits {encoding.hash_bits}" if encoding.hash_bits else "no hashing"
-
-
-def refuse_index_zero(source: Source, batch: Batch, options: ReadOptions) -> None:
-    block = batch.X
-    is_one_based = options.index_base == 1 and options.hash_bits is None
-    if is_one_based and source.width is None and isinstance(block, Csr) and not block.indices.all():
-        raise InputError(
-            f"{batch.locate(block.row_of(int(block.indices.argmin())))}: index 0, but the index "
-            "base is 1. If this input is zero-based, say --index-base 0"
-        )
-
-
 def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like | None) -> Layout:
     """`options` are settled, and `tally` covers all of `sources`."""
     if tally.rows == 0:
         name = sources[0].path or "the input"
-        raise InputError(f"{name} has no rows" if len(sources) == 1 else "the input has no rows")
+        name = name if len(sources) == 1 else "the input"
+        if tally.notes.skipped:
+            raise InputError(f"every row of {name} was skipped, such as {tally.notes.first_skipped}")
+        raise InputError(f"{name} has no rows")
     widths = [source.width for source in sources if source.width is not None]
     bases = [s.encoding.index_base for s in sources if s.encoding.index_base is not None]
     guess, text_base = any(s.shard and s.shard.base_is_guess for s in sources), 0
-    if options.hash_bits:
+    if options.hash_bits and not options.schema:
         widths.append(1 << options.hash_bits)
     elif len(widths) < len(sources):
         guess |= options.index_base is None and not tally.has_zero
@@ -147,7 +120,8 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         bases.append(text_base)
         widths.append(max(tally.text_width - text_base, 0))
     width = max(widths)
-    least_width = like.width if like else 0
+    is_by_name = like and like.may_grow and like.encoding.schema and options.schema
+    least_width = like.width if like and not is_by_name else 0
     like = None if like and like.may_grow else like
     _check_widths(sources, like)
     if like and guess and like.encoding.index_base is None and width != like.width:
@@ -155,7 +129,8 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
             f"{like.name} was not made from LIBSVM text, and {sources[0].path} could be zero-based "
             "or one-based. Read the text with --index-base 0 or --index-base 1"
         )
-    encoding = like.encoding if like else Encoding(bases[0] if bases else None, options.hash_bits)
+    encoding = like.encoding if like else Encoding(bases[0] if bases else None, options.hash_bits, options.positive_above, options.schema)
+    encoding = replace(encoding, positive_above=options.positive_above)
     return Layout(
         rows=tally.rows,
         width=max(width, least_width),
@@ -167,6 +142,7 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         base_is_guess=guess and not like,
         text_base=text_base,
         has_offsets=tally.has_offsets,
+        id_name=None if tally.id_bytes is None else options.id or (options.schema and options.schema.id) or "id",
     )
 
 
@@ -191,3 +167,9 @@ def _label_type(kinds: dict[str, str]) -> str | None:
     if len(kinds) == 1 and ("U" in kinds or "b" in kinds):
         return "str" if "U" in kinds else "bool"
     return "float64" if "f" in kinds else "int64"
+
+
+def is_best_dense(whole: Layout) -> bool:
+    """The dense kernels are several times faster, so use them where they cost no memory."""
+    size = 4 if whole.dtype == "float32" else 8
+    return whole.dense or whole.rows * whole.width * size <= 1.1 * whole.values * (size + 4)

@@ -1,53 +1,70 @@
 """The reader of LIBSVM text. Its indices stay raw: the base is decided over the whole input."""
 
+import os
 import re
 from collections.abc import Iterator
-from contextlib import closing
-from dataclasses import dataclass
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 
+from scope_mpi._data import text
 from scope_mpi._data.rows import MAX_COLUMNS, Batch, Csr
-from scope_mpi._data.source import ReadOptions, Source
-from scope_mpi._data.text import TextFile
+from scope_mpi._data.source import Reading, ReadOptions, Source
 from scope_mpi._errors import InputError
 from scope_mpi._hashing import mixed
 from scope_mpi._kernels import libsvm as parser
 
-_BYTES_A_VALUE = 8  # turns bytes into work; it matters only beside files of other formats
+_PAIRS = re.compile(r"[^\s;]+[ \t]+(qid|-?\d+):[^\s;:]*(\s|#|$)")
 _TOKEN = re.compile(rb"[^ \t\r\n#]*")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _WORD = re.compile(r"(?![+-]?(nan|inf|infinity|n/?a|null|\?)$)[^:,;\ufffd\x00-\x1f]{1,200}", re.I)
 
 
-def survey(path: str) -> Source:
-    with closing(TextFile(path)) as file:
-        if b"\0" in file.read(0, 4096):
-            raise InputError(f"{path} is neither HDF5 nor text (UTF-8, or UTF-16 with a BOM)")
-        return Source(path, "libsvm", -(-file.size // _BYTES_A_VALUE))
+def _opening_lines(path: str) -> list[str]:
+    data = text.opening(path, 1 << 16)[0]
+    if b"\0" in data[:4096]:
+        raise InputError(
+            f"{path} is in no format that can be read: LIBSVM, CSV or TSV (packed or not), "
+            "Parquet, HDF5, .h5ad or .npz"
+        )
+    lines = (line.strip("\ufeff\x1a \t") for line in data.decode(errors="replace").splitlines())
+    return [line for line in lines if line and not line.startswith("#")][:1000]
 
 
-def read(
-    source: Source, start: int, stop: int, options: ReadOptions, warnings: list[str]
-) -> Iterator[Batch]:
-    return read_bytes(source.path, start * _BYTES_A_VALUE, stop * _BYTES_A_VALUE, options, warnings)
+def is_table(path: str) -> bool:
+    """Whether a text file is CSV or the like, and not LIBSVM."""
+    lines, suffixes = _opening_lines(path), set(os.path.basename(path).lower().split(".")[1:])
+    with_pairs = [_PAIRS.match(line) is not None for line in lines]
+    if not lines or with_pairs[0] or suffixes & {"svm", "libsvm", "svmlight"}:
+        return False
+    if suffixes & {"csv", "tsv", "tab"}:
+        return True
+    split = sum(re.search(r"[,;|\t]", line) is not None for line in lines)
+    return 2 * split > len(lines) > 2 * sum(with_pairs)
 
 
-def read_bytes(
-    path: str, start: int, stop: int, options: ReadOptions, warnings: list[str]
-) -> Iterator[Batch]:
+def survey(path: str, options: ReadOptions) -> Source:
+    labels = [line.split()[0] for line in _opening_lines(path) if line.split()]
+    words = sum(bool(_WORD.fullmatch(x)) and not _NUMBER.fullmatch(x) for x in labels)
+    return Source(path, "libsvm", text.work(path), has_word_labels=2 * words > len(labels))
+
+
+def read(source: Source, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
+    unit = text.bytes_a_value(source.path)
+    return read_bytes(source, start * unit, stop * unit, reading)
+
+
+def read_bytes(source: Source, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
+    options, path = reading.options, source.path
     scratch = _Scratch(options.dtype or "float32")
-    with closing(TextFile(path)) as file:
-        for span in file.chunks(start, stop):
-            chunk = _Chunk(path, span, scratch.dtype)
-            batch, rounded = _batch(chunk, file.read(*span), scratch, options)
-            if rounded and options.dtype is None:
-                warnings.append(
-                    f"{path} has integers that float32 rounds; --dtype float64 keeps them"
-                )
-            if len(batch):
-                yield batch
+    for chunk, data in text.chunks(path, start, stop, text.Lines(), reading.tick):
+        batch, rounded = _batch(chunk, data, scratch, options, source.has_word_labels)
+        if rounded and options.dtype is None:
+            reading.notes.warnings.setdefault(
+                "rounded", f"{path} has integers that float32 rounds; --dtype float64 keeps them"
+            )
+        yield batch
 
 
 class _Scratch:
@@ -56,8 +73,8 @@ class _Scratch:
     def __init__(self, dtype: str) -> None:
         self.dtype, self._room = dtype, -1
 
-    def parse(self, text: bytes) -> tuple[int, str | None, int, bool, bool]:
-        size = len(text) + 1
+    def parse(self, data: bytes) -> tuple[int, str | None, int, bool, bool]:
+        size = len(data) + 1
         if size > self._room:
             self._room = room = size + size // 8
             self.labels = np.empty(room // 2 + 1)
@@ -65,34 +82,23 @@ class _Scratch:
             self.indices = np.empty(room // 4 + 1, np.uint64)
             self.values = np.empty(room // 4 + 1, self.dtype)
             self._text = np.zeros(room + 8, np.uint8)
-        self._text[: size - 1] = np.frombuffer(text, np.uint8)
+        self._text[: size - 1] = np.frombuffer(data, np.uint8)
         self._text[size - 1] = ord("\n")
         arrays = self.labels, self.row_starts, self.indptr, self.indices, self.values
         return parser.parse(self._text, size, *arrays)
 
 
-@dataclass(frozen=True)
-class _Chunk:
-    """Turns places in a chunk into line numbers. Only errors need them, so it reads again."""
+def _locate(chunk: text.Chunk, dtype: str, row: int) -> str:
+    def offset_in(data: bytes) -> int:
+        scratch = _Scratch(dtype)
+        scratch.parse(data)
+        return int(scratch.row_starts[row])
 
-    path: str
-    span: tuple[int, int]
-    dtype: str
-
-    def place(self, offset: int) -> str:
-        with closing(TextFile(self.path)) as file:
-            line = file.line_number(self.span[0], file.read(*self.span)[:offset])
-        return f"{self.path}, line {line}"
-
-    def locate(self, row: int) -> str:
-        scratch = _Scratch(self.dtype)
-        with closing(TextFile(self.path)) as file:
-            scratch.parse(file.read(*self.span))
-        return self.place(int(scratch.row_starts[row]))
+    return chunk.place(offset_in)
 
 
-def _token(text: bytes, offset: int) -> str:
-    match = _TOKEN.match(text, offset, offset + 1000)
+def _token(data: bytes, offset: int) -> str:
+    match = _TOKEN.match(data, offset, offset + 1000)
     return match.group().decode(errors="replace") if match else ""
 
 
@@ -115,19 +121,19 @@ def _explain(fault: str, token: str, dtype: str) -> str:
 
 
 def _batch(
-    chunk: _Chunk, text: bytes, scratch: _Scratch, options: ReadOptions
+    chunk: text.Chunk, data: bytes, scratch: _Scratch, options: ReadOptions, has_words: bool
 ) -> tuple[Batch, bool]:
-    rows, fault, fault_at, unsorted, rounded = scratch.parse(text)
-    count = scratch.indptr[rows]
+    rows, fault, fault_at, unsorted, rounded = scratch.parse(data)
+    count, labels = scratch.indptr[rows], scratch.labels[:rows].copy()
     block = Csr(scratch.values[:count], scratch.indices[:count], scratch.indptr[: rows + 1].copy())
-    batch = Batch(block, None, None, None, chunk.locate)
-    batch.labels = _labels(batch, scratch.labels[:rows].copy(), text, scratch.row_starts)
+    batch = Batch(block, None, None, None, partial(_locate, chunk, scratch.dtype))
+    batch.is_lenient, faulty = options.skip_bad_rows, np.isinf(labels)
+    labels[faulty] = np.nan
+    batch.labels = _labels(batch, labels, data, scratch.row_starts, has_words)
+    batch.refuse(faulty, lambda _: _explain(str(fault), _token(data, fault_at), scratch.dtype))
     if unsorted:
         block, repeats = block.ordered()
         _refuse_index(batch, block, repeats, "appears twice")
-    if fault:
-        cause = _explain(fault, _token(text, fault_at), scratch.dtype)
-        raise InputError(f"{chunk.place(fault_at)}: {cause}")
     if options.hash_bits is None and count and block.indices.max() >= MAX_COLUMNS:
         cause = f"is past the limit of {MAX_COLUMNS:,} columns; --hash-bits N hashes such indices"
         _refuse_index(batch, block, block.indices >= MAX_COLUMNS, cause)
@@ -136,6 +142,12 @@ def _batch(
     else:
         block = Csr(block.values, _hashed(block.indices, options.hash_bits), block.indptr).summed()
         _refuse_index(batch, block, np.isinf(block.values), "(hashed) overflows")
+    if options.index_base == 1 and options.hash_bits is None and not block.indices.all():
+        row = block.row_of(int(block.indices.argmin()))
+        raise InputError(
+            f"{batch.locate(row)}: index 0, but the index base is 1. "
+            "If this input is zero-based, say --index-base 0"
+        )
     batch.X = block = block.compacted()
     if np.may_share_memory(block.values, scratch.values):
         block.values = block.values.copy()
@@ -144,30 +156,34 @@ def _batch(
 
 def _refuse_index(batch: Batch, block: Csr, bad: np.ndarray, cause: str) -> None:
     if bad.any():
-        position = int(bad.argmax())
-        place = batch.locate(block.row_of(position))
-        raise InputError(f"{place}: the index {block.indices[position]} {cause}")
+        index = block.indices[bad.argmax()]
+        batch.refuse(block.rows_with(bad), lambda _: f"the index {index} {cause}")
 
 
 def _hashed(indices: np.ndarray, bits: int) -> np.ndarray:
     return (mixed(indices) >> np.uint64(64 - bits)).astype(np.int32)
 
 
-def _labels(batch: Batch, labels: np.ndarray, text: bytes, row_starts: np.ndarray) -> np.ndarray:
+def _labels(
+    batch: Batch, labels: np.ndarray, data: bytes, row_starts: np.ndarray, has_words: bool
+) -> np.ndarray:
     """Settle the labels that the parser left as NaN: words, and numbers of 2^53 or more."""
     odd = np.isnan(labels)
-    if not odd.any():
+    if not (odd.any() or has_words):
         return labels
-    tokens = [_token(text, start) for start in row_starts[: len(labels)].tolist()]
-    is_number = np.array([_NUMBER.fullmatch(token) is not None for token in tokens])
-    is_word = np.array([_WORD.fullmatch(token) is not None for token in tokens])
+    tokens = [_token(data, start) for start in row_starts[: len(labels)].tolist()]
+    is_number = np.array([_NUMBER.fullmatch(token) is not None for token in tokens], bool)
+    is_word = np.array([_WORD.fullmatch(token) is not None for token in tokens], bool)
     batch.refuse(~is_number & ~is_word, lambda i: _explain_label(tokens[i]))
-    if not is_number.any():
-        return np.array(tokens)
+    if has_words:
+        batch.refuse(is_number, lambda i: f"the label {_shown(tokens[i])} is a number among words")
+        return np.array(tokens, str)
     batch.refuse(~is_number, lambda i: f"the label {_shown(tokens[i])} is not a number")
-    labels[odd] = [float(tokens[i]) for i in np.flatnonzero(odd)]
+    labels[odd] = [float(tokens[i]) if is_number[i] else 0 for i in np.flatnonzero(odd)]
     batch.refuse(np.isinf(labels), lambda i: f"the label {_shown(tokens[i])} is too large")
-    if np.array_equal(labels, np.rint(labels)):
+    labels[np.isinf(labels)] = 0
+    odd = np.abs(labels) >= 2**53
+    if odd.any() and np.array_equal(labels, np.rint(labels)):
         exact = [int(Decimal(tokens[i])) for i in np.flatnonzero(odd)]
         if min(exact) >= -(2**63) and max(exact) < 2**63:
             integers = np.where(odd, 0, labels).astype(np.int64)

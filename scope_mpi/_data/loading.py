@@ -7,11 +7,11 @@ import numpy as np
 
 from scope_mpi import _memory
 from scope_mpi._comm.team import Handle, Seat, Served, Team
-from scope_mpi._data import arrays, files, layout, paging
+from scope_mpi._data import arrays, files, layout, paging, planning
 from scope_mpi._data.digest import Digest
 from scope_mpi._data.layout import Layout, Like, Tally
 from scope_mpi._data.rows import Batch, Csr, Rows, stored_bytes
-from scope_mpi._data.source import ReadOptions, Source
+from scope_mpi._data.source import Reading, ReadOptions, Source
 from scope_mpi._errors import InputError
 from scope_mpi._kernels import kernels
 
@@ -40,16 +40,13 @@ class Share(Served):
 
     def read_files(self, sources: list[Source], options: ReadOptions, room: float) -> Tally:
         seat, tally, held = self._seat, Tally(), 0
-        for source, batch in files.read_run(
-            sources, seat.index, seat.count, options, tally.warnings
-        ):
-            layout.refuse_index_zero(source, batch, options)
+        reading = Reading(options, tally.notes, seat.tick)
+        for source, batch in files.read_run(sources, seat.index, seat.count, reading):
             tally.count(source, batch)
             self._read.append((source, batch))
             held += 0 if paging.is_mapped(batch.X) else stored_bytes(batch.X)
             if held > 0.9 * room:
                 raise _too_large(f"more than {_memory.size(held)}", room)
-            seat.tick()
         return tally
 
     def read_own(self, part: int, options: ReadOptions) -> tuple[list[Source], Tally]:
@@ -64,7 +61,7 @@ class Share(Served):
         for table in tables:
             table.name = f"rank {self._seat.index + 1}" if self._seat.count > 1 else ""
             table.first_row = tally.rows
-            if table.labels is None and options.need_labels:
+            if table.labels is None and options.purpose == "fit":
                 raise InputError("y is missing")
             source = Source(table.name, "memory", 0, table.shape[1], not table.is_sparse)
             for batch in table.batches(0, table.shape[0], options.dtype):
@@ -146,19 +143,18 @@ def total(tallies: list[Tally]) -> Tally:
 def from_files(
     team: Team, paths: list[str], options: ReadOptions, like: Like | None = None
 ) -> Dataset:
-    warnings: list[str] = []
-    sources = files.survey(paths, warnings)
-    options = layout.settle_options(sources, options, like)
-    room = _memory.room_for_each(team)
-    options = _settle_mapping(sources, options, team.size, room)
+    plan = planning.make(team, paths, options, like)
+    sources, room = plan.sources, _memory.room_for_each(team)
+    options = _settle_mapping(sources, plan.options, team.size, room)
     shares = team.create(Share)
     tally = total(team.gather(shares, Share.read_files, sources, options, room))
     whole = layout.decide(sources, tally, options, like)
     whole = replace(whole, mapped=options.memory_map == "always")
     is_for_training = like is None or like.may_grow
-    if is_for_training and not whole.mapped and _dense_is_as_small(whole):
+    if is_for_training and not whole.mapped and layout.is_best_dense(whole):
         whole = replace(whole, dense=True)
-    data = _dataset(team, shares, whole, options, warnings + tally.warnings[:1])
+    plan.notes.add(tally.notes)
+    data = _dataset(team, shares, whole, options, plan.notes.lines(options))
     if like and not is_for_training and whole.width > like.width:
         unseen = sum(team.gather(shares, Share.count_beyond, like.width))
         if unseen:
@@ -177,9 +173,3 @@ def from_memory(
     sources = [source for own, _ in answers for source in own] or [Source("", "memory", 0, 0)]
     whole = layout.decide(sources, total([tally for _, tally in answers]), options, like)
     return _dataset(team, shares, whole, options, [])
-
-
-def _dense_is_as_small(whole: Layout) -> bool:
-    """The dense kernels are several times faster, so use them where they cost no memory."""
-    size = 4 if whole.dtype == "float32" else 8
-    return whole.rows * whole.width * size <= 1.1 * whole.values * (size + 4)

@@ -8,6 +8,7 @@ import numpy as np
 from scope_mpi._errors import InputError
 
 MAX_COLUMNS = 2**31 - 2
+MAX_CLASSES = 1000
 BATCH_VALUES = 1 << 21  # about how many values a reader puts in one batch
 
 
@@ -127,6 +128,25 @@ def as_dtype(block: Block, dtype: str) -> Block:
     return block.astype(dtype)
 
 
+def side_by_side(parts: list[tuple[Block, int]], dense: bool) -> Block:
+    """Blocks of the same rows, each with its width, as one."""
+    if dense:
+        arrays = [as_dense(*part) for part in parts]
+        return arrays[0] if len(arrays) == 1 else np.hstack(arrays)
+    blocks = [as_csr(block) for block, _ in parts]
+    if len(blocks) == 1:
+        return blocks[0]
+    indptr = np.sum([block.indptr for block in blocks], axis=0)
+    whole = Csr(np.empty(indptr[-1]), np.empty(indptr[-1], np.int32), indptr)
+    free, first = indptr[:-1].copy(), 0
+    for block, (_, width) in zip(blocks, parts, strict=True):
+        lengths = np.diff(block.indptr)
+        places = np.arange(block.size) + np.repeat(free - block.indptr[:-1], lengths)
+        whole.values[places], whole.indices[places] = block.values, block.indices + first
+        free, first = free + lengths, first + width
+    return whole
+
+
 @dataclass
 class Batch:
     X: Block
@@ -136,15 +156,58 @@ class Batch:
     offsets: np.ndarray | None
     locate: Callable[[int], str]
     """Where a row of this batch is in the user's input, for a message."""
+    ids: np.ndarray | None = None
+    """UTF-8 bytes."""
+    is_lenient: bool = False
+    """Whether `refuse` skips rows, instead of raising."""
+    skipped: np.ndarray | None = None
+    why_skipped: Callable[[], str] = str
+    """For one of them. It is slow."""
 
     def __len__(self) -> int:
         return len(self.X)
 
     def refuse(self, bad: np.ndarray, cause: Callable[[int], str]) -> None:
         """Raise for the first row that the mask marks."""
-        if bad.any():
+        if self.is_lenient:
+            self.skip(bad, cause)
+        elif bad.any():
             row = int(bad.argmax())
             raise InputError(f"{self.locate(row)}: {cause(row)}")
+
+    def skip(self, bad: np.ndarray, cause: Callable[[int], str]) -> None:
+        if bad.any():
+            row, locate = int(bad.argmax()), self.locate
+            if self.skipped is None:
+                reason = cause(row).split("; use")[0].split(". ")[0]  # less its cure
+                self.why_skipped = lambda: f"{locate(row)}: {reason}"
+            self.skipped = bad | ~self.kept
+
+    @property
+    def kept(self) -> np.ndarray:
+        return np.ones(len(self), bool) if self.skipped is None else ~self.skipped
+
+    def without_skipped(self, keeps_places: bool) -> "Batch":
+        """With `keeps_places`, a skipped row stays, marked and empty."""
+        if self.skipped is None:
+            return replace(self, is_lenient=False)
+        block, kept, locate = self.X, self.kept, self.locate
+        if isinstance(block, Csr):
+            block = block.keep(kept[block.row_numbers()])
+            if not keeps_places:
+                block.indptr = block.indptr[np.append(True, kept)]
+            block = block.compacted()
+        else:
+            block = np.where(kept[:, None], block, 0) if keeps_places else block[kept]
+        if keeps_places:
+            return replace(self, X=block, is_lenient=False)
+        labels, weights, offsets, ids = (
+            None if column is None else column[kept]
+            for column in (self.labels, self.weights, self.offsets, self.ids)
+        )
+        return Batch(
+            block, labels, weights, offsets, lambda i: locate(int(np.flatnonzero(kept)[i])), ids
+        )
 
     def check_counts(self) -> None:
         """The Poisson loss's demand on the labels."""

@@ -20,11 +20,11 @@ import numpy as np
 from scope_mpi import _hdf5
 from scope_mpi._comm import codec
 from scope_mpi._comm.team import Seat, Served, Team
-from scope_mpi._data import files, layout, loading
+from scope_mpi._data import files, layout, loading, planning
 from scope_mpi._data.hdf5 import SHARD_VERSION
 from scope_mpi._data.layout import Layout, Like, Tally
 from scope_mpi._data.rows import Batch, Csr, as_csr
-from scope_mpi._data.source import ReadOptions, Source
+from scope_mpi._data.source import Reading, ReadOptions, Source
 from scope_mpi._errors import InputError, ScopeError
 
 MAX_SHARDS = 100_000
@@ -46,9 +46,9 @@ def write(
     options: ReadOptions,
     like: Like | None,
 ) -> Written:
-    warnings: list[str] = []
-    sources = files.survey(paths, warnings)
-    options = replace(layout.settle_options(sources, options, like), memory_map="never")
+    _earlier_shards(Path(out), files.find(paths))  # a refusal must not wait for a pass
+    plan = planning.make(team, paths, options, like)
+    sources, options = plan.sources, replace(plan.options, memory_map="never")
     if count is None:
         work = sum(source.work for source in sources)
         count = min(team.size * max(1, -(-work // (_WORK_A_SHARD * team.size))), MAX_SHARDS)
@@ -57,13 +57,16 @@ def write(
         tally = loading.total(team.gather(writers, ShardWriter.spill, sources, options))
         whole = layout.decide(sources, tally, options, like)
         team.call(writers, ShardWriter.write, whole, tally, uuid.uuid4().hex)
-    return Written(whole, count, warnings + tally.warnings[:1])
+    plan.notes.add(tally.notes)
+    if whole.label_type is None and options.schema and not like:
+        plan.notes.warnings["label"] = "no column is named label, y or target, so the shards have no labels; see --label"
+    return Written(whole, count, plan.notes.lines(options))
 
 
 @contextmanager
 def _staging(out: Path, sources: list[Source]) -> Iterator[Path]:
     staging, is_new = out / files.STAGING, not out.exists()
-    old = _earlier_shards(out, sources)
+    old = _earlier_shards(out, [source.path for source in sources])
     try:
         shutil.rmtree(staging, ignore_errors=True)
         staging.mkdir(parents=True)
@@ -82,13 +85,13 @@ def _staging(out: Path, sources: list[Source]) -> Iterator[Path]:
                 out.rmdir()  # succeeds only if nothing was written
 
 
-def _earlier_shards(out: Path, sources: list[Source]) -> list[str]:
+def _earlier_shards(out: Path, paths: list[str]) -> list[str]:
     """The shards in `out`, which will be replaced. Anything else there is a reason to stop."""
     if not out.exists():
         return []
     if not out.is_dir():
         raise InputError(f"--out {out} is a file; give a folder")
-    inputs = {os.path.realpath(source.path) for source in sources}
+    inputs = set(map(os.path.realpath, paths))
     entries = files.visible(str(out))
     for entry in entries:
         if os.path.realpath(entry) in inputs:
@@ -121,20 +124,17 @@ class ShardWriter(Served):
         dense = all(source.dense for source in sources)
         for index in self._mine:
             tally = self._tallies[index] = Tally()
-            run = files.read_run(sources, index, self._count, options, tally.warnings)
+            reading = Reading(options, tally.notes, self._seat.tick)
             try:
                 with open(self._spill_path(index), "wb") as spill:
-                    for source, batch in run:
-                        layout.refuse_index_zero(source, batch, options)
+                    for source, batch in files.read_run(sources, index, self._count, reading):
                         batch.X = block = batch.X if dense else as_csr(batch.X)
                         tally.count(source, batch)
                         parts = list(vars(block).values()) if isinstance(block, Csr) else [block]
-                        packed = codec.pack(
-                            (source, parts, batch.labels, batch.weights, batch.offsets)
-                        )
+                        columns = batch.labels, batch.weights, batch.offsets, batch.ids
+                        packed = codec.pack((replace(source, head=None), parts, *columns))
                         spill.write(len(packed).to_bytes(8, "little"))
                         spill.write(packed.data)
-                        self._seat.tick()
             except OSError as error:
                 raise ScopeError(
                     f"{self._folder.parent} can't be written: {error.strerror}"
@@ -146,8 +146,8 @@ class ShardWriter(Served):
             while size := int.from_bytes(spill.read(8), "little"):
                 source, parts, *columns = codec.unpack(np.frombuffer(spill.read(size), np.uint8))
                 block = Csr(*parts) if len(parts) > 1 else parts[0]
-                labels, weights, offsets = columns
-                yield whole.conform(source, Batch(block, labels, weights, offsets, str))
+                labels, weights, offsets, ids = columns
+                yield whole.conform(source, Batch(block, labels, weights, offsets, str, ids))
                 self._seat.tick()
         self._spill_path(index).unlink()
 
@@ -160,10 +160,10 @@ class ShardWriter(Served):
                     dataset_id=dataset_id,
                     shard_index=index,
                     shard_count=self._count,
-                    index_base=whole.encoding.index_base,
                     index_base_is_guess=whole.base_is_guess,
-                    hash_bits=whole.encoding.hash_bits,
+                    skipped_rows=self._tallies[index].notes.skipped,
                 )
+                whole.encoding.store(file)
                 _allocate(file, whole, tally, self._tallies[index])
                 _fill(file, self._spilled(index, whole))
 
@@ -182,6 +182,8 @@ def _allocate(file: h5py.File, whole: Layout, tally: Tally, own: Tally) -> None:
         file.create_dataset("y", (own.rows,), h5py.string_dtype("utf-8", max(tally.label_bytes, 1)))
     elif whole.label_type:
         file.create_dataset("y", (own.rows,), whole.label_type)
+    if tally.id_bytes is not None:
+        file.create_dataset("id", (own.rows,), h5py.string_dtype("utf-8", tally.id_bytes))
     for name, is_present in (("weight", tally.has_weights), ("offset", tally.has_offsets)):
         if is_present:
             file.create_dataset(name, (own.rows,), np.float64)
@@ -200,6 +202,8 @@ def _fill(file: h5py.File, batches: Iterator[Batch]) -> None:
         if (labels := batch.labels) is not None:
             is_text = labels.dtype.kind == "U"
             file["y"][rows] = np.char.encode(labels).astype(file["y"].dtype) if is_text else labels
+        if batch.ids is not None:
+            file["id"][rows] = batch.ids.astype(file["id"].dtype)
         for name, column, default in (("weight", batch.weights, 1), ("offset", batch.offsets, 0)):
             if name in file:
                 file[name][rows] = np.full(len(batch), default) if column is None else column

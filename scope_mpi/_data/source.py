@@ -1,25 +1,44 @@
 """What every reader of a file format provides."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
+
+import h5py
 
 from scope_mpi._comm.team import Message
 from scope_mpi._data.rows import Batch
+from scope_mpi._data.schema import Schema
+from scope_mpi._hdf5 import attribute, set_attributes
 
 
 @dataclass(frozen=True)
 class Encoding(Message):
-    """How the input's features became columns. Shards and models both keep it."""
+    """How the input became columns and labels. Shards and models both keep it."""
 
     index_base: int | None = None
     """The LIBSVM index of column 0. None where the input had columns of its own."""
     hash_bits: int | None = None
+    positive_above: float | None = None
+    schema: Schema | None = None
 
     def names(self, width: int) -> Iterator[str]:
         """What a person would call each column."""
+        known = self.schema.width if self.schema else 0
+        yield from self.schema.names() if self.schema else ()
         prefix = "hash " if self.hash_bits else ""
-        return (f"{prefix}{j + (self.index_base or 0)}" for j in range(width))
+        yield from (f"{prefix}{j + (self.index_base or 0)}" for j in range(known, width))
+
+    def store(self, file: h5py.File) -> None:
+        set_attributes(file, **vars(self) | {"schema": None})
+        if self.schema:
+            file["schema"], file.attrs["schema_id"] = self.schema.to_json(), self.schema.identity
+
+    @staticmethod
+    def stored(file: h5py.File, with_schema: bool = True) -> "Encoding":
+        plain = {n: attribute(file, n) for n in ("index_base", "hash_bits", "positive_above")}
+        has_schema = with_schema and "schema_id" in file.attrs
+        return Encoding(**plain, schema=Schema.from_json(file["schema"][()]) if has_schema else None)
 
 
 @dataclass(frozen=True)
@@ -27,10 +46,31 @@ class ReadOptions(Message):
     index_base: int | None = None
     hash_bits: int | None = None
     dtype: str | None = None
-    need_labels: bool = True
+    positive_above: float | None = None
+    skip_bad_rows: bool = False
     memory_map: str = "auto"
     """`always`, `never`, or `auto` until the room is known."""
+
+    label: str | None = None
+    weight: str | None = None
+    offset: str | None = None
+    id: str | None = None
+    features: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    ignore: Sequence[str] = ()
+    missing: str | None = None
+    """`error`, `skip` or `mean`; or `count`, which leaves a 0 and is never trained on."""
+    delimiter: str | None = None
+    decimal: str | None = None
+    no_header: bool = False
+
+    purpose: str = "fit"
+    """`fit` needs labels, `store` takes them and the ids if they are there, and `predict` takes
+    only the ids, and keeps a skipped row in its place."""
     fingerprint: bool = False
+    schema: Schema | None = None
+    doubtful: Sequence[str] = ()
+    """Columns that were taken for categories on so few words that a number there is suspect."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +80,25 @@ class ShardMark(Message):
     count: int
     base_is_guess: bool
     """The text had no index 0, and nobody said that it was one-based."""
+    schema_id: str | None
+    skipped_rows: int
+
+
+@dataclass(frozen=True)
+class Head(Message):
+    """A table's columns, and for CSV how they are written."""
+
+    names: Sequence[str]
+    """"" stands for a column with no name."""
+    decimal: str | None = "."
+    """None where the file's first rows don't tell."""
+    delimiter: str = ""
+    start: int = 0
+    """The bytes of text before the first row."""
+    line: str = ""
+    """The header, byte for byte, as Latin-1."""
+    constants: Sequence[str] = ()
+    """The values of the last columns, which come from folders named NAME=VALUE."""
 
 
 @dataclass(frozen=True)
@@ -51,21 +110,68 @@ class Source(Message):
     work: int
     """Its size, in units that take about as long to train on as one stored value."""
     width: int | None = None
-    """None for text, whose indices are raw until the whole input has been seen."""
+    """None for LIBSVM, whose indices are raw until the whole input has been seen."""
     dense: bool = False
     encoding: Encoding = Encoding()
+    """Less the schema, which may be large."""
     shard: ShardMark | None = None
     rows: int = 0
     size: int = 0
     """The bytes of its values and indices in memory. Where only reading can tell, both are low."""
     is_mappable: bool = False
+    head: Head | None = None
+    has_word_labels: bool = False
+
+
+@dataclass
+class Notes(Message):
+    """What a reading has to tell."""
+
+    warnings: dict[str, str] = field(default_factory=dict)
+    """The first of each kind."""
+    missing: dict[str, int] = field(default_factory=dict)
+    unseen: dict[str, int] = field(default_factory=dict)
+    skipped: int = 0
+    first_skipped: str = ""
+
+    def add(self, other: "Notes") -> None:
+        self.warnings = other.warnings | self.warnings
+        for ours, theirs in ((self.missing, other.missing), (self.unseen, other.unseen)):
+            ours.update({name: ours.get(name, 0) + count for name, count in theirs.items()})
+        self.skipped += other.skipped
+        self.first_skipped = self.first_skipped or other.first_skipped
+
+    def lines(self, options: ReadOptions) -> list[str]:
+        lines = list(self.warnings.values())
+        if self.skipped:
+            lines.append(f"skipped {self.skipped:,} row(s), such as {self.first_skipped}")
+        if self.missing and options.missing == "mean":
+            lines.append(f"missing numbers became their column's mean: {by_column(self.missing)}")
+        if self.unseen:
+            lines.append(
+                f"ignored {sum(self.unseen.values()):,} value(s) in unseen categories: "
+                + by_column(self.unseen)
+            )
+        return lines
+
+
+def by_column(counts: dict[str, int], most: int = 10) -> str:
+    ranked = sorted(counts.items(), key=lambda pair: (-pair[1], pair[0]))
+    return ", ".join(f"{n:,} in {name!r}" for name, n in ranked[:most]) + ", …" * (len(ranked) > most)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One Worker's pass over some files."""
+
+    options: ReadOptions
+    notes: Notes = field(default_factory=Notes)
+    tick: Callable[[], None] = lambda: None
 
 
 class Reader(Protocol):
-    def survey(self, path: str) -> Source:
+    def survey(self, path: str, options: ReadOptions) -> Source:
         """Check and describe a file, without reading its rows."""
 
-    def read(
-        self, source: Source, start: int, stop: int, options: ReadOptions, warnings: list[str]
-    ) -> Iterator[Batch]:
-        """The rows whose middle lies in [start, stop) of the file's work."""
+    def read(self, source: Source, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
+        """The rows that belong to [start, stop) of the file's work."""

@@ -24,6 +24,10 @@ def _shared_notes(model: Fitted, to: str) -> list[str]:
         )
     if len(model.path):
         notes.append("only the model that was kept is exported, not the rest of its path")
+    if encoding.schema and to != "csv" and len(encoding.schema.features) > 1:
+        notes.append("the export takes encoded columns, in the order that --to csv lists")
+    if encoding.schema and encoding.schema.missing == "mean":
+        notes.append("the export does not put a column's mean in place of a missing number")
     if encoding.hash_bits:
         notes.append("the export takes hashed columns, and does not do the hashing itself")
     return notes

@@ -1,12 +1,17 @@
 """The public face of a fitted model."""
 
 import os
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from scope_mpi._data import arrays
-from scope_mpi._errors import InputError
+from scope_mpi._data.rows import Batch
+from scope_mpi._data.schema import Schema
+from scope_mpi._data.source import Notes, ReadOptions
+from scope_mpi._errors import InputError, needing
 from scope_mpi._files import check_writable
 from scope_mpi._model import store
 from scope_mpi._model.fitted import Fitted
@@ -76,17 +81,37 @@ class Model:
         """The model of each penalty, in the order given; empty if there was only one."""
         return [Model(member) for member in self._fitted.path]
 
+    @property
+    def feature_names(self) -> list[str]:
+        """What each column of `coef` stands for."""
+        return list(self._fitted.encoding.names(self._fitted.width))
+
+    def _table_scores(self, X: Any, schema: Schema, offset: Any) -> np.ndarray:
+        with needing("tables", "a table"):
+            from scope_mpi._data.tables import encoding
+        notes = Notes()
+        scores = self._joined(encoding.from_memory(X, schema, notes))
+        for line in notes.lines(ReadOptions(missing=schema.missing)):
+            warnings.warn(line, stacklevel=4)
+        if offset is None and schema.offset:
+            raise InputError(f"the model was trained with offsets: pass offset=X[{schema.offset!r}]")
+        return scores + (0 if offset is None else np.asarray(offset, np.float64))
+
+    def _joined(self, batches: Iterator[Batch]) -> np.ndarray:
+        return np.hstack([np.empty((len(self.coef), 0)), *map(self._fitted.scores, batches)])
+
     def _scores(self, X: Any, offset: Any) -> np.ndarray:
+        if (schema := self._fitted.encoding.schema) and hasattr(X, "columns"):
+            return self._table_scores(X, schema, offset)
         table = arrays.from_memory(X, offsets=offset)
         if not table.is_sparse and table.shape[1] != self._fitted.width:
             raise InputError(
                 f"X has {table.shape[1]} columns, but the model has {self._fitted.width}"
             )
-        parts = [self._fitted.scores(batch) for batch in table.batches(0, table.shape[0])]
-        return np.concatenate([np.empty((len(self.coef), 0)), *parts], axis=1)
+        return self._joined(table.batches(0, table.shape[0]))
 
     def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:
-        """x·w + b + offset for each row of a NumPy array or a SciPy sparse matrix."""
+        """x·w + b + offset for each row of a NumPy array, a SciPy sparse matrix or a data frame."""
         scores = self._scores(X, offset)
         return scores[0] if len(scores) == 1 else scores.T
 

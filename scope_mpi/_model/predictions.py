@@ -1,14 +1,17 @@
 """Writing predictions: each Worker formats its own rows, and the Master joins the parts."""
 
 import os
+import re
 import shutil
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from scope_mpi._comm.team import Seat, Served, Team
 from scope_mpi._data.loading import Dataset, Share
+from scope_mpi._data.rows import Batch
 from scope_mpi._errors import ScopeError
 from scope_mpi._files import replacing
 from scope_mpi._model.fitted import Fitted
@@ -18,7 +21,8 @@ _CELLS = 1 << 17  # formatted at a time
 
 def cell(text: str) -> str:
     """Users' text as a CSV cell. A leading quote keeps a spreadsheet from running it."""
-    if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")):
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    if is_formula and not re.fullmatch(r"[-+]\d+(\.\d+)?", text):
         text = "'" + text
     return '"' + text.replace('"', '""') + '"' if any(c in text for c in ',;"\r\n\t') else text
 
@@ -34,7 +38,7 @@ class Predictor(Served):
     def __init__(self, seat: Seat, share: Share, model: Fitted) -> None:
         self._seat, self._share, self._model = seat, share, model
 
-    def _lines(self, scores: np.ndarray) -> str:
+    def _lines(self, scores: np.ndarray) -> list[str]:
         model = self._model
         numbers = [*scores]
         if model.has_probabilities:
@@ -45,17 +49,28 @@ class Predictor(Served):
             names = [cell(x) if isinstance(x, str) else repr(x) for x in model.classes.tolist()]
             first = map(names.__getitem__, model.class_numbers(scores).tolist())
         columns = [first, *(map(repr, column.tolist()) for column in numbers)]
-        return "\n".join(map(",".join, zip(*columns, strict=True))) + "\n"
+        return list(map(",".join, zip(*columns, strict=True)))
 
-    def write(self, folder: str, name: str) -> None:
+    def _pieces(self, batch: Batch, has_ids: bool) -> Iterator[str]:
+        scores, blank = self._model.scores(batch), "," * (len(header(self._model)) - 1)
+        step = _CELLS // len(scores)
+        for rows in (slice(start, start + step) for start in range(0, len(batch), step)):
+            lines = self._lines(scores[:, rows])
+            for row in np.flatnonzero(~batch.kept[rows]):
+                lines[row] = blank
+            if has_ids:
+                ids = [b""] * len(lines) if batch.ids is None else batch.ids[rows].tolist()
+                lines = [f"{cell(x.decode())},{line}" for x, line in zip(ids, lines, strict=True)]
+            yield "\n".join(lines) + "\n"
+
+    def write(self, folder: str, name: str, has_ids: bool) -> None:
         try:
             with open(
                 Path(folder, str(self._seat.index)), "w", encoding="utf-8", newline=""
             ) as file:
                 for batch in self._share.sweep():
-                    scores = self._model.scores(batch)
-                    for part in np.array_split(scores, 1 + scores.size // _CELLS, axis=1):
-                        file.write(self._lines(part))
+                    for piece in self._pieces(batch, has_ids):
+                        file.write(piece)
                         self._seat.tick()
         except OSError as error:
             raise ScopeError(f"{name} can't be written: {error.strerror}") from error
@@ -63,13 +78,14 @@ class Predictor(Served):
 
 def write(team: Team, data: Dataset, model: Fitted, path: str) -> None:
     predictors = team.create(Predictor, data.shares, model)
+    ids = [cell(data.layout.id_name)] if data.layout.id_name else []
     with (
         replacing(path) as temporary,
         tempfile.TemporaryDirectory(prefix=".predictions-", dir=temporary.parent) as folder,
     ):
-        team.call(predictors, Predictor.write, folder, path)
+        team.call(predictors, Predictor.write, folder, path, bool(ids))
         with open(temporary, "wb") as file:
-            file.write((",".join(header(model)) + "\n").encode())
+            file.write((",".join(ids + header(model)) + "\n").encode())
             for index in range(team.size):
                 with open(Path(folder, str(index)), "rb") as part:
                     shutil.copyfileobj(part, file)

@@ -33,13 +33,8 @@ _PLAIN = (
 
 def save(model: Fitted, path: str | os.PathLike[str]) -> None:
     with _hdf5.writing(path) as file:
-        _hdf5.set_attributes(
-            file,
-            format_version=MODEL_VERSION,
-            written_by=f"scope_mpi {__version__}",
-            index_base=model.encoding.index_base,
-            hash_bits=model.encoding.hash_bits,
-        )
+        file.attrs.update(format_version=MODEL_VERSION, written_by=f"scope_mpi {__version__}")
+        model.encoding.store(file)
         if model.classes is not None and model.classes.dtype.kind == "U":
             file.create_dataset("classes", data=model.classes.tolist(), dtype=h5py.string_dtype())
         elif model.classes is not None:
@@ -64,7 +59,7 @@ def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
         if classes is not None:
             is_text = h5py.check_string_dtype(classes.dtype)
             classes = np.array(classes.asstr()[()].tolist()) if is_text else classes[()]
-        encoding = Encoding(attribute(file, "index_base"), attribute(file, "hash_bits"))
+        encoding = Encoding.stored(file)
         count = len(file.get("path", ())) if with_path else 0
         models = [
             Fitted(

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._comm.team import Handle, Team
+from scope_mpi._data.rows import MAX_CLASSES
 from scope_mpi._errors import InputError
-from scope_mpi._solver.examples import MAX_CLASSES, Examples
+from scope_mpi._solver.examples import Examples
 
 _REGRESSION = "for regression, use --loss squared, huber or poisson"
 

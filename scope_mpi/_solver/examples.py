@@ -7,11 +7,9 @@ import numpy as np
 from scope_mpi._comm.team import Seat, Served
 from scope_mpi._data import matrix, paging
 from scope_mpi._data.loading import Share
-from scope_mpi._data.rows import Csr
+from scope_mpi._data.rows import MAX_CLASSES, Csr
 from scope_mpi._hashing import mixed
 from scope_mpi._kernels import kernels
-
-MAX_CLASSES = 1000
 
 
 class Examples(Served):

@@ -38,7 +38,7 @@ class Study:
         self.classes = self.class_factors = None
         if loss.has_classes:
             self.classes, self.class_factors = classes.find(team, examples, settings.class_weight)
-        used = layout.width if layout.mapped else min(layout.width, layout.values)
+        used = _memory.used_columns(layout.width, layout.values, layout.mapped)
         _memory.check(team, data.rows_by_worker, layout.width, used, self.tasks(None)[0].outputs)
         team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss.name)
         if settings.cv:

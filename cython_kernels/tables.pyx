@@ -1,0 +1,94 @@
+"""What pyarrow does not offer for tables: where CSV records lie, and a hash of words."""
+
+import numpy as np
+
+from libc.stdint cimport int32_t, uint64_t
+
+include "buffers.pxi"
+
+ctypedef const unsigned char* text
+
+cdef enum:
+    QUOTE = 34
+    LONGEST_SPREAD = 1 << 20  # bytes in a quoted cell that has line breaks
+
+LONGEST_CELL = LONGEST_SPREAD
+
+
+cdef inline bint is_break(unsigned char c) noexcept nogil:
+    return c == b"\n" or c == b"\r"
+
+
+cdef inline text after_quoted(
+    text p, text end, unsigned char delimiter, bint is_last, bint* is_broken
+) noexcept nogil:
+    """From just inside a quoted cell to just after it, or NULL if more text must decide.
+
+    A quote that no proper one closes is broken, and reaches only to the end of its line.
+    """
+    cdef text first_break = NULL
+    while p < end and not (first_break and p - first_break > LONGEST_SPREAD):
+        if p[0] != QUOTE:
+            if not first_break and is_break(p[0]):
+                first_break = p
+            p += 1
+        elif p + 1 < end and p[1] == QUOTE:
+            p += 2
+        elif p + 1 == end or not first_break or p[1] == delimiter or is_break(p[1]):
+            return p + 1
+        else:
+            break
+    if p == end and not is_last:
+        return NULL
+    is_broken[0] = True
+    return first_break if first_break else end
+
+
+def records(bytes data, unsigned char delimiter, bint is_last):
+    """(starts, ends, cells, filled) of the records that are not blank, and the bytes they cover.
+
+    `ends` leave the line break out. `cells` is −1 for a record with a broken quote. `filled` counts
+    the cells up to the last that is not blank. Unless `is_last`, an unfinished record is left out.
+    """
+    cdef int64_t count = 0, cells, filled, room = data.count(b"\n") + data.count(b"\r") + 1
+    found = np.empty((4, room), np.int64)
+    cdef int64_t* out = <int64_t*>writing(found, "int64", 0)
+    cdef text begin = data
+    cdef text end = begin + len(data)
+    cdef text start = begin, p, cell
+    cdef bint is_broken
+    with nogil:
+        while start < end:
+            p, cell, cells, filled, is_broken = start, start, 1, 0, False
+            while p and p < end and not is_break(p[0]):
+                if p[0] == delimiter:
+                    p, cell, cells = p + 1, p + 1, cells + 1
+                elif p[0] == QUOTE and p == cell:
+                    p = after_quoted(p + 1, end, delimiter, is_last, &is_broken)
+                    filled = cells if p and (is_broken or p - cell > 2) else filled
+                else:
+                    filled = cells if p[0] > 32 else filled
+                    p += 1
+            if not p or (p == end and not is_last):
+                break
+            if filled:
+                out[count], out[room + count] = start - begin, p - begin
+                out[2 * room + count], out[3 * room + count] = -1 if is_broken else cells, filled
+                count += 1
+            start = p + (p < end)
+    return found[:, :count], start - begin
+
+
+def hash_words(data, offsets, uint64_t seed):
+    """FNV-1a of each word, from `seed`. Stored models depend on it, so it must never change."""
+    cdef int64_t count = len(offsets) - 1, i, k
+    hashes = np.empty(count, np.uint64)
+    cdef const int32_t* edges = <const int32_t*>reading(offsets, "int32", count + 1)
+    cdef text letters = <text>reading(data, "uint8", edges[count])
+    cdef uint64_t* out = <uint64_t*>writing(hashes, "uint64", count)
+    with nogil:
+        for i in range(count):
+            out[i] = seed ^ 0xCBF29CE484222325ULL
+            for k in range(edges[i], edges[i + 1]):
+                out[i] = (out[i] ^ letters[k]) * 0x100000001B3ULL
+    return hashes

@@ -1,0 +1,1 @@
+"""Tables: named columns of numbers, words and vectors. All of this needs pyarrow."""
