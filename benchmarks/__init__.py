@@ -1,1 +1,13 @@
 """Speed and memory measurements. Run them with `make bench`; they are not part of the package."""
+
+import sys
+from collections.abc import Callable, Mapping
+
+
+def run_parts(parts: Mapping[str, Callable[[], None]]) -> None:
+    """Those that the command line names, or all."""
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"unknown parts: {', '.join(sorted(unknown))}. There are: {', '.join(parts)}")
+    for part in sys.argv[1:] or parts:
+        print(f"## {part}\n", flush=True)
+        parts[part]()

@@ -1,19 +1,19 @@
 """`python -m benchmarks [PART…]` prints the tables of docs/performance.md."""
 
-import sys
-
-from benchmarks import disk, mllib, plot, race, rounds, scaling, text
+from benchmarks import disk, mllib, plot, race, rounds, run_parts, scaling, sharding, text
 
 PARTS = {
     "race": race.logistic,
     "models": race.other_models,
     "plot": plot.run,
     "mllib": mllib.run,
+    "spark": mllib.estimator,
     "parsing": text.parsing,
     "command": text.whole_command,
     "bandwidth": scaling.bandwidth,
     "scaling": scaling.workers,
     "memory": scaling.memory,
+    "sharding": sharding.run,
     "disk": disk.reads,
     "large": disk.beyond_32_bits,
     "rounds": rounds.few_workers,
@@ -21,8 +21,4 @@ PARTS = {
     "traffic": rounds.traffic,
 }
 
-if unknown := set(sys.argv[1:]) - set(PARTS):
-    sys.exit(f"unknown parts: {', '.join(sorted(unknown))}. There are: {', '.join(PARTS)}")
-for part in sys.argv[1:] or PARTS:
-    print(f"## {part}\n", flush=True)
-    PARTS[part]()
+run_parts(PARTS)

@@ -1,9 +1,12 @@
 """Time to a gap of 1e-6 against Spark MLlib, on a cached DataFrame in `local[2]`."""
 
+import itertools
 import os
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -45,53 +48,90 @@ def _frame(spark: Any, name: str, folder: str) -> Any:
     return frame
 
 
-def _seconds(frame: Any, case: Case) -> float:
+@contextmanager
+def cached(spark: Any, name: str) -> Iterator[Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        frame = _frame(spark, name, folder)
+        yield frame
+        frame.unpersist()
+
+
+@contextmanager
+def session() -> Iterator[Any]:
+    from pyspark.sql import SparkSession
+
+    os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
+    settings = {"spark.driver.memory": "10g", "spark.ui.enabled": "false"}
+    settings |= {"spark.ui.showConsoleProgress": "false"}
+    with SparkSession.builder.master("local[2]").config(map=settings).getOrCreate() as spark:
+        spark.sparkContext.setLogLevel("ERROR")
+        yield spark
+
+
+def _timed_fit(kind: Any, frame: Any, case: Case, iterations: int) -> tuple[float, Any]:
+    settings = {"standardization": False, "fitIntercept": False, "tol": 0}
+    estimator, began = kind(regParam=case.l2, maxIter=iterations, **settings), time.perf_counter()
+    model = estimator.fit(frame)
+    return time.perf_counter() - began, model
+
+
+def fit(frame: Any, case: Case, iterations: int) -> tuple[float, list[float]]:
+    """MLlib's seconds, and its objective after each iteration."""
     from pyspark.ml.classification import LogisticRegression
 
-    def fit(iterations: int) -> tuple[float, list[float]]:
-        estimator = LogisticRegression(
-            regParam=case.l2, standardization=False, fitIntercept=False, maxIter=iterations, tol=0
-        )
-        began = time.perf_counter()
-        model = estimator.fit(frame)
-        return time.perf_counter() - began, model.summary.objectiveHistory
+    seconds, model = _timed_fit(LogisticRegression, frame, case, iterations)
+    return seconds, model.summary.objectiveHistory
 
+
+def _seconds(frame: Any, case: Case) -> float:
     goal, iterations = reference.of_case(case) + _GAP, 10
     while True:
-        seconds, history = fit(iterations)
+        seconds, history = fit(frame, case, iterations)
         if history[-1] < goal:
-            return min(_CAP, seconds, fit(int(np.argmax(np.array(history) < goal)))[0])
+            least = int(np.argmax(np.array(history) < goal))
+            return min(_CAP, seconds, fit(frame, case, least)[0])
         if seconds >= _CAP or len(history) <= iterations:  # too slow, or it gave up
             return _CAP
         iterations = int(iterations * min(4.0, max(1.1 * _CAP / seconds, 1.3)))
 
 
 def run() -> None:
-    from pyspark.sql import SparkSession
-
-    os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
-    builder = SparkSession.builder.master("local[2]").config("spark.driver.memory", "10g")
-    spark = (
-        builder.config("spark.ui.enabled", "false")
-        .config("spark.ui.showConsoleProgress", "false")
-        .getOrCreate()
-    )
-    spark.sparkContext.setLogLevel("ERROR")
-    for name in dict.fromkeys(case.data for case in LOGISTIC):
-        with tempfile.TemporaryDirectory() as folder:
-            frame = _frame(spark, name, folder)
-            for case in LOGISTIC:
-                if case.data == name:
-                    results.update("mllib", {case.name: _seconds(frame, case)})
-            frame.unpersist()
-    spark.stop()
+    with session() as spark:
+        for name, cases in itertools.groupby(LOGISTIC, lambda case: case.data):
+            with cached(spark, name) as frame:
+                results.update("mllib", {case.name: _seconds(frame, case) for case in cases})
     show()
 
 
+def _row(name: str, ours: float) -> list[str]:
+    seconds = results.load("mllib")[name]
+    shown = f"{seconds:.1f}" if seconds < _CAP else f"over {_CAP:.0f}; counted as that"
+    return [name, f"{ours:.3g}", shown, f"{seconds / ours:.1f}×"]
+
+
 def show() -> None:
-    race, rows = results.load("race"), []
-    for name, seconds in results.load("mllib").items():
-        ours = race[name][str(_GAP)]["seconds"]
-        shown = f"{seconds:.1f}" if seconds < _CAP else f"over {_CAP:.0f}; counted as that"
-        rows.append([name, f"{ours:.3f}", shown, f"{seconds / ours:.0f}×"])
+    race = results.load("race")
+    rows = [_row(case.name, race[case.name][str(_GAP)]["seconds"]) for case in LOGISTIC]
     results.print_table(["Problem", "Ours, s", "MLlib, s", "Ratio"], rows)
+
+
+def _estimator_seconds(frame: Any, case: Case) -> float:
+    from scope_mpi.spark import ScopeClassifier
+
+    goal = reference.of_case(case) + _GAP
+    for rounds in itertools.count(results.load("race")[case.name][str(_GAP)]["rounds"]):
+        seconds, fitted = _timed_fit(ScopeClassifier, frame, case, rounds)
+        if fitted.model.objective < goal:
+            break
+    return min(seconds, *(_timed_fit(ScopeClassifier, frame, case, rounds)[0] for _ in range(2)))
+
+
+def estimator() -> None:
+    """The whole of `ScopeClassifier.fit`, against the times that `run` found."""
+    rows = []
+    with session() as spark:
+        for name in ("wordnet", "clicks"):
+            with cached(spark, name) as frame:
+                cases = [case for case in LOGISTIC if case.data == name]
+                rows += [_row(case.name, _estimator_seconds(frame, case)) for case in cases]
+    results.print_table(["Problem", "Our fit, s", "MLlib, s", "Ratio"], rows)

@@ -89,18 +89,18 @@ def dense(rows: int = 100_000, columns: int = 2000) -> Data:
     return X, (random.random(rows) < expit(4 * margins / margins.std())) * 1
 
 
-def clicks(rows: int = 2_000_000) -> Data:
-    """Twelve one-hot fields with Zipf frequencies, in no particular column order."""
+def clicks(rows: int = 2_000_000, fields: tuple[int, ...] = _CLICK_FIELDS) -> Data:
+    """One-hot fields with Zipf frequencies, in no particular column order."""
     random = np.random.default_rng(0)
-    indices = np.empty((rows, len(_CLICK_FIELDS)), np.int32)
+    indices = np.empty((rows, len(fields)), np.int32)
     columns = 0
-    for field, size in enumerate(_CLICK_FIELDS):
+    for field, size in enumerate(fields):
         frequencies = np.arange(1, size + 1) ** -1.05
         ranks = random.choice(size, rows, p=frequencies / frequencies.sum())
         indices[:, field] = columns + random.permutation(size)[ranks]
         columns += size
-    values = np.full(indices.size, len(_CLICK_FIELDS) ** -0.5, np.float32)
-    starts = np.arange(0, indices.size + 1, len(_CLICK_FIELDS))
+    values = np.full(indices.size, len(fields) ** -0.5, np.float32)
+    starts = np.arange(0, indices.size + 1, len(fields))
     X = sp.csr_matrix((values, indices.ravel(), starts), shape=(rows, columns))
     margins = X @ random.standard_normal(columns)
     margins = 1.5 * (margins - margins.mean()) / margins.std() - 2.9  # about 10% positive
@@ -123,6 +123,7 @@ BUILDERS: dict[str, Callable[[], Data]] = {
     "dense": dense,
     "clicks": clicks,
     "clicks-tenth": partial(clicks, 200_000),
+    "clicks-narrow": partial(clicks, 1_000_000, _CLICK_FIELDS[:6]),
     "dense-tenth": partial(dense, 10_000),
 }
 

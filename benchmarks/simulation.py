@@ -9,6 +9,7 @@ from scope_mpi import _training
 from scope_mpi._comm.local import LocalTeam
 from scope_mpi._data import loading
 from scope_mpi._data.source import ReadOptions
+from scope_mpi._model.fitted import Fitted
 from scope_mpi._progress import Progress
 from scope_mpi._settings import Settings
 
@@ -23,13 +24,23 @@ class _Recorder(Progress):
             self.rounds.append(fields)
 
 
+def fit(
+    X: Any, y: np.ndarray, workers: int, **settings: Any
+) -> tuple[Fitted, list[dict[str, Any]]]:
+    """The model and the log's round records, with the rows dealt to the Workers in runs."""
+    team, recorder = team_of(X, y, workers), _Recorder()
+    data = loading.from_memory(team, ReadOptions())
+    return _training.fit(team, data, Settings(**settings), recorder), recorder.rounds
+
+
 def rounds(X: Any, y: np.ndarray, workers: int, **settings: Any) -> list[dict[str, Any]]:
-    """The log's round records, with the rows dealt to the Workers in runs."""
-    edges = np.linspace(0, len(y), workers + 1).astype(int)
-    team = LocalTeam([[(X[a:b], y[a:b])] for a, b in pairwise(edges)])
-    recorder = _Recorder()
-    _training.fit(team, loading.from_memory(team, ReadOptions()), Settings(**settings), recorder)
-    return recorder.rounds
+    return fit(X, y, workers, **settings)[1]
+
+
+def team_of(X: Any, y: np.ndarray, workers: Any) -> LocalTeam:
+    """`workers` is their number, or the edges of their runs of rows."""
+    edges = workers if np.ndim(workers) else np.linspace(0, len(y), workers + 1).astype(int)
+    return LocalTeam([[(X[a:b], y[a:b])] for a, b in pairwise(edges)])
 
 
 def first_round(records: list[dict[str, Any]], optimum: float, distance: float) -> int | None:

@@ -12,6 +12,9 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 from scope_mpi import InputError
 from scope_mpi._data import libsvm, text
 from scope_mpi._data.source import Reading, ReadOptions
+from scope_mpi._kernels import libsvm as parser
+from scope_mpi._kernels import tables
+from tests import fuzz
 from tests.support import generate, load, write
 
 CLEAN = "1 1:0.5 3:2\n-1 2:-1.25\n1\n-1 1:1 2:10 3:0.125\n"
@@ -63,6 +66,11 @@ def test_reads_what_scikit_learn_writes(zero_based, monkeypatch):
     found = load(["in.svm"], 4, dtype="float64")
     np.testing.assert_array_equal(found[0], expected[0].toarray())
     np.testing.assert_array_equal(found[1], expected[1])
+
+
+def test_mutated_text_agrees_with_a_parser_of_regular_expressions():
+    for seed in range(5000):
+        fuzz.trial(parser, tables, seed)
 
 
 def nearest(token, dtype):

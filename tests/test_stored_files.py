@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import scope_mpi
-from tests.support import load
+from tests.support import load, read_log
 
 STORED = Path(__file__).parent / "stored"
 ROWS, LABELS = [[0.5, 0, 2], [0, -1.25, 0], [0, 0, 0], [1, 10, 0.125]], ["yes", "no", "yes", "no"]
@@ -45,3 +45,12 @@ def test_newer_and_damaged_files_are_refused():
         scope_mpi.load_model("copy/model-1.h5")
     with pytest.raises(scope_mpi.InputError, match="not a model"):
         scope_mpi.load_model(STORED / "shards-1/part-00000.h5")
+
+
+def test_a_checkpoint_of_version_1():
+    """It is from the first round on these rows."""
+    shutil.copy(STORED / "checkpoint-1.h5", "kept")
+    model = scope_mpi.train(ROWS, LABELS, l2=0.1, tol=1e-13, checkpoint="kept", log="log")
+    start, first, *_ = read_log("log")
+    assert start["resumed"] and first["round"] == 1 and first["objective"] < np.log(2)
+    np.testing.assert_allclose(model.coef, scope_mpi.load_model(STORED / "model-1.h5").coef, 1e-5)

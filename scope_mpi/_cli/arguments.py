@@ -14,7 +14,9 @@ from scope_mpi._errors import InputError
 from scope_mpi._export import FORMATS
 from scope_mpi._settings import DEFAULT_L2, DTYPES, LOCAL_RESULTS, LOSSES, METHODS, Settings
 
-_DATA = "files, folders or globs, of LIBSVM, CSV or TSV (packed or not), Parquet, HDF5, .h5ad or .npz"
+_DATA = (
+    "files, folders or globs, of LIBSVM, CSV or TSV (packed or not), Parquet, HDF5, .h5ad or .npz"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -99,7 +101,7 @@ def _add_input_options(parser: argparse.ArgumentParser, holds_rows: bool = True)
     add(
         "--dtype",
         choices=DTYPES,
-        help="how values are held (default: float32 for LIBSVM, float64 for tables, else as stored)",
+        help="how values are held (default: float32 for LIBSVM, float64 for tables, or as stored)",
     )
     if holds_rows:
         add(

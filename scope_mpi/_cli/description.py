@@ -54,9 +54,12 @@ def _lines(found: dict[str, Any], options: ReadOptions) -> Iterator[tuple[str, s
         yield "constant columns", "none" if constant == 0 else "not counted"
     if scales := found["scales"]:
         yield "scales", "from {smallest:.3g} to {largest:.3g}, median {median:.3g}".format(**scales)
-    yield "memory", (
-        f"{size(memory['master_bytes'])} for the Master, and {size(memory['worker_bytes'])} for "
-        f"each of {plural(memory['workers'], 'Worker')}"
+    yield (
+        "memory",
+        (
+            f"{size(memory['master_bytes'])} for the Master, and {size(memory['worker_bytes'])} "
+            f"for each of {plural(memory['workers'], 'Worker')}"
+        ),
     )
 
 

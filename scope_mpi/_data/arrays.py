@@ -80,7 +80,9 @@ class Arrays:
     @property
     def bytes_in_memory(self) -> int:
         """Of its values and indices."""
-        return self.values.size * (np.dtype(value_type(self.values.dtype)).itemsize + 4 * self.is_sparse)
+        return self.values.size * (
+            np.dtype(value_type(self.values.dtype)).itemsize + 4 * self.is_sparse
+        )
 
     def work_before(self, row: int) -> int:
         stored = int(self.indptr[row]) if self.is_sparse else row * self.shape[1]

@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-
 from dataclasses import replace
 from urllib.parse import unquote
 
@@ -56,7 +55,11 @@ def _expand(path: str) -> list[str]:
 def _format(path: str, options: ReadOptions) -> str:
     with open(path, "rb") as file:
         start = file.read(8)
-    if start.startswith(b"\x89HDF") or path.endswith((".h5", ".hdf5", ".h5ad")) or h5py.is_hdf5(path):
+    if (
+        start.startswith(b"\x89HDF")
+        or path.endswith((".h5", ".hdf5", ".h5ad"))
+        or h5py.is_hdf5(path)
+    ):
         return "anndata" if hdf5.is_anndata(path) else "hdf5"
     if start.startswith(b"PAR1") or path.endswith(".parquet"):
         return "parquet"
@@ -132,7 +135,9 @@ def _check_shards(sources: list[Source], notes: Notes) -> None:
                 state = "missing" if other is None else "from another data set"
                 raise InputError(f"{sibling} is {state}: {path} is one of {mark.count} shards")
         if len(given) < mark.count:
-            notes.warnings[path] = f"using only {len(given)} of the {mark.count} shards beside {path}"
+            notes.warnings[path] = (
+                f"using only {len(given)} of the {mark.count} shards beside {path}"
+            )
 
 
 def run_of(sources: list[Source], run: int, runs: int) -> Iterator[tuple[Source, int, int]]:
@@ -170,6 +175,8 @@ def _finished(source: Source, batch: Batch, reading: Reading) -> Batch:
     batch, cut = batch.without_skipped(options.purpose == "predict"), options.positive_above
     if cut is not None and batch.labels is not None and source.encoding.positive_above is None:
         if batch.labels.dtype.kind == "U":
-            raise InputError(f"--positive-above needs numbers, and {source.path}'s labels are words")
+            raise InputError(
+                f"--positive-above needs numbers, and {source.path}'s labels are words"
+            )
         batch.labels = (batch.labels > cut).astype(np.int64)
     return batch

@@ -68,7 +68,9 @@ def extent(file: h5py.File, path: str) -> tuple[int, int]:
     return arrays.shape[is_by_columns], arrays.values.size
 
 
-def blocks(file: h5py.File, path: str, start: int, stop: int, step: int) -> Iterator[tuple[int, Block]]:
+def blocks(
+    file: h5py.File, path: str, start: int, stop: int, step: int
+) -> Iterator[tuple[int, Block]]:
     """X's rows, `step` at a time, with the number of the first. Values are not checked."""
     arrays, is_by_columns = _arrays(file, path)
     dtype, step = value_type(arrays.values.dtype), step * (_CSC_BATCHES if is_by_columns else 1)
@@ -87,7 +89,9 @@ def _transposed(columns: Arrays, start: int, stop: int, dtype: str) -> Csr:
         last = max(first + 1, columns.row_at(columns.work_before(first) + BATCH_VALUES))
         block = as_csr(columns.unchecked(first, last, dtype).X)
         block = block.keep((block.indices >= start) & (block.indices < stop))
-        parts.append((block.values, block.indices - start, block.row_numbers().astype(np.int32) + first))
+        parts.append(
+            (block.values, block.indices - start, block.row_numbers().astype(np.int32) + first)
+        )
         first = last
     values, rows, indices = map(np.concatenate, zip(*parts, strict=True))
     order, counts = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=stop - start)

@@ -49,7 +49,9 @@ class Inspector(Served):
         values = block.values.astype(np.float64)
         with np.errstate(over="ignore"):
             terms = np.ones(block.size), values * values, values, values
-            for row, way, term in zip(known, (np.add, np.add, np.minimum, np.maximum), terms, strict=True):
+            for row, way, term in zip(
+                known, (np.add, np.add, np.minimum, np.maximum), terms, strict=True
+            ):
                 way.at(row, block.indices, term)
 
     def summary(self) -> tuple[Tally, list[tuple[Any, int]], int, list[float]]:
@@ -59,7 +61,9 @@ class Inspector(Served):
     def _aligned(self, whole: Layout) -> np.ndarray:
         own = _widened(self._columns[False], whole.width)
         raw = _widened(self._columns[True][:, whole.text_base :], whole.width)
-        return np.vstack([own[:2] + raw[:2], np.minimum(own[2], raw[2]), np.maximum(own[3], raw[3])])
+        return np.vstack(
+            [own[:2] + raw[:2], np.minimum(own[2], raw[2]), np.maximum(own[3], raw[3])]
+        )
 
     def sums(self, whole: Layout) -> np.ndarray:
         return self._aligned(whole)[:2]
@@ -132,7 +136,8 @@ def describe(
         "non_zeros": sum(non_zeros),
         "dtype": whole.dtype,
         "index_base": whole.encoding.index_base,
-        "features": schema and [{"name": f.name, "kind": f.kind, "columns": f.size} for f in schema.features],
+        "features": schema
+        and [{"name": f.name, "kind": f.kind, "columns": f.size} for f in schema.features],
         "classes": dict(sorted(classes.items())) if has_classes else None,
         "label_range": [min(e[0] for e in ends), max(e[1] for e in ends)] if has_range else None,
         "missing": notes.missing,

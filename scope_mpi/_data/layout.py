@@ -107,7 +107,9 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         name = sources[0].path or "the input"
         name = name if len(sources) == 1 else "the input"
         if tally.notes.skipped:
-            raise InputError(f"every row of {name} was skipped, such as {tally.notes.first_skipped}")
+            raise InputError(
+                f"every row of {name} was skipped, such as {tally.notes.first_skipped}"
+            )
         raise InputError(f"{name} has no rows")
     widths = [source.width for source in sources if source.width is not None]
     bases = [s.encoding.index_base for s in sources if s.encoding.index_base is not None]
@@ -129,7 +131,13 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
             f"{like.name} was not made from LIBSVM text, and {sources[0].path} could be zero-based "
             "or one-based. Read the text with --index-base 0 or --index-base 1"
         )
-    encoding = like.encoding if like else Encoding(bases[0] if bases else None, options.hash_bits, options.positive_above, options.schema)
+    encoding = (
+        like.encoding
+        if like
+        else Encoding(
+            bases[0] if bases else None, options.hash_bits, options.positive_above, options.schema
+        )
+    )
     encoding = replace(encoding, positive_above=options.positive_above)
     return Layout(
         rows=tally.rows,
@@ -142,7 +150,9 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         base_is_guess=guess and not like,
         text_base=text_base,
         has_offsets=tally.has_offsets,
-        id_name=None if tally.id_bytes is None else options.id or (options.schema and options.schema.id) or "id",
+        id_name=None
+        if tally.id_bytes is None
+        else options.id or (options.schema and options.schema.id) or "id",
     )
 
 

@@ -29,8 +29,8 @@ class _Member:
         self.size, self._start = math.prod(self.shape), self._file.tell()
         if self.dtype.hasobject:
             raise InputError(
-                f"{archive.filename}: {name} is a pickle, which is never loaded. Save plain arrays; "
-                "a sparse X as data, indices, indptr and shape"
+                f"{archive.filename}: {name} is a pickle, which is never loaded. Save plain "
+                "arrays; a sparse X as data, indices, indptr and shape"
             )
         if self._start + self.size * self.dtype.itemsize > entry.file_size:
             raise EOFError(f"{name} is shorter than its shape")
@@ -53,7 +53,9 @@ class _Member:
     def whole(self) -> np.ndarray:
         if self._whole is None:
             flat = self._run(0, self.size)
-            self._whole = flat.reshape(self.shape[::-1]).T if self._by_columns else flat.reshape(self.shape)
+            self._whole = (
+                flat.reshape(self.shape[::-1]).T if self._by_columns else flat.reshape(self.shape)
+            )
         return self._whole
 
     def __getitem__(self, rows: int | slice) -> Any:

@@ -37,7 +37,9 @@ def make(team: Team, paths: list[str], options: ReadOptions, like: Like | None) 
                 raise InputError(f"--{option} names columns, and {sources[0].path} is no table")
     if options.schema:
         _check_unnamed(sources, fixed, name, options.schema, notes)
-    if options.purpose == "predict" and (lost := sum(s.shard.skipped_rows for s in sources if s.shard)):
+    if options.purpose == "predict" and (
+        lost := sum(s.shard.skipped_rows for s in sources if s.shard)
+    ):
         notes.warnings["lost"] = (
             f"{lost:,} row(s) were skipped when these shards were made, and get no line here; "
             "predict from the input itself to keep their places"
@@ -100,7 +102,9 @@ def _check_choices(options: ReadOptions, name: str, schema: Schema) -> None:
     others = {key(column) for column in (schema.label, schema.weight, schema.id) if column}
     wrong = {
         "--ignore": [x for x in options.ignore if key(x) in kinds],
-        "--categorical": [x for x in options.categorical if kinds.get(key(x), CATEGORY) != CATEGORY],
+        "--categorical": [
+            x for x in options.categorical if kinds.get(key(x), CATEGORY) != CATEGORY
+        ],
         "--features": [x for x in options.features if key(x) not in kinds.keys() | others],
     }
     for option, columns in wrong.items():

@@ -59,7 +59,9 @@ def write(
         team.call(writers, ShardWriter.write, whole, tally, uuid.uuid4().hex)
     plan.notes.add(tally.notes)
     if whole.label_type is None and options.schema and not like:
-        plan.notes.warnings["label"] = "no column is named label, y or target, so the shards have no labels; see --label"
+        plan.notes.warnings["label"] = (
+            "no column is named label, y or target, so the shards have no labels; see --label"
+        )
     return Written(whole, count, plan.notes.lines(options))
 
 

@@ -38,7 +38,9 @@ class Encoding(Message):
     def stored(file: h5py.File, with_schema: bool = True) -> "Encoding":
         plain = {n: attribute(file, n) for n in ("index_base", "hash_bits", "positive_above")}
         has_schema = with_schema and "schema_id" in file.attrs
-        return Encoding(**plain, schema=Schema.from_json(file["schema"][()]) if has_schema else None)
+        return Encoding(
+            **plain, schema=Schema.from_json(file["schema"][()]) if has_schema else None
+        )
 
 
 @dataclass(frozen=True)
@@ -157,7 +159,9 @@ class Notes(Message):
 
 def by_column(counts: dict[str, int], most: int = 10) -> str:
     ranked = sorted(counts.items(), key=lambda pair: (-pair[1], pair[0]))
-    return ", ".join(f"{n:,} in {name!r}" for name, n in ranked[:most]) + ", …" * (len(ranked) > most)
+    return ", ".join(f"{n:,} in {name!r}" for name, n in ranked[:most]) + ", …" * (
+        len(ranked) > most
+    )
 
 
 @dataclass(frozen=True)

@@ -122,7 +122,9 @@ def chunks(
     with closing(TextStream(path)) as file:
         if file.is_plain:
             edges = [min(max(x, rows.start), file.size) for x in (start, stop)]
-            start, stop = (rows.boundary(file, x) if rows.start < x < file.size else x for x in edges)
+            start, stop = (
+                rows.boundary(file, x) if rows.start < x < file.size else x for x in edges
+            )
             file.seek(start)
             yield from (piece[1:] for piece in _pieces(file, rows, start, max(start, stop)))
             return

@@ -94,7 +94,9 @@ class Model:
         for line in notes.lines(ReadOptions(missing=schema.missing)):
             warnings.warn(line, stacklevel=4)
         if offset is None and schema.offset:
-            raise InputError(f"the model was trained with offsets: pass offset=X[{schema.offset!r}]")
+            raise InputError(
+                f"the model was trained with offsets: pass offset=X[{schema.offset!r}]"
+            )
         return scores + (0 if offset is None else np.asarray(offset, np.float64))
 
     def _joined(self, batches: Iterator[Batch]) -> np.ndarray:

@@ -57,7 +57,9 @@ def frames(
             rows, columns = slice(first, first + len(block)), {}
             for k in positions:
                 name = head_of(source).names[k]
-                columns[k] = _column(file["obs"], name, rows) if k else Matrix(block, len(items), names)
+                columns[k] = (
+                    _column(file["obs"], name, rows) if k else Matrix(block, len(items), names)
+                )
                 if k and len(columns[k]) != len(block):
                     raise InputError(f"{path}: obs has fewer rows than X")
             yield Frame(len(block), columns, lambda i, at=first: f"{path}, row {at + i}")  # type: ignore[misc]

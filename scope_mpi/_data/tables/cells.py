@@ -16,7 +16,9 @@ _MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "?",
 _BLANKS = " \t\r\n\x1a\xa0\u2007\u202f\u200b\ufeff"
 _PLAIN = r"^-?[0-9]+(MARK[0-9]+)?([eE][-+]?[0-9]+)?$"
 _MAY_DIFFER = r'^-?\d+[.,]0*$|^\d{4}-\d\d-\d\d.|^(?i:true|false)$|^"|[^ -~]'
-_TIME = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d)(:\d\d)?(?:(\.\d*[1-9])0*|\.0*)?(?:Z|\+00:?00)?")
+_TIME = re.compile(
+    r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d)(:\d\d)?(?:(\.\d*[1-9])0*|\.0*)?(?:Z|\+00:?00)?"
+)
 
 
 def is_text(kind: pa.DataType) -> bool:

@@ -77,7 +77,9 @@ class Checker:
             is_vector = isinstance(column, Matrix) or vectors.is_vector(column.type)
             if is_vector != (k in wide) or not (is_vector or not pa.types.is_nested(column.type)):
                 kind = "vectors" if is_vector else column.type
-                raise InputError(f"{self._path}: the column {self._head.names[k]!r} can't hold {kind}")
+                raise InputError(
+                    f"{self._path}: the column {self._head.names[k]!r} can't hold {kind}"
+                )
 
     def _missing(self, batch: Batch, where: np.ndarray, name: str, may_fill: bool = False) -> None:
         policy = self._options.missing or "error"
@@ -143,8 +145,11 @@ class Checker:
             is_number = np.array([bool(spelling.readings(word)) for word in words.to_pylist()])
             batch.refuse(
                 is_number[codes],
-                lambda i: f"the column {feature.name!r} starts with words, but here it has the "
-                f"number {cells.shown(column, i)}. If it holds categories, name it in --categorical",
+                lambda i: (
+                    f"the column {feature.name!r} starts with words, but here it has the "
+                    f"number {cells.shown(column, i)}. "
+                    "If it holds categories, name it in --categorical"
+                ),
             )
         return codes, words
 
@@ -157,7 +162,9 @@ class Checker:
         self._missing(batch, sizes < 0, feature.name)
         batch.refuse(
             (sizes >= 0) & (sizes != feature.size),
-            lambda i: f"{feature.name!r} has {sizes[i]:,} items, where {feature.size:,} are expected",
+            lambda i: (
+                f"{feature.name!r} has {sizes[i]:,} items, where {feature.size:,} are expected"
+            ),
         )
         if (sizes != feature.size).any():
             block = as_csr(block)

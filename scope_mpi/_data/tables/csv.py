@@ -96,7 +96,9 @@ def _frame(chunk: text.Chunk, data: bytes, head: Head, positions: list[int]) -> 
             return "a quote opens a cell, and none closes it"
         return f"the row has {cells[row]} cell(s), but the table has {count} columns"
 
-    columns = {k: column.combine_chunks() for k, column in zip(positions, table.columns, strict=True)}
+    columns = {
+        k: column.combine_chunks() for k, column in zip(positions, table.columns, strict=True)
+    }
     return Frame(len(starts), columns, locate, (bad, cause))
 
 

@@ -53,7 +53,9 @@ def _header_row(rows: list[list[str]], width: int, options: ReadOptions) -> int:
     names = [options.label] if options.label else list(DEFAULT_LABELS)
     names += [feature.name for feature in options.schema.features] if options.schema else []
     wanted = set(map(key, [*names, *options.features, *options.categorical, *options.ignore]))
-    filled = [0 if row[0].startswith("# ") and len(row) < width else sum(map(bool, row)) for row in rows]
+    filled = [
+        0 if row[0].startswith("# ") and len(row) < width else sum(map(bool, row)) for row in rows
+    ]
     full = [k for k, count in enumerate(filled) if 2 * count > width][:6] or [0]
     # After the first full row, only one that is wider or has no number can be the header.
     choices = [
@@ -79,7 +81,9 @@ def _check_header(path: str, names: list[str]) -> None:
 def _decimal_mark(lines: list[bytes], delimiter: str) -> str | None:
     marked: set[str] = set()
     for line in lines:
-        if len(marked) < _EVIDENCE and re.search(rb"\.|\d,\d" if delimiter != "," else rb'[."]', line):
+        if len(marked) < _EVIDENCE and re.search(
+            rb"\.|\d,\d" if delimiter != "," else rb'[."]', line
+        ):
             marked.update(word for word in _split(line, delimiter) if "." in word or "," in word)
     return spelling.decimal_mark(list(marked))
 
@@ -88,7 +92,9 @@ def find(path: str, options: ReadOptions) -> Head:
     data, delimiter, records = _sample(path, options.delimiter)
     if not records.shape[1]:
         if len(data) >= _LARGEST_SAMPLE:
-            raise InputError(f"{path}: its first row is longer than the limit, {len(data) >> 20} MiB")
+            raise InputError(
+                f"{path}: its first row is longer than the limit, {len(data) >> 20} MiB"
+            )
         raise InputError(f"{path} has no rows")
     counts = np.bincount(np.maximum(records[3], 1))
     width = int(np.flatnonzero(counts == counts.max())[-1])  # the usual number of filled cells
@@ -97,7 +103,9 @@ def find(path: str, options: ReadOptions) -> Head:
         names = [str(k + 1) for k in range(int(np.bincount(np.maximum(records[2], 1)).argmax()))]
         row, start, line = -1, int(records[0, 0]), b""
     else:
-        rows = [_split(line, delimiter) for line in lines[: max(min(_MOST_TITLES, 300_000 // width), 2)]]
+        rows = [
+            _split(line, delimiter) for line in lines[: max(min(_MOST_TITLES, 300_000 // width), 2)]
+        ]
         row = _header_row(rows, width, options)
         names, start, line = rows[row], int(records[1, row]), lines[row]
         names[0] = names[0].removeprefix("#").strip() if len(names) > 1 else names[0]

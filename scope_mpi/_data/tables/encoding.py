@@ -47,7 +47,9 @@ class Encoder:
     def _one_hot(self, checked: Checked, notes: Notes) -> Csr:
         batch, first = checked.batch, 0
         indices = np.empty((len(self._categories), len(batch)), np.int32)
-        for number, (feature, (codes, words)) in enumerate(zip(self._categories, checked.words, strict=True)):
+        for number, (feature, (codes, words)) in enumerate(
+            zip(self._categories, checked.words, strict=True)
+        ):
             found = self._columns(number, words)[codes]
             indices[number], first = np.where(found < 0, -1, found + first), first + feature.size
             if unseen := int(np.count_nonzero((found < 0) & batch.kept)):

@@ -45,7 +45,9 @@ class _Evidence:
 
     def see(self, name: str, column: Any, rows: np.ndarray) -> None:
         if isinstance(column, Matrix):
-            self.typed = Feature(name, VECTOR, column.names, column.size, None, not isinstance(column.block, Csr))
+            self.typed = Feature(
+                name, VECTOR, column.names, column.size, None, not isinstance(column.block, Csr)
+            )
             return
         self.is_coded |= pa.types.is_dictionary(column.type)
         column = cells.plain(column.take(rows))

@@ -54,7 +54,9 @@ def frames(
                 if low < high:
                     columns = {k: batch.column(names[k]).slice(low, high - low) for k in positions}
                     yield Frame(
-                        high - low, columns, lambda i, at=first + low: f"{source.path}, row {at + i}"  # type: ignore[misc]
+                        high - low,
+                        columns,
+                        lambda i, at=first + low: f"{source.path}, row {at + i}",  # type: ignore[misc]
                     )
                 first += batch.num_rows
                 reading.tick()

@@ -50,7 +50,9 @@ class Census(Served):
                 kept = checked.batch.kept
                 for seen, (codes, words) in zip(self._words, checked.words, strict=True):
                     if not schema.hash_bits:
-                        seen.update(words.take(np.flatnonzero(np.bincount(codes[kept]))).to_pylist())
+                        seen.update(
+                            words.take(np.flatnonzero(np.bincount(codes[kept]))).to_pylist()
+                        )
                 for sums, values in zip(self._sums, checked.numbers, strict=True):
                     if schema.missing == "mean":
                         present = values[kept & ~np.isnan(values)]

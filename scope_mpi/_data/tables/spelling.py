@@ -9,7 +9,9 @@ _DRESSED = re.compile(
     re.VERBOSE,
 )
 _BODIES = {
-    mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:([{other}\s'’])\d{{2,3}})*[{other}\s'’]\d{{3}})(?:[{mark}](\d*))?")
+    mark: re.compile(
+        rf"(\d*|[1-9]\d{{0,2}}(?:([{other}\s'’])\d{{2,3}})*[{other}\s'’]\d{{3}})(?:[{mark}](\d*))?"
+    )
     for mark, other in (".,", ",.")
 }
 FLAGS = {"true": 1.0, "false": 0.0}

@@ -1,0 +1,107 @@
+"""The HTML around the plots. It has no script, and loads nothing."""
+
+import math
+from collections.abc import Iterable, Iterator
+from html import escape
+from typing import Any
+
+from scope_mpi._report import plots
+from scope_mpi._report.logs import Run
+
+_HEAD = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>scope_mpi report</title><style>
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; margin: 0 auto;
+       max-width: 1120px; padding: 8px 20px 40px }
+h2 { margin-top: 1.8em; overflow-wrap: anywhere }
+.plots { display: grid; gap: 20px;
+         grid-template-columns: repeat(auto-fill, minmax(min(420px, 100%), 1fr)) }
+figure { margin: 12px 0 } figcaption { font-weight: 600 } svg { width: 100%; height: auto }
+.table { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { text-align: left; padding: 3px 22px 3px 0; border-bottom: 1px solid #e4e4e4 }
+i { display: inline-block; width: .8em; height: .8em; border-radius: 50%; margin-right: .4em }
+</style></head><body><h1>scope_mpi report</h1>
+"""
+_NO_GAP = "With no penalty there is no certified gap, so the objective above its least is drawn."
+
+
+class _Markup(str):
+    """Text that is HTML already."""
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, _Markup):
+        return value
+    if isinstance(value, list):
+        return ", ".join(map(_shown, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return "–" if math.isnan(value) else f"{value:.10g}"
+    return "–" if value is None else f"{value:,}" if isinstance(value, int) else escape(str(value))
+
+
+def _table(header: list[Any], rows: Iterable[list[Any]]) -> str:
+    lines = (
+        "<tr>" + "".join(f"<{tag}>{_shown(cell)}</{tag}>" for cell in cells) + "</tr>\n"
+        for tag, cells in [("th", header), *(("td", row) for row in rows)]
+    )
+    return f'<div class="table"><table>{"".join(lines)}</table></div>'
+
+
+def _figures(plotted: dict[str, str]) -> str:
+    figures = (f"<figure><figcaption>{t}</figcaption>{svg}</figure>" for t, svg in plotted.items())
+    return f'<div class="plots">{"".join(figures)}</div>'
+
+
+def _brief(value: Any) -> Any:
+    return float(f"{value:.3g}") if isinstance(value, float) else value
+
+
+def _summary(run: Run) -> list[Any]:
+    last = run.rounds[-1] if run.rounds else None
+    state = (vars(last) if last else {}) | run.end
+    status = run.end.get("status", "still running, or killed")
+    rounds, seconds = (last.number, last.seconds) if last else (0, None)
+    return [status, rounds, _brief(seconds), state.get("objective"), _brief(state.get("gap"))]
+
+
+def _details(run: Run) -> Iterator[str]:
+    plotted = {"Where each round's time went": plots.split(run)} if run.rounds else {}
+    if any(not math.isnan(row["held_out_loss"]) for row in run.penalties):
+        plotted["Validation curve"] = plots.validation(run)
+    yield _figures(plotted) if plotted else "<p>No round has ended yet.</p>"
+    if run.penalties:
+        rows = (
+            [*(row | {"gap": _brief(row["gap"])}).values(), "kept" * (number == run.kept)]
+            for number, row in enumerate(run.penalties)
+        )
+        yield _table(["l1", "l2", "Objective", "Gap", "Non-zeros", "Held-out loss", ""], rows)
+
+
+def _settings(runs: list[Run]) -> Iterator[list[Any]]:
+    found = [run.start | run.start.get("settings", {}) for run in runs]
+    for key in dict.fromkeys(key for each in found for key in each):
+        values = [each.get(key) for each in found]
+        if key not in ("event", "settings", "format_version") and values != [None] * len(runs):
+            yield [key, *values]
+
+
+def render(runs: list[Run]) -> str:
+    names = [
+        _Markup(f'<i style="background: {plots.colour(number)}"></i>{escape(run.name)}')
+        for number, run in enumerate(runs)
+    ]
+    rows = ([name, *_summary(run)] for name, run in zip(names, runs, strict=True))
+    parts = [_HEAD, _table(["Log", "Status", "Rounds", "Seconds", "Objective", "Gap"], rows)]
+    if any(run.rounds for run in runs):
+        titles = {"seconds": "Gap against time", "number": "Gap against rounds"}
+        parts.append(_figures({title: plots.gaps(runs, key) for key, title in titles.items()}))
+    if any(math.isnan(each.gap) for run in runs for each in run.rounds):
+        parts.append(f"<p>{_NO_GAP}</p>")
+    for name, run in zip(names, runs, strict=True):
+        parts += [f"<h2>{name}</h2>", *_details(run)]
+    parts += ["<h2>Settings</h2>", _table(["", *names], _settings(runs)), "</body></html>\n"]
+    return "\n".join(parts)
