@@ -90,9 +90,6 @@ def peak() -> int:
 
 
 class Gauge(Served):
-    def __init__(self, seat: Seat) -> None:
-        pass
-
     def room(self) -> Room:
         return available()
 

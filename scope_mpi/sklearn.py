@@ -1,6 +1,7 @@
 """Estimators for scikit-learn. They need the extra `sklearn`."""
 
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,25 @@ from scope_mpi import _api, _losses
 from scope_mpi._data import arrays
 from scope_mpi._errors import InputError
 from scope_mpi._launch import starter
+from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.model import Model
 from scope_mpi._settings import Settings
 
 __all__ = ["ScopeClassifier", "ScopeRegressor"]
 
 _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+_TINY = 2000  # values; more rounds on so few cost only milliseconds
+
+
+def _polished(fitted: Fitted, X: Any, y: np.ndarray, **keywords: Any) -> Fitted:
+    """Nearer the optimum than a gap can show, so that weights and repeated rows predict alike."""
+    keywords |= {"init": Model(fitted), "tol": 0, "max_rounds": 60}
+    finer = _api.train(X, y, **keywords)._fitted
+    return (
+        replace(finer, status=fitted.status, rounds=fitted.rounds)
+        if finer.gap and finer.gap <= (fitted.gap or 0)
+        else fitted
+    )
 
 
 class _Scope(BaseEstimator):
@@ -47,11 +61,15 @@ class _Scope(BaseEstimator):
         if self.n_workers == 1:
             result = _api.attempt(X, y, weight=weight, **keywords)
         else:
+            sent = dict(keywords)
             if isinstance(keywords.get("class_weight"), dict):
-                keywords["class_weight"] = list(keywords["class_weight"].items())
+                sent["class_weight"] = list(keywords["class_weight"].items())
             table = arrays.from_memory(X, y, weight)
-            result = starter.train_on_this_host(table, self.n_workers, keywords)
-        self.model_ = Model(starter.model_of(result, ConvergenceWarning))
+            result = starter.train_on_this_host(table, self.n_workers, sent)
+        fitted = starter.model_of(result, ConvergenceWarning)
+        if X.size <= _TINY and fitted.status == "converged" and fitted.gap is not None:
+            fitted = _polished(fitted, X, y, weight=weight, **keywords)
+        self.model_ = Model(fitted)
         self.n_iter_, self.gap_ = self.model_.rounds, self.model_.gap
 
     def _checked(self, X: Any) -> Any:

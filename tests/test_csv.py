@@ -123,7 +123,7 @@ def test_options_settle_what_is_ambiguous():
 
 def test_limits(monkeypatch):
     monkeypatch.setattr(settling, "MAX_CATEGORIES", 2)
-    with pytest.raises(InputError, match="more categories than the limit.*--hash-bits"):
+    with pytest.raises(InputError, match=r"more categories than the limit.*--hash-bits"):
         load([write("in.csv", CLEAN)])
     monkeypatch.setattr(settling, "MAX_TABLE_COLUMNS", 3)
     with pytest.raises(InputError, match="4 columns, and a table's limit is 3"):

@@ -53,4 +53,6 @@ def test_a_checkpoint_of_version_1():
     model = scope_mpi.train(ROWS, LABELS, l2=0.1, tol=1e-13, checkpoint="kept", log="log")
     start, first, *_ = read_log("log")
     assert start["resumed"] and first["round"] == 1 and first["objective"] < np.log(2)
-    np.testing.assert_allclose(model.coef, scope_mpi.load_model(STORED / "model-1.h5").coef, 1e-5)
+    np.testing.assert_allclose(
+        model.coef, scope_mpi.load_model(STORED / "model-1.h5").coef, atol=1e-6
+    )

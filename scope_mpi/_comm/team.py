@@ -65,6 +65,9 @@ class Seat:
 class Served:
     """Marks a class that Workers build on request. Its first argument is the `Seat`."""
 
+    def __init__(self, seat: Seat, *args: Any) -> None:
+        pass
+
 
 @dataclass(frozen=True)
 class Request(Message):

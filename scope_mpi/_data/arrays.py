@@ -127,7 +127,7 @@ class Arrays:
             if self.is_sparse:
                 batch.X = self._csr(batch, start, stop, dtype)
             else:
-                batch.X = np.require(self.values[start:stop], dtype, "CA")
+                batch.X = np.require(self.values[start:stop], dtype, ["C", "A"])
         return batch
 
     def _batch(self, start: int, stop: int, dtype: str) -> Batch:
@@ -151,14 +151,14 @@ class Arrays:
         batch.refuse(outside, lambda _: "indptr points outside the data")
         span = slice(indptr[0], indptr[-1])
         indices = self.indices[span]
-        block = Csr(np.require(self.values[span], dtype, "CA"), indices, indptr - indptr[0])
+        block = Csr(np.require(self.values[span], dtype, ["C", "A"]), indices, indptr - indptr[0])
         if block.size and (indices.min() < 0 or int(indices.max()) >= self.shape[1]):
             position = int(((indices < 0) | (indices >= self.shape[1])).argmax())
             raise InputError(
                 f"{batch.locate(block.row_of(position))}: the column index {indices[position]} "
                 f"is outside the width, {self.shape[1]}"
             )
-        block.indices = np.require(indices, np.int32, "CA")
+        block.indices = np.require(indices, np.int32, ["C", "A"])
         return block.summed()
 
 
@@ -214,7 +214,9 @@ def from_memory(X: Any, y: Any = None, weights: Any = None, offsets: Any = None)
     sparse = sys.modules.get("scipy.sparse")  # slow to import, and unused unless it is loaded
     is_sparse = sparse is not None and sparse.issparse(X)
     try:
-        parts = [None if part is None else np.asarray(part) for part in (y, weights, offsets)]
+        parts: list[Any] = [
+            None if part is None else np.asarray(part) for part in (y, weights, offsets)
+        ]
         if not is_sparse:
             X = np.asarray(X)
             X = X.astype(np.float64) if X.dtype.kind == "O" else X

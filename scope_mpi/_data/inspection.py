@@ -48,11 +48,10 @@ class Inspector(Served):
             self._columns[is_raw] = known = _widened(known, min(2 * width, _WIDEST + 1))
         values = block.values.astype(np.float64)
         with np.errstate(over="ignore"):
-            terms = np.ones(block.size), values * values, values, values
-            for row, way, term in zip(
-                known, (np.add, np.add, np.minimum, np.maximum), terms, strict=True
-            ):
-                way.at(row, block.indices, term)
+            np.add.at(known[0], block.indices, 1.0)
+            np.add.at(known[1], block.indices, values * values)
+        np.minimum.at(known[2], block.indices, values)
+        np.maximum.at(known[3], block.indices, values)
 
     def summary(self) -> tuple[Tally, list[tuple[Any, int]], int, list[float]]:
         labels = list(self._labels.items())[: MAX_CLASSES + 1]
@@ -91,12 +90,12 @@ def _columns(team: Team, inspectors: Handle, whole: Layout) -> dict[str, Any]:
     is_constant[full] = ends[:, 0].min(axis=0) == ends[:, 1].max(axis=0)
     names = itertools.compress(whole.encoding.names(whole.width), is_constant)
     sizes = np.sqrt(squares[counts > 0] / counts[counts > 0])
-    ways = {"smallest": np.min, "median": np.median, "largest": np.max}
+    spread = np.quantile(sizes, [0, 0.5, 1]).tolist() if len(sizes) else []
     return {
         "empty_columns": int(np.count_nonzero(counts == 0)),
         "constant_columns": int(is_constant.sum()),
         "constant_names": list(itertools.islice(names, min(_NAMED, int(is_constant.sum())))),
-        "scales": {name: float(way(sizes)) for name, way in ways.items()} if len(sizes) else None,
+        "scales": dict(zip(("smallest", "median", "largest"), spread, strict=False)) or None,
     }
 
 

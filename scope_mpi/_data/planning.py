@@ -20,7 +20,8 @@ class Plan:
 
 def make(team: Team, paths: list[str], options: ReadOptions, like: Like | None) -> Plan:
     notes, fixed = Notes(), like if like and not like.may_grow else None
-    sources = files.survey(paths, replace(options, schema=fixed and fixed.encoding.schema), notes)
+    schema = fixed.encoding.schema if fixed else None
+    sources = files.survey(paths, replace(options, schema=schema), notes)
     options = _settle_labels(sources, _settle_columns(sources, options, like), like)
     name, schema = _known_schema(sources, fixed)
     if schema:

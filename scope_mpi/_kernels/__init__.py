@@ -32,3 +32,4 @@ def kernels() -> Any:
 
 
 libsvm: Any = importlib.import_module(f"{__name__}.libsvm")
+tables: Any = importlib.import_module(f"{__name__}.tables")

@@ -21,6 +21,7 @@ _BY_BEND = 0.8  # the share of visits that goes by curvature; the rest is unifor
 _CURVATURE_FLOOR = 0.1  # of the mean: a flat row may bend before the pass ends
 _LONGEST_STEP = 1.7  # over the largest curvature of a visit; 2 is the edge of stability
 _FEWEST_VISITS = 32
+_CHEAP_VALUES = 100_000  # visiting so few costs less than the rest of a round
 _PIECE_VALUES = 1 << 23  # values visited between two ticks
 
 
@@ -74,7 +75,11 @@ class AutoWorker(Served):
         if not sampler.weigh(_CURVATURE_FLOOR, self._tuning.least_curvature):
             return 0
         enough = max(rows / 4, _VISITS_A_CONDITION * sampler.mean_bend / l2) if l2 else rows
-        return int(max(min(rows, enough), _FEWEST_VISITS))
+        most = rows
+        if l2 and self._seat.count == 1:  # alone, so its rows are not just a sample of the problem
+            cheap = _CHEAP_VALUES * rows / (self._worker.examples.values + 8 * rows)
+            most = max(rows, min(2 * sampler.mean_bend / l2, cheap))
+        return int(max(min(most, enough), _FEWEST_VISITS))
 
     def _drawing(self, spans: Iterator[Span], seed: int) -> Iterator[Span]:
         """Choose the next local pass's visits, along a pass over the rows."""

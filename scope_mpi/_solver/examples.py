@@ -107,7 +107,7 @@ class Examples(Served):
         """The non-zeros in a sample of the dense rows, and the rows in it."""
         sums = np.zeros(2)
         for block in (b.X for b in self.rows.batches if isinstance(b.X, np.ndarray)):
-            sums += np.count_nonzero(block[::64] != 0), len(block[::64])
+            sums += np.array([np.count_nonzero(block[::64] != 0), len(block[::64])])
             paging.release([block])
             self.seat.tick()
         return sums

@@ -79,7 +79,7 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
         folder = self._given("checkpointDir")
         if folder and not os.path.isabs(folder):
             raise InputError(f"checkpointDir must be the full path of a mounted folder: {folder}")
-        keywords = own | {
+        keywords: dict[str, Any] = own | {
             "l1": strength * mix,
             "l2": strength * (1 - mix),
             "fit_intercept": self.getFitIntercept(),

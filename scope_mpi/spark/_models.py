@@ -129,7 +129,8 @@ class ScopeClassifierModel(Classifying, _ScopeModel):
 
     @property
     def coefficientMatrix(self) -> DenseMatrix:
-        return DenseMatrix(*self._fitted.coef.shape, self._fitted.coef.ravel(), isTransposed=True)
+        rows, columns = self._fitted.coef.shape
+        return DenseMatrix(rows, columns, self._fitted.coef.ravel(), isTransposed=True)
 
     @property
     def interceptVector(self) -> DenseVector:

@@ -54,7 +54,8 @@ def frames(
         items = _column(file["var"], _index(file["var"]), slice(None)).cast(pa.string()).to_pylist()
         names = [] if items == [str(j) for j in range(len(items))] else items
         for first, block in hdf5.blocks(file, path, start, stop, BATCH_VALUES // cells + 1):
-            rows, columns = slice(first, first + len(block)), {}
+            rows = slice(first, first + len(block))
+            columns: dict[int, Any] = {}
             for k in positions:
                 name = head_of(source).names[k]
                 columns[k] = (

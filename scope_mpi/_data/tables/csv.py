@@ -80,7 +80,7 @@ def _frame(chunk: text.Chunk, data: bytes, head: Head, positions: list[int]) -> 
     table = pyarrow.csv.read_csv(
         pa.BufferReader(b"\n" + data + b"\n"),
         pyarrow.csv.ReadOptions(use_threads=False, block_size=len(data) + 8, column_names=names),
-        pyarrow.csv.ParseOptions(head.delimiter, newlines_in_values=True),
+        pyarrow.csv.ParseOptions(delimiter=head.delimiter, newlines_in_values=True),
         pyarrow.csv.ConvertOptions(
             include_columns=[names[k] for k in positions],
             column_types={names[k]: pa.binary() for k in positions},

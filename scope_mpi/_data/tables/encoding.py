@@ -46,7 +46,7 @@ class Encoder:
 
     def _one_hot(self, checked: Checked, notes: Notes) -> Csr:
         batch, first = checked.batch, 0
-        indices = np.empty((len(self._categories), len(batch)), np.int32)
+        indices: np.ndarray = np.empty((len(self._categories), len(batch)), np.int32)
         for number, (feature, (codes, words)) in enumerate(
             zip(self._categories, checked.words, strict=True)
         ):
@@ -70,7 +70,9 @@ class Encoder:
             block = rows.as_dtype(rows.side_by_side(parts, dense), dtype)
         if checked.vectors:
             check_finite(batch, block, False)
-        batch.X = block.compacted() if isinstance(block, Csr) else np.require(block, None, "CA")
+        batch.X = (
+            block.compacted() if isinstance(block, Csr) else np.require(block, None, ["C", "A"])
+        )
         return batch
 
 

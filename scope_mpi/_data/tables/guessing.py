@@ -140,11 +140,11 @@ def _features(sources: list[Source], options: ReadOptions, roles: dict[str, str]
     if absent := [x for x in options.ignore if all(own.get(x) is None for own in known)]:
         _named(first, "--ignore", absent)
     for source, own in reversed(list(zip(sources, known, strict=True))):
-        left_out = {own.get(name) for name in taken}
+        unwanted = {own.get(name) for name in taken}
         chosen = [
             name
             for k, name in enumerate(head_of(source).names)
-            if name and k not in left_out and not _ROW_NUMBERS.fullmatch(name)
+            if name and k not in unwanted and not _ROW_NUMBERS.fullmatch(name)
         ]
         for name in (name for name in chosen if names.get(name) is None):
             raise InputError(

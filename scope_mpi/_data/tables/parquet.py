@@ -40,7 +40,8 @@ def frames(
     cells = source.work // max(source.rows, 1) or 1
     start, stop = -(-start // cells), -(-stop // cells)
     with _opened(source.path) as file:
-        names, row, groups, first = file.schema_arrow.names, 0, [], 0
+        groups: list[int] = []
+        names, row, first = file.schema_arrow.names, 0, 0
         for number in range(file.metadata.num_row_groups):
             end = row + file.metadata.row_group(number).num_rows
             if max(row, start) < min(end, stop):
