@@ -25,8 +25,8 @@ def _opening_lines(path: str) -> list[str]:
     data = text.opening(path, 1 << 16)[0]
     if b"\0" in data[:4096]:
         raise InputError(
-            f"{path} is in no format that can be read: LIBSVM, CSV or TSV (packed or not), "
-            "Parquet, HDF5, .h5ad or .npz"
+            f"{path} has a NUL byte, so it is not text (LIBSVM, CSV or TSV, packed or not); nor is "
+            "it Parquet, HDF5, .h5ad or .npz"
         )
     lines = (line.strip("\ufeff\x1a \t") for line in data.decode(errors="replace").splitlines())
     return [line for line in lines if line and not line.startswith("#")][:1000]
