@@ -10,7 +10,10 @@ def main() -> int:
     _process.prepare()
     from scope_mpi._cli.main import run
 
-    return run(sys.argv[1:])
+    try:
+        return run(sys.argv[1:])
+    finally:
+        _signals.ignore()
 
 
 if __name__ == "__main__":

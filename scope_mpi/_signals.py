@@ -35,6 +35,13 @@ def listen() -> dict[int, Any]:
     return {number: signal.signal(number, _note) for number in _PAUSING}
 
 
+def ignore() -> None:
+    """For the exit. Python drops its handlers then, and a late signal would kill the rank."""
+    if threading.current_thread() is threading.main_thread():
+        for number in _PAUSING:
+            signal.signal(number, signal.SIG_IGN)
+
+
 @contextmanager
 def listening() -> Iterator[None]:
     """For a caller's own program, which gets its handlers back."""

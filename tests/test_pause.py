@@ -68,6 +68,12 @@ def test_a_signal_to_one_rank_ends_a_long_round_with_75_on_all(rank):
     assert_resumes(ranks=None)
 
 
+def test_signals_that_go_on_until_the_exit_do_not_change_its_code():
+    process = begin(ENDLESS, None, Family())
+    wait_for(lambda: process.send_signal(signal.SIGUSR1) or process.poll(), "the end", every=1e-3)
+    finish(process, code=75)
+
+
 @pytest.mark.parametrize(("ranks", "limit"), [(None, "option"), (3, "option"), (3, "Slurm")])
 def test_a_run_pauses_before_its_time_is_up(ranks, limit):
     env = {"SLURM_JOB_END_TIME": str(int(time.time()) + 8)} if limit == "Slurm" else {}

@@ -9,7 +9,7 @@ import pytest
 import scope_mpi
 from tests import slurm as cluster
 from tests.processes import wait_for
-from tests.support import ROOT, generate, read_log, write_hdf5, write_libsvm
+from tests.support import PROGRAMS, ROOT, generate, read_log, write_hdf5, write_libsvm
 
 pytestmark = pytest.mark.xdist_group("slurm")
 ENDLESS = ["--out", "m.h5", "--log", "log", "--quiet", "--tol", 0, "--max-rounds", 10**9]
@@ -44,6 +44,11 @@ def wait_for_rounds():
 def test_the_self_check(slurm, launcher):
     job = submit(slurm, "self-check", SCOPE_LAUNCHER=launcher)
     assert "ranks: 17" in output(slurm, job) and slurm.job(job)["NumNodes"] == "3"
+
+
+def test_ranks_start_under_srun_whatever_their_heap_held(slurm):
+    program = [sys.executable, PROGRAMS / "dirty_heap.py"]
+    assert "ranks: 3" in slurm.run("srun", "-K", "--mpi=pmi2", "-n3", "-N3", "--time=1", *program)
 
 
 def test_shard_then_train_through_a_signal_and_a_requeue_then_predict(slurm):

@@ -3,9 +3,11 @@
 import os
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
 
+from scope_mpi import _process
 from scope_mpi._comm.local import LocalTeam
 from scope_mpi._comm.team import Team
 from scope_mpi._errors import InputError
@@ -71,7 +73,10 @@ def join_world() -> Any:
     if variable == "OMPI_COMM_WORLD_SIZE" and "MPICH" in mpi.Get_library_version():
         raise InputError(_mismatch(variable, expected))
     if not mpi.Is_initialized():
-        mpi.Init()
+        # MPICH sends its address with padding that it never set. Zeros are packed; anything else
+        # can overflow a line of Slurm's pmi2 plugin, which is what sets PMI_JOBID.
+        with _process.zeroing_memory() if "PMI_JOBID" in os.environ else nullcontext():
+            mpi.Init()
     if expected and mpi.COMM_WORLD.size != expected:
         raise InputError(_mismatch(variable, expected))
     return mpi.COMM_WORLD if mpi.COMM_WORLD.size > 1 else None
