@@ -3,8 +3,6 @@
 import ctypes
 import os
 import signal
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 _LIBC = ctypes.CDLL(None)
 
@@ -23,14 +21,3 @@ def die_with_parent() -> None:
     """On Linux: be killed when the thread that started this process ends."""
     if prctl := getattr(_LIBC, "prctl", None):
         prctl(1, ctypes.c_ulong(signal.SIGKILL), 0, 0, 0)  # PR_SET_PDEATHSIG
-
-
-@contextmanager
-def zeroing_memory() -> Iterator[None]:
-    """With glibc, what `malloc` returns in this block is zeroed."""
-    mallopt = getattr(_LIBC, "mallopt", lambda *_: 0)
-    mallopt(-6, 255)  # M_PERTURB fills it with the complement
-    try:
-        yield
-    finally:
-        mallopt(-6, 0)

@@ -47,7 +47,8 @@ def free_ports(count):
 class Slurm:
     def __init__(self, folder):
         self.env = os.environ | OPEN_MPI_PERMISSIONS | {"SLURM_CONF": f"{folder}/slurm.conf"}
-        self.env |= {"UCX_NET_DEVICES": "lo", "PATH": os.environ["PATH"] + ":/usr/sbin"}
+        self.env |= {"UCX_NET_DEVICES": "lo", "FI_TCP_IFACE": "lo"}
+        self.env["PATH"] += ":/usr/sbin"
 
     def run(self, *words, env=None):
         done = subprocess.run(

@@ -9,7 +9,7 @@ import pytest
 import scope_mpi
 from tests import slurm as cluster
 from tests.processes import wait_for
-from tests.support import PROGRAMS, ROOT, generate, read_log, write_hdf5, write_libsvm
+from tests.support import ROOT, generate, read_log, write_hdf5, write_libsvm
 
 pytestmark = pytest.mark.xdist_group("slurm")
 ENDLESS = ["--out", "m.h5", "--log", "log", "--quiet", "--tol", 0, "--max-rounds", 10**9]
@@ -46,9 +46,12 @@ def test_the_self_check(slurm, launcher):
     assert "ranks: 17" in output(slurm, job) and slurm.job(job)["NumNodes"] == "3"
 
 
-def test_ranks_start_under_srun_whatever_their_heap_held(slurm):
-    program = [sys.executable, PROGRAMS / "dirty_heap.py"]
-    assert "ranks: 3" in slurm.run("srun", "-K", "--mpi=pmi2", "-n3", "-N3", "--time=1", *program)
+@pytest.mark.parametrize(("nodes", "netmod"), [(1, "None"), (3, "ofi")])
+def test_across_nodes_mpich_is_kept_from_overflowing_the_pmi2_plugin(slurm, nodes, netmod):
+    code = "import os; from scope_mpi._comm import launch; assert launch.join_world().size == 3; "
+    code += "print(os.environ.get('MPIR_CVAR_CH4_NETMOD'))"
+    srun = ["srun", "-K", "--mpi=pmi2", "-n3", f"-N{nodes}", "--time=1"]
+    assert slurm.run(*srun, sys.executable, "-c", code).split() == [netmod] * 3
 
 
 def test_shard_then_train_through_a_signal_and_a_requeue_then_predict(slurm):

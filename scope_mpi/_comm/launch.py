@@ -1,13 +1,12 @@
 """Finding out how this process was started, and joining its MPI world."""
 
 import os
+import re
 import sys
 from collections.abc import Callable
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
 
-from scope_mpi import _process
 from scope_mpi._comm.local import LocalTeam
 from scope_mpi._comm.team import Team
 from scope_mpi._errors import InputError
@@ -73,13 +72,23 @@ def join_world() -> Any:
     if variable == "OMPI_COMM_WORLD_SIZE" and "MPICH" in mpi.Get_library_version():
         raise InputError(_mismatch(variable, expected))
     if not mpi.Is_initialized():
-        # MPICH sends its address with padding that it never set. Zeros are packed; anything else
-        # can overflow a line of Slurm's pmi2 plugin, which is what sets PMI_JOBID.
-        with _process.zeroing_memory() if "PMI_JOBID" in os.environ else nullcontext():
-            mpi.Init()
+        _suit_slurms_pmi2(mpi.Get_library_version())
+        mpi.Init()
     if expected and mpi.COMM_WORLD.size != expected:
         raise InputError(_mismatch(variable, expected))
     return mpi.COMM_WORLD if mpi.COMM_WORLD.size > 1 else None
+
+
+def _suit_slurms_pmi2(version: str) -> None:
+    """Choose OFI where MPICH 5 has both that and UCX, and that plugin joins several nodes.
+
+    MPICH sends UCX's address with whatever follows it in memory, 4096 bytes in all. Now and then
+    that overflows a line of the plugin's, and the job dies as it starts.
+    """
+    is_affected = "PMI_JOBID" in os.environ and os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1"
+    has_both = re.search(r"MPICH Device:(?=.*ofi)(?=.*ucx)", version)
+    if is_affected and has_both and not re.search(r"MPICH Version:\s*[34]\.", version):
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
 
 
 def _mismatch(variable: str, expected: int) -> str:
