@@ -10,8 +10,10 @@ from contextlib import ExitStack, contextmanager
 from tests.processes import wait_for
 from tests.support import OPEN_MPI_PERMISSIONS, need
 
+# MPICH names its shared memory after the job, so the numbers differ from run to run.
 CONFIGURATION = """
 ClusterName=test
+FirstJobId={ports[0]}00
 SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort={ports[0]}
 SlurmUser={user}
