@@ -17,7 +17,7 @@ def _race(case: Case, gap: float, entries: dict[str, Any]) -> dict[str, Any]:
     finalists = {
         name: effort.PeerProcess(name, case)
         for name, entry in entries.items()
-        if entry and entry[1] <= effort.CLOSE * fastest
+        if entry and entry[1] <= 2 * fastest
     }
     runs, times = [], dict.fromkeys(finalists, math.inf)
     for _ in range(_REPEATS):

@@ -73,7 +73,7 @@ def test_a_run_that_is_paused_again_and_again_ends_as_an_unbroken_one(loss, clas
     for ours, theirs in zip(model.path or [model], whole.path or [whole], strict=True):
         assert ours.status == "converged"
         assert ours.objective == pytest.approx(theirs.objective, rel=settings["tol"])
-        assert ours.held_out_loss == pytest.approx(theirs.held_out_loss, rel=1e-3)
+        assert (ours.held_out_loss or 0) == pytest.approx(theirs.held_out_loss or 0, rel=1e-3)
     assert not Path("kept").exists()
 
 

@@ -71,8 +71,9 @@ def test_a_killed_run_resumes_on_another_number_of_ranks(seed):
         assert scope_mpi.load_model("m.h5").status == "converged"
     if not has_finished:
         scope(*train, ranks=second)
-        resumed_at = logged_rounds()[len(before)]
-        assert resumed_at >= max(before, default=0) and read_log("log")[-1]["status"] == "converged"
+        after = logged_rounds()  # none is added if only the model was left to write
+        assert after[: len(before)] == before and after == sorted(after)
+        assert read_log("log")[-1]["status"] == "converged"
     model = scope_mpi.load_model("m.h5")
     found = objective.value(model.coef[:, :200], model.intercept)
     assert found == pytest.approx(objective.optimum(), rel=1e-10)

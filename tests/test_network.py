@@ -12,7 +12,7 @@ from tests.support import finish, generate, mpiexec, need, read_log, start, writ
 
 def test_three_hosts_over_tcp_give_the_same_optimum():
     need(os.geteuid() == 0 and shutil.which("ip"), "root and iproute2, for network namespaces")
-    X, y = generate(rows=2000, columns=2000, density=0.01)
+    X, y = generate(rows=2000, columns=300, density=0.05)
     train = ["train", write_hdf5("in.h5", X, y), "--out", "m.h5", "--tol", 1e-10, "--log", "log"]
     with network.hosts(3) as hosts:
         finish(

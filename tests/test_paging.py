@@ -38,13 +38,13 @@ def test_mapped_rows_reach_the_optimum_in_three_sweeps_a_round(
         sweeps.append(len(recorder.rounds))
         return sweep(pieces)
 
-    monkeypatch.setattr(paging, "sweep", counted)
     X, y = generate(rows=2000, columns=150, density=density, classes=classes)
+    expected = scope_mpi.train(X, y, tol=1e-11, **penalty)
+    monkeypatch.setattr(paging, "sweep", counted)
     order, team = np.argsort(y), LocalTeam([None] * 2)
     path = write_hdf5("in.h5", X[order], y[order])
     data = loading.from_files(team, [path], ReadOptions(memory_map="always"))
     model = _training.fit(team, data, Settings(tol=1e-9, **penalty), recorder)
-    expected = scope_mpi.train(X, y, tol=1e-11, **penalty)
     assert model.status == "converged"
     assert model.objective == pytest.approx(expected.objective, rel=1e-9)
     if "l1" not in penalty:  # the last round may check its result once more
