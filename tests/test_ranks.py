@@ -121,3 +121,11 @@ def test_no_mpi_library():
     env = {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
     assert "MPI library: none" in scope(env=env).stdout
     assert "pip install mpich" in refused(env=env | {"PMI_SIZE": "2"})
+
+
+@pytest.mark.parametrize("ranks", [2, 4, 5])
+def test_arrays_too_large_for_one_message_are_sent_and_summed(ranks):
+    X, y = generate(rows=200, columns=10_000, density=0.05)
+    scope("train", write_hdf5("in.h5", X, y), "--out", "m.h5", "--tol", 1e-10, ranks=ranks)
+    expected = scope_mpi.train(X, y, tol=1e-12).objective
+    assert scope_mpi.load_model("m.h5").objective == pytest.approx(expected, rel=1e-10)

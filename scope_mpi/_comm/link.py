@@ -1,5 +1,6 @@
 """The MPI calls that a team needs, in forms that sleep instead of spinning."""
 
+import math
 import os
 import socket
 import time
@@ -16,6 +17,9 @@ _ENVELOPE = 1024  # bytes; a request that fits travels in one broadcast
 _LARGEST = 1 << 30  # bytes in one call, since counts are 32-bit before MPI 4
 _NAP_FRACTION = 1 / 32  # of the time waited so far, so that sleeping adds at most that much to it
 _ALERT = 3e-3  # seconds that a rank with a core of its own stays awake, since waking is slow
+_SMALL = 1 << 15  # bytes that travel in a poll or two
+_SLOWEST_LINK = 5e7  # bytes a second
+_FEW_RANKS = 4
 _POLLS = 4  # between two naps
 _SHORTEST_NAP, _LONGEST_NAP = 20e-6, 4e-3
 
@@ -39,6 +43,7 @@ class Link:
         self._alert = _ALERT if crowding <= 1 else 0.0
         self._shortest_nap *= max(crowding, 1)
         self._envelope = np.zeros(_ENVELOPE, np.uint8)
+        self._scratch = np.empty(0, np.uint8)
 
     def close(self) -> None:
         self.comm.Free()
@@ -48,20 +53,29 @@ class Link:
         time.sleep(0.1)  # for the launcher to pass the message on
         self.comm.Abort(exit_code)
 
-    def wait(self, requests: list[MPI.Request], expected: float = 0.0) -> None:
+    def wait(
+        self,
+        requests: list[MPI.Request],
+        expected: float = 0.0,
+        moving: int = 0,
+        may_yield: bool = True,
+    ) -> None:
         """Blocking collectives spin, and take the core from a rank that has work. So poll.
 
-        Even waking disturbs that rank, so naps are longer while the `expected` seconds last.
+        Even waking disturbs that rank, so naps are longer while the `expected` seconds last. But
+        over TCP or shared buffers, data moves only while both ends poll. So for as long as the
+        bytes that are `moving` may take, there is no nap, or else the shortest.
         """
         began = time.perf_counter()
+        transfer = moving * math.log2(self.size) / _SLOWEST_LINK if moving > _SMALL else 0.0
         while True:
             for _ in range(_POLLS):
                 if MPI.Request.Testall(requests):
                     return
             self.while_waiting()
             waited = time.perf_counter() - began
-            nap = max(waited * _NAP_FRACTION, (expected - waited) / 2)
-            if waited < self._alert:
+            nap = 0 if waited < transfer else max(waited * _NAP_FRACTION, (expected - waited) / 2)
+            if waited < max(self._alert, transfer * may_yield):
                 os.sched_yield()
             else:
                 time.sleep(min(max(nap, self._shortest_nap), _LONGEST_NAP))
@@ -102,16 +116,56 @@ class Link:
         return codec.decode(take_array(np.dtype(np.uint8), (length,)).tobytes(), take_array)
 
     def _broadcast(self, data: np.ndarray) -> None:
-        self.wait([self.comm.Ibcast(piece) for piece in _pieces(data)])
+        """To a few ranks it goes at once: `Ibcast` would serve them one after the other."""
+        comm, pieces = self.comm, _pieces(data)
+        if data.nbytes <= _SMALL or self.size > _FEW_RANKS:
+            parts = [comm.Ibcast(piece) for piece in pieces]
+        elif self.rank == 0:
+            parts = [comm.Isend(piece, rank) for rank in range(1, self.size) for piece in pieces]
+        else:
+            parts = [comm.Irecv(piece, 0, tag=0) for piece in pieces]
+        # Those that have it start to compute, and would not give a shared core back soon.
+        self.wait(parts, moving=data.nbytes, may_yield=self._alert > 0)
 
-    def start_sum(self, array: np.ndarray) -> list[MPI.Request]:
-        """Begin to add every other rank's `array` to the root's."""
-        if self.rank == 0:
-            return [self.comm.Ireduce(MPI.IN_PLACE, piece) for piece in _pieces(array)]
-        return [self.comm.Ireduce(piece, None) for piece in _pieces(array)]
+    def sum(self, array: np.ndarray, pending: list[MPI.Request], expected: float = 0.0) -> None:
+        """Set the root's `array` to the sum of the others', and complete `pending` as well.
+
+        The root announces a large sum, so that the others need stay awake only from then on.
+        """
+        is_large, call = array.nbytes > _SMALL, np.zeros(1, np.uint8)
+        is_direct = is_large and self.size <= _FEW_RANKS
+        if self.rank > 0:
+            called = [self.comm.Ibcast(call)] if is_large else []
+            for piece in _pieces(array):
+                pending.append(
+                    self.comm.Isend(piece, 0) if is_direct else self.comm.Ireduce(piece, None)
+                )
+            self.wait(called)
+        else:
+            if not is_direct:
+                array.fill(0)
+            if is_large:
+                self.wait(pending, expected)
+                pending, expected = [self.comm.Ibcast(call)], 0.0
+            if is_direct:
+                self._sum_directly(array)
+            else:
+                pending += [self.comm.Ireduce(MPI.IN_PLACE, piece) for piece in _pieces(array)]
+        self.wait(pending, expected, array.nbytes)
+
+    def _sum_directly(self, total: np.ndarray) -> None:
+        """A tree of so few ranks saves nothing, and `Reduce` makes copies on its way."""
+        if len(self._scratch) < total.nbytes and self.size > 2:
+            self._scratch = np.empty(total.nbytes, np.uint8)
+        for rank in range(1, self.size):
+            term = total if rank == 1 else self._scratch[: total.nbytes].view(total.dtype)
+            parts = [self.comm.Irecv(piece, rank, tag=0) for piece in _pieces(term)]
+            self.wait(parts, moving=total.nbytes)
+            if rank > 1:
+                total += term.reshape(total.shape)
 
     def send_to_root(self, data: np.ndarray) -> None:
-        self.wait([self.comm.Isend(piece, 0) for piece in _pieces(data)])
+        self.wait([self.comm.Isend(piece, 0) for piece in _pieces(data)], moving=data.nbytes)
 
     def receive_from_each(self, sizes: list[int]) -> list[np.ndarray]:
         """What ranks 1, 2, … pass to `send_to_root`."""
@@ -121,7 +175,8 @@ class Link:
                 self.comm.Irecv(piece, rank, tag=0)
                 for rank, data in enumerate(received, start=1)
                 for piece in _pieces(data)
-            ]
+            ],
+            moving=sum(sizes),
         )
         return received
 

@@ -102,12 +102,12 @@ class _MpiTeam(Team):
         shape = None if total is None else (total.dtype.str, total.size)
         size = link.send_to_all((requests, shape, listed, self.stall_timeout))
         pending = [link.comm.Igather(MPI.IN_PLACE, self._statuses)]
-        if total is not None:
-            total.fill(0)
-            pending += link.start_sum(total)
-            size += total.nbytes
         action = requests[-1].action
-        link.wait(pending, self._durations.get(action, 0.0))
+        if total is None:
+            link.wait(pending, self._durations.get(action, 0.0))
+        else:
+            link.sum(total, pending, self._durations.get(action, 0.0))
+            size += total.nbytes
         statuses = self._statuses[1:]
         self._durations[action] = statuses[:, SECONDS].min()
         answers = link.receive_from_each([int(count) for count in statuses[:, BYTES]])
@@ -125,6 +125,6 @@ class _MpiTeam(Team):
         self._link.while_waiting = lambda: None
         self._link.send_to_all((None, self._sideband.sent, (failure, result)))
         notes = np.zeros(1, np.int64)
-        self._link.wait(self._link.start_sum(notes))
+        self._link.sum(notes, [])
         self._sideband.close(int(notes[0]))
         self._link.close()

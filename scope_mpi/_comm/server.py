@@ -42,7 +42,7 @@ class Server:
             link.abort(*self._describe(error))
         link.while_waiting = lambda: None
         notes, ending = details
-        link.wait(link.start_sum(self._sideband.sent[:1]))
+        link.sum(self._sideband.sent[:1], [])
         self._sideband.close(int(notes[link.rank]))
         link.close()
         self._seat.objects.clear()
@@ -96,9 +96,9 @@ class Server:
         status = np.array([outcome, perf_counter() - began, len(packed)], np.float64)
         pending = [self._link.comm.Igather(status, None)]
         if shape:
-            term = np.zeros(shape[1], shape[0]) if term is None else term
-            pending += self._link.start_sum(term)
-        self._link.wait(pending)
+            self._link.sum(np.zeros(shape[1], shape[0]) if term is None else term, pending)
+        else:
+            self._link.wait(pending)
         self._link.send_to_root(packed)
 
     def _describe(self, error: BaseException) -> tuple[int, str]:
