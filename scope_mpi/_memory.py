@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from scope_mpi._comm.team import Message, Seat, Served, Team
+from scope_mpi._comm.team import Message, Served, Team
 from scope_mpi._errors import InputError
 
 # Bytes beyond the rows themselves. All but the first are for each output.

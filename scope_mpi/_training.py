@@ -111,7 +111,8 @@ def _starting_point(init: Fitted, study: Study, layout: Layout) -> Point:
     theirs, ours = (None if c is None else c.tolist() for c in (init.classes, study.classes))
     if theirs != ours:
         raise InputError(
-            f"the --init model has the classes {theirs or []!s:.200}, but this run has {ours or []!s:.200}"
+            f"the --init model has the classes {theirs or []!s:.200}, "
+            f"but this run has {ours or []!s:.200}"
         )
     if not (init.encoding.schema and layout.encoding.schema):
         return Point(init.coef, init.intercept)

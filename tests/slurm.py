@@ -64,13 +64,10 @@ class Slurm:
         return dict(word.partition("=")[::2] for word in words)
 
     def wait(self, number):
-        """Until the job has ended. Slurm holds a requeued job back for a while; this does not."""
+        """Until the job has ended. A requeued one is held back for `cred_expire` seconds."""
 
         def ended():
             job = self.job(number)
-            if job["JobState"] == "PENDING" and job["Reason"] == "BeginTime":
-                command = ["scontrol", "update", f"JobId={number}", "StartTime=now"]
-                subprocess.run(command, env=self.env, capture_output=True)
             return job["JobState"] in ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT") and job
 
         return wait_for(ended, f"job {number} to end", 240, 0.3)

@@ -85,7 +85,7 @@ def test_paths_are_checked_before_the_data_is_read():
         assert "--out" in refused("train", bad, "--out", out)
     assert "no such file" in refused("train", "absent.svm", "--out", "m.h5")
     Path("binary").write_bytes(bytes(100))
-    assert "neither HDF5 nor text" in refused("train", "binary", "--out", "m.h5")
+    assert "it is not text" in refused("train", "binary", "--out", "m.h5")
     assert "baseline" in refused("train", bad, "--out", "m.h5", env={"SCOPE_MPI_KERNEL": "mmx"})
 
 

@@ -26,7 +26,7 @@ PATH = [1.0, 1e-1, 1e-2, 1e-3, 1e-6]
 def folds_of(rows, folds, seed=0):
     seat = Seat(0, 1, lambda: None)
     share = Share(seat)
-    share.rows = Rows([], 1, True)
+    share.rows = Rows([], 1, True, False)
     examples = Examples(seat, share)
     examples.deal_folds(np.array([0, rows]), folds, seed)
     return examples.folds

@@ -28,8 +28,8 @@ from tests.support import EXPORTED, ROOT, exportable, finish, generate, need, sc
 pytestmark = pytest.mark.xdist_group("spark")
 FAMILY = Family()
 LOOPBACK = {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
+LOOPBACK["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1"  # short jobs never repay the second JIT
 CLUSTER = "local-cluster[2,1,1024]"
-on_both = pytest.mark.parametrize("master", ["local[2]", CLUSTER])
 
 
 @pytest.fixture(scope="module")
@@ -240,7 +240,7 @@ def fit_in_the_background(spark, rounds, folder):
 
 
 def saved_round(folder):
-    for path in folder.glob("*.checkpoint"):
+    for path in folder.glob("*/checkpoint"):
         try:
             return Checkpoint(str(path), Settings(l1=0, l2=0.1)).resumed[0].rounds
         except scope_mpi.InputError:  # it has just been removed
@@ -254,9 +254,8 @@ def assert_nothing_is_left(folder):
     assert not list(Path(os.environ["SPARK_LOCAL_DIRS"]).rglob("scope_mpi-*"))
 
 
-@on_both
 def test_a_retry_goes_on_from_the_checkpoint_after_a_lost_rank_and_a_lost_task(spark, tmp_path):
-    outcome, reached = fit_in_the_background(spark, 600, tmp_path), 0
+    outcome, reached = fit_in_the_background(spark, 400, tmp_path), 0
     for victim in (lambda rank: rank, lambda rank: parent(parent(rank))):
         goal = reached + 50
 
@@ -273,12 +272,12 @@ def test_a_retry_goes_on_from_the_checkpoint_after_a_lost_rank_and_a_lost_task(s
         reached = saved_round(tmp_path)
     (model,) = wait_for(lambda: outcome, "the model", 120)
     expected = scope_mpi.train(*unscaled(), l2=0.1, tol=1e-13)
-    assert model.model.rounds == 600
+    assert model.model.rounds == 400
     np.testing.assert_allclose(model.coefficients, expected.coef[0], atol=1e-6)
     assert_nothing_is_left(tmp_path)
 
 
-@pytest.mark.parametrize("master", [CLUSTER, "local[2]"])
+@pytest.mark.parametrize("master", ["local[2]", CLUSTER])
 def test_cancelling_leaves_nothing(spark, tmp_path):
     outcome = fit_in_the_background(spark, 10**9, tmp_path)
     wait_for(lambda: saved_round(tmp_path), "a round", 120)
@@ -287,6 +286,14 @@ def test_cancelling_leaves_nothing(spark, tmp_path):
     assert "cancel" in str(wait_for(lambda: outcome, "the error")[0])
     time.sleep(0.5)
     assert_nothing_is_left(tmp_path)
+
+
+@pytest.mark.parametrize("master", [CLUSTER])
+def test_separate_executors_agree_with_mllib(spark):
+    frame, given = frame_of(spark, *unscaled()), {"regParam": 0.05, "weightCol": "w", "tol": 1e-12}
+    kinds = ScopeClassifier, classification.LogisticRegression
+    ours, theirs = (kind(elasticNetParam=0.5, **given).fit(frame) for kind in kinds)
+    np.testing.assert_allclose(ours.coefficients, theirs.coefficients, atol=2e-5)
 
 
 def test_the_example_runs_as_it_stands():

@@ -11,7 +11,7 @@ import socket
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,18 @@ def _start_mpiexec(stack: ExitStack, mpiexec: str, hosts: list[str]) -> tuple[An
     return process, [line.split(":", 1)[1] for line in lines if line.startswith("HYDRA_LAUNCH:")]
 
 
+@contextmanager
+def _folder_for(checkpoint: str) -> Iterator[None]:
+    """It stays for a retry if it holds a checkpoint. If it can't be made, the Master says why."""
+    with suppress(OSError):
+        os.mkdir(os.path.dirname(checkpoint))
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            os.rmdir(os.path.dirname(checkpoint))
+
+
 def _train(
     stack: ExitStack, batches: Iterator[pa.RecordBatch], settle: Callable[[Summary], dict[str, Any]]
 ) -> dict[str, Any] | None:
@@ -92,6 +104,8 @@ def _train(
         keywords = settle(Summary.total([Summary(**each["summary"]) for each in everyone]))
     except InputError as error:
         return None if index else {"failure": describe(error)}
+    if index == 0 and keywords["checkpoint"]:
+        stack.enter_context(_folder_for(keywords["checkpoint"]))
     if len(hosts) == 1:
         return rank.train(keywords, rows.path, None)
 

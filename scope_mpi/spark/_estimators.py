@@ -1,6 +1,7 @@
 """On the driver: checking the job, running it, and taking the model from task 0."""
 
 import os
+import shutil
 import time
 import uuid
 from contextlib import suppress
@@ -14,7 +15,6 @@ from pyspark.sql import DataFrame, functions, types
 
 from scope_mpi._comm import codec
 from scope_mpi._errors import InputError
-from scope_mpi._files import clear_leftovers
 from scope_mpi._launch import starter
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._settings import Settings
@@ -87,7 +87,7 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
             "max_rounds": self.getMaxIter(),
             "tol": self.getTol(),
             "seed": self.getSeed() % 2**63,
-            "checkpoint": f"{folder}/scope-{uuid.uuid4().hex}.checkpoint" if folder else None,
+            "checkpoint": f"{folder}/scope-{uuid.uuid4().hex}/checkpoint" if folder else None,
             "checkpoint_every": self._given("checkpointEvery"),
         }
         Settings(**keywords)
@@ -110,9 +110,11 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
             return starter.model_of(_run(self._rows(frame), self._given("numWorkers"), task))
         finally:
             if checkpoint := keywords["checkpoint"]:
-                clear_leftovers(checkpoint)
+                # Ranks outlive a cancelled job by a moment, and must find no folder to write in.
+                folder = os.path.dirname(checkpoint)
                 with suppress(OSError):
-                    os.remove(checkpoint)
+                    os.rename(folder, f"{folder}.ended")
+                    shutil.rmtree(f"{folder}.ended")
 
 
 class ScopeClassifier(Classifying, _Scope):
