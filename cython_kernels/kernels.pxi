@@ -41,7 +41,7 @@ cdef extern from "simd.h" nogil:
 cdef enum:
     WINDOW = 64  # rows in a window
     TILE = 256  # rows whose losses are computed together
-    LOOKAHEAD = 48  # how many values ahead a sparse pass asks for a column
+    LOOKAHEAD = 128  # how many values ahead a sparse pass asks for a column
 
 include "buffers.pxi"
 include "elementary.pxi"

@@ -46,14 +46,30 @@ cdef class LocalPass:
         self.intercepts = self.margins + self.outputs
         self.intercept_gradient = self.intercepts + self.outputs
 
-    cdef inline Visit look_up(self, int64_t visit) noexcept nogil:
+    @cython.final
+    cdef inline void look_up(self, uint64_t visit, Visit* found) noexcept nogil:
         cdef const Window* window = self.table.windows + visit // WINDOW
         cdef int64_t number = window.first + visit % WINDOW
-        cdef Visit found
-        found.row, found.number = row_of(self.table, window, visit % WINDOW), number
+        cdef Row row = row_of(self.table, window, visit % WINDOW)
+        found.row.values, found.row.indices, found.row.length = row.values, row.indices, row.length
         found.record, found.scale = self.sampler.records[number], scale_of(self.table, number)
-        found.tilt = self.tilts[number] if self.tilt else 1
-        return found
+        found.number, found.tilt = number, self.tilts[number] if self.tilt else 1
+
+    @cython.final
+    cdef inline void fetch_runs(self, int64_t run, int64_t stop) noexcept nogil:
+        """Ask for the list of the run after the next, and for what the next one lists."""
+        cdef int64_t length = self.sampler.run_length, k
+        cdef const int64_t* listed = self.sampler.visits + self.sampler.runs[min(run + 2, stop - 1)]
+        cdef const Window* window
+        scalar_loop()  # GCC drops a function that does nothing but prefetch
+        for k in range(0, length, 8):
+            prefetch(listed + k)
+        listed = self.sampler.visits + self.sampler.runs[min(run + 1, stop - 1)]
+        for k in range(0, length, 2):
+            if listed[k] >= 0:
+                window = self.table.windows + listed[k] // WINDOW
+                prefetch(self.sampler.records + window.first + listed[k] % WINDOW)
+                prefetch(window.indptr + listed[k] % WINDOW if window.indptr else NULL)
 
     cdef int gather(self, int64_t* run, int64_t stop, Visit* visits) noexcept nogil:
         """Look up as many runs as fill a tile, all at once, so that the cache misses overlap."""
@@ -61,11 +77,12 @@ cdef class LocalPass:
         cdef const int64_t* listed
         cdef int count = 0
         while run[0] < stop and count + length <= TILE:
+            self.fetch_runs(run[0], stop)
             listed = self.sampler.visits + self.sampler.runs[run[0]]
             run[0] += 1
             for k in range(length):
                 if listed[k] >= 0:
-                    visits[count] = self.look_up(listed[k])
+                    self.look_up(listed[k], visits + count)
                     count += 1
         return count
 

@@ -60,7 +60,7 @@ cdef class DensePass(LocalPass):
         with nogil:
             for index in range(start, stop):
                 for i in range(self.table.windows[index].count):
-                    visit = self.look_up(index * WINDOW + i)
+                    self.look_up(index * WINDOW + i, &visit)
                     if pull and self.table.storage == DENSE32:
                         visit.tilt = dot_floats(<const float*>visit.row.values, pull, width)
                         self.tilts[visit.number] = visit.tilt = visit.tilt * visit.scale

@@ -73,6 +73,27 @@ cdef inline void sparse_step(
         k += 1
 
 
+cdef inline void start_column(
+    Column* column, float touches, float visits, float step, float l2, float gradient
+) noexcept nogil:
+    cdef float rate = step / (max(touches, <float>1) + step * l2 * visits)
+    cdef float drift = rate * visits * gradient
+    column.change = -drift * max(<float>1 - touches, <float>0)  # if never touched, all at once
+    column.rate, column.drift, column.shrink = rate * touches, drift, rate * visits * l2
+
+
+cdef void begin_plainly(
+    Column* columns, int64_t width, const int64_t* touches, const float* scales,
+    const float* gradient, float step, float l2, float visits,
+) noexcept nogil:
+    """The usual case of `SparsePass.begin`, in loops that can be vectorised."""
+    cdef int64_t j
+    for j in range(0 if scales else width):
+        start_column(columns + j, touches[j], visits, step, l2, gradient[j])
+    for j in range(width if scales else 0):
+        start_column(columns + j, touches[j], visits, step * scales[j] * scales[j], l2, gradient[j])
+
+
 @cython.final
 cdef class SparsePass(LocalPass):
     cdef Column* columns  # width × outputs
@@ -155,7 +176,7 @@ cdef class SparsePass(LocalPass):
         with nogil:
             for index in range(start, stop):
                 for i in range(self.table.windows[index].count):
-                    visit = self.look_up(index * WINDOW + i)
+                    self.look_up(index * WINDOW + i, &visit)
                     if self.tilt:
                         visit.tilt = self.tilt_of(&visit)
                         self.tilts[visit.number] = visit.tilt
@@ -175,8 +196,15 @@ cdef class SparsePass(LocalPass):
         cdef const float* factors = <const float*>optional(l2_factors, "float32", width)
         cdef const float* elsewhere = <const float*>optional(damping, "float32", width)
         cdef float visits = self.sampler.count, curvature = self.sampler.curvature, penalty = l2
-        cdef float touches, own, rate, shrink, drift, change, one = 1
+        cdef float touches, own, shrink, one = 1
         cdef Column* column
+        if outputs == 1 and not (self.shifted or self.bounds or factors or elsewhere):
+            with nogil:
+                begin_plainly(
+                    self.columns, width, self.sampler.touches, self.scales, gradient, self.step,
+                    penalty, visits,
+                )
+            return
         with nogil:
             for j in range(width):
                 touches = visits if self.shifted and self.slots[j] >= 0 else self.sampler.touches[j]
@@ -184,15 +212,11 @@ cdef class SparsePass(LocalPass):
                 shrink = penalty * factors[j] if factors else penalty
                 if elsewhere:
                     shrink += curvature * elsewhere[j] / (one + touches)
-                rate = own / (max(touches, one) + own * shrink * visits)
                 for k in range(outputs):
-                    drift = rate * visits * gradient[k * width + j]
-                    change = -drift * max(one - touches, <float>0)  # if never touched, all at once
-                    if self.bounds:
-                        change = self.bounded(change, k, j)
                     column = self.columns + j * outputs + k
-                    column.change, column.rate = change, rate * touches
-                    column.drift, column.shrink = drift, rate * visits * shrink
+                    start_column(column, touches, visits, own, shrink, gradient[k * width + j])
+                    if self.bounds:
+                        column.change = self.bounded(column.change, k, j)
 
     cdef inline float bounded(self, float change, int64_t k, int64_t j) noexcept nogil:
         cdef const float* low = self.bounds + k * self.table.width + j
@@ -231,7 +255,7 @@ cdef class SparsePass(LocalPass):
         """Hop through the tile, since neighbours in a file are often alike. Fetch the next one."""
         cdef bint fetches = outgrows_cache(self.table.width * self.outputs * sizeof(Column))
         cdef int64_t k, outputs = self.outputs, size = value_size(self.table)
-        cdef int i, hop = 97 if count % 97 else 89, here = 0, later = 2 * hop % count
+        cdef int i, hop = 97 if count % 97 else 89, here = 0, later = 4 * hop % count
         cdef Row row
         hop %= count
         for i in range(count):

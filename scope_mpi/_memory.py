@@ -8,6 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from scope_mpi._comm.team import Message, Served, Team
 from scope_mpi._errors import InputError
 
@@ -134,3 +136,12 @@ def check(team: Team, rows: list[int], width: int, used: int, outputs: int) -> N
 
 def size(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+
+
+def prefer_huge_pages() -> None:
+    """Have the solver's vectors of a megabyte or two land on huge pages, which fault far less.
+
+    NumPy asks for them only for large arrays. Once freed, those are the top of the heap.
+    """
+    with suppress(MemoryError):
+        [np.empty(30 << 20, np.uint8) for _ in range(2)]

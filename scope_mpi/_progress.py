@@ -12,6 +12,7 @@ from scope_mpi._comm.team import Team
 from scope_mpi._errors import ScopeError
 
 LOG_VERSION = 1
+TIME_PARTS = ("compute_seconds", "wait_seconds", "comm_seconds", "master_seconds")
 
 
 class RoundTimer:

@@ -12,14 +12,13 @@ from scope_mpi._comm.local import LocalTeam
 from scope_mpi._comm.team import Team
 from scope_mpi._data import loading
 from scope_mpi._data.source import ReadOptions
-from scope_mpi._progress import RoundTimer
+from scope_mpi._progress import TIME_PARTS, RoundTimer
 from scope_mpi._settings import Settings
 from scope_mpi._solver.master import Solution, Start
 from scope_mpi._solver.problem import Point
 from scope_mpi._solver.study import Study
 
 GAP = 1e-10
-PARTS = ("compute_seconds", "wait_seconds", "comm_seconds", "master_seconds")
 Trace = list[dict[str, float]]
 """After each round: its gap, and running totals of requests, bytes, seconds and their parts."""
 
@@ -53,7 +52,7 @@ class Arena:
     def begin(self) -> None:
         self.team.call(self.workers, Local.reset)
         self.trace: Trace = []
-        self._totals = dict.fromkeys([*PARTS, "requests", "bytes"], 0.0)
+        self._totals = dict.fromkeys([*TIME_PARTS, "requests", "bytes"], 0.0)
         self._timer = RoundTimer(self.team)
 
     def sum(self, method: Callable[..., np.ndarray], *args: Any, rows: int = 0) -> np.ndarray:
@@ -76,7 +75,7 @@ class Arena:
             objective = loss / self.rows + self.l2 / 2 * (w @ w)
             self._timer.lap()
         gap = objective - self.optimum if math.isfinite(objective) else math.inf
-        seconds = sum(self._totals[key] for key in PARTS)
+        seconds = sum(self._totals[key] for key in TIME_PARTS)
         self.trace.append({"gap": gap, "seconds": seconds, **self._totals})
 
     def scope(self, rounds: int, **options: Any) -> Trace:

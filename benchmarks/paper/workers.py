@@ -5,8 +5,9 @@ import numpy as np
 from benchmarks import ours, problems, reference, results
 from benchmarks.cases import BY_NAME
 from benchmarks.paper import figures
-from benchmarks.paper.arena import GAP, PARTS, Arena
+from benchmarks.paper.arena import GAP, Arena
 from benchmarks.paper.methods import METHODS
+from scope_mpi._progress import TIME_PARTS
 
 _CASE = BY_NAME["fashion-1e-4"]
 _PART_NAMES = "compute", "wait", "communication", "Master"
@@ -17,7 +18,7 @@ def _real(workers: int) -> dict[str, float]:
     rounds = ours.least_rounds(path, _CASE.options, goal, workers + 1)
     runs = [ours.train(path, _CASE.options, rounds, workers + 1) for _ in range(3)]
     best = min(runs, key=lambda run: run.seconds)
-    totals = {part: sum(record[part] for record in best.rounds) for part in PARTS}
+    totals = {part: sum(record[part] for record in best.rounds) for part in TIME_PARTS}
     return totals | {"seconds": sum(totals.values()), "rounds": rounds}
 
 
@@ -36,7 +37,7 @@ def speed_up() -> None:
         gains = [found[1]["seconds"] / end["seconds"] for end in found.values()]
         axes[0].loglog(list(found), gains, "o-", label=name)
         for (workers, end), gain in zip(found.items(), gains, strict=True):
-            shares = (f"{end[part] / end['seconds']:.0%}" for part in PARTS)
+            shares = (f"{end[part] / end['seconds']:.0%}" for part in TIME_PARTS)
             if workers in (1, 2, 16, 64):
                 rows.append(
                     [name, workers, end["rounds"], f"{end['seconds']:.3f}", f"{gain:.1f}×", *shares]
@@ -44,7 +45,9 @@ def speed_up() -> None:
     axes[0].set(xlabel="Workers", ylabel="speed-up to 1e-10")
     axes[0].legend(frameon=False)
     for panel, name in zip(axes[1:], ("auto", "paper"), strict=True):
-        shares = [[end[part] / end["seconds"] for end in ends[name].values()] for part in PARTS]
+        shares = [
+            [end[part] / end["seconds"] for end in ends[name].values()] for part in TIME_PARTS
+        ]
         panel.stackplot(list(map(str, ends[name])), shares, labels=_PART_NAMES)
         panel.set(title=name, xlabel="Workers", ylabel="share of the time", ylim=(0, 1))
     figures.save(axes[1], "speed-up")

@@ -9,9 +9,8 @@ from typing import Any
 
 from scope_mpi._data.compression import TextStream
 from scope_mpi._errors import InputError
-from scope_mpi._progress import LOG_VERSION
+from scope_mpi._progress import LOG_VERSION, TIME_PARTS
 
-PARTS = ("compute_seconds", "wait_seconds", "comm_seconds", "master_seconds")
 _LARGEST = 256 << 20  # bytes
 
 
@@ -66,7 +65,7 @@ class Run:
             number = last.number + (max(number - own, 0) if last.solve == solve else 0)
         seconds = self._earlier_seconds + float(record["seconds"])
         values = _number(record["objective"]), _number(record["gap"])
-        parts = [float(record.get(name) or 0) for name in PARTS]
+        parts = [float(record.get(name) or 0) for name in TIME_PARTS]
         self.rounds.append(Round(solve, number, seconds, *values, parts))
 
 

@@ -19,6 +19,7 @@ _VISITS_A_CONDITION = 60  # far more visits than the condition number buy little
 _RUN_VALUES = 2000  # about how many values are read in a row, between jumps
 _BY_BEND = 0.8  # the share of visits that goes by curvature; the rest is uniform
 _CURVATURE_FLOOR = 0.1  # of the mean: a flat row may bend before the pass ends
+_HINGE_FLOOR = 0.6  # there it bends all at once
 _LONGEST_STEP = 1.7  # over the largest curvature of a visit; 2 is the edge of stability
 _FEWEST_VISITS = 32
 _CHEAP_VALUES = 100_000  # visiting so few costs less than the rest of a round
@@ -72,7 +73,8 @@ class AutoWorker(Served):
     def _wanted_visits(self) -> int:
         """Weigh the rows at the cached margins. 0 if there is nothing to visit."""
         sampler, rows, l2 = self._sampler, self._rows, self._tuning.scaled_l2
-        if not sampler.weigh(_CURVATURE_FLOOR, self._tuning.least_curvature):
+        floor = _HINGE_FLOOR if "hinge" in self._worker.task.loss else _CURVATURE_FLOOR
+        if not sampler.weigh(floor, self._tuning.least_curvature):
             return 0
         enough = max(rows / 4, _VISITS_A_CONDITION * sampler.mean_bend / l2) if l2 else rows
         most = rows

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from scope_mpi import _memory
 from scope_mpi._comm.team import Seat, Served
 from scope_mpi._data import matrix, paging
 from scope_mpi._data.loading import Share
@@ -14,6 +15,7 @@ from scope_mpi._kernels import kernels
 
 class Examples(Served):
     def __init__(self, seat: Seat, share: Share) -> None:
+        _memory.prefer_huge_pages()
         self.seat, self._share, self.rows = seat, share, share.rows
         self.weights = self.rows.column("weights", 1.0)
         self.offsets = self.rows.column("offsets", 0.0)

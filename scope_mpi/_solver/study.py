@@ -34,6 +34,7 @@ class Study:
             )
         if settings.cv and settings.cv > layout.rows:
             raise InputError(f"--cv {settings.cv} needs more rows than the {layout.rows} there are")
+        _memory.prefer_huge_pages()
         self.examples = examples = team.create(Examples, data.shares)
         self.classes = self.class_factors = None
         if loss.has_classes:
