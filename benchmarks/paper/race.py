@@ -17,7 +17,7 @@ from benchmarks.paper.methods import METHODS
 CASES = [
     Case("fashion", 1e-4),
     Case("dense-tenth", 1e-4),
-    Case("clicks-tenth", 1e-4),
+    Case("clicks-narrow", 1e-4),
     Case("fashion", 1e-6),
     Case("wordnet", 1e-6),
     Case("flights", 1e-5),
