@@ -30,7 +30,7 @@ bench: $(VENV)/.installed
 
 # The figures and tables of docs/paper.md. It takes PARTS too.
 paper: $(VENV)/.installed
-	"$(BIN)/python" -m benchmarks.paper $(PARTS)
+	OMP_NUM_THREADS=1 "$(BIN)/python" -m benchmarks.paper $(PARTS)
 
 # Fuzzes the text parsers under AddressSanitizer.
 fuzz: $(VENV)/.installed

@@ -121,7 +121,7 @@ def whole_command() -> None:
                 **_peer_commands(case, path, folder),
             }
             times = {name: [] for name in commands}
-            for _ in range(3):
+            for _ in range(2):
                 for name, words in commands.items():
                     times[name].append(
                         _timed(lambda w=words: subprocess.run(list(map(str, w)), check=True))

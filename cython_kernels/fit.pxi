@@ -120,7 +120,10 @@ cdef class Fit:
                 ))
                 self.weigh_slopes(window.first, window.count, sums, groups)
                 for k in range(outputs):
-                    accumulate(table, window, self.tile.slopes + k * TILE, z + k * table.width)
+                    accumulate(
+                        table, window, self.tile.slopes + k * TILE, z + k * table.width,
+                        afresh and k == 0,
+                    )
         return total
 
 

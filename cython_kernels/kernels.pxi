@@ -18,7 +18,8 @@ cdef extern from "simd.h" nogil:
         const void* x, long long stride, const double* v, long long n, double* out, bint single
     )
     void add_four_rows(
-        const void* x, long long stride, const double* c, long long n, double* z, bint single
+        const void* x, long long stride, const double* c, long long n, double* z,
+        const char* ahead, bint single,
     )
     float dot_floats(const float* a, const float* b, long long n)
     void add_plain_moments(

@@ -156,15 +156,19 @@ cdef inline void dense_products(
 
 
 cdef inline void dense_accumulate(
-    const real* values, int count, int64_t width, const double* factors, double* z
+    const real* values, int count, int64_t width, const double* factors, double* z, bint is_cached
 ) noexcept nogil:
+    """Where these rows are cached, memory is idle, and can bring half of the next ones."""
+    cdef const char* ahead = NULL
     cdef int quarter = count // 4, i, r
     cdef int64_t j
     cdef double four[4]
     for i in range(quarter):
         for r in range(4):
             four[r] = factors[i + r * quarter]
-        add_four_rows(values + i * width, quarter * width, four, width, z, real is float)
+        if is_cached:
+            ahead = <const char*>(values + (count + 2 * i) * width)
+        add_four_rows(values + i * width, quarter * width, four, width, z, ahead, real is float)
     for i in range(4 * quarter, count):
         four[0] = factors[i]
         for j in range(width):
@@ -190,7 +194,7 @@ cdef void products(const Table* table, const Window* at, const real* v, double* 
 
 
 cdef void accumulate(
-    const Table* table, const Window* at, const double* slopes, double* z
+    const Table* table, const Window* at, const double* slopes, double* z, bint is_cached
 ) noexcept nogil:
     """z += Σ slopes[i] · row i."""
     cdef double factors[WINDOW]
@@ -204,9 +208,9 @@ cdef void accumulate(
     elif table.storage == CSR_IMPLICIT:
         sparse_accumulate(<const implicit*>at.values, at, factors, table.width, z)
     elif table.storage == DENSE32:
-        dense_accumulate(<const float*>at.values, at.count, table.width, factors, z)
+        dense_accumulate(<const float*>at.values, at.count, table.width, factors, z, is_cached)
     else:
-        dense_accumulate(<const double*>at.values, at.count, table.width, factors, z)
+        dense_accumulate(<const double*>at.values, at.count, table.width, factors, z, is_cached)
 
 
 cdef inline const void* reading_reals(array, bint single, int64_t count) except? NULL:

@@ -93,13 +93,15 @@ INLINE void dot_four_rows(const void *x, int64_t stride, const double *v, int64_
     }
 }
 
-/* z += sum of c[r] x_r over four rows, `stride` values apart. */
+/* z += sum of c[r] x_r over four rows, `stride` values apart. Meanwhile it fetches two rows' worth
+ * from `ahead`, if there is one. */
 INLINE void add_four_rows(const void *x, int64_t stride, const double *c, int64_t n, double *z,
-                          int single) {
+                          const char *ahead, int single) {
     const double factors[4] = {c[0], c[1], c[2], c[3]};
     int64_t j = 0;
     for (; j + DOUBLES <= n; j += DOUBLES) {
         doubles sum = AT(doubles, z + j);
+        if (ahead) __builtin_prefetch(ahead + j * (single ? 8 : 16), 0, 2);
         EACH_OF_FOUR sum += factors[r] * widened(x, r * stride + j, single);
         AT(doubles, z + j) = sum;
     }

@@ -7,7 +7,7 @@ import sys
 
 from benchmarks import run_parts
 from benchmarks.cases import Case
-from benchmarks.paper import race, slow_link, theory, workers
+from benchmarks.paper import arena, race, slow_link, theory, workers
 
 PARTS = {
     "table-1": theory.table_1,
@@ -20,6 +20,7 @@ PARTS = {
 }
 
 if __name__ == "__main__":
+    arena.count_processor_time()
     if own := [word.split(":") for word in sys.argv[1:] if ":" in word]:
         race.run([Case(name, float(l2)) for name, l2 in own])
     else:

@@ -1,6 +1,7 @@
 """One problem on one team of Workers, and the accounts of a method's run on it."""
 
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from benchmarks import simulation
 from benchmarks.paper.local import Local
+from scope_mpi import _progress
+from scope_mpi._comm import local
 from scope_mpi._comm.local import LocalTeam
 from scope_mpi._comm.team import Team
 from scope_mpi._data import loading
@@ -28,6 +31,11 @@ _BANDWIDTH, _LATENCY = 10e9 / 8, 50e-6  # simulated Workers get the paper's 10 G
 def modelled_seconds(requests: float, size: float, workers: int) -> float:
     """Each request goes down a tree and up again; a pipelined collective sends each byte twice."""
     return requests * 2 * math.log2(workers + 1) * _LATENCY + 2 * size / _BANDWIDTH
+
+
+def count_processor_time() -> None:
+    """From now on, simulated teams in this process are not charged for the machine's other load."""
+    local.perf_counter = _progress.perf_counter = time.thread_time
 
 
 class Arena:

@@ -1,7 +1,6 @@
 """Experiment 2: every method on 16 and 128 simulated Workers, and real MLlib beside them."""
 
 import multiprocessing
-import os
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -11,7 +10,7 @@ from matplotlib import colormaps
 from benchmarks import mllib, problems, reference, results
 from benchmarks.cases import Case
 from benchmarks.paper import figures, local
-from benchmarks.paper.arena import GAP, Arena, Trace
+from benchmarks.paper.arena import GAP, Arena, Trace, count_processor_time
 from benchmarks.paper.methods import METHODS
 
 CASES = [
@@ -28,6 +27,7 @@ _BUDGET = 60  # requests, or as many as send the bytes that `auto` needed
 
 
 def _race(job: tuple[Case, int]) -> dict[str, Trace]:
+    count_processor_time()
     (case, workers), traces = job, {}
     X, y = problems.load(case.data)
     arena = Arena.simulated(X, y, workers, case.l2, reference.of_case(case))
@@ -92,7 +92,6 @@ def run(cases: list[Case] = CASES) -> None:
     local.loops()
     for case in cases:
         reference.of_case(case)
-    os.environ["OMP_NUM_THREADS"] = "1"
     jobs = [(case, workers) for workers in (*_WORKERS[::-1], 1) for case in cases[::-1]]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         for (case, workers), traces in zip(jobs, pool.map(_race, jobs), strict=True):

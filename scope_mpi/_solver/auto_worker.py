@@ -23,6 +23,7 @@ _HINGE_FLOOR = 0.6  # there it bends all at once
 _LONGEST_STEP = 1.7  # over the largest curvature of a visit; 2 is the edge of stability
 _FEWEST_VISITS = 32
 _CHEAP_VALUES = 100_000  # visiting so few costs less than the rest of a round
+_CACHED_COLUMNS = 2500  # a window of rows this wide fits a core's own cache
 _PIECE_VALUES = 1 << 23  # values visited between two ticks
 
 
@@ -48,8 +49,6 @@ class AutoWorker(Served):
         self._pass = (lib.DensePass if worker.matrix.dense else lib.SparsePass)(
             self._sampler, tuning.scales, tuning.shift, tuning.tilt, tuning.intercept_rate
         )
-        for span in examples.spans():
-            self._pass.measure(span)
         self._masked_scales, self._measured = np.zeros(0, np.float32), 0
         self._directions = np.zeros((2, outputs, worker.rows))  # margins of this one, and the last
         heavy = examples.copy_columns(tuning.heavy)
@@ -58,7 +57,12 @@ class AutoWorker(Served):
         )
         self._change = np.zeros(outputs * (worker.width + 1), np.float32)
         self._has_drawn = self._has_advanced = False
-        if examples.rows.mapped and not worker.matrix.dense:
+        if worker.matrix.dense:
+            worker.gradient_pass = self._measuring_pass
+            return
+        for span in examples.spans():
+            self._pass.measure(span)
+        if examples.rows.mapped:
             worker.gradient_pass = self._gradient_pass
 
     @functools.cached_property
@@ -91,6 +95,16 @@ class AutoWorker(Served):
                 self._sampler.draw(span, seed, visits, _BY_BEND)
             yield span
         self._has_drawn = True
+
+    def _measuring_pass(self, is_afresh: bool) -> Iterator[Span]:
+        """The first gradient's pass over dense rows also finds their norms, from the cache."""
+        step = max(_CACHED_COLUMNS // self._worker.width, 1)
+        for start, stop in self._worker.examples.spans():
+            for first in range(start, stop, step):
+                span = first, min(first + step, stop)
+                yield span
+                self._pass.measure(span)
+        self._worker.gradient_pass = self._worker.plain_pass
 
     def _gradient_pass(self, is_afresh: bool) -> Iterator[Span]:
         """Drawing reads sparse rows. Where they are on disk, it shares the gradient's read."""
