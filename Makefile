@@ -20,7 +20,7 @@ test: $(VENV)/.installed
 lint: $(VENV)/.installed
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
-	"$(BIN)/cython-lint" cython_kernels/*.pyx cython_kernels/*.pxi benchmarks/paper/*.pyx
+	PATH="$(BIN):$$PATH" cython-lint cython_kernels/*.pyx cython_kernels/*.pxi benchmarks/paper/*.pyx
 	"$(BIN)/mypy"
 
 # All of docs/performance.md takes over an hour. PARTS="race memory" runs some; see that page.
