@@ -79,7 +79,7 @@ def _peer_commands(case: Case, path: Path, folder: str) -> dict[str, list[object
 
     commands: dict[str, list[object]] = {}
     for solver, peer, first in ((0, "LIBLINEAR primal", 9), (7, "LIBLINEAR dual", 0)):
-        tolerance = least(peer, peers.TOLERANCES[first:])
+        tolerance = least(peer, peers.TOLERANCES[first::2])
         options = ["-q", "-s", solver, "-c", cost, "-e", tolerance]
         commands[f"LIBLINEAR train -s {solver}"] = [
             "liblinear-train",
@@ -87,7 +87,7 @@ def _peer_commands(case: Case, path: Path, folder: str) -> dict[str, list[object
             path,
             f"{folder}/model",
         ]
-    iterations = least("scikit-learn newton-cg", peers.ITERATIONS[2:])
+    iterations = least("scikit-learn newton-cg", peers.ITERATIONS[3:])
     commands["scikit-learn"] = [
         sys.executable,
         "-W",

@@ -51,7 +51,7 @@ class Link:
     def abort(self, exit_code: int, message: str) -> None:
         announce(exit_code, message)
         time.sleep(0.1)  # for the launcher to pass the message on
-        self.comm.Abort(exit_code)
+        MPI.COMM_WORLD.Abort(exit_code)  # on any other, mpiexec may report a killed rank's code
 
     def wait(
         self,
