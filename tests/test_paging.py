@@ -13,6 +13,7 @@ from scope_mpi._comm.local import LocalTeam
 from scope_mpi._data import arrays, loading, matrix, paging
 from scope_mpi._data.source import ReadOptions
 from scope_mpi._settings import Settings
+from scope_mpi._solver.stopping import Stopping
 from tests.reference import Objective
 from tests.support import Recorder, generate, read_log, refused, scope, write_hdf5
 
@@ -29,6 +30,7 @@ def limit_heap():
 def test_mapped_rows_reach_the_optimum_in_three_sweeps_a_round(
     density, penalty, classes, monkeypatch
 ):
+    monkeypatch.setattr(Stopping, "may_end", lambda *_: False)  # the end comes as a surprise
     monkeypatch.setattr(arrays, "BATCH_VALUES", 3000)
     monkeypatch.setattr(matrix, "_SPAN_VALUES", 6000)
     sweep, recorder, sweeps = paging.sweep, Recorder(), []
@@ -47,8 +49,8 @@ def test_mapped_rows_reach_the_optimum_in_three_sweeps_a_round(
     model = _training.fit(team, data, Settings(tol=1e-9, **penalty), recorder)
     assert model.status == "converged"
     assert model.objective == pytest.approx(expected.objective, rel=1e-9)
-    if "l1" not in penalty:  # the last round may check its result once more
-        assert np.bincount(sweeps)[1 : model.rounds].max() <= 3 * team.size
+    if "l1" not in penalty:
+        assert np.bincount(sweeps)[1:].max() <= 3 * team.size
 
 
 def test_data_of_four_times_the_heap():

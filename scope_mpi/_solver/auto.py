@@ -20,10 +20,15 @@ from scope_mpi._solver.tuning import tune
 
 class AutoMethod:
     def __init__(
-        self, problem: Problem, penalty: Penalty, settings: Settings, certificate: Certificate
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        settings: Settings,
+        certificate: Certificate,
+        is_on_disk: bool,
     ) -> None:
         self._problem, self._penalty, self._team = problem, penalty, problem.team
-        self._settings, self._certificate = settings, certificate
+        self._settings, self._certificate, self._is_on_disk = settings, certificate, is_on_disk
         self._tuning = tuning = tune(problem, penalty)
         self._workers = self._team.create(
             AutoWorker, problem.workers, tuning, problem.total_weight, settings.seed
@@ -74,7 +79,8 @@ class AutoMethod:
         moved = self._move(point, best)
         if orthant and (projected := self._project(point, at, moved, orthant)):
             return moved, projected
-        return moved, problem.evaluate(moved, self._penalty, afresh=may_end)
+        # The last round needs fresh margins. On disk, they cost less each round than one more read.
+        return moved, problem.evaluate(moved, self._penalty, afresh=may_end or self._is_on_disk)
 
     def _propose(self, at: Evaluation, orthant: Orthant | None, round_number: int) -> None:
         """Send z, and make the Workers' mean change the subspace's direction."""

@@ -48,6 +48,7 @@ class Study:
         if settings.normalize_rows:
             team.post(examples, Examples.normalize_rows)
         self.columns = columns.arrange(team, examples, layout)
+        self._is_on_disk = layout.mapped
         self._problem: Problem | None = None
         whole = self.problem(self.tasks(None)[0])
         scales = whole.deviations() if settings.standardize else None
@@ -90,7 +91,7 @@ class Study:
         if settings.method == "paper":
             method = PaperMethod(problem, penalty, settings)
         else:
-            method = smooth = AutoMethod(problem, penalty, settings, certificate)
+            method = smooth = AutoMethod(problem, penalty, settings, certificate, self._is_on_disk)
             if task.loss == "hinge":
                 method = HingeMethod(problem, penalty, smooth, certificate, start.notes)
         stopping = Stopping(certificate, settings.tol, settings.max_rounds, start.notes)
