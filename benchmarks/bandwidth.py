@@ -49,7 +49,8 @@ def _measure(team: Team, name: str) -> list[str]:
         study.penalties[0],
         study.examples,
     )
-    auto: Handle = AutoMethod(problem, penalty, Settings(), Certificate(problem, penalty))._workers
+    certificate = Certificate(problem, penalty)
+    auto: Handle = AutoMethod(problem, penalty, Settings(), certificate, is_on_disk=False)._workers
     reader, point = team.create(Reader, examples, auto), problem.zero()
     z = problem.evaluate(point, penalty, True).gradient.astype(np.float32)
     passes: dict[str, Callable[[], object]] = {
