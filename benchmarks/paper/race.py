@@ -77,14 +77,18 @@ def _draw(cases: list[Case], workers: int) -> None:
     figures.save(grid[0, 0], f"race-{workers}")
 
 
+def _winner(traces: dict[str, Trace], key: str) -> str:
+    """With a question mark if another method's budget ended before it had spent as much."""
+    ends = {name: trace[-1] for name, trace in traces.items() if name != "SVRG"}
+    best = min((name for name in ends if ends[name]["gap"] < GAP), key=lambda n: ends[n][key])
+    return best + "?" * any(end[key] < ends[best][key] for end in ends.values())
+
+
 def _tabulate(cases: list[Case], workers: int) -> None:
     columns = [_traces(case, workers) for case in cases]
     rows = [[name, *(figures.cost(c[name]) for c in columns)] for name in METHODS if name != "SVRG"]
     for title, key in (("Fewest bytes", "bytes"), ("Least time", "seconds")):
-        ends = [
-            {n: t[-1] for n, t in c.items() if n != "SVRG" and t[-1]["gap"] < GAP} for c in columns
-        ]
-        rows.append([title, *(min(end, key=lambda name: end[name][key]) for end in ends)])
+        rows.append([title, *(_winner(traces, key) for traces in columns)])
     results.print_table([f"{workers} Workers", *(case.name for case in cases)], rows)
 
 
