@@ -105,7 +105,7 @@ def run() -> None:
 
 def _row(name: str, ours: float) -> list[str]:
     seconds = results.load("mllib")[name]
-    shown = f"{seconds:.1f}" if seconds < _CAP else f"over {_CAP:.0f}; counted as that"
+    shown = f"{seconds:.1f}" if seconds < _CAP else f"not reached; counted as {_CAP:.0f}"
     return [name, f"{ours:.3g}", shown, f"{seconds / ours:.1f}×"]
 
 
