@@ -267,7 +267,9 @@ def test_a_retry_goes_on_from_the_checkpoint_after_a_lost_rank_and_a_lost_task(s
 
         wait_for(has_advanced, "more rounds", 120)
         ranks = FAMILY.ranks()
-        os.kill(victim(ranks[2]), signal.SIGKILL)
+        pid = victim(ranks[2])
+        assert pid in FAMILY.members()
+        os.kill(pid, signal.SIGKILL)
         wait_for(lambda old=ranks: not set(old.values()) & set(mpi_processes()), "the ranks to end")
         reached = saved_round(tmp_path)
     (model,) = wait_for(lambda: outcome, "the model", 120)
@@ -275,6 +277,21 @@ def test_a_retry_goes_on_from_the_checkpoint_after_a_lost_rank_and_a_lost_task(s
     assert model.model.rounds == 400
     np.testing.assert_allclose(model.coefficients, expected.coef[0], atol=1e-6)
     assert_nothing_is_left(tmp_path)
+
+
+def test_on_one_host_only_mpiexec_listens_beyond_loopback(spark, tmp_path):
+    ss = need(shutil.which("ss"), "iproute2, to list the open ports")
+    outcome = fit_in_the_background(spark, 10**9, tmp_path)
+    try:
+        wait_for(lambda: saved_round(tmp_path), "a round", 120)
+        lines = finish(start([ss, "--listening", "--tcp", "--numeric", "--processes"])).stdout
+        marks = [f"pid={pid}," for pid in mpi_processes()]
+    finally:
+        spark.sparkContext.cancelAllJobs()
+    wait_for(lambda: outcome and not mpi_processes(), "the job to end")
+    ours = [line for line in lines.splitlines() if any(mark in line for mark in marks)]
+    (public,) = [line for line in ours if not line.split()[3].startswith("127.")]
+    assert '"mpiexec' in public
 
 
 @pytest.mark.parametrize("master", ["local[2]", CLUSTER])
