@@ -19,6 +19,11 @@ def wait_for(condition, what, timeout=60, every=0.02):
     return found
 
 
+def parent(pid):
+    with suppress(OSError):
+        return int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+
+
 class Family:
     def __init__(self):
         self.env = {"SCOPE_MPI_TEST_MARK": uuid.uuid4().hex}
@@ -35,9 +40,10 @@ class Family:
         return found
 
     def ranks(self):
-        """Process ids, by rank."""
+        """Process ids, by rank. A rank's children have its variables too."""
         members = self.members().items()
-        return {int(env[v]): pid for pid, env in members for v in RANK_VARIABLES if v in env}
+        ranks = {pid: int(env[v]) for pid, env in members for v in RANK_VARIABLES if v in env}
+        return {rank: pid for pid, rank in ranks.items() if parent(pid) not in (None, *ranks)}
 
     def assert_gone(self):
         wait_for(lambda: not self.members(), "every process to end", 20)

@@ -72,6 +72,10 @@ class Slurm:
 
         return wait_for(ended, f"job {number} to end", 240, 0.3)
 
+    def clear(self):
+        self.run("scancel", "--partition=all")
+        wait_for(lambda: not self.run("squeue", "-h"), "the jobs to end", 60, 0.3)
+
 
 @contextmanager
 def running(folder):
@@ -98,8 +102,7 @@ def running(folder):
         try:
             yield slurm
         finally:
-            slurm.run("scancel", "--partition=all")
-            wait_for(lambda: not slurm.run("squeue", "-h"), "the jobs to end", 60, 0.3)
+            slurm.clear()
     finally:
         for daemon in reversed(daemons):
             daemon.terminate()

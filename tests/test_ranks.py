@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import scope_mpi
+from tests.processes import Family
 from tests.reference import Objective
 from tests.support import (
     PROGRAMS,
@@ -115,6 +116,17 @@ def test_train_with_a_communicator():
 def test_a_launcher_that_does_not_match_is_refused(variable):
     message = refused(env={variable: "4"})
     assert variable in message and "mpiexec" in message
+
+
+@pytest.mark.parametrize("absent", [0, 1, 2])
+def test_a_rank_that_never_starts_ends_the_job(absent):
+    code = "import time; from scope_mpi._comm import launch; "
+    code += f"time.sleep(600 * (launch.launcher_rank() == {absent})); launch.join_world(timeout=4)"
+    family = Family()
+    done = finish(start([sys.executable, "-c", code], 3, family.env), code=None, timeout=60)
+    assert done.returncode in (9, 137)  # those for which train.sbatch requeues
+    assert "error: the ranks have not found each other in 4 s" in done.stderr
+    family.assert_gone()
 
 
 def test_no_mpi_library():

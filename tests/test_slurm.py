@@ -16,9 +16,17 @@ ENDLESS = ["--out", "m.h5", "--log", "log", "--quiet", "--tol", 0, "--max-rounds
 
 
 @pytest.fixture(scope="module")
-def slurm(tmp_path_factory):
+def daemons(tmp_path_factory):
     with cluster.running(tmp_path_factory.mktemp("slurm")) as running:
         yield running
+
+
+@pytest.fixture
+def slurm(daemons, tmp_path):
+    """A failed test shows what its jobs said, and leaves none to hold up the next test's."""
+    yield daemons
+    print(daemons.run("squeue"), *(path.read_text() for path in tmp_path.glob("*.out")), sep="\n")
+    daemons.clear()
 
 
 def submit(slurm, name, *arguments, options=(), **env):
@@ -52,6 +60,13 @@ def test_across_nodes_mpich_is_kept_from_overflowing_the_pmi2_plugin(slurm, node
     code += "print(os.environ.get('MPIR_CVAR_CH4_NETMOD'))"
     srun = ["srun", "-K", "--mpi=pmi2", "-n3", f"-N{nodes}", "--time=1"]
     assert slurm.run(*srun, sys.executable, "-c", code).split() == [netmod] * 3
+
+
+def test_across_nodes_mpich_takes_tcp_and_not_the_provider_that_hangs(slurm):
+    code = "from scope_mpi._comm import launch; launch.join_world()"
+    srun = ["srun", "-K", "--mpi=pmi2", "-n3", "-N3", "--time=1"]
+    summary = slurm.run(*srun, sys.executable, "-c", code, env={"MPIR_CVAR_DEBUG_SUMMARY": "1"})
+    assert "libfabric provider: tcp" in summary
 
 
 def test_shard_then_train_through_a_signal_and_a_requeue_then_predict(slurm):

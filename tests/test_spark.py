@@ -22,7 +22,7 @@ import scope_mpi
 from scope_mpi._checkpoint import Checkpoint
 from scope_mpi._settings import Settings
 from scope_mpi.spark import ScopeClassifier, ScopeRegressor, load_model
-from tests.processes import Family, wait_for
+from tests.processes import Family, parent, wait_for
 from tests.support import EXPORTED, ROOT, exportable, finish, generate, need, scope, start
 
 pytestmark = pytest.mark.xdist_group("spark")
@@ -216,10 +216,6 @@ def mpi_processes():
         except OSError:
             continue
     return found
-
-
-def parent(pid):
-    return int(Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].split()[1])
 
 
 def fit_in_the_background(spark, rounds, folder):

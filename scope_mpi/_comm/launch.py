@@ -7,8 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from scope_mpi._comm import watchdog
 from scope_mpi._comm.local import LocalTeam
-from scope_mpi._comm.team import Team
+from scope_mpi._comm.team import MASTERS_CREDIT, STALL_TIMEOUT, Team
 from scope_mpi._errors import InputError
 
 T = TypeVar("T")
@@ -57,7 +58,7 @@ def library_in_use() -> str | None:
     return library() if mpi and mpi.Is_initialized() else None
 
 
-def join_world() -> Any:
+def join_world(timeout: float = STALL_TIMEOUT) -> Any:
     """The world communicator, or None if this process is alone."""
     variable, expected = _first(_SIZES) or ("", 0)
     if expected == 1 or not (expected or any(name in os.environ for name in _OTHER_LAUNCHERS)):
@@ -72,23 +73,38 @@ def join_world() -> Any:
     if variable == "OMPI_COMM_WORLD_SIZE" and "MPICH" in mpi.Get_library_version():
         raise InputError(_mismatch(variable, expected))
     if not mpi.Is_initialized():
-        _suit_slurms_pmi2(mpi.Get_library_version())
-        mpi.Init()
+        _choose_mpichs_network(mpi.Get_library_version())
+        _initialise(mpi, expected, timeout)
     if expected and mpi.COMM_WORLD.size != expected:
         raise InputError(_mismatch(variable, expected))
     return mpi.COMM_WORLD if mpi.COMM_WORLD.size > 1 else None
 
 
-def _suit_slurms_pmi2(version: str) -> None:
-    """Choose OFI where MPICH 5 has both that and UCX, and that plugin joins several nodes.
-
-    MPICH sends UCX's address with whatever follows it in memory, 4096 bytes in all. Now and then
-    that overflows a line of the plugin's, and the job dies as it starts.
-    """
-    is_affected = "PMI_JOBID" in os.environ and os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1"
-    has_both = re.search(r"MPICH Device:(?=.*ofi)(?=.*ucx)", version)
-    if is_affected and has_both and not re.search(r"MPICH Version:\s*[34]\.", version):
+def _choose_mpichs_network(version: str) -> None:
+    """Steer MPICH 5 around two faults that now and then end a job as it starts."""
+    has_ofi = re.search(r"MPICH Device:.*ofi", version)
+    if not has_ofi or re.search(r"MPICH Version:\s*[34]\.", version):
+        return
+    # On Ethernet it prefers OFI's deprecated `sockets` to `tcp`, and that hangs on a busy host.
+    os.environ.setdefault("FI_PROVIDER", "^sockets")
+    # It sends UCX's address with whatever follows it in memory, 4096 bytes in all. Between nodes,
+    # that can overflow a line of Slurm's pmi2 plugin.
+    if "PMI_JOBID" in os.environ and os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1":
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+
+
+def _initialise(mpi: Any, size: int, timeout: float) -> None:
+    """`Init` waits for every rank, without end. The first and the last rank keep the time."""
+    rank = launcher_rank()
+    if rank not in (0, size - 1):
+        mpi.Init()
+        return
+    message = (
+        f"scope_mpi: error: the ranks have not found each other in {timeout:g} s: "
+        "one has not started, or MPI can't connect their hosts"
+    )
+    with watchdog.limit(timeout * (MASTERS_CREDIT if rank else 1), message):
+        mpi.Init()
 
 
 def _mismatch(variable: str, expected: int) -> str:

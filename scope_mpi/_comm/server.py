@@ -10,12 +10,11 @@ from scope_mpi._comm import codec
 from scope_mpi._comm.link import Link
 from scope_mpi._comm.liveness import Liveness, name_ranks
 from scope_mpi._comm.sideband import Note, Sideband
-from scope_mpi._comm.team import STALL_TIMEOUT, Request, Seat
+from scope_mpi._comm.team import MASTERS_CREDIT, STALL_TIMEOUT, Request, Seat
 from scope_mpi._errors import EXIT_BAD_INPUT, EXIT_PAUSED, describe
 
 OUTCOME, SECONDS, BYTES = range(3)  # the fields of a status
 DONE, FAILED, STOPPED = range(3)
-_MASTERS_CREDIT = 1.5  # on the timeout: the Master is to speak first, if it can
 
 
 class _Stopped(BaseException):
@@ -61,7 +60,7 @@ class Server:
         if liveness.is_time_to_beat():
             self._sideband.send(0, Note.ALIVE, 0)
         # The last rank watches the Master, as it is the likeliest to be on another host.
-        if link.rank == link.size - 1 and liveness.silent(_MASTERS_CREDIT * liveness.timeout):
+        if link.rank == link.size - 1 and liveness.silent(MASTERS_CREDIT * liveness.timeout):
             link.abort(
                 EXIT_PAUSED,
                 f"{name_ranks([0], link.hosts)} (the Master) has stalled: no sign of life for "

@@ -22,6 +22,7 @@ from scope_mpi._errors import Paused
 T = TypeVar("T")
 
 STALL_TIMEOUT = 1800.0
+MASTERS_CREDIT = 1.5  # on the timeout: the Master is to speak first, if it can
 
 
 class Message:
