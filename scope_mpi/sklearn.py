@@ -22,7 +22,7 @@ from scope_mpi._settings import Settings
 __all__ = ["ScopeClassifier", "ScopeRegressor"]
 
 _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
-_TINY = 2000  # values; more rounds on so few cost only milliseconds
+_TINY = 2000  # values; on so few, a round costs only milliseconds
 
 
 def _polished(fitted: Fitted, X: Any, y: np.ndarray, **keywords: Any) -> Fitted:

@@ -7,6 +7,7 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.linear_model import LogisticRegression
 
 import scope_mpi
+from scope_mpi._solver.auto import AutoMethod
 from tests.reference import Objective
 from tests.support import generate, simulate
 
@@ -144,3 +145,13 @@ def test_zero_tolerance_runs_every_round_and_stays_at_the_optimum():
     model, recorder = simulate(X, y, 2, l2=1e-2, tol=0, max_rounds=80)
     assert (model.status, model.rounds) == ("max-rounds", 80)
     assert_certified(model, recorder, Objective(X, y, l2=1e-2))
+
+
+@pytest.mark.parametrize("loss", ["logistic", "squared", "huber", "poisson", "squared-hinge"])
+def test_at_the_optimum_the_search_does_not_chase_rounding(loss, monkeypatch):
+    """Each probe is a request to every Worker."""
+    probes, probe = [], AutoMethod._probe
+    monkeypatch.setattr(AutoMethod, "_probe", lambda *given: probes.append(1) or probe(*given))
+    model, _ = simulate(*generate(columns=5, loss=loss), 2, loss=loss, tol=0, max_rounds=60)
+    assert model.gap < 1e-14 * model.objective
+    assert 0 < len(probes) <= 5 * model.rounds

@@ -97,10 +97,12 @@ def minimise(
     best = guess if guess.is_below(start_value) else probe(np.zeros_like(guess.position))
     if not best.is_finite:
         return None
-    probes, last_price = 1, math.inf
+    probes, last_price, last_gain = 1, math.inf, math.inf
     while probes < _MOST_PROBES:
         target, gain = best.target, best.gain
-        if gain <= _ENOUGH * best.decrease:
+        # This near, Newton's gains fall fast. One that does not is the gradient's rounding.
+        is_noise, last_gain = last_gain / 2 < gain <= ROUNDING * abs(best.value), gain
+        if is_noise or gain <= _ENOUGH * best.decrease:
             owed = price(best)
             if owed <= max(negligible, 0.1 * best.decrease) or owed > last_price / 2:
                 break
