@@ -34,6 +34,7 @@ setup(
             "wraparound": False,
             "cdivision": True,
             "auto_pickle": False,
+            "autotestdict": False,
         },
     ),
     options={"build_ext": {"parallel": min(os.cpu_count() or 1, len(MODULES))}},

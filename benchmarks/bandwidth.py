@@ -11,20 +11,21 @@ import numpy as np
 
 from benchmarks import problems, results
 from scope_mpi._comm import launch
-from scope_mpi._comm.team import Handle, Seat, Served, Team
+from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
 from scope_mpi._data import loading
-from scope_mpi._data.source import ReadOptions
-from scope_mpi._settings import Settings
-from scope_mpi._solver.auto import AutoMethod
-from scope_mpi._solver.auto_worker import AutoWorker
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._options.settings import Settings
 from scope_mpi._solver.certificate import Certificate
 from scope_mpi._solver.examples import Examples
-from scope_mpi._solver.study import Study
+from scope_mpi._solver.methods.auto import preconditioner
+from scope_mpi._solver.methods.auto.method import AutoMethod
+from scope_mpi._solver.methods.auto.worker import AutoWorker
+from scope_mpi._solver.solver import Solver
 from scope_mpi._solver.worker import Worker
 
 
 class Reader(Served):
-    def __init__(self, seat: Seat, examples: Examples, auto: AutoWorker) -> None:
+    def __init__(self, context: WorkerContext, examples: Examples, auto: AutoWorker) -> None:
         self._blocks, self._auto = [batch.X for batch in examples.rows.batches], auto
 
     def read(self) -> float:
@@ -38,26 +39,30 @@ class Reader(Served):
         return min(times)
 
     def visits(self) -> int:
-        return self._auto._sampler.count
+        return self._auto._local._sampler.count
 
 
 def _measure(team: Team, name: str) -> list[str]:
     data = loading.from_files(team, [str(problems.path(name))], ReadOptions())
-    study = Study(team, data, Settings(l2=1e-6, fit_intercept=False))
+    solver = Solver(team, data, Settings(l2=1e-6, fit_intercept=False))
     problem, penalty, examples = (
-        study.problem(study.tasks(None)[0]),
-        study.penalties[0],
-        study.examples,
+        solver.problem(solver.tasks(None)[0]),
+        solver.penalties[0],
+        solver.examples,
     )
     certificate = Certificate(problem, penalty)
-    auto: Handle = AutoMethod(problem, penalty, Settings(), certificate, is_on_disk=False)._workers
+    chosen = preconditioner.choose(problem, penalty, None)
+    method = AutoMethod(problem, penalty, chosen, Settings(), certificate)
+    auto: Handle = method._workers
     reader, point = team.create(Reader, examples, auto), problem.zero()
-    z = problem.evaluate(point, penalty, True).gradient.astype(np.float32)
+    z = method.begin_at(point, afresh=True).at.gradient.astype(np.float32)
     passes: dict[str, Callable[[], object]] = {
         "moments": lambda: team.call(problem.workers, Worker.moments),
         "gradient": lambda: problem.evaluate(point, penalty, False),
-        "local": lambda: team.call(auto, AutoWorker.local_update, z, point.intercept, 0),
-        "margins": lambda: team.call(auto, AutoWorker.aim, z, None, point.intercept, np.ones(2)),
+        "local": lambda: team.call(auto, AutoWorker.local_update, z, point.intercept, 0, False),
+        "margins": lambda: team.call(
+            auto, AutoWorker.take_direction, z, None, point.intercept, np.ones(2)
+        ),
         "margins and gradient": lambda: problem.evaluate(point, penalty, True),
     }
     times = defaultdict(list)

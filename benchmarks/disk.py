@@ -13,12 +13,12 @@ import scipy.sparse as sp
 
 import scope_mpi
 from benchmarks import ours, problems, results
-from scope_mpi import _training
 from scope_mpi._comm.local import LocalTeam
 from scope_mpi._data import loading, paging
-from scope_mpi._data.source import ReadOptions
-from scope_mpi._progress import Progress
-from scope_mpi._settings import Settings
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._options.settings import Settings
+from scope_mpi._run import training
+from scope_mpi._run.progress import Progress
 
 
 class _Counter(Progress):
@@ -47,7 +47,7 @@ def _evicted_run(path: Path, settings: Settings, memory_map: str) -> tuple[int, 
 
     with mock.patch.object(paging, "sweep", evicting):
         data = loading.from_files(team, [str(path)], ReadOptions(memory_map=memory_map))
-        model = _training.fit(team, data, settings, counter)
+        model = training.fit(team, data, settings, counter).model
     return model.rounds, np.diff(counter.readings, axis=0)
 
 

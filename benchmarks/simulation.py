@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi import _training
 from scope_mpi._comm.local import LocalTeam
 from scope_mpi._data import loading
-from scope_mpi._data.source import ReadOptions
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._model.fitted import Fitted
-from scope_mpi._progress import Progress
-from scope_mpi._settings import Settings
+from scope_mpi._options.settings import Settings
+from scope_mpi._run import training
+from scope_mpi._run.progress import Progress
 
 
 class _Recorder(Progress):
@@ -30,7 +30,7 @@ def fit(
     """The model and the log's round records, with the rows dealt to the Workers in runs."""
     team, recorder = team_of(X, y, workers), _Recorder()
     data = loading.from_memory(team, ReadOptions())
-    return _training.fit(team, data, Settings(**settings), recorder), recorder.rounds
+    return training.fit(team, data, Settings(**settings), recorder).model, recorder.rounds
 
 
 def rounds(X: Any, y: np.ndarray, workers: int, **settings: Any) -> list[dict[str, Any]]:

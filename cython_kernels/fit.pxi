@@ -14,9 +14,12 @@ for _row in range(TILE):
 
 
 cdef Loss checked_loss(str kind, targets, int outputs) except *:
-    if (kind == "softmax") != (outputs > 1):
+    if kind not in LOSSES:
+        raise ValueError(f"the kernels have no loss {kind!r}")
+    cdef bint is_softmax = LOSSES[kind] == SOFTMAX
+    if is_softmax != (outputs > 1):
         raise ValueError(f"{kind} can't have {outputs} outputs")
-    if kind == "softmax" and len(targets) and not 0 <= targets.min() <= targets.max() < outputs:
+    if is_softmax and len(targets) and not 0 <= targets.min() <= targets.max() < outputs:
         raise ValueError("a class number is out of range")
     return Loss(LOSSES[kind], 1, outputs)
 
@@ -47,8 +50,8 @@ cdef class Fit:
         self.tile.slopes = <double*>writing(scratch[0], "float64", 0)
         self.tile.shares = <double*>writing(scratch[1], "float64", 0)
 
-    def set_width(self, double width):
-        self.loss.width = width
+    def set_parameter(self, double parameter):
+        self.loss.parameter = parameter
 
     cdef inline const double* weights_from(self, int64_t first) noexcept nogil:
         return self.weights + first if self.weights else ONES
@@ -127,7 +130,7 @@ cdef class Fit:
         return total
 
 
-def loss_values(str kind, double width, targets, margins):
+def loss_values(str kind, double parameter, targets, margins):
     """Each row's loss."""
     cdef int64_t rows = len(targets), first = 0
     cdef Loss loss = checked_loss(kind, targets, len(margins))
@@ -138,7 +141,7 @@ def loss_values(str kind, double width, targets, margins):
     cdef Tile tile
     cdef int count
     tile.slopes = <double*>writing(scratch[0], "float64", 0)
-    tile.shares, loss.width = <double*>writing(scratch[1], "float64", 0), width
+    tile.shares, loss.parameter = <double*>writing(scratch[1], "float64", 0), parameter
     with nogil:
         while first < rows:
             count = min(rows - first, <int64_t>TILE)

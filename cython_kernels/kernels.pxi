@@ -4,7 +4,7 @@ cimport cython
 import numpy as np
 
 from libc.float cimport DBL_MAX, FLT_MAX, FLT_MIN
-from libc.math cimport fabs, fabsf
+from libc.math cimport NAN, fabs, fabsf
 from libc.stdint cimport int32_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
@@ -35,7 +35,7 @@ cdef extern from "simd.h" nogil:
         const float* shift
         const float* scales
         const char* ahead[4]
-        float slope, step, shrink, scale, tilt
+        float slope, step, shrink, scale, mean_share
         int ahead_size
     float step_and_dot(Sweep sweep, long long n, bint one_shrink, bint transforms)
 
@@ -58,3 +58,4 @@ include "local_dense.pxi"
 include "local_sparse.pxi"
 include "paper.pxi"
 include "vectors.pxi"
+include "penalties.pxi"

@@ -1,15 +1,24 @@
 # What the dense and the sparse local pass of the default method share.
 #
-# The pass sees row i as x̃ = scale∘(x − tᵢ·shift), where tᵢ = x·tilt, or 1 if there is no tilt.
+# The pass sees row i as x̃ = scales∘(x − tᵢ·shift): tᵢ = (scales∘x)·mean_projection, or else 1.
 # It works in float32, since it only proposes a direction. Its step falls linearly to zero, which
 # damps the noise as averaging the iterates would, at no cost.
+
+cdef extern from *:
+    """
+    /* How far a step may move a row's margin, over how far it has come. At 2 it would not decay. */
+    #define LONGEST_THROW 1.9f
+    /* A column that forgets within so many touches has no noise to damp: its step stays whole. */
+    #define FEW_TOUCHES 6.0f
+    """
+    const float LONGEST_THROW, FEW_TOUCHES
 
 cdef struct Visit:
     Row row
     Record record
     int64_t number
     float scale
-    float tilt
+    float mean_share  # tᵢ
 
 
 cdef class LocalPass:
@@ -19,8 +28,8 @@ cdef class LocalPass:
     cdef LossKind kind
     cdef const float* scales
     cdef const float* shift
-    cdef const float* tilt
-    cdef float* tilts
+    cdef const float* mean_projection
+    cdef float* mean_shares
     cdef float intercept_rate
     cdef float step
     cdef float per_visit
@@ -31,17 +40,17 @@ cdef class LocalPass:
     cdef const float* bounds  # lowest δ, outputs × width, and then highest
     cdef object _arrays, _small, _bounds
 
-    def __init__(self, Sampler sampler, scales, shift, tilt, double intercept_rate):
+    def __init__(self, Sampler sampler, scales, shift, mean_projection, double intercept_rate):
         self.sampler, self.table = sampler, &sampler.fit.matrix.table
         self.outputs, self.kind = sampler.fit.loss.outputs, sampler.fit.loss.kind
         self.intercept_rate = intercept_rate
-        tilts = np.zeros(0 if tilt is None else self.table.rows, np.float32)
-        self._arrays = scales, shift, tilt, tilts
+        mean_shares = np.zeros(0 if mean_projection is None else self.table.rows, np.float32)
+        self._arrays = scales, shift, mean_projection, mean_shares
         self._small = np.zeros((3, self.outputs), np.float32)
         self.scales = <const float*>optional(scales, "float32", self.table.width)
         self.shift = <const float*>optional(shift, "float32", self.table.width)
-        self.tilt = <const float*>optional(tilt, "float32", self.table.width)
-        self.tilts = <float*>writing(tilts, "float32", 0)
+        self.mean_projection = <const float*>optional(mean_projection, "float32", self.table.width)
+        self.mean_shares = <float*>writing(mean_shares, "float32", 0)
         self.margins = <float*>writing(self._small, "float32", 0)
         self.intercepts = self.margins + self.outputs
         self.intercept_gradient = self.intercepts + self.outputs
@@ -53,7 +62,8 @@ cdef class LocalPass:
         cdef Row row = row_of(self.table, window, visit % WINDOW)
         found.row.values, found.row.indices, found.row.length = row.values, row.indices, row.length
         found.record, found.scale = self.sampler.records[number], scale_of(self.table, number)
-        found.number, found.tilt = number, self.tilts[number] if self.tilt else 1
+        found.number = number
+        found.mean_share = self.mean_shares[number] if self.mean_projection else 1
 
     @cython.final
     cdef inline void fetch_runs(self, int64_t run, int64_t stop) noexcept nogil:
@@ -105,7 +115,7 @@ cdef class LocalPass:
         keeps such a step from throwing the row further than it came.
         """
         t += self.intercepts[0]
-        cdef float limit = fabsf(t) * (<float>1.9 / (step * visit.record.norm + FLT_MIN))
+        cdef float limit = fabsf(t) * (LONGEST_THROW / (step * visit.record.norm + FLT_MIN))
         cdef float g = visit.record.gain * slope_change(self.kind, visit.record.anchor, t)
         if fabsf(g) > limit:  # rare, so a branch keeps the division off the critical path
             g = clamp(g, -limit, limit)
@@ -120,7 +130,7 @@ cdef class LocalPass:
         for k in range(self.outputs):
             t[k] += self.intercepts[k]
             limit = max(limit, fabsf(t[k]))
-        limit *= <float>1.9 / (step * visit.record.norm + FLT_MIN)
+        limit *= LONGEST_THROW / (step * visit.record.norm + FLT_MIN)
         softmax_change(self.outputs, self.sampler.shares + visit.number * self.outputs, t)
         for k in range(self.outputs):
             t[k] = clamp(visit.record.gain * t[k], -limit, limit)

@@ -3,10 +3,10 @@
 cdef inline void transform(
     const real* x, const Visit* visit, const float* shift, const float* scales, float* out
 ) noexcept nogil:
-    cdef float scale = visit.scale, tilt = visit.tilt
+    cdef float scale = visit.scale, share = visit.mean_share
     cdef int64_t j
     for j in range(visit.row.length):
-        out[j] = (scale * x[j] - tilt * shift[j]) * scales[j]
+        out[j] = (scale * x[j] - share * shift[j]) * scales[j]
 
 
 @cython.final
@@ -19,13 +19,13 @@ cdef class DensePass(LocalPass):
     cdef float* change  # outputs × stride, and then the gradient likewise
     cdef object _space, _scale_array
 
-    def __init__(self, Sampler sampler, scales, shift, tilt, double intercept_rate):
+    def __init__(self, Sampler sampler, scales, shift, mean_projection, double intercept_rate):
         cdef const Table* table = &sampler.fit.matrix.table
         is_plain = table.storage == DENSE32 and not table.scales
         self.direct = is_plain and scales is None and shift is None
         self._scale_array = np.ones(table.width, np.float32) if scales is None else scales
         shift = np.zeros(table.width, np.float32) if shift is None else shift
-        super().__init__(sampler, self._scale_array, shift, tilt, intercept_rate)
+        super().__init__(sampler, self._scale_array, shift, mean_projection, intercept_rate)
         self.stride = (table.width + 15) // 16 * 16 + 16  # whole cache lines
         space = np.zeros((5 + 2 * self.outputs) * self.stride + 16, np.float32)
         start = -space.ctypes.data % 64 // 4
@@ -48,7 +48,7 @@ cdef class DensePass(LocalPass):
         return out
 
     def measure(self, span):
-        """Find the norms of the span's rows, and their tilts."""
+        """Find the norms of the span's rows, and their tᵢ."""
         cdef int64_t start, stop, index, width = self.table.width
         start, stop = self.sampler.fit.matrix._span(span)
         pull_array = None if self._arrays[2] is None else self._arrays[2] * self._scale_array
@@ -62,12 +62,14 @@ cdef class DensePass(LocalPass):
                 for i in range(self.table.windows[index].count):
                     self.look_up(index * WINDOW + i, &visit)
                     if pull and self.table.storage == DENSE32:
-                        visit.tilt = dot_floats(<const float*>visit.row.values, pull, width)
-                        self.tilts[visit.number] = visit.tilt = visit.tilt * visit.scale
+                        x = <const float*>visit.row.values
+                        visit.mean_share = dot_floats(x, pull, width) * visit.scale
+                        self.mean_shares[visit.number] = visit.mean_share
                     elif pull:
-                        visit.tilt = 0
-                        visit.tilt = dot_floats(self.load(&visit, self.copies), self.tilt, width)
-                        self.tilts[visit.number] = visit.tilt
+                        visit.mean_share = 0
+                        x = self.load(&visit, self.copies)
+                        visit.mean_share = dot_floats(x, self.mean_projection, width)
+                        self.mean_shares[visit.number] = visit.mean_share
                     x = self.load(&visit, self.copies)
                     norm = dot_floats(x, x, width)
                     self.sampler.records[visit.number].norm = norm + self.intercept_rate
@@ -114,7 +116,7 @@ cdef class DensePass(LocalPass):
                 self.respond_to_all(visits + m, s.step)
             s.row, s.next = s.next, self.copies + (~m & 1) * self.stride
             s.source, s.scale = <const float*>following.row.values, following.scale
-            s.tilt = following.tilt
+            s.mean_share = following.mean_share
             for k in range(4):
                 s.ahead[k] = <const char*>visits[min(m + 5 - k, count - 1)].row.values + k * quarter
             if not fuses:

@@ -11,8 +11,7 @@ cdef struct Column:  # a touch is: change −= rate·g·x + drift + shrink·chan
 
 
 cdef inline float touched(const Column* column, float pull, float fade) noexcept nogil:
-    # A column that forgets within a few touches has no noise to average, so its step stays whole.
-    fade = min(fade + <float>6 * column.shrink, <float>1)
+    fade = min(fade + FEW_TOUCHES * column.shrink, <float>1)
     cdef float settled = column.change - fade * (column.drift + column.shrink * column.change)
     return settled - (fade * column.rate) * pull
 
@@ -104,8 +103,8 @@ cdef class SparsePass(LocalPass):
     cdef int64_t shifted
     cdef object _state
 
-    def __init__(self, Sampler sampler, scales, shift, tilt, double intercept_rate):
-        super().__init__(sampler, scales, shift, tilt, intercept_rate)
+    def __init__(self, Sampler sampler, scales, shift, mean_projection, double intercept_rate):
+        super().__init__(sampler, scales, shift, mean_projection, intercept_rate)
         cdef int64_t width = self.table.width, index, longest = 0
         cdef int i
         self.direct = shift is None and self.table.storage != CSR64
@@ -130,13 +129,13 @@ cdef class SparsePass(LocalPass):
         """Point the visit at a float32 copy of its row, with every shifted column present."""
         cdef int64_t k, length = self.shifted
         cdef int32_t j
-        cdef double x, tilt = visit.tilt
+        cdef double x, share = visit.mean_share
         for k in range(self.shifted):
-            self.copied_values[k] = -tilt * self.shift[self.copied_indices[k]]
+            self.copied_values[k] = -share * self.shift[self.copied_indices[k]]
         for k in range(visit.row.length):
             j, x = visit.row.indices[k], visit.scale * value_in(self.table, visit.row, k)
             if self.shifted and self.slots[j] >= 0:
-                self.copied_values[self.slots[j]] = x - tilt * self.shift[j]
+                self.copied_values[self.slots[j]] = x - share * self.shift[j]
             else:
                 self.copied_values[length], self.copied_indices[length] = x, j
                 length += 1
@@ -155,16 +154,16 @@ cdef class SparsePass(LocalPass):
             total += value * value
         return total
 
-    cdef inline float tilt_of(self, const Visit* visit) noexcept nogil:
+    cdef inline float mean_share_of(self, const Visit* visit) noexcept nogil:
         cdef double total = 0
         cdef int64_t k, j
         for k in range(visit.row.length):
             j = visit.row.indices[k]
-            total += value_in(self.table, visit.row, k) * self.scales[j] * self.tilt[j]
+            total += value_in(self.table, visit.row, k) * self.scales[j] * self.mean_projection[j]
         return total * visit.scale
 
     def measure(self, span, masked=None):
-        """Find the norms of the span's rows, and their tilts. `masked` stands in for the scales."""
+        """Find the norms of the span's rows, and their tᵢ. `masked` stands in for the scales."""
         cdef const float* scales = self.scales
         if masked is not None:
             scales = <const float*>reading(masked, "float32", self.table.width)
@@ -177,9 +176,9 @@ cdef class SparsePass(LocalPass):
             for index in range(start, stop):
                 for i in range(self.table.windows[index].count):
                     self.look_up(index * WINDOW + i, &visit)
-                    if self.tilt:
-                        visit.tilt = self.tilt_of(&visit)
-                        self.tilts[visit.number] = visit.tilt
+                    if self.mean_projection:
+                        visit.mean_share = self.mean_share_of(&visit)
+                        self.mean_shares[visit.number] = visit.mean_share
                     if not self.direct:
                         self.copy(&visit)
                     if self.direct and self.table.storage == CSR_IMPLICIT:
@@ -255,6 +254,7 @@ cdef class SparsePass(LocalPass):
         """Hop through the tile, since neighbours in a file are often alike. Fetch the next one."""
         cdef bint fetches = outgrows_cache(self.table.width * self.outputs * sizeof(Column))
         cdef int64_t k, outputs = self.outputs, size = value_size(self.table)
+        # Two primes, so that one shares no factor with `count`, and the hops reach every visit.
         cdef int i, hop = 97 if count % 97 else 89, here = 0, later = 4 * hop % count
         cdef Row row
         hop %= count

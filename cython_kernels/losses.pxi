@@ -15,6 +15,13 @@ LOSSES = {
     "hinge": HINGE, "poisson": POISSON, "softmax": SOFTMAX,
 }
 
+cdef extern from *:
+    """
+    /* Of the secant. This trace of curvature keeps a Newton step finite when no row is inside. */
+    #define HUBER_TRACE 1e-3
+    """
+    const double HUBER_TRACE
+
 cdef struct Point:
     double value
     double slope
@@ -22,13 +29,13 @@ cdef struct Point:
 
 cdef struct Loss:
     LossKind kind
-    double width  # of the quadratic part, for huber and the smoothed hinge
+    double parameter  # Huber's δ, or the hinge's smoothing
     int outputs
 
-ctypedef Point (*PointFunction)(double y, double m, double width) noexcept nogil
+ctypedef Point (*PointFunction)(double y, double m, double parameter) noexcept nogil
 
 
-cdef inline Point logistic(double y, double m, double width) noexcept nogil:
+cdef inline Point logistic(double y, double m, double parameter) noexcept nogil:
     cdef double t = y * m
     cdef double e = exponential(-fabs(t))  # never overflows
     cdef double larger = 1 / (1 + e), smaller = e * larger
@@ -37,34 +44,33 @@ cdef inline Point logistic(double y, double m, double width) noexcept nogil:
     )
 
 
-cdef inline Point squared(double y, double m, double width) noexcept nogil:
+cdef inline Point squared(double y, double m, double parameter) noexcept nogil:
     return Point(0.5 * (m - y) * (m - y), m - y, 1)
 
 
-cdef inline Point huber(double y, double m, double width) noexcept nogil:
-    cdef double r = m - y, slope = min(max(r, -width), width)
-    # A trace of curvature outside keeps a Newton step finite when no row is inside.
-    cdef double outside = 1e-3 * width / max(fabs(r), width)
-    return Point(slope * (r - 0.5 * slope), slope, 1.0 if fabs(r) <= width else outside)
+cdef inline Point huber(double y, double m, double delta) noexcept nogil:
+    cdef double r = m - y, slope = min(max(r, -delta), delta)
+    cdef double outside = HUBER_TRACE * delta / max(fabs(r), delta)
+    return Point(slope * (r - 0.5 * slope), slope, 1.0 if fabs(r) <= delta else outside)
 
 
-cdef inline Point squared_hinge(double y, double m, double width) noexcept nogil:
+cdef inline Point squared_hinge(double y, double m, double parameter) noexcept nogil:
     cdef double short = max(1 - y * m, 0.0)
     return Point(short * short, -2 * y * short, 2.0 if short > 0 else 0.0)
 
 
-cdef inline Point hinge(double y, double m, double width) noexcept nogil:
-    """The hinge, rounded over `width`. Its corner is at |y|, which the solver moves row by row."""
+cdef inline Point hinge(double y, double m, double smoothing) noexcept nogil:
+    """Its corner is rounded over `smoothing`, and lies at |y|, which the solver moves by row."""
     cdef double sign = 1.0 if y > 0 else -1.0
-    cdef double short = sign * (y - m), share = min(max(short / width, 0.0), 1.0)
+    cdef double short = sign * (y - m), share = min(max(short / smoothing, 0.0), 1.0)
     return Point(
-        share * (short - 0.5 * width * share),
+        share * (short - 0.5 * smoothing * share),
         -sign * share,
-        1 / width if fabs(short - 0.5 * width) <= 0.5 * width else 0.0,
+        1 / smoothing if fabs(short - 0.5 * smoothing) <= 0.5 * smoothing else 0.0,
     )
 
 
-cdef inline Point poisson(double y, double m, double width) noexcept nogil:
+cdef inline Point poisson(double y, double m, double parameter) noexcept nogil:
     """Half the deviance, in a form that cancels less for large counts."""
     cdef double count = y if y > 1e-300 else 1.0
     cdef double t = m - logarithm(count), ratio = exponential(t), mean = count * ratio
@@ -83,16 +89,16 @@ cdef extern from *:
     """
     /* exp and log are long chains. Writing a short in the loop makes the compiler take four vectors
        at a time, and their chains then overlap. */
-    #define each_row(function, y, m, width, count, values, slopes, curvatures, lanes) \\
+    #define each_row(function, y, m, parameter, count, values, slopes, curvatures, lanes) \\
         _Pragma("omp simd") for (int i = 0; i < (count); i++) { \\
             lanes[i] = i; \\
-            __auto_type point = function((y)[i], (m)[i], width); \\
+            __auto_type point = function((y)[i], (m)[i], parameter); \\
             (values)[i] = point.value, (slopes)[i] = point.slope; \\
             (curvatures)[i] = point.curvature; \\
         }
     """
     void each_row(
-        PointFunction function, const double* y, const double* m, double width, int count,
+        PointFunction function, const double* y, const double* m, double parameter, int count,
         double* values, double* slopes, double* curvatures, short* lanes,
     ) noexcept nogil
 
@@ -142,21 +148,25 @@ cdef void derive(
     cdef double* values = tile.values
     cdef double* slopes = tile.slopes
     cdef double* curvatures = tile.curvatures
-    cdef double width = loss.width
+    cdef double parameter = loss.parameter
+    cdef int i
     if loss.kind == LOGISTIC:
-        each_row(logistic, y, m, width, count, values, slopes, curvatures, tile.lanes)
+        each_row(logistic, y, m, parameter, count, values, slopes, curvatures, tile.lanes)
     elif loss.kind == SQUARED:
-        each_row(squared, y, m, width, count, values, slopes, curvatures, tile.lanes)
+        each_row(squared, y, m, parameter, count, values, slopes, curvatures, tile.lanes)
     elif loss.kind == HUBER:
-        each_row(huber, y, m, width, count, values, slopes, curvatures, tile.lanes)
+        each_row(huber, y, m, parameter, count, values, slopes, curvatures, tile.lanes)
     elif loss.kind == SQUARED_HINGE:
-        each_row(squared_hinge, y, m, width, count, values, slopes, curvatures, tile.lanes)
+        each_row(squared_hinge, y, m, parameter, count, values, slopes, curvatures, tile.lanes)
     elif loss.kind == HINGE:
-        each_row(hinge, y, m, width, count, values, slopes, curvatures, tile.lanes)
+        each_row(hinge, y, m, parameter, count, values, slopes, curvatures, tile.lanes)
     elif loss.kind == POISSON:
-        each_row(poisson, y, m, width, count, values, slopes, curvatures, tile.lanes)
-    else:
+        each_row(poisson, y, m, parameter, count, values, slopes, curvatures, tile.lanes)
+    elif loss.kind == SOFTMAX:
         softmax(loss.outputs, y, m, stride, count, tile)
+    else:  # a loss that lacks its branch must not pass for another
+        for i in range(count):
+            values[i] = slopes[i] = curvatures[i] = NAN
 
 
 # The local pass needs slope(m + t) − slope(m), in float32 and without cancellation. It only
@@ -172,19 +182,27 @@ cdef inline Anchor anchor(
     Loss loss, double y, double m, double slope, double curvature
 ) noexcept nogil:
     """For logistic, σ(m) and σ(−m). For a piecewise quadratic, where t meets its curved part."""
-    cdef double wrong
+    cdef double wrong, room = loss.parameter
     if loss.kind == LOGISTIC:
         wrong = fabs(slope)
         return Anchor(wrong, curvature / wrong) if y < 0 else Anchor(curvature / wrong, wrong)
     if loss.kind == POISSON:
         return Anchor(curvature, 0)
     if loss.kind == HUBER:
-        return Anchor(y - m - loss.width, y - m + loss.width)
+        return Anchor(y - m - room, y - m + room)
     if loss.kind == HINGE:
-        return Anchor(y - m - loss.width, y - m) if y > 0 else Anchor(y - m, y - m + loss.width)
+        return Anchor(y - m - room, y - m) if y > 0 else Anchor(y - m, y - m + room)
     if loss.kind == SQUARED_HINGE:
         return Anchor(-FLT_MAX, y - m) if y > 0 else Anchor(y - m, FLT_MAX)
     return Anchor(-FLT_MAX, FLT_MAX)
+
+
+cdef inline void pass_curvatures(Loss loss, Tile* tile, int count) noexcept nogil:
+    """Turn a tile's curvatures into those that a long step will meet."""
+    cdef int i
+    if loss.kind == HUBER:  # the secant: how fast the slope changes on the way to zero
+        for i in range(count):
+            tile.curvatures[i] *= 1 if tile.curvatures[i] == 1 else 1 / HUBER_TRACE
 
 
 cdef inline float clamp(float x, float low, float high) noexcept nogil:
@@ -212,7 +230,7 @@ cdef inline float slope_change(LossKind kind, Anchor at, float t) noexcept nogil
 
 
 cdef inline double steepness(Loss loss) noexcept nogil:
-    return 2 if loss.kind == SQUARED_HINGE else 1 / loss.width if loss.kind == HINGE else 1
+    return 2 if loss.kind == SQUARED_HINGE else 1 / loss.parameter if loss.kind == HINGE else 1
 
 
 cdef inline void softmax_change(int classes, const float* shares, float* t) noexcept nogil:

@@ -290,9 +290,6 @@ cdef class Matrix:
     def dense(self):
         return is_dense(&self.table)
 
-    def first_row(self, int64_t window):
-        return self.table.windows[self._span((window, window))[0]].first
-
     def scale_rows(self, scales):
         self.table.scales = <const double*>optional(scales, "float64", self.table.rows)
         self._scales = scales

@@ -19,13 +19,12 @@ cdef class Sampler:
     cdef int64_t* visits
     cdef int64_t* runs  # the order of the runs of visits
     cdef int64_t room, run_length, arranged
-    cdef double total_weight, total_bend
+    cdef double total_weight, total_smoothness
     cdef object _arrays, _order
     cdef readonly int64_t count
     cdef readonly double curvature  # the loss's mean
-    cdef readonly double mean_bend  # of curvature·norm over the rows
-    cdef readonly double largest_bend
-    cdef readonly double smoothness  # the largest curvature·norm of a visit
+    cdef readonly double mean_smoothness  # of the rows
+    cdef readonly double largest_smoothness  # of a visit: the paper's L
 
     def __init__(self, Fit fit, touches, int64_t run_length):
         """`touches` starts as the number of rows that have each column, and is kept up to date."""
@@ -53,9 +52,7 @@ cdef class Sampler:
         while first < fit.rows:
             count = min(fit.rows - first, <int64_t>TILE)
             fit.derive_rows(first, count)
-            if loss.kind == HUBER:  # the secant: how fast the slope changes on the way to zero
-                for i in range(count):
-                    tile.curvatures[i] *= 1 if tile.curvatures[i] == 1 else 1e3
+            pass_curvatures(loss, tile, count)
             for i in range(count):
                 row = first + i
                 self.records[row].gain = tile.curvatures[i]
@@ -71,14 +68,14 @@ cdef class Sampler:
         self.curvature, self.total_weight = total / weight if weight > 0 else 0, weight
 
     def weigh(self, double floor, double least):
-        """Find each row's bend: its norm times its curvature.
+        """Find each row's smoothness: its norm times its curvature.
 
         No curvature counts as less than `floor` times the mean, or than `least`. Returns whether
         there is anything to visit.
         """
         cdef const double* weights = self.fit.weights
         cdef Record* records = self.records
-        cdef double total = 0, bend, largest = 0
+        cdef double total = 0, row_smoothness
         cdef float lowest
         cdef int64_t row
         with nogil:
@@ -86,13 +83,14 @@ cdef class Sampler:
             lowest = max(floor * self.curvature, least)
             for row in range(self.fit.rows):
                 records[row].gain = max(records[row].gain, lowest)
-                bend = (weights[row] if weights else 1) * records[row].gain * records[row].norm
-                total, largest = total + bend, max(largest, bend)
-        self.count, self.smoothness, self.total_bend = 0, 0, total
+                row_smoothness = (
+                    (weights[row] if weights else 1) * records[row].gain * records[row].norm
+                )
+                total += row_smoothness
+        self.count, self.largest_smoothness, self.total_smoothness = 0, 0, total
         if not (self.total_weight > 0 and total <= DBL_MAX):
             return False
-        self.mean_bend = total / self.total_weight
-        self.largest_bend = largest * self.fit.rows / self.total_weight
+        self.mean_smoothness = total / self.total_weight
         return True
 
     cdef inline void recount(self, const Window* window, int i, int64_t change) noexcept nogil:
@@ -102,10 +100,10 @@ cdef class Sampler:
         for k in range(row.length):
             touches[row.indices[k]] += change
 
-    def draw(self, span, uint64_t seed, int64_t wanted, double by_bend):
+    def draw(self, span, uint64_t seed, int64_t wanted, double by_smoothness):
         """Decide how often each of the span's rows is visited, for about `wanted` visits in all.
 
-        The share `by_bend` of the visits goes by weight·bend, and the rest by weight. A row's
+        The share `by_smoothness` of them goes by weight·smoothness, the rest by weight. A row's
         expected count is rounded up or down by a threshold that depends on `seed` alone. So with
         the same seed, counts change only as the curvature does, and `touches` is cheap to keep.
         """
@@ -115,10 +113,11 @@ cdef class Sampler:
         cdef Record* records = self.records
         cdef int64_t start, stop, row, index, total = 0
         start, stop = self.fit.matrix._span(span)
-        cdef double plain = (1 - by_bend if self.total_bend > 0 else 1) / self.total_weight
-        cdef double curved = by_bend / self.total_bend if self.total_bend > 0 else 0
-        cdef double steep = steepness(self.fit.loss), largest = self.smoothness
-        cdef double s, rate, bend, share, threshold
+        cdef bint is_curved = self.total_smoothness > 0
+        cdef double plain = (1 - by_smoothness if is_curved else 1) / self.total_weight
+        cdef double curved = by_smoothness / self.total_smoothness if is_curved else 0
+        cdef double steep = steepness(self.fit.loss), largest = self.largest_smoothness
+        cdef double s, rate, row_smoothness, share, threshold
         cdef uint64_t offset = random_bits(&seed)
         cdef int32_t counts[WINDOW]
         cdef int i
@@ -128,11 +127,11 @@ cdef class Sampler:
                 for i in range(window.count):
                     row = window.first + i
                     s = weights[row] if weights else 1
-                    bend = <double>records[row].gain * records[row].norm
-                    rate = plain + curved * bend
+                    row_smoothness = <double>records[row].gain * records[row].norm
+                    rate = plain + curved * row_smoothness
                     share = 1 / (rate * self.total_weight)
                     records[row].gain = steep * share
-                    largest = max(largest, bend * share if s > 0 else 0.0)
+                    largest = max(largest, row_smoothness * share if s > 0 else 0.0)
                     # Multiples of the golden ratio are spread evenly over any run of rows.
                     threshold = <int32_t>((offset + row * 0x9E3779B97F4A7C15ULL) >> 40)
                     counts[i] = <int32_t>min(wanted * s * rate + (threshold + 0.5) / 16777216., 1e9)
@@ -142,7 +141,7 @@ cdef class Sampler:
                     if self.touches and counts[i] != self.counts[row]:
                         self.recount(window, i, counts[i] - self.counts[row])
                     self.counts[row] = counts[i]
-        self.count, self.smoothness = self.count + total, largest
+        self.count, self.largest_smoothness = self.count + total, largest
 
     cdef int64_t list_visits(self, int64_t start, int64_t stop, uint64_t* random) noexcept nogil:
         """First visits in row order, then second visits in row order, then the rest shuffled."""

@@ -145,13 +145,13 @@ typedef struct {
     float *next;
     const float *source, *shift, *scales;
     const char *ahead[4];
-    float slope, step, shrink, scale, tilt;
+    float slope, step, shrink, scale, mean_share;
     int ahead_size;
 } Sweep;
 
 /* One dense local step, and the next row's product with its result, in a single sweep:
  *     change -= step (slope row + gradient + shrinks change)
- *     if `transforms`: next = scales (scale source - tilt shift)
+ *     if `transforms`: next = scales (scale source - mean_share shift)
  *     return next . change
  * With `one_shrink`, `shrink` stands for `shrinks`. Meanwhile it fetches a quarter of each of four
  * coming rows, `ahead`: memory gives four streams faster than one. */
@@ -165,7 +165,7 @@ INLINE float step_and_dot(Sweep s, int64_t n, int one_shrink, int transforms) {
         pull += one_shrink ? s.shrink * u : AT(const type, s.shrinks + (at)) * u;             \
         AT(type, s.change + (at)) = u = u - s.step * pull;                                    \
         if (transforms) {                                                                     \
-            x = s.scale * AT(const type, s.source + (at)) - s.tilt * AT(const type, s.shift + (at)); \
+            x = s.scale * AT(const type, s.source + (at)) - s.mean_share * AT(const type, s.shift + (at)); \
             AT(type, s.next + (at)) = x = x * AT(const type, s.scales + (at));                \
         } else {                                                                              \
             x = AT(type, s.next + (at));                                                      \

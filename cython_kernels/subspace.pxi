@@ -76,7 +76,7 @@ cdef class Subspace:
         cdef const double* curvatures
         cdef bint coupled = self.fit.loss.outputs > 1
         cdef double slopes[TILE]
-        cdef double bent[TILE]
+        cdef double weighted[TILE]
         cdef int i, k, a, b, row
         if coupled:
             memset(self.means, 0, self.size * TILE * sizeof(double))
@@ -88,19 +88,19 @@ cdef class Subspace:
                 vector, row = self.basis(a, k, first), a if a < 2 else a + k * self.features
                 gradient[row] += dot_row(slopes, vector, count, False)
                 for i in range(count):
-                    bent[i] = weights[i] * curvatures[i] * vector[i]
+                    weighted[i] = weights[i] * curvatures[i] * vector[i]
                 for b in range(a + 1):
                     hessian[row * self.size + (b if b < 2 else b + k * self.features)] += dot_row(
-                        bent, self.basis(b, k, first), count, False
+                        weighted, self.basis(b, k, first), count, False
                     )
                 if coupled:
                     for i in range(count):
                         self.means[row * TILE + i] += curvatures[i] * vector[i]
         for a in range(self.size if coupled else 0):  # softmax's Hessian is diag(p) − p·pᵀ
             for i in range(count):
-                bent[i] = weights[i] * self.means[a * TILE + i]
+                weighted[i] = weights[i] * self.means[a * TILE + i]
             for b in range(a + 1):
-                hessian[a * self.size + b] -= dot_row(bent, self.means + b * TILE, count, False)
+                hessian[a * self.size + b] -= dot_row(weighted, self.means + b * TILE, count, False)
 
     def evaluate(self, point):
         """Σ s·loss at the point, its gradient, and its Hessian's lower triangle, as one array."""

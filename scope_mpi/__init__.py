@@ -3,24 +3,26 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from scope_mpi._base import version as _version
+
 if TYPE_CHECKING:
-    from scope_mpi._api import train
-    from scope_mpi._errors import ConvergenceWarning, InputError, Paused
-    from scope_mpi._minimize import minimize
+    from scope_mpi._api.minimize import minimize
+    from scope_mpi._api.train import train
+    from scope_mpi._base.errors import ConvergenceWarning, InputError, Paused
     from scope_mpi._model.model import Model, load_model
 
-__version__ = "0.1.0"
+__version__ = _version.VERSION
 __all__ = ["ConvergenceWarning", "InputError", "Model", "Paused", "load_model", "minimize", "train"]
 
 # Loaded on first use, so that the command can limit BLAS's threads before NumPy starts them.
 _HOMES = {
-    "ConvergenceWarning": "_errors",
-    "InputError": "_errors",
+    "ConvergenceWarning": "_base.errors",
+    "InputError": "_base.errors",
     "Model": "_model.model",
-    "Paused": "_errors",
+    "Paused": "_base.errors",
     "load_model": "_model.model",
-    "minimize": "_minimize",
-    "train": "_api",
+    "minimize": "_api.minimize",
+    "train": "_api.train",
 }
 
 

@@ -2,18 +2,20 @@
 
 import sys
 
-from scope_mpi import _process, _signals
+from scope_mpi._base import process, signals
 
 
 def main() -> int:
-    _signals.listen()
-    _process.prepare()
+    signals.listen()
+    process.prepare()
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     from scope_mpi._cli.main import run
 
     try:
         return run(sys.argv[1:])
     finally:
-        _signals.ignore()
+        signals.ignore()
 
 
 if __name__ == "__main__":

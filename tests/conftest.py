@@ -16,7 +16,7 @@ def _in_scratch_folder(tmp_path, monkeypatch):
 def variant(request, monkeypatch):
     """Runs a test once for each instruction set that this machine has."""
     monkeypatch.setenv("SCOPE_MPI_KERNEL", request.param)
-    _kernels.kernels.cache_clear()
-    assert _kernels.kernels().__name__.endswith(request.param)
+    _kernels.selected.cache_clear()
+    assert _kernels.selected().__name__.endswith(request.param)
     yield request.param
-    _kernels.kernels.cache_clear()
+    _kernels.selected.cache_clear()

@@ -1,13 +1,17 @@
 """Running the program as a user does, and making its input."""
 
+import io
 import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import time
+from contextlib import redirect_stderr, redirect_stdout
 from itertools import pairwise
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -15,13 +19,16 @@ import pytest
 import scipy.sparse as sp
 
 import scope_mpi
-from scope_mpi import _training
+from scope_mpi._base import signals
+from scope_mpi._cli import main
 from scope_mpi._comm.local import LocalTeam
 from scope_mpi._data import loading
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import as_dense
-from scope_mpi._data.source import ReadOptions
-from scope_mpi._progress import Progress
-from scope_mpi._settings import Settings
+from scope_mpi._options import callers, spelling
+from scope_mpi._options.settings import Settings
+from scope_mpi._run import training
+from scope_mpi._run.progress import Progress
 
 ROOT = Path(__file__).parent.parent
 PROGRAMS = Path(__file__).parent / "programs"
@@ -76,7 +83,18 @@ def finish(process, code=0, timeout=180):
 
 
 def scope(*arguments, code=0, **keywords):
-    return finish(start([sys.executable, "-m", "scope_mpi", *arguments], **keywords), code)
+    """The command, in this process; or in its own, given `ranks`, an `env` or a `preexec_fn`."""
+    if any(keywords.values()):
+        return finish(start([sys.executable, "-m", "scope_mpi", *arguments], **keywords), code)
+    words, out, err = [str(word) for word in arguments], io.StringIO(), io.StringIO()
+    with (
+        redirect_stdout(out),
+        redirect_stderr(err),
+        mock.patch.object(signals, "STARTED", time.monotonic()),
+    ):
+        returned = main.run(words)
+    assert returned == code, out.getvalue() + err.getvalue()
+    return subprocess.CompletedProcess(words, returned, out.getvalue(), err.getvalue())
 
 
 def refused(*arguments, **keywords):
@@ -188,13 +206,16 @@ def simulate(X, y, workers=1, weight=None, offset=None, **settings):
     """Train on several Workers inside this process. Returns the model and what was reported."""
     team, recorder = team_of(workers, X, y, weight, offset), Recorder()
     data = loading.from_memory(team, ReadOptions())
-    return _training.fit(team, data, Settings(**settings), recorder), recorder
+    return training.fit(team, data, Settings(**settings), recorder).model, recorder
 
 
 def load(paths, workers=1, **options):
     """What the Workers hold after reading files, in their order: (dense X, y, the data set)."""
     team = LocalTeam([None] * workers)
-    data = loading.from_files(team, [str(path) for path in paths], ReadOptions(**options))
-    batches = [b for seat in team._seats for b in seat.objects[data.shares.number].rows.batches]
+    with spelling.using(callers.COMMAND):
+        data = loading.from_files(team, [str(path) for path in paths], ReadOptions(**options))
+    batches = [
+        b for context in team._contexts for b in context.objects[data.shares.number].rows.batches
+    ]
     X = np.vstack([as_dense(batch.X, data.layout.width) for batch in batches])
     return X, np.concatenate([batch.labels for batch in batches]), data

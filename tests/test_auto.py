@@ -7,7 +7,7 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.linear_model import LogisticRegression
 
 import scope_mpi
-from scope_mpi._solver.auto import AutoMethod
+from scope_mpi._solver.methods.auto.method import AutoMethod
 from tests.reference import Objective
 from tests.support import generate, simulate
 

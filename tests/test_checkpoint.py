@@ -9,11 +9,11 @@ import pytest
 import scipy.sparse as sp
 
 import scope_mpi
-from scope_mpi import _training
-from scope_mpi._attend import attending
 from scope_mpi._data import loading
-from scope_mpi._data.source import ReadOptions
-from scope_mpi._settings import Settings
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._options.settings import Settings
+from scope_mpi._run import training
+from scope_mpi._run.supervision import supervised_run
 from tests.support import (
     Recorder,
     generate,
@@ -38,9 +38,11 @@ def attempt(X, y, workers, pause_after=None, weight=None, **settings):
 
     recorder = Pausing()
     try:
-        with attending(team, settings, recorder, 0) as checkpoint:
+        with supervised_run(team, settings, recorder, 0) as checkpoint:
             data = loading.from_memory(team, ReadOptions(fingerprint=True))
-            return _training.fit(team, data, settings, recorder, checkpoint=checkpoint), recorder
+            return training.fit(
+                team, data, settings, recorder, checkpoint=checkpoint
+            ).model, recorder
     except scope_mpi.Paused:
         return None, recorder
 
@@ -93,11 +95,11 @@ def changed(array, place):
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        (lambda X, y: {"l2": 0.5}, "--l2 was 0.0001, and is 0.5"),
-        (lambda X, y: {"loss": "hinge"}, "--loss was logistic, and is hinge"),
-        (lambda X, y: {"fit_intercept": False}, "--no-intercept was not given, and is on"),
-        (lambda X, y: {"class_weight": {1: 2}}, "--class-weight"),
-        (lambda X, y: {"seed": 1}, "--seed"),
+        (lambda X, y: {"l2": 0.5}, ": l2 was 0.0001, and is 0.5"),
+        (lambda X, y: {"loss": "hinge"}, ": loss was logistic, and is hinge"),
+        (lambda X, y: {"fit_intercept": False}, "fit_intercept was True, and is False"),
+        (lambda X, y: {"class_weight": {1: 2}}, ": class_weight was not given, and is 1=2.0"),
+        (lambda X, y: {"seed": 1}, ": seed was 0, and is 1"),
         (lambda X, y: {"X": X[1:], "y": y[1:]}, "rows: 300 then, 299 now"),
         (lambda X, y: {"X": changed(X, (200, 7))}, "in the values"),
         (lambda X, y: {"X": X[:, ::-1]}, "in the values"),

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from scope_mpi import InputError
-from scope_mpi._data import text
-from scope_mpi._data.tables import settling
+from scope_mpi._data.formats import text
+from scope_mpi._data.formats.tables import settling
 from scope_mpi._kernels import tables as kernels
 from tests.support import load, write
 

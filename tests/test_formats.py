@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 import scope_mpi
 from scope_mpi import InputError
-from scope_mpi._data import text
+from scope_mpi._data.formats import text
 from tests.reference import Objective
 from tests.support import generate, load, refused, scope, write_hdf5, write_libsvm
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scope_mpi import InputError
 from scope_mpi._comm.local import LocalTeam
 from scope_mpi._data import arrays, loading
-from scope_mpi._data.source import ReadOptions
+from scope_mpi._data.options import ReadOptions
 from tests.support import generate, load, refused, scope, write, write_hdf5, write_libsvm
 
 
@@ -118,7 +118,10 @@ def test_runs_are_balanced_by_work():
     X = sp.csr_matrix(np.arange(1000) < lengths[:, None], dtype=np.float32)
     team = LocalTeam([None] * 2)
     data = loading.from_files(team, [write_hdf5("in.h5", X, lengths)], ReadOptions())
-    assert [len(seat.objects[data.shares.number].rows) for seat in team._seats] == [100, 2000]
+    assert [len(context.objects[data.shares.number].rows) for context in team._contexts] == [
+        100,
+        2000,
+    ]
 
 
 @pytest.mark.parametrize(("ranks", "shards"), [(None, 3), (4, 2), (3, 70)])

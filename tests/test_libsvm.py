@@ -10,8 +10,9 @@ import scipy.sparse as sp
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from scope_mpi import InputError
-from scope_mpi._data import libsvm, text
-from scope_mpi._data.source import Reading, ReadOptions
+from scope_mpi._data.formats import libsvm, text
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.source import Reading
 from scope_mpi._kernels import libsvm as parser
 from scope_mpi._kernels import tables
 from tests import fuzz

@@ -75,13 +75,13 @@ def test_l1_and_softmax_on_each_instruction_set(variant, density, classes):
 
 def test_the_kernels_exp_and_log(variant):
     m = np.r_[np.linspace(-690, 690, 2001), np.linspace(-3, 3, 2001)]
-    found = kernels().loss_values("logistic", 1, np.ones(len(m)), m[None])
+    found = kernels.loss_values("logistic", 1, np.ones(len(m)), m[None])
     np.testing.assert_allclose(found, np.logaddexp(0, -m), rtol=1e-15)
     np.testing.assert_allclose(
-        kernels().loss_values("poisson", 1, 0 * m, m[None]), np.exp(m), rtol=1e-15
+        kernels.loss_values("poisson", 1, 0 * m, m[None]), np.exp(m), rtol=1e-15
     )
     y = np.exp(m / 3)
-    found = kernels().loss_values("poisson", 1, y, m[None] / 3 + 2)
+    found = kernels.loss_values("poisson", 1, y, m[None] / 3 + 2)
     np.testing.assert_allclose(found, y * (np.e**2 - 3), rtol=2e-13)
 
 

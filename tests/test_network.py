@@ -10,6 +10,7 @@ from tests.reference import Objective
 from tests.support import finish, generate, mpiexec, need, read_log, start, write_hdf5
 
 
+@pytest.mark.long
 def test_three_hosts_over_tcp_give_the_same_optimum():
     need(os.geteuid() == 0 and shutil.which("ip"), "root and iproute2, for network namespaces")
     X, y = generate(rows=2000, columns=300, density=0.05)

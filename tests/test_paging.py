@@ -8,11 +8,11 @@ import pytest
 import scipy.sparse as sp
 
 import scope_mpi
-from scope_mpi import _training
 from scope_mpi._comm.local import LocalTeam
 from scope_mpi._data import arrays, loading, matrix, paging
-from scope_mpi._data.source import ReadOptions
-from scope_mpi._settings import Settings
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._options.settings import Settings
+from scope_mpi._run import training
 from scope_mpi._solver.stopping import Stopping
 from tests.reference import Objective
 from tests.support import Recorder, generate, read_log, refused, scope, write_hdf5
@@ -46,7 +46,7 @@ def test_mapped_rows_reach_the_optimum_in_three_sweeps_a_round(
     order, team = np.argsort(y), LocalTeam([None] * 2)
     path = write_hdf5("in.h5", X[order], y[order])
     data = loading.from_files(team, [path], ReadOptions(memory_map="always"))
-    model = _training.fit(team, data, Settings(tol=1e-9, **penalty), recorder)
+    model = training.fit(team, data, Settings(tol=1e-9, **penalty), recorder).model
     assert model.status == "converged"
     assert model.objective == pytest.approx(expected.objective, rel=1e-9)
     if "l1" not in penalty:

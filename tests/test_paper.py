@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import scope_mpi
-from scope_mpi._solver.paper import row_order
+from scope_mpi._solver.methods.paper import row_order
 from tests.reference import Objective, derivatives
 from tests.support import generate, read_log, scope, simulate, write
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import scope_mpi
-from scope_mpi._deadline import parse_duration
+from scope_mpi._options.durations import parse_duration
 from tests.processes import Family, wait_for
 from tests.reference import Objective
 from tests.support import finish, generate, is_open_mpi, read_log, scope, start, write_hdf5

@@ -9,7 +9,7 @@ from sklearn import metrics as theirs
 
 import scope_mpi
 from scope_mpi._data import loading
-from scope_mpi._data.source import ReadOptions
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._model import metrics, ranking
 from tests.support import generate, refused, scope, team_of, write, write_hdf5, write_libsvm
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import scope_mpi
-from scope_mpi._comm.team import Seat
+from scope_mpi._comm.team import WorkerContext
 from scope_mpi._data.loading import Share
 from scope_mpi._data.rows import Rows
 from scope_mpi._solver.examples import Examples
@@ -24,10 +24,10 @@ PATH = [1.0, 1e-1, 1e-2, 1e-3, 1e-6]
 
 
 def folds_of(rows, folds, seed=0):
-    seat = Seat(0, 1, lambda: None)
-    share = Share(seat)
+    context = WorkerContext(0, 1, lambda: None)
+    share = Share(context)
     share.rows = Rows([], 1, True, False)
-    examples = Examples(seat, share)
+    examples = Examples(context, share)
     examples.deal_folds(np.array([0, rows]), folds, seed)
     return examples.folds
 

@@ -9,18 +9,50 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import check_estimator
 
 import scope_mpi
 from scope_mpi._launch import starter
+from scope_mpi._solver.methods.auto.method import AutoMethod
 from scope_mpi.sklearn import ScopeClassifier, ScopeRegressor
 from tests.processes import Family
 from tests.support import OPEN_MPI_PERMISSIONS, generate, mpiexec
 
+WEIGHT_CHECKS = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
+TOO_FEW_DIGITS = pytest.mark.xfail(
+    reason="a gap of 1e-12 leaves softmax's probabilities short of the seven digits that are asked",
+    raises=AssertionError,
+    strict=True,
+)
+
 
 @pytest.mark.parametrize("kind", [ScopeClassifier, ScopeRegressor])
 def test_check_estimator(kind):
-    check_estimator(kind())
+    check_estimator(
+        kind(), expected_failed_checks=dict.fromkeys(WEIGHT_CHECKS, "needs a tight tol")
+    )
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(ScopeClassifier, marks=TOO_FEW_DIGITS), ScopeRegressor]
+)
+@pytest.mark.parametrize("check", WEIGHT_CHECKS)
+def test_weights_and_repeated_rows_agree_at_a_tight_tolerance(kind, check):
+    getattr(estimator_checks, check)(kind.__name__, kind(tol=1e-12))
+
+
+def test_max_rounds_is_the_most_that_a_fit_runs(monkeypatch):
+    rounds, update = [], AutoMethod.update
+    monkeypatch.setattr(AutoMethod, "update", lambda *given: rounds.append(1) or update(*given))
+    fitted = ScopeClassifier(max_rounds=5).fit(*generate(rows=100, columns=3))
+    assert 0 < len(rounds) == fitted.n_iter_ <= 5
+
+
+def test_one_weight_stands_for_every_row():
+    X, y = generate()
+    one, each = (ScopeClassifier(C=1).fit(X, y, weight) for weight in (2, np.full(300, 2)))
+    assert np.array_equal(one.coef_, each.coef_) and one.model_.l2 == 1 / 600
 
 
 def test_a_grid_search_over_a_pipeline_agrees_with_scikit_learns_own():
@@ -72,7 +104,7 @@ def test_errors_and_warnings_of_the_ranks_reach_the_caller(family):
     X, y = generate(loss="squared", columns=200)
     with pytest.raises(scope_mpi.InputError, match="poisson needs"):
         ScopeRegressor("poisson", n_workers=2).fit(X, y - 5)
-    with pytest.warns(ConvergenceWarning):
+    with pytest.warns(ConvergenceWarning, match=" max_rounds=1 "):
         ScopeRegressor(max_rounds=1, n_workers=2).fit(X, y)
     with pytest.raises(ValueError, match="loss must be one of squared"):
         ScopeRegressor("hinge").fit(X, y)

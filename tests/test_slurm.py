@@ -11,7 +11,7 @@ from tests import slurm as cluster
 from tests.processes import wait_for
 from tests.support import ROOT, generate, read_log, write_hdf5, write_libsvm
 
-pytestmark = pytest.mark.xdist_group("slurm")
+pytestmark = [pytest.mark.long, pytest.mark.xdist_group("slurm")]
 ENDLESS = ["--out", "m.h5", "--log", "log", "--quiet", "--tol", 0, "--max-rounds", 10**9]
 
 

@@ -19,13 +19,20 @@ from pyspark.ml.tuning import CrossValidator, CrossValidatorModel
 from pyspark.sql import SparkSession
 
 import scope_mpi
-from scope_mpi._checkpoint import Checkpoint
-from scope_mpi._settings import Settings
-from scope_mpi.spark import ScopeClassifier, ScopeRegressor, load_model
+from scope_mpi._options.settings import Settings
+from scope_mpi._run.checkpoint import Checkpoint
+from scope_mpi.spark import (
+    ScopeClassifier,
+    ScopeClassifierModel,
+    ScopeRegressor,
+    ScopeRegressorModel,
+    load_model,
+)
 from tests.processes import Family, parent, wait_for
 from tests.support import EXPORTED, ROOT, exportable, finish, generate, need, scope, start
+from tests.test_stored_files import NUMBERS, ROWS, STORED
 
-pytestmark = pytest.mark.xdist_group("spark")
+pytestmark = [pytest.mark.long, pytest.mark.xdist_group("spark")]
 FAMILY = Family()
 LOOPBACK = {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
 LOOPBACK["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1"  # short jobs never repay the second JIT
@@ -203,6 +210,31 @@ def test_what_cannot_run_is_refused_with_the_cure(spark, monkeypatch):
             ScopeClassifier().fit(frame)
     finally:
         spark.sparkContext._conf.set("spark.dynamicAllocation.enabled", "false")
+
+
+def test_messages_spell_sparks_parameters(spark):
+    frame = frame_of(spark, *unscaled())
+    with pytest.raises(scope_mpi.InputError, match=r"^maxIter must be"):
+        ScopeClassifier(maxIter=-1).fit(frame)
+    for workers in (1, 2):
+        with pytest.warns(scope_mpi.ConvergenceWarning, match=" maxIter=0 ended"):
+            ScopeClassifier(maxIter=0, numWorkers=workers).fit(frame)
+
+
+def test_what_version_1_saved_loads_scores_and_fits(spark):
+    stored = STORED / "spark-1"
+    frame = frame_of(spark, np.array(ROWS), NUMBERS, 1)
+    estimator = ScopeRegressor.load(str(stored / "regressor"))
+    assert (estimator.getHuberDelta(), estimator.getMaxIter()) == (0.25, 99)
+    model = ScopeRegressorModel.load(str(stored / "regressor-model"))
+    assert_same_columns(model, estimator.fit(frame), frame, ["prediction"], 1e-5)
+    frame = frame_of(spark, np.array(ROWS), [1, 0, 1, 0], 1)
+    model = ScopeClassifierModel.load(str(stored / "classifier-model"))
+    again = ScopeClassifier(regParam=0.1, tol=1e-12, threshold=0.6).fit(frame)
+    assert_same_columns(model, again, frame, ["probability", "prediction"], 1e-5)
+    for ours, theirs in ((again, model), (ScopeRegressor(), estimator)):
+        defaults = [{p.name: x for p, x in e._defaultParamMap.items()} for e in (ours, theirs)]
+        assert defaults[0] == defaults[1]
 
 
 def mpi_processes():

@@ -1,17 +1,20 @@
 """Files that a release wrote open in every later one. Never rewrite those in tests/stored."""
 
+import pickle
 import shutil
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 import scope_mpi
 from tests.support import load, read_log
 
 STORED = Path(__file__).parent / "stored"
 ROWS, LABELS = [[0.5, 0, 2], [0, -1.25, 0], [0, 0, 0], [1, 10, 0.125]], ["yes", "no", "yes", "no"]
+NUMBERS = [1.0, 0, 3, 7]
 
 
 def test_shards_of_version_1():
@@ -56,3 +59,36 @@ def test_a_checkpoint_of_version_1():
     np.testing.assert_allclose(
         model.coef, scope_mpi.load_model(STORED / "model-1.h5").coef, atol=1e-6
     )
+
+
+def test_a_hinge_checkpoint_of_version_1_keeps_its_options_and_its_bound():
+    """It ran out of rounds, on both penalties."""
+    shared = {"loss": "hinge", "l2": [1, 0.01], "standardize": True, "class_weight": {"no": 2}}
+    shared |= {"fit_intercept": False, "tol": 1e-12}
+    shutil.copy(STORED / "hinge-checkpoint-1.h5", "kept")
+    with pytest.warns(UserWarning) as caught:
+        scope_mpi.train(ROWS, LABELS, max_rounds=6, checkpoint="kept", log="log", **shared)
+    assert "max_rounds=6 ended" in str(caught[-1].message)
+    assert "round" not in [record["event"] for record in read_log("log")]
+    model = scope_mpi.train(ROWS, LABELS, checkpoint="kept", log="log", **shared)
+    first = next(record for record in read_log("log") if record["event"] == "round")
+    assert first["round"] == 6 and first["gap"] < 2.4e-6
+    assert model.objective == pytest.approx(scope_mpi.train(ROWS, LABELS, **shared).objective)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_estimators_that_a_users_joblib_saved_under_version_1():
+    """The product loads no pickle. Users do, and theirs name its modules."""
+    saved = pickle.loads((STORED / "estimators-1.pickle").read_bytes())
+    for each in (saved, pickle.loads(pickle.dumps(saved))):
+        for name, y in (("classifier", LABELS), ("huber", NUMBERS), ("poisson", NUMBERS)):
+            method = "predict_proba" if name == "classifier" else "predict"
+            found = [getattr(e, method)(ROWS) for e in (each[name], clone(each[name]).fit(ROWS, y))]
+            np.testing.assert_allclose(*found, atol=1e-4)
+        assert each["unfitted"].fit(ROWS, LABELS).model_.l2 == 1 / 8
+        assert each["minimized"].x == pytest.approx(2, rel=1e-5)
+        table = scope_mpi.load_model(STORED / "table-model-1.h5")
+        assert each["table"].feature_names == table.feature_names
+        each["path"].save("m.h5")
+        with h5py.File("m.h5") as file:
+            assert [file[g].attrs["huber_delta"] for g in ("/", "path/0")] == [0.25, 0.25]

@@ -9,17 +9,17 @@ import numpy as np
 
 from benchmarks import simulation
 from benchmarks.paper.local import Local
-from scope_mpi import _progress
 from scope_mpi._comm import local
 from scope_mpi._comm.local import LocalTeam
 from scope_mpi._comm.team import Team
 from scope_mpi._data import loading
-from scope_mpi._data.source import ReadOptions
-from scope_mpi._progress import TIME_PARTS, RoundTimer
-from scope_mpi._settings import Settings
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._options.settings import Settings
+from scope_mpi._run import progress
+from scope_mpi._run.progress import TIME_PARTS, RoundTimer
 from scope_mpi._solver.master import Solution, Start
 from scope_mpi._solver.problem import Point
-from scope_mpi._solver.study import Study
+from scope_mpi._solver.solver import Solver
 
 GAP = 1e-10
 Trace = list[dict[str, float]]
@@ -35,7 +35,7 @@ def modelled_seconds(requests: float, size: float, workers: int) -> float:
 
 def count_processor_time() -> None:
     """From now on, simulated teams in this process are not charged for the machine's other load."""
-    local.perf_counter = _progress.perf_counter = time.thread_time
+    local.perf_counter = progress.perf_counter = time.thread_time
 
 
 class Arena:
@@ -43,9 +43,9 @@ class Arena:
 
     def __init__(self, team: Team, data: loading.Dataset, l2: float, optimum: float) -> None:
         self.team, self.l2, self.optimum, self.rows = team, l2, optimum, data.layout.rows
-        self._study = Study(team, data, Settings(l2=l2, fit_intercept=False))
-        self._task = self._study.tasks(None)[0]
-        self._problem = problem = self._study.problem(self._task)
+        self._solver = Solver(team, data, Settings(l2=l2, fit_intercept=False))
+        self._task = self._solver.tasks(None)[0]
+        self._problem = problem = self._solver.problem(self._task)
         self.width, counts = problem.width, problem.columns.counts
         self.is_dense = counts is None
         shares = None if counts is None else np.maximum(counts, 1) / self.rows
@@ -69,8 +69,8 @@ class Arena:
 
     def evaluate(self, w: np.ndarray) -> tuple[float, np.ndarray]:
         """The objective and the full gradient."""
-        at = self._problem.evaluate(Point(w[None], np.zeros(1)), self._study.penalties[0], True)
-        return at.objective, at.gradient[0].copy()
+        at = self._problem.evaluate(Point(w[None], np.zeros(1)), self._solver.penalties[0], True)
+        return at.objective, at.gradient[0]
 
     def record(self, w: np.ndarray, objective: float | None) -> None:
         """End a round. A method that does not know its objective gets it for nothing."""
@@ -89,7 +89,7 @@ class Arena:
     def scope(self, rounds: int, **options: Any) -> Trace:
         """The product's own solver, up to the first round that is truly within the gap."""
         shared = {"l2": self.l2, "fit_intercept": False, "tol": GAP / self.optimum}
-        self._study.settings = Settings(**shared, max_rounds=rounds, **options)
+        self._solver.settings = Settings(**shared, max_rounds=rounds, **options)
         self.begin()
 
         def report(now: Solution) -> None:
@@ -98,5 +98,5 @@ class Arena:
 
         with np.errstate(all="ignore"):
             start = Start(self._problem.zero())
-            self._study.solve(self._task, self._study.penalties[0], start, report)
+            self._solver.solve(self._task, self._solver.penalties[0], start, report)
         return self.trace

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from scope_mpi._comm.team import Seat, Served
+from scope_mpi._comm.team import Served, WorkerContext
 from scope_mpi._data.rows import as_csr
 from scope_mpi._kernels import kernels
 from scope_mpi._solver.worker import Worker
@@ -27,9 +27,14 @@ def loops() -> Any:
 
 
 class Local(Served):
-    def __init__(self, seat: Seat, worker: Worker, counts: np.ndarray | None) -> None:
+    def __init__(self, context: WorkerContext, worker: Worker, counts: np.ndarray | None) -> None:
         """`counts` is the share of all rows that has each column; None for dense rows."""
-        self._seat, self._worker, self._shares, self._count = seat, worker, counts, worker.rows
+        self._context, self._worker, self._shares, self._count = (
+            context,
+            worker,
+            counts,
+            worker.rows,
+        )
         blocks = [batch.X for batch in worker.examples.rows.batches]
         if worker.matrix.dense:
             values, indices = np.concatenate(blocks).ravel(), None
@@ -42,11 +47,11 @@ class Local(Served):
         self._rows = loops().Rows(values, indices, starts, worker.targets)
         self._norms = np.zeros(worker.rows)
         for span in worker.examples.spans():
-            kernels().square_rows(worker.matrix, span, None, self._norms)
+            kernels.square_rows(worker.matrix, span, None, self._norms)
         self.reset()
 
     def reset(self) -> None:
-        self._random = np.random.default_rng(self._seat.index)
+        self._random = np.random.default_rng(self._context.index)
         self._alphas, self._bends = np.zeros((2, self._count))
 
     def loss(self, w: np.ndarray) -> np.ndarray:
@@ -78,7 +83,7 @@ class Local(Served):
         state, shares = state.copy(), 1.0 if self._shares is None else self._shares
         penalties = np.full(state.shape[1], l2) / shares
         order = self._random.permutation(self._count)
-        self._rows.adagrad(order, state[0], state[1], penalties, step, self._seat.count)
+        self._rows.adagrad(order, state[0], state[1], penalties, step, self._context.count)
         return state
 
     def cocoa(self, w: np.ndarray, scale: float, share: float) -> np.ndarray:
@@ -96,6 +101,6 @@ class Local(Served):
         worker, factors = self._worker, None
         if self._shares is not None:
             factors = self._shares * self._count / np.maximum(worker.examples.counts, 1)
-        inner = kernels().PaperPass(worker.fit, z, None, factors, step / self._count, l2, 0, 1, 0)
+        inner = kernels.PaperPass(worker.fit, z, None, factors, step / self._count, l2, 0, 1, 0)
         inner.run(self._random.permutation(self._count))
         return self._count * inner.result()[:-1]

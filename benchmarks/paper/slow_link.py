@@ -12,7 +12,7 @@ from benchmarks.paper.methods import METHODS, Method, follow
 from scope_mpi._comm import launch
 from scope_mpi._comm.team import Team
 from scope_mpi._data import loading
-from scope_mpi._data.source import ReadOptions
+from scope_mpi._data.options import ReadOptions
 
 _CASE, _BUDGET = BY_NAME["fashion-1e-4"], 6000
 _ENTRANTS = {"paper": (METHODS["paper"], 8)} | {

@@ -7,7 +7,7 @@ from benchmarks.cases import BY_NAME
 from benchmarks.paper import figures
 from benchmarks.paper.arena import GAP, Arena
 from benchmarks.paper.methods import METHODS
-from scope_mpi._progress import TIME_PARTS
+from scope_mpi._run.progress import TIME_PARTS
 
 _CASE = BY_NAME["fashion-1e-4"]
 _PART_NAMES = "compute", "wait", "communication", "Master"

@@ -7,27 +7,29 @@ import re
 from argparse import Namespace
 from functools import partial
 
-from scope_mpi import _export, _kernels, _signals, _training
-from scope_mpi._attend import attending
+from scope_mpi import _kernels
+from scope_mpi._base import signals
+from scope_mpi._base.errors import EXIT_NOT_CONVERGED, InputError, complain
+from scope_mpi._base.files import check_writable
 from scope_mpi._cli import description
 from scope_mpi._comm.team import Team
-from scope_mpi._data import files, hdf5, inspection, loading, shards
+from scope_mpi._data import files, inspection, loading, shards
+from scope_mpi._data.formats import hdf5
 from scope_mpi._data.layout import Like
-from scope_mpi._data.source import Notes, ReadOptions
-from scope_mpi._errors import EXIT_NOT_CONVERGED, InputError, complain
-from scope_mpi._files import check_writable
-from scope_mpi._model import metrics, predictions, store
+from scope_mpi._data.options import READ_OPTIONS, ReadOptions
+from scope_mpi._data.source import Notes
+from scope_mpi._model import exports, metrics, predictions, store
 from scope_mpi._model.fitted import Fitted
-from scope_mpi._progress import Progress, plural, show, to_json
-from scope_mpi._settings import Settings
+from scope_mpi._options.settings import OPTIONS, Settings
+from scope_mpi._run import training
+from scope_mpi._run.progress import Progress, plural, show, to_json
+from scope_mpi._run.supervision import supervised_run
 
 warn = partial(complain, "warning")
 
 
 def _read_options(args: Namespace, purpose: str) -> ReadOptions:
-    given = {
-        f.name: getattr(args, f.name) for f in dataclasses.fields(ReadOptions) if f.name in args
-    }
+    given = {name: getattr(args, name) for name in READ_OPTIONS}
     for option in ("features", "categorical", "ignore") if args.no_header else ():
         spans = (re.fullmatch(r"(\d{1,5})-(\d{1,5})", name) or name for name in given[option])
         given[option] = [
@@ -65,7 +67,7 @@ def _like(path: str) -> Like:
 
 
 def _load(team: Team, paths: list[str], options: ReadOptions, like: Like | None) -> loading.Dataset:
-    _kernels.kernels()  # a bad SCOPE_MPI_KERNEL is refused before the reading
+    _kernels.selected()  # a bad SCOPE_MPI_KERNEL is refused before the reading
     data = loading.from_files(team, paths, options, like)
     for warning in data.warnings:
         warn(warning)
@@ -97,8 +99,8 @@ def inspect(team: Team, args: Namespace) -> int:
 
 def train(team: Team, args: Namespace) -> int:
     args.checkpoint = f"{args.out}.checkpoint" if args.checkpoint is None else args.checkpoint
-    settings = Settings(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Settings)})
-    _training.check_selection(settings, args.validation is not None)
+    settings = Settings(**{name: getattr(args, name) for name in OPTIONS})
+    training.check_selection(settings, args.validation is not None)
     others = {"log": args.log, "checkpoint": args.checkpoint}
     _check_outputs(args.data + (args.validation or []), out=args.out, **others)
     progress, init, like = Progress(warn, args.log, args.quiet), None, None
@@ -106,19 +108,19 @@ def train(team: Team, args: Namespace) -> int:
         _check_outputs([args.init], **others)
         init = store.load(args.init)
         like = dataclasses.replace(_like_model(args.init, init), may_grow=True)
-    with attending(team, settings, progress, _signals.STARTED) as checkpoint:
+    with supervised_run(team, settings, progress, signals.STARTED) as checkpoint:
         progress.say(f"reading {_named(args.data)}")
         options, validation = _read_options(args, "fit"), None
         data = _load(team, args.data, dataclasses.replace(options, fingerprint=True), like)
         if args.validation:
             like = Like("the training data", data.layout.encoding, data.layout.width)
             validation = _load(team, args.validation, options, like)
-        model = _training.fit(
+        trained = training.fit(
             team, data, settings, progress, validation, init, args.out, checkpoint
         )
     progress.say(f"wrote {args.out}")
-    if shortfall := _training.shortfall(model, settings):
-        warn(shortfall)
+    if trained.shortfall:
+        warn(trained.shortfall)
         return EXIT_NOT_CONVERGED
     return 0
 
@@ -152,7 +154,7 @@ def export(team: Team, args: Namespace) -> int:
     model = store.load(args.model, with_path=True)
     if os.path.realpath(args.out) == os.path.realpath(args.model):
         raise InputError(f"--out {args.out} is also an input")
-    _export.export(model, args.to, args.out, warn)
+    exports.export(model, args.to, args.out, warn)
     Progress(warn, quiet=args.quiet).say(f"wrote {args.out}")
     return 0
 

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
+from scope_mpi._base.memory import size
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.schema import listed
-from scope_mpi._data.source import ReadOptions, by_column
-from scope_mpi._memory import size
-from scope_mpi._progress import plural
+from scope_mpi._data.source import by_column
+from scope_mpi._run.progress import plural
 
 _MOST = 12  # classes or features that are shown
 

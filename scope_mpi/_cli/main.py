@@ -1,13 +1,14 @@
 """Start the ranks, run one command on rank 0, and end every rank with the same exit code."""
 
-import sys
 import time
 
+from scope_mpi._base.errors import announce, describe
 from scope_mpi._cli import commands, self_check
-from scope_mpi._cli.arguments import build_parser
+from scope_mpi._cli.arguments import parse
 from scope_mpi._comm import launch
 from scope_mpi._comm.team import Team
-from scope_mpi._errors import announce, describe
+from scope_mpi._options import callers, spelling
+from scope_mpi._run.supervision import OnSignals
 
 _COMMANDS = {
     None: self_check.run,
@@ -28,12 +29,9 @@ def _fail(error: BaseException) -> int:
 
 
 def run(argv: list[str]) -> int:
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-
     def lead(team: Team) -> int:
         try:
-            args, team.warn = build_parser().parse_args(argv), commands.warn
+            args, team.supervisor = parse(argv), OnSignals(commands.warn)
             return _COMMANDS[args.command](team, args)
         except SystemExit:  # --help and --version
             return 0
@@ -49,4 +47,5 @@ def run(argv: list[str]) -> int:
             return _fail(error)
         time.sleep(2)  # a launcher kills the rest when one rank fails: let rank 0 speak first
         return describe(error)[0]
-    return launch.run(world, lead)
+    with spelling.using(callers.COMMAND):
+        return launch.run(world, lead)

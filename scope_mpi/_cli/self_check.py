@@ -6,15 +6,17 @@ from collections import Counter
 
 import numpy as np
 
-from scope_mpi import __version__, _kernels, _training
+from scope_mpi import _kernels
+from scope_mpi._base.errors import ScopeError
+from scope_mpi._base.version import VERSION
 from scope_mpi._cli.commands import warn
 from scope_mpi._comm import launch
-from scope_mpi._comm.team import Seat, Served, Team
+from scope_mpi._comm.team import Served, Team, WorkerContext
 from scope_mpi._data import loading
-from scope_mpi._data.source import ReadOptions
-from scope_mpi._errors import ScopeError
-from scope_mpi._progress import Progress, plural, show
-from scope_mpi._settings import Settings
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._options.settings import Settings
+from scope_mpi._run import training
+from scope_mpi._run.progress import Progress, plural, show
 
 _ROWS, _COLUMNS = 4000, 200  # on each Worker
 
@@ -27,11 +29,11 @@ The installation works. To go on with your own data (LIBSVM, CSV, Parquet, HDF5,
 
 
 class Generator(Served):
-    def __init__(self, seat: Seat) -> None:
+    def __init__(self, context: WorkerContext) -> None:
         truth = np.random.default_rng(0).standard_normal(_COLUMNS)
-        random = np.random.default_rng([1, seat.index])
+        random = np.random.default_rng([1, context.index])
         X = random.standard_normal((_ROWS, _COLUMNS), np.float32) / np.float32(_COLUMNS**0.5)
-        seat.own = [(X, 3 * (X @ truth) > random.logistic(size=_ROWS))]
+        context.own = [(X, 3 * (X @ truth) > random.logistic(size=_ROWS))]
 
     def describe(self) -> tuple[str, str]:
         return socket.gethostname(), _kernels.variant()
@@ -41,7 +43,7 @@ def run(team: Team, args: Namespace) -> int:
     in_use = launch.library_in_use()
     hosts, variants = zip(*team.gather(team.create(Generator), Generator.describe), strict=True)
     counts = Counter([socket.gethostname()] * bool(in_use) + list(hosts))
-    show(f"scope_mpi {__version__}")
+    show(f"scope_mpi {VERSION}")
     show(f"MPI library: {launch.library() or 'none (pip install mpich gives one)'}")
     if in_use:
         show(f"ranks: {team.size + 1} (the Master and {plural(team.size, 'Worker')})")
@@ -52,9 +54,9 @@ def run(team: Team, args: Namespace) -> int:
     )
     show("kernel variant: " + ", ".join(sorted(set(variants))))
     progress, settings = Progress(warn, quiet=False), Settings(tol=1e-9)
-    model = _training.fit(team, loading.from_memory(team, ReadOptions()), settings, progress)
-    if model.status != "converged":
-        raise ScopeError(f"the self-check failed: {_training.shortfall(model, settings)}")
+    trained = training.fit(team, loading.from_memory(team, ReadOptions()), settings, progress)
+    if trained.shortfall:
+        raise ScopeError(f"the self-check failed: {trained.shortfall}")
     launcher = f"mpiexec -n {team.size + 1} " if in_use else ""
     show(_NEXT.format(run=f"{launcher}python -m scope_mpi"))
     return 0

@@ -2,12 +2,19 @@
 
 import dataclasses
 import importlib
+import io
 import json
-from typing import Any
+import math
+from collections.abc import Callable, Iterator
+from typing import IO, Any
 
 import numpy as np
 
-from scope_mpi._comm.team import Message, Served
+from scope_mpi._base.message import Message
+from scope_mpi._comm.team import Served
+
+_LENGTH = np.dtype("<i8")
+_ALIGNMENT = 64  # bytes, so that the kernels can read arrays where they lie
 
 
 def encode(value: Any) -> tuple[bytes, list[np.ndarray]]:
@@ -56,21 +63,58 @@ def raw(array: np.ndarray) -> np.ndarray:
     return array.reshape(-1).view(np.uint8)
 
 
+def _record(value: Any) -> Iterator[np.ndarray]:
+    """The structure's length, the structure, and each array, all padded to the alignment."""
+    structure, arrays = encode(value)
+    length = np.array([len(structure)], _LENGTH)
+    for part in (raw(length), np.frombuffer(structure, np.uint8), *map(raw, arrays)):
+        yield part
+        yield np.zeros(-len(part) % _ALIGNMENT, np.uint8)
+
+
+def _parse(take: Callable[[int], Any], copies: bool) -> Any:
+    """Undo `_record`. `take(count)` gives the next bytes."""
+
+    def take_array(dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
+        size = dtype.itemsize * math.prod(shape)
+        array = np.ndarray(shape, dtype, take(size + -size % _ALIGNMENT))
+        return array.copy() if copies else array
+
+    length = int(take_array(_LENGTH, (1,))[0])
+    return decode(take_array(np.dtype(np.uint8), (length,)).tobytes(), take_array)
+
+
 def pack(value: Any) -> np.ndarray:
     """`value` as one run of bytes."""
-    structure, arrays = encode(value)
-    length = len(structure).to_bytes(8, "little")
-    return np.concatenate([np.frombuffer(length + structure, np.uint8), *map(raw, arrays)])
+    return np.concatenate(list(_record(value)))
+
+
+def append(file: IO[bytes], value: Any) -> None:
+    """The same, written to a file."""
+    file.writelines(part.data for part in _record(value))
+    file.flush()
+
+
+def unpack_all(packed: np.ndarray, copies: bool) -> list[Any]:
+    """The values that lie in these bytes. Without `copies`, their arrays are views."""
+    values, position = [], 0
+
+    def take(count: int) -> np.ndarray:
+        nonlocal position
+        position += count
+        return packed[position - count : position]
+
+    while position < len(packed):
+        values.append(_parse(take, copies))
+    return values
 
 
 def unpack(packed: np.ndarray) -> Any:
-    position = 8 + int.from_bytes(packed[:8].tobytes(), "little")
+    (value,) = unpack_all(packed, copies=True)
+    return value
 
-    def take_array(dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
-        nonlocal position
-        array = np.empty(shape, dtype)
-        raw(array)[:] = packed[position : position + array.nbytes]
-        position += array.nbytes
-        return array
 
-    return decode(packed[8:position].tobytes(), take_array)
+def read_each(file: io.BufferedReader) -> Iterator[Any]:
+    """The values that were appended to a file, holding one at a time."""
+    while file.peek(1):
+        yield _parse(file.read, copies=True)

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._comm import watchdog
 from scope_mpi._comm.local import LocalTeam
 from scope_mpi._comm.team import MASTERS_CREDIT, STALL_TIMEOUT, Team
-from scope_mpi._errors import InputError
 
 T = TypeVar("T")
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from scope_mpi._base.errors import announce
 from scope_mpi._comm import codec
-from scope_mpi._errors import announce
 
 _ENVELOPE = 1024  # bytes; a request that fits travels in one broadcast
 _LARGEST = 1 << 30  # bytes in one call, since counts are 32-bit before MPI 4

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._comm import codec
-from scope_mpi._comm.team import Request, Seat, Team
+from scope_mpi._comm.team import Request, Team, WorkerContext
 
 
 class LocalTeam(Team):
     def __init__(self, own: Sequence[Any] = (None,)) -> None:
-        """One Worker for each item of `own`, which becomes its `Seat.own`."""
+        """One Worker for each item of `own`, which becomes its `WorkerContext.own`."""
         super().__init__(len(own))
-        self._seats = [Seat(k, len(own), self._tick, item) for k, item in enumerate(own)]
+        self._contexts = [
+            WorkerContext(k, len(own), self._tick, item) for k, item in enumerate(own)
+        ]
 
     def _tick(self) -> None:
         if reason := self.pause_reason():
@@ -26,13 +28,13 @@ class LocalTeam(Team):
         began = perf_counter()
         busy = np.zeros(self.size)
         answers = []
-        for seat in self._seats:
+        for context in self._contexts:
             start = perf_counter()
-            answer = seat.perform(requests)
-            busy[seat.index] = perf_counter() - start
+            answer = context.perform(requests)
+            busy[context.index] = perf_counter() - start
             if total is None:
                 answers.append(answer)
-            elif seat.index == 0:
+            elif context.index == 0:
                 total[...] = answer.reshape(total.shape)
             else:
                 total += answer.reshape(total.shape)

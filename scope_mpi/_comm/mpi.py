@@ -12,13 +12,13 @@ from typing import Any, TypeVar
 import numpy as np
 from mpi4py import MPI
 
+from scope_mpi._base.errors import EXIT_FAILED, Paused, describe, rebuild
 from scope_mpi._comm import codec
 from scope_mpi._comm.link import Link
 from scope_mpi._comm.liveness import Liveness, name_ranks
 from scope_mpi._comm.server import BYTES, FAILED, OUTCOME, SECONDS, STOPPED, Server
 from scope_mpi._comm.sideband import Note, Sideband
 from scope_mpi._comm.team import Request, Team
-from scope_mpi._errors import EXIT_FAILED, Paused, describe, rebuild
 
 T = TypeVar("T")
 
@@ -49,7 +49,7 @@ class _MpiTeam(Team):
         super().__init__(link.size - 1)
         self.hosts = link.hosts[1:]
         self._link, self._sideband = link, Sideband(link)
-        self._liveness = Liveness(link.size, self.stall_timeout)
+        self._liveness = Liveness(link.size, self.supervisor.stall_timeout)
         self._statuses = np.zeros((link.size, 3))
         self._turn, self._has_warned = 0, False
         self._stop_at = self._stopped_at = math.inf
@@ -82,7 +82,7 @@ class _MpiTeam(Team):
         liveness.heard(0)
         early = min(liveness.timeout / 2, 300)
         if not self._has_warned and (ranks := liveness.silent(early)):
-            self.warn(f"{name_ranks(ranks, hosts)} has made no progress for {early:g} s")
+            self.supervisor.warn(f"{name_ranks(ranks, hosts)} has made no progress for {early:g} s")
             self._has_warned = True
         if ranks := liveness.silent(liveness.timeout):
             raise Paused(
@@ -96,11 +96,11 @@ class _MpiTeam(Team):
         self._turn += 1
         self._stop_at = self._stopped_at = math.inf
         self.is_in_step = self._has_warned = False
-        self._liveness.timeout = self.stall_timeout
+        self._liveness.timeout = self.supervisor.stall_timeout
         self._liveness.heard(slice(None))
         self._liveness.skip_beat()
         shape = None if total is None else (total.dtype.str, total.size)
-        size = link.send_to_all((requests, shape, listed, self.stall_timeout))
+        size = link.send_to_all((requests, shape, listed, self.supervisor.stall_timeout))
         pending = [link.comm.Igather(MPI.IN_PLACE, self._statuses)]
         action = requests[-1].action
         if total is None:

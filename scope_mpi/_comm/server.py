@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi import _signals
+from scope_mpi._base import signals
+from scope_mpi._base.errors import EXIT_BAD_INPUT, EXIT_PAUSED, describe
 from scope_mpi._comm import codec
 from scope_mpi._comm.link import Link
 from scope_mpi._comm.liveness import Liveness, name_ranks
 from scope_mpi._comm.sideband import Note, Sideband
-from scope_mpi._comm.team import MASTERS_CREDIT, STALL_TIMEOUT, Request, Seat
-from scope_mpi._errors import EXIT_BAD_INPUT, EXIT_PAUSED, describe
+from scope_mpi._comm.team import MASTERS_CREDIT, STALL_TIMEOUT, Request, WorkerContext
 
 OUTCOME, SECONDS, BYTES = range(3)  # the fields of a status
 DONE, FAILED, STOPPED = range(3)
@@ -24,7 +24,7 @@ class _Stopped(BaseException):
 class Server:
     def __init__(self, link: Link, own: Any) -> None:
         self._link, self._sideband = link, Sideband(link)
-        self._seat = Seat(link.rank - 1, link.size - 1, self._tick, own)
+        self._context = WorkerContext(link.rank - 1, link.size - 1, self._tick, own)
         self._liveness = Liveness(1, STALL_TIMEOUT)
         self._turn, self._stopped_turn, self._has_told = 0, -1, False
         link.while_waiting = self._listen
@@ -44,7 +44,7 @@ class Server:
         link.sum(self._sideband.sent[:1], [])
         self._sideband.close(int(notes[link.rank]))
         link.close()
-        self._seat.objects.clear()
+        self._context.objects.clear()
         return ending
 
     def _listen(self) -> None:
@@ -54,8 +54,8 @@ class Server:
         for _, note, number in self._sideband.read():
             liveness.heard(0)
             self._stopped_turn = number if note is Note.STOP else self._stopped_turn
-        if _signals.heard() and not self._has_told:
-            self._sideband.send(0, Note.SIGNALLED, _signals.heard())
+        if signals.heard() and not self._has_told:
+            self._sideband.send(0, Note.SIGNALLED, signals.heard())
             self._has_told = True
         if liveness.is_time_to_beat():
             self._sideband.send(0, Note.ALIVE, 0)
@@ -82,7 +82,7 @@ class Server:
         began = perf_counter()
         outcome, term, packed = DONE, None, np.empty(0, np.uint8)
         try:
-            answer = self._seat.perform(requests)
+            answer = self._context.perform(requests)
             if shape:
                 term = np.ascontiguousarray(answer, shape[0]).reshape(shape[1])
             elif listed:

@@ -5,10 +5,7 @@ them at once, and gets back the sum of their answers, or the list.
 """
 
 import itertools
-import math
-import signal
 import socket
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,17 +13,13 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from scope_mpi import _signals
-from scope_mpi._errors import Paused
+from scope_mpi._base.errors import Paused
+from scope_mpi._base.message import Message
 
 T = TypeVar("T")
 
-STALL_TIMEOUT = 1800.0
+STALL_TIMEOUT = 1800.0  # seconds
 MASTERS_CREDIT = 1.5  # on the timeout: the Master is to speak first, if it can
-
-
-class Message:
-    """Marks a dataclass that may travel between ranks."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +30,7 @@ class Handle(Message):
 
 
 @dataclass
-class Seat:
+class WorkerContext:
     """A Worker's place in the team."""
 
     index: int
@@ -64,9 +57,9 @@ class Seat:
 
 
 class Served:
-    """Marks a class that Workers build on request. Its first argument is the `Seat`."""
+    """Marks a class that Workers build on request. Its first argument is the `WorkerContext`."""
 
-    def __init__(self, seat: Seat, *args: Any) -> None:
+    def __init__(self, context: WorkerContext, *args: Any) -> None:
         pass
 
 
@@ -101,6 +94,19 @@ class Meter:
         self.bytes += size
 
 
+class Supervisor:
+    """Decides what a team does about signals, time and stalls. This one never asks for a pause."""
+
+    stall_timeout = STALL_TIMEOUT
+
+    def warn(self, message: str) -> None:
+        """Told of a rank that may be stalling."""
+
+    def pause_reason(self, signalled: int) -> str | None:
+        """Asked between requests and during them. `signalled` is what a Worker has heard, or 0."""
+        return None
+
+
 class Team(ABC):
     """The Workers, as the Master sees them."""
 
@@ -112,21 +118,13 @@ class Team(ABC):
         self.hosts = [socket.gethostname()] * size
         self.is_in_step = True
         """False inside a request. If one is left like that, the Workers can't be asked again."""
-        self.stall_timeout = STALL_TIMEOUT
-        self.warn: Callable[[str], None] = lambda message: None
-        self.deadline, self.why_deadline = math.inf, ""
-        self.reserve: Callable[[], float] = lambda: 0.0
-        """How many seconds before the deadline to pause."""
+        self.supervisor = Supervisor()
         self.signalled = 0
         """A signal that a Worker has heard."""
         self._has_paused = False
 
     def pause_reason(self) -> str | None:
-        if self._has_paused:
-            return None
-        if number := _signals.heard() or self.signalled:
-            return f"got {signal.Signals(number).name}"
-        return self.why_deadline if time.monotonic() + self.reserve() >= self.deadline else None
+        return None if self._has_paused else self.supervisor.pause_reason(self.signalled)
 
     def pause(self, reason: str) -> NoReturn:
         """It happens once. What the Workers had built is then in no known state."""

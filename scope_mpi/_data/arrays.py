@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._data import paging
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import BATCH_VALUES, MAX_COLUMNS, Batch, Block, Csr
-from scope_mpi._data.source import ReadOptions
-from scope_mpi._errors import InputError
 
 _ROW_WORK = 4  # a row costs about as much as this many values
 

@@ -4,9 +4,9 @@ import zlib
 
 import numpy as np
 
+from scope_mpi._base.hashing import mixed
 from scope_mpi._data import matrix
 from scope_mpi._data.rows import Batch
-from scope_mpi._hashing import mixed
 from scope_mpi._kernels import kernels
 
 PARTS = ("values", "labels", "weights", "offsets", "order of the rows")
@@ -27,7 +27,7 @@ class Digest:
 
     def add(self, batch: Batch, width: int) -> None:
         rows = matrix.build([batch.X], width)[0]
-        hashes = mixed(kernels().hash_rows(rows, batch.X.dtype == np.float32))
+        hashes = mixed(kernels.hash_rows(rows, batch.X.dtype == np.float32))
         sums = [hashes.sum()]
         for column, default in ((batch.labels, np.nan), (batch.weights, 1), (batch.offsets, 0)):
             if column is not None:

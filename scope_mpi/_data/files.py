@@ -5,19 +5,16 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from urllib.parse import unquote
 
-import h5py
 import numpy as np
 
-from scope_mpi._data import hdf5, libsvm, npz
+from scope_mpi._base.errors import InputError
+from scope_mpi._data.formats import hdf5, registry
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
-from scope_mpi._data.source import Notes, Reader, Reading, ReadOptions, ShardMark, Source
-from scope_mpi._errors import InputError, needing
+from scope_mpi._data.source import Notes, Reading, ShardMark, Source, run_of
 
 STAGING = ".unfinished-shards"
-_READERS: dict[str, Reader] = {"hdf5": hdf5, "libsvm": libsvm, "npz": npz}
 
 
 def shard_name(index: int) -> str:
@@ -52,43 +49,6 @@ def _expand(path: str) -> list[str]:
     return [file for match in matches for file in _expand(match)]
 
 
-def _format(path: str, options: ReadOptions) -> str:
-    with open(path, "rb") as file:
-        start = file.read(8)
-    if (
-        start.startswith(b"\x89HDF")
-        or path.endswith((".h5", ".hdf5", ".h5ad"))
-        or h5py.is_hdf5(path)
-    ):
-        return "anndata" if hdf5.is_anndata(path) else "hdf5"
-    if start.startswith(b"PAR1") or path.endswith(".parquet"):
-        return "parquet"
-    if path.endswith(".npz") or (start.startswith(b"PK\3\4") and npz.is_npz(path)):
-        return "npz"
-    is_table = libsvm.is_table(path) or (start and (options.delimiter or options.no_header))
-    return "csv" if is_table else "libsvm"
-
-
-def _partitions(path: str, root: str) -> dict[str, str]:
-    """The columns that Spark and Hive leave out of a file, and write as folders NAME=VALUE."""
-    folders = os.path.relpath(path, root).split(os.sep)[:-1] if os.path.isdir(root) else []
-    pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder[1:])
-    return {name: value.replace("__HIVE_DEFAULT_PARTITION__", "") for name, value in pairs}
-
-
-def _survey(path: str, root: str, options: ReadOptions) -> Source:
-    name = _format(path, options)
-    if name in _READERS:
-        return _READERS[name].survey(path, options)
-    with needing("tables", f"{path} is a table, which"):
-        from scope_mpi._data.tables import frames
-    source = frames.format_of(name).survey(path, options)
-    head = frames.head_of(source)
-    added = {name: x for name, x in _partitions(path, root).items() if name not in head.names}
-    head = replace(head, names=[*head.names, *added], constants=list(added.values()))
-    return replace(source, head=head)
-
-
 @contextmanager
 def _unreadable_is_bad_input(path: str) -> Iterator[None]:
     try:
@@ -114,7 +74,7 @@ def survey(paths: Sequence[str], options: ReadOptions, notes: Notes) -> list[Sou
     for root in paths:
         for path in find([root]):
             with _unreadable_is_bad_input(path):
-                sources.append(_survey(path, root, options))
+                sources.append(registry.survey(path, root, options))
     _check_shards(sources, notes)
     return [source for source in sources if source.work or source.format != "libsvm"] or sources
 
@@ -140,25 +100,12 @@ def _check_shards(sources: list[Source], notes: Notes) -> None:
             )
 
 
-def run_of(sources: list[Source], run: int, runs: int) -> Iterator[tuple[Source, int, int]]:
-    """One of `runs` consecutive runs of rows, of about equal work: a range of each of its files."""
-    total = sum(source.work for source in sources)
-    start, stop = total * run // runs, total * (run + 1) // runs
-    for source in sources:
-        if max(start, 0) < min(stop, source.work):
-            yield source, max(start, 0), min(stop, source.work)
-        start, stop = start - source.work, stop - source.work
-
-
 def read_run(
     sources: list[Source], run: int, runs: int, reading: Reading
 ) -> Iterator[tuple[Source, Batch]]:
     for source, start, stop in run_of(sources, run, runs):
-        if source.head:
-            from scope_mpi._data.tables import encoding
-        read = encoding.read if source.head else _READERS[source.format].read
         with _unreadable_is_bad_input(source.path):
-            for batch in read(source, start, stop, reading):
+            for batch in registry.read(source, start, stop, reading):
                 if len(batch := _finished(source, batch, reading)):
                     yield source, batch
                 reading.tick()

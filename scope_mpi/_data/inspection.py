@@ -7,25 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi import _memory
-from scope_mpi._comm.team import Handle, Seat, Served, Team
-from scope_mpi._data import files, layout, loading, planning
+from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
+from scope_mpi._data import budget, files, layout, loading, planning
 from scope_mpi._data.layout import Layout, Tally
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import MAX_CLASSES, Batch, Csr, as_csr
-from scope_mpi._data.source import Reading, ReadOptions, Source
+from scope_mpi._data.source import Reading, Source
 
 _WIDEST = 1 << 24  # columns that get figures of their own
 _NAMED = 100  # constant columns
 
 
 class Inspector(Served):
-    def __init__(self, seat: Seat, sources: list[Source], options: ReadOptions) -> None:
+    def __init__(self, context: WorkerContext, sources: list[Source], options: ReadOptions) -> None:
         self._tally, self._labels = Tally(), Counter[Any]()
         self._non_zeros, self._ends = 0, [np.inf, -np.inf]
         self._columns = {is_raw: _no_columns(0) for is_raw in (False, True)}
         """By column: the count, the sum of squares, and the least and largest non-zero."""
-        reading = Reading(options, self._tally.notes, seat.tick)
-        for source, batch in files.read_run(sources, seat.index, seat.count, reading):
+        reading = Reading(options, self._tally.notes, context.tick)
+        for source, batch in files.read_run(sources, context.index, context.count, reading):
             self._tally.count(source, batch)
             self._see_labels(batch)
             self._see_values(as_csr(batch.X), source.width is None)
@@ -104,9 +104,9 @@ def _needs(whole: Layout, outputs: int, workers: int) -> dict[str, int]:
     size, rows = np.dtype(whole.dtype).itemsize, -(-whole.rows // workers)
     stored = whole.values * (size + 4) + 8 * whole.rows
     stored = whole.rows * whole.width * size if layout.is_best_dense(whole) else stored
-    used = _memory.used_columns(whole.width, whole.values, False)
-    master = int(_memory.A_PROCESS) + _memory.for_columns(whole.width, used, outputs)
-    worker = master + _memory.for_rows(rows, outputs) + stored // workers
+    used = budget.used_columns(whole.width, whole.values, False)
+    master = int(budget.A_PROCESS) + budget.for_columns(whole.width, used, outputs)
+    worker = master + budget.for_rows(rows, outputs) + stored // workers
     return {"workers": workers, "master_bytes": master, "worker_bytes": worker}
 
 

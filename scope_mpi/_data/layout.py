@@ -4,10 +4,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from scope_mpi._comm.team import Message
+from scope_mpi._base.errors import InputError
+from scope_mpi._base.message import Message
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch, Csr, as_csr, as_dense, as_dtype
-from scope_mpi._data.source import Encoding, Notes, ReadOptions, Source
-from scope_mpi._errors import InputError
+from scope_mpi._data.source import Encoding, Notes, Source
 
 
 @dataclass

@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scope_mpi import _memory
-from scope_mpi._comm.team import Handle, Seat, Served, Team
-from scope_mpi._data import arrays, files, layout, paging, planning
+from scope_mpi import _kernels
+from scope_mpi._base import memory
+from scope_mpi._base.errors import InputError
+from scope_mpi._comm import gauge
+from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
+from scope_mpi._data import arrays, budget, files, layout, paging, planning
 from scope_mpi._data.digest import Digest
 from scope_mpi._data.layout import Layout, Like, Tally
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch, Csr, Rows, stored_bytes
-from scope_mpi._data.source import Reading, ReadOptions, Source
-from scope_mpi._errors import InputError
-from scope_mpi._kernels import kernels
+from scope_mpi._data.source import Reading, Source
 
 
 @dataclass(frozen=True)
@@ -33,25 +35,25 @@ class Share(Served):
 
     rows: Rows
 
-    def __init__(self, seat: Seat) -> None:
-        self._seat = seat
-        kernels()  # so that a rank that can't load them says so before the reading
+    def __init__(self, context: WorkerContext) -> None:
+        self._context = context
+        _kernels.selected()  # so that a rank that can't load them says so before the reading
         self._read: list[tuple[Source, Batch]] = []
 
     def read_files(self, sources: list[Source], options: ReadOptions, room: float) -> Tally:
-        seat, tally, held = self._seat, Tally(), 0
-        reading = Reading(options, tally.notes, seat.tick)
-        for source, batch in files.read_run(sources, seat.index, seat.count, reading):
+        context, tally, held = self._context, Tally(), 0
+        reading = Reading(options, tally.notes, context.tick)
+        for source, batch in files.read_run(sources, context.index, context.count, reading):
             tally.count(source, batch)
             self._read.append((source, batch))
             held += 0 if paging.is_mapped(batch.X) else stored_bytes(batch.X)
             if held > 0.9 * room:
-                raise _too_large(f"more than {_memory.size(held)}", room)
+                raise _too_large(f"more than {memory.size(held)}", room)
         return tally
 
     def read_own(self, part: int, options: ReadOptions) -> tuple[list[Source], Tally]:
         """Take one of the (X, y, weights, offsets) that the caller passed on this Worker."""
-        own, tally = self._seat.own[part], Tally()
+        own, tally = self._context.own[part], Tally()
         if own is not None and not (isinstance(own, tuple | list) and 2 <= len(own) <= 4):
             raise InputError("validation must be (X, y), with a weight and an offset if need be")
         if own is None or own[0] is None:
@@ -59,7 +61,7 @@ class Share(Served):
         tables = own[0] if isinstance(own[0], arrays.Pieces) else [arrays.from_memory(*own)]
         found: dict[Source, None] = {}
         for table in tables:
-            table.name = f"rank {self._seat.index + 1}" if self._seat.count > 1 else ""
+            table.name = f"rank {self._context.index + 1}" if self._context.count > 1 else ""
             table.first_row = tally.rows
             if table.labels is None and options.purpose == "fit":
                 raise InputError("y is missing")
@@ -69,17 +71,17 @@ class Share(Served):
                 tally.count(source, batch)
                 self._read.append((source, batch))
                 found[source] = None
-                self._seat.tick()
+                self._context.tick()
         return list(found), tally
 
     def sweep(self) -> Iterator[Batch]:
         """One pass over the batches."""
         for batch in paging.sweep([(batch, [batch.X]) for batch in self.rows.batches]):
             yield batch
-            self._seat.tick()
+            self._context.tick()
 
     def has_own(self, part: int) -> bool:
-        return self._seat.own[part] is not None
+        return self._context.own[part] is not None
 
     def count_beyond(self, width: int) -> int:
         """How many stored values lie in columns from `width` on."""
@@ -97,13 +99,13 @@ class Share(Served):
             if fingerprint:
                 digest.add(batch, whole.width)
             paging.release([batch.X])
-            self._seat.tick()
+            self._context.tick()
         return len(self.rows), digest.sums
 
 
 def _too_large(need: str, room: float) -> InputError:
     return InputError(
-        f"not enough memory: a Worker's rows take {need}, and it has {_memory.size(room)}. Use "
+        f"not enough memory: a Worker's rows take {need}, and it has {memory.size(room)}. Use "
         "more nodes; or run shard on the input first, since shards can stay on disk"
     )
 
@@ -114,13 +116,13 @@ def _settle_mapping(
     """Leave the rows on disk if they, and the solver's state, would come near to the room."""
     size, rows = (sum(getattr(s, name) for s in sources) / workers for name in ("size", "rows"))
     width = max(source.width or 0 for source in sources)
-    need = size + 1.5 * _memory.for_rows(int(rows), 1) + _memory.for_columns(width, width, 1)
+    need = size + 1.5 * budget.for_rows(int(rows), 1) + budget.for_columns(width, width, 1)
     on_disk = sum(source.size for source in sources if source.is_mappable) / workers
     is_wanted = options.memory_map == "always" or (
         options.memory_map == "auto" and need > 0.8 * room and on_disk > 0.1 * room
     )
     if size - on_disk * is_wanted > room:
-        raise _too_large(f"about {_memory.size(size)}", room)
+        raise _too_large(f"about {memory.size(size)}", room)
     return replace(options, memory_map="always" if is_wanted and on_disk else "never")
 
 
@@ -144,7 +146,7 @@ def from_files(
     team: Team, paths: list[str], options: ReadOptions, like: Like | None = None
 ) -> Dataset:
     plan = planning.make(team, paths, options, like)
-    sources, room = plan.sources, _memory.room_for_each(team)
+    sources, room = plan.sources, gauge.room_for_each(team)
     options = _settle_mapping(sources, plan.options, team.size, room)
     shares = team.create(Share)
     tally = total(team.gather(shares, Share.read_files, sources, options, room))

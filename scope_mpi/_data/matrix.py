@@ -1,19 +1,18 @@
 """Handing checked blocks to the kernels."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._data.rows import Block, Csr
-from scope_mpi._errors import InputError
 from scope_mpi._kernels import kernels
 
 Span = tuple[int, int]
 _SPAN_VALUES = 1 << 22  # a few milliseconds of work
 
 
-def build(blocks: list[Block], width: int) -> tuple[Any, list[Span]]:
+def build(blocks: list[Block], width: int) -> tuple["kernels.Matrix", list[Span]]:
     """The kernels' view of the blocks, and spans that cover it in pieces of bounded work."""
     sparse = [block for block in blocks if isinstance(block, Csr)]
     constant = _constant(sparse)
@@ -25,7 +24,8 @@ def build(blocks: list[Block], width: int) -> tuple[Any, list[Span]]:
         )
         for block in sparse
     ]
-    matrix = kernels().Matrix(parts or blocks, width, constant)
+    dense = [block for block in blocks if isinstance(block, np.ndarray)]
+    matrix = kernels.Matrix(parts or dense, width, constant)
     spans, start, size = [], 0, 0
     for number, block in enumerate(blocks, start=1):
         size += block.size + len(block)
@@ -35,11 +35,11 @@ def build(blocks: list[Block], width: int) -> tuple[Any, list[Span]]:
     return matrix, spans
 
 
-def unit_scales(matrix: Any, spans: Iterable[Span]) -> np.ndarray:
+def unit_scales(matrix: "kernels.Matrix", spans: Iterable[Span]) -> np.ndarray:
     """What each row must be multiplied by to have length 1. An empty row stays as it is."""
     squares = np.zeros(matrix.rows)
     for span in spans:
-        kernels().square_rows(matrix, span, None, squares)
+        kernels.square_rows(matrix, span, None, squares)
     if np.isinf(squares).any():
         raise InputError("a row is too long to normalise: its squared length overflows")
     return 1 / np.sqrt(np.where(squares > 0, squares, 1))

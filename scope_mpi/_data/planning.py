@@ -3,12 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Team
-from scope_mpi._data import files, hdf5
+from scope_mpi._data import files
+from scope_mpi._data.formats import hdf5
 from scope_mpi._data.layout import Like
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.schema import CATEGORY, Schema, key
-from scope_mpi._data.source import Encoding, Notes, ReadOptions, Source
-from scope_mpi._errors import InputError
+from scope_mpi._data.source import Encoding, Notes, Source
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ def make(team: Team, paths: list[str], options: ReadOptions, like: Like | None) 
         _check_choices(options, name, schema)
         options = replace(options, schema=schema, missing=options.missing or schema.missing)
     if any(source.head for source in sources):
-        from scope_mpi._data.tables import settling
+        from scope_mpi._data.formats.tables import settling
 
         sources, options = settling.settle(team, sources, options, notes)
         name = name or next(source.path for source in sources if source.head)

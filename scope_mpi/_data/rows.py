@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scope_mpi._errors import InputError
+from scope_mpi._base.errors import InputError
+from scope_mpi._objective.loss import Loss
+from scope_mpi._options import spelling
 
 MAX_COLUMNS = 2**31 - 2
 MAX_CLASSES = 1000
@@ -209,10 +211,10 @@ class Batch:
             block, labels, weights, offsets, lambda i: locate(int(np.flatnonzero(kept)[i])), ids
         )
 
-    def check_counts(self) -> None:
-        """The Poisson loss's demand on the labels."""
-        if (labels := self.labels) is not None:
-            self.refuse(labels < 0, lambda i: f"the label is {labels[i]}; --loss poisson needs ≥ 0")
+    def check_labels(self, loss: Loss) -> None:
+        if (labels := self.labels) is not None and (allowed := loss.labels):
+            needs = f"{spelling.of('loss')} {loss.name} needs {allowed.wording}"
+            self.refuse(allowed.excludes(labels), lambda i: f"the label is {labels[i]}; {needs}")
 
 
 @dataclass

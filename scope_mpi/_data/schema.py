@@ -11,8 +11,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from scope_mpi._comm.team import Message
-from scope_mpi._errors import InputError
+from scope_mpi._base.errors import InputError
+from scope_mpi._base.message import Message
 
 DEFAULT_LABELS = ("label", "y", "target")
 NUMBER, CATEGORY, VECTOR, FLAG = "number", "category", "vector", "flag"

@@ -17,15 +17,16 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from scope_mpi import _hdf5
+from scope_mpi._base import hdf5
+from scope_mpi._base.errors import InputError, ScopeError
 from scope_mpi._comm import codec
-from scope_mpi._comm.team import Seat, Served, Team
+from scope_mpi._comm.team import Served, Team, WorkerContext
 from scope_mpi._data import files, layout, loading, planning
-from scope_mpi._data.hdf5 import SHARD_VERSION
+from scope_mpi._data.formats.hdf5 import SHARD_VERSION
 from scope_mpi._data.layout import Layout, Like, Tally
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch, Csr, as_csr
-from scope_mpi._data.source import Reading, ReadOptions, Source
-from scope_mpi._errors import InputError, ScopeError
+from scope_mpi._data.source import Reading, Source
 
 MAX_SHARDS = 100_000
 _WORK_A_SHARD = 1 << 27  # about 1 GB
@@ -105,7 +106,7 @@ def _earlier_shards(out: Path, paths: list[str]) -> list[str]:
 
 def _is_shard(path: str) -> bool:
     try:
-        with _hdf5.reading(path) as file:
+        with hdf5.reading(path) as file:
             return "dataset_id" in file.attrs
     except InputError:
         return True  # a damaged shard is what running again is meant to mend
@@ -114,9 +115,11 @@ def _is_shard(path: str) -> bool:
 class ShardWriter(Served):
     """One Worker's shards."""
 
-    def __init__(self, seat: Seat, folder: str, count: int) -> None:
-        self._seat, self._folder, self._count = seat, Path(folder), count
-        self._mine = range(count * seat.index // seat.count, count * (seat.index + 1) // seat.count)
+    def __init__(self, context: WorkerContext, folder: str, count: int) -> None:
+        self._context, self._folder, self._count = context, Path(folder), count
+        self._mine = range(
+            count * context.index // context.count, count * (context.index + 1) // context.count
+        )
         self._tallies: dict[int, Tally] = {}
 
     def _spill_path(self, index: int) -> Path:
@@ -126,7 +129,7 @@ class ShardWriter(Served):
         dense = all(source.dense for source in sources)
         for index in self._mine:
             tally = self._tallies[index] = Tally()
-            reading = Reading(options, tally.notes, self._seat.tick)
+            reading = Reading(options, tally.notes, self._context.tick)
             try:
                 with open(self._spill_path(index), "wb") as spill:
                     for source, batch in files.read_run(sources, index, self._count, reading):
@@ -134,9 +137,7 @@ class ShardWriter(Served):
                         tally.count(source, batch)
                         parts = list(vars(block).values()) if isinstance(block, Csr) else [block]
                         columns = batch.labels, batch.weights, batch.offsets, batch.ids
-                        packed = codec.pack((replace(source, head=None), parts, *columns))
-                        spill.write(len(packed).to_bytes(8, "little"))
-                        spill.write(packed.data)
+                        codec.append(spill, (replace(source, head=None), parts, *columns))
             except OSError as error:
                 raise ScopeError(
                     f"{self._folder.parent} can't be written: {error.strerror}"
@@ -145,18 +146,17 @@ class ShardWriter(Served):
 
     def _spilled(self, index: int, whole: Layout) -> Iterator[Batch]:
         with open(self._spill_path(index), "rb") as spill:
-            while size := int.from_bytes(spill.read(8), "little"):
-                source, parts, *columns = codec.unpack(np.frombuffer(spill.read(size), np.uint8))
+            for source, parts, *columns in codec.read_each(spill):
                 block = Csr(*parts) if len(parts) > 1 else parts[0]
                 labels, weights, offsets, ids = columns
                 yield whole.conform(source, Batch(block, labels, weights, offsets, str, ids))
-                self._seat.tick()
+                self._context.tick()
         self._spill_path(index).unlink()
 
     def write(self, whole: Layout, tally: Tally, dataset_id: str) -> None:
         for index in self._mine:
-            with _hdf5.writing(self._folder / files.shard_name(index)) as file:
-                _hdf5.set_attributes(
+            with hdf5.writing(self._folder / files.shard_name(index)) as file:
+                hdf5.set_attributes(
                     file,
                     format_version=SHARD_VERSION,
                     dataset_id=dataset_id,

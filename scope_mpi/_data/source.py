@@ -6,10 +6,11 @@ from typing import Protocol
 
 import h5py
 
-from scope_mpi._comm.team import Message
+from scope_mpi._base.hdf5 import attribute, set_attributes
+from scope_mpi._base.message import Message
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
 from scope_mpi._data.schema import Schema
-from scope_mpi._hdf5 import attribute, set_attributes
 
 
 @dataclass(frozen=True)
@@ -41,38 +42,6 @@ class Encoding(Message):
         return Encoding(
             **plain, schema=Schema.from_json(file["schema"][()]) if has_schema else None
         )
-
-
-@dataclass(frozen=True)
-class ReadOptions(Message):
-    index_base: int | None = None
-    hash_bits: int | None = None
-    dtype: str | None = None
-    positive_above: float | None = None
-    skip_bad_rows: bool = False
-    memory_map: str = "auto"
-    """`always`, `never`, or `auto` until the room is known."""
-
-    label: str | None = None
-    weight: str | None = None
-    offset: str | None = None
-    id: str | None = None
-    features: Sequence[str] = ()
-    categorical: Sequence[str] = ()
-    ignore: Sequence[str] = ()
-    missing: str | None = None
-    """`error`, `skip` or `mean`; or `count`, which leaves a 0 and is never trained on."""
-    delimiter: str | None = None
-    decimal: str | None = None
-    no_header: bool = False
-
-    purpose: str = "fit"
-    """`fit` needs labels, `store` takes them and the ids if they are there, and `predict` takes
-    only the ids, and keeps a skipped row in its place."""
-    fingerprint: bool = False
-    schema: Schema | None = None
-    doubtful: Sequence[str] = ()
-    """Columns that were taken for categories on so few words that a number there is suspect."""
 
 
 @dataclass(frozen=True)
@@ -123,6 +92,16 @@ class Source(Message):
     is_mappable: bool = False
     head: Head | None = None
     has_word_labels: bool = False
+
+
+def run_of(sources: list[Source], run: int, runs: int) -> Iterator[tuple[Source, int, int]]:
+    """One of `runs` consecutive runs of rows, of about equal work: a range of each of its files."""
+    total = sum(source.work for source in sources)
+    start, stop = total * run // runs, total * (run + 1) // runs
+    for source in sources:
+        if max(start, 0) < min(stop, source.work):
+            yield source, max(start, 0), min(stop, source.work)
+        start, stop = start - source.work, stop - source.work
 
 
 @dataclass

@@ -5,9 +5,9 @@ import importlib
 import importlib.util
 import os
 import sys
-from typing import Any
+from types import ModuleType
 
-from scope_mpi._errors import InputError
+from scope_mpi._base.errors import InputError
 
 # In a source checkout, Python finds this package before the installed one, which has the binaries.
 if importlib.util.find_spec(f"{__name__}.baseline") is None:
@@ -27,9 +27,5 @@ def variant() -> str:
 
 
 @functools.cache
-def kernels() -> Any:
+def selected() -> ModuleType:
     return importlib.import_module(f"{__name__}.{variant()}")
-
-
-libsvm: Any = importlib.import_module(f"{__name__}.libsvm")
-tables: Any = importlib.import_module(f"{__name__}.tables")

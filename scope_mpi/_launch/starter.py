@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from itertools import pairwise
@@ -13,12 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi import _process
+from scope_mpi._base.errors import InputError, ScopeError
+from scope_mpi._base.process import die_with_parent
 from scope_mpi._data.arrays import Arrays
-from scope_mpi._errors import ConvergenceWarning, InputError, ScopeError, rebuild
-from scope_mpi._launch import handover
+from scope_mpi._launch import handover, job
 from scope_mpi._launch.handover import Handover
-from scope_mpi._model.fitted import Fitted
 
 # -c and not -m, which would import from the caller's folder before anything else.
 PROGRAM = [
@@ -53,7 +51,7 @@ def running(
         env=env,
         stdin=subprocess.DEVNULL,
         stderr=subprocess.STDOUT,
-        preexec_fn=_process.die_with_parent,
+        preexec_fn=die_with_parent,
         **streams,
     ) as process:
         try:
@@ -62,30 +60,21 @@ def running(
             process.kill()
 
 
-def result_of(job: Handover, output: bytes) -> dict[str, Any]:
+def result_of(file: Handover, output: bytes) -> dict[str, Any]:
     """What rank 0 appended to its file."""
-    values = handover.read(job.path)
+    values = handover.read(file.path, copies=True)
     if len(values) < 2:
         said = output.decode(errors="replace").strip()[-3000:]
         raise ScopeError(f"the MPI ranks ended without a model. Their output was:\n{said}")
     return values[1]
 
 
-def model_of(result: dict[str, Any], convergence: type[Warning] = ConvergenceWarning) -> Fitted:
-    """Raise or warn here as the ranks did."""
-    if "failure" in result:
-        raise rebuild(*result["failure"])
-    for kind, message in result["warnings"]:
-        warnings.warn(message, convergence if kind == "ConvergenceWarning" else UserWarning, 4)
-    return result["model"]
-
-
-def train_on_this_host(table: Arrays, workers: int, keywords: dict[str, Any]) -> dict[str, Any]:
-    command = [find_mpiexec(), "-n", str(workers + 1), *PROGRAM]
+def train_on_this_host(table: Arrays, workers: int, options: dict[str, Any]) -> dict[str, Any]:
+    command = [find_mpiexec(), "-n", str(workers + 1), *PROGRAM, "sklearn"]
     work = np.linspace(0, table.work_before(table.shape[0]), workers + 1)
     with ExitStack() as stack:
         files = {rank: stack.enter_context(closing(Handover())) for rank in range(workers + 1)}
-        handover.append(files[0].file, keywords)
+        job.hand_options(files[0], options)
         for rank, (start, stop) in enumerate(pairwise(table.row_at(int(x)) for x in work), start=1):
             for batch in table.batches(start, stop):
                 columns = batch.labels, batch.weights, batch.offsets
@@ -93,5 +82,4 @@ def train_on_this_host(table: Arrays, workers: int, keywords: dict[str, Any]) ->
         output = stack.enter_context(tempfile.TemporaryFile())
         stack.enter_context(running(command, files, True, stdout=output)).wait()
         output.seek(0)
-        result = result_of(files[0], output.read())
-    return handover.detached(result)
+        return result_of(files[0], output.read())

@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from scope_mpi._comm.team import Message
+from scope_mpi._base.errors import InputError
+from scope_mpi._base.message import Message
 from scope_mpi._data import matrix
 from scope_mpi._data.rows import Batch, Csr
 from scope_mpi._data.source import Encoding
+from scope_mpi._objective import losses
+from scope_mpi._objective.loss import Loss
 
 
 @dataclass(frozen=True)
@@ -16,7 +20,7 @@ class Fitted(Message):
     coef: np.ndarray
     intercept: np.ndarray
     classes: np.ndarray | None
-    loss: str
+    loss: Loss
     encoding: Encoding
     status: str
     rounds: int
@@ -24,7 +28,6 @@ class Fitted(Message):
     gap: float | None = None
     l2: float = 0.0
     l1: float = 0.0
-    huber_delta: float | None = None
     normalize_rows: bool = False
     standardize: bool = False
     """For the record only: `coef` is on the input's own scale."""
@@ -34,13 +37,18 @@ class Fitted(Message):
     path: Sequence["Fitted"] = ()
     """The model of each penalty, if there were several."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Users' tools save estimators by this. The loss goes by its name, as in a model's file."""
+        return vars(self) | {"loss": self.loss.name, **self.loss.parameters}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A field that an earlier release lacked has its default."""
+        own = {name: x for name, x in state.items() if name not in losses.PARAMETERS}
+        vars(self).update(own, loss=losses.named(state["loss"], state))
+
     @property
     def width(self) -> int:
         return self.coef.shape[1]
-
-    @property
-    def has_probabilities(self) -> bool:
-        return self.loss == "logistic"
 
     def scores(self, batch: Batch) -> np.ndarray:
         """outputs × rows, with the offsets. Columns beyond the model's are ignored."""
@@ -60,12 +68,10 @@ class Fitted(Message):
     def predictions(self, scores: np.ndarray) -> np.ndarray:
         if self.classes is not None:
             return self.classes[self.class_numbers(scores)]
-        with np.errstate(over="ignore"):
-            return np.exp(scores[0]) if self.loss == "poisson" else scores[0]
+        return self.loss.link.inverse(scores)[0]
 
-    def log_probabilities(self, scores: np.ndarray) -> np.ndarray:
+    def probabilities(self, scores: np.ndarray) -> np.ndarray:
         """classes × rows."""
-        if len(scores) == 1:
-            return -np.logaddexp(0, np.stack([scores[0], -scores[0]]))
-        below = scores - scores.max(axis=0)
-        return below - np.log(np.exp(below).sum(axis=0))
+        if not self.loss.has_probabilities:
+            raise InputError(f"the {self.loss.name} loss gives no probabilities")
+        return self.loss.link.inverse(scores)

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from scope_mpi import _losses
-from scope_mpi._comm.team import Handle, Seat, Served, Team
+from scope_mpi._base.errors import InputError
+from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
 from scope_mpi._data.loading import Dataset, Share
 from scope_mpi._data.rows import Batch
-from scope_mpi._errors import InputError
 from scope_mpi._model import ranking
 from scope_mpi._model.fitted import Fitted
+from scope_mpi._objective.links import log_probabilities
 
 
 def _targets(batch: Batch, model: Fitted) -> np.ndarray:
@@ -23,8 +23,7 @@ def _targets(batch: Batch, model: Fitted) -> np.ndarray:
             f"{batch.locate(0)}: the label is {labels[0].item()!r}; the model needs {kind}"
         )
     if classes is None:
-        if model.loss == "poisson":
-            batch.check_counts()
+        batch.check_labels(model.loss)
         return labels.astype(np.float64)
     numbers = np.minimum(classes.searchsorted(labels), len(classes) - 1)
     known = ", ".join(map(repr, classes[:10].tolist())) + ", …" * (len(classes) > 10)
@@ -36,7 +35,7 @@ def _targets(batch: Batch, model: Fitted) -> np.ndarray:
 
 
 class Evaluator(Served, ranking.Ranked):
-    def __init__(self, seat: Seat, share: Share, model: Fitted) -> None:
+    def __init__(self, context: WorkerContext, share: Share, model: Fitted) -> None:
         self._model = model
         scores, targets = [np.empty((len(model.coef), 0))], [np.empty(0, np.intp)]
         for batch in share.sweep():
@@ -54,9 +53,7 @@ class Evaluator(Served, ranking.Ranked):
         return self._sums(1.0, self._targets)
 
     def _row_losses(self) -> np.ndarray:
-        return _losses.values(
-            self._model.loss, self._model.huber_delta, self._targets, self._scores
-        )
+        return self._model.loss.values(self._targets, self._scores)
 
     def loss_sums(self, class_factors: np.ndarray | None) -> np.ndarray:
         factors = 1.0 if class_factors is None else class_factors[self._targets]
@@ -74,8 +71,8 @@ class Evaluator(Served, ranking.Ranked):
         )
 
     def rank_class(self, number: int) -> None:
-        if len(self._scores) > 1 and self._model.has_probabilities and number == 0:
-            self._scores = self._model.log_probabilities(self._scores)
+        if len(self._scores) > 1 and self._model.loss.has_probabilities and number == 0:
+            self._scores = log_probabilities(self._scores)
         self.rank(
             self._scores[number if len(self._scores) > 1 else 0],
             self._targets == number,
@@ -124,7 +121,7 @@ def evaluate(team: Team, data: Dataset, model: Fitted) -> dict[str, float]:
     return {
         "rows": data.layout.rows,
         "accuracy": accuracy,
-        "log_loss": log_loss if model.has_probabilities else math.nan,
+        "log_loss": log_loss if model.loss.has_probabilities else math.nan,
         "roc_auc": roc_auc,
         "average_precision": average_precision,
     }

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._base.errors import InputError, needing
+from scope_mpi._base.files import check_writable
 from scope_mpi._data import arrays
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
 from scope_mpi._data.schema import Schema
-from scope_mpi._data.source import Notes, ReadOptions
-from scope_mpi._errors import InputError, needing
-from scope_mpi._files import check_writable
+from scope_mpi._data.source import Notes
 from scope_mpi._model import store
 from scope_mpi._model.fitted import Fitted
 
@@ -43,7 +44,7 @@ class Model:
 
     @property
     def loss(self) -> str:
-        return self._fitted.loss
+        return self._fitted.loss.name
 
     @property
     def status(self) -> str:
@@ -88,7 +89,7 @@ class Model:
 
     def _table_scores(self, X: Any, schema: Schema, offset: Any) -> np.ndarray:
         with needing("tables", "a table"):
-            from scope_mpi._data.tables import encoding
+            from scope_mpi._data.formats.tables import encoding
         notes = Notes()
         scores = self._joined(encoding.from_memory(X, schema, notes))
         for line in notes.lines(ReadOptions(missing=schema.missing)):
@@ -123,9 +124,7 @@ class Model:
 
     def predict_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """The probabilities, rows × classes. Only the logistic loss has them."""
-        if not self._fitted.has_probabilities:
-            raise InputError(f"the {self.loss} loss gives no probabilities")
-        return np.exp(self._fitted.log_probabilities(self._scores(X, offset))).T
+        return self._fitted.probabilities(self._scores(X, offset)).T
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as one HDF5 file. An earlier file is replaced only by a whole one."""

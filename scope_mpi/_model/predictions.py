@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from scope_mpi._comm.team import Seat, Served, Team
+from scope_mpi._base.errors import ScopeError
+from scope_mpi._base.files import replacing
+from scope_mpi._comm.team import Served, Team, WorkerContext
 from scope_mpi._data.loading import Dataset, Share
 from scope_mpi._data.rows import Batch
-from scope_mpi._errors import ScopeError
-from scope_mpi._files import replacing
 from scope_mpi._model.fitted import Fitted
 
 _CELLS = 1 << 17  # formatted at a time
@@ -28,21 +28,21 @@ def cell(text: str) -> str:
 
 
 def header(model: Fitted) -> list[str]:
-    kinds = ["score", *["probability"] * model.has_probabilities]
+    kinds = ["score", *["probability"] * model.loss.has_probabilities]
     if model.classes is not None and len(model.classes) > 2:
         kinds = [cell(f"{kind}_{label}") for kind in kinds for label in model.classes.tolist()]
     return ["prediction", *kinds]
 
 
 class Predictor(Served):
-    def __init__(self, seat: Seat, share: Share, model: Fitted) -> None:
-        self._seat, self._share, self._model = seat, share, model
+    def __init__(self, context: WorkerContext, share: Share, model: Fitted) -> None:
+        self._context, self._share, self._model = context, share, model
 
     def _lines(self, scores: np.ndarray) -> list[str]:
         model = self._model
         numbers = [*scores]
-        if model.has_probabilities:
-            numbers += [*np.exp(model.log_probabilities(scores)[-len(scores) :])]
+        if model.loss.has_probabilities:
+            numbers += [*model.probabilities(scores)[-len(scores) :]]
         if model.classes is None:
             first = map(repr, model.predictions(scores).tolist())
         else:
@@ -66,12 +66,12 @@ class Predictor(Served):
     def write(self, folder: str, name: str, has_ids: bool) -> None:
         try:
             with open(
-                Path(folder, str(self._seat.index)), "w", encoding="utf-8", newline=""
+                Path(folder, str(self._context.index)), "w", encoding="utf-8", newline=""
             ) as file:
                 for batch in self._share.sweep():
                     for piece in self._pieces(batch, has_ids):
                         file.write(piece)
-                        self._seat.tick()
+                        self._context.tick()
         except OSError as error:
             raise ScopeError(f"{name} can't be written: {error.strerror}") from error
 

@@ -7,23 +7,23 @@ from typing import Any
 import h5py
 import numpy as np
 
-from scope_mpi import __version__, _hdf5
+from scope_mpi._base import hdf5
+from scope_mpi._base.errors import InputError
+from scope_mpi._base.hdf5 import attribute
+from scope_mpi._base.version import VERSION
 from scope_mpi._data.source import Encoding
-from scope_mpi._errors import InputError
-from scope_mpi._hdf5 import attribute
-from scope_mpi._losses import BY_NAME
 from scope_mpi._model.fitted import Fitted
+from scope_mpi._objective import losses
+from scope_mpi._objective.loss import Loss
 
 MODEL_VERSION = 1
 _PLAIN = (
-    "loss",
     "status",
     "rounds",
     "objective",
     "gap",
     "l2",
     "l1",
-    "huber_delta",
     "normalize_rows",
     "standardize",
     "has_offsets",
@@ -32,8 +32,8 @@ _PLAIN = (
 
 
 def save(model: Fitted, path: str | os.PathLike[str]) -> None:
-    with _hdf5.writing(path) as file:
-        file.attrs.update(format_version=MODEL_VERSION, written_by=f"scope_mpi {__version__}")
+    with hdf5.writing(path) as file:
+        file.attrs.update(format_version=MODEL_VERSION, written_by=f"scope_mpi {VERSION}")
         model.encoding.store(file)
         if model.classes is not None and model.classes.dtype.kind == "U":
             file.create_dataset("classes", data=model.classes.tolist(), dtype=h5py.string_dtype())
@@ -46,15 +46,16 @@ def save(model: Fitted, path: str | os.PathLike[str]) -> None:
 
 
 def _write(group: h5py.Group, model: Fitted, coef: Any) -> None:
-    _hdf5.set_attributes(group, **{name: getattr(model, name) for name in _PLAIN})
+    hdf5.set_attributes(group, loss=model.loss.name, **model.loss.parameters)
+    hdf5.set_attributes(group, **{name: getattr(model, name) for name in _PLAIN})
     group["coef"], group["intercept"] = coef, model.intercept
 
 
 def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
-    with _hdf5.reading(path) as file:
+    with hdf5.reading(path) as file:
         if "coef" not in file:
             raise InputError(f"{path} is not a model: it has no dataset coef")
-        _hdf5.check_version(file, path, MODEL_VERSION)
+        hdf5.check_version(file, path, MODEL_VERSION)
         classes = file.get("classes")
         if classes is not None:
             is_text = h5py.check_string_dtype(classes.dtype)
@@ -66,6 +67,7 @@ def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
                 coef=np.ascontiguousarray(group["coef"][()], np.float64),
                 intercept=np.ascontiguousarray(group["intercept"][()], np.float64),
                 classes=classes,
+                loss=_loss(group, path),
                 encoding=encoding,
                 **{name: attribute(group, name) for name in _PLAIN if name in group.attrs},
             )
@@ -76,16 +78,22 @@ def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
     return dataclasses.replace(models[0], path=models[1:])
 
 
+def _loss(group: h5py.Group, path: str | os.PathLike[str]) -> Loss:
+    values = {name: attribute(group, name) for name in losses.PARAMETERS}
+    try:
+        return losses.named(attribute(group, "loss"), values)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
 def _check(model: Fitted, path: str | os.PathLike[str]) -> None:
-    if model.loss not in BY_NAME:
-        raise InputError(f"{path} has the loss {model.loss!r}, which this scope_mpi does not know")
     count = 0 if model.classes is None else model.classes.size
     outputs = count if count > 2 else 1
     if (
         model.coef.ndim != 2
         or len(model.coef) != outputs
         or model.intercept.shape != (outputs,)
-        or (count >= 2) != BY_NAME[model.loss].has_classes
+        or (count >= 2) != model.loss.has_classes
     ):
         raise InputError(f"{path} is damaged: coef, intercept and classes do not fit together")
     if not (np.isfinite(model.coef).all() and np.isfinite(model.intercept).all()):

@@ -1,7 +1,7 @@
 """`report`: one self-contained page of plots, from the logs of runs."""
 
-from scope_mpi._errors import needing
-from scope_mpi._files import check_writable, replacing
+from scope_mpi._base.errors import needing
+from scope_mpi._base.files import check_writable, replacing
 from scope_mpi._report import logs
 
 

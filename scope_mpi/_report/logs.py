@@ -7,9 +7,9 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
 
-from scope_mpi._data.compression import TextStream
-from scope_mpi._errors import InputError
-from scope_mpi._progress import LOG_VERSION, TIME_PARTS
+from scope_mpi._base.errors import InputError
+from scope_mpi._data.formats.compression import TextStream
+from scope_mpi._run.progress import LOG_VERSION, TIME_PARTS
 
 _LARGEST = 256 << 20  # bytes
 

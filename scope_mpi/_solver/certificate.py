@@ -1,22 +1,16 @@
 """The duality gap: a proven upper bound on P − P*, from the sums that a round has anyway.
 
 The loss's slopes α are a dual point, and the gap is a sum of Fenchel-Young terms: one for each row,
-which is zero at its own slope, and one for the penalty. With l2 alone that is ‖z‖²/(2·l2).
+which is zero at its own slope, and the penalty's `GapTerm`.
 
 With an intercept, a dual point must have Σ s·α = 0. So some groups of slopes are scaled down, by a
 factor of at least 1 − ρ. A row's term is convex in α and equals its loss at α = 0, so that costs at
-most ρ·loss. It moves zⱼ by at most ρ·rms(α)·rms(xⱼ), by Cauchy-Schwarz. The search drives ρ to 0.
-
-With l1 alone, a dual point must also have no |zⱼ| above l1. All slopes are scaled down to fit, at
-the same kind of cost.
+most ρ·loss. The search drives ρ to 0.
 """
-
-import math
 
 import numpy as np
 
-from scope_mpi._kernels import kernels
-from scope_mpi._solver.penalty import Penalty
+from scope_mpi._objective.penalty import DualPoint, GapTerm, Penalty
 from scope_mpi._solver.problem import Evaluation, Point, Problem
 
 ROUNDING = 2e-15
@@ -40,46 +34,20 @@ def _scaling(at: Evaluation) -> float:
 
 class Certificate:
     def __init__(self, problem: Problem, penalty: Penalty) -> None:
-        self._problem, self._penalty = problem, penalty
-        self._rms, self._row_rms = None, 0.0
-        if problem.task.has_intercept:
-            squares = problem.moments.square
-            self._rms = np.sqrt(squares) if penalty.l1 else None
-            self._row_rms = math.sqrt(
-                (squares if penalty.squares is None else squares / penalty.squares).sum()
-            )
-
-    def _l2_bound(self, at: Evaluation, norm: float, scaling: float) -> float:
-        reach = norm + scaling * float(np.linalg.norm(at.slope_rms)) * self._row_rms
-        return reach * reach / (2 * self._penalty.l2) + scaling * at.loss
-
-    def _l1_bound(self, point: Point, at: Evaluation, scaling: float) -> float:
-        l1, l2, scales = self._penalty.l1, self._penalty.l2, self._penalty.scales
-        terms = np.array(
-            [
-                kernels().l1_terms(z, w, scales, self._rms, scaling * rms, l2, l1)
-                for z, w, rms in zip(at.gradient, point.coef, at.slope_rms, strict=True)
-            ]
+        self._problem = problem
+        self.has_gap = not penalty.is_absent
+        self._term = GapTerm(
+            penalty, problem.moments.square if problem.task.has_intercept else None
         )
-        fitting, (inner, excess) = l1 / max(terms[:, 0].max(), l1), terms[:, 1:].sum(axis=0)
-        bound = fitting * inner + (1 - fitting * (1 - scaling)) * at.loss
-        if l2:
-            bound = min(bound, inner + excess / (2 * l2) + scaling * at.loss)
-        return max(float(bound) + (at.objective - at.loss), 0.0)
 
     def gap(self, point: Point, at: Evaluation) -> float | None:
         """None where there is no penalty, and so no bound."""
-        penalty = self._penalty
-        if penalty.is_absent:
+        if not self.has_gap:
             return None
         if at.lower_bound is not None:
             return max(at.objective - at.lower_bound, 0.0) + ROUNDING * at.objective
-        if penalty.l1:
-            bound = self._l1_bound(point, at, _scaling(at))
-        else:
-            z = at.gradient if penalty.scales is None else at.gradient / penalty.scales
-            bound = self._l2_bound(at, math.sqrt(kernels().dot(z, z)), _scaling(at))
-        bound += at.slack
+        dual = DualPoint(at.slope_rms, _scaling(at), at.loss)
+        bound = self._term.bound(point.coef, at.gradient, at.objective - at.loss, dual) + at.slack
         # P* ≥ 0, since every loss is. That also stands in for a bound that is not a number.
         return (bound if bound < at.objective else at.objective) + ROUNDING * at.objective
 
@@ -87,12 +55,9 @@ class Certificate:
         self, at: Evaluation, columns: np.ndarray, gradient: np.ndarray, imbalance: float
     ) -> float:
         """About what this gradient on some columns, and on the intercept, adds to the gap."""
-        penalty, side = self._penalty, float(np.abs(at.flows).max())
-        scaling = min(imbalance / side, 1.0) if side > 0 else 0.0
-        norm = float(np.linalg.norm(gradient / penalty.scales_of(columns)))
-        if penalty.l2:
-            return self._l2_bound(at, norm, scaling)
-        return (scaling + norm / penalty.l1) * at.objective if penalty.l1 else 0.0
+        side = float(np.abs(at.flows).max())
+        dual = DualPoint(at.slope_rms, min(imbalance / side, 1.0) if side > 0 else 0.0, at.loss)
+        return self._term.estimate(columns, gradient, at.objective, dual)
 
     def correlation(self, at: Evaluation) -> float:
         """The largest correlation of the slopes with a column: a gradient that has no units."""

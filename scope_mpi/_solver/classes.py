@@ -7,12 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._data.rows import MAX_CLASSES
-from scope_mpi._errors import InputError
+from scope_mpi._objective import losses
+from scope_mpi._options import spelling
 from scope_mpi._solver.examples import Examples
 
-_REGRESSION = "for regression, use --loss squared, huber or poisson"
+
+def _regression_cure() -> str:
+    first, *others, last = (loss.name for loss in losses.of_kind(has_classes=False))
+    return f"for regression, use {', '.join([spelling.given('loss', first), *others])} or {last}"
 
 
 def find(
@@ -28,9 +33,11 @@ def find(
         raise InputError(f"there is only one class: every label is {classes[0].item()!r}")
     if len(classes) > 2 and classes.dtype.kind == "f":
         for label in classes[classes != np.rint(classes)]:
-            raise InputError(f"the label {label} is not a whole number; {_REGRESSION}")
+            raise InputError(f"the label {label} is not a whole number; {_regression_cure()}")
     if len(classes) > MAX_CLASSES:
-        raise InputError(f"there are more classes than the limit, {MAX_CLASSES:,}; {_REGRESSION}")
+        raise InputError(
+            f"there are more classes than the limit, {MAX_CLASSES:,}; {_regression_cure()}"
+        )
     factors = _named_factors(classes, class_weight) if isinstance(class_weight, dict) else None
     for label in classes[weights * (1 if factors is None else factors) == 0]:
         raise InputError(f"every row of class {label.item()!r} has weight 0")
@@ -46,6 +53,8 @@ def _named_factors(classes: np.ndarray, named: dict[Any, float]) -> np.ndarray:
                 label = float(name) if classes.dtype.kind == "f" else Decimal(name) + 0
         if label not in numbers:
             known = ", ".join(map(str, classes[:10].tolist())) + ", …" * (len(classes) > 10)
-            raise InputError(f"--class-weight names {name!r}, but the classes are {known}")
+            raise InputError(
+                f"{spelling.of('class_weight')} names {name!r}, but the classes are {known}"
+            )
         factors[numbers[label]] = factor
     return factors

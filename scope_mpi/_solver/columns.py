@@ -20,6 +20,7 @@ class Columns:
     input_width: int
     row_length: float
     """The mean non-zeros of a row."""
+    is_on_disk: bool
     counts: np.ndarray | None = None
     """How many rows have each column; None for dense rows."""
     order: np.ndarray | None = None
@@ -49,12 +50,13 @@ def arrange(team: Team, examples: Handle, layout: Layout) -> Columns:
     """Put frequent columns side by side, where they share cache lines, and drop the empty ones."""
     if layout.dense:
         values, rows = team.sum(examples, Examples.sample_row_length, out=np.empty(2))
-        return Columns(layout.rows, layout.width, values / rows)
+        return Columns(layout.rows, layout.width, values / rows, layout.mapped)
     dtype = "int32" if layout.rows < 2**31 else "int64"
     counts = team.sum(examples, Examples.count_columns, dtype, out=np.empty(layout.width, dtype))
     order = None
     if layout.width > _FITS_IN_CACHE and counts.any() and not layout.mapped:
-        order, numbers = kernels().order_columns(counts)
+        order, numbers = kernels.order_columns(counts)
         team.post(examples, Examples.renumber, numbers, len(order))
         counts = counts[order]
-    return Columns(layout.rows, layout.width, int(counts.sum()) / layout.rows, counts, order)
+    row_length = int(counts.sum()) / layout.rows
+    return Columns(layout.rows, layout.width, row_length, layout.mapped, counts, order)

@@ -4,19 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from scope_mpi import _memory
-from scope_mpi._comm.team import Seat, Served
+from scope_mpi._base import memory
+from scope_mpi._base.hashing import mixed
+from scope_mpi._comm.team import Served, WorkerContext
 from scope_mpi._data import matrix, paging
 from scope_mpi._data.loading import Share
 from scope_mpi._data.rows import MAX_CLASSES, Csr
-from scope_mpi._hashing import mixed
 from scope_mpi._kernels import kernels
+from scope_mpi._objective.loss import Loss
+
+_SAMPLE_STRIDE = 64  # the row length only sets a level, so a thin sample will do
 
 
 class Examples(Served):
-    def __init__(self, seat: Seat, share: Share) -> None:
-        _memory.prefer_huge_pages()
-        self.seat, self._share, self.rows = seat, share, share.rows
+    def __init__(self, context: WorkerContext, share: Share) -> None:
+        memory.prefer_huge_pages()
+        self.context, self._share, self.rows = context, share, share.rows
         self.weights = self.rows.column("weights", 1.0)
         self.offsets = self.rows.column("offsets", 0.0)
         self.counts = np.zeros(0, np.int32)
@@ -44,7 +47,7 @@ class Examples(Served):
         is_paged = self.rows.mapped and reads_rows
         for span in paging.sweep(pieces) if is_paged else (span for span, _ in pieces):
             yield span
-            self.seat.tick()
+            self.context.tick()
 
     def _labels(self) -> np.ndarray:
         parts = [batch.labels for batch in self.rows.batches if batch.labels is not None]
@@ -61,7 +64,7 @@ class Examples(Served):
         return classes[: MAX_CLASSES + 1], np.bincount(codes, self.weights)[: MAX_CLASSES + 1]
 
     def set_targets(
-        self, classes: np.ndarray | None, factors: np.ndarray | None, loss: str
+        self, classes: np.ndarray | None, factors: np.ndarray | None, loss: Loss
     ) -> None:
         labels = self._labels()
         if classes is None:
@@ -71,12 +74,12 @@ class Examples(Served):
             self.targets = numbers.astype(np.int16)
         if factors is not None:
             self.weights = factors[self.targets] * (1 if self.weights is None else self.weights)
-        for batch in self.rows.batches if loss == "poisson" else ():
-            batch.check_counts()
+        for batch in self.rows.batches:
+            batch.check_labels(loss)
 
     def deal_folds(self, firsts: np.ndarray, folds: int, seed: int) -> None:
         """Each run of `folds` rows of the whole input goes one to a fold, from a random start."""
-        numbers = np.arange(*firsts[self.seat.index : self.seat.index + 2], dtype=np.uint64)
+        numbers = np.arange(*firsts[self.context.index : self.context.index + 2], dtype=np.uint64)
         runs = numbers // np.uint64(folds) + np.uint64(seed * 0x9E3779B97F4A7C15 % 2**64)
         self.folds = ((numbers + (mixed(runs) >> np.uint64(32))) % np.uint64(folds)).astype(
             np.int16
@@ -92,7 +95,7 @@ class Examples(Served):
         dtype = self.rows.batches[0].X.dtype if is_stored else np.float64
         copies = np.zeros((len(columns), self.matrix.rows), dtype)
         for span in self.spans() if len(columns) else ():
-            kernels().copy_columns(self.matrix, span, columns, copies)
+            kernels.copy_columns(self.matrix, span, columns, copies)
         return copies
 
     def _sparse_blocks(self) -> Iterator[Csr]:
@@ -102,16 +105,18 @@ class Examples(Served):
         """How many rows have each column."""
         self.counts = np.zeros(self.rows.width, dtype)
         for block in self._sparse_blocks():
-            kernels().count_columns(block.indices, self.counts)
+            kernels.count_columns(block.indices, self.counts)
         return self.counts
 
     def sample_row_length(self) -> np.ndarray:
         """The non-zeros in a sample of the dense rows, and the rows in it."""
         sums = np.zeros(2)
         for block in (b.X for b in self.rows.batches if isinstance(b.X, np.ndarray)):
-            sums += np.array([np.count_nonzero(block[::64] != 0), len(block[::64])])
+            sums += np.array(
+                [np.count_nonzero(block[::_SAMPLE_STRIDE] != 0), len(block[::_SAMPLE_STRIDE])]
+            )
             paging.release([block])
-            self.seat.tick()
+            self.context.tick()
         return sums
 
     def renumber(self, numbers: np.ndarray, width: int) -> None:
@@ -121,6 +126,6 @@ class Examples(Served):
         self.counts = counts[:width].copy()
         for block in self._sparse_blocks():
             indices = block.indices if self.rows.owned else np.empty_like(block.indices)
-            kernels().renumber(block.indices, numbers, indices)
+            kernels.renumber(block.indices, numbers, indices)
             block.indices = indices
         self._build(width)

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi._comm.team import Message, Seat, Served, Team
-from scope_mpi._errors import InputError
-from scope_mpi._settings import Settings
-from scope_mpi._solver.paper import row_order
+from scope_mpi._base.errors import InputError
+from scope_mpi._base.message import Message
+from scope_mpi._comm.team import Served, Team, WorkerContext
+from scope_mpi._options.settings import Settings
+from scope_mpi._solver.methods.paper import row_order
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,9 @@ class MinimizeResult(Message):
 
 
 class SumWorker(Served):
-    def __init__(self, seat: Seat, l2: float, step: float, proximal: float) -> None:
-        self._seat, self._terms = seat, seat.own
-        self._examples = () if seat.own.examples is None else seat.own.examples
+    def __init__(self, context: WorkerContext, l2: float, step: float, proximal: float) -> None:
+        self._context, self._terms = context, context.own
+        self._examples = () if context.own.examples is None else context.own.examples
         self._l2, self._step, self._proximal = l2, step, proximal
         self._w = np.zeros(0)
 
@@ -51,7 +52,7 @@ class SumWorker(Served):
         found = np.array(self._terms.gradient(seen, self._examples[i]), np.float64)
         if found.shape != x.shape:
             raise InputError(f"the gradient has the shape {found.shape}, but x0 has {x.shape}")
-        self._seat.tick()
+        self._context.tick()
         return found
 
     def gradient_sum(self, w: np.ndarray) -> np.ndarray:
@@ -69,7 +70,7 @@ class SumWorker(Served):
         """ũₖ − w."""
         w, change, total = self._w, np.zeros(z.shape), np.zeros(z.shape)
         steps = (steps or self.count()) if self.count() else 0
-        for rows in row_order(seed, round_number, self._seat.index, self.count(), steps):
+        for rows in row_order(seed, round_number, self._context.index, self.count(), steps):
             for i in rows.tolist():
                 difference = self._gradient(w + change, i) - self._gradient(w, i)
                 change -= self._step * (difference + z + (self._l2 + self._proximal) * change)
@@ -82,8 +83,7 @@ class SumWorker(Served):
 def solve(team: Team, w: np.ndarray, settings: Settings, has_value: bool) -> MinimizeResult:
     """Algorithm 1. It stops when ‖z‖ has fallen to `tol` times its first value."""
     l2 = settings.l2[0]
-    proximal = l2 / 100 if settings.proximal is None else settings.proximal
-    workers = team.create(SumWorker, l2, settings.step, proximal)
+    workers = team.create(SumWorker, l2, settings.step, settings.proximal_for(l2))
     counts = team.gather(workers, SumWorker.count)
     if not any(counts):
         raise InputError("there are no examples")

@@ -2,29 +2,13 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Protocol, TypeVar
 
-from scope_mpi._solver.penalty import Penalty
+from scope_mpi._base.errors import InputError
+from scope_mpi._objective.penalty import Penalty
 from scope_mpi._solver.problem import Evaluation, Point, Problem
-from scope_mpi._solver.stopping import Stopping
-
-
-class Method(Protocol):
-    @property
-    def notes(self) -> dict[str, float]:
-        """What it would want to know again after a pause."""
-
-    def begin(self, point: Point) -> Evaluation:
-        """Send the first w, and return its full gradient."""
-
-    def close(self) -> None:
-        """Free what the Workers hold for this method."""
-
-    def update(
-        self, point: Point, at: Evaluation, round_number: int, may_end: bool
-    ) -> tuple[Point, Evaluation]:
-        """Send z, collect the Workers' ũₖ, and return the next w with its full gradient."""
+from scope_mpi._solver.stopping import Reason, Stopping
 
 
 @dataclass(frozen=True)
@@ -36,9 +20,43 @@ class Start:
 
 
 @dataclass(frozen=True)
+class Iterate:
+    """The paper's wₜ and its z. A method adds what else it takes from one round to the next.
+
+    Nothing writes to its arrays, so it may be kept for any number of rounds.
+    """
+
+    point: Point
+    at: Evaluation
+
+    @property
+    def notes(self) -> dict[str, float]:
+        """What the method would want to know again after a pause."""
+        return {}
+
+
+State = TypeVar("State", bound=Iterate)
+
+
+class Method(Protocol[State]):
+    def begin(self, start: Start) -> State:
+        """Send the first w, and find its full gradient."""
+
+    def update(self, current: State, round_number: int, may_end: bool) -> State:
+        """Send z, collect the Workers' ũₖ, and return the next w with its full gradient.
+
+        The Workers cache margins, so `current` must be what this method last returned.
+        """
+
+    def close(self) -> None:
+        """Free what the Workers hold for this method."""
+
+
+@dataclass(frozen=True)
 class Solution:
     point: Point
-    status: str
+    reason: Reason | None
+    """Why the solve has stopped; None while it goes on."""
     rounds: int
     objective: float
     gap: float | None
@@ -48,26 +66,27 @@ class Solution:
 def solve(
     problem: Problem,
     penalty: Penalty,
-    method: Method,
+    method: Method[State],
     stopping: Stopping,
     start: Start,
     report: Callable[[Solution], None],
 ) -> Solution:
     """Returns the last point whose objective was finite."""
-    point = start.point
-    solution = Solution(point, "diverged", 0, float("nan"), None, {})
-    at = method.begin(point)  # z = (1/n) Σ zₖ
+    solution = None
+    current = method.begin(start)  # z = (1/n) Σ zₖ
     for t in itertools.count(start.rounds):
-        status = stopping.status(t, point, at)
-        if status and not at.afresh:  # cached margins drift: the last word comes from w
-            at = problem.evaluate(point, penalty, afresh=True)
-            status = stopping.status(t, point, at)
-        if status == "diverged":
+        reason, gap = stopping.check(t, current.point, current.at)
+        if reason and not current.at.afresh:  # cached margins drift: the last word comes from w
+            current = replace(current, at=problem.evaluate(current.point, penalty, afresh=True))
+            reason, gap = stopping.check(t, current.point, current.at)
+        if reason is Reason.DIVERGED:
             break
-        notes = method.notes | stopping.notes
-        solution = Solution(point, status or "diverged", t, at.objective, stopping.gap, notes)
+        notes = current.notes | stopping.notes
+        solution = Solution(current.point, reason, t, current.at.objective, gap, notes)
         report(solution)
-        if status:
+        if reason:
             break
-        point, at = method.update(point, at, t, stopping.may_end(t + 1))
-    return solution
+        current = method.update(current, t, stopping.may_end(t + 1))
+    if solution is None:
+        raise InputError("the objective overflows at the start; rescale the labels or offsets")
+    return replace(solution, reason=reason)

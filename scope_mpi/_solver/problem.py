@@ -1,32 +1,36 @@
 """The Master's view of one task: the sums that describe it, and its full gradient."""
 
-import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team
-from scope_mpi._errors import InputError
 from scope_mpi._kernels import kernels
-from scope_mpi._losses import BY_NAME
+from scope_mpi._objective.loss import Means
+from scope_mpi._objective.penalty import Penalty
+from scope_mpi._options import spelling
 from scope_mpi._solver.columns import Columns
-from scope_mpi._solver.penalty import Penalty
 from scope_mpi._solver.worker import Task, Worker, gradient_parts, gradient_size
 
 _LARGEST_RMS = 1e18  # its square must fit a float32
 
+# Shares of a column's mean square, for a variance that is found by subtraction.
+_ALL_DIGITS_LOST = 1e-14
+_TOO_FEW_DIGITS = 1e-6  # for the objective to rest on, so a second pass finds the variance
+_CONSTANT = 1e-24  # what the rounding of the mean itself leaves, even in that pass
+_COPIED_COLUMNS = 8  # at a time in that pass, which bounds its memory
 
-@dataclass
+
+@dataclass(frozen=True)
 class Point:
-    """The paper's w."""
+    """The paper's w, or a change of it."""
 
     coef: np.ndarray
     intercept: np.ndarray
-
-    def copy(self) -> "Point":
-        return Point(self.coef.copy(), self.intercept.copy())
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Moments:
     @functools.cached_property
     def variance(self) -> np.ndarray:
         """Floored where the subtraction has lost all its digits."""
-        return np.maximum(self.square - self.mean * self.mean, 1e-14 * self.square)
+        return np.maximum(self.square - self.mean * self.mean, _ALL_DIGITS_LOST * self.square)
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class Evaluation:
     objective: float
     loss: float
     gradient: np.ndarray
-    """The paper's z, with the l2 term. The next evaluation overwrites it."""
+    """The paper's z, with the l2 term."""
     intercept_gradient: np.ndarray
     slope_rms: np.ndarray
     flows: np.ndarray
@@ -70,19 +74,20 @@ class Problem:
         self.total_weight = float(totals[0])
         if not 0 < self.total_weight < math.inf:
             raise InputError(f"the weights add up to {self.total_weight}")
-        self._means, self._class_shares = np.split(totals[1:] / self.total_weight, [3])
+        target, offset, exposure = totals[1:4] / self.total_weight
+        self._means = Means(target, offset, exposure, totals[4:] / self.total_weight)
         self._check_bounded()
-        self.reply = np.zeros(gradient_size(task.outputs, self.width))
+        self.reply_size = gradient_size(task.outputs, self.width)
 
     def _check_bounded(self) -> None:
-        task, mean = self.task, self._means[0]
-        lacks_class = not self._class_shares.all() if task.outputs > 1 else abs(mean) == 1
-        if task.fold is not None and BY_NAME[task.loss].has_classes and lacks_class:
+        task = self.task
+        if task.fold is not None and task.loss.lacks_class(self._means):
             raise InputError(
-                f"all rows of a class are in fold {task.fold}; it is too rare for --cv"
+                f"all rows of a class are in fold {task.fold}; "
+                f"it is too rare for {spelling.of('cv')}"
             )
-        if task.loss == "poisson" and task.has_intercept and mean == 0:
-            raise InputError("every count is 0, so the Poisson intercept has no optimum")
+        if task.has_intercept and (why := task.loss.why_unbounded(self._means)):
+            raise InputError(why)
 
     @functools.cached_property
     def moments(self) -> Moments:
@@ -108,27 +113,22 @@ class Problem:
         """Each column's standard deviation, or 1 if it is constant."""
         moments = self.moments
         variances = moments.variance.copy()
-        lossy = np.flatnonzero(variances < 1e-6 * moments.square)  # these need a second pass
-        for start in range(0, len(lossy), 8):
-            some = lossy[start : start + 8]
+        lossy = np.flatnonzero(variances < _TOO_FEW_DIGITS * moments.square)
+        for start in range(0, len(lossy), _COPIED_COLUMNS):
+            some = lossy[start : start + _COPIED_COLUMNS]
             sums = self.team.sum(
                 self.workers, Worker.deviations, some, moments.mean[some], out=np.empty(len(some))
             )
             variances[some] = sums / self.total_weight
-        return np.sqrt(np.where(variances > 1e-24 * moments.square, variances, 1))
+        return np.sqrt(np.where(variances > _CONSTANT * moments.square, variances, 1))
 
     def best_constant(self) -> np.ndarray:
         """The intercept of a model with no coefficients, or one close to it."""
-        if self.task.outputs > 1:
-            return np.log(self._class_shares) - np.log(self._class_shares).mean()
-        return np.array([BY_NAME[self.task.loss].constant(*self._means)])
+        return self.task.loss.best_constant(self._means)
 
     def typical_curvature(self) -> float:
         """About the loss's second derivative at that constant model."""
-        if self.task.outputs > 1:
-            return 1 / self.task.outputs
-        is_centred = self.task.has_intercept or self.task.positive is None
-        return BY_NAME[self.task.loss].curvature(self._means[0] if is_centred else 0.0)
+        return self.task.loss.typical_curvature(self._means, self.task.has_intercept)
 
     @functools.cached_property
     def curvatures(self) -> np.ndarray:
@@ -138,26 +138,38 @@ class Problem:
             moments.variance if self.task.has_intercept else moments.square
         )
 
-    def begin(self, point: Point, penalty: Penalty) -> Evaluation:
-        """Evaluate a starting point. The margins of one with no coefficients take no pass."""
-        afresh = bool(point.coef.any())
-        if not afresh:
-            self.team.post(self.workers, Worker.start_from_zero, point.intercept)
-        return dataclasses.replace(self.evaluate(point, penalty, afresh), afresh=True)
+    def prepare(self, start: Point) -> bool:
+        """Whether a starting point's margins must be computed afresh.
 
-    def evaluate(self, point: Point, penalty: Penalty, afresh: bool) -> Evaluation:
-        """`afresh` sends the point, and has the margins computed from it, not taken from cache."""
+        If it has no coefficients they take no pass, and the Workers are given them at once.
+        """
+        if start.coef.any():
+            return True
+        self.team.post(self.workers, Worker.start_from_zero, start.intercept)
+        return False
+
+    def evaluate(
+        self,
+        point: Point,
+        penalty: Penalty,
+        afresh: bool,
+        ask: Callable[..., np.ndarray] | None = None,
+    ) -> Evaluation:
+        """`afresh` sends the point, and has the margins computed from it, not taken from cache.
+
+        `ask` is a method's own request, if it has one, in place of `Worker.gradient`.
+        """
+        ask = ask or functools.partial(self.team.sum, self.workers, Worker.gradient)
         model = (point.coef, point.intercept) if afresh else (None, None)
-        reply = self.team.sum(self.workers, Worker.gradient, *model, out=self.reply)
-        return self.evaluation(reply, point, penalty, afresh)
+        return self.evaluation(ask(*model, out=np.empty(self.reply_size)), point, penalty, afresh)
 
     def evaluation(
         self, reply: np.ndarray, point: Point, penalty: Penalty, afresh: bool
     ) -> Evaluation:
-        """From the sum of the Workers' gradient replies, which it changes in place."""
+        """From the sum of the Workers' gradient replies, whose memory it takes over."""
         gradient, loss, squares, flows = gradient_parts(reply, self.task.outputs, self.width)
         scale = 1 / self.total_weight
-        kernels().combine(gradient, scale, gradient, penalty.l2, penalty.weigh(point.coef))
+        kernels.combine(gradient, scale, gradient, penalty.l2, penalty.weigh(point.coef))
         return Evaluation(
             objective=float(loss[0] * scale + penalty.value(point.coef)),
             loss=float(loss[0] * scale),
@@ -168,9 +180,9 @@ class Problem:
             afresh=afresh,
         )
 
-    def judge(self, point: Point) -> tuple[bool, float, float]:
+    def assess(self, point: Point) -> tuple[bool, float, float]:
         """Whether the point gets every row right, and the held-out fold's Σ s·loss and Σ s."""
         sums = self.team.sum(
-            self.workers, Worker.judge, point.coef, point.intercept, out=np.empty(3)
+            self.workers, Worker.assess, point.coef, point.intercept, out=np.empty(3)
         )
         return bool(sums[0] == 0), float(sums[1]), float(sums[2])

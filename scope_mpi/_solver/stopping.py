@@ -1,12 +1,33 @@
-"""When a run ends, and with what status."""
+"""When a solve ends, and why."""
 
+import enum
 import math
 
-from scope_mpi._solver.certificate import Certificate
+from scope_mpi._solver.certificate import ROUNDING, Certificate
 from scope_mpi._solver.problem import Evaluation, Point
 
 _PATIENCE = 12  # rounds in which neither the objective nor the gap improves
 _HINGE_PATIENCE = 200  # its best point and bound improve only now and then
+_MOVED = 1e-13  # of the objective: a smaller change may be the drift of cached margins
+_IMPROVED = 0.9  # of the best gap so far: a gap wanders by less than this at the optimum
+_FORECAST_SLACK = 10  # on tol; a false alarm costs less than a round that must be checked again
+# Some gaps fall only as the root of the true one, and so rounding can hold them this high.
+_WITHIN_ROUNDING = math.sqrt(ROUNDING)
+
+
+class Reason(enum.Enum):
+    """The log and the checkpoint hold the values. The worst comes first."""
+
+    DIVERGED = "diverged"
+    NO_PROGRESS = "no-progress"
+    MAX_ROUNDS = "max-rounds"
+    ROUNDING = "rounding"
+    CONVERGED = "converged"
+
+    @property
+    def status(self) -> str:
+        """A model's `status`, which has only three values."""
+        return (self if self in (Reason.CONVERGED, Reason.DIVERGED) else Reason.MAX_ROUNDS).value
 
 
 class Stopping:
@@ -14,7 +35,6 @@ class Stopping:
         self, certificate: Certificate, tol: float, max_rounds: int, notes: dict[str, float]
     ) -> None:
         self._certificate, self._tol, self._max_rounds = certificate, tol, max_rounds
-        self.gap: float | None = None
         self._distances: list[float] = []  # the quantity that is compared with tol, by round
         self.notes = {key: x for key, x in notes.items() if key == "first_objective"}
         self._best_objective = self._best_distance = math.inf
@@ -25,28 +45,37 @@ class Stopping:
         if rounds >= self._max_rounds or len(self._distances) < 2:
             return rounds >= self._max_rounds
         before, last = self._distances[-2:]
-        return last * last <= 10 * self._tol * before
+        return last * last <= _FORECAST_SLACK * self._tol * before
 
-    def status(self, rounds: int, point: Point, at: Evaluation) -> str | None:
-        """None to go on. It may be asked twice in a round; the later answer stands."""
+    def check(
+        self, rounds: int, point: Point, at: Evaluation
+    ) -> tuple[Reason | None, float | None]:
+        """Why to stop, or None to go on; and the gap. If it is asked twice, the later stands."""
         if not math.isfinite(at.objective):
-            return "diverged"
-        first_objective = self.notes.setdefault("first_objective", at.objective)
-        self.gap = self._certificate.gap(point, at)
-        if at.objective == 0:
-            distance = 0.0
-        elif self.gap is not None:
-            distance = self.gap / at.objective
-        else:  # where the rows can be fitted exactly, the correlation never falls
-            fallen = math.sqrt(at.objective / max(first_objective, at.objective))
-            distance = min(self._certificate.correlation(at), fallen)
+            return Reason.DIVERGED, None
+        gap = self._certificate.gap(point, at)
+        distance = self._distance(at, gap)
         self._distances.append(distance)
         if self._tol and distance <= self._tol:
-            return "converged"
-        has_moved = abs(at.objective - self._best_objective) > 1e-13 * at.objective
-        if has_moved or distance < 0.9 * self._best_distance:
+            return Reason.CONVERGED, gap
+        has_moved = abs(at.objective - self._best_objective) > _MOVED * at.objective
+        if has_moved or distance < _IMPROVED * self._best_distance:
             self._best_objective, self._improved_at = at.objective, rounds
             self._best_distance = min(distance, self._best_distance)
+        if rounds >= self._max_rounds:
+            return Reason.MAX_ROUNDS, gap
         patience = _PATIENCE if at.lower_bound is None else _HINGE_PATIENCE
-        is_stuck = self._tol and rounds - self._improved_at >= patience
-        return "max-rounds" if is_stuck or rounds >= self._max_rounds else None
+        if self._tol and rounds - self._improved_at >= patience:
+            is_rounding = self._best_distance <= _WITHIN_ROUNDING
+            return Reason.ROUNDING if is_rounding else Reason.NO_PROGRESS, gap
+        return None, gap
+
+    def _distance(self, at: Evaluation, gap: float | None) -> float:
+        first_objective = self.notes.setdefault("first_objective", at.objective)
+        if at.objective == 0:
+            return 0.0
+        if gap is not None:
+            return gap / at.objective
+        # Where the rows can be fitted exactly, the correlation never falls.
+        fallen = math.sqrt(at.objective / max(first_objective, at.objective))
+        return min(self._certificate.correlation(at), fallen)

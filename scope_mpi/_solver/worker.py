@@ -1,28 +1,30 @@
 """A Worker's part in Algorithm 2 that both methods share: the local gradient sum."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from scope_mpi import _losses
-from scope_mpi._comm.team import Message, Seat, Served
+from scope_mpi._base.message import Message
+from scope_mpi._comm.team import Served, WorkerContext
 from scope_mpi._data.matrix import Span
 from scope_mpi._kernels import kernels
+from scope_mpi._objective.loss import Loss
 from scope_mpi._solver.examples import Examples
+
+_LARGEST_EXPONENT = 600  # e to this, summed over any number of rows, is still finite
 
 
 @dataclass(frozen=True)
 class Task(Message):
     """One function to minimise over the examples, less its penalty."""
 
-    loss: str
+    loss: Loss
     has_intercept: bool
     positive: int | None = None
     """Where one class stands against the rest: its number."""
     outputs: int = 1
     """For softmax, the number of classes."""
-    huber_delta: float | None = None
     fold: int | None = None
     """The fold that is held out."""
 
@@ -43,8 +45,8 @@ def gradient_size(outputs: int, width: int) -> int:
 
 
 class Worker(Served):
-    def __init__(self, seat: Seat, examples: Examples, task: Task) -> None:
-        self.seat, self.examples, self.task = seat, examples, task
+    def __init__(self, context: WorkerContext, examples: Examples, task: Task) -> None:
+        self.examples, self.task = examples, task
         self.matrix, self.weights = examples.matrix, examples.weights
         self.rows, self.width = self.matrix.rows, self.matrix.width
         if task.fold is not None:
@@ -57,28 +59,25 @@ class Worker(Served):
             self.targets = np.multiply(examples.targets == task.positive, 2.0)
             self.targets -= 1
         self.margins = np.zeros((task.outputs, self.rows))
-        kind, width = _losses.kernel_form(task.loss, task.outputs, task.huber_delta)
-        self.fit = kernels().Fit(
-            self.matrix, kind, self.targets, self.weights, examples.offsets, self.margins
+        self.fit = kernels.Fit(
+            self.matrix, task.loss.name, self.targets, self.weights, examples.offsets, self.margins
         )
-        self.fit.set_width(width)
+        self.fit.set_parameter(task.loss.kernel_parameter)
         self.total_weight = float(self.rows if self.weights is None else self.weights.sum())
         self._reply = np.zeros(gradient_size(task.outputs, self.width))
-        self.gradient_pass: Callable[[bool], Iterable[Span]] = self.plain_pass
-        """A method may do work of its own on the spans, while they are in memory."""
-
-    def plain_pass(self, is_afresh: bool) -> Iterable[Span]:
-        return self.examples.spans()
 
     def weighted(self, values: np.ndarray) -> float:
-        return float(values.sum()) if self.weights is None else kernels().dot(self.weights, values)
+        return float(values.sum()) if self.weights is None else kernels.dot(self.weights, values)
 
     def totals(self) -> np.ndarray:
         """Σ s, Σ s·target, Σ s·offset, Σ s·e^offset, and for softmax each class's Σ s."""
         offsets, outputs = self.examples.offsets, self.task.outputs
         sums = [self.total_weight, self.weighted(self.targets), 0.0, self.total_weight]
         if offsets is not None:
-            sums[2:] = self.weighted(offsets), self.weighted(np.exp(np.minimum(offsets, 600)))
+            sums[2:] = (
+                self.weighted(offsets),
+                self.weighted(np.exp(np.minimum(offsets, _LARGEST_EXPONENT))),
+            )
         by_class = np.bincount(self.examples.targets, self.weights, outputs) if outputs > 1 else [0]
         return np.concatenate([sums, by_class])
 
@@ -86,7 +85,7 @@ class Worker(Served):
         """Σ s·x and Σ s·x², for each column."""
         sums = np.zeros((2, self.width) if self.matrix.dense else (self.width, 2))
         for span in self.examples.spans():
-            kernels().add_moments(self.matrix, span, self.weights, sums)
+            kernels.add_moments(self.matrix, span, self.weights, sums)
         return sums
 
     def constant(self) -> float | None:
@@ -108,18 +107,34 @@ class Worker(Served):
         offsets = self.examples.offsets
         self.margins[:] = intercept[:, None] if offsets is None else intercept[:, None] + offsets
 
-    def gradient(self, coef: np.ndarray | None, intercept: np.ndarray | None) -> np.ndarray:
-        """zₖ, at the given model, or else at the cached margins."""
+    def gradient(
+        self,
+        coef: np.ndarray | None,
+        intercept: np.ndarray | None,
+        alongside: Callable[[Span], None] | None = None,
+        windows: int | None = None,
+    ) -> np.ndarray:
+        """zₖ, at the given model or else at the cached margins, in a buffer that is reused.
+
+        `alongside` is called on each piece of the rows, while that is in memory. A piece is one
+        span, or so many of its `windows`.
+        """
         self._reply.fill(0)
         gradient, loss, squares, flows = gradient_parts(self._reply, self.task.outputs, self.width)
-        losses = [
-            self.fit.add_gradient(span, coef, intercept, gradient, squares, flows)
-            for span in self.gradient_pass(coef is not None)
-        ]
+        losses = []
+        for start, stop in self.examples.spans():
+            step = windows or max(stop - start, 1)
+            for first in range(start, stop, step):
+                piece = first, min(first + step, stop)
+                losses.append(
+                    self.fit.add_gradient(piece, coef, intercept, gradient, squares, flows)
+                )
+                if alongside:
+                    alongside(piece)
         loss[0] = np.sum(losses)
         return self._reply
 
-    def judge(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+    def assess(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
         """The weight of the rows that a model gets wrong, and the held-out Σ s·loss and Σ s."""
         examples, task = self.examples, self.task
         for span in examples.spans():
@@ -133,5 +148,5 @@ class Worker(Served):
         held = examples.folds == task.fold
         weights = np.ones(held.sum()) if examples.weights is None else examples.weights[held]
         scores = np.ascontiguousarray(self.margins[:, held])
-        losses = _losses.values(task.loss, task.huber_delta, targets[held], scores)
-        return np.array([wrong, kernels().dot(weights, losses), weights.sum()])
+        losses = task.loss.values(targets[held], scores)
+        return np.array([wrong, kernels.dot(weights, losses), weights.sum()])

@@ -18,10 +18,11 @@ import numpy as np
 import pyarrow as pa
 from pyspark import BarrierTaskContext
 
+from scope_mpi._base.errors import EXIT_PAUSED, InputError, ScopeError, describe
 from scope_mpi._comm import codec
-from scope_mpi._errors import EXIT_PAUSED, InputError, ScopeError, describe
-from scope_mpi._launch import handover, rank, starter
+from scope_mpi._launch import job, starter
 from scope_mpi._launch.handover import Handover
+from scope_mpi._options import callers, spelling
 from scope_mpi.spark import _features
 from scope_mpi.spark._objective import Summary
 
@@ -58,7 +59,7 @@ def _start_mpiexec(stack: ExitStack, mpiexec: str, hosts: list[str]) -> tuple[An
     labels = ",".join(f"task{k}:{1 + (k == 0)}" for k in range(len(hosts)))
     address = "127.0.0.1" if len(set(hosts)) == 1 else hosts[0]
     command = [mpiexec, "-launcher", "manual", "-localhost", address, "-genvnone", "-hosts", labels]
-    command += ["-wdir", "/", "-n", str(len(hosts) + 1), *starter.PROGRAM]
+    command += ["-wdir", "/", "-n", str(len(hosts) + 1), *starter.PROGRAM, "spark"]
     process = stack.enter_context(starter.running(command, {}, False, stdout=subprocess.PIPE))
     lines: list[str] = []
     while not (line := process.stdout.readline().decode()).startswith("HYDRA_LAUNCH_END"):
@@ -88,7 +89,7 @@ def _train(
     index = context.partitionId()
     hosts = [task.address.rsplit(":", 1)[0] for task in context.getTaskInfos()]
     folder = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0] or None
-    rows, job = (stack.enter_context(closing(Handover(folder))) for _ in range(2))
+    rows, masters = (stack.enter_context(closing(Handover(folder))) for _ in range(2))
     own: dict[str, Any] = {}
     try:
         mpiexec = _find_hydra() if len(hosts) > 1 else None
@@ -107,13 +108,13 @@ def _train(
     if index == 0 and keywords["checkpoint"]:
         stack.enter_context(_folder_for(keywords["checkpoint"]))
     if len(hosts) == 1:
-        return rank.train(keywords, rows.path, None)
+        return job.attempt(None, job.rows_in(rows.path), keywords)
 
-    handover.append(job.file, keywords)
+    job.hand_options(masters, keywords)
     proxy, *arguments = shlex.split(everyone[0]["commands"][index])
     command = [os.path.join(os.path.dirname(str(mpiexec)), os.path.basename(proxy)), *arguments]
     output = stack.enter_context(closing(Handover(folder))).file
-    files, is_local = {0: job, index + 1: rows}, len(set(hosts)) == 1
+    files, is_local = {0: masters, index + 1: rows}, len(set(hosts)) == 1
     ours = stack.enter_context(starter.running(command, files, is_local, stdout=output))
     if index:
         ours.wait()  # task 0 learns from mpiexec how it went
@@ -122,14 +123,14 @@ def _train(
     launcher.wait(_TO_END)
     if b"no MPI library can be loaded" in said:
         return {"failure": describe(InputError(said.decode().strip().splitlines()[-1]))}
-    return starter.result_of(job, said)
+    return starter.result_of(masters, said)
 
 
 def run(
     settle: Callable[[Summary], dict[str, Any]], batches: Iterator[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     """`settle` gives `train`'s keywords, once the whole data set has been summarised."""
-    with ExitStack() as stack:
+    with ExitStack() as stack, spelling.using(callers.ESTIMATORS["spark"]):
         result = _train(stack, batches, settle)
         if result and result.get("failure", [0])[0] == EXIT_PAUSED:
             raise ScopeError(result["failure"][1])

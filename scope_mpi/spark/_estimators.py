@@ -13,14 +13,17 @@ from pyspark.ml import Estimator
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
 from pyspark.sql import DataFrame, functions, types
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._comm import codec
-from scope_mpi._errors import InputError
-from scope_mpi._launch import starter
+from scope_mpi._launch import job
 from scope_mpi._model.fitted import Fitted
-from scope_mpi._settings import Settings
+from scope_mpi._objective import losses
+from scope_mpi._objective.loss import Loss
+from scope_mpi._options import callers, spelling
+from scope_mpi._options.settings import Settings
 from scope_mpi.spark import _barrier, _features, _objective
 from scope_mpi.spark._models import ScopeClassifierModel, ScopeRegressorModel
-from scope_mpi.spark._params import Classifying, Common, Regressing
+from scope_mpi.spark._params import Classifying, Common, Regressing, spark_names
 
 _TO_REGISTER = 15.0  # seconds, after the application's start, in which executors may still come
 
@@ -72,25 +75,34 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
             raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
         return value
 
-    def _keywords(self, **own: Any) -> dict[str, Any]:
+    def _loss(self) -> Loss:
+        """By our name for it, or by MLlib's."""
+        known = losses.of_kind(self._has_classes)
+        aliases = {x.mllib.alias: x for x in known if x.mllib and x.mllib.alias}
+        by_name = aliases | {loss.name: loss for loss in known}
+        return by_name[self._choice("loss", tuple(by_name))]
+
+    def _keywords(self, loss: Loss) -> dict[str, Any]:
         strength, mix = self.getRegParam(), self.getElasticNetParam()
         if not (strength >= 0 and 0 <= mix <= 1 and self._given("numWorkers") >= 0):
             raise InputError("regParam and numWorkers must be ≥ 0, and elasticNetParam in [0, 1]")
         folder = self._given("checkpointDir")
         if folder and not os.path.isabs(folder):
             raise InputError(f"checkpointDir must be the full path of a mounted folder: {folder}")
-        keywords: dict[str, Any] = own | {
+        keywords = {
+            name: self._given(parameter)
+            for name, parameter in spark_names(self._has_classes).items()
+            if name in loss.parameters or name not in losses.PARAMETERS
+        }
+        keywords |= {  # where Spark's parameter means something else than ours
+            "loss": loss.name,
             "l1": strength * mix,
             "l2": strength * (1 - mix),
-            "fit_intercept": self.getFitIntercept(),
-            "standardize": self.getStandardization(),
-            "max_rounds": self.getMaxIter(),
-            "tol": self.getTol(),
             "seed": self.getSeed() % 2**63,
             "checkpoint": f"{folder}/scope-{uuid.uuid4().hex}/checkpoint" if folder else None,
-            "checkpoint_every": self._given("checkpointEvery"),
         }
-        Settings(**keywords)
+        with spelling.using(callers.ESTIMATORS["spark"]):
+            Settings(**keywords)
         return keywords
 
     def _rows(self, frame: DataFrame) -> DataFrame:
@@ -103,11 +115,11 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
                 columns.append(functions.col(name).cast("double").alias(role))
         return frame.select(*columns)
 
-    def _train(self, frame: DataFrame, variant: str, **own: Any) -> Fitted:
-        keywords = self._keywords(**own)
+    def _train(self, frame: DataFrame, loss: Loss, variant: str) -> Fitted:
+        keywords = self._keywords(loss)
         task = partial(_barrier.run, partial(_objective.settle, keywords, variant))
         try:
-            return starter.model_of(_run(self._rows(frame), self._given("numWorkers"), task))
+            return job.model_of(_run(self._rows(frame), self._given("numWorkers"), task))
         finally:
             if checkpoint := keywords["checkpoint"]:
                 # Ranks outlive a cancelled job by a moment, and must find no folder to write in.
@@ -121,9 +133,9 @@ class ScopeClassifier(Classifying, _Scope):
     """MLlib's `LogisticRegression`; or, with `loss="hinge"`, its `LinearSVC`."""
 
     def _fit(self, dataset: DataFrame) -> ScopeClassifierModel:
-        loss = self._choice("loss", ("logistic", "hinge", "squared-hinge"))
+        loss = self._loss()
         family = self._choice("family", ("auto", "binomial", "multinomial"))
-        fitted = self._train(dataset, family if loss == "logistic" else "auto", loss=loss)
+        fitted = self._train(dataset, loss, family if loss.has_probabilities else "auto")
         return self._copyValues(ScopeClassifierModel(fitted)._resetUid(self.uid))
 
 
@@ -131,8 +143,7 @@ class ScopeRegressor(Regressing, _Scope):
     """MLlib's `LinearRegression`. `loss` may also be huber, with `huberDelta`, or poisson."""
 
     def _fit(self, dataset: DataFrame) -> ScopeRegressorModel:
-        loss = self._choice("loss", ("squaredError", "squared", "huber", "poisson"))
+        loss = self._loss()
         solver = self._choice("solver", ("auto", "normal", "l-bfgs"))
-        delta = self._given("huberDelta") if loss == "huber" else None
-        fitted = self._train(dataset, solver, loss=loss.removesuffix("Error"), huber_delta=delta)
+        fitted = self._train(dataset, loss, solver)
         return self._copyValues(ScopeRegressorModel(fitted)._resetUid(self.uid))

@@ -6,9 +6,9 @@ import numpy as np
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame, functions, types
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._data import vectors
 from scope_mpi._data.rows import Block
-from scope_mpi._errors import InputError
 
 
 def plain(frame: DataFrame, name: str) -> Column:

@@ -14,12 +14,13 @@ from pyspark.ml.linalg import DenseMatrix, DenseVector
 from pyspark.ml.util import DefaultParamsReader, DefaultParamsWriter, MLReadable, MLWritable
 from pyspark.sql import DataFrame, functions
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._data.arrays import Arrays
 from scope_mpi._data.rows import parts_of
-from scope_mpi._errors import InputError
 from scope_mpi._model import store
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.model import Model
+from scope_mpi._objective.links import LOGIT
 from scope_mpi.spark import _features
 from scope_mpi.spark._params import Classifying, Common, Regressing
 
@@ -143,7 +144,7 @@ class ScopeClassifierModel(Classifying, _ScopeModel):
             self._given("thresholds"),
             self.numClasses == 2,
         )
-        if not self._fitted.has_probabilities:
+        if not self._fitted.loss.has_probabilities:
             return np.array([one if one is not None and is_two else 0.0])
         if each is None:
             each = [1 - one, one] if one is not None and is_two else [1.0] * self.numClasses
@@ -161,7 +162,7 @@ class ScopeClassifierModel(Classifying, _ScopeModel):
             labels = fitted.predictions(scores - handicaps)
             parts = [
                 _lists(np.vstack([-scores, scores]) if len(scores) == 1 else scores),
-                _lists(np.exp(fitted.log_probabilities(scores))),
+                _lists(LOGIT.inverse(scores)),
                 pa.array(labels if is_text else labels.astype(np.float64)),
             ]
             return pa.StructArray.from_arrays(parts, ["raw", "shares", "label"])
@@ -175,7 +176,7 @@ class ScopeClassifierModel(Classifying, _ScopeModel):
             functions.col(name),
         )
         columns = {self.getRawPredictionCol(): array_to_vector(found["raw"])}
-        if fitted.has_probabilities:
+        if fitted.loss.has_probabilities:
             columns[self.getProbabilityCol()] = array_to_vector(found["shares"])
         return self._with(scored, columns | {self.getPredictionCol(): found["label"]}).drop(name)
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi._errors import InputError
+from scope_mpi._base.errors import InputError
+from scope_mpi._objective import losses
 
 _NORMAL_SOLVER_LIMIT = 4096  # columns; beyond it, MLlib's `auto` is l-bfgs
 
@@ -57,14 +58,15 @@ def settle(keywords: dict[str, Any], variant: str, data: Summary) -> dict[str, A
     MLlib's variances are unbiased ones, except in its normal-equation solver. Its least squares
     also divides the labels by their deviation, which leaves that as a divisor of l2.
     """
-    l1, l2, is_squared = keywords["l1"], keywords["l2"], keywords["loss"] == "squared"
+    l1, l2, mllib = keywords["l1"], keywords["l2"], losses.named(keywords["loss"]).mllib
+    scales_labels = mllib is not None and mllib.scales_labels
     is_narrow = (data.width or 0) <= _NORMAL_SOLVER_LIMIT
-    is_biased = is_squared and (variant == "normal" or (variant == "auto" and is_narrow))
+    is_biased = scales_labels and (variant == "normal" or (variant == "auto" and is_narrow))
     room = data.weight**2 - data.squared_weight
     factor = data.weight**2 / room if room > 0 and not is_biased else 1.0
     if keywords["standardize"]:
         l1, l2 = l1 * math.sqrt(factor), l2 * factor
-    if is_squared and data.spread > 0:
+    if scales_labels and data.spread > 0:
         l2 /= math.sqrt(factor * data.spread / data.weight)
     if variant == "multinomial" and data.highest - data.lowest == 1:
         l2 /= 2  # MLlib then fits w/2 and −w/2

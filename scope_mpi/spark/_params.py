@@ -1,10 +1,29 @@
-"""The parameters, with MLlib's names."""
+"""The parameters, with MLlib's names. An option with a `spark` name becomes one by itself."""
 
 from collections.abc import Callable
 from typing import Any
 
 from pyspark.ml.param import Param, Params, shared
 from pyspark.ml.param import TypeConverters as Types
+
+from scope_mpi._objective import losses
+from scope_mpi._options.settings import OPTIONS
+
+_CONVERTERS = {bool: Types.toBoolean, float: Types.toFloat, int: Types.toInt, str: Types.toString}
+_MLLIB_DEFAULTS = {"regParam": 0.0, "standardization": True}
+
+
+def spark_names(has_classes: bool) -> dict[str, str]:
+    """The parameter of each option that the classifier, or the regressor, has."""
+    return {name: x.spark for name, x in OPTIONS.items() if x.spark and x.suits(has_classes)}
+
+
+def _defaults(has_classes: bool) -> dict[str, Any]:
+    loss = losses.of_kind(has_classes)[0]
+    ours = {name: x.default for name, x in OPTIONS.items()} | losses.PARAMETERS
+    ours["loss"] = (loss.mllib and loss.mllib.alias) or loss.name
+    named = {spark: ours[name] for name, spark in spark_names(has_classes).items()}
+    return {name: x for name, x in named.items() if x is not None} | _MLLIB_DEFAULTS
 
 
 def _param(name: str, meaning: str, converter: Callable[[Any], Any]) -> Any:
@@ -24,6 +43,8 @@ class Common(
     shared.HasTol,
     shared.HasSeed,
 ):
+    _has_classes: bool
+
     loss = _param("loss", "the loss function", Types.toString)
     offsetCol = _param("offsetCol", "a column that is added to the scores", Types.toString)
     numWorkers = _param(
@@ -36,12 +57,10 @@ class Common(
         "a folder that all executors have mounted, from which a retry goes on",
         Types.toString,
     )
-    checkpointEvery = _param("checkpointEvery", "seconds between checkpoints", Types.toFloat)
 
     def __init__(self, **values: Any) -> None:
         super().__init__()
-        self._setDefault(regParam=0.0, maxIter=500, tol=1e-6, seed=0)
-        self._setDefault(numWorkers=0, checkpointEvery=60.0, **self._own_defaults())
+        self._setDefault(numWorkers=0, **_defaults(self._has_classes), **self._own_defaults())
         self.setParams(**values)
 
     def _own_defaults(self) -> dict[str, Any]:
@@ -59,6 +78,8 @@ class Common(
 
 
 class Classifying(Common, shared.HasRawPredictionCol, shared.HasProbabilityCol):
+    _has_classes = True
+
     family = _param("family", "auto, binomial or multinomial", Types.toString)
     threshold = _param(
         "threshold",
@@ -70,11 +91,12 @@ class Classifying(Common, shared.HasRawPredictionCol, shared.HasProbabilityCol):
     )
 
     def _own_defaults(self) -> dict[str, Any]:
-        return {"loss": "logistic", "family": "auto"}
+        return {"family": "auto"}
 
 
 class Regressing(Common):
-    huberDelta = _param("huberDelta", "where the huber loss turns linear", Types.toFloat)
+    _has_classes = False
+
     solver = _param(
         "solver",
         "auto, normal or l-bfgs: whose deviations to use, as MLlib's differ",
@@ -82,7 +104,7 @@ class Regressing(Common):
     )
 
     def _own_defaults(self) -> dict[str, Any]:
-        return {"loss": "squaredError", "solver": "auto", "huberDelta": 1.0}
+        return {"solver": "auto"}
 
 
 def _add_accessors(kind: type, name: str) -> None:
@@ -92,7 +114,16 @@ def _add_accessors(kind: type, name: str) -> None:
         setattr(kind, f"get{title}", lambda self: self.getOrDefault(name))
 
 
-for _kind in (Classifying, Regressing):
-    for _name in dir(_kind):
-        if isinstance(getattr(_kind, _name), Param):
-            _add_accessors(_kind, _name)
+def _complete(kind: type[Common]) -> None:
+    for name, spark in spark_names(kind._has_classes).items():
+        if not hasattr(kind, spark):
+            declared = OPTIONS[name]
+            converter = _CONVERTERS[declared.kind.plain_type]
+            setattr(kind, spark, _param(spark, declared.help, converter))
+    for name in dir(kind):
+        if isinstance(getattr(kind, name), Param):
+            _add_accessors(kind, name)
+
+
+_complete(Classifying)
+_complete(Regressing)

@@ -4,7 +4,8 @@ import sys
 
 from scope_mpi.__main__ import main
 from scope_mpi._comm.launch import launcher_rank
-from scope_mpi._solver import auto, auto_worker
+from scope_mpi._solver.methods.auto.method import AutoMethod
+from scope_mpi._solver.methods.auto.worker import AutoWorker
 
 
 def fail(*arguments):
@@ -12,5 +13,5 @@ def fail(*arguments):
 
 
 if launcher_rank() == int(sys.argv.pop(1)):
-    auto.AutoMethod.update = auto_worker.AutoWorker.local_update = fail
+    AutoMethod.update = AutoWorker.local_update = fail
 sys.exit(main())

@@ -5,19 +5,19 @@ import time
 import numpy as np
 from mpi4py import MPI
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._comm import launch
 from scope_mpi._comm.team import Served
-from scope_mpi._errors import InputError
 
 
 class Endless(Served):
-    def __init__(self, seat):
-        self.seat = seat
+    def __init__(self, context):
+        self.context = context
 
     def work(self):
-        while self.seat.index < self.seat.count - 1:
+        while self.context.index < self.context.count - 1:
             time.sleep(0.01)
-            self.seat.tick()
+            self.context.tick()
         raise InputError("the last Worker failed")
 
 

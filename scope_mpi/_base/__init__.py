@@ -1,0 +1,1 @@
+"""What every layer may use: errors, files, and the process itself. Nothing here is about SCOPE."""

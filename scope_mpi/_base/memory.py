@@ -1,0 +1,79 @@
+"""This process's memory: what it may still take, and the most that it has held."""
+
+import resource
+import socket
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from scope_mpi._base.message import Message
+
+
+def _fields(path: str) -> dict[str, int]:
+    """The sizes in a /proc file, in bytes; none where there is no /proc."""
+    with suppress(OSError):
+        lines = [line.split() for line in Path(path).read_text().splitlines()]
+        return {words[0][:-1]: int(words[1]) << 10 for words in lines if words[2:] == ["kB"]}
+    return {}
+
+
+def _cgroup_room() -> float:
+    """What the tightest control group above this process, such as a Slurm job's, has left."""
+    room = float("inf")
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if controllers not in ("", "memory"):
+                continue
+            limit, used = ("limit_in_bytes", "total_rss") if controllers else ("max", "anon")
+            group = Path("/sys/fs/cgroup", controllers, name.lstrip("/"))
+            for folder in (group, *group.parents):
+                with suppress(OSError, ValueError, KeyError):
+                    usage = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                    room = min(
+                        room, int((folder / f"memory.{limit}").read_text()) - int(usage[used])
+                    )
+    return room
+
+
+@dataclass(frozen=True)
+class Room(Message):
+    host: str
+    on_host: float
+    """The bytes that the host has free."""
+    own: float
+    """The bytes that this process may add."""
+
+
+def available() -> Room:
+    status, own = _fields("/proc/self/status"), float("inf")
+    for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            own = min(own, limit - status.get(used, 0))
+    free = _fields("/proc/meminfo").get("MemAvailable", float("inf"))
+    return Room(socket.gethostname(), min(free, _cgroup_room()), own)
+
+
+def peak() -> int:
+    """This process's largest resident size. On Linux, `ru_maxrss` can be the parent's."""
+    usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return _fields("/proc/self/status").get(
+        "VmHWM", usage if sys.platform == "darwin" else usage << 10
+    )
+
+
+def size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+
+
+def prefer_huge_pages() -> None:
+    """Have the solver's vectors of a megabyte or two land on huge pages, which fault far less.
+
+    NumPy asks for them only for large arrays. Once freed, those are the top of the heap.
+    """
+    with suppress(MemoryError):
+        [np.empty(30 << 20, np.uint8) for _ in range(2)]

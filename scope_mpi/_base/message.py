@@ -1,0 +1,5 @@
+"""The marker of what may travel."""
+
+
+class Message:
+    """Marks a dataclass that may travel between ranks."""

@@ -1,0 +1,113 @@
+"""CSV and TSV: the rows. `dialect.py` finds out how a file is written."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from scope_mpi._data.formats import text
+from scope_mpi._data.formats.compression import TextStream
+from scope_mpi._data.formats.tables import dialect
+from scope_mpi._data.formats.tables.frames import Frame, head_of
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.source import Head, Reading, Source
+from scope_mpi._kernels import tables as kernels
+
+pa.enable_signal_handlers(False)  # a signal pauses the run, and must not cancel a read
+
+
+@dataclass(frozen=True)
+class _Records(text.Lines):
+    """Rows whose quoted cells may hold line breaks."""
+
+    delimiter: str = ","
+
+    def whole(self, data: bytes) -> int:
+        if b'"' not in data:
+            return super().whole(data)
+        return kernels.records(data, ord(self.delimiter), False)[1]
+
+    def boundary(self, file: TextStream, position: int) -> int:
+        """Far into a file, only a quote that ends a cell shows for sure what is inside quotes."""
+        window = kernels.LONGEST_CELL
+        if position - self.start <= window:
+            file.seek(self.start)
+            return self.start + self.whole(file.read(position - self.start))
+        line = super().boundary(file, position)
+        file.seek(line)
+        data, edges = file.read(3 * window), re.escape(self.delimiter.encode()) + rb"\r\n"
+        closing = re.compile(rb'[^"%s](?:"")*"(?=[%s])' % (edges, edges))
+        found = closing.search(data, 0, window) if b'"' in data else None
+        if found is None:
+            return line
+        rest = b"x" + data[found.end() :]
+        ends = kernels.records(rest, ord(self.delimiter), True)[0][1]
+        return line + found.end() + int(ends[0])
+
+
+def survey(path: str, options: ReadOptions) -> Source:
+    return Source(path, "csv", text.work(path), head=dialect.find(path, options))
+
+
+def _records(data: bytes, head: Head) -> np.ndarray:
+    """Less blank ones, and the header where files were joined."""
+    found, header = kernels.records(data, ord(head.delimiter), True)[0], head.line.encode("latin-1")
+    if header and header in data:
+        lines = (data[start:end].removeprefix(dialect.BOM) for start, end in found[:2].T.tolist())
+        found = found[:, [line != header for line in lines]]
+    return found
+
+
+def _frame(chunk: text.Chunk, data: bytes, head: Head, positions: list[int]) -> Frame | None:
+    starts, ends, cells, filled = _records(data, head)
+    if not len(starts):
+        return None
+    count, delimiter = len(head.names) - len(head.constants), head.delimiter.encode()
+    named = max(k for k in range(count) if head.names[k]) + 1
+    bad = (cells < named) | (filled > count)
+    outside = data[: starts[0]] + data[ends[-1] :]
+    has_blanks = (starts[1:] - ends[:-1] > 2).any() or outside.strip(b"\r\n")
+    if has_blanks or (cells != count).any():  # pyarrow is to see these records, and whole
+        lines = [data[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
+        for k in np.flatnonzero(cells != count).tolist():
+            line, extra = (b"", 1 - count) if bad[k] else (lines[k], cells[k] - count)
+            line = line.rsplit(delimiter, extra)[0] if extra > 0 else line + delimiter * -extra
+            lines[k] = line or b'""'
+        data = b"\n".join(lines)
+    names = [str(k) for k in range(count)]
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(b"\n" + data + b"\n"),
+        pyarrow.csv.ReadOptions(use_threads=False, block_size=len(data) + 8, column_names=names),
+        pyarrow.csv.ParseOptions(delimiter=head.delimiter, newlines_in_values=True),
+        pyarrow.csv.ConvertOptions(
+            include_columns=[names[k] for k in positions],
+            column_types={names[k]: pa.binary() for k in positions},
+        ),
+    )
+    assert table.num_rows == len(starts)
+
+    def locate(row: int) -> str:
+        return chunk.place(lambda again: int(_records(again, head)[0, row]))
+
+    def cause(row: int) -> str:
+        if cells[row] < 0:
+            return "a quote opens a cell, and none closes it"
+        return f"the row has {cells[row]} cell(s), but the table has {count} columns"
+
+    columns = {
+        k: column.combine_chunks() for k, column in zip(positions, table.columns, strict=True)
+    }
+    return Frame(len(starts), columns, locate, (bad, cause))
+
+
+def frames(
+    source: Source, positions: list[int], start: int, stop: int, reading: Reading
+) -> Iterator[Frame]:
+    head, unit = head_of(source), text.bytes_a_value(source.path)
+    rows = _Records(head.start, head.delimiter)
+    for chunk, data in text.chunks(source.path, start * unit, stop * unit, rows, reading.tick):
+        if frame := _frame(chunk, data, head, positions):
+            yield frame

@@ -1,0 +1,91 @@
+"""The options for reading input. They are checked where a caller gives them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from scope_mpi._base.message import Message
+from scope_mpi._data.schema import Schema
+from scope_mpi._options.kinds import Choice, Delimiter, Kind, Name, Names, Number, Switch, Whole
+from scope_mpi._options.option import Group, option, options_of
+
+_INPUT = Group("input", "A model, and shards, remember how their input was read.")
+_TABLES = Group("tables", "NAMES are separated by commas.")
+
+
+def _option(default: Any, kind: Kind, help: str, group: Group, **more: Any) -> Any:
+    """A checkpoint has a hash of the rows as they were read, so it needs none of these."""
+    return option(default, kind, help, group, in_checkpoint=False, **more)
+
+
+@dataclass(frozen=True)
+class ReadOptions(Message):
+    skip_bad_rows: bool = _option(
+        False, Switch(), "skip and count them, instead of stopping", _INPUT
+    )
+    positive_above: float | None = _option(
+        None, Number(signed=True), "make the label 1 if it is > X, else 0", _INPUT
+    )
+    hash_bits: int | None = _option(
+        None, Whole(1, 30), "hash categories, or LIBSVM indices, into 2^N columns", _INPUT
+    )
+    index_base: int | None = _option(
+        None,
+        Whole(0, 1),
+        "the first LIBSVM index (default: 1, unless index 0 appears)",
+        _INPUT,
+        metavar="0|1",
+    )
+    dtype: str | None = _option(
+        None,
+        Choice("float32", "float64"),
+        "how values are held (default: float32 for LIBSVM, float64 for tables, or as stored)",
+        _INPUT,
+    )
+    memory_map: str = _option(
+        "auto",
+        Choice("auto", "always", "never"),
+        "leave shards on disk; auto does where they don't fit in memory",
+        _INPUT,
+    )
+
+    label: str | None = _option(
+        None, Name(), "the column to predict (default: label, y or target)", _TABLES
+    )
+    weight: str | None = _option(None, Name(), "the column of the rows' weights", _TABLES)
+    offset: str | None = _option(None, Name(), "a column that is added to the scores", _TABLES)
+    id: str | None = _option(None, Name(), "a column that predict copies to its output", _TABLES)
+    features: Sequence[str] = _option(
+        (), Names(), "the columns to learn from (default: all the others)", _TABLES
+    )
+    categorical: Sequence[str] = _option(
+        (), Names(), "columns whose numbers are categories; words always are", _TABLES
+    )
+    ignore: Sequence[str] = _option((), Names(), "columns to leave out", _TABLES)
+    missing: str | None = _option(
+        None,
+        Choice("error", "skip", "mean"),
+        "what a missing number does: stop, skip its row, or become the mean (default: error)",
+        _TABLES,
+    )
+    """`inspect` also uses `count`, which leaves a 0 and is never trained on."""
+    delimiter: str | None = _option(
+        None, Delimiter(), "what separates cells (default: told from the file)", _TABLES
+    )
+    decimal: str | None = _option(
+        None, Choice(".", ","), "the decimal mark (default: told from the file)", _TABLES
+    )
+    no_header: bool = _option(
+        False, Switch(), "the first row is data; columns are 1, 2, …", _TABLES
+    )
+
+    purpose: str = "fit"
+    """`fit` needs labels, `store` takes them and the ids if they are there, and `predict` takes
+    only the ids, and keeps a skipped row in its place."""
+    fingerprint: bool = False
+    schema: Schema | None = None
+    doubtful: Sequence[str] = ()
+    """Columns that were taken for categories on so few words that a number there is suspect."""
+
+
+READ_OPTIONS = options_of(ReadOptions)

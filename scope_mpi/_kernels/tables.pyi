@@ -1,0 +1,6 @@
+from numpy import ndarray
+
+LONGEST_CELL: int
+
+def records(data: bytes, delimiter: int, is_last: bool) -> tuple[ndarray, int]: ...
+def hash_words(data: ndarray, offsets: ndarray, seed: int) -> ndarray: ...

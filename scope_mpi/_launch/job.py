@@ -1,0 +1,48 @@
+"""An estimator's training as plain data, so that it can pass between processes."""
+
+import warnings
+from typing import Any
+
+from scope_mpi._base.errors import ConvergenceWarning, describe, rebuild
+from scope_mpi._comm import codec
+from scope_mpi._data.arrays import Arrays, Pieces
+from scope_mpi._launch import handover
+from scope_mpi._launch.handover import Handover
+from scope_mpi._model.fitted import Fitted
+from scope_mpi._run import in_memory
+
+
+def hand_options(file: Handover, options: dict[str, Any]) -> None:
+    """JSON's keys can only be text, so a dict goes as its pairs."""
+    pairs = {name: list(x.items()) for name, x in options.items() if isinstance(x, dict)}
+    codec.append(file.file, [{name: x for name, x in options.items() if name not in pairs}, pairs])
+
+
+def options_in(path: str) -> dict[str, Any]:
+    plain, pairs = handover.read(path, copies=True)[0]
+    return plain | {name: dict(each) for name, each in pairs.items()}
+
+
+def rows_in(path: str) -> tuple[Pieces, None]:
+    blocks = handover.read(path, copies=False)
+    return Pieces(Arrays("", tuple(shape), *rest) for shape, *rest in blocks), None
+
+
+def attempt(comm: Any, rows: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:
+    """The model and the warnings, or the failure."""
+    try:
+        trained, notes = in_memory.train(comm, rows, options)
+    except Exception as error:
+        return {"failure": describe(error)}
+    return {"trained": trained, "notes": notes}
+
+
+def model_of(result: dict[str, Any], convergence: type[Warning] = ConvergenceWarning) -> Fitted:
+    """Raise or warn here as the ranks did."""
+    if "failure" in result:
+        raise rebuild(*result["failure"])
+    for note in result["notes"]:
+        warnings.warn(note, stacklevel=4)
+    if shortfall := result["trained"].shortfall:
+        warnings.warn(shortfall, convergence, stacklevel=4)
+    return result["trained"].model

@@ -1,0 +1,142 @@
+"""The losses. `loss.py` says what each fact means."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._objective.links import IDENTITY, LOG, LOGIT
+from scope_mpi._objective.loss import LabelRange, Loss, Means, Mllib
+
+_NEARLY_ONE = 1 - 1e-15  # a mean of ±1 has no finite log-odds
+_LEAST_VARIANCE = 1e-8  # of the ±1 targets: a very rare class must not make steps endless
+_NO_SMOOTHING = 1e-300  # the kernels divide by it, and their hinge is then the true one
+
+
+class Logistic(Loss):
+    name = "logistic"
+    has_classes = True
+    link = LOGIT
+    labels = None
+    smoothness = 0.25
+    liblinear = "L2R_LR"
+    mllib = Mllib("LogisticRegressionModel")
+
+    @property
+    def multiclass(self) -> Loss:
+        return Softmax()
+
+    def best_constant(self, means: Means) -> np.ndarray:
+        mean = min(max(means.target, -_NEARLY_ONE), _NEARLY_ONE)
+        return np.array([2 * math.atanh(mean) - means.offset])
+
+    def typical_curvature(self, means: Means, has_intercept: bool) -> float:
+        mean = means.target if has_intercept else 0.0
+        return max(1 - mean * mean, _LEAST_VARIANCE) / 4
+
+
+class Softmax(Logistic):
+    """No user asks for it by name: it is what `Logistic` becomes beyond two classes."""
+
+    name = "softmax"
+    smoothness = 0.5
+
+    def best_constant(self, means: Means) -> np.ndarray:
+        return np.log(means.class_shares) - np.log(means.class_shares).mean()
+
+    def typical_curvature(self, means: Means, has_intercept: bool) -> float:
+        return 1 / len(means.class_shares)
+
+    def lacks_class(self, means: Means) -> bool:
+        return not means.class_shares.all()
+
+
+class Hinge(Loss):
+    name = "hinge"
+    has_classes = needs_smoothing = is_flat_past_margin = True
+    link = IDENTITY
+    labels = None
+    smoothness = math.inf
+    kernel_parameter = _NO_SMOOTHING
+    liblinear = "L2R_L1LOSS_SVC_DUAL"
+    mllib = Mllib("LinearSVCModel")
+
+
+class SquaredHinge(Loss):
+    name = "squared-hinge"
+    has_classes = is_flat_past_margin = True
+    link = IDENTITY
+    labels = None
+    smoothness = 2.0
+    liblinear = "L2R_L2LOSS_SVC"
+    mllib = Mllib("LinearSVCModel")
+
+
+class Squared(Loss):
+    name = "squared"
+    link = IDENTITY
+    labels = None
+    smoothness = 1.0
+    liblinear = "L2R_L2LOSS_SVR"
+    mllib = Mllib("LinearRegressionModel", alias="squaredError", scales_labels=True)
+
+
+@dataclass(frozen=True)
+class Huber(Loss):
+    huber_delta: float = 1.0
+
+    name = "huber"
+    link = IDENTITY
+    labels = None
+    smoothness = 1.0
+    liblinear = "L2R_L2LOSS_SVR"
+    mllib = Mllib("LinearRegressionModel")
+
+    @property
+    def kernel_parameter(self) -> float:
+        return self.huber_delta
+
+
+class Poisson(Loss):
+    name = "poisson"
+    link = LOG
+    labels = LabelRange(lambda labels: labels < 0, "≥ 0")
+    smoothness = math.inf
+    liblinear = None
+    mllib = Mllib("GeneralizedLinearRegressionModel", {"family": "poisson"})
+
+    def best_constant(self, means: Means) -> np.ndarray:
+        has_rate = means.target > 0 and 0 < means.exposure < math.inf
+        return np.array([math.log(means.target / means.exposure) if has_rate else 0.0])
+
+    def typical_curvature(self, means: Means, has_intercept: bool) -> float:
+        return means.target or 1.0
+
+    def why_unbounded(self, means: Means) -> str | None:
+        if means.target == 0:
+            return "every count is 0, so the Poisson intercept has no optimum"
+        return None
+
+
+ALL: tuple[Loss, ...] = (Logistic(), Hinge(), SquaredHinge(), Squared(), Huber(), Poisson())
+"""With their parameters at the defaults. The first of each kind is that kind's default."""
+PARAMETERS = {name: default for loss in ALL for name, default in loss.parameters.items()}
+
+
+def of_kind(has_classes: bool) -> list[Loss]:
+    return [loss for loss in ALL if loss.has_classes == has_classes]
+
+
+def named(name: str, values: Mapping[str, Any] | None = None) -> Loss:
+    """It takes its own parameters from `values`. One that is absent or None has its default."""
+    for loss in ALL:
+        if loss.name == name:
+            given = {key: (values or {}).get(key) for key in loss.parameters}
+            return dataclasses.replace(
+                loss, **{key: float(x) for key, x in given.items() if x is not None}
+            )
+    raise InputError(f"the loss {name!r} is not one that this scope_mpi knows")

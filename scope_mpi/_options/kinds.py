@@ -1,0 +1,204 @@
+"""The kinds of value that options take: how each is read from a command line, and checked."""
+
+import csv
+import math
+import numbers
+import os
+import re
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._options import spelling
+from scope_mpi._options.durations import parse_duration
+
+MAX_PATH = 1000
+
+
+def _refuse(name: str, wanted: str, value: Any) -> NoReturn:
+    raise InputError(f"{spelling.of(name)} must be {wanted}, not {value!r}")
+
+
+class Kind(ABC):
+    metavar = "X"
+    plain_type: type = str
+    """For a caller whose parameters have types, as Spark's do."""
+
+    def from_text(self, name: str, text: str) -> Any:
+        """Text that it can't read may stay text, for `checked` to refuse."""
+        return text
+
+    @abstractmethod
+    def checked(self, name: str, value: Any) -> Any:
+        """The value in its one plain form, which `checked` accepts again."""
+
+
+class Switch(Kind):
+    """On the command line it takes no value, and turns its default round."""
+
+    plain_type = bool
+
+    def checked(self, name: str, value: Any) -> bool:
+        return bool(value)
+
+
+@dataclass(frozen=True)
+class Number(Kind):
+    positive: bool = False
+    signed: bool = False
+
+    plain_type = float
+
+    def from_text(self, name: str, text: str) -> Any:
+        with suppress(ValueError):
+            return float(text)
+        return text
+
+    def checked(self, name: str, value: Any) -> float:
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        is_finite = is_number and -math.inf < value < math.inf
+        if not (is_finite and (self.signed or (value > 0 if self.positive else value >= 0))):
+            sign = "" if self.signed else " > 0" if self.positive else " ≥ 0"
+            _refuse(name, f"a finite number{sign}", value)
+        return float(value)
+
+
+@dataclass(frozen=True)
+class Whole(Kind):
+    lowest: int = 0
+    highest: int | None = None
+
+    metavar = "N"
+    plain_type = int
+
+    def from_text(self, name: str, text: str) -> Any:
+        with suppress(ValueError):
+            return int(text)
+        return text
+
+    def checked(self, name: str, value: Any) -> int:
+        is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+        if not (is_whole and self.lowest <= value <= (self.highest or 2**63 - 1)):
+            floor = "> 0" if self.lowest == 1 else f"≥ {self.lowest}"
+            ends = f"from {self.lowest} to {self.highest}" if self.highest else floor
+            _refuse(name, f"a whole number {ends}", value)
+        return int(value)
+
+
+class Choice(Kind):
+    def __init__(self, *choices: str) -> None:
+        self.choices, self.metavar = choices, "|".join(choices)
+
+    def checked(self, name: str, value: Any) -> str:
+        if value not in self.choices:
+            shown = (choice if choice[0].isalnum() else repr(choice) for choice in self.choices)
+            _refuse(name, f"one of {', '.join(shown)}", value)
+        return str(self.choices[self.choices.index(value)])
+
+
+@dataclass(frozen=True)
+class Numbers(Kind):
+    """One number or several, kept as a tuple."""
+
+    each: Number
+
+    metavar = "X[,X…]"
+    plain_type = float
+
+    def from_text(self, name: str, text: str) -> Any:
+        values = [self.each.from_text(name, word) for word in text.split(",")]
+        if re.fullmatch(r"\d+,0\d+", text):
+            raise InputError(
+                f"{spelling.of(name)} {text} looks like a decimal comma. "
+                f"Write a point; or, for a list, {values[0]},{values[1]}"
+            )
+        return values
+
+    def checked(self, name: str, value: Any) -> tuple[float, ...]:
+        values = tuple(value) if np.ndim(value) == 1 else (value,)
+        if not 1 <= len(values) <= MAX_PATH:
+            raise InputError(f"{spelling.of(name)} takes from 1 to {MAX_PATH} values")
+        return tuple(self.each.checked(name, each) for each in values)
+
+
+class ClassWeights(Kind):
+    metavar = "balanced|LABEL=W,…"
+
+    def from_text(self, name: str, text: str) -> Any:
+        with suppress(ValueError):
+            pairs = (pair.rsplit("=", 1) for pair in text.split(","))
+            return {label.strip(): float(weight) for label, weight in pairs}
+        return text
+
+    def checked(self, name: str, value: Any) -> str | dict[Any, float]:
+        if isinstance(value, dict):
+            return {label: Number().checked(name, weight) for label, weight in value.items()}
+        if not (isinstance(value, str) and value == "balanced"):
+            each = "LABEL=W,…" if spelling.is_command() else "a dict from labels to weights"
+            _refuse(name, f"balanced, or {each}", value)
+        return value
+
+
+@dataclass(frozen=True)
+class Duration(Kind):
+    """Kept as seconds."""
+
+    positive: bool = True
+
+    metavar = "DURATION"
+    plain_type = float
+
+    def checked(self, name: str, value: Any) -> float:
+        seconds = parse_duration(value) if isinstance(value, str) else value
+        if seconds is None:
+            _refuse(name, "seconds, or a duration such as 90s, 30m, 2h or 1:30:00", value)
+        return Number(self.positive).checked(name, seconds)
+
+
+class FilePath(Kind):
+    metavar = "PATH"
+
+    def checked(self, name: str, value: Any) -> str:
+        if not isinstance(value, str | bytes | os.PathLike):
+            _refuse(name, "a path", value)
+        return os.fsdecode(value)
+
+
+class Name(Kind):
+    """Of a table's column."""
+
+    metavar = "NAME"
+
+    def checked(self, name: str, value: Any) -> str:
+        if not isinstance(value, str):
+            _refuse(name, "a column's name", value)
+        return value
+
+
+class Names(Kind):
+    """On the command line it may be repeated."""
+
+    metavar = "NAMES"
+
+    def from_text(self, name: str, text: str) -> list[str]:
+        return [word.strip() for word in next(csv.reader([text], skipinitialspace=True)) if word]
+
+    def checked(self, name: str, value: Any) -> list[str]:
+        return [Name().checked(name, each) for each in value]
+
+
+class Delimiter(Kind):
+    metavar = "SIGN"
+
+    def from_text(self, name: str, text: str) -> str:
+        return "\t" if text.lower() in ("tab", "\\t") else text
+
+    def checked(self, name: str, value: Any) -> str:
+        is_one = isinstance(value, str) and len(value) == 1 and value.isascii()
+        if not is_one or value.isalnum() or value in '"\r\n.':
+            _refuse(name, "tab, or one sign such as ; or |", value)
+        return value

@@ -1,0 +1,1 @@
+"""A training run: its path of penalties, its checkpoint, its pauses and its log."""

@@ -1,0 +1,164 @@
+"""The checkpoint: how far each solve of a run has come, in terms that no number of ranks alters."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from time import monotonic
+from typing import Any
+
+import h5py
+
+from scope_mpi._base import hdf5
+from scope_mpi._base.errors import InputError
+from scope_mpi._base.files import clear_leftovers
+from scope_mpi._data.loading import Dataset
+from scope_mpi._options import spelling
+from scope_mpi._options.callers import COMMAND
+from scope_mpi._options.kinds import Switch
+from scope_mpi._options.settings import OPTIONS, Settings
+from scope_mpi._run.path import Journal, Outcome
+from scope_mpi._solver.problem import Point
+from scope_mpi._solver.stopping import Reason
+
+CHECKPOINT_VERSION = 1
+_PAUSED = "paused"  # the status of a solve that has not ended
+_PATH_LENGTH = "the number of penalties"
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        value = sorted(f"{key}={x}" for key, x in value.items())
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value)) or "not given"
+    return "not given" if value is None or value is False else "on" if value is True else str(value)
+
+
+def _recorded(settings: Settings, name: str) -> str:
+    """What a checkpoint must match of one option, as the command line would have it."""
+    declared = OPTIONS[name]
+    if callable(declared.in_checkpoint):
+        return _shown(declared.in_checkpoint(settings))
+    value = getattr(settings, name)
+    return _shown(value != declared.default if isinstance(declared.kind, Switch) else value)
+
+
+def _matched() -> list[str]:
+    return [name for name, declared in OPTIONS.items() if declared.in_checkpoint]
+
+
+def _objective(settings: Settings) -> dict[str, str]:
+    """All that decides which optimum a run is after, by the flag that sets it."""
+    found = {COMMAND.of(name): _recorded(settings, name) for name in _matched()}
+    return found | {_PATH_LENGTH: str(len(settings.penalties(1)))}
+
+
+def _differences(theirs: dict[str, str], settings: Settings) -> Iterator[tuple[str, str, str]]:
+    """What it is called, what it was, and what it is. One that `theirs` lacks had its default."""
+    for name in _matched():
+        declared, ours = OPTIONS[name], _recorded(settings, name)
+        then = theirs.get(COMMAND.of(name)) or _recorded(settings.with_default(name), name)
+        if then != ours and isinstance(declared.kind, Switch) and not spelling.is_command():
+            then, ours = str(not getattr(settings, name)), str(getattr(settings, name))
+        if then != ours:
+            yield spelling.of(name), then, ours
+    if theirs[_PATH_LENGTH] != (length := str(len(settings.penalties(1)))):
+        yield _PATH_LENGTH, theirs[_PATH_LENGTH], length
+
+
+def _stored_reason(solve: dict[str, Any], stored: str | None) -> Reason | None:
+    """A file with no reasons has the status, which tells all but why a solve stalled."""
+    if stored is None and solve["status"] == Reason.MAX_ROUNDS.status:
+        return Reason.MAX_ROUNDS if solve["rounds"] >= solve["max_rounds"] else Reason.NO_PROGRESS
+    return None if solve["status"] == _PAUSED else Reason(stored or solve["status"])
+
+
+class Checkpoint(Journal):
+    """Making one reads the file, if there is one, and refuses it if it has another objective."""
+
+    def __init__(self, path: str, settings: Settings) -> None:
+        super().__init__()
+        self.path, self._settings = path, settings
+        self._objective = _objective(settings)
+        self._data: dict[str, str] = {}
+        self._saved_at, self._is_saved = monotonic(), True
+        self.is_resumed = os.path.lexists(path)
+        self.seconds_to_save = 0.0
+        if self.is_resumed:
+            for name, then, now in _differences(self._read(), settings):
+                self._refuse(f"another objective: {name} was {then}, and is {now}")
+
+    def _refuse(self, difference: str) -> None:
+        raise InputError(
+            f"the checkpoint {self.path} is from {difference}. Delete it to start afresh, or give "
+            f"another {spelling.of('checkpoint')}{spelling.if_command(' or --out')}"
+        )
+
+    def check_data(self, data: Dataset) -> None:
+        theirs, layout = self._data, data.layout
+        sizes = {"rows": f"{layout.rows:,}", "columns": f"{layout.width:,}", "type": layout.dtype}
+        self._data = sizes | data.fingerprint
+        for name, ours in self._data.items() if self.is_resumed else ():
+            if theirs[name] != ours and name in sizes:
+                self._refuse(f"other data ({name}: {theirs[name]} then, {ours} now)")
+            if theirs[name] != ours and (self._settings.cv or not name.startswith("order")):
+                self._refuse(f"other data: there is a difference in the {name}")
+
+    def record(self, number: int, outcome: Outcome) -> None:
+        super().record(number, outcome)
+        self._is_saved = False
+        if monotonic() - self._saved_at >= self._settings.checkpoint_every:
+            self.save()
+
+    def save(self) -> None:
+        if self._is_saved:
+            return
+        began = monotonic()
+        with hdf5.writing(self.path) as file:
+            file.attrs.update(format_version=CHECKPOINT_VERSION, kind="checkpoint")
+            solves, reasons = [], {}
+            for number, outcome in sorted(self.outcomes.items()):
+                fields = vars(outcome) | {"point": None, "number": number}
+                del fields["reason"]  # kept apart, so that earlier releases can read the file
+                if reason := outcome.reason:
+                    reasons[number] = reason.value
+                solves.append(fields | {"status": reason.status if reason else _PAUSED})
+                if point := outcome.point:
+                    coef = self.to_input(point.coef)
+                    file.create_dataset(f"{number}/coef", data=coef, fletcher32=True)
+                    file[f"{number}/intercept"] = point.intercept
+            state = {"objective": self._objective, "data": self._data, "solves": solves}
+            file["state"] = json.dumps(
+                state | {"reasons": reasons}, default=lambda number: number.item()
+            )
+        self._saved_at, self._is_saved = monotonic(), True
+        self.seconds_to_save = self._saved_at - began
+
+    def _read(self) -> dict[str, str]:
+        try:
+            with hdf5.reading(self.path) as file:
+                if hdf5.attribute(file, "kind") != "checkpoint":
+                    raise InputError(f"{self.path} is not a checkpoint")
+                hdf5.check_version(file, self.path, CHECKPOINT_VERSION)
+                state = json.loads(file["state"][()])
+                for solve in state["solves"]:
+                    number = solve.pop("number")
+                    reason = _stored_reason(solve, state.get("reasons", {}).get(str(number)))
+                    del solve["status"]
+                    solve["point"] = _point(file.get(str(number)))
+                    self.resumed[number] = Outcome(reason=reason, **solve)
+                self._data = state["data"]
+                return state["objective"]
+        except InputError as error:
+            cure = f"move it away or give another {spelling.of('checkpoint')}"
+            raise InputError(f"{error}. To start afresh, {cure}") from None
+
+    def remove(self) -> None:
+        self._is_saved = True
+        with suppress(FileNotFoundError):
+            os.remove(self.path)
+        clear_leftovers(self.path)
+
+
+def _point(group: h5py.Group | None) -> Point | None:
+    return None if group is None else Point(group["coef"][()], group["intercept"][()])

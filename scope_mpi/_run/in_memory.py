@@ -1,0 +1,65 @@
+"""A run on rows that the ranks' own program holds: Python's, scikit-learn's or Spark's."""
+
+import os
+import time
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+from scope_mpi._base import signals
+from scope_mpi._base.errors import InputError
+from scope_mpi._base.files import check_writable
+from scope_mpi._comm import launch
+from scope_mpi._comm.team import Team
+from scope_mpi._data import loading
+from scope_mpi._data.layout import Like
+from scope_mpi._data.options import READ_OPTIONS, ReadOptions
+from scope_mpi._data.source import Encoding
+from scope_mpi._model import store
+from scope_mpi._model.fitted import Fitted
+from scope_mpi._options.settings import Settings
+from scope_mpi._run import training
+from scope_mpi._run.progress import Progress
+from scope_mpi._run.supervision import supervised_run
+from scope_mpi._run.training import Trained
+
+
+def train(
+    comm: Any,
+    rows: tuple[Any, ...],
+    options: dict[str, Any],
+    *,
+    validation: tuple[Any, ...] | None = None,
+    init: Fitted | str | os.PathLike[str] | None = None,
+    dtype: str | None = None,
+    log: str | os.PathLike[str] | None = None,
+    quiet: bool = True,
+) -> tuple[Trained, list[str]]:
+    """Every rank calls this, and gets the result and the warnings, or the same error.
+
+    `rows` is this rank's (X, y, weight, offset). Rank 0's `options` become the `Settings`.
+    """
+    began = time.monotonic()
+
+    def lead(team: Team) -> tuple[Trained, list[str]]:
+        if comm is not None and comm.size > 1 and rows[0] is not None:
+            raise InputError("rank 0 is the Master and holds no rows: pass X=None and y=None there")
+        settings = Settings(**options)
+        reading = ReadOptions(dtype=READ_OPTIONS["dtype"].checked("dtype", dtype))
+        if log is not None:
+            check_writable(log, "the log")
+        notes: list[str] = []
+        progress = Progress(notes.append, None if log is None else os.fspath(log), quiet)
+        start = init if init is None or isinstance(init, Fitted) else store.load(init)
+        like = Like("init", Encoding(), start.width, may_grow=True) if start else None
+        with supervised_run(team, settings, progress, began) as kept:
+            hashed = replace(reading, fingerprint=kept is not None)
+            data, held_out = loading.from_memory(team, hashed, like), None
+            if any(team.gather(data.shares, loading.Share.has_own, 1)):
+                training.check_selection(settings, has_validation=True)
+                like = Like("the training data", Encoding(), data.layout.width)
+                held_out = loading.from_memory(team, reading, like, part=1)
+            return training.fit(team, data, settings, progress, held_out, start, None, kept), notes
+
+    with nullcontext() if options.get("checkpoint") is None else signals.listening():
+        return launch.run(comm, lead, [rows, validation])

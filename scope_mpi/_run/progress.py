@@ -1,0 +1,183 @@
+"""What a run tells of itself: lines for a person, and the JSON log."""
+
+import json
+import math
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from time import perf_counter
+from typing import IO, Any
+
+from scope_mpi._base.errors import ScopeError
+from scope_mpi._comm.team import Team
+
+LOG_VERSION = 1
+TIME_PARTS = ("compute_seconds", "wait_seconds", "comm_seconds", "master_seconds")
+
+
+class RoundTimer:
+    """Splits the time between laps into compute, wait and communication."""
+
+    def __init__(self, team: Team) -> None:
+        self._meter, self._hosts = team.meter, team.hosts
+        self.began = perf_counter()
+        self._last = self._reading()
+
+    def _reading(self) -> tuple[Any, ...]:
+        meter = self._meter
+        return (
+            perf_counter(),
+            meter.busy.copy(),
+            meter.longest,
+            meter.elapsed,
+            meter.requests,
+            meter.bytes,
+        )
+
+    def lap(self) -> dict[str, Any]:
+        now, before = self._reading(), self._last
+        self._last = now
+        wall, busy, longest, elapsed, requests, size = (
+            a - b for a, b in zip(now, before, strict=True)
+        )
+        return {
+            "seconds": now[0] - self.began,
+            "compute_seconds": float(busy.mean()),
+            "wait_seconds": max(longest - float(busy.mean()), 0.0),
+            "comm_seconds": max(elapsed - longest, 0.0),
+            "master_seconds": wall - elapsed,
+            "slowest_rank": int(busy.argmax()) + 1,
+            "slowest_host": self._hosts[busy.argmax()],
+            "requests": requests,
+            "bytes": size,
+        }
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(record: dict[str, Any]) -> str:
+    return json.dumps(_strict(record), allow_nan=False)
+
+
+def show(line: str) -> None:
+    """Print a line. Work goes on if the reader has gone, as after `| head`."""
+    try:
+        print(line, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _drop_half_line(file: IO[bytes]) -> int:
+    """A crash may have left one. Returns the size that remains."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(max(size - 1, 0))
+    if file.read() not in (b"", b"\n"):
+        file.seek(0)
+        size = file.truncate(file.read().rfind(b"\n") + 1)
+    return size
+
+
+class Progress:
+    """Plain lines only: under a launcher there is no telling whether the output is a terminal."""
+
+    def __init__(
+        self, warn: Callable[[str], None], log: str | None = None, quiet: bool = True
+    ) -> None:
+        self.warn, self._log, self._quiet = warn, log, quiet
+        self.appends = False
+        """Whether the log goes on from what its file holds."""
+        self._place: dict[str, Any] = {}
+        self.began = perf_counter()
+        self.solve_began: float | None = None
+
+    def seconds(self) -> dict[str, float]:
+        now = perf_counter()
+        read_at = self.solve_began or now
+        return {"read_seconds": read_at - self.began, "solve_seconds": now - read_at}
+
+    def say(self, line: str) -> None:
+        if not self._quiet:
+            show(line)
+
+    def emit(self, event: str, **fields: Any) -> None:
+        if self._log:
+            self._append(self._log, to_json({"event": event, **fields}))
+        if not self._quiet:
+            show(_LINES[event](self, fields))
+
+    def _append(self, path: str, line: str) -> None:
+        size = None
+        try:
+            with open(path, "a+b" if self.appends else "w+b") as file:
+                size, self.appends = _drop_half_line(file), True
+                file.write(line.encode() + b"\n")
+        except OSError as error:
+            if size is not None:
+                with suppress(OSError):
+                    os.truncate(path, size)  # leave no half line
+            raise ScopeError(f"{path} can't be written: {error.strerror}") from error
+
+    def _start(self, f: dict[str, Any]) -> str:
+        return (
+            f"read {plural(f['rows'], 'row')} × {plural(f['columns'], 'column')} ({f['layout']}, "
+            f"{f['dtype']}{', left on disk' * f['memory_mapped']}) "
+            f"in {perf_counter() - self.began:.2f} s\n"
+            f"training: {f['settings']['loss']} loss, {plural(f['workers'], 'Worker')}, "
+            f"{f['kernel']} kernels" + "\nresuming from the checkpoint" * f["resumed"]
+        )
+
+    def _round(self, f: dict[str, Any]) -> str:
+        line = f"round {f['round']:3d}  objective {f['objective']:.12g}  gap {_gap(f)}"
+        line += f"  {f['seconds']:.3f} s"
+        place = {key: f[key] for key in ("fold", "class", "l1", "l2")}
+        if place == self._place:
+            return line
+        self._place = place
+        named = [f"{key} {x}" for key, x in place.items() if x is not None and (x or key[0] != "l")]
+        return f"{', '.join(named) or 'no penalty'}:\n{line}"
+
+    def _path(self, f: dict[str, Any]) -> str:
+        lines = [f"{'l1':>10} {'l2':>10} {'objective':>14} {'non-zeros':>10} {'held-out loss':>14}"]
+        for number, row in enumerate(f["penalties"]):
+            held_out = "" if row["held_out_loss"] is None else f"{row['held_out_loss']:.6g}"
+            lines.append(
+                f"{row['l1']:10.4g} {row['l2']:10.4g} {row['objective']:14.8g} "
+                f"{row['non_zeros']:10,} {held_out:>14}" + "  <- kept" * (number == f["kept"])
+            )
+        return "\n".join(lines)
+
+    def _end(self, f: dict[str, Any]) -> str:
+        if f["status"] == "paused":
+            return f"paused after {plural(f['rounds'], 'round')}"
+        proof = f"at most {_gap(f)} above the optimum"
+        if f["gap"] is None:
+            proof = (
+                "not certified: with no penalty there is no gap, and the test is on the gradient"
+            )
+        return (
+            f"{f['status']} after {plural(f['rounds'], 'round')} in {f['solve_seconds']:.2f} s: "
+            f"objective {f['objective']:.12g}, {proof}"
+        )
+
+
+def _gap(fields: dict[str, Any]) -> str:
+    return "none" if fields["gap"] is None else f"{fields['gap']:.2e}"
+
+
+_LINES = {
+    "start": Progress._start,
+    "round": Progress._round,
+    "path": Progress._path,
+    "end": Progress._end,
+}

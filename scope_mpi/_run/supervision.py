@@ -1,0 +1,98 @@
+"""What surrounds a training run: its deadline, its checkpoint, and how it pauses."""
+
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from scope_mpi._base import signals
+from scope_mpi._base.errors import InputError, Paused, ScopeError
+from scope_mpi._base.files import check_writable
+from scope_mpi._comm import gauge
+from scope_mpi._comm.team import Supervisor, Team
+from scope_mpi._options import spelling
+from scope_mpi._options.settings import Settings
+from scope_mpi._run import deadline
+from scope_mpi._run.checkpoint import Checkpoint
+from scope_mpi._run.progress import Progress
+
+_SAVES_RESERVED = 2  # times the last checkpoint's seconds: the next one may be slower
+
+
+class OnSignals(Supervisor):
+    """Pauses when any rank has been asked to."""
+
+    def __init__(self, warn: Callable[[str], None]) -> None:
+        self._warn = warn
+
+    def warn(self, message: str) -> None:
+        self._warn(message)
+
+    def pause_reason(self, signalled: int) -> str | None:
+        number = signals.heard() or signalled
+        return f"got {signal.Signals(number).name}" if number else None
+
+
+class _OnDeadline(OnSignals):
+    """It also pauses early enough to write the checkpoint before the time is up."""
+
+    def __init__(
+        self,
+        warn: Callable[[str], None],
+        settings: Settings,
+        checkpoint: Checkpoint | None,
+        since: float,
+    ) -> None:
+        super().__init__(warn)
+        self.stall_timeout, self._checkpoint = settings.stall_timeout, checkpoint
+        in_slurm = checkpoint is not None
+        self._deadline, self._why = deadline.find(settings.time_limit, since, in_slurm)
+
+    def pause_reason(self, signalled: int) -> str | None:
+        reserve = _SAVES_RESERVED * self._checkpoint.seconds_to_save if self._checkpoint else 0.0
+        is_late = time.monotonic() + reserve >= self._deadline
+        return super().pause_reason(signalled) or (self._why if is_late else None)
+
+
+@contextmanager
+def supervised_run(
+    team: Team, settings: Settings, progress: Progress, since: float
+) -> Iterator[Checkpoint | None]:
+    """Read and train inside this. `since` is when the time limit began, by `time.monotonic`."""
+    checkpoint = None
+    if settings.checkpoint is not None:
+        check_writable(settings.checkpoint, spelling.of("checkpoint"))
+        checkpoint = Checkpoint(settings.checkpoint, settings)
+        progress.appends = checkpoint.is_resumed
+    team.supervisor = _OnDeadline(progress.warn, settings, checkpoint, since)
+    try:
+        yield checkpoint
+    except Paused as pause:
+        raise Paused(_pause(team, checkpoint, progress, str(pause))) from None
+    except InputError:
+        raise
+    except BaseException:
+        if checkpoint:
+            with suppress(ScopeError):
+                checkpoint.save()
+        raise
+
+
+def _pause(team: Team, checkpoint: Checkpoint | None, progress: Progress, reason: str) -> str:
+    latest = checkpoint and checkpoint.latest
+    if checkpoint:
+        checkpoint.save()
+    progress.emit(
+        "end",
+        status="paused",
+        reason=reason,
+        rounds=latest.rounds if latest else 0,
+        objective=latest.objective if latest else None,
+        gap=latest.gap if latest else None,
+        **progress.seconds(),
+        **gauge.peaks(team),
+    )
+    if checkpoint and (latest or checkpoint.is_resumed):
+        again = "Run the same command" if spelling.is_command() else "Make the same call"
+        return f"{reason}. {again} again, to go on from {checkpoint.path}"
+    return f"{reason}. " + ("No round had begun" if checkpoint else "There is no checkpoint")

@@ -1,0 +1,1 @@
+"""`--method auto`. docs/method.md gives it as pseudocode."""

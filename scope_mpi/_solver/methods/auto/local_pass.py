@@ -1,0 +1,153 @@
+"""The paper's Algorithm 2 as `auto` runs it: which rows a Worker visits, and with what step."""
+
+import hashlib
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from scope_mpi._comm.team import WorkerContext
+from scope_mpi._data.matrix import Span
+from scope_mpi._kernels import kernels
+from scope_mpi._solver.methods.auto.preconditioner import Preconditioner
+from scope_mpi._solver.worker import Worker
+
+# How many visits: the paper's M.
+_VISITS_A_CONDITION = 60  # far more visits than the condition number buy little
+_LEAST_SHARE = 0.25  # of the rows: a shorter pass saves little beside the round's other reads
+_FEWEST_VISITS = 32  # for the falling step to damp the noise
+_ALONE_A_CONDITION = 2  # a lone Worker's rows are no mere sample, so it may visit them again
+_CHEAP_VALUES = 100_000  # visiting so few costs less than the rest of a round
+_VISIT_VALUES = 8  # a visit itself costs about as much as this many values
+
+# Which rows.
+_BY_SMOOTHNESS = 0.8  # the share of visits that goes by a row's smoothness; the rest is uniform
+_CURVATURE_FLOOR = 0.1  # of the mean: a flat row may become curved before the pass ends
+_HINGE_FLOOR = 0.6  # there that happens all at once
+
+# In what order: shuffled runs of neighbouring rows, which memory gives faster than single ones.
+_RUN_VALUES = 2000  # about how many values are read between two jumps
+_LONGEST_RUN = 64  # rows; neighbours in a file are often alike
+_FEWEST_RUNS = 256  # a small Worker needs short runs, to have enough of them to shuffle
+
+_LONGEST_STEP = 1.7  # over the largest smoothness of a visit; 2 is the edge of stability
+_STILL_FREE = 0.8  # of the columns in the rows' norms: with fewer, longer steps repay a new pass
+_PIECE_VALUES = 1 << 23  # values visited between two ticks
+
+
+def _stream(*numbers: int) -> int:
+    """One 64-bit seed from several numbers."""
+    return int.from_bytes(hashlib.blake2b(repr(numbers).encode(), digest_size=8).digest(), "little")
+
+
+class LocalPass:
+    """Every span must be given to `measure` once, before anything else."""
+
+    def __init__(
+        self,
+        context: WorkerContext,
+        worker: Worker,
+        preconditioner: Preconditioner,
+        total_weight: float,
+        seed: int,
+    ) -> None:
+        self._context, self._worker, self._preconditioner = context, worker, preconditioner
+        self._seeds, self._share = (seed, context.index), worker.total_weight / total_weight
+        examples, weights = worker.examples, worker.weights
+        self._rows = worker.rows if weights is None else int(np.count_nonzero(weights))
+        length = _RUN_VALUES * worker.rows // (examples.values + 1)
+        self._run_length = max(min(length, _LONGEST_RUN, self._rows // _FEWEST_RUNS), 1)
+        self._sampler = kernels.Sampler(
+            worker.fit, examples.counts.astype(np.int64), self._run_length
+        )
+        self._kernel = (kernels.DensePass if worker.matrix.dense else kernels.SparsePass)(
+            self._sampler,
+            preconditioner.scales,
+            preconditioner.shift,
+            preconditioner.mean_projection,
+            preconditioner.intercept_rate,
+        )
+        self._masked_scales, self._measured = np.zeros(0, np.float32), 0
+        self._change = np.zeros(worker.task.outputs * (worker.width + 1), np.float32)
+
+    def measure(self, span: Span) -> None:
+        """Find the rows' norms."""
+        self._kernel.measure(span)
+
+    def narrow_to(self, entries: np.ndarray) -> None:
+        """Leave the other columns out of sparse rows' norms, which allows longer steps."""
+        if not isinstance(self._kernel, kernels.SparsePass):
+            return
+        free, masked = entries % self._worker.width, self._masked_scales
+        if len(masked) and masked[free].all() and len(free) > _STILL_FREE * self._measured:
+            return
+        scales = self._preconditioner.scales
+        self._masked_scales = masked = np.zeros(self._worker.width, np.float32)
+        masked[free], self._measured = 1 if scales is None else scales[free], len(free)
+        for span in self._worker.examples.spans():
+            self._kernel.measure(span, masked)
+
+    def plan_draw(self, *stream: int) -> Callable[[Span], None]:
+        """Weigh the rows at the cached margins. The result draws one span's visits; give it all.
+
+        Sparse rows keep to one stream, so that their visits change only as the curvature does.
+        """
+        visits, seed = self._wanted_visits(), _stream(*self._seeds, *stream)
+
+        def draw(span: Span) -> None:
+            if visits:
+                self._sampler.draw(span, seed, visits, _BY_SMOOTHNESS)
+
+        return draw
+
+    def _wanted_visits(self) -> int:
+        """The paper's M; 0 if there is nothing to visit."""
+        sampler, rows, l2 = self._sampler, self._rows, self._preconditioner.scaled_l2
+        floor = _HINGE_FLOOR if self._worker.task.loss.is_flat_past_margin else _CURVATURE_FLOOR
+        if not sampler.weigh(floor, self._preconditioner.least_curvature):
+            return 0
+        most = enough = float(rows)
+        if l2:
+            enough = max(_LEAST_SHARE * rows, _VISITS_A_CONDITION * sampler.mean_smoothness / l2)
+        if l2 and self._context.count == 1:
+            cheap = _CHEAP_VALUES * rows / (self._worker.examples.values + _VISIT_VALUES * rows)
+            most = max(rows, min(_ALONE_A_CONDITION * sampler.mean_smoothness / l2, cheap))
+        return int(max(min(most, enough), _FEWEST_VISITS))
+
+    def _step_size(self) -> float:
+        """η. Where l2 would end the progress early in the pass, a shorter step has less noise."""
+        l2 = self._preconditioner.scaled_l2
+        smoothness, pull = self._sampler.largest_smoothness, l2 * self._sampler.count
+        balance = _LONGEST_STEP * math.sqrt(smoothness / pull) if pull and smoothness else math.inf
+        return min(_LONGEST_STEP, balance) / (smoothness + l2 or 1)
+
+    def run(
+        self,
+        z: np.ndarray,
+        z_intercept: np.ndarray,
+        round_number: int,
+        has_visits: bool,
+        bounds: np.ndarray | None,
+    ) -> np.ndarray:
+        """ũₖ − w, times this Worker's share of the weight, in a buffer that the next run reuses."""
+        worker, sampler, given = self._worker, self._sampler, self._preconditioner
+        examples, is_dense = worker.examples, worker.matrix.dense
+        if not has_visits:
+            draw = self.plan_draw(round_number) if is_dense else self.plan_draw()
+            for span in examples.spans(reads_rows=not is_dense):
+                draw(span)
+        if not sampler.count:
+            return np.zeros_like(self._change)
+        step, seed = self._step_size(), _stream(*self._seeds, round_number)
+        self._kernel.begin(step, z, z_intercept, given.l2, given.l2_factors, given.damping, bounds)
+        visits_a_piece = sampler.count * _PIECE_VALUES // (examples.values + worker.rows)
+        piece = 1 + visits_a_piece // self._run_length
+        # Rows on disk are shuffled within one span at a time.
+        whole = [(0, worker.matrix.block_starts[-1])]
+        for span in examples.spans(seed=seed) if examples.rows.mapped else whole:
+            runs = sampler.arrange(span, seed ^ span[0])
+            for start in range(0, runs, piece):
+                self._kernel.run(start, min(start + piece, runs))
+                self._context.tick()
+        self._kernel.finish(self._share, self._change)
+        return self._change

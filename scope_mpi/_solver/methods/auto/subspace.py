@@ -1,0 +1,101 @@
+"""The Master's half of the subspace that one round searches.
+
+A position in it is: how far along the Workers' direction, how far along the previous step, and
+then, for each output, the change on each heavy column and on the intercept. The two vectors are
+zero on the heavy columns, so that each of those has one coordinate, which L1 can bound.
+"""
+
+import numpy as np
+
+from scope_mpi._kernels import kernels
+from scope_mpi._objective.orthant import Orthant
+from scope_mpi._objective.penalty import Penalty
+from scope_mpi._solver.master import Iterate
+from scope_mpi._solver.methods.auto.direction import Direction
+from scope_mpi._solver.methods.auto.preconditioner import Preconditioner
+from scope_mpi._solver.methods.auto.search import Probe
+from scope_mpi._solver.problem import Point
+
+
+class Subspace:
+    def __init__(
+        self,
+        origin: Iterate,
+        direction: Direction,
+        previous: Point,
+        orthant: Orthant | None,
+        penalty: Penalty,
+        preconditioner: Preconditioner,
+        total_weight: float,
+    ) -> None:
+        self.origin, self.direction, self.orthant = origin, direction, orthant
+        self._previous, self._total_weight = previous, total_weight
+        self._heavy, self._centres = preconditioner.heavy, preconditioner.centres
+        outputs, heavy = direction.on_heavy.shape
+        self._size = 2 + outputs * (heavy + preconditioner.searches_intercept)
+        features = np.arange(2, self._size).reshape(outputs, -1)
+        self._heavy_slots, self._intercept_slots = features[:, :heavy], features[:, heavy:]
+        self._mean_change = np.zeros(self._size)  # as a position
+        self._mean_change[0], self._mean_change[self._heavy_slots] = 1, direction.on_heavy
+
+        # Within the limits, the penalty is a quadratic in the position.
+        self._penalty_at_origin = origin.at.objective - origin.at.loss
+        self._penalty_gradient, self._penalty_hessian = self._l2_derivatives(penalty)
+        self._limits = np.array([[-np.inf], [np.inf]]).repeat(self._size, axis=1)
+        if orthant:
+            self._penalty_gradient[:2] += [orthant.slope(v.coef) for v in (direction, previous)]
+        if orthant and heavy:
+            slots = self._heavy_slots.ravel()
+            slopes, self._limits[0, slots], self._limits[1, slots] = orthant.on_columns(self._heavy)
+            self._penalty_gradient[slots] += slopes
+
+    def _l2_derivatives(self, penalty: Penalty) -> tuple[np.ndarray, np.ndarray]:
+        coef, slots, dot = self.origin.point.coef, self._heavy_slots.ravel(), kernels.dot
+        gradient, hessian = np.zeros(self._size), np.zeros((self._size, self._size))
+        if penalty.l2:
+            for a, vector in enumerate((self.direction.coef, self._previous.coef)):
+                weighed = penalty.weigh(vector)
+                gradient[a], hessian[a, a] = dot(weighed, coef), dot(weighed, vector)
+            hessian[0, 1] = hessian[1, 0] = dot(weighed, self.direction.coef)
+            hessian[slots, slots] = factors = np.tile(penalty.l2_factors_of(self._heavy), len(coef))
+            gradient[slots] = factors * coef[:, self._heavy].ravel()
+        return penalty.l2 * gradient, penalty.l2 * hessian
+
+    def along(self, step_length: float) -> np.ndarray:
+        """The position of this multiple of the Workers' mean change, within the limits."""
+        return np.clip(step_length * self._mean_change, *self._limits)
+
+    @property
+    def reply_size(self) -> int:
+        return 1 + self._size + self._size**2
+
+    def probe(self, position: np.ndarray, reply: np.ndarray) -> Probe:
+        """The objective at a position, from the Workers' sums there."""
+        reply, size = reply / self._total_weight, self._size
+        lower = reply[1 + size :].reshape(size, size)
+        curved = self._penalty_hessian @ position
+        rise = position @ (self._penalty_gradient + curved / 2)
+        return Probe(
+            position,
+            float(reply[0] + self._penalty_at_origin + rise),
+            reply[1 : 1 + size] + self._penalty_gradient + curved,
+            lower + np.tril(lower, -1).T + self._penalty_hessian,
+            self._limits,
+        )
+
+    def feature_gradients(self, at: Probe) -> tuple[np.ndarray, np.ndarray, float]:
+        """The heavy columns, the gradient on them, and the size of the intercept's."""
+        imbalance = float(np.abs(at.gradient[self._intercept_slots]).max(initial=0))
+        return self._heavy, (at.gradient * at.free)[self._heavy_slots], imbalance
+
+    def point_at(self, position: np.ndarray) -> tuple[Point, Point]:
+        """The point, and the part of the step to it that lies along the two vectors."""
+        start, direction, previous = self.origin.point, self.direction, self._previous
+        step, coef = np.empty_like(start.coef), np.empty_like(start.coef)
+        kernels.combine(step, position[0], direction.coef, position[1], previous.coef)
+        kernels.combine(coef, 1.0, start.coef, 1.0, step)
+        on_heavy = position[self._heavy_slots]
+        coef[:, self._heavy] += on_heavy
+        intercept = position[0] * direction.intercept + position[1] * previous.intercept
+        on_intercept = position[self._intercept_slots].sum(axis=1) - on_heavy @ self._centres
+        return Point(coef, start.intercept + intercept + on_intercept), Point(step, intercept)

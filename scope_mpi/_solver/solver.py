@@ -1,0 +1,117 @@
+"""A data set made ready for the solver, and the solving of one task on it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from scope_mpi._base import memory
+from scope_mpi._base.errors import InputError
+from scope_mpi._comm.team import Team
+from scope_mpi._data import budget
+from scope_mpi._data.loading import Dataset
+from scope_mpi._objective.penalty import Penalty
+from scope_mpi._options import spelling
+from scope_mpi._options.settings import Settings
+from scope_mpi._solver import classes, columns, master
+from scope_mpi._solver.certificate import Certificate
+from scope_mpi._solver.examples import Examples
+from scope_mpi._solver.methods.auto import preconditioner
+from scope_mpi._solver.methods.auto.method import AutoMethod
+from scope_mpi._solver.methods.hinge import HingeMethod
+from scope_mpi._solver.methods.paper import PaperMethod
+from scope_mpi._solver.problem import Point, Problem
+from scope_mpi._solver.stopping import Stopping
+from scope_mpi._solver.worker import Task
+
+
+class Solver:
+    def __init__(self, team: Team, data: Dataset, settings: Settings) -> None:
+        self._team, self.settings = team, settings
+        layout, loss = data.layout, settings.loss_function
+        if layout.width == 0:
+            raise InputError("the input has no columns")
+        if layout.label_type == "str" and not loss.has_classes:
+            raise InputError(
+                f"{spelling.given('loss', loss.name)} needs labels that are numbers, "
+                "and these are words"
+            )
+        if settings.cv and settings.cv > layout.rows:
+            raise InputError(
+                f"{spelling.given('cv', settings.cv)} needs more rows "
+                f"than the {layout.rows} there are"
+            )
+        memory.prefer_huge_pages()
+        self.examples = examples = team.create(Examples, data.shares)
+        self.classes = self.class_factors = None
+        if loss.has_classes:
+            self.classes, self.class_factors = classes.find(team, examples, settings.class_weight)
+        used = budget.used_columns(layout.width, layout.values, layout.mapped)
+        budget.check(team, data.rows_by_worker, layout.width, used, self.tasks(None)[0].outputs)
+        team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss)
+        if settings.cv:
+            firsts = np.cumsum([0, *data.rows_by_worker])
+            team.post(examples, Examples.deal_folds, firsts, settings.cv, settings.seed)
+        if settings.normalize_rows:
+            team.post(examples, Examples.normalize_rows)
+        self.columns = columns.arrange(team, examples, layout)
+        self._problem: Problem | None = None
+        whole = self.problem(self.tasks(None)[0])
+        # To standardise is to penalise σ∘w. The rows and w stay on the input's scale.
+        self._deviations = deviations = whole.deviations() if settings.standardize else None
+        variances = None if deviations is None else deviations * deviations
+        self.penalties = [
+            Penalty(l2, l1, l2_factors=variances, l1_factors=deviations)
+            for l1, l2 in settings.penalties(whole.total_weight)
+        ]
+
+    def tasks(self, fold: int | None) -> list[Task]:
+        """One task, or one for each class where each stands against the rest."""
+        loss, has_intercept = self.settings.loss_function, self.settings.fit_intercept
+        if self.classes is None:
+            return [Task(loss, has_intercept, fold=fold)]
+        count = len(self.classes)
+        if count > 2 and loss.multiclass:
+            return [Task(loss.multiclass, has_intercept, outputs=count, fold=fold)]
+        positives = range(count) if count > 2 else [1]
+        return [Task(loss, has_intercept, positive=k, fold=fold) for k in positives]
+
+    def problem(self, task: Task) -> Problem:
+        """The Workers hold one problem at a time."""
+        if self._problem is None or self._problem.task != task:
+            if self._problem is not None:
+                self._team.drop(self._problem.workers)
+            self._problem = Problem(self._team, self.examples, task, self.columns)
+        return self._problem
+
+    def cold_start(self, task: Task) -> Point:
+        problem = self.problem(task)
+        if task.has_intercept and self.settings.method == "auto":
+            return Point(problem.zero().coef, problem.best_constant())
+        return problem.zero()
+
+    def solve(
+        self,
+        task: Task,
+        penalty: Penalty,
+        start: master.Start,
+        report: Callable[[master.Solution], None],
+    ) -> master.Solution:
+        problem, settings = self.problem(task), self.settings
+        certificate = Certificate(problem, penalty)
+        method = self._method(problem, penalty, certificate)
+        stopping = Stopping(certificate, settings.tol, settings.max_rounds, start.notes)
+        solution = master.solve(problem, penalty, method, stopping, start, report)
+        method.close()
+        return solution
+
+    def _method(
+        self, problem: Problem, penalty: Penalty, certificate: Certificate
+    ) -> master.Method[Any]:
+        if self.settings.method == "paper":
+            return PaperMethod(problem, penalty, self._deviations, self.settings)
+        chosen = preconditioner.choose(problem, penalty, self._deviations)
+        auto = AutoMethod(problem, penalty, chosen, self.settings, certificate)
+        return (
+            HingeMethod(problem, auto, certificate) if problem.task.loss.needs_smoothing else auto
+        )

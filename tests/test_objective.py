@@ -1,0 +1,124 @@
+"""What each loss and the penalty say of themselves is true, and is all that the rest goes by."""
+
+import dataclasses
+import shutil
+from pathlib import Path
+
+import cvxpy as cp
+import h5py
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+import scope_mpi
+from scope_mpi._data import loading
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._kernels import kernels
+from scope_mpi._objective import losses
+from scope_mpi._objective.loss import Loss
+from scope_mpi._objective.penalty import Penalty
+from scope_mpi._options.settings import OPTIONS, Settings
+from scope_mpi._solver.master import Start
+from scope_mpi._solver.solver import Solver
+from tests.conic import Conic
+from tests.support import generate, team_of
+
+each_loss = pytest.mark.parametrize("loss", losses.ALL, ids=lambda loss: loss.name)
+
+
+@each_loss
+def test_its_values_are_the_references(loss):
+    X, y = generate(rows=50, columns=1, loss=loss.name)
+    given = dict.fromkeys(loss.parameters, 0.4)
+    reference = Conic(X, y, loss.name, **given)
+    reference.coef.value, reference.intercept.value = np.array([[1.5]]), np.array([0.2])
+    found = losses.named(loss.name, given).values(y, 1.5 * X.T + 0.2)
+    assert found.mean() == pytest.approx(reference.total.value, rel=1e-12)
+    assert given.keys() <= OPTIONS.keys()
+
+
+@each_loss
+def test_its_smoothness_is_its_largest_second_derivative(loss):
+    scores, step = np.linspace(-20, 20, 40_001), 1e-3
+    largest = np.diff(loss.values(np.ones(len(scores)), scores[None]), 2).max() / step**2
+    if loss.smoothness == np.inf:
+        assert largest > 500
+    else:
+        assert largest == pytest.approx(loss.smoothness, rel=1e-5)
+
+
+@pytest.mark.parametrize("loss", losses.of_kind(has_classes=False), ids=lambda loss: loss.name)
+def test_its_inverse_link_takes_the_best_score_to_the_label(loss):
+    best = minimize_scalar(lambda m: loss.values(np.array([3.0]), np.array([[m]]))[0]).x
+    assert loss.link.inverse(np.array([[best]])).item() == pytest.approx(3, rel=1e-6)
+
+
+def test_an_unknown_or_unfinished_loss_fails_loudly():
+    class Unfinished(Loss):
+        name, labels, smoothness, liblinear, mllib = "unfinished", None, 1.0, None, None
+
+    with pytest.raises(TypeError, match="link"):
+        Unfinished()
+    with pytest.raises(ValueError, match="no loss 'cubic'"):
+        kernels.loss_values("cubic", 1, np.ones(1), np.ones((1, 1)))
+    shutil.copy(Path(__file__).parent / "stored/model-1.h5", "m.h5")
+    with h5py.File("m.h5", "r+") as file:
+        file.attrs["loss"] = "cubic"
+    with pytest.raises(scope_mpi.InputError, match=r"m\.h5: the loss 'cubic' is not one"):
+        scope_mpi.load_model("m.h5")
+
+
+def solver_for(X, y, **settings):
+    team = team_of(2, X, y)
+    solver = Solver(team, loading.from_memory(team, ReadOptions()), Settings(**settings))
+    return solver, solver.tasks(None)[0]
+
+
+@pytest.mark.parametrize("density", [1.0, 0.1])
+@pytest.mark.parametrize(("l1", "l2"), [(0, 1e-2), (3e-3, 0), (3e-3, 1e-2)])
+def test_the_two_penalties_have_factors_of_their_own(density, l1, l2):
+    X, y = generate(columns=140, density=density)
+    l1_factors, l2_factors = np.random.default_rng(0).uniform(0.3, 3, (2, 140))
+    l1_factors[::7] *= not l2  # beside l2, some are 0
+    reference, (solver, task), seen = Conic(X, y), solver_for(X, y, tol=1e-8), []
+    reference.total += l1 * l1_factors @ cp.abs(reference.coef[0])
+    reference.total += l2 / 2 * l2_factors @ cp.square(reference.coef[0])
+    penalty = Penalty(l2, l1, l2_factors=l2_factors, l1_factors=l1_factors)
+    found = solver.solve(task, penalty, Start(solver.cold_start(task)), seen.append)
+    assert found.reason.value == "converged"
+    assert found.objective == pytest.approx(reference.of(found.point), rel=1e-11)
+    optimum = reference.optimum()
+    assert found.objective == pytest.approx(optimum, rel=1e-7)
+    assert all(now.objective - optimum <= now.gap for now in seen)
+
+
+def arrays_of(value):
+    if dataclasses.is_dataclass(value):
+        return [array for part in vars(value).values() for array in arrays_of(part)]
+    return [value] if isinstance(value, np.ndarray) else []
+
+
+@pytest.mark.parametrize("density", [1.0, 0.1])
+@pytest.mark.parametrize(
+    "settings", [{}, {"l1": 2e-3}, {"loss": "hinge"}, {"method": "paper"}], ids=str
+)
+def test_later_rounds_leave_an_iterate_as_it_was(density, settings, monkeypatch):
+    solver, task = solver_for(
+        *generate(columns=140, density=density), tol=0, max_rounds=8, **settings
+    )
+    kept, build = [], solver._method
+
+    def watched(*arguments):
+        method = build(*arguments)
+        update = method.update
+
+        def keep(current, *rest):
+            kept.extend((array, array.copy()) for array in arrays_of(current))
+            return update(current, *rest)
+
+        method.update = keep
+        return method
+
+    monkeypatch.setattr(solver, "_method", watched)
+    solver.solve(task, solver.penalties[0], Start(solver.cold_start(task)), lambda now: None)
+    assert len(kept) >= 8 * 4 and all(np.array_equal(*pair) for pair in kept)
