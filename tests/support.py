@@ -40,6 +40,11 @@ OPEN_MPI_PERMISSIONS = {
 }
 
 
+def long(*values):
+    """A case that `make test` leaves to `make test-all`."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def need(found, what):
     """Skip without a tool, saying why. In CI nothing may be missing."""
     if not found:

@@ -9,7 +9,7 @@ from benchmarks.paper.methods import METHODS
 from tests.reference import Objective
 from tests.support import generate
 
-pytestmark = pytest.mark.xdist_group("baselines")  # they share one build of the loops
+pytestmark = [pytest.mark.long, pytest.mark.xdist_group("baselines")]  # they share one build
 NOISY = {"SGD": 1e-3, "Splash": 1e-3}
 
 

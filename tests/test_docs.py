@@ -22,6 +22,7 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
+@pytest.mark.long
 def test_a_page_runs(page):
     Path("docs").symlink_to(ROOT / "docs")
     folders = [Path(sys.executable).parent, Path(mpiexec()).parent, os.environ["PATH"]]

@@ -18,6 +18,7 @@ from tests.processes import Family, wait_for
 from tests.reference import Objective
 from tests.support import finish, generate, load, read_log, refused, scope, start, write_hdf5
 
+pytestmark = pytest.mark.long
 VICTIMS = ("a Worker", "the Master", "mpiexec")
 MOMENTS = {"any": None, "checkpoint": ".m.h5.checkpoint.", "model": f".m.h5.{os.uname()[1][:24]}-"}
 

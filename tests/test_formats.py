@@ -18,7 +18,7 @@ import scope_mpi
 from scope_mpi import InputError
 from scope_mpi._data.formats import text
 from tests.reference import Objective
-from tests.support import generate, load, refused, scope, write_hdf5, write_libsvm
+from tests.support import generate, load, long, refused, scope, write_hdf5, write_libsvm
 
 SPARSE, Y = generate(rows=400, columns=12, density=0.4)
 SPARSE.data = np.round(SPARSE.data * 1024) / 1024  # exact in float32, and in text
@@ -101,7 +101,7 @@ def test_any_number_of_workers_reads_each_row_once(name, monkeypatch):
         assert np.array_equal(rows, X) and np.array_equal(labels, Y)
 
 
-@pytest.mark.parametrize("ranks", [None, 4])
+@pytest.mark.parametrize("ranks", [None, long(4)])
 @pytest.mark.parametrize("name", ["xz", "zstd", "csv", "parquet", "spark", "h5ad csr", "npz"])
 def test_the_model_is_the_same(name, ranks):
     path = FORMATS[name]()

@@ -64,6 +64,7 @@ def test_divergence_and_bad_input():
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.long
 def test_the_factorisation_example_recovers_unseen_entries(ranks):
     out = finish(
         start([sys.executable, ROOT / "docs/examples/factorisation.py"], ranks=ranks)

@@ -12,7 +12,7 @@ from sklearn.datasets import load_diabetes, load_wine
 import scope_mpi
 from scope_mpi._kernels import kernels
 from tests.conic import Conic
-from tests.support import generate, refused, scope, simulate, write, write_hdf5, write_libsvm
+from tests.support import generate, long, refused, scope, simulate, write, write_hdf5, write_libsvm
 
 MODELS = [
     *((loss, 2) for loss in ("logistic", "hinge", "squared-hinge", "squared", "huber", "poisson")),
@@ -34,7 +34,7 @@ def assert_certified(model, recorder, conic):
 
 @pytest.mark.parametrize(("loss", "classes"), MODELS)
 @pytest.mark.parametrize("penalty", PENALTIES, ids=["l2", "l1", "both"])
-@pytest.mark.parametrize(("columns", "density"), [(10, 1.0), (135, 1.0), (200, 0.05)])
+@pytest.mark.parametrize(("columns", "density"), [(10, 1.0), long(135, 1.0), (200, 0.05)])
 def test_on_workers_sorted_by_label(loss, classes, penalty, columns, density):
     X, y = generate(rows=240, columns=columns, density=density, loss=loss, classes=classes)
     order = np.argsort(y)
@@ -189,7 +189,7 @@ def test_separable_classes_with_no_penalty(loss, text):
     assert "separable" in result.stderr and np.isfinite(scope_mpi.load_model("m.h5").coef).all()
 
 
-@pytest.mark.parametrize("loss", ["logistic", "squared-hinge"])
+@pytest.mark.parametrize("loss", ["logistic", long("squared-hinge")])
 def test_many_classes_through_the_commands(loss):
     X, numbers = load_wine(return_X_y=True)
     names, weight = np.array(["red", "rosé", "white"]), np.arange(len(numbers)) % 3 + 0.5

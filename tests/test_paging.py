@@ -53,6 +53,7 @@ def test_mapped_rows_reach_the_optimum_in_three_sweeps_a_round(
         assert np.bincount(sweeps)[1:].max() <= 3 * team.size
 
 
+@pytest.mark.long
 def test_data_of_four_times_the_heap():
     (X, y), copies = generate(rows=1000, columns=1000), 220
     X = X.astype(np.float32)

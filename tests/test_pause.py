@@ -12,7 +12,7 @@ import scope_mpi
 from scope_mpi._options.durations import parse_duration
 from tests.processes import Family, wait_for
 from tests.reference import Objective
-from tests.support import finish, generate, is_open_mpi, read_log, scope, start, write_hdf5
+from tests.support import finish, generate, is_open_mpi, long, read_log, scope, start, write_hdf5
 
 TRAIN = ["train", "in.h5", "--out", "m.h5", "--log", "log"]
 ENDLESS = ["--tol", 0, "--max-rounds", 10**9]
@@ -45,7 +45,7 @@ def assert_resumes(ranks):
 
 
 @pytest.mark.parametrize("ranks", [None, 4])
-@pytest.mark.parametrize("name", ["SIGUSR1", "SIGTERM", "SIGINT"])
+@pytest.mark.parametrize("name", ["SIGUSR1", long("SIGTERM"), long("SIGINT")])
 def test_a_signal_to_the_launcher_pauses(name, ranks):
     family = Family()
     process = begin(ENDLESS, ranks, family, lines=5)
@@ -75,6 +75,7 @@ def test_signals_that_go_on_until_the_exit_do_not_change_its_code():
 
 
 @pytest.mark.parametrize(("ranks", "limit"), [(None, "option"), (3, "option"), (3, "Slurm")])
+@pytest.mark.long
 def test_a_run_pauses_before_its_time_is_up(ranks, limit):
     env = {"SLURM_JOB_END_TIME": str(int(time.time()) + 8)} if limit == "Slurm" else {}
     options = ["--time-limit", "6s"] * (limit == "option")
@@ -84,6 +85,7 @@ def test_a_run_pauses_before_its_time_is_up(ranks, limit):
 
 
 @pytest.mark.parametrize("rank", [0, 1, 3])
+@pytest.mark.long
 def test_a_stalled_rank_is_named_and_ends_the_job(rank):
     family = Family()
     process = begin([*ENDLESS, "--stall-timeout", 3, "--checkpoint-every", 0], 4, family, lines=4)
@@ -96,6 +98,7 @@ def test_a_stalled_rank_is_named_and_ends_the_job(rank):
     assert "resuming" in scope(*TRAIN).stdout
 
 
+@pytest.mark.long
 def test_neither_a_slow_round_nor_a_suspended_job_is_a_stall():
     family = Family()
     process = begin([*ONE_LONG_ROUND, "--stall-timeout", 3], 3, family)

@@ -13,6 +13,7 @@ from tests.support import (
     PROGRAMS,
     finish,
     generate,
+    long,
     read_log,
     refused,
     scope,
@@ -23,7 +24,7 @@ from tests.support import (
 )
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 7, 17])
+@pytest.mark.parametrize("ranks", [1, 2, 3, long(7), long(17)])
 def test_the_optimum_does_not_depend_on_the_ranks(ranks):
     X, y = generate(rows=2000, columns=150, density=0.1)
     order = np.argsort(y)  # so that most Workers see one class
@@ -38,7 +39,7 @@ def test_the_optimum_does_not_depend_on_the_ranks(ranks):
     assert read_log("log")[0]["workers"] == max(ranks - 1, 1)
 
 
-@pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.parametrize("method", ["auto", long("paper")])
 @pytest.mark.parametrize(
     ("text", "ranks"), [("1 1:2 / 0 1:1 2:1 / 1 2:-1", 5), ("0 1:1 / 0 2:1 / 1 1:3 / 1 2:2", 3)]
 )
@@ -53,6 +54,7 @@ def test_empty_workers_and_workers_with_one_class(method, text, ranks):
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.long
 def test_the_same_seed_gives_the_same_bits(method):
     data, found = write_libsvm("in.svm", *generate(rows=900, columns=400, density=0.05)), []
     for seed in (5, 5, 6):
@@ -62,6 +64,7 @@ def test_the_same_seed_gives_the_same_bits(method):
     assert found[0] == found[1] != found[2]
 
 
+@pytest.mark.long
 def test_the_self_check():
     out = scope(ranks=17).stdout
     for expected in (
@@ -119,6 +122,7 @@ def test_a_launcher_that_does_not_match_is_refused(variable):
 
 
 @pytest.mark.parametrize("absent", [0, 1, 2])
+@pytest.mark.long
 def test_a_rank_that_never_starts_ends_the_job(absent):
     code = "import time; from scope_mpi._comm import launch; "
     code += f"time.sleep(600 * (launch.launcher_rank() == {absent})); launch.join_world(timeout=4)"
@@ -135,7 +139,7 @@ def test_no_mpi_library():
     assert "pip install mpich" in refused(env=env | {"PMI_SIZE": "2"})
 
 
-@pytest.mark.parametrize("ranks", [2, 4, 5])
+@pytest.mark.parametrize("ranks", [long(2), 4, 5])
 def test_arrays_too_large_for_one_message_are_sent_and_summed(ranks):
     X, y = generate(rows=200, columns=10_000, density=0.05)
     scope("train", write_hdf5("in.h5", X, y), "--out", "m.h5", "--tol", 1e-10, ranks=ranks)

@@ -36,6 +36,7 @@ def test_a_page_has_every_plot_loads_nothing_and_keeps_text_as_text():
     assert any(label in text for text in page.texts)
 
 
+@pytest.mark.long
 def test_a_log_that_is_cut_anywhere_is_a_run_that_goes_on():
     scope_mpi.train(*generate(), log="whole")
     data = Path("whole").read_bytes()

@@ -67,15 +67,6 @@ class Settings:
         spark="huberDelta",
         has_classes=False,
     )
-    l2: Any = option(
-        None,
-        Numbers(Number()),
-        f"add X/2·‖w‖² to the mean loss (default: {DEFAULT_L2:g}, if no penalty is given)",
-        OBJECTIVE,
-        in_checkpoint=lambda settings: _distinct(settings, 1),
-        sklearn="l2",
-        spark="regParam",
-    )
     l1: Any = option(
         None,
         Numbers(Number()),
@@ -83,6 +74,15 @@ class Settings:
         OBJECTIVE,
         in_checkpoint=lambda settings: _distinct(settings, 0),
         sklearn="l1",
+        spark="regParam",
+    )
+    l2: Any = option(
+        None,
+        Numbers(Number()),
+        f"add X/2·‖w‖² to the mean loss (default: {DEFAULT_L2:g}, if no penalty is given)",
+        OBJECTIVE,
+        in_checkpoint=lambda settings: _distinct(settings, 1),
+        sklearn="l2",
         spark="regParam",
     )
     C: Any = option(
