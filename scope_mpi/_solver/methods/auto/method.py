@@ -102,6 +102,7 @@ class AutoMethod:
         step_length = min(max(float(best.target[0]), _SHORTEST_GUESS), _LONGEST_GUESS)
         if subspace.orthant:
             point, step, there = self._project(subspace, subspace.orthant, point, step, step_length)
+        del subspace  # its direction need not be in memory beside two gradients
         if there is None:
             # The last round needs fresh margins. On disk, they cost less than one more read.
             afresh = may_end or self._problem.columns.is_on_disk
