@@ -76,7 +76,9 @@ class _Scope(BaseEstimator):
     def _options(self) -> dict[str, Any]:
         """Checked here, so that a bad one is refused before any rank is started."""
         options = {name: getattr(self, ours) for name, ours in _names(self._has_classes).items()}
-        if (seed := options["seed"]) is None:
+        own = self.get_params(deep=False)  # a subclass may add any option
+        options |= {name: x for name, x in own.items() if name in OPTIONS}
+        if not (seed := options["seed"]):
             del options["seed"]
         elif hasattr(seed, "randint"):
             options["seed"] = seed.randint(2**31)
@@ -86,11 +88,12 @@ class _Scope(BaseEstimator):
 
     def _train(self, X: Any, y: np.ndarray, sample_weight: Any) -> None:
         with spelling.using(callers.ESTIMATORS["sklearn"]):
-            options, workers = self._options(), Whole(1).checked("n_workers", self.n_workers)
+            options = self._options()
             weight = None if sample_weight is None else _weights(sample_weight, len(y))
-            if workers == 1:
+            if self.n_workers == 1:
                 result = job.attempt(None, (X, y, weight), options)
             else:
+                workers = Whole(1).checked("n_workers", self.n_workers)
                 table = arrays.from_memory(X, y, weight)
                 result = starter.train_on_this_host(table, workers, options)
         self.model_ = Model(job.model_of(result, ConvergenceWarning))
@@ -147,8 +150,8 @@ class ScopeRegressor(RegressorMixin, _Scope):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        loss = self._known_loss()
-        tags.target_tags.positive_only = bool(loss and loss.labels)
+        labels = loss.labels if (loss := self._known_loss()) else None
+        tags.target_tags.positive_only = bool(labels and labels.excludes(np.array(-1.0)))
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ScopeRegressor":

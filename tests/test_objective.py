@@ -15,6 +15,7 @@ from scope_mpi._data import loading
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._kernels import kernels
 from scope_mpi._objective import losses
+from scope_mpi._objective.links import LOG, Means
 from scope_mpi._objective.loss import Loss
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options.settings import OPTIONS, Settings
@@ -51,6 +52,16 @@ def test_its_smoothness_is_its_largest_second_derivative(loss):
 def test_its_inverse_link_takes_the_best_score_to_the_label(loss):
     best = minimize_scalar(lambda m: loss.values(np.array([3.0]), np.array([[m]]))[0]).x
     assert loss.link.inverse(np.array([[best]])).item() == pytest.approx(3, rel=1e-6)
+
+
+def test_a_new_loss_gets_its_parameter_and_its_links_start():
+    class Powered(Loss):
+        power: float = 1.5
+        name, link, labels, smoothness, liblinear, mllib = "powered", LOG, None, 1.0, None, None
+
+    loss = Powered(power=1.2)
+    assert (loss.parameters, loss.kernel_parameter) == ({"power": 1.2}, 1.2)
+    assert loss.best_constant(Means(1e4, 0, 2, np.zeros(1))) == pytest.approx([np.log(5e3)])
 
 
 def test_an_unknown_or_unfinished_loss_fails_loudly():

@@ -5,6 +5,7 @@ import json
 import re
 
 import h5py
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -66,9 +67,25 @@ def test_an_estimator_can_be_subclassed_and_cloned():
     assert Strong(0.5).fit(*generate()).model_.l2 == 0.5
 
 
+def test_a_subclass_may_add_any_option_of_train():
+    class Validated(ScopeClassifier):
+        def __init__(self, cv=3, random_state=None, n_workers=1):
+            super().__init__(random_state=random_state, n_workers=n_workers)
+            self.cv = cv
+
+    expected = scope_mpi.train(*generate(), cv=3).held_out_loss
+    assert Validated().fit(*generate()).model_.held_out_loss == expected > 0
+
+
+def test_a_numpy_seed_is_the_same_seed():
+    rows = generate(columns=200)
+    found = [scope_mpi.train(*rows, seed=seed).coef.tobytes() for seed in (5, np.int64(5), 6)]
+    assert found[0] == found[1] != found[2]
+
+
 def test_values_may_start_with_a_minus_and_lists_may_be_repeated():
     words = "train -1.svm --out -2 --positive-above -1e-3 --class-weight -1=5 --label -.5"
-    words += " --ignore -3,a --ignore b --tol 1 --tol 2"
+    words += " --ignore -3,a --ignore b --tol -1 --tol 2"
     with spelling.using(callers.COMMAND):
         args = parse(words.split())
     assert (args.data, args.out, args.label, args.tol) == (["-1.svm"], "-2", "-.5", 2)

@@ -10,6 +10,7 @@ from scope_mpi._base.version import VERSION
 from scope_mpi._data.options import READ_OPTIONS
 from scope_mpi._data.shards import MAX_SHARDS
 from scope_mpi._model.exports import FORMATS
+from scope_mpi._objective.losses import PARAMETERS
 from scope_mpi._options import spelling
 from scope_mpi._options.kinds import Names, Switch, Whole
 from scope_mpi._options.option import Group, Option
@@ -52,7 +53,7 @@ def _add_declared(
         for group in dict.fromkeys(x.group for x in options.values() if x.group)
     }
     for name, declared in options.items():
-        kind, default, text = declared.kind, declared.default, declared.help
+        kind, default, text = declared.kind, PARAMETERS.get(name, declared.default), declared.help
         details: dict[str, Any]
         if isinstance(kind, Switch):
             details = {"action": "store_const", "const": not default}
@@ -176,8 +177,9 @@ def _value(name: str, declared: Option, given: Any) -> Any:
     """`given` is a switch's value, or the text of each time that the option was given."""
     if given is None or isinstance(declared.kind, Switch):
         return declared.default if given is None else given
-    values = [declared.checked(name, declared.kind.from_text(name, text)) for text in given]
-    return [x for each in values for x in each] if isinstance(declared.kind, Names) else values[-1]
+    if isinstance(declared.kind, Names):
+        return [word for text in given for word in declared.kind.from_text(name, text)]
+    return declared.checked(name, declared.kind.from_text(name, given[-1]))
 
 
 def parse(argv: list[str]) -> argparse.Namespace:

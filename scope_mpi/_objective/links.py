@@ -1,17 +1,34 @@
 """How scores become predictions. Scores are outputs × rows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+
+_NEARLY_ONE = 1 - 1e-15  # a mean of ±1 has no finite log-odds
+
+
+@dataclass(frozen=True)
+class Means:
+    """Weighted means over all rows. A target is a label; or ±1, or a number, for a class."""
+
+    target: float
+    offset: float
+    exposure: float
+    """Of e^offset."""
+    class_shares: np.ndarray
+    """Only for softmax."""
 
 
 @dataclass(frozen=True)
 class Link:
     inverse: Callable[[np.ndarray], np.ndarray]
     """The predicted means; or, for the logit, the probabilities, classes × rows."""
+    constant: Callable[[Means], float]
+    """The intercept that predicts about the mean target."""
     onnx_operator: str
-    """The same in ONNX."""
+    """The inverse, in ONNX."""
     caveat: str | None
     """What someone who is given the bare coefficients might not expect."""
 
@@ -29,6 +46,15 @@ def _exp(scores: np.ndarray) -> np.ndarray:
         return np.exp(scores)
 
 
-IDENTITY = Link(np.asarray, "Identity", None)
-LOG = Link(_exp, "Exp", "these coefficients give the logarithm of the prediction")
-LOGIT = Link(lambda scores: np.exp(log_probabilities(scores)), "Softmax", None)
+def _log_rate(means: Means) -> float:
+    has_rate = means.target > 0 and 0 < means.exposure < math.inf
+    return math.log(means.target / means.exposure) if has_rate else 0.0
+
+
+def _log_odds(means: Means) -> float:
+    return 2 * math.atanh(min(max(means.target, -_NEARLY_ONE), _NEARLY_ONE)) - means.offset
+
+
+IDENTITY = Link(np.asarray, lambda means: means.target - means.offset, "Identity", None)
+LOG = Link(_exp, _log_rate, "Exp", "these coefficients give the logarithm of the prediction")
+LOGIT = Link(lambda scores: np.exp(log_probabilities(scores)), _log_odds, "Softmax", None)

@@ -14,7 +14,7 @@ import numpy as np
 
 from scope_mpi._base.message import Message
 from scope_mpi._kernels import kernels
-from scope_mpi._objective.links import LOGIT, Link
+from scope_mpi._objective.links import LOGIT, Link, Means
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Mllib:
     """The MLlib model that predicts as this loss's does."""
 
     model: str
-    parameters: Mapping[str, str] = field(default_factory=dict)
+    parameters: Mapping[str, str | float] = field(default_factory=dict)
     alias: str | None = None
     """MLlib's own name for the loss."""
     scales_labels: bool = False
@@ -38,20 +38,11 @@ class Mllib:
 
 
 @dataclass(frozen=True)
-class Means:
-    """Weighted means over all rows. A target is a label; or ±1, or a number, for a class."""
-
-    target: float
-    offset: float
-    exposure: float
-    """Of e^offset."""
-    class_shares: np.ndarray
-    """Only for softmax."""
-
-
-@dataclass(frozen=True)
 class Loss(Message, ABC):
-    """Its fields are its parameters. Each has its option's name, and a model's file stores it."""
+    """Its annotated attributes are its parameters.
+
+    Each has its option's name, and a model's file stores it.
+    """
 
     name: ClassVar[str]
     """In the options, in a model's file, and in the kernels."""
@@ -60,6 +51,10 @@ class Loss(Message, ABC):
     """Whether it has a corner, which `auto` rounds by the method of multipliers."""
     is_flat_past_margin: ClassVar[bool] = False
     """Whether a row with no curvature can gain all of it in one step."""
+
+    def __init_subclass__(cls) -> None:
+        """Each is a dataclass unasked, or it would silently ignore its parameters."""
+        dataclass(frozen=True)(cls)
 
     @property
     @abstractmethod
@@ -91,8 +86,9 @@ class Loss(Message, ABC):
 
     @property
     def kernel_parameter(self) -> float:
-        """The one number that the kernels pass to its formula."""
-        return 1.0
+        """The one number that the kernels pass to its formula: its parameter, if it has one."""
+        (parameter,) = self.parameters.values() or [1.0]
+        return parameter
 
     @property
     def has_probabilities(self) -> bool:
@@ -105,7 +101,7 @@ class Loss(Message, ABC):
 
     def best_constant(self, means: Means) -> np.ndarray:
         """The intercepts of a model with no coefficients, or some close to them."""
-        return np.array([means.target - means.offset])
+        return np.array([self.link.constant(means)])
 
     def typical_curvature(self, means: Means, has_intercept: bool) -> float:
         """About the second derivative at that model."""

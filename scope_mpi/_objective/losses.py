@@ -3,16 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._objective.links import IDENTITY, LOG, LOGIT
-from scope_mpi._objective.loss import LabelRange, Loss, Means, Mllib
+from scope_mpi._objective.links import IDENTITY, LOG, LOGIT, Means
+from scope_mpi._objective.loss import LabelRange, Loss, Mllib
 
-_NEARLY_ONE = 1 - 1e-15  # a mean of ±1 has no finite log-odds
 _LEAST_VARIANCE = 1e-8  # of the ±1 targets: a very rare class must not make steps endless
 _NO_SMOOTHING = 1e-300  # the kernels divide by it, and their hinge is then the true one
 
@@ -29,10 +27,6 @@ class Logistic(Loss):
     @property
     def multiclass(self) -> Loss:
         return Softmax()
-
-    def best_constant(self, means: Means) -> np.ndarray:
-        mean = min(max(means.target, -_NEARLY_ONE), _NEARLY_ONE)
-        return np.array([2 * math.atanh(mean) - means.offset])
 
     def typical_curvature(self, means: Means, has_intercept: bool) -> float:
         mean = means.target if has_intercept else 0.0
@@ -85,7 +79,6 @@ class Squared(Loss):
     mllib = Mllib("LinearRegressionModel", alias="squaredError", scales_labels=True)
 
 
-@dataclass(frozen=True)
 class Huber(Loss):
     huber_delta: float = 1.0
 
@@ -96,10 +89,6 @@ class Huber(Loss):
     liblinear = "L2R_L2LOSS_SVR"
     mllib = Mllib("LinearRegressionModel")
 
-    @property
-    def kernel_parameter(self) -> float:
-        return self.huber_delta
-
 
 class Poisson(Loss):
     name = "poisson"
@@ -108,10 +97,6 @@ class Poisson(Loss):
     smoothness = math.inf
     liblinear = None
     mllib = Mllib("GeneralizedLinearRegressionModel", {"family": "poisson"})
-
-    def best_constant(self, means: Means) -> np.ndarray:
-        has_rate = means.target > 0 and 0 < means.exposure < math.inf
-        return np.array([math.log(means.target / means.exposure) if has_rate else 0.0])
 
     def typical_curvature(self, means: Means, has_intercept: bool) -> float:
         return means.target or 1.0

@@ -60,7 +60,7 @@ class Settings:
     huber_delta: float | None = option(
         None,
         Number(positive=True),
-        f"where huber turns linear (default: {losses.Huber.huber_delta:g})",
+        "where huber turns linear",
         OBJECTIVE,
         in_checkpoint=lambda settings: settings.loss_function.parameters.get("huber_delta"),
         sklearn="huber_delta",
@@ -210,7 +210,7 @@ class Settings:
     checkpoint_every: Any = option(
         60,
         Duration(positive=False),
-        "the time between checkpoints; 0 is after every round",
+        "seconds between checkpoints; 0 is after every round",
         PAUSING,
         in_checkpoint=False,
         spark="checkpointEvery",

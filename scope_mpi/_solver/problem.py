@@ -10,7 +10,7 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._kernels import kernels
-from scope_mpi._objective.loss import Means
+from scope_mpi._objective.links import Means
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options import spelling
 from scope_mpi._solver.columns import Columns

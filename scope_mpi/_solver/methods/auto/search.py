@@ -12,6 +12,7 @@ from scope_mpi._solver.certificate import ROUNDING
 _MOST_PROBES = 40  # each is a request to every Worker
 _ENOUGH = 1e-2  # stop when no more than this fraction of the decrease is left to gain
 _SMALL_PRICE = 0.1  # of the decrease: while rounds still gain that much, the gap can wait
+_STILL_FALLING = 0.5  # near its end Newton's method gains digits, so a slower fall is rounding
 _DEPENDENT = 1e-13  # an eigenvalue, of a Hessian with a unit diagonal, that may be only rounding
 _LEVEL = 1e-13  # of the objective: values this near can't tell which point is the lower
 _LEAST_BACKTRACK, _MOST_BACKTRACK = 0.05, 0.5  # the usual safeguards on a parabola's minimum
@@ -105,10 +106,13 @@ def minimise(
     while probes < _MOST_PROBES:
         target, gain = best.target, best.gain
         # This near, Newton's gains fall fast. One that does not is the gradient's rounding.
-        is_noise, last_gain = last_gain / 2 < gain <= ROUNDING * abs(best.value), gain
+        is_noise, last_gain = _STILL_FALLING * last_gain < gain <= ROUNDING * abs(best.value), gain
         if is_noise or gain <= _ENOUGH * best.decrease:
             owed = price(best)
-            if owed <= max(negligible, _SMALL_PRICE * best.decrease) or owed > last_price / 2:
+            if (
+                owed <= max(negligible, _SMALL_PRICE * best.decrease)
+                or owed > _STILL_FALLING * last_price
+            ):
                 break
             last_price = owed
         while probes < _MOST_PROBES:
