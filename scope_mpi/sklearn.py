@@ -27,13 +27,9 @@ __all__ = ["ScopeClassifier", "ScopeRegressor"]
 _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
-def _names(has_classes: bool) -> dict[str, str]:
-    """The parameter of each option that the classifier, or the regressor, has."""
-    return {name: x.sklearn for name, x in OPTIONS.items() if x.sklearn and x.suits(has_classes)}
-
-
 def _defaults(has_classes: bool) -> dict[str, Any]:
-    declared = {ours: OPTIONS[name].default for name, ours in _names(has_classes).items()}
+    names = callers.parameters("sklearn", has_classes)
+    declared = {ours: OPTIONS[name].default for name, ours in names.items()}
     loss = losses.of_kind(has_classes)[0].name
     return declared | {"loss": loss, "random_state": None, "n_workers": 1}
 
@@ -75,7 +71,8 @@ class _Scope(BaseEstimator):
 
     def _options(self) -> dict[str, Any]:
         """Checked here, so that a bad one is refused before any rank is started."""
-        options = {name: getattr(self, ours) for name, ours in _names(self._has_classes).items()}
+        names = callers.parameters("sklearn", self._has_classes)
+        options = {name: getattr(self, ours) for name, ours in names.items()}
         own = self.get_params(deep=False)  # a subclass may add any option
         options |= {name: x for name, x in own.items() if name in OPTIONS}
         if not (seed := options["seed"]):

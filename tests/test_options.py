@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 
 import scope_mpi
 from scope_mpi._cli.arguments import parse
@@ -64,7 +65,7 @@ def test_an_estimator_can_be_subclassed_and_cloned():
             super().__init__(l2=l2, standardize=True)
 
     assert Strong().get_params() == {"l2": 1.0}
-    assert Strong(0.5).fit(*generate()).model_.l2 == 0.5
+    assert clone(Strong(0.5)).fit(*generate()).model_.l2 == 0.5
 
 
 def test_a_subclass_may_add_any_option_of_train():

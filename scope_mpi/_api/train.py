@@ -1,7 +1,6 @@
 """`scope_mpi.train`."""
 
 import os
-import warnings
 from typing import Any
 
 from scope_mpi._base.errors import ConvergenceWarning
@@ -50,8 +49,5 @@ def train(
         log=log,
         quiet=quiet,
     )
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
-    if trained.shortfall:
-        warnings.warn(trained.shortfall, ConvergenceWarning, stacklevel=2)
+    in_memory.warn_of(trained, notes, ConvergenceWarning, stacklevel=2)
     return Model(trained.model)

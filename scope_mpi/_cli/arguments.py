@@ -178,8 +178,10 @@ def _value(name: str, declared: Option, given: Any) -> Any:
     if given is None or isinstance(declared.kind, Switch):
         return declared.default if given is None else given
     if isinstance(declared.kind, Names):
-        return [word for text in given for word in declared.kind.from_text(name, text)]
-    return declared.checked(name, declared.kind.from_text(name, given[-1]))
+        value = [word for text in given for word in declared.kind.from_text(name, text)]
+    else:
+        value = declared.kind.from_text(name, given[-1])
+    return declared.checked(name, value)
 
 
 def parse(argv: list[str]) -> argparse.Namespace:

@@ -1,6 +1,5 @@
 """An estimator's training as plain data, so that it can pass between processes."""
 
-import warnings
 from typing import Any
 
 from scope_mpi._base.errors import ConvergenceWarning, describe, rebuild
@@ -41,8 +40,5 @@ def model_of(result: dict[str, Any], convergence: type[Warning] = ConvergenceWar
     """Raise or warn here as the ranks did."""
     if "failure" in result:
         raise rebuild(*result["failure"])
-    for note in result["notes"]:
-        warnings.warn(note, stacklevel=4)
-    if shortfall := result["trained"].shortfall:
-        warnings.warn(shortfall, convergence, stacklevel=4)
+    in_memory.warn_of(result["trained"], result["notes"], convergence, stacklevel=4)
     return result["trained"].model

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi._base.errors import InputError
 from scope_mpi._base.message import Message
 from scope_mpi._data import matrix
 from scope_mpi._data.rows import Batch, Csr
@@ -69,9 +68,3 @@ class Fitted(Message):
         if self.classes is not None:
             return self.classes[self.class_numbers(scores)]
         return self.loss.link.inverse(scores)[0]
-
-    def probabilities(self, scores: np.ndarray) -> np.ndarray:
-        """classes × rows."""
-        if not self.loss.has_probabilities:
-            raise InputError(f"the {self.loss.name} loss gives no probabilities")
-        return self.loss.link.inverse(scores)

@@ -124,7 +124,10 @@ class Model:
 
     def predict_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """The probabilities, rows × classes. Only the logistic loss has them."""
-        return self._fitted.probabilities(self._scores(X, offset)).T
+        loss = self._fitted.loss
+        if not loss.has_probabilities:
+            raise InputError(f"the {loss.name} loss gives no probabilities")
+        return loss.link.inverse(self._scores(X, offset)).T
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as one HDF5 file. An earlier file is replaced only by a whole one."""

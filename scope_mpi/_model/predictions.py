@@ -42,7 +42,7 @@ class Predictor(Served):
         model = self._model
         numbers = [*scores]
         if model.loss.has_probabilities:
-            numbers += [*model.probabilities(scores)[-len(scores) :]]
+            numbers += [*model.loss.link.inverse(scores)[-len(scores) :]]
         if model.classes is None:
             first = map(repr, model.predictions(scores).tolist())
         else:

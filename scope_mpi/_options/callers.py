@@ -3,9 +3,16 @@
 from scope_mpi._options.settings import OPTIONS
 from scope_mpi._options.spelling import Spelling
 
+
+def parameters(estimator: str, has_classes: bool | None = None) -> dict[str, str]:
+    """Each option's name in "sklearn" or "spark": in its classifier, its regressor, or either."""
+    return {
+        name: theirs
+        for name, x in OPTIONS.items()
+        if (theirs := getattr(x, estimator)) and (has_classes is None or x.suits(has_classes))
+    }
+
+
 COMMAND = Spelling({name: x.flag for name, x in OPTIONS.items() if x.flag}, is_command=True)
-ESTIMATORS = {
-    "sklearn": Spelling({name: x.sklearn for name, x in OPTIONS.items() if x.sklearn}),
-    "spark": Spelling({name: x.spark for name, x in OPTIONS.items() if x.spark}),
-}
+ESTIMATORS = {estimator: Spelling(parameters(estimator)) for estimator in ("sklearn", "spark")}
 """By a name, which the ranks that they start are told."""

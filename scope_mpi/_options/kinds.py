@@ -46,17 +46,19 @@ class Switch(Kind):
         return bool(value)
 
 
+class _Numeric(Kind):
+    def from_text(self, name: str, text: str) -> Any:
+        with suppress(ValueError):
+            return self.plain_type(text)
+        return text
+
+
 @dataclass(frozen=True)
-class Number(Kind):
+class Number(_Numeric):
     positive: bool = False
     signed: bool = False
 
     plain_type = float
-
-    def from_text(self, name: str, text: str) -> Any:
-        with suppress(ValueError):
-            return float(text)
-        return text
 
     def checked(self, name: str, value: Any) -> float:
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -68,17 +70,12 @@ class Number(Kind):
 
 
 @dataclass(frozen=True)
-class Whole(Kind):
+class Whole(_Numeric):
     lowest: int = 0
     highest: int | None = None
 
     metavar = "N"
     plain_type = int
-
-    def from_text(self, name: str, text: str) -> Any:
-        with suppress(ValueError):
-            return int(text)
-        return text
 
     def checked(self, name: str, value: Any) -> int:
         is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
@@ -97,7 +94,7 @@ class Choice(Kind):
         if value not in self.choices:
             shown = (choice if choice[0].isalnum() else repr(choice) for choice in self.choices)
             _refuse(name, f"one of {', '.join(shown)}", value)
-        return str(self.choices[self.choices.index(value)])
+        return self.choices[self.choices.index(value)]
 
 
 @dataclass(frozen=True)

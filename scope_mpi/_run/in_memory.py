@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -63,3 +64,13 @@ def train(
 
     with nullcontext() if options.get("checkpoint") is None else signals.listening():
         return launch.run(comm, lead, [rows, validation])
+
+
+def warn_of(
+    trained: Trained, notes: list[str], convergence: type[Warning], stacklevel: int
+) -> None:
+    """What `train` returned, as warnings. `stacklevel` counts from the caller of this."""
+    for note in notes:
+        warnings.warn(note, stacklevel=stacklevel + 1)
+    if trained.shortfall:
+        warnings.warn(trained.shortfall, convergence, stacklevel=stacklevel + 1)

@@ -20,10 +20,11 @@ from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 from scope_mpi._options import callers, spelling
+from scope_mpi._options.kinds import Choice
 from scope_mpi._options.settings import Settings
 from scope_mpi.spark import _barrier, _features, _objective
 from scope_mpi.spark._models import ScopeClassifierModel, ScopeRegressorModel
-from scope_mpi.spark._params import Classifying, Common, Regressing, spark_names
+from scope_mpi.spark._params import Classifying, Common, Regressing
 
 _TO_REGISTER = 15.0  # seconds, after the application's start, in which executors may still come
 
@@ -71,9 +72,7 @@ def _run(rows: DataFrame, wanted: int, task: Any) -> dict[str, Any]:
 
 class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
     def _choice(self, name: str, choices: tuple[str, ...]) -> str:
-        if (value := self.getOrDefault(name)) not in choices:
-            raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-        return value
+        return Choice(*choices).checked(name, self.getOrDefault(name))
 
     def _loss(self) -> Loss:
         """By our name for it, or by MLlib's."""
@@ -91,7 +90,7 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
             raise InputError(f"checkpointDir must be the full path of a mounted folder: {folder}")
         keywords = {
             name: self._given(parameter)
-            for name, parameter in spark_names(self._has_classes).items()
+            for name, parameter in callers.parameters("spark", self._has_classes).items()
             if name in loss.parameters or name not in losses.PARAMETERS
         }
         keywords |= {  # where Spark's parameter means something else than ours

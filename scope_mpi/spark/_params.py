@@ -7,22 +7,18 @@ from pyspark.ml.param import Param, Params, shared
 from pyspark.ml.param import TypeConverters as Types
 
 from scope_mpi._objective import losses
+from scope_mpi._options import callers
 from scope_mpi._options.settings import OPTIONS
 
 _CONVERTERS = {bool: Types.toBoolean, float: Types.toFloat, int: Types.toInt, str: Types.toString}
 _MLLIB_DEFAULTS = {"regParam": 0.0, "standardization": True}
 
 
-def spark_names(has_classes: bool) -> dict[str, str]:
-    """The parameter of each option that the classifier, or the regressor, has."""
-    return {name: x.spark for name, x in OPTIONS.items() if x.spark and x.suits(has_classes)}
-
-
 def _defaults(has_classes: bool) -> dict[str, Any]:
     loss = losses.of_kind(has_classes)[0]
     ours = {name: x.default for name, x in OPTIONS.items()} | losses.PARAMETERS
     ours["loss"] = (loss.mllib and loss.mllib.alias) or loss.name
-    named = {spark: ours[name] for name, spark in spark_names(has_classes).items()}
+    named = {spark: ours[name] for name, spark in callers.parameters("spark", has_classes).items()}
     return {name: x for name, x in named.items() if x is not None} | _MLLIB_DEFAULTS
 
 
@@ -115,7 +111,7 @@ def _add_accessors(kind: type, name: str) -> None:
 
 
 def _complete(kind: type[Common]) -> None:
-    for name, spark in spark_names(kind._has_classes).items():
+    for name, spark in callers.parameters("spark", kind._has_classes).items():
         if not hasattr(kind, spark):
             declared = OPTIONS[name]
             converter = _CONVERTERS[declared.kind.plain_type]

@@ -27,24 +27,28 @@ class HingeWorker(Served):
     def __init__(self, context: WorkerContext, worker: Worker) -> None:
         self._worker, self._signs = worker, np.sign(worker.targets)
 
-    def _multipliers(self, smoothing: float) -> np.ndarray:
-        """The sizes of the slopes at the cached margins, from 0 to 1."""
-        worker = self._worker
-        return np.clip((np.abs(worker.targets) - self._signs * worker.margins[0]) / smoothing, 0, 1)
+    def _margins(self) -> np.ndarray:
+        """The cached ones, positive where a row is right."""
+        return self._signs * self._worker.margins[0]
+
+    def _multipliers(self, margins: np.ndarray, smoothing: float) -> np.ndarray:
+        """The sizes of the slopes, from 0 to 1."""
+        return np.clip((np.abs(self._worker.targets) - margins) / smoothing, 0, 1)
 
     def smooth(self, smoothing: float) -> None:
         self._worker.fit.set_parameter(smoothing)
 
     def measure(self, smoothing: float) -> np.ndarray:
         """The true Σ s·hinge, and the rows' Fenchel-Young terms at the present slopes."""
-        worker = self._worker
-        shortfalls = 1 - self._signs * worker.margins[0]
+        worker, margins = self._worker, self._margins()
+        shortfalls = 1 - margins
         losses = np.maximum(shortfalls, 0)
-        terms = losses - self._multipliers(smoothing) * shortfalls
+        terms = losses - self._multipliers(margins, smoothing) * shortfalls
         return np.array([worker.weighted(losses), worker.weighted(terms)])
 
     def move_corners(self, before: float, smoothing: float) -> None:
-        self._worker.targets[:] = self._signs * (1 + smoothing * self._multipliers(before))
+        multipliers = self._multipliers(self._margins(), before)
+        self._worker.targets[:] = self._signs * (1 + smoothing * multipliers)
         self.smooth(smoothing)
 
     def restore(self) -> None:

@@ -39,7 +39,7 @@ _OVER_FLOOR = 1e5  # the gap counts its gradient as if only l2 held it
 _STANDS_OUT = 10  # times the first left out; taking only some of equals would gain nothing
 
 # What the search can afford, on each Worker.
-_PROBE_PRODUCTS = 2e8  # rows × heavy², about a tenth of a second
+_PROBE_PRODUCTS = 2e8  # rows × heavy², which every probe costs
 _COPIED_VALUES = 4e6  # rows × heavy, which are held a second time
 _MOST_SEARCHED = 128  # columns, or intercepts: the Master decomposes their Hessian at each probe
 _ALWAYS_SEARCHED = 6  # so few cost no more than the loss itself
