@@ -1,7 +1,8 @@
 """The benchmark data sets, built once into an ignored folder.
 
 `fashion`, `wordnet` and `flights` are public data that Debian and PyPI ship. `dense` and `clicks`
-are generated stand-ins for the paper's epsilon and KDD12.
+are generated stand-ins for the paper's epsilon and KDD12. The raw sets, from `covtype` on, are
+public data as people have it, in its own row order.
 """
 
 import gzip
@@ -16,6 +17,8 @@ import h5py
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
+
+from benchmarks import tables
 
 Data = tuple[Any, np.ndarray]
 
@@ -34,29 +37,42 @@ def _require(folder: Path, package: str) -> None:
         raise SystemExit(f"{folder} is missing: apt-get install {package}")
 
 
-def fashion(part: str = "train", ten_classes: bool = False) -> Data:
-    """Fashion-MNIST with unit rows: classes 5-9 against 0-4, or all ten."""
+def pixels(white: float, part: str = "train", ten_classes: bool = False) -> Data:
+    """Fashion-MNIST from 0 to `white`: classes 5-9 against 0-4, or all ten."""
     _require(_FASHION, "dataset-fashion-mnist")
     with gzip.open(_FASHION / f"{part}-images-idx3-ubyte.gz") as file:
-        pixels = np.frombuffer(file.read(), np.uint8, offset=16).reshape(-1, 784)
+        X = np.frombuffer(file.read(), np.uint8, offset=16).reshape(-1, 784)
     with gzip.open(_FASHION / f"{part}-labels-idx1-ubyte.gz") as file:
         labels = np.frombuffer(file.read(), np.uint8, offset=8).astype(np.int64)
-    return _unit_rows(pixels.astype(np.float64)), labels if ten_classes else (labels >= 5) * 1
+    return (X / (255 / white)).astype(np.float32), labels if ten_classes else (labels >= 5) * 1
+
+
+def fashion(part: str = "train", ten_classes: bool = False) -> Data:
+    """Fashion-MNIST with unit rows."""
+    X, y = pixels(255, part, ten_classes)
+    return _unit_rows(X.astype(np.float64)), y
+
+
+def _glosses() -> tuple[list[str], np.ndarray, np.ndarray]:
+    """WordNet's glosses, whether each is a noun's, and its lexicographer class."""
+    _require(_WORDNET, "wordnet-base")
+    glosses, is_noun, classes = [], [], []
+    for kind in ("noun", "verb", "adj", "adv"):
+        for line in (_WORDNET / f"data.{kind}").read_text("latin-1").splitlines():
+            if "|" in line and not line.startswith(" "):
+                glosses.append(line.split("|", 1)[1])
+                is_noun.append(int(kind == "noun"))
+                classes.append(int(line.split()[1]))
+    return glosses, np.array(is_noun), np.array(classes)
 
 
 def wordnet() -> Data:
     """TF-IDF of WordNet's glosses, shuffled: nouns against the rest."""
     from sklearn.feature_extraction.text import TfidfVectorizer
 
-    _require(_WORDNET, "wordnet-base")
-    glosses, labels = [], []
-    for kind in ("noun", "verb", "adj", "adv"):
-        for line in (_WORDNET / f"data.{kind}").read_text("latin-1").splitlines():
-            if "|" in line and not line.startswith(" "):
-                glosses.append(line.split("|", 1)[1])
-                labels.append(int(kind == "noun"))
+    glosses, is_noun, _ = _glosses()
     X = TfidfVectorizer(ngram_range=(1, 2), min_df=2, sublinear_tf=True).fit_transform(glosses)
-    return _shuffled(X.astype(np.float32), np.array(labels))
+    return _shuffled(X.astype(np.float32), is_noun)
 
 
 def flights() -> Data:
@@ -71,12 +87,9 @@ def flights() -> Data:
     table["weekday"] = pd.to_datetime(table[["year", "month", "day"]]).dt.weekday
     numbers = table[["distance", "sched_dep_time", "sched_arr_time", "dep_delay"]]
     fields = "carrier origin dest month weekday hour tailnum origin*dest carrier*flight month*day"
-    blocks = [sp.csr_matrix(numbers.to_numpy(np.float32))]
-    for field in [*fields.split(), "origin*time_hour"]:
-        codes = table.groupby(field.split("*")).ngroup().to_numpy()
-        ones = np.ones(len(codes), np.float32)
-        blocks.append(sp.csr_matrix((ones, codes, np.arange(len(codes) + 1))))
-    return _shuffled(sp.hstack(blocks, format="csr"), (table["arr_delay"] > 15).to_numpy() * 1)
+    codes = (tables.codes(table, field) for field in [*fields.split(), "origin*time_hour"])
+    X = tables.one_hot(numbers.to_numpy(), codes)
+    return _shuffled(X, (table["arr_delay"] > 15).to_numpy() * 1)
 
 
 def dense(rows: int = 100_000, columns: int = 2000) -> Data:
@@ -107,6 +120,45 @@ def clicks(rows: int = 2_000_000, fields: tuple[int, ...] = _CLICK_FIELDS) -> Da
     return X, (random.random(rows) < expit(margins)) * 1
 
 
+def covtype(seven_classes: bool = False) -> Data:
+    """Covertype, unscaled: cover 2 against the rest, or all seven."""
+    X, cover = tables.covtype()
+    return X, cover - 1 if seven_classes else (cover == 2) * 1
+
+
+def diamonds() -> Data:
+    """The log of a diamond's price, from all terms of degree 1 and 2, standardised."""
+    from sklearn.preprocessing import PolynomialFeatures, StandardScaler
+
+    X, price = tables.diamonds()
+    terms = PolynomialFeatures(2, include_bias=False).fit_transform(X)
+    return np.ascontiguousarray(StandardScaler().fit_transform(terms)), np.log(price)
+
+
+def motor() -> tuple[Any, np.ndarray, np.ndarray]:
+    """Claims on French motor policies, with the log of the exposure as the offset."""
+    X, claims, exposure = tables.motor()
+    return X, claims, np.log(exposure)
+
+
+def counts() -> Data:
+    """Counts of the words and word pairs in WordNet's glosses: nouns against the rest."""
+    from sklearn.feature_extraction.text import CountVectorizer
+
+    glosses, is_noun, _ = _glosses()
+    X = CountVectorizer(ngram_range=(1, 2), min_df=2).fit_transform(glosses)
+    return X.astype(np.float32).sorted_indices(), is_noun
+
+
+def topics() -> Data:
+    """TF-IDF of the words in WordNet's glosses, and the 45 lexicographer classes."""
+    from sklearn.feature_extraction.text import TfidfVectorizer
+
+    glosses, _, classes = _glosses()
+    X = TfidfVectorizer(min_df=2).fit_transform(glosses)
+    return X.astype(np.float32).sorted_indices(), classes
+
+
 def _shuffled(X: Any, y: np.ndarray) -> Data:
     order = np.random.default_rng(0).permutation(len(y))
     X = X[order]
@@ -114,7 +166,7 @@ def _shuffled(X: Any, y: np.ndarray) -> Data:
     return X, y[order]
 
 
-BUILDERS: dict[str, Callable[[], Data]] = {
+BUILDERS: dict[str, Callable[[], tuple[Any, ...]]] = {
     "fashion": fashion,
     "fashion-test": partial(fashion, "t10k"),
     "fashion-ten": partial(fashion, ten_classes=True),
@@ -125,15 +177,27 @@ BUILDERS: dict[str, Callable[[], Data]] = {
     "clicks-tenth": partial(clicks, 200_000),
     "clicks-narrow": partial(clicks, 1_000_000, _CLICK_FIELDS[:6]),
     "dense-tenth": partial(dense, 10_000),
+    "covtype": covtype,
+    "covtype-7": partial(covtype, seven_classes=True),
+    "diamonds": diamonds,
+    "motor": motor,
+    "pixels": partial(pixels, 1),
+    "pixels-raw": partial(pixels, 255),
+    "pixels-10": partial(pixels, 1, ten_classes=True),
+    "pixels-raw-10": partial(pixels, 255, ten_classes=True),
+    "counts": counts,
+    "topics": topics,
 }
 
 
-def write(target: Path, X: Any, y: np.ndarray) -> None:
+def write(target: Path, X: Any, y: np.ndarray, offset: np.ndarray | None = None) -> None:
     """Store rows in the HDF5 layout that scope_mpi reads."""
     target.parent.mkdir(parents=True, exist_ok=True)
     partial_file = target.with_suffix(".partial")
     with h5py.File(partial_file, "w") as file:
         file["y"] = y
+        if offset is not None:
+            file["offset"] = offset
         if sp.issparse(X):
             group = file.create_group("X")
             group["data"], group["indices"], group["indptr"] = X.data, X.indices, X.indptr
@@ -158,3 +222,8 @@ def load(name: str) -> Data:
             parts = (X["data"][:], X["indices"][:], X["indptr"][:])
             return sp.csr_matrix(parts, shape=tuple(X.attrs["shape"])), file["y"][:]
         return X[:], file["y"][:]
+
+
+def offset(name: str) -> np.ndarray | None:
+    with h5py.File(path(name)) as file:
+        return file["offset"][:] if "offset" in file else None
