@@ -1,0 +1,262 @@
+"""Small problems with columns, labels and settings as people have them, one for each seed.
+
+A seed must keep its problem: results and remembered optima are quoted by seed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+LOSSES = {
+    "logistic": 0.19,
+    "softmax": 0.12,
+    "hinge": 0.12,
+    "squared-hinge": 0.12,
+    "squared": 0.18,
+    "huber": 0.12,
+    "poisson": 0.15,
+}
+PENALTIES = {"default": 0.15, "l2": 0.28, "l1": 0.25, "both": 0.20, "none": 0.12}
+
+
+class Problem(NamedTuple):
+    """Solve it by `simulate(X, y, workers, **keywords)`."""
+
+    X: np.ndarray | sp.csr_matrix
+    y: np.ndarray
+    workers: int
+    keywords: dict
+    description: str
+
+
+def _pick(random, chances):
+    return str(random.choice(list(chances), p=list(chances.values())))
+
+
+def _log_uniform(random, low, high, size=None):
+    return np.exp(random.uniform(np.log(low), np.log(high), size))
+
+
+def _rounded(number):
+    return float(f"{number:.1e}")
+
+
+def _normal(random, rows, count):
+    return random.standard_normal((rows, count))
+
+
+def _correlated(random, rows, count):
+    """A few common factors, or neighbours that are alike, as in a spectrum."""
+    own = _log_uniform(random, 1e-2, 0.5)
+    noise = random.standard_normal((rows, count))
+    if random.random() < 0.5:
+        factors = random.integers(1, 6)
+        return _normal(random, rows, factors) @ _normal(random, factors, count) + own * noise
+    noise[:, 1:] *= own
+    return noise.cumsum(axis=1)
+
+
+def _heavy_tailed(random, rows, count):
+    if random.random() < 0.5:
+        return random.standard_t(random.uniform(1.5, 3), (rows, count))
+    return random.lognormal(0, random.uniform(1, 2.5), (rows, count))
+
+
+def _measured(random, rows, count):
+    """Far from zero, like years, pressures and latitudes."""
+    return _normal(random, rows, count) + _log_uniform(random, 2, 500, count)
+
+
+def _powers(random, rows, count):
+    """Products of up to three of a few positive numbers."""
+    base = np.c_[np.ones(rows), random.uniform(1, 10, (rows, 2 + count // 4))]
+    factors = random.integers([[1], [0], [0]], base.shape[1], (3, count))
+    return base[:, factors[0]] * base[:, factors[1]] * base[:, factors[2]]
+
+
+def _counts(random, rows, count):
+    """Mostly zeros, like the words of a text."""
+    rates = np.outer(random.lognormal(0, 0.7, rows), _log_uniform(random, 2e-3, 1, count))
+    return random.poisson(rates).astype(float)
+
+
+def _one_hot(random, rows, count):
+    """Every level has a column, and they follow Zipf's law, so the last have a row or none."""
+    chances = np.arange(1, max(count, 2) + 1) ** -random.uniform(0.7, 2)
+    levels = random.choice(len(chances), rows, p=chances / chances.sum())
+    return (levels[:, None] == np.arange(count)).astype(float)
+
+
+def _times(random, rows, count):
+    """Unix times over a day to ten years. A second column comes shortly after the first."""
+    first = 1.7e9 - _log_uniform(random, 86400, 3e8) * random.random((rows, 1))
+    return first + random.exponential(3600, (rows, count)) * np.arange(count)
+
+
+def _prices(random, rows, count):
+    typical = _log_uniform(random, 10, 5e5, count)
+    return np.round(typical * random.lognormal(0, random.uniform(0.4, 1.2), (rows, count)), 2)
+
+
+NUMBERS = {
+    "normal": _normal,
+    "correlated": _correlated,
+    "heavy-tailed": _heavy_tailed,
+    "off-centre": _measured,
+    "powers": _powers,
+}
+BLOCKS = NUMBERS | {"counts": _counts, "one-hot": _one_hot}
+BLOCK_CHANCES = dict(zip(BLOCKS, [0.12, 0.22, 0.15, 0.1, 0.06, 0.1, 0.25], strict=True))
+
+
+def _columns(random, rows, columns):
+    """The table, and words for what it holds."""
+    blocks, words = [], []
+    if random.random() < 0.25:
+        unit, factor = ("s", 1) if random.random() < 0.5 else ("ms", 1000)
+        blocks.append(np.round(factor * _times(random, rows, random.choice([1, 1, 2]))))
+        words.append(f"Unix {unit}")
+    if random.random() < 0.3:
+        blocks.append(_prices(random, rows, random.integers(1, 3)))
+        words.append("prices")
+    left = columns - sum(block.shape[1] for block in blocks)
+    copies = min(max(left // 10, 1), left - 1) if random.random() < 0.25 else 0
+    left -= copies
+    is_scaled = random.random() < 0.6
+    for count in random.multinomial(left, random.dirichlet(np.ones(random.integers(1, 6)))):
+        if count:
+            kind = _pick(random, BLOCK_CHANCES)
+            block = BLOCKS[kind](random, rows, count)
+            words.append(kind)
+            if is_scaled and kind in NUMBERS:
+                block = block * _log_uniform(random, 1e-3, 1e4, count)
+                words.append("mixed scales")
+            blocks.append(block)
+    X = np.hstack(blocks)
+    if copies:
+        units = random.choice([1, 1, 2.54, 0.001], copies)
+        X = np.c_[X, X[:, random.integers(X.shape[1], size=copies)] * units]
+        words.append("duplicates")
+    return X[:, random.permutation(columns)], list(dict.fromkeys(words))
+
+
+def _signal(random, X, outputs):
+    """Scores of deviation 1, from a few columns or from all. An outlier's effect is bounded."""
+    spread = X.std(axis=0)
+    Z = np.clip((X - X.mean(axis=0)) / np.where(spread > 0, spread, 1), -6, 6)
+    counts = random.random(X.shape[1]) < random.choice([0.1, 0.5, 1])
+    counts[random.choice(np.flatnonzero(spread > 0))] = True
+    scores = Z @ (_normal(random, X.shape[1], outputs) * counts[:, None])
+    return (scores - scores.mean(axis=0)) / scores.std(axis=0)
+
+
+def _classes(random, X, classes, offset, words):
+    rows = len(X)
+    scores = _signal(random, X, classes) * _log_uniform(random, 0.5, 8)
+    scores += random.gumbel(size=scores.shape)
+    scores[:, -1] += offset
+    if random.random() < 0.25:
+        lead = scores[:, -1] - scores[:, :-1].max(axis=1)
+        members = max(round(rows * _log_uniform(random, 2e-3, 3e-2)), 2)
+        scores[:, -1] -= np.sort(lead)[-members - 1 :][:2].mean()
+        words.append("a rare class")
+    y = scores.argmax(axis=1)
+    y[random.choice(rows, classes, replace=False)] = np.arange(classes)
+    return y
+
+
+def _amounts(random, X, offset, words):
+    """The labels, their offsets and the size of their noise."""
+    rows, noise = len(X), _log_uniform(random, 1e-2, 1)
+    errors = random.standard_t(2.5, rows) if random.random() < 0.5 else random.standard_normal(rows)
+    y = _signal(random, X, 1)[:, 0] + offset + noise * errors
+    if random.random() < 0.3:
+        unit = _log_uniform(random, 1e5, 2e6)
+        y = y + random.uniform(3, 20)
+        words.append("labels in the millions")
+    else:
+        unit = _log_uniform(random, 0.1, 100)
+        y = y + random.choice([0, 5])
+    return unit * y, unit * offset, unit * noise
+
+
+def _events(random, X, offset, words):
+    typical = _log_uniform(random, 0.03, 100)
+    if random.random() < 0.2:
+        typical = _log_uniform(random, 1e6, 5e6)
+        words.append("labels in the millions")
+    rates = typical * np.exp(
+        np.clip(_signal(random, X, 1)[:, 0], -4, 4) * random.uniform(0.2, 1.2) + offset
+    )
+    if random.random() < 0.5:
+        rates *= random.gamma(2, 0.5, len(X))
+    y = random.poisson(rates).astype(float)
+    y[rates.argmax()] += not y.any()
+    return y
+
+
+def _penalty(random):
+    kind = _pick(random, PENALTIES)
+    names = {"l2": ["l2"], "l1": ["l1"], "both": ["l1", "l2"]}.get(kind, [])
+    strengths = {name: _rounded(_log_uniform(random, 1e-6, 1e-1)) for name in names}
+    return {"l2": 0.0} if kind == "none" else strengths
+
+
+def problem(seed):
+    random = np.random.default_rng(seed)
+    rows, columns = round(_log_uniform(random, 200, 5000)), round(_log_uniform(random, 5, 400))
+    if random.random() < 0.1:
+        rows = int(random.integers(200, 350))
+        columns = int(random.integers(rows + 1, 401))
+    X, words = _columns(random, rows, columns)
+
+    kind = _pick(random, LOSSES)
+    keywords = {"loss": "logistic" if kind == "softmax" else kind} | _penalty(random)
+    has_offset = random.random() < (0.5 if kind == "poisson" else 0.15) and kind != "softmax"
+    offset = random.standard_normal(rows) * has_offset
+    if kind in ("squared", "huber"):
+        y, offset, noise = _amounts(random, X, offset, words)
+        if kind == "huber" and random.random() < 0.5:
+            keywords["huber_delta"] = _rounded(1.35 * noise)
+    elif kind == "poisson":
+        y = _events(random, X, offset, words)
+    else:
+        is_many = kind == "softmax" or (kind != "logistic" and random.random() < 0.3)
+        classes = int(random.choice([3, 3, 4, 5, 7, 10])) if is_many else 2
+        y = _classes(random, X, classes, offset, words)
+        words.append(f"{classes} classes")
+
+    if random.random() < 0.25:
+        keywords["fit_intercept"] = False
+    if random.random() < 0.25:
+        keywords["standardize"] = True
+    if random.random() < 0.12:
+        keywords["normalize_rows"] = True
+    settings = " ".join(f"{name}={value}" for name, value in keywords.items())
+
+    order = np.arange(rows)
+    if random.random() < 0.35:
+        by_label = random.random() < 0.6
+        order = np.argsort(y if by_label else X[:, np.abs(X).mean(axis=0).argmax()], kind="stable")
+        words.append("sorted by label" if by_label else "sorted by a column")
+    if random.random() < 0.25:
+        keywords["weight"] = _log_uniform(random, 1e-3, 1e3, rows)
+        words.append("weights")
+    if has_offset:
+        keywords["offset"] = offset[order]
+        words.append("offsets")
+
+    dtype = "float32" if random.random() < 0.35 else "float64"
+    X, layout = np.ascontiguousarray(X[order], dtype), "dense"
+    if random.random() < 0.4:
+        X, layout = sp.csr_matrix(X), "CSR"
+    workers = int(random.choice([1, 2, 3, 4, 7, 8, 16]))
+    description = f"{rows} × {columns} {layout} {dtype} on {workers}, {settings}: "
+    return Problem(X, y[order], workers, keywords, description + ", ".join(words))
+
+
+if __name__ == "__main__":
+    from tests.hard_survey import main
+
+    raise SystemExit(main())
