@@ -1,10 +1,11 @@
 """`python -m benchmarks [PART…]` prints the tables of docs/performance.md."""
 
-from benchmarks import disk, mllib, plot, race, rounds, run_parts, scaling, sharding, text
+from benchmarks import disk, mllib, plot, race, raw, rounds, run_parts, scaling, sharding, text
 
 PARTS = {
     "race": race.logistic,
     "models": race.other_models,
+    "raw": raw.times,
     "plot": plot.run,
     "mllib": mllib.run,
     "spark": mllib.estimator,
@@ -18,6 +19,7 @@ PARTS = {
     "large": disk.beyond_32_bits,
     "rounds": rounds.few_workers,
     "many-workers": rounds.many_workers,
+    "raw-rounds": raw.rounds,
     "traffic": rounds.traffic,
 }
 

@@ -11,7 +11,6 @@ from typing import Any
 from benchmarks import peers, reference, results
 from benchmarks.cases import Case
 
-CAP = 30.0  # seconds for one fit
 CLOSE = 1.4  # a peer this many times slower than the best so far is given up
 
 
@@ -82,8 +81,8 @@ def calibrate(case: Case) -> dict[str, dict[str, Any]]:
             process, efforts, tried = PeerProcess(name, case), peers.PEERS[name].efforts, {}
             for gap in sorted(case.gaps, reverse=True):
                 row = found[str(gap)]
-                cap = min([CAP] + [CLOSE * entry[1] for entry in row.values() if entry])
-                index = _least(process, efforts, tried, optimum + gap, cap)
+                cap = min([case.cap] + [CLOSE * entry[1] for entry in row.values() if entry])
+                index = _least(process, efforts, tried, case.goal(optimum, gap), cap)
                 row[name] = None if index is None else (efforts[index], tried[index][0])
                 print(f"{case.name}, to {gap:g}: {name}: {row[name]}", flush=True)
             process.close()

@@ -25,6 +25,7 @@ class Run:
     rounds: list[dict[str, Any]]
     end: dict[str, Any]
     coef: np.ndarray
+    intercept: np.ndarray
 
     @property
     def seconds(self) -> float:
@@ -36,15 +37,18 @@ class Run:
         return float(np.median(np.diff([record["seconds"] for record in self.rounds])))
 
 
-def train(data: Path, options: list[str], rounds: int, ranks: int = 3) -> Run:
-    """Exactly `rounds` rounds."""
+def train(data: Path, options: list[str], rounds: int | None = None, ranks: int = 3) -> Run:
+    """Exactly `rounds` rounds, or else until it stops by itself, certified or not."""
     with tempfile.TemporaryDirectory() as folder:
         model, log = Path(folder, "model.h5"), Path(folder, "log.jsonl")
         words = ["train", data, "--out", model, "--log", log, "--quiet", *options]
-        words += ["--tol", 0, "--max-rounds", rounds]
-        subprocess.run([*command(ranks), "-m", "scope_mpi", *map(str, words)], check=True)
+        words += [] if rounds is None else ["--tol", 0, "--max-rounds", rounds]
+        done = subprocess.run([*command(ranks), "-m", "scope_mpi", *map(str, words)])
+        if rounds is not None or not model.exists():
+            done.check_returncode()
         records = [json.loads(line) for line in log.read_text().splitlines()]
-        return Run(records[1:-1], records[-1], scope_mpi.load_model(model).coef)
+        saved = scope_mpi.load_model(model)
+        return Run(records[1:-1], records[-1], saved.coef, saved.intercept)
 
 
 def least_rounds(data: Path, options: list[str], goal: float, ranks: int = 3) -> int:

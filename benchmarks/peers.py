@@ -16,13 +16,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks import cases, problems
-from benchmarks.cases import Case
+from benchmarks import cases, problems, tables
+from benchmarks.cases import Case, RawCase, with_intercept
 
-Fit = Callable[[float], Any]  # from an effort to the coefficients
+Fit = Callable[[float], Any]  # from an effort to the coefficients, and then any intercept
 
 ITERATIONS = tuple(sorted({round(1.1**k) for k in range(90)}))
 TOLERANCES = tuple(10 ** (-k / 3) for k in range(-3, 40))
+_LEADING_NUMBERS = {"covtype": 10, "motor": 2}  # the other columns are one-hot fields
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,12 @@ class Peer:
     kinds: tuple[str, ...] = ("logistic",)
     data: tuple[str, ...] = ()
     """If given, the only data sets that it can take."""
+    intercepts: tuple[bool, ...] = (False, True)
+    """Whether it enters problems without an intercept, or with an unpenalised one, or both."""
+
+
+def _fitted(case: Case, model: Any) -> Any:
+    return with_intercept(model.coef_, model.intercept_) if case.intercept else model.coef_
 
 
 def cyanure(case: Case, X: Any, y: np.ndarray) -> Fit:
@@ -44,6 +51,7 @@ def cyanure(case: Case, X: Any, y: np.ndarray) -> Fit:
         else partial(estimators.Classifier, loss=loss)
     )
     y = y if case.kind == "softmax" else (y if case.loss == "squared" else 2 * y - 1).astype("f4")
+    X = X.astype(np.float32, copy=False)
     # Its squared hinge has a factor ½.
     strength = case.l1 or case.l2 / (2 if loss == "sqhinge" else 1)
 
@@ -53,14 +61,15 @@ def cyanure(case: Case, X: Any, y: np.ndarray) -> Fit:
             lambda_1=strength,
             solver="auto",
             safe=False,
-            fit_intercept=False,
+            fit_intercept=case.intercept,
             max_iter=int(iterations),
             duality_gap_interval=int(iterations) + 1,
             tol=1e-16,
             n_threads=2,
             verbose=False,
         )
-        return model.fit(X, y).coef_.T
+        coef = model.fit(X, y).coef_.T
+        return with_intercept(coef, model.intercept_) if case.intercept else coef
 
     return fit
 
@@ -80,46 +89,109 @@ def liblinear(solvers: dict[str, str], case: Case, X: Any, y: np.ndarray) -> Fit
 
     problem = liblinearutil.problem(2.0 * y - 1, sp.csr_matrix(X, dtype=np.float64))
     cost = 1 / (len(y) * (case.l1 or case.l2))
+    options = f"{solvers[case.kind]} -c {cost} -q" + " -B 1 -R" * case.intercept
+    problem.set_bias(1 if case.intercept else -1)
 
     def fit(tolerance: float) -> Any:
-        model = liblinearutil.train(problem, f"{solvers[case.kind]} -c {cost} -e {tolerance} -q")
-        return np.ctypeslib.as_array(model.w, (X.shape[1],)) * model.get_labels()[0]
+        model = liblinearutil.train(problem, f"{options} -e {tolerance}")
+        weights = np.ctypeslib.as_array(model.w, (X.shape[1] + case.intercept,))
+        return weights * model.get_labels()[0]
 
     return fit
 
 
-def sklearn(solver: str, case: Case, X: Any, y: np.ndarray) -> Fit:
-    from sklearn.linear_model import LogisticRegression
+def sklearn(solver: str, case: Case, X: Any, y: np.ndarray, dtype: str = "float64") -> Fit:
+    """In float32, L-BFGS stalls near 1e-8."""
+    from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
-    X = X.astype(np.float64)  # in float32, L-BFGS stalls near 1e-8
+    X, weights = X.astype(dtype), None
+    if case.loss == "poisson":
+        # It has no offsets, but rates weighted by the exposure have the same optimum.
+        weights = np.exp(problems.offset(case.data))
+        y, kind = y / weights, partial(PoissonRegressor, alpha=case.l2 / weights.mean())
+    else:
+        kind = partial(LogisticRegression, C=1 / (len(y) * case.l2), random_state=0)
+    model = partial(kind, solver=solver, tol=1e-300, fit_intercept=case.intercept)
+    return lambda iterations: _fitted(case, model(max_iter=int(iterations)).fit(X, y, weights))
+
+
+def ridge(dtype: str, case: Case, X: Any, y: np.ndarray) -> Fit:
+    from sklearn.linear_model import Ridge
+
+    X, y = X.astype(dtype), y.astype(dtype)
+    model = partial(Ridge, len(y) * case.l2, solver="cholesky", fit_intercept=case.intercept)
+    return lambda _: _fitted(case, model().fit(X, y))
+
+
+def lasso(case: Case, X: Any, y: np.ndarray) -> Fit:
+    from sklearn.linear_model import Lasso
+
+    X = np.asfortranarray(X, np.float64)
+    model = partial(Lasso, case.l1, precompute=True, max_iter=10**7, fit_intercept=case.intercept)
+    return lambda tolerance: _fitted(case, model(tol=tolerance).fit(X, y))
+
+
+def glum(as_table: bool, case: RawCase, X: Any, y: np.ndarray) -> Fit:
+    import tabmat
+    from glum import GeneralizedLinearRegressor
+
+    # A category can't be standardised, so its penalty is scaled instead.
+    moments = case.moments() if as_table and case.standardize else None
+    if as_table:
+        table = tables.with_categories(problems.load(case.data)[0], _LEADING_NUMBERS[case.data])
+        X = tabmat.from_df(table)
+    elif sp.issparse(X):
+        X = tabmat.SparseMatrix(sp.csc_matrix(X, dtype=np.float64))
+    else:
+        X = X.astype(np.float64)
+    y, offset = y.astype(np.float64), problems.offset(case.data)
     model = partial(
-        LogisticRegression, C=1 / (len(y) * case.l2), solver=solver, tol=0, random_state=0
+        GeneralizedLinearRegressor,
+        family={"logistic": "binomial", "squared": "normal"}.get(case.loss, case.loss),
+        alpha=case.l1 or case.l2,
+        l1_ratio=1 if case.l1 else 0,
+        P2="identity" if moments is None else moments[1] ** 2,
+        gradient_tol=1e-12,
     )
-    return lambda iterations: model(max_iter=int(iterations), fit_intercept=False).fit(X, y).coef_
+
+    def fit(iterations: float) -> Any:
+        fitted = model(max_iter=int(iterations)).fit(X, y, offset=offset)
+        return with_intercept(fitted.coef_, fitted.intercept_, moments)
+
+    return fit
 
 
 def skglm(case: Case, X: Any, y: np.ndarray) -> Fit:
     from skglm import Lasso, SparseLogisticRegression
 
-    X = sp.csc_matrix(X, dtype=np.float64)
+    X = sp.csc_matrix(X, dtype=np.float64) if sp.issparse(X) else np.asfortranarray(X, np.float64)
     model = partial(Lasso if case.loss == "squared" else SparseLogisticRegression, alpha=case.l1)
 
     def fit(tolerance: float) -> Any:
-        return model(tol=tolerance, fit_intercept=False, max_iter=1000).fit(X, 1.0 * y).coef_
+        unfitted = model(tol=tolerance, fit_intercept=case.intercept, max_iter=1000)
+        return _fitted(case, unfitted.fit(X, 1.0 * y))
 
     fit(1e-4)  # compiles it
     return fit
 
 
-def _liblinear_peer(solvers: dict[str, str]) -> Peer:
-    return Peer(partial(liblinear, solvers), TOLERANCES, tuple(solvers))
+def _liblinear_peer(solvers: dict[str, str], intercepts: tuple[bool, ...] = (False,)) -> Peer:
+    """Only its primal solvers can leave an intercept unpenalised."""
+    return Peer(partial(liblinear, solvers), TOLERANCES, tuple(solvers), intercepts=intercepts)
 
 
 _BOTH = ("logistic", "softmax")
+_SMOOTH = (*_BOTH, "poisson")
+_NARROW = ("fashion", "dense", "covtype", "covtype-7", "diamonds", "motor", "pixels", "pixels-raw")
+_GLUM = ("logistic", "poisson", "squared", "l1-squared")
+_raw_peer = partial(Peer, intercepts=(True,))
 PEERS = {
-    "Cyanure": Peer(cyanure, ITERATIONS, (*_BOTH, "squared-hinge", "l1-logistic", "l1-squared")),
+    "Cyanure": Peer(
+        cyanure, ITERATIONS, (*_BOTH, "squared", "squared-hinge", "l1-logistic", "l1-squared")
+    ),
     "LIBLINEAR primal": _liblinear_peer(
-        {"logistic": "-s 0 -m 2", "squared-hinge": "-s 2 -m 2", "l1-logistic": "-s 6 -m 2"}
+        {"logistic": "-s 0 -m 2", "squared-hinge": "-s 2 -m 2", "l1-logistic": "-s 6 -m 2"},
+        intercepts=(False, True),
     ),
     "LIBLINEAR dual": _liblinear_peer(
         {"logistic": "-s 7", "squared-hinge": "-s 1", "hinge": "-s 3"}
@@ -127,14 +199,22 @@ PEERS = {
     "LIBLINEAR multicore dual": _liblinear_peer(
         {"squared-hinge": "-s 1 -m 2", "hinge": "-s 3 -m 2"}
     ),
-    "Snap ML": Peer(snapml, ITERATIONS),
+    "Snap ML": Peer(snapml, ITERATIONS, intercepts=(False,)),
     "skglm": Peer(skglm, TOLERANCES[12:], ("l1-logistic", "l1-squared")),
     "scikit-learn newton-cg": Peer(partial(sklearn, "newton-cg"), ITERATIONS, _BOTH),
-    "scikit-learn lbfgs": Peer(partial(sklearn, "lbfgs"), ITERATIONS, _BOTH),
+    "scikit-learn lbfgs": Peer(partial(sklearn, "lbfgs"), ITERATIONS, _SMOOTH),
     "scikit-learn newton-cholesky": Peer(
-        partial(sklearn, "newton-cholesky"), ITERATIONS, data=("fashion", "dense")
+        partial(sklearn, "newton-cholesky"), ITERATIONS, _SMOOTH, _NARROW
     ),
-    "scikit-learn saga": Peer(partial(sklearn, "saga"), ITERATIONS, _BOTH),
+    "scikit-learn newton-cholesky, float32": _raw_peer(
+        partial(sklearn, "newton-cholesky", dtype="float32"), ITERATIONS, _BOTH, _NARROW
+    ),
+    "scikit-learn saga": Peer(partial(sklearn, "saga"), ITERATIONS, _BOTH, intercepts=(False,)),
+    "scikit-learn Ridge": _raw_peer(partial(ridge, "float64"), (1,), ("squared",)),
+    "scikit-learn Ridge, float32": _raw_peer(partial(ridge, "float32"), (1,), ("squared",)),
+    "scikit-learn Lasso": _raw_peer(lasso, TOLERANCES[9:], ("l1-squared",)),
+    "glum": _raw_peer(partial(glum, False), ITERATIONS, _GLUM, _NARROW),
+    "glum, categories": _raw_peer(partial(glum, True), ITERATIONS, _GLUM, tuple(_LEADING_NUMBERS)),
 }
 
 
@@ -146,16 +226,19 @@ def entrants(case: Case) -> list[str]:
     names = [
         name
         for name, peer in PEERS.items()
-        if case.kind in peer.kinds and (not peer.data or case.data in peer.data)
+        if case.kind in peer.kinds
+        and case.intercept in peer.intercepts
+        and (not peer.data or case.data in peer.data)
     ]
-    return sorted(names, key=lambda name: name != _FAVOURITES.get(case.data))
+    favourite = _FAVOURITES.get(case.name, _FAVOURITES.get(case.data))
+    return sorted(names, key=lambda name: name != favourite)
 
 
 def serve(peer: str, case: Case) -> None:
     answers = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # the peers' own chatter
     warnings.simplefilter("ignore")
-    X, y = problems.load(case.data)
+    X, y = case.load()
     fit = PEERS[peer].prepare(case, X, y)
     print("null", file=answers)
     for line in sys.stdin:

@@ -27,7 +27,7 @@ def run() -> None:
         efforts, process = peers.PEERS[peer].efforts, effort.PeerProcess(peer, case)
         last = efforts.index(effort.calibrate(case)["1e-10"][peer][0])
         theirs = [
-            process.fit(efforts[k], 2 * effort.CAP) for k in range(last, -1, -max(last // 5, 1))
+            process.fit(efforts[k], 2 * case.cap) for k in range(last, -1, -max(last // 5, 1))
         ]
         process.close()
         for label, points in (("scope_mpi", own), (peer, theirs)):

@@ -2,17 +2,21 @@
 
 import math
 import statistics
+from collections.abc import Callable
 from typing import Any
 
 from benchmarks import effort, ours, problems, reference, results
 from benchmarks.cases import LOGISTIC, OTHER_MODELS, Case
 
+NO_PEER = "none within the cap"
 _REPEATS = 3
+_ONCE = 20.0  # seconds, past which one run of a peer is enough
 
 
-def _race(case: Case, gap: float, entries: dict[str, Any]) -> dict[str, Any]:
-    data, goal = problems.path(case.data), reference.of_case(case) + gap
-    rounds = ours.least_rounds(data, case.options, goal)
+def interleave(
+    case: Case, entries: dict[str, Any], train: Callable[[], ours.Run]
+) -> tuple[ours.Run, dict[str, Any]]:
+    """Our best run, and the result. `entries` are the peers' efforts, from the calibration."""
     fastest = min((entry[1] for entry in entries.values() if entry), default=math.inf)
     finalists = {
         name: effort.PeerProcess(name, case)
@@ -20,23 +24,34 @@ def _race(case: Case, gap: float, entries: dict[str, Any]) -> dict[str, Any]:
         if entry and entry[1] <= 2 * fastest
     }
     runs, times = [], dict.fromkeys(finalists, math.inf)
-    for _ in range(_REPEATS):
-        runs.append(ours.train(data, case.options, rounds))
-        for name, process in finalists.items():
-            # A peer that is random may just miss the gap this time. It is let off.
-            times[name] = min(times[name], process.fit(entries[name][0], 2 * effort.CAP)[0])
-    for process in finalists.values():
-        process.close()
+    try:
+        for repeat in range(_REPEATS):
+            runs.append(train())
+            for name, process in finalists.items():
+                if repeat == 0 or times[name] <= _ONCE:
+                    # A peer that is random may just miss the gap this time. It is let off.
+                    times[name] = min(times[name], process.fit(entries[name][0], 2 * case.cap)[0])
+    finally:
+        for process in finalists.values():
+            process.close()
     best = min(runs, key=lambda run: run.seconds)
-    if not case.objective(*problems.load(case.data), best.coef) < goal:
-        raise RuntimeError(f"{case.name}: the saved model is not within {gap} of the optimum")
-    peer = min(times, key=times.__getitem__, default="none within the cap")
-    return {
-        "rounds": rounds,
+    times = {name: seconds for name, seconds in times.items() if seconds < math.inf}
+    peer = min(times, key=times.__getitem__, default=NO_PEER)
+    return best, {
+        "rounds": best.end["rounds"],
         "seconds": best.seconds,
         "peer": peer,
-        "peer_seconds": times.get(peer, effort.CAP),
+        "peer_seconds": times.get(peer, case.cap),
     }
+
+
+def _race(case: Case, gap: float, entries: dict[str, Any]) -> dict[str, Any]:
+    data, goal = problems.path(case.data), case.goal(reference.of_case(case), gap)
+    rounds = ours.least_rounds(data, case.options, goal)
+    best, found = interleave(case, entries, lambda: ours.train(data, case.options, rounds))
+    if not case.objective(*case.load(), best.coef) < goal:
+        raise RuntimeError(f"{case.name}: the saved model is not within {gap} of the optimum")
+    return found
 
 
 def run(cases: list[Case]) -> None:

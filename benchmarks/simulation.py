@@ -25,10 +25,10 @@ class _Recorder(Progress):
 
 
 def fit(
-    X: Any, y: np.ndarray, workers: int, **settings: Any
+    X: Any, y: np.ndarray, workers: int, offset: np.ndarray | None = None, **settings: Any
 ) -> tuple[Fitted, list[dict[str, Any]]]:
     """The model and the log's round records, with the rows dealt to the Workers in runs."""
-    team, recorder = team_of(X, y, workers), _Recorder()
+    team, recorder = team_of(X, y, workers, offset), _Recorder()
     data = loading.from_memory(team, ReadOptions())
     return training.fit(team, data, Settings(**settings), recorder).model, recorder.rounds
 
@@ -37,10 +37,11 @@ def rounds(X: Any, y: np.ndarray, workers: int, **settings: Any) -> list[dict[st
     return fit(X, y, workers, **settings)[1]
 
 
-def team_of(X: Any, y: np.ndarray, workers: Any) -> LocalTeam:
+def team_of(X: Any, y: np.ndarray, workers: Any, offset: np.ndarray | None = None) -> LocalTeam:
     """`workers` is their number, or the edges of their runs of rows."""
     edges = workers if np.ndim(workers) else np.linspace(0, len(y), workers + 1).astype(int)
-    return LocalTeam([[(X[a:b], y[a:b])] for a, b in pairwise(edges)])
+    runs = [slice(a, b) for a, b in pairwise(edges)]
+    return LocalTeam([[(X[r], y[r], None, None if offset is None else offset[r])] for r in runs])
 
 
 def first_round(records: list[dict[str, Any]], optimum: float, distance: float) -> int | None:

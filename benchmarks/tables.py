@@ -47,6 +47,17 @@ def one_hot(numbers: np.ndarray, fields: Iterable[np.ndarray]) -> Any:
     return sp.hstack(blocks, format="csr")
 
 
+def with_categories(X: Any, numbers: int) -> Any:
+    """A data frame from rows that hold so many numbers, and then one-hot fields."""
+    import pandas as pd
+
+    X = sp.csr_matrix(X)
+    columns = list(X[:, :numbers].toarray().astype(np.float64).T)
+    fields = X[:, numbers:].sorted_indices().indices.reshape(X.shape[0], -1).T
+    columns += [pd.Categorical(field) for field in fields]
+    return pd.DataFrame({f"x{j}": column for j, column in enumerate(columns)})
+
+
 def covtype() -> tuple[np.ndarray, np.ndarray]:
     """The 54 columns, and the cover from 1 to 7."""
     table = _supplied("covtype")

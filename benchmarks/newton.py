@@ -1,0 +1,119 @@
+"""A float64 Newton solve for the smooth losses, which shares no code with the product.
+
+Steps come from conjugate gradients on the exact Hessian. The preconditioners change only how
+fast they come.
+"""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import cho_factor, cho_solve
+from scipy.sparse.linalg import LinearOperator, cg
+from scipy.special import expit, softmax
+
+from benchmarks.cases import mean_loss
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+_NARROW = 1000  # up to this many columns, a Cholesky factor is the preconditioner
+_SAMPLE = 400_000  # rows in softmax's preconditioner, over all pairs of classes
+_DONE = 1e-14  # Newton's decrement, which is about twice the gap before the last step
+
+
+def _derivatives(kind: str, scores: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The loss's slopes and bends. For softmax the bends are the probabilities."""
+    if kind == "softmax":
+        chances = softmax(scores, axis=1)
+        return chances - np.eye(scores.shape[1])[labels], chances
+    if kind == "logistic":
+        return expit(scores) - labels[:, None], expit(scores) * expit(-scores)
+    if kind == "poisson":
+        return np.exp(scores) - labels[:, None], np.exp(scores)
+    return scores - labels[:, None], np.ones_like(scores)
+
+
+def _hessian(X: Any, bends: np.ndarray, penalty: np.ndarray) -> Operator:
+    def times(flat: np.ndarray) -> np.ndarray:
+        direction = flat.reshape(bends.shape[1], -1)
+        change = bends * (X @ direction.T)
+        if bends.shape[1] > 1:
+            change -= bends * change.sum(axis=1, keepdims=True)
+        return (change.T @ X / len(bends) + penalty * direction).ravel()
+
+    return times
+
+
+def _gram(X: Any, weights: np.ndarray) -> np.ndarray:
+    scaled = sp.diags(np.sqrt(weights)) @ X
+    return (scaled.T @ scaled).toarray() if sp.issparse(X) else scaled.T @ scaled
+
+
+def _sampled_softmax_hessian(X: np.ndarray, chances: np.ndarray, l2: float) -> np.ndarray:
+    """A sum over the pairs of classes, each from rows drawn by their bend times their leverage."""
+    (rows, width), classes = X.shape, chances.shape[1]
+    leverage = np.einsum("ij,ij->i", X @ np.linalg.inv(X.T @ X + rows * l2 * np.eye(width)), X)
+    pairs, random = list(combinations(range(classes), 2)), np.random.default_rng(0)
+    hessian = np.zeros((classes, width, classes, width))
+    for a, b in pairs:
+        bends = chances[:, a] * chances[:, b] / rows
+        odds = np.minimum(1, _SAMPLE / len(pairs) * bends * leverage / (bends @ leverage))
+        kept = random.random(rows) < odds
+        block = _gram(X[kept], bends[kept] / odds[kept])
+        hessian[a, :, a] += block
+        hessian[b, :, b] += block
+        hessian[a, :, b] = hessian[b, :, a] = -block
+    return hessian.reshape(classes * width, -1)
+
+
+def _preconditioner(X: Any, bends: np.ndarray, l2: float) -> Operator:
+    rows, classes = bends.shape
+    if X.shape[1] > _NARROW:
+        squares = X.multiply(X) if sp.issparse(X) else X * X
+        diagonal = (bends * (1 - bends) if classes > 1 else bends).T @ squares / rows + l2
+        return lambda flat: flat / diagonal.ravel()
+    matrix = _sampled_softmax_hessian(X, bends, l2) if classes > 1 else _gram(X, bends[:, 0] / rows)
+    matrix[np.diag_indices_from(matrix)] += l2
+    factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+    return lambda flat: cho_solve(factor, flat, check_finite=False)
+
+
+def optimum(
+    kind: str,
+    X: Any,
+    labels: np.ndarray,
+    l2: float,
+    intercept: bool,
+    offset: np.ndarray | None = None,
+) -> float:
+    """P*, where `kind` is logistic, softmax, poisson or squared."""
+    X, rows = X.astype(np.float64), len(labels)
+    penalty = np.append(np.full(X.shape[1], l2), [0.0] * intercept)
+    if intercept:
+        ones = np.ones((rows, 1))
+        X = sp.hstack([X, ones], format="csr") if sp.issparse(X) else np.c_[X, ones]
+
+    def scores(w: np.ndarray) -> np.ndarray:
+        return X @ w.T + (0 if offset is None else offset[:, None])
+
+    def objective(w: np.ndarray) -> float:
+        return mean_loss(kind, scores(w), labels) + float((penalty * w * w).sum()) / 2
+
+    w = np.zeros((labels.max() + 1 if kind == "softmax" else 1, len(penalty)))
+    for _ in range(100):
+        slopes, bends = _derivatives(kind, scores(w), labels)
+        gradient = (slopes.T @ X / rows + penalty * w).ravel()
+        hessian, inverse = (
+            LinearOperator((w.size,) * 2, operator, dtype=float)
+            for operator in (_hessian(X, bends, penalty), _preconditioner(X, bends, l2))
+        )
+        step = cg(hessian, -gradient, rtol=0.03, M=inverse, maxiter=2000)[0].reshape(w.shape)
+        if -gradient @ step.ravel() < _DONE:
+            return objective(w + step)
+        before = objective(w)
+        while not objective(w + step) <= before + 1e-15:
+            step /= 2
+        w += step
+    raise RuntimeError("the reference solve did not converge")
