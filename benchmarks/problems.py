@@ -155,7 +155,7 @@ def topics() -> Data:
     from sklearn.feature_extraction.text import TfidfVectorizer
 
     glosses, _, classes = _glosses()
-    X = TfidfVectorizer(min_df=2).fit_transform(glosses)
+    X = TfidfVectorizer(min_df=2, sublinear_tf=True).fit_transform(glosses)
     return X.astype(np.float32).sorted_indices(), classes
 
 
