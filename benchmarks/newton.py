@@ -87,6 +87,7 @@ def optimum(
     l2: float,
     intercept: bool,
     offset: np.ndarray | None = None,
+    start: np.ndarray | None = None,
 ) -> float:
     """P*, where `kind` is logistic, softmax, poisson or squared."""
     X, rows = X.astype(np.float64), len(labels)
@@ -102,6 +103,7 @@ def optimum(
         return mean_loss(kind, scores(w), labels) + float((penalty * w * w).sum()) / 2
 
     w = np.zeros((labels.max() + 1 if kind == "softmax" else 1, len(penalty)))
+    w += 0 if start is None else start
     for _ in range(100):
         slopes, bends = _derivatives(kind, scores(w), labels)
         gradient = (slopes.T @ X / rows + penalty * w).ravel()

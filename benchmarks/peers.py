@@ -209,6 +209,9 @@ PEERS = {
     "scikit-learn newton-cholesky, float32": _raw_peer(
         partial(sklearn, "newton-cholesky", dtype="float32"), ITERATIONS, _BOTH, _NARROW
     ),
+    "scikit-learn newton-cg, float32": _raw_peer(
+        partial(sklearn, "newton-cg", dtype="float32"), ITERATIONS, _BOTH
+    ),
     "scikit-learn saga": Peer(partial(sklearn, "saga"), ITERATIONS, _BOTH, intercepts=(False,)),
     "scikit-learn Ridge": _raw_peer(partial(ridge, "float64"), (1,), ("squared",)),
     "scikit-learn Ridge, float32": _raw_peer(partial(ridge, "float32"), (1,), ("squared",)),
@@ -218,7 +221,17 @@ PEERS = {
 }
 
 
-_FAVOURITES = {"flights": "LIBLINEAR primal", "clicks": "Snap ML"}
+_FAVOURITES = {
+    "flights": "LIBLINEAR primal",
+    "clicks": "Snap ML",
+    "covtype": "glum, categories",
+    "covtype-7": "scikit-learn newton-cholesky",
+    "diamonds-ridge": "scikit-learn Ridge",
+    "diamonds-lasso": "scikit-learn Lasso",
+    "motor": "glum, categories",
+    "pixels-raw": "scikit-learn newton-cholesky",
+    "counts": "LIBLINEAR primal",
+}
 
 
 def entrants(case: Case) -> list[str]:

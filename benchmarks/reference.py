@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 
-from benchmarks import newton, peers, problems, results
-from benchmarks.cases import Case
+import numpy as np
+
+from benchmarks import newton, ours, peers, problems, results
+from benchmarks.cases import Case, with_intercept
 
 
 def _remembered(key: str, compute: Callable[[], float]) -> float:
@@ -25,6 +27,18 @@ _TIGHT = {
     "l1-squared": ("skglm", 1e-9),
 }
 _TIGHT_RAW = {"l1-squared": ("scikit-learn Lasso", 1e-11)}
+_SLOW_FROM_ZERO = ("pixels-raw-10",)
+
+
+def _start(case: Case) -> np.ndarray | None:
+    """Our model, where Newton's method takes too long from zero.
+
+    P is convex and the solve keeps its own test for stopping, so the start does not change P*.
+    """
+    if case.name not in _SLOW_FROM_ZERO:
+        return None
+    run = ours.train(problems.path(case.data), case.options)
+    return with_intercept(run.coef, run.intercept)
 
 
 def of_case(case: Case) -> float:
@@ -36,7 +50,7 @@ def of_case(case: Case) -> float:
         (X, y), tight = case.load(), _TIGHT_RAW if case.intercept else _TIGHT
         if case.kind not in tight:
             offset = problems.offset(case.data)
-            return newton.optimum(case.kind, X, y, case.l2, case.intercept, offset)
+            return newton.optimum(case.kind, X, y, case.l2, case.intercept, offset, _start(case))
         peer, effort = tight[case.kind]
         return case.objective(X, y, peers.PEERS[peer].prepare(case, X, y)(effort))
 
