@@ -42,6 +42,7 @@ def _fitted(case: Case, model: Any) -> Any:
 
 
 def cyanure(case: Case, X: Any, y: np.ndarray) -> Fit:
+    """In version 1.2.2, softmax with an intercept does not converge on sparse rows."""
     from cyanure import estimators
 
     loss = {"softmax": "multiclass-logistic", "squared-hinge": "sqhinge"}.get(case.kind, "logistic")
