@@ -171,3 +171,32 @@ def copy_columns(Matrix matrix, span, columns, out):
                         (<float*>target)[f * table.rows + number] = x
                     else:
                         (<double*>target)[f * table.rows + number] = x
+
+
+def add_signs(Matrix matrix, span, groups, found):
+    """found[g, j] |= 1 if a row of group g has a positive value in column j, and 2 if a negative.
+
+    Rows of group −1 are left out.
+    """
+    cdef const Table* table = &matrix.table
+    cdef int64_t start, stop, index, k
+    start, stop = matrix._span(span)
+    cdef const int32_t* own = <const int32_t*>reading(groups, "int32", table.rows)
+    cdef unsigned char* out = <unsigned char*>writing(found, "uint8", len(found) * table.width)
+    if (groups[matrix.rows_of(span)] >= len(found)).any():
+        raise ValueError("a group is out of range")
+    cdef const Window* window
+    cdef unsigned char* signs
+    cdef double x
+    cdef Row row
+    cdef int i
+    with nogil:
+        for index in range(start, stop):
+            window = table.windows + index
+            for i in range(window.count):
+                if own[window.first + i] < 0:
+                    continue
+                row, signs = row_of(table, window, i), out + own[window.first + i] * table.width
+                for k in range(row.length):
+                    x = value_in(table, row, k) * table.constant
+                    signs[row.indices[k] if row.indices else k] |= (x > 0) + 2 * (x < 0)

@@ -129,6 +129,55 @@ cdef class Fit:
                     )
         return total
 
+    def curvatures(self, out):
+        """Each row's second derivative at its margin, or for softmax its probabilities."""
+        cdef int outputs = self.loss.outputs, count, k
+        cdef double* found = <double*>writing(out, "float64", outputs * self.rows)
+        cdef const double* source = self.tile.shares if outputs > 1 else self.tile.curvatures
+        cdef int64_t first = 0
+        with nogil:
+            while first < self.rows:
+                count = min(self.rows - first, <int64_t>TILE)
+                self.derive_rows(first, count)
+                for k in range(outputs):
+                    memcpy(found + k * self.rows + first, source + k * TILE, count * sizeof(double))
+                first += count
+
+    def correct_slopes(self, changes, squares, flows):
+        """Replace changes t of the margins by s·Δ, with Δ as in `dual_change`. Returns Σ s·Δ·t.
+
+        `squares` and `flows` get Δ's sums, for the groups of rows that `add_gradient` has.
+        """
+        cdef int outputs = self.loss.outputs, count, i, k, group
+        cdef double* t = <double*>writing(changes, "float64", outputs * self.rows)
+        cdef double* sums = <double*>writing(squares, "float64", outputs)
+        cdef double* groups = <double*>writing(flows, "float64", max(outputs * outputs, 2))
+        cdef const double* shares = self.tile.shares
+        cdef int64_t first = 0, row
+        cdef double cost = 0, mean, reach, own, change, weight
+        with nogil:
+            while first < self.rows:
+                count = min(self.rows - first, <int64_t>TILE)
+                self.derive_rows(first, count)
+                for i in range(count):
+                    row, weight, mean, reach = first + i, self.weights_from(first)[i], 0, 1
+                    for k in range(outputs if outputs > 1 else 0):
+                        mean += shares[k * TILE + i] * t[k * self.rows + row]
+                    for k in range(outputs if outputs > 1 else 0):
+                        reach = max(reach, 2 * fabs(t[k * self.rows + row] - mean))
+                    group = <int>self.y[row] if outputs > 1 else self.tile.slopes[i] <= 0
+                    for k in range(outputs):
+                        own = t[k * self.rows + row] - mean
+                        change = shares[k * TILE + i] * own / reach if outputs > 1 else dual_change(
+                            self.loss, self.y[row], self.margins[row], self.tile.curvatures[i], own
+                        )
+                        t[k * self.rows + row] = weight * change
+                        cost += weight * change * own
+                        sums[k] += weight * change * change
+                        groups[group * outputs + k] += weight * change
+                first += count
+        return cost
+
 
 def loss_values(str kind, double parameter, targets, margins):
     """Each row's loss."""

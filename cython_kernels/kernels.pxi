@@ -4,7 +4,7 @@ cimport cython
 import numpy as np
 
 from libc.float cimport DBL_MAX, FLT_MAX, FLT_MIN
-from libc.math cimport NAN, fabs, fabsf
+from libc.math cimport NAN, fabs, fabsf, sqrt
 from libc.stdint cimport int32_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
@@ -59,3 +59,6 @@ include "local_sparse.pxi"
 include "paper.pxi"
 include "vectors.pxi"
 include "penalties.pxi"
+include "gram.pxi"
+include "factor.pxi"
+include "barrier.pxi"

@@ -74,7 +74,9 @@ cdef inline Point poisson(double y, double m, double parameter) noexcept nogil:
     """Half the deviance, in a form that cancels less for large counts."""
     cdef double count = y if y > 1e-300 else 1.0
     cdef double t = m - logarithm(count), ratio = exponential(t), mean = count * ratio
-    return Point(y * (ratio - 1 - t) if y > 1e-300 else mean, mean - y, mean)
+    cdef double series = 1 + t * (1.0 / 3 + t * (1.0 / 12 + t * (1.0 / 60 + t * (1.0 / 360))))
+    cdef double excess = 0.5 * t * t * series if fabs(t) < 4e-3 else ratio - 1 - t
+    return Point(y * excess if y > 1e-300 else mean, mean - y, mean)
 
 
 cdef struct Tile:  # what the loss makes of up to TILE rows
@@ -167,6 +169,25 @@ cdef void derive(
     else:  # a loss that lacks its branch must not pass for another
         for i in range(count):
             values[i] = slopes[i] = curvatures[i] = NAN
+
+
+cdef inline double dual_change(
+    Loss loss, double y, double m, double curvature, double t
+) noexcept nogil:
+    """A change Δ of a row's slope: about curvature·t, and exact however small t is.
+
+    The new slope is one that the loss can have, and its Fenchel-Young term is at most Δ·t.
+    """
+    cdef double low = -DBL_MAX, high = DBL_MAX
+    if loss.kind == LOGISTIC or loss.kind == POISSON:  # a divergence is at most its χ²
+        return curvature * min(max(t, -0.5), 0.5)
+    if loss.kind == HUBER:
+        low, high = y - m - loss.parameter, y - m + loss.parameter
+    elif loss.kind == SQUARED_HINGE:
+        low, high = (low, y - m) if y > 0 else (y - m, high)
+    elif loss.kind != SQUARED:
+        return 0
+    return steepness(loss) * (min(max(t, low), high) - min(max(0.0, low), high))
 
 
 # The local pass needs slope(m + t) − slope(m), in float32 and without cancellation. It only

@@ -299,6 +299,29 @@ cdef class Matrix:
             raise ValueError(f"the span {span} is outside the matrix")
         return span[0], span[1]
 
+    def rows_of(self, span):
+        """The span's rows, as a slice."""
+        cdef int64_t start, stop
+        start, stop = self._span(span)
+        return slice(self.table.windows[start].first, self.table.windows[stop].first)
+
+    def add_rows(self, span, factors, out):
+        """out[k] += Σ factors[k, i] · row i, over the rows of the span."""
+        cdef int64_t start, stop, index, k, outputs = len(factors)
+        start, stop = self._span(span)
+        cdef const Table* table = &self.table
+        cdef const double* given = <const double*>reading(factors, "float64", outputs * table.rows)
+        cdef double* z = <double*>writing(out, "float64", outputs * table.width)
+        cdef const Window* window
+        with nogil:
+            for index in range(start, stop):
+                window = table.windows + index
+                for k in range(outputs):
+                    accumulate(
+                        table, window, given + k * table.rows + window.first, z + k * table.width,
+                        False,
+                    )
+
     def multiply(self, span, coef, intercept, out):
         """out[k, i] = row i · coef[k] + intercept[k], for the rows of the span."""
         cdef int64_t start, stop, index, k, outputs = len(intercept)

@@ -1,5 +1,6 @@
 """What memory a job needs, so that it is refused before it is killed."""
 
+import math
 from collections import Counter
 
 from scope_mpi._base.errors import InputError
@@ -15,6 +16,22 @@ _AN_INPUT_COLUMN = 12
 _A_USED_COLUMN = 96
 A_PROCESS = 80e6
 """Python, NumPy, HDF5 and MPI."""
+
+
+HEAD_COLUMNS = 2048
+"""The most that the curvature block covers."""
+SECANT_BYTES = 24e6
+_SOFTMAX_BLOCK = 82e6  # its Gram matrices, and a factor for each class
+_SOFTMAX_L1_BLOCK = 24e6  # its Gram matrices, beside two float64 squares on the working set
+
+
+def head_columns(width: int, outputs: int, has_l1: bool) -> int:
+    """How many columns the curvature block covers."""
+    if outputs * width <= HEAD_COLUMNS or outputs == 1:
+        return min(width, HEAD_COLUMNS)
+    squares = outputs * (outputs - 1) / 4 + outputs * (not has_l1)
+    room = _SOFTMAX_L1_BLOCK if has_l1 else _SOFTMAX_BLOCK
+    return min(width, HEAD_COLUMNS, max(int(math.sqrt(room / 4 / squares)) - 1, 0))
 
 
 def for_columns(width: int, used: int, outputs: int) -> int:

@@ -26,6 +26,15 @@ class LabelRange:
 
 
 @dataclass(frozen=True)
+class Corners:
+    """The loss is the largest α·(margin − target) − softness·α²/2, over the α between two bounds."""
+
+    bounds: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    """For each target. One of the two may be infinite, if there is a softness."""
+    softness: float
+
+
+@dataclass(frozen=True)
 class Mllib:
     """The MLlib model that predicts as this loss's does."""
 
@@ -51,6 +60,7 @@ class Loss(Message, ABC):
     """Whether it has a corner, which `auto` rounds by the method of multipliers."""
     is_flat_past_margin: ClassVar[bool] = False
     """Whether a row with no curvature can gain all of it in one step."""
+    has_constant_curvature: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         """Each is a dataclass unasked, or it would silently ignore its parameters."""
@@ -93,6 +103,11 @@ class Loss(Message, ABC):
     @property
     def has_probabilities(self) -> bool:
         return self.link is LOGIT
+
+    @property
+    def corners(self) -> Corners | None:
+        """With them, `auto` can turn to an interior-point method."""
+        return None
 
     @property
     def multiclass(self) -> "Loss | None":

@@ -9,10 +9,14 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._objective.links import IDENTITY, LOG, LOGIT, Means
-from scope_mpi._objective.loss import LabelRange, Loss, Mllib
+from scope_mpi._objective.loss import Corners, LabelRange, Loss, Mllib
 
 _LEAST_VARIANCE = 1e-8  # of the ±1 targets: a very rare class must not make steps endless
 _NO_SMOOTHING = 1e-300  # the kernels divide by it, and their hinge is then the true one
+
+
+def _against_the_class(targets: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
+    return np.where(targets > 0, -most, 0), np.where(targets > 0, 0, most)
 
 
 class Logistic(Loss):
@@ -57,6 +61,7 @@ class Hinge(Loss):
     smoothness = math.inf
     kernel_parameter = _NO_SMOOTHING
     liblinear = "L2R_L1LOSS_SVC_DUAL"
+    corners = Corners(lambda targets: _against_the_class(targets, 1.0), softness=0.0)
     mllib = Mllib("LinearSVCModel")
 
 
@@ -67,11 +72,13 @@ class SquaredHinge(Loss):
     labels = None
     smoothness = 2.0
     liblinear = "L2R_L2LOSS_SVC"
+    corners = Corners(lambda targets: _against_the_class(targets, math.inf), softness=0.5)
     mllib = Mllib("LinearSVCModel")
 
 
 class Squared(Loss):
     name = "squared"
+    has_constant_curvature = True
     link = IDENTITY
     labels = None
     smoothness = 1.0
@@ -88,6 +95,14 @@ class Huber(Loss):
     smoothness = 1.0
     liblinear = "L2R_L2LOSS_SVR"
     mllib = Mllib("LinearRegressionModel")
+
+    @property
+    def corners(self) -> Corners:
+        def bounds(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            most = np.full(len(targets), self.huber_delta)
+            return -most, most
+
+        return Corners(bounds, softness=1.0)
 
 
 class Poisson(Loss):

@@ -48,6 +48,18 @@ class Penalty:
             value += self.l1 * float(np.abs(weighed).sum())
         return value
 
+    def thresholds(self, width: int) -> np.ndarray:
+        """By column: the largest gradient that L1 holds at zero."""
+        return np.full(width, self.l1) if self.l1_factors is None else self.l1 * self.l1_factors
+
+    def chord(self, coef: np.ndarray, step: np.ndarray) -> tuple[float, float]:
+        """What a step adds to the L1 term; and up to what multiple of it no more than in proportion."""
+        signs, reached = np.sign(coef), coef + step
+        rises = np.where(signs * reached > 0, signs * step, np.abs(reached) - np.abs(coef))
+        is_falling = signs * step < 0
+        longest = float((-coef[is_falling] / step[is_falling]).min(initial=np.inf))
+        return float(rises.sum(axis=0) @ self.thresholds(coef.shape[1])), max(longest, 1.0)
+
     def orthant(self, coef: np.ndarray, gradient: np.ndarray, curvatures: np.ndarray) -> Orthant:
         """The one in which a proximal gradient step from `coef` would land, if it were short.
 
@@ -78,7 +90,7 @@ class GapTerm:
     """
 
     def __init__(self, penalty: Penalty, squares: np.ndarray | None) -> None:
-        """`squares` has each column's mean square, if slopes may be scaled.
+        """`squares` has each column's mean square about its centre, if slopes may be scaled.
 
         Scaling by ρ moves zⱼ by at most ρ·rms(α)·rms(xⱼ), by Cauchy-Schwarz.
         """

@@ -5,8 +5,12 @@ which is zero at its own slope, and the penalty's `GapTerm`.
 
 With an intercept, a dual point must have Σ s·α = 0. So some groups of slopes are scaled down, by a
 factor of at least 1 − ρ. A row's term is convex in α and equals its loss at α = 0, so that costs at
-most ρ·loss. The search drives ρ to 0.
+most ρ·loss. Slopes that add up to zero do not see a column's mean, so the rest of that cost goes by
+its variance alone.
 """
+
+import weakref
+from collections.abc import Callable
 
 import numpy as np
 
@@ -34,11 +38,14 @@ def _scaling(at: Evaluation) -> float:
 
 class Certificate:
     def __init__(self, problem: Problem, penalty: Penalty) -> None:
-        self._problem = problem
-        self.has_gap = not penalty.is_absent
-        self._term = GapTerm(
-            penalty, problem.moments.square if problem.task.has_intercept else None
-        )
+        self.problem, self.has_gap = problem, not penalty.is_absent
+        moments, centred, spreads = problem.moments, problem.off_centre, None
+        if problem.task.has_intercept:
+            spreads = moments.square.copy() if len(centred) else moments.square
+        if spreads is not None and len(centred):
+            spreads[centred] = moments.variance[centred]
+        self._term = GapTerm(penalty, spreads)
+        self._last: tuple[Callable[[], Evaluation | None], float] = lambda: None, 0.0
 
     def gap(self, point: Point, at: Evaluation) -> float | None:
         """None where there is no penalty, and so no bound."""
@@ -46,10 +53,28 @@ class Certificate:
             return None
         if at.lower_bound is not None:
             return max(at.objective - at.lower_bound, 0.0) + ROUNDING * at.objective
-        dual = DualPoint(at.slope_rms, _scaling(at), at.loss)
-        bound = self._term.bound(point.coef, at.gradient, at.objective - at.loss, dual) + at.slack
+        if self._last[0]() is not at:  # the method and the stopping test both ask
+            self._last = weakref.ref(at), self.bound(point, at, self._centred(at))
         # P* ≥ 0, since every loss is. That also stands in for a bound that is not a number.
-        return (bound if bound < at.objective else at.objective) + ROUNDING * at.objective
+        known = (
+            at.objective,
+            self._last[1],
+            at.objective if at.proved_gap is None else at.proved_gap,
+        )
+        return min(known) + ROUNDING * at.objective
+
+    def _centred(self, at: Evaluation) -> np.ndarray:
+        gradient, centred = at.gradient, self.problem.off_centre
+        if len(centred):
+            means = self.problem.moments.mean[centred]
+            gradient = gradient.copy()
+            gradient[:, centred] -= at.intercept_gradient[:, None] * means
+        return gradient
+
+    def bound(self, point: Point, at: Evaluation, centred: np.ndarray) -> float:
+        """The gap at `at`'s slopes. `centred` is their z, with the `off_centre` columns centred."""
+        dual = DualPoint(at.slope_rms, _scaling(at), at.loss)
+        return self._term.bound(point.coef, centred, at.objective - at.loss, dual) + at.slack
 
     def price(
         self, at: Evaluation, columns: np.ndarray, gradient: np.ndarray, imbalance: float
@@ -61,11 +86,11 @@ class Certificate:
 
     def correlation(self, at: Evaluation) -> float:
         """The largest correlation of the slopes with a column: a gradient that has no units."""
-        moments, rms = self._problem.moments, at.slope_rms[:, None]
+        moments, rms = self.problem.moments, at.slope_rms[:, None]
         if not rms.all():
             return 0.0
         gradient, spread = at.gradient, moments.square
-        if self._problem.task.has_intercept:
+        if self.problem.task.has_intercept:
             gradient = gradient - at.intercept_gradient[:, None] * moments.mean
             spread = moments.variance
         by_column = np.abs(gradient) / (rms * np.sqrt(np.where(spread > 0, spread, 1)))

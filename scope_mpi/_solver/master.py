@@ -10,6 +10,8 @@ from scope_mpi._objective.penalty import Penalty
 from scope_mpi._solver.problem import Evaluation, Point, Problem
 from scope_mpi._solver.stopping import Reason, Stopping
 
+_PATIENCE = 12
+
 
 @dataclass(frozen=True)
 class Start:
@@ -33,6 +35,11 @@ class Iterate:
     def notes(self) -> dict[str, float]:
         """What the method would want to know again after a pause."""
         return {}
+
+    @property
+    def patience(self) -> int:
+        """How many rounds may pass in which neither the objective nor the gap improves."""
+        return _PATIENCE
 
 
 State = TypeVar("State", bound=Iterate)
@@ -75,10 +82,10 @@ def solve(
     solution = None
     current = method.begin(start)  # z = (1/n) Σ zₖ
     for t in itertools.count(start.rounds):
-        reason, gap = stopping.check(t, current.point, current.at)
+        reason, gap = stopping.check(t, current.point, current.at, current.patience)
         if reason and not current.at.afresh:  # cached margins drift: the last word comes from w
             current = replace(current, at=problem.evaluate(current.point, penalty, afresh=True))
-            reason, gap = stopping.check(t, current.point, current.at)
+            reason, gap = stopping.check(t, current.point, current.at, current.patience)
         if reason is Reason.DIVERGED:
             break
         notes = current.notes | stopping.notes

@@ -16,12 +16,14 @@ from scope_mpi._options import spelling
 from scope_mpi._solver.columns import Columns
 from scope_mpi._solver.worker import Task, Worker, gradient_parts, gradient_size
 
+_EPSILON = float(np.finfo(np.float64).eps)
 _LARGEST_RMS = 1e18  # its square must fit a float32
 
 # Shares of a column's mean square, for a variance that is found by subtraction.
 _ALL_DIGITS_LOST = 1e-14
 _TOO_FEW_DIGITS = 1e-6  # for the objective to rest on, so a second pass finds the variance
-_CONSTANT = 1e-24  # what the rounding of the mean itself leaves, even in that pass
+_CONSTANT = 1e-24  # too little to standardise by
+_ONLY_ROUNDING = 1e-28  # the values differ in their last few bits, as normalised rows' may
 _COPIED_COLUMNS = 8  # at a time in that pass, which bounds its memory
 
 
@@ -64,18 +66,22 @@ class Evaluation:
     """What the rows add to the gap, where the slopes are not those of the loss itself."""
     lower_bound: float | None = None
     """A bound on P* that was proved elsewhere, and replaces this point's own."""
+    proved_gap: float | None = None
+    """One from corrected slopes, which stands if it is below this point's own."""
 
 
 class Problem:
     def __init__(self, team: Team, examples: Handle, task: Task, columns: Columns) -> None:
         self.team, self.task, self.columns, self.width = team, task, columns, columns.width
         self.workers = team.create(Worker, examples, task)
-        totals = team.sum(self.workers, Worker.totals, out=np.empty(4 + task.outputs))
+        totals = team.sum(self.workers, Worker.totals, out=np.empty(5 + task.outputs))
         self.total_weight = float(totals[0])
         if not 0 < self.total_weight < math.inf:
             raise InputError(f"the weights add up to {self.total_weight}")
-        target, offset, exposure = totals[1:4] / self.total_weight
-        self._means = Means(target, offset, exposure, totals[4:] / self.total_weight)
+        target, offset, exposure, square = totals[1:5] / self.total_weight
+        self._means = Means(target, offset, exposure, totals[5:] / self.total_weight)
+        self.label_square = float(square)
+        """The targets' mean square."""
         self._check_bounded()
         self.reply_size = gradient_size(task.outputs, self.width)
 
@@ -109,18 +115,37 @@ class Problem:
     def zero(self) -> Point:
         return Point(np.zeros((self.task.outputs, self.width)), np.zeros(self.task.outputs))
 
-    def deviations(self) -> np.ndarray:
-        """Each column's standard deviation, or 1 if it is constant."""
+    @functools.cached_property
+    def variances(self) -> np.ndarray:
+        """Each column's, with all its digits; 0 if it is constant."""
         moments = self.moments
         variances = moments.variance.copy()
         lossy = np.flatnonzero(variances < _TOO_FEW_DIGITS * moments.square)
         for start in range(0, len(lossy), _COPIED_COLUMNS):
             some = lossy[start : start + _COPIED_COLUMNS]
-            sums = self.team.sum(
-                self.workers, Worker.deviations, some, moments.mean[some], out=np.empty(len(some))
-            )
-            variances[some] = sums / self.total_weight
-        return np.sqrt(np.where(variances > _CONSTANT * moments.square, variances, 1))
+            sums = np.empty((len(some), 2))
+            self.team.sum(self.workers, Worker.deviations, some, moments.mean[some], out=sums)
+            shift, square = sums.T / self.total_weight
+            variances[some] = square - shift * shift
+        return np.where(variances > _ONLY_ROUNDING * moments.square, variances, 0)
+
+    def deviations(self) -> np.ndarray:
+        """Each column's standard deviation, or 1 if it is as good as constant."""
+        variances = self.variances
+        return np.sqrt(np.where(variances > _CONSTANT * self.moments.square, variances, 1))
+
+    @functools.cached_property
+    def off_centre(self) -> np.ndarray:
+        """The columns that are more like the intercept than not, if there is one."""
+        moments = self.moments
+        is_off = 2 * moments.mean * moments.mean > moments.square
+        return np.flatnonzero(is_off & self.task.has_intercept)
+
+    def resolution(self, point: Point) -> float:
+        """About the loss that the rounding of the point's margins causes by itself."""
+        squares = np.einsum("kj,kj,j", point.coef, point.coef, self.moments.square)
+        squares += point.intercept @ point.intercept + self._means.offset**2
+        return self.typical_curvature() * _EPSILON**2 * float(squares)
 
     def best_constant(self) -> np.ndarray:
         """The intercept of a model with no coefficients, or one close to it."""

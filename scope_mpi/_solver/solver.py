@@ -16,8 +16,8 @@ from scope_mpi._options.settings import Settings
 from scope_mpi._solver import classes, columns, master
 from scope_mpi._solver.certificate import Certificate
 from scope_mpi._solver.examples import Examples
-from scope_mpi._solver.methods.auto import preconditioner
 from scope_mpi._solver.methods.auto.method import AutoMethod
+from scope_mpi._solver.methods.cornered import CorneredMethod
 from scope_mpi._solver.methods.hinge import HingeMethod
 from scope_mpi._solver.methods.paper import PaperMethod
 from scope_mpi._solver.problem import Point, Problem
@@ -110,8 +110,8 @@ class Solver:
     ) -> master.Method[Any]:
         if self.settings.method == "paper":
             return PaperMethod(problem, penalty, self._deviations, self.settings)
-        chosen = preconditioner.choose(problem, penalty, self._deviations)
-        auto = AutoMethod(problem, penalty, chosen, self.settings, certificate)
-        return (
-            HingeMethod(problem, auto, certificate) if problem.task.loss.needs_smoothing else auto
-        )
+        auto = AutoMethod(problem, penalty, self._deviations, self.settings, certificate)
+        loss = problem.task.loss
+        if loss.corners and auto.work.is_whole:
+            return CorneredMethod(problem, penalty, self.settings.tol, certificate, auto)
+        return HingeMethod(problem, auto, certificate) if loss.needs_smoothing else auto

@@ -6,11 +6,10 @@ import math
 from scope_mpi._solver.certificate import ROUNDING, Certificate
 from scope_mpi._solver.problem import Evaluation, Point
 
-_PATIENCE = 12  # rounds in which neither the objective nor the gap improves
-_HINGE_PATIENCE = 200  # its best point and bound improve only now and then
 _MOVED = 1e-13  # of the objective: a smaller change may be the drift of cached margins
 _IMPROVED = 0.9  # of the best gap so far: a gap wanders by less than this at the optimum
 _FORECAST_SLACK = 10  # on tol; a false alarm costs less than a round that must be checked again
+_LAST_DIGITS = 16  # times the resolution, which a corrected gap includes
 # Some gaps fall only as the root of the true one, and so rounding can hold them this high.
 _WITHIN_ROUNDING = math.sqrt(ROUNDING)
 
@@ -48,7 +47,7 @@ class Stopping:
         return last * last <= _FORECAST_SLACK * self._tol * before
 
     def check(
-        self, rounds: int, point: Point, at: Evaluation
+        self, rounds: int, point: Point, at: Evaluation, patience: int
     ) -> tuple[Reason | None, float | None]:
         """Why to stop, or None to go on; and the gap. If it is asked twice, the later stands."""
         if not math.isfinite(at.objective):
@@ -58,17 +57,26 @@ class Stopping:
         self._distances.append(distance)
         if self._tol and distance <= self._tol:
             return Reason.CONVERGED, gap
+        if self._tol and self._is_exact(point, at, gap):
+            return Reason.CONVERGED, gap
         has_moved = abs(at.objective - self._best_objective) > _MOVED * at.objective
         if has_moved or distance < _IMPROVED * self._best_distance:
             self._best_objective, self._improved_at = at.objective, rounds
             self._best_distance = min(distance, self._best_distance)
         if rounds >= self._max_rounds:
             return Reason.MAX_ROUNDS, gap
-        patience = _PATIENCE if at.lower_bound is None else _HINGE_PATIENCE
         if self._tol and rounds - self._improved_at >= patience:
             is_rounding = self._best_distance <= _WITHIN_ROUNDING
             return Reason.ROUNDING if is_rounding else Reason.NO_PROGRESS, gap
         return None, gap
+
+    def _is_exact(self, point: Point, at: Evaluation, gap: float | None) -> bool:
+        """Whether the rows are fitted to their last digits, so that no share of P can be proved."""
+        left = at.objective if gap is None else gap
+        problem = self._certificate.problem
+        if left > self._tol**2 * problem.label_square:
+            return False
+        return left <= _LAST_DIGITS * problem.resolution(point)
 
     def _distance(self, at: Evaluation, gap: float | None) -> float:
         first_objective = self.notes.setdefault("first_objective", at.objective)

@@ -70,7 +70,7 @@ class Worker(Served):
         return float(values.sum()) if self.weights is None else kernels.dot(self.weights, values)
 
     def totals(self) -> np.ndarray:
-        """Σ s, Σ s·target, Σ s·offset, Σ s·e^offset, and for softmax each class's Σ s."""
+        """Σ s, Σ s·target, Σ s·offset, Σ s·e^offset, Σ s·target², and for softmax each class's Σ s."""
         offsets, outputs = self.examples.offsets, self.task.outputs
         sums = [self.total_weight, self.weighted(self.targets), 0.0, self.total_weight]
         if offsets is not None:
@@ -78,6 +78,7 @@ class Worker(Served):
                 self.weighted(offsets),
                 self.weighted(np.exp(np.minimum(offsets, _LARGEST_EXPONENT))),
             )
+        sums.append(self.weighted(self.targets * self.targets))
         by_class = np.bincount(self.examples.targets, self.weights, outputs) if outputs > 1 else [0]
         return np.concatenate([sums, by_class])
 
@@ -93,14 +94,10 @@ class Worker(Served):
         return self.matrix.constant if self.weights is None else None
 
     def deviations(self, columns: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """Σ s·(x − mean)² for a few columns."""
+        """Σ s·(x − mean) and Σ s·(x − mean)², for a few columns."""
         copies = self.examples.copy_columns(columns)
-        return np.array(
-            [
-                self.weighted((x.astype(float) - mean) ** 2)
-                for x, mean in zip(copies, means, strict=True)
-            ]
-        )
+        apart = (x.astype(float) - mean for x, mean in zip(copies, means, strict=True))
+        return np.array([(self.weighted(x), self.weighted(x * x)) for x in apart])
 
     def start_from_zero(self, intercept: np.ndarray) -> None:
         """Set the margins of a model with no coefficients. That takes no pass over the rows."""

@@ -12,7 +12,7 @@ import numpy as np
 from scope_mpi._comm.team import Served, WorkerContext
 from scope_mpi._solver.certificate import Certificate
 from scope_mpi._solver.master import Iterate, Start
-from scope_mpi._solver.methods.auto.method import AutoIterate, AutoMethod
+from scope_mpi._solver.methods.auto.method import AutoMethod
 from scope_mpi._solver.problem import Problem
 from scope_mpi._solver.worker import Worker
 
@@ -20,6 +20,7 @@ _FIRST_SMOOTHING = 1.0  # the whole margin, so that the first rounds have curvat
 _LEAST_SMOOTHING = 1e-7  # the local pass is float32, and could not see a sharper corner
 _QUICK = 1  # rounds: a smooth problem that is solved so soon has room for a sharper corner
 _SHARPENING = 0.5  # gentle, since each sharper corner is harder for the local pass
+_PATIENCE = 200  # rounds: its best point and bound improve only now and then
 _SMOOTHING_NOTE = "width"  # its name in a checkpoint
 
 
@@ -60,7 +61,7 @@ class HingeWorker(Served):
 class HingeIterate(Iterate):
     """Its point is the best so far, and is evaluated under the true hinge."""
 
-    inner: AutoIterate
+    inner: Iterate
     """Where the rounds are, under the rounded one."""
     smoothing: float
     is_due: bool
@@ -74,6 +75,10 @@ class HingeIterate(Iterate):
     @property
     def notes(self) -> dict[str, float]:
         return {_SMOOTHING_NOTE: self.smoothing, "lower_bound": self.lower_bound}
+
+    @property
+    def patience(self) -> int:
+        return _PATIENCE
 
 
 class HingeMethod:
@@ -109,7 +114,7 @@ class HingeMethod:
         return replace(latest, point=current.point, at=best)
 
     def _measured(
-        self, inner: AutoIterate, smoothing: float, lower_bound: float, rounds: int
+        self, inner: Iterate, smoothing: float, lower_bound: float, rounds: int
     ) -> HingeIterate:
         """`inner` under the true hinge. `lower_bound` is the best on P* so far."""
         point, at, certificate = inner.point, inner.at, self._certificate

@@ -1,28 +1,15 @@
 """A round's direction: the Workers' mean change after their local passes."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._objective.orthant import Orthant
+from scope_mpi._solver.methods.auto.local_worker import LocalWorker
 from scope_mpi._solver.methods.auto.preconditioner import Preconditioner
-from scope_mpi._solver.methods.auto.worker import AutoWorker
+from scope_mpi._solver.methods.auto.subspace import Direction
 from scope_mpi._solver.problem import Evaluation
-
-
-@dataclass(frozen=True)
-class Direction:
-    coef: np.ndarray
-    """Zero on the heavy columns."""
-    intercept: np.ndarray
-    on_heavy: np.ndarray
-    """The change on those, which the search treats apart."""
-    packed: np.ndarray
-    """`coef` in its fewest bytes: an orthant's entries alone, or float32 if that is exact."""
-    zeroed: np.ndarray | None
-    """Which of an orthant's entries it takes to zero."""
 
 
 def from_local_passes(
@@ -35,16 +22,16 @@ def from_local_passes(
     has_visits: bool,
 ) -> Direction:
     """Send z, and sum the Workers' ũₖ − w. `has_visits` says whether they have drawn their rows."""
-    outputs, heavy, zeroed = len(at.gradient), preconditioner.heavy, None
+    outputs, heavy, zeroed = len(at.gradient), preconditioner.features.heavy, None
     rest = at.intercept_gradient, round_number, has_visits
     if orthant:  # only the free entries travel
         z = preconditioner.entries_to_local(orthant.entries, orthant.gradient, rest[0])
         reply = np.empty(z.size + outputs, np.float32)
-        team.sum(workers, AutoWorker.bounded_update, orthant.face(z), *rest, out=reply)
+        team.sum(workers, LocalWorker.bounded_update, orthant.face(z), *rest, out=reply)
     else:
         z = preconditioner.to_local(at.gradient, at.intercept_gradient)
         reply = np.empty(z.size + outputs, np.float32)
-        team.sum(workers, AutoWorker.local_update, z.astype(np.float32), *rest, out=reply)
+        team.sum(workers, LocalWorker.local_update, z.astype(np.float32), *rest, out=reply)
     if not math.isfinite(reply.sum()):
         reply.fill(0)
     change, intercept = reply[:-outputs].reshape(z.shape), reply[-outputs:].astype(np.float64)
@@ -57,7 +44,7 @@ def from_local_passes(
 
     on_heavy = coef[:, heavy]
     coef[:, heavy] = 0
-    intercept += on_heavy @ preconditioner.centres
+    intercept += on_heavy @ preconditioner.features.centres
     if orthant:
         packed = coef.reshape(-1)[orthant.entries]
     elif preconditioner.mean_projection is None:  # `from_local` has left the coefficients alone
@@ -65,4 +52,5 @@ def from_local_passes(
         packed[:, heavy] = 0
     else:
         packed = coef
-    return Direction(coef, intercept, on_heavy, packed, zeroed)
+    entries = orthant.entries if orthant else None
+    return Direction(coef, intercept, on_heavy, packed, entries, zeroed)

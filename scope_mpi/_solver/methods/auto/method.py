@@ -1,47 +1,36 @@
-"""`--method auto`: the Workers' mean change is a direction, and a small search sets the step."""
+"""`--method auto`: each round's direction is the local passes' or the curvature block's.
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+The local pass needs no block, and is far better on wide rows with few Workers. The block's rounds do
+not depend on the scales, the correlations or the Workers. So the method starts with the one that its
+sizes favour, and changes over when the progress so far makes the other the cheaper way to the goal.
+"""
+
+import functools
+import math
+from typing import Any
 
 import numpy as np
 
-from scope_mpi._kernels import kernels
-from scope_mpi._objective.orthant import Orthant
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options.settings import Settings
 from scope_mpi._solver.certificate import Certificate
+from scope_mpi._solver.curvature import head
+from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.master import Iterate, Start
-from scope_mpi._solver.methods.auto import search
-from scope_mpi._solver.methods.auto.direction import from_local_passes
-from scope_mpi._solver.methods.auto.preconditioner import Preconditioner
-from scope_mpi._solver.methods.auto.search import Probe
-from scope_mpi._solver.methods.auto.subspace import Subspace
-from scope_mpi._solver.methods.auto.worker import AutoWorker
-from scope_mpi._solver.problem import Evaluation, Point, Problem
+from scope_mpi._solver.methods.auto import preconditioner
+from scope_mpi._solver.methods.auto.curved_rounds import CurvedRounds
+from scope_mpi._solver.methods.auto.forecast import Forecast
+from scope_mpi._solver.methods.auto.local_rounds import LocalRounds
+from scope_mpi._solver.problem import Point, Problem
 
-_SHORTEST_GUESS, _LONGEST_GUESS = 0.01, 2.0  # so that one odd round can't spoil the next's guess
-_SEARCH_SHARE = 0.1  # of the tolerance: what the search may leave in the gap
-_TRIAL_COLUMNS = 32  # narrower rows don't wait on memory, so a trial gradient is not nearly free
-_TINY_DECREASE = 1e-12  # of the objective: margins found by subtraction are then mostly rounding
-_LEVEL = 1e-14  # of the objective: a projection that raises it by less has not raised it
-
-# After a projection that raises the objective, the step is halved until one does not.
-_PROJECTIONS = 30
-_SNAPPED_PROJECTIONS = 2  # only these also zero what the Workers meant to: that may be the cause
-_HALVED_PROJECTIONS = 28  # by then the step is below float32's digits, and the rest take none
-
-
-@dataclass(frozen=True)
-class AutoIterate(Iterate):
-    previous: Point
-    """The last step, less its part on the heavy columns and the searched intercept."""
-    step_length: float
-    """How far along its direction the last search went: the next one's first guess."""
-    trusts_guess: bool
-    """Whether the last such guess needed no search."""
-    has_visits: bool
-    """Whether the Workers drew the next local pass's visits along with the gradient."""
+_GOAL_WITHOUT_TOL = 1e-10
+_LOCAL_ROUNDS = 8  # what they take where they do well: the guess before any has run
+_TRIFLE = 0.02  # seconds: a block that costs no more is not worth a gamble on the local pass
+_NEAR = 0.02  # a round that gains a smaller share of the objective hardly changes the curvature
+# The blocks and the rounds that the curved rounds take to the goal.
+_IF_CONSTANT, _IF_NEAR, _IF_FAR, _IF_PARTIAL = (1, 2), (1.5, 4), (3, 7), (2, 24)
+_TRIAL = 8  # rounds that a partial head gets, before the rates are compared
+_CLEARLY = 2  # times as fast, for the local pass to be taken up again
 
 
 class AutoMethod:
@@ -49,159 +38,105 @@ class AutoMethod:
         self,
         problem: Problem,
         penalty: Penalty,
-        preconditioner: Preconditioner,
+        deviations: np.ndarray | None,
         settings: Settings,
         certificate: Certificate,
     ) -> None:
-        self._problem, self._penalty, self._team = problem, penalty, problem.team
-        self._preconditioner, self._certificate = preconditioner, certificate
-        self._tol, columns = settings.tol, problem.columns
-        self._workers = self._team.create(
-            AutoWorker, problem.workers, preconditioner, problem.total_weight, settings.seed
-        )
-        is_plain = penalty.is_smooth and not len(preconditioner.heavy)
-        self._may_try_gradient = is_plain and columns.dense and columns.width >= _TRIAL_COLUMNS
-        # Drawing reads sparse rows. Where they are on disk, it shares the gradient's read.
-        self._draws_early = columns.is_on_disk and not columns.dense
+        self._problem, self._penalty, self._deviations = problem, penalty, deviations
+        self._settings, self._certificate = settings, certificate
+        self.work = Work(problem, not penalty.is_smooth)
+        self._rounds: Any = None
+        self._forecast = self._new_forecast()
+        self._local_speed, self._trial = 0.0, _TRIAL
+        self.curved_rounds = 0
+
+    @functools.cached_property
+    def block_seconds(self) -> float:
+        stiffness = head.stiffness(self._problem, self._deviations is not None)
+        return self.work.plan(head.largest(stiffness, self.work.most_columns)).seconds
+
+    def _new_forecast(self) -> Forecast:
+        return Forecast(self._settings.tol or _GOAL_WITHOUT_TOL)
+
+    def _use(self, is_curved: bool) -> None:
+        problem, penalty, settings = self._problem, self._penalty, self._settings
+        self.close()
+        if is_curved:
+            self._rounds = CurvedRounds(
+                problem, penalty, settings.tol, self._certificate, self.work
+            )
+        else:
+            chosen = preconditioner.choose(problem, penalty, self._deviations)
+            self._rounds = LocalRounds(problem, penalty, chosen, settings, self._certificate)
+        self._forecast = self._new_forecast()
 
     def close(self) -> None:
-        self._team.drop(self._workers)
+        if self._rounds:
+            self._rounds.close()
+        self._rounds = None
 
-    def begin(self, start: Start) -> AutoIterate:
+    def begin(self, start: Start) -> Iterate:
         return self.begin_at(start.point, afresh=self._problem.prepare(start.point))
 
-    def begin_at(self, point: Point, afresh: bool) -> AutoIterate:
+    def begin_at(self, point: Point, afresh: bool) -> Iterate:
         """Without `afresh`, the Workers must have the point's exact margins already."""
-        draws = self._draws_early and not afresh  # a draw goes by the margins before the pass
-        at = replace(self._evaluate(AutoWorker.first_gradient, point, afresh, draws), afresh=True)
-        return AutoIterate(point, at, self._problem.zero(), 1.0, True, draws)
+        self._use(self._starts_curved())
+        return self._noted(self._rounds.begin_at(point, afresh))
 
-    def evaluated_again(self, current: AutoIterate) -> AutoIterate:
+    def evaluated_again(self, current: Iterate) -> Iterate:
         """For when the loss has changed under it."""
-        at = self._evaluate(AutoWorker.gradient, current.point, False, self._draws_early)
-        return replace(current, at=at, has_visits=self._draws_early)
+        self._forecast = self._new_forecast()
+        return self._noted(self._rounds.evaluated_again(current))
 
-    def update(self, current: AutoIterate, round_number: int, may_end: bool) -> AutoIterate:
-        at, subspace = current.at, self._subspace(current, round_number)
-        position, there = subspace.along(current.step_length), None
-        if current.trusts_guess and self._is_worth_a_trial(subspace):
-            guess, there = self._trial_gradient(subspace, position)
+    def update(self, current: Iterate, round_number: int, may_end: bool) -> Iterate:
+        is_curved = isinstance(self._rounds, CurvedRounds)
+        if is_curved and self._should_leave_block():
+            self._use(is_curved := False)
+            current = self._noted(self._rounds.begin_at(current.point, True))
+        elif not is_curved and self._should_take_block():
+            self._local_speed = (self._forecast.rate or 0) / self.work.local_round
+            self._use(is_curved := True)
+            current = self._noted(self._rounds.take_over(current))
+        self.curved_rounds += is_curved
+        known = self._forecast if is_curved else round_number
+        return self._noted(self._rounds.update(current, known, may_end))
+
+    def _noted(self, current: Iterate) -> Iterate:
+        at, gap = current.at, self._certificate.gap(current.point, current.at)
+        if gap is None:
+            distance = self._certificate.correlation(at)
         else:
-            guess = self._send_direction(subspace, position)
-        trusts_guess = self._may_try_gradient and guess.is_enough(at.objective)
-        best: Probe | None = guess
-        if not (there and trusts_guess and self._is_final_or_far(current.point, there)):
-            best, there = self._search(subspace, guess), None
-        draws = self._draws_early
-        if best is None:
-            there = self._evaluate(AutoWorker.gradient, current.point, True, draws)
-            return replace(current, at=there, trusts_guess=trusts_guess, has_visits=draws)
+            distance = gap / at.objective if at.objective else 0.0
+        self._forecast.add(at.objective, distance)
+        return current
 
-        self._team.post(self._workers, AutoWorker.advance, best.position)
-        point, step = subspace.point_at(best.position)
-        step_length = min(max(float(best.target[0]), _SHORTEST_GUESS), _LONGEST_GUESS)
-        if subspace.orthant:
-            point, step, there = self._project(subspace, subspace.orthant, point, step, step_length)
-        del subspace  # its direction need not be in memory beside two gradients
-        if there is None:
-            # The last round needs fresh margins. On disk, they cost less than one more read.
-            afresh = may_end or self._problem.columns.is_on_disk
-            there = self._evaluate(AutoWorker.gradient, point, afresh, draws)
-        return AutoIterate(point, there, step, step_length, trusts_guess, draws)
+    def _curved_seconds(self, last_gain: float) -> float:
+        blocks, rounds = _IF_NEAR if last_gain < _NEAR else _IF_FAR
+        if not self.work.is_whole:
+            blocks, rounds = _IF_PARTIAL
+        elif self._problem.task.loss.has_constant_curvature:
+            blocks, rounds = _IF_CONSTANT
+        return blocks * self.block_seconds + rounds * self.work.curved_round
 
-    def _evaluate(
-        self, request: Callable[..., np.ndarray], point: Point, afresh: bool, draws: bool
-    ) -> Evaluation:
-        ask = partial(self._team.sum, self._workers, request, draws)
-        return self._problem.evaluate(point, self._penalty, afresh, ask)
-
-    def _subspace(self, current: AutoIterate, round_number: int) -> Subspace:
-        """Have the Workers make their local passes."""
-        problem, penalty, preconditioner = self._problem, self._penalty, self._preconditioner
-        at, orthant = current.at, None
-        if not penalty.is_smooth:
-            orthant = penalty.orthant(current.point.coef, at.gradient, problem.curvatures)
-        direction = from_local_passes(
-            self._team, self._workers, preconditioner, at, orthant, round_number, current.has_visits
-        )
-        weight = problem.total_weight
-        return Subspace(
-            current, direction, current.previous, orthant, penalty, preconditioner, weight
-        )
-
-    def _send_direction(self, subspace: Subspace, position: np.ndarray) -> Probe:
-        """The Workers cache its margins, and probe along it."""
-        direction, reply = subspace.direction, np.empty(subspace.reply_size)
-        entries = subspace.orthant.entries if subspace.orthant else None
-        arguments = direction.packed, entries, direction.intercept, position
-        self._team.sum(self._workers, AutoWorker.take_direction, *arguments, out=reply)
-        return subspace.probe(position, reply)
-
-    def _is_worth_a_trial(self, subspace: Subspace) -> bool:
-        if not self._may_try_gradient:
+    def _starts_curved(self) -> bool:
+        if not self.work.is_whole:
             return False
-        at = subspace.origin.at
-        return -kernels.dot(at.gradient, subspace.direction.coef) > _TINY_DECREASE * at.objective
+        by_local_passes = _LOCAL_ROUNDS * self.work.local_round
+        return self._curved_seconds(math.inf) <= by_local_passes or self.block_seconds < _TRIFLE
 
-    def _trial_gradient(self, subspace: Subspace, position: np.ndarray) -> tuple[Probe, Evaluation]:
-        """`_send_direction`, and the gradient at the guess from the same read of the rows.
+    def _should_take_block(self) -> bool:
+        forecast = self._forecast
+        if not (remaining := forecast.remaining) or not self.work.most_columns:
+            return False
+        if self._trial > _TRIAL and forecast.rounds < self._trial:
+            return False
+        return remaining * self.work.local_round > self._curved_seconds(forecast.last_gain)
 
-        Dense passes wait on memory, so that is nearly free. If the guess stands, it saves a pass.
-        """
-        start, direction, length = subspace.origin.point, subspace.direction, position[0]
-        trial = Point(
-            start.coef + length * direction.coef, start.intercept + length * direction.intercept
-        )
-        split = self._problem.reply_size
-        arguments, reply = (trial.coef, trial.intercept), np.empty(split + subspace.reply_size)
-        self._team.sum(self._workers, AutoWorker.trial_gradient, *arguments, position, out=reply)
-        there = self._problem.evaluation(reply[:split], trial, self._penalty, afresh=True)
-        return subspace.probe(position, reply[split:]), there
-
-    def _is_final_or_far(self, point: Point, there: Evaluation) -> bool:
-        """False if only the intercept's gradient keeps the gap open: a search then closes it."""
-        goal = self._tol * there.objective
-        balanced = replace(there, intercept_gradient=0 * there.intercept_gradient)
-        gap, without = (self._certificate.gap(point, at) for at in (there, balanced))
-        return gap is None or without is None or gap <= goal or without > goal
-
-    def _search(self, subspace: Subspace, guess: Probe) -> Probe | None:
-        at = subspace.origin.at
-        return search.minimise(
-            partial(self._probe, subspace),
-            guess,
-            at.objective,
-            lambda found: self._certificate.price(at, *subspace.feature_gradients(found)),
-            _SEARCH_SHARE * self._tol * at.objective,
-        )
-
-    def _probe(self, subspace: Subspace, position: np.ndarray) -> Probe:
-        reply = np.empty(subspace.reply_size)
-        self._team.sum(self._workers, AutoWorker.probe, position, out=reply)
-        return subspace.probe(position, reply)
-
-    def _project(
-        self, subspace: Subspace, orthant: Orthant, point: Point, step: Point, step_length: float
-    ) -> tuple[Point, Point, Evaluation | None]:
-        """The point brought back into the orthant, its step, and its evaluation if it had left.
-
-        It may write to `point` and `step`, which no iterate holds yet. The search did not see the
-        projection. So if the objective has risen, fall back on ever shorter steps along the
-        Workers' change alone, which can't leave the orthant.
-        """
-        before, zeroed = subspace.origin.at.objective, subspace.direction.zeroed
-        for attempt in range(_PROJECTIONS):
-            snaps = attempt < _SNAPPED_PROJECTIONS
-            places, held = orthant.project(point.coef, zeroed if snaps else None)
-            if not (len(places) or attempt):
-                return point, step, None
-            step.coef.reshape(-1)[places] -= held
-            there = self._evaluate(AutoWorker.corrected_gradient, point, True, self._draws_early)
-            if there.objective <= before * (1 + _LEVEL):
-                break
-            shorter = min(step_length, 1) / 2**attempt if attempt < _HALVED_PROJECTIONS else 0
-            point, step = subspace.point_at(subspace.along(shorter))
-        if attempt or before - there.objective < _TINY_DECREASE * before:
-            self._team.post(self._workers, AutoWorker.forget_previous)
-            step = self._problem.zero()
-        return point, step, there
+    def _should_leave_block(self) -> bool:
+        forecast, work = self._forecast, self.work
+        if work.is_whole or forecast.rounds < self._trial or not forecast.remaining:
+            return False
+        if _CLEARLY * (forecast.rate or 0) / work.curved_round >= self._local_speed:
+            return False
+        self._trial *= 2
+        return True

@@ -15,6 +15,7 @@ import numpy as np
 
 from scope_mpi._base.message import Message
 from scope_mpi._objective.penalty import Penalty
+from scope_mpi._solver.methods.auto.subspace import MOST_SEARCHED, Features, features_of
 from scope_mpi._solver.problem import Moments, Problem
 
 # A shift must pay for itself. The mean's squared length, over a row's, from which it does:
@@ -41,7 +42,6 @@ _STANDS_OUT = 10  # times the first left out; taking only some of equals would g
 # What the search can afford, on each Worker.
 _PROBE_PRODUCTS = 2e8  # rows × heavy², which every probe costs
 _COPIED_VALUES = 4e6  # rows × heavy, which are held a second time
-_MOST_SEARCHED = 128  # columns, or intercepts: the Master decomposes their Hessian at each probe
 _ALWAYS_SEARCHED = 6  # so few cost no more than the loss itself
 
 
@@ -63,11 +63,7 @@ class Preconditioner(Message):
     least_curvature: float
     damping: np.ndarray | None
     """Each column's mean square, where l2 is too weak to hold columns that a Worker seldom sees."""
-    heavy: np.ndarray
-    """The columns that join the search."""
-    centres: np.ndarray
-    """What is taken from them there."""
-    searches_intercept: bool
+    features: Features
 
     def _pull(self) -> np.ndarray:
         assert self.mean_projection is not None and self.scales is not None
@@ -181,9 +177,7 @@ def choose(problem: Problem, penalty: Penalty, deviations: np.ndarray | None) ->
         scaled_l2=penalty.l2 * unit,
         least_curvature=_LEAST_CURVATURE * problem.typical_curvature(),
         damping=(spreads * units**2).astype(np.float32) if is_weak and not columns.dense else None,
-        heavy=heavy,
-        centres=raw.mean[heavy] * has_intercept,
-        searches_intercept=has_intercept and problem.task.outputs <= _MOST_SEARCHED,
+        features=features_of(problem, heavy),
     )
 
 
@@ -207,7 +201,7 @@ def _mean_projection(mean: np.ndarray, wanted: float) -> np.ndarray:
 def _most_heavy(problem: Problem) -> int:
     """A probe costs rows × (heavy columns)². Small data can afford them all: Newton's method."""
     rows = problem.columns.rows / problem.team.size
-    affordable = min(math.sqrt(_PROBE_PRODUCTS / rows), _COPIED_VALUES / rows, _MOST_SEARCHED)
+    affordable = min(math.sqrt(_PROBE_PRODUCTS / rows), _COPIED_VALUES / rows, MOST_SEARCHED)
     return int(max(affordable, _ALWAYS_SEARCHED)) // problem.task.outputs
 
 

@@ -1,20 +1,53 @@
 """The Master's half of the subspace that one round searches.
 
-A position in it is: how far along the Workers' direction, how far along the previous step, and
+A position in it is: how far along the round's direction, how far along the previous step, and
 then, for each output, the change on each heavy column and on the intercept. The two vectors are
 zero on the heavy columns, so that each of those has one coordinate, which L1 can bound.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from scope_mpi._base.message import Message
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.orthant import Orthant
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._solver.master import Iterate
-from scope_mpi._solver.methods.auto.direction import Direction
-from scope_mpi._solver.methods.auto.preconditioner import Preconditioner
 from scope_mpi._solver.methods.auto.search import Probe
-from scope_mpi._solver.problem import Point
+from scope_mpi._solver.problem import Point, Problem
+
+MOST_SEARCHED = 128  # columns, or intercepts: the Master decomposes their Hessian at each probe
+
+
+@dataclass(frozen=True)
+class Features(Message):
+    """What joins the search beside the two vectors."""
+
+    heavy: np.ndarray
+    centres: np.ndarray
+    """What is taken from the heavy columns there."""
+    has_intercept: bool
+
+
+def features_of(problem: Problem, heavy: np.ndarray, with_intercept: bool = True) -> Features:
+    task = problem.task
+    has_intercept = with_intercept and task.has_intercept and task.outputs <= MOST_SEARCHED
+    return Features(heavy, problem.moments.mean[heavy] * task.has_intercept, has_intercept)
+
+
+@dataclass(frozen=True)
+class Direction:
+    coef: np.ndarray
+    """Zero on the heavy columns."""
+    intercept: np.ndarray
+    on_heavy: np.ndarray
+    """The change on those, which the search treats apart."""
+    packed: np.ndarray
+    """`coef` in its fewest bytes: the `entries` alone, or float32 if that is exact."""
+    entries: np.ndarray | None
+    zeroed: np.ndarray | None = None
+    """Which of an orthant's entries it takes to zero."""
 
 
 class Subspace:
@@ -25,16 +58,16 @@ class Subspace:
         previous: Point,
         orthant: Orthant | None,
         penalty: Penalty,
-        preconditioner: Preconditioner,
+        features: Features,
         total_weight: float,
     ) -> None:
         self.origin, self.direction, self.orthant = origin, direction, orthant
         self._previous, self._total_weight = previous, total_weight
-        self._heavy, self._centres = preconditioner.heavy, preconditioner.centres
+        self._heavy, self._centres = features.heavy, features.centres
         outputs, heavy = direction.on_heavy.shape
-        self._size = 2 + outputs * (heavy + preconditioner.searches_intercept)
-        features = np.arange(2, self._size).reshape(outputs, -1)
-        self._heavy_slots, self._intercept_slots = features[:, :heavy], features[:, heavy:]
+        self._size = 2 + outputs * (heavy + features.has_intercept)
+        slots = np.arange(2, self._size).reshape(outputs, -1)
+        self._heavy_slots, self._intercept_slots = slots[:, :heavy], slots[:, heavy:]
         self._mean_change = np.zeros(self._size)  # as a position
         self._mean_change[0], self._mean_change[self._heavy_slots] = 1, direction.on_heavy
 
@@ -61,8 +94,13 @@ class Subspace:
             gradient[slots] = factors * coef[:, self._heavy].ravel()
         return penalty.l2 * gradient, penalty.l2 * hessian
 
+    def keep_to_chord(self, slope: float, longest: float) -> None:
+        """For L1 without an orthant: along the direction alone, it is at most this line."""
+        self._penalty_gradient[0] += slope
+        self._limits[:, :2] = [[0, 0], [longest, 0]]
+
     def along(self, step_length: float) -> np.ndarray:
-        """The position of this multiple of the Workers' mean change, within the limits."""
+        """The position of this multiple of the direction, within the limits."""
         return np.clip(step_length * self._mean_change, *self._limits)
 
     @property

@@ -1,0 +1,45 @@
+"""Cholesky factors that are made in place, and can gain or lose a variable.
+
+NumPy's own would hold three copies, and importing SciPy's takes longer than many a whole solve.
+"""
+
+import math
+
+import numpy as np
+
+from scope_mpi._kernels import kernels
+
+_PANEL = 96  # columns: wide enough for BLAS, and its own solve is a small part of the work
+
+
+class Factor:
+    def __init__(self, square: np.ndarray, size: int) -> None:
+        """Takes over the array, whose first rows hold a lower triangle. May raise `LinAlgError`."""
+        self._lower, self.size = square, size
+        for start in range(0, size, _PANEL):
+            stop = min(start + _PANEL, size)
+            panel = square[start:size, start:stop]
+            if start:
+                panel -= square[start:size, :start] @ square[start:stop, :start].T
+            panel[: stop - start] = corner = np.linalg.cholesky(panel[: stop - start])
+            if stop < size:
+                panel[stop - start :] = np.linalg.solve(corner, panel[stop - start :].T).T
+
+    def solve(self, vector: np.ndarray) -> np.ndarray:
+        found = np.array(vector, np.float64)
+        kernels.substitute(self._lower, found, False)
+        kernels.substitute(self._lower, found, True)
+        return found
+
+    def append(self, row: np.ndarray, diagonal: float) -> None:
+        kernels.substitute(self._lower, row, False)
+        pivot = diagonal - row @ row
+        if not pivot > 0:
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        self._lower[self.size, : self.size] = row
+        self._lower[self.size, self.size] = math.sqrt(pivot)
+        self.size += 1
+
+    def drop(self, place: int) -> None:
+        kernels.drop_variable(self._lower, self.size, place)
+        self.size -= 1

@@ -1,0 +1,143 @@
+"""The objective's quadratic model: the block on the head, and a diagonal on the other columns."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from scope_mpi._data import budget
+from scope_mpi._kernels import kernels
+from scope_mpi._solver.curvature import lasso
+from scope_mpi._solver.curvature.block import Block
+from scope_mpi._solver.curvature.cholesky import Factor
+from scope_mpi._solver.curvature.head import largest
+
+T = TypeVar("T")
+
+# Columns may depend on each other, so the diagonal grows by a share that covers the sums' rounding.
+_JITTER = {"float32": 1e-6, "float64": 1e-14}
+_MORE_JITTER = 10  # whenever that was too little
+_FLAT = 1e-14  # of the largest curvature: the least of a column whose rows are all flat
+_SOLVED = 1e-3  # of the first squared residual; the block itself is no more exact
+_MOST_ITERATIONS = 60  # each reads the whole block
+
+
+class Quadratic:
+    """Its vectors are those of the `Coordinates`."""
+
+    def __init__(self, block: Block, ridge: np.ndarray, tail: np.ndarray | None) -> None:
+        """`ridge` is what the penalty adds to the diagonal. Without the loss's own, `tail`, only
+        the head moves."""
+        self.block, self.ridge, self._tail = block, ridge, None
+        self._slots, self._units = block.head.slots, block.head.units
+        self._units = np.where(
+            self._units > 0, self._units, 1
+        )  # a constant column has only a ridge
+        self._diagonal, self._jitter = block.diagonal(), _JITTER[block.dtype]
+        flat = _FLAT * float(self._diagonal.max(initial=0)) or 1.0
+        own = ridge[self._slots] * self._units**2
+        self._added = np.where(self._diagonal + own > 0, own, flat) + 0 * self._diagonal
+        self._is_small = self._diagonal.size <= budget.HEAD_COLUMNS + block.outputs
+        self._factors: list[Factor] = []
+        self._lasso: tuple[np.ndarray, np.ndarray] | None = None
+        if tail is not None:
+            self.set_tail(tail)
+
+    def set_tail(self, tail: np.ndarray) -> None:
+        whole = np.pad(tail, ((0, 0), (0, 1))) + self.ridge
+        self._tail = np.divide(1, whole, out=np.zeros_like(whole), where=whole > 0)
+
+    def _lower(self, chosen: np.ndarray, dtype: str) -> np.ndarray:
+        return self.block.lower(chosen, self._added + self._jitter * self._diagonal, dtype)
+
+    def _with_enough_jitter(self, attempt: Callable[[], T]) -> T:
+        while True:
+            try:
+                return attempt()
+            except np.linalg.LinAlgError:
+                if self._jitter > 1:  # only what is not a number fails so long
+                    raise
+                self._jitter, self._lasso = self._jitter * _MORE_JITTER, None
+
+    def step(self, gradient: np.ndarray, with_tail: bool = True) -> np.ndarray:
+        """To the model's least value, without L1."""
+        has_tail = with_tail and self._tail is not None
+        step = -gradient * self._tail if has_tail else np.zeros_like(gradient)
+        self._factors = self._factors or self._with_enough_jitter(self._factorise)
+        own = gradient[:, self._slots] * self._units
+        if self._is_small:
+            solved = self._factors[0].solve(own.ravel()).reshape(own.shape)
+        else:
+            solved = self._iterate(own)
+        step[:, self._slots] = -solved * self._units
+        if len(step) > 1:  # adding the same to every class changes no probability
+            step -= step.mean(axis=0)
+        return step
+
+    def _factorise(self) -> list[Factor]:
+        """The whole block, or for a large softmax each class's own part."""
+        outputs, size = self._diagonal.shape
+        masks = np.ones((1, outputs), bool) if self._is_small else np.eye(outputs, dtype=bool)
+        squares = (self._lower(mask[:, None].repeat(size, 1), self.block.dtype) for mask in masks)
+        return [Factor(square, len(square)) for square in squares]
+
+    def _iterate(self, residual: np.ndarray) -> np.ndarray:
+        """Conjugate gradients, on vectors that add up to 0 over the classes."""
+        added = self._added + self._jitter * self._diagonal
+        found, direction = np.zeros((2, *residual.shape))
+        first = before = 0.0
+        for _ in range(_MOST_ITERATIONS):
+            residual = residual - residual.mean(axis=0)
+            eased = np.array([f.solve(r) for f, r in zip(self._factors, residual, strict=True)])
+            size = kernels.dot(eased, residual)
+            first = first or size
+            if not size > _SOLVED * first:
+                break
+            direction = eased - eased.mean(axis=0) + (size / before if before else 0) * direction
+            curved = self.block.times(direction) + added * direction
+            length, before = size / kernels.dot(direction, curved), size
+            found += length * direction
+            residual -= length * curved
+        return found
+
+    def sparse_step(
+        self,
+        gradient: np.ndarray,
+        start: np.ndarray,
+        thresholds: np.ndarray,
+        with_tail: bool = True,
+    ) -> np.ndarray:
+        """The same with the term Σ thresholds·|start + step|."""
+        step = np.zeros_like(gradient)
+        if with_tail and self._tail is not None:
+            rising, falling = (-(gradient + sign * thresholds) * self._tail for sign in (1, -1))
+            step = np.clip(-start, rising, falling)
+        units, slots = self._units, self._slots
+        z, w = gradient[:, slots] * units, start[:, slots] / units
+        limits = thresholds[slots] * units + 0 * z
+        chosen = self._working_set(z, w, limits)
+        own = np.zeros_like(z)
+        own[chosen] = self._with_enough_jitter(
+            lambda: lasso.minimise(self._hessian(chosen), z[chosen], w[chosen], limits[chosen])
+        )
+        exact = np.where(own == -w, -start[:, slots], own * units)
+        step[:, slots] = np.where(chosen, exact, step[:, slots])
+        return step
+
+    def _working_set(self, z: np.ndarray, w: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """All entries, or for a large softmax the non-zeros and the most pressed of the zeros."""
+        if self._is_small:
+            return np.ones(z.shape, bool)
+        scores = np.where(w != 0, np.abs(w) + np.abs(z).max(), np.abs(z) - limits)
+        chosen = np.zeros(z.size, bool)
+        chosen[largest(np.where(limits > 0, scores, np.inf).ravel(), budget.HEAD_COLUMNS)] = True
+        return chosen.reshape(z.shape)
+
+    def _hessian(self, chosen: np.ndarray) -> np.ndarray:
+        if self._lasso is None or not np.array_equal(chosen, self._lasso[0]):
+            self._lasso = None
+            square = self._lower(chosen, "float64")
+            for row in range(len(square)):
+                square[:row, row] = square[row, :row]
+            self._lasso = chosen, square
+        return self._lasso[1]

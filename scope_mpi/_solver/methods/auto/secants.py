@@ -1,0 +1,37 @@
+"""The last few steps and what they did to the gradient. They mend an old or partial block: L-BFGS."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from scope_mpi._data import budget
+from scope_mpi._kernels import kernels
+
+_MOST_PAIRS = 8
+
+
+class Secants:
+    def __init__(self, size: int) -> None:
+        count = min(_MOST_PAIRS, int(budget.SECANT_BYTES // (16 * size)))
+        self._pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=count)
+
+    def clear(self) -> None:
+        self._pairs.clear()
+
+    def add(self, step: np.ndarray, change: np.ndarray) -> None:
+        if (curvature := kernels.dot(step, change)) > 0:
+            self._pairs.append((step, change, curvature))
+
+    def step(self, gradient: np.ndarray, model: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """`model` gives the block's own step for a gradient."""
+        rest, shares = gradient.copy(), []
+        for step, change, curvature in reversed(self._pairs):
+            shares.append(kernels.dot(step, rest) / curvature)
+            kernels.combine(rest, 1.0, rest, -shares[-1], change)
+        found = model(rest)
+        for (step, change, curvature), share in zip(self._pairs, shares[::-1], strict=True):
+            kernels.combine(
+                found, 1.0, found, -share - kernels.dot(change, found) / curvature, step
+            )
+        return found

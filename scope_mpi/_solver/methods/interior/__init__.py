@@ -1,0 +1,1 @@
+"""An interior-point method on the curvature block, for the losses with corners."""

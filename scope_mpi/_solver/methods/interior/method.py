@@ -1,0 +1,166 @@
+"""Mehrotra's predictor and corrector, with the rows eliminated, so that a step needs only the block.
+
+Newton's method sees no curvature in a row until it has reached the corner, and so finds the corners
+a few at a time. Here each row's slope stays inside its bounds, and nears them all together. L1 is
+one more such term for each column, which the Master holds. What is reported is the best point so far.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from scope_mpi._objective.penalty import Penalty
+from scope_mpi._solver.certificate import ROUNDING, Certificate
+from scope_mpi._solver.curvature import head
+from scope_mpi._solver.curvature.block import Block
+from scope_mpi._solver.curvature.coordinates import Coordinates
+from scope_mpi._solver.curvature.correction import corrected_gap
+from scope_mpi._solver.curvature.quadratic import Quadratic
+from scope_mpi._solver.curvature.work import Work
+from scope_mpi._solver.curvature.worker import BlockWorker
+from scope_mpi._solver.master import Iterate
+from scope_mpi._solver.methods.interior.terms import Terms
+from scope_mpi._solver.methods.interior.worker import InteriorWorker
+from scope_mpi._solver.problem import Evaluation, Point, Problem
+from scope_mpi._solver.worker import gradient_parts
+
+_INSIDE = 0.995  # of the longest step
+_STAYS = 0.5  # a coefficient that the predictor would change by a larger share is on its way to 0
+_LEVEL = 1e-9  # of the objective; with no gap, the latest point must be able to replace the best
+_PATIENCE = 40  # rounds: it may take many before it is better than the point that it was given
+
+
+@dataclass(frozen=True)
+class InteriorIterate(Iterate):
+    @property
+    def notes(self) -> dict[str, float]:
+        return {"lower_bound": self.at.lower_bound or 0.0}
+
+    @property
+    def patience(self) -> int:
+        return _PATIENCE
+
+
+class InteriorMethod:
+    def __init__(
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        tol: float,
+        certificate: Certificate,
+        work: Work,
+        start: Iterate,
+    ) -> None:
+        self._problem, self._penalty, self._team = problem, penalty, problem.team
+        self._tol, self._certificate = tol, certificate
+        self._coordinates = coordinates = Coordinates(problem, penalty)
+        columns = np.arange(problem.width)
+        self._head, self._plan = head.on_columns(coordinates, columns), work.plan(columns, True)
+        self._ridge = np.append(penalty.l2 * penalty.l2_factors_of(columns), 0)
+        self._model = coordinates.vector(start.point)
+        self._is_spent = False
+
+        product = problem.evaluate(start.point, penalty, afresh=True).objective
+        self._blocks = self._team.create(BlockWorker, problem.workers, problem.total_weight)
+        self._workers = self._team.create(InteriorWorker, problem.workers, self._blocks, product)
+        # A column's term weighs as much as a row does. Without L1 there are none.
+        self._l1 = slice(0 if penalty.is_smooth else problem.width)
+        self._share = 1 / problem.columns.rows
+        reach, coef = penalty.thresholds(problem.width)[self._l1] / self._share, self._coef
+        self._terms = Terms(coef, (-reach, reach), 0.0, None, 0 * coef, product)
+
+    def close(self) -> None:
+        self._team.drop(self._workers)
+        self._team.drop(self._blocks)
+
+    @property
+    def _coef(self) -> np.ndarray:
+        return self._model[0, self._l1]
+
+    def update(self, best: Iterate) -> InteriorIterate:
+        if self._is_spent:
+            return InteriorIterate(best.point, best.at)
+        quadratic = self._quadratic()
+        predicted, longest, products = self._step(quadratic, 0.0)
+        length = min(longest, 1)
+        left = max(float(products[1:] @ [1, length, length**2]), ROUNDING * products[1])
+        step, longest, _ = self._step(quadratic, left**3 / products[1] ** 2 / products[0])
+        length = min(_INSIDE * longest, 1)
+        self._is_spent = not np.isfinite(step).all() or not left > ROUNDING**2 * best.at.objective
+        if self._is_spent:
+            return InteriorIterate(best.point, best.at)
+        is_kept = np.abs(predicted[0, self._l1]) < _STAYS * np.abs(self._coef)
+        self._team.post(self._workers, InteriorWorker.advance, length)
+        self._terms.barrier.advance(length)
+        self._model = self._model + length * step
+        rounded = self._model.copy()
+        rounded[0, self._l1] *= is_kept
+        return self._better(best, self._coordinates.point(rounded + 0.0), quadratic)
+
+    def _quadratic(self) -> Quadratic:
+        block, ridge = Block(self._head, 1, self._plan.dtype), self._ridge.copy()
+        self._team.post(self._workers, InteriorWorker.take_stiffnesses)
+        block.collect(self._team, self._blocks, self._plan.by_products)
+        stiffnesses = np.empty_like(self._coef)
+        self._terms.barrier.stiffnesses(stiffnesses)
+        ridge[self._l1] += self._share * stiffnesses
+        return Quadratic(block, ridge, None)
+
+    def _step(self, quadratic: Quadratic, product: float) -> tuple[np.ndarray, float, np.ndarray]:
+        """Newton's step toward this product, its longest length, and `Barrier.follow`'s sums."""
+        problem, barrier, slopes = self._problem, self._terms.barrier, np.empty_like(self._coef)
+        reply = np.empty(problem.reply_size)
+        self._team.sum(self._workers, InteriorWorker.aim, product, out=reply)
+        sums, _, _, flows = gradient_parts(reply / problem.total_weight, 1, problem.width)
+        gradient = self._coordinates.centre(sums, flows.sum(axis=0) * problem.task.has_intercept)
+        barrier.aim(self._coef, product, slopes)
+        step = quadratic.step(gradient + self._pull(slopes))
+        change = self._coordinates.point(step)
+        rows = np.array(
+            self._team.gather(self._workers, InteriorWorker.follow, change.coef, change.intercept)
+        )
+        columns = barrier.follow(step[0, self._l1])
+        longest = 1 / np.max([*rows[:, 0], columns[0]])
+        products = rows[:, 1:].sum(axis=0) / problem.total_weight + self._share * columns[1:]
+        return step, float(longest), products
+
+    def _pull(self, slopes: np.ndarray) -> np.ndarray:
+        """The penalty's gradient, given L1's slopes."""
+        pull = self._ridge * self._model
+        pull[0, self._l1] += self._share * slopes
+        return pull
+
+    def _better(self, best: Iterate, point: Point, quadratic: Quadratic) -> InteriorIterate:
+        problem, reply = self._problem, np.empty(self._problem.reply_size + 1)
+        self._team.sum(
+            self._workers, InteriorWorker.evaluate, point.coef, point.intercept, out=reply
+        )
+        at = problem.evaluation(reply[:-1], point, self._penalty, afresh=True)
+        at = replace(at, slack=max(float(reply[-1]), 0.0) / problem.total_weight)
+        gap, bound = self._certificate.gap(point, at), best.at.lower_bound or 0.0
+        if gap is not None:
+            goal = max(self._tol * at.objective, problem.resolution(point))
+            if at.slack <= goal < gap:
+                gap = min(gap, self._corrected_gap(point, at, quadratic, goal))
+            bound = max(bound, at.objective - gap)
+        if at.objective <= best.at.objective * (1 + _LEVEL * (gap is None)):
+            best = Iterate(point, at)
+        return InteriorIterate(best.point, replace(best.at, lower_bound=bound))
+
+    def _corrected_gap(
+        self, point: Point, at: Evaluation, quadratic: Quadratic, goal: float
+    ) -> float:
+        coordinates = self._coordinates
+        residual = coordinates.gradient(point, at) - self._ridge * coordinates.vector(point)
+        residual += self._pull(self._terms.slopes)
+        return corrected_gap(
+            self._problem,
+            self._certificate,
+            coordinates,
+            point,
+            at,
+            goal,
+            lambda step, added: quadratic.step(residual + added + quadratic.ridge * step),
+            partial(self._team.sum, self._workers, InteriorWorker.correct_slopes),
+        )

@@ -1,0 +1,85 @@
+"""A Worker's part in the interior-point method: its rows' slopes, slacks and multipliers."""
+
+import numpy as np
+
+from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._kernels import kernels
+from scope_mpi._solver.curvature.worker import BlockWorker
+from scope_mpi._solver.methods.interior.terms import Terms
+from scope_mpi._solver.worker import Worker, gradient_parts, gradient_size
+
+
+class InteriorWorker(Served):
+    """A residual is a margin less its target. The cached margins are the reported point's."""
+
+    def __init__(
+        self, context: WorkerContext, worker: Worker, block: BlockWorker, product: float
+    ) -> None:
+        corners = worker.task.loss.corners
+        assert corners is not None
+        self._worker, self._stiffnesses, self._softness = worker, block.curvatures, corners.softness
+        self._residuals = worker.margins[0] - worker.targets
+        self._changes = np.zeros_like(worker.margins)
+        low, high = bounds = corners.bounds(worker.targets)
+        reach = np.sqrt(product / self._softness) if self._softness else np.inf
+        reach = np.minimum((high - low) / 2, reach)
+        own = self._residuals / self._softness if self._softness else 0.0
+        slopes = np.clip(own, low + reach, high - reach)
+        self._terms = Terms(
+            self._residuals, bounds, self._softness, worker.weights, slopes, product
+        )
+
+    def take_stiffnesses(self) -> None:
+        """They are the block's curvatures."""
+        self._terms.barrier.stiffnesses(self._stiffnesses)
+
+    def _sums(self, slopes: np.ndarray, value: float) -> np.ndarray:
+        """A gradient's reply for these slopes, or changes of them, with `value` for the loss."""
+        worker, reply = self._worker, np.zeros(gradient_size(1, self._worker.width))
+        gradient, loss, squares, flows = gradient_parts(reply, 1, worker.width)
+        weighted = slopes * (1.0 if worker.weights is None else worker.weights)
+        for span in worker.examples.spans():
+            worker.matrix.add_rows(span, weighted[None], gradient)
+        is_rising = self._terms.slopes > 0
+        loss[0], squares[0] = value, weighted @ slopes
+        flows[:, 0] = weighted @ is_rising, weighted @ ~is_rising
+        return reply
+
+    def _multiply(self, coef: np.ndarray, intercept: np.ndarray, out: np.ndarray) -> None:
+        for span in self._worker.examples.spans():
+            self._worker.matrix.multiply(span, coef, intercept, out)
+
+    def aim(self, product: float) -> np.ndarray:
+        """The sums of the slopes that the next step would give, if the model stayed."""
+        self._terms.barrier.aim(self._residuals, product, self._changes)
+        return self._sums(self._changes[0], 0.0)
+
+    def follow(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        """`Barrier.follow`, for this step of the model."""
+        self._multiply(coef, intercept, self._changes)
+        return self._terms.barrier.follow(self._changes)
+
+    def advance(self, length: float) -> None:
+        self._terms.barrier.advance(length)
+        self._residuals += length * self._changes[0]
+
+    def evaluate(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        """The slopes' sums and the model's Σ s·loss; and then the rows' Fenchel-Young terms."""
+        worker, slopes = self._worker, self._terms.slopes
+        loss, offsets = worker.task.loss, worker.examples.offsets
+        self._multiply(coef, intercept, worker.margins)
+        worker.margins += 0 if offsets is None else offsets
+        losses = kernels.loss_values(
+            loss.name, loss.kernel_parameter, worker.targets, worker.margins
+        )
+        terms = losses - slopes * (worker.margins[0] - worker.targets - self._softness / 2 * slopes)
+        return np.append(self._sums(slopes, worker.weighted(losses)), worker.weighted(terms))
+
+    def correct_slopes(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        """The reply that `corrected_gap` asks for."""
+        worker, terms = self._worker, self._terms
+        self._multiply(coef, intercept, self._changes)
+        change = self._stiffnesses[0] * self._changes[0]
+        np.clip(change, -terms.lower_slack, terms.upper_slack, out=change)
+        rise = self._softness * (terms.slopes + change / 2) - (worker.margins[0] - worker.targets)
+        return self._sums(change, worker.weighted(change * rise))
