@@ -1,10 +1,15 @@
 # The interior-point method's arithmetic on terms of the form  max over α of α·r − softness·α²/2,
 # where α has a lower bound, an upper one or both. Each bound has a slack and a multiplier. On the
-# central path their product is the same everywhere, and r − softness·α = upper's − lower's multiplier.
+# central path weight·slack·multiplier is one product for all, and r − softness·α is the upper
+# multiplier less the lower.
 
 cdef struct Side:
     double slack  # infinite, with no multiplier, where there is no bound
     double multiplier
+
+cdef struct Aim:
+    double product  # of a slack and its multiplier
+    double trust  # in the predicted change
 
 cdef struct Term:
     double slope  # α
@@ -14,10 +19,10 @@ cdef struct Term:
     double change  # and in the step that will be taken
 
 
-cdef inline double aim_of(Side side, double predicted, double product) noexcept nogil:
-    """The wanted product, less the second-order term of a predicted change of the slack, over it."""
+cdef inline double aim_of(Side side, double predicted, Aim aim) noexcept nogil:
+    """The wanted product, less a predicted change's second-order term, over the slack."""
     cdef double share = predicted / side.slack
-    return product / side.slack + side.multiplier * share * (1 + share)
+    return aim.product / side.slack + aim.trust * side.multiplier * share * (1 + share)
 
 
 cdef inline double multiplier_change(Side side, double aim, double change) noexcept nogil:
@@ -31,10 +36,10 @@ cdef inline double stiffness(const Term* term, double softness) noexcept nogil:
     )
 
 
-cdef inline double drive(const Term* term, double softness, double product) noexcept nogil:
+cdef inline double drive(const Term* term, double softness, Aim aim) noexcept nogil:
     """α's change is its stiffness times: this, plus r after the step."""
     return (
-        aim_of(term.lower, term.predicted, product) - aim_of(term.upper, -term.predicted, product)
+        aim_of(term.lower, term.predicted, aim) - aim_of(term.upper, -term.predicted, aim)
         - softness * term.slope
     )
 
@@ -46,7 +51,7 @@ cdef inline void weigh_side(
         return
     cdef double other = multiplier_change(side, aim, change)
     sums[0] = max(sums[0], -change / side.slack, -other / side.multiplier)
-    sums[1] += weight
+    sums[1] += 1
     sums[2] += weight * side.slack * side.multiplier
     sums[3] += weight * (side.slack * other + change * side.multiplier)
     sums[4] += weight * change * other
@@ -59,13 +64,17 @@ cdef class Barrier:
     cdef Term* terms
     cdef const double* weights
     cdef int64_t count
-    cdef double softness, product
+    cdef double softness, product, trust
     cdef object _arrays
 
     def __init__(self, state, weights, double softness):
         self.count, self.softness, self._arrays = len(state), softness, (state, weights)
         self.terms = <Term*>writing(state, "float64", self.count * (sizeof(Term) // sizeof(double)))
         self.weights = <const double*>optional(weights, "float64", self.count)
+
+    cdef inline Aim aim_for(self, int64_t i) noexcept nogil:
+        cdef double weight = self.weights[i] if self.weights else 1
+        return Aim(self.product / weight if weight else 0, self.trust)
 
     def stiffnesses(self, out):
         """How fast each α follows its r."""
@@ -75,29 +84,29 @@ cdef class Barrier:
             for i in range(self.count):
                 found[i] = stiffness(self.terms + i, self.softness)
 
-    def aim(self, residuals, double product, out):
+    def aim(self, residuals, double product, double trust, out):
         """Aim the next step at this product, and find each α after it if no r were to change.
 
-        A product of 0 starts a new prediction. Any other corrects the last one.
+        The last aim's step predicts this one's second-order term, of which `trust` counts.
         """
         cdef const double* r = <const double*>reading(residuals, "float64", self.count)
         cdef double* found = <double*>writing(out, "float64", self.count)
         cdef Term* term
         cdef int64_t i
-        self.product = product
+        self.product, self.trust = product, trust
         with nogil:
             for i in range(self.count):
                 term = self.terms + i
-                term.predicted = term.change if product else 0
+                term.predicted = term.change if trust else 0
                 term.change = stiffness(term, self.softness) * (
-                    r[i] + drive(term, self.softness, product)
+                    r[i] + drive(term, self.softness, self.aim_for(i))
                 )
                 found[i] = term.slope + term.change
 
     def follow(self, changes):
         """Complete the step, given each r's change.
 
-        Returns 1 over the longest step inside the bounds; the bounds' total weight; and the three
+        Returns 1 over the longest step inside the bounds; the number of bounds; and the three
         coefficients of their weighted sum of products, as a polynomial in the step.
         """
         cdef const double* moved = <const double*>reading(changes, "float64", self.count)
@@ -111,9 +120,9 @@ cdef class Barrier:
                 term, weight = self.terms + i, self.weights[i] if self.weights else 1
                 term.change += stiffness(term, self.softness) * moved[i]
                 if weight:
-                    aim = aim_of(term.lower, term.predicted, self.product)
+                    aim = aim_of(term.lower, term.predicted, self.aim_for(i))
                     weigh_side(term.lower, term.change, aim, weight, sums)
-                    aim = aim_of(term.upper, -term.predicted, self.product)
+                    aim = aim_of(term.upper, -term.predicted, self.aim_for(i))
                     weigh_side(term.upper, -term.change, aim, weight, sums)
         return answer
 
@@ -126,9 +135,9 @@ cdef class Barrier:
                 term = self.terms + i
                 if self.weights and not self.weights[i]:
                     continue
-                aim = aim_of(term.lower, term.predicted, self.product)
+                aim = aim_of(term.lower, term.predicted, self.aim_for(i))
                 term.lower.multiplier += step * multiplier_change(term.lower, aim, term.change)
-                aim = aim_of(term.upper, -term.predicted, self.product)
+                aim = aim_of(term.upper, -term.predicted, self.aim_for(i))
                 term.upper.multiplier += step * multiplier_change(term.upper, aim, -term.change)
                 term.slope += step * term.change
                 term.lower.slack += step * term.change

@@ -63,9 +63,11 @@ cdef class HeadRows:
         cdef const Table* table = &self.matrix.table
         cdef Row row = row_of(table, window, i)
         cdef double scale = scale_of(table, window.first + i)
-        cdef const int64_t* columns = NULL if self.is_whole else self.columns
+        cdef const int64_t* columns = self.columns
         cdef int count = self.always, first = self.first, slot
         cdef int64_t k
+        if self.is_whole:
+            columns = NULL
         if table.storage == DENSE32:
             gather_dense(
                 <const float*>row.values, columns, self.centres, self.scales, scale,

@@ -1,5 +1,7 @@
 """Gradients and steps on centred columns, where a Unix time is not nearly the intercept."""
 
+import functools
+
 import numpy as np
 
 from scope_mpi._objective.penalty import Penalty
@@ -36,6 +38,11 @@ class Coordinates:
             vector[:, :-1] += penalty.l2 * penalty.weigh(coef.mean(axis=0))
         vector[:, constant] = penalty.l2 * penalty.l2_factors_of(constant) * coef[:, constant]
         return vector
+
+    @functools.cached_property
+    def deviations(self) -> np.ndarray:
+        """Of the columns, and the intercept's 1. A constant column has 1 too."""
+        return np.sqrt(np.append(np.where(self.spreads > 0, self.spreads, 1), 1))
 
     def vector(self, point: Point) -> np.ndarray:
         intercept = point.intercept + point.coef[:, self.centred] @ self.centres

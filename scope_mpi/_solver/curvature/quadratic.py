@@ -25,10 +25,10 @@ _MOST_ITERATIONS = 60  # each reads the whole block
 class Quadratic:
     """Its vectors are those of the `Coordinates`."""
 
-    def __init__(self, block: Block, ridge: np.ndarray, tail: np.ndarray | None) -> None:
-        """`ridge` is what the penalty adds to the diagonal. Without the loss's own, `tail`, only
-        the head moves."""
-        self.block, self.ridge, self._tail = block, ridge, None
+    def __init__(self, block: Block, ridge: np.ndarray, damping: float = 0.0) -> None:
+        """`ridge` is what the penalty adds to the diagonal. Until `set_tail`, only the head moves."""
+        self.block, self.ridge, self._damping = block, ridge, damping
+        self._tail: np.ndarray | None = None
         self._slots, self._units = block.head.slots, block.head.units
         self._units = np.where(
             self._units > 0, self._units, 1
@@ -36,15 +36,14 @@ class Quadratic:
         self._diagonal, self._jitter = block.diagonal(), _JITTER[block.dtype]
         flat = _FLAT * float(self._diagonal.max(initial=0)) or 1.0
         own = ridge[self._slots] * self._units**2
-        self._added = np.where(self._diagonal + own > 0, own, flat) + 0 * self._diagonal
+        self._added = np.where(self._diagonal + own > 0, own, flat) + damping
         self._is_small = self._diagonal.size <= budget.HEAD_COLUMNS + block.outputs
         self._factors: list[Factor] = []
         self._lasso: tuple[np.ndarray, np.ndarray] | None = None
-        if tail is not None:
-            self.set_tail(tail)
 
-    def set_tail(self, tail: np.ndarray) -> None:
-        whole = np.pad(tail, ((0, 0), (0, 1))) + self.ridge
+    def set_tail(self, tail: np.ndarray, spreads: np.ndarray) -> None:
+        """The loss's diagonal, on all columns."""
+        whole = np.pad(tail + self._damping * spreads, ((0, 0), (0, 1))) + self.ridge
         self._tail = np.divide(1, whole, out=np.zeros_like(whole), where=whole > 0)
 
     def _lower(self, chosen: np.ndarray, dtype: str) -> np.ndarray:
@@ -62,9 +61,9 @@ class Quadratic:
     def step(self, gradient: np.ndarray, with_tail: bool = True) -> np.ndarray:
         """To the model's least value, without L1."""
         has_tail = with_tail and self._tail is not None
-        step = -gradient * self._tail if has_tail else np.zeros_like(gradient)
+        step = -gradient * self._tail if has_tail else np.zeros(gradient.shape)
         self._factors = self._factors or self._with_enough_jitter(self._factorise)
-        own = gradient[:, self._slots] * self._units
+        own = np.ascontiguousarray(gradient[:, self._slots] * self._units)
         if self._is_small:
             solved = self._factors[0].solve(own.ravel()).reshape(own.shape)
         else:

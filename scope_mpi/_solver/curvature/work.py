@@ -88,4 +88,4 @@ class Work:
         cubes = unknowns**3 if unknowns <= budget.HEAD_COLUMNS + outputs else outputs * size**3
         factored = cubes / 3 * _OPERATION[dtype] / _FACTOR_SHARE
         seconds = self._rows * (min(products, tiles) + _ROW * outputs) + sent + factored
-        return Plan(products < tiles, dtype, seconds + self._request)
+        return Plan(bool(products < tiles), dtype, seconds + self._request)

@@ -49,7 +49,12 @@ class BlockKeeper:
         return is_constant or self._objective - objective <= _YOUNG * objective
 
     def model(
-        self, objective: float, coef: np.ndarray, gradient: np.ndarray, forecast: Forecast
+        self,
+        objective: float,
+        coef: np.ndarray,
+        gradient: np.ndarray,
+        forecast: Forecast,
+        damping: float,
     ) -> Quadratic:
         """For the point whose margins the Workers hold."""
         if self._quadratic and not self._is_due(self._quadratic, objective, forecast):
@@ -58,7 +63,7 @@ class BlockKeeper:
             pressed = True
         if pressed or self._quadratic is None:
             self._quadratic = None  # two blocks would not fit the budget
-            self._quadratic = self._collect(self._columns(coef, gradient))
+            self._quadratic = self._collect(self._columns(coef, gradient), damping)
             self._objective, self._tail_objective, self.uses = objective, np.inf, 0
         is_constant = self.uses and self._problem.task.loss.has_constant_curvature
         has_aged = self._tail_objective - objective > _YOUNG * objective and not is_constant
@@ -68,7 +73,7 @@ class BlockKeeper:
             tail, centring = np.empty(coef.shape, np.float32), self._coordinates
             arguments = centring.centred, centring.centres
             self._team.sum(self._workers, BlockWorker.diagonal, *arguments, out=tail)
-            self._quadratic.set_tail(tail)
+            self._quadratic.set_tail(tail, centring.spreads)
             self._tail_objective = objective
         self.uses += 1
         return self._quadratic
@@ -120,11 +125,11 @@ class BlockKeeper:
         wanted = min(max(_WORKING_SET[0] * int(is_used.sum()), _WORKING_SET[1]), work.most_columns)
         return head.largest(np.where(is_used, np.inf, np.nan_to_num(pressure)), wanted)
 
-    def _collect(self, columns: np.ndarray) -> Quadratic:
+    def _collect(self, columns: np.ndarray, damping: float) -> Quadratic:
         plan = self._work.plan(columns, self._needs_digits)
         self._rounds_cost = plan.seconds / self._work.curved_round
         own = head.on_columns(self._coordinates, columns)
         block = Block(own, self._problem.task.outputs, plan.dtype)
         self._team.post(self._workers, BlockWorker.take_curvatures)
         block.collect(self._team, self._workers, plan.by_products)
-        return Quadratic(block, self._ridge, None)
+        return Quadratic(block, self._ridge, damping)

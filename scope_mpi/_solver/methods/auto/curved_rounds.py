@@ -15,6 +15,7 @@ from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.master import Iterate
 from scope_mpi._solver.methods.auto.block_keeper import BlockKeeper
 from scope_mpi._solver.methods.auto.curved_worker import CurvedWorker
+from scope_mpi._solver.methods.auto.damping import Damping
 from scope_mpi._solver.methods.auto.forecast import Forecast
 from scope_mpi._solver.methods.auto.search import Probe
 from scope_mpi._solver.methods.auto.searcher import Searcher
@@ -23,6 +24,7 @@ from scope_mpi._solver.methods.auto.subspace import Direction, Subspace, feature
 from scope_mpi._solver.problem import Evaluation, Point, Problem
 
 _SUFFICIENT = 0.1  # of what the slope promises: a whole step that gains so much keeps its zeros
+_TINY_DECREASE = 1e-10  # of the objective: the search may then be led by rounding
 _STUCK = 0.5  # of the gap a round ago
 
 
@@ -43,6 +45,8 @@ class CurvedRounds:
         self._coordinates = coordinates = Coordinates(problem, penalty)
         self._keeper = BlockKeeper(problem, penalty, coordinates, work)
         self._secants = Secants(problem.task.outputs * (problem.width + 1))
+        loss = problem.task.loss
+        self._damping = None if loss.corners or loss.has_constant_curvature else Damping()
         self._thresholds = None
         if not penalty.is_smooth:
             self._thresholds = np.append(penalty.thresholds(problem.width), 0)
@@ -76,15 +80,19 @@ class CurvedRounds:
 
     def update(self, current: CurvedIterate, forecast: Forecast, may_end: bool) -> CurvedIterate:
         point, at = current.point, current.at
-        quadratic = self._keeper.model(at.objective, point.coef, current.gradient, forecast)
+        quadratic = self._keeper.model(
+            at.objective, point.coef, current.gradient, forecast, self._ridge(current)
+        )
         if self._is_whole and self._keeper.uses == 1:
             self._secants.clear()
-        subspace = self._subspace(current, self._step(current, quadratic))
+        step = self._step(current, quadratic)
+        subspace = self._subspace(current, step)
         best, previous = self._search(subspace), current.previous
+        self._learn(current, step, 0.0 if best is None else best.position[0])
         if best is not None:
             self._team.post(self._workers, CurvedWorker.advance, best.position)
             point, previous = subspace.point_at(best.position)
-        del subspace
+        del subspace, step
         afresh = may_end or self._is_whole or self._problem.columns.is_on_disk
         reached = self._iterate(
             point, self._problem.evaluate(point, self._penalty, afresh), previous
@@ -95,6 +103,30 @@ class CurvedRounds:
             )
             self._secants.add(self._coordinates.vector(moved), reached.gradient - current.gradient)
         return self._tightened(reached, current, quadratic)
+
+    def _ridge(self, current: CurvedIterate) -> float:
+        if not self._damping:
+            return 0.0
+        gradient, limits = current.gradient, self._thresholds
+        if limits is not None:
+            signs = np.sign(self._coordinates.vector(current.point))
+            held = np.clip(gradient, -limits, limits)
+            gradient = gradient + np.where(signs != 0, signs * limits, -held)
+        return self._damping.ridge(float(np.linalg.norm(gradient / self._coordinates.deviations)))
+
+    def _slope(self, current: CurvedIterate, step: np.ndarray) -> float:
+        slope = kernels.dot(current.gradient, step)
+        if self._thresholds is not None:
+            slope += self._penalty.chord(current.point.coef, step[:, :-1])[0]
+        return slope
+
+    def _learn(self, current: CurvedIterate, step: np.ndarray, multiple: float) -> None:
+        slope = self._slope(current, step)
+        if self._damping and -slope > _TINY_DECREASE * current.at.objective:
+            length = float(np.linalg.norm(step * self._coordinates.deviations))
+            self._damping.learn(float(multiple), length, slope)
+            if self._damping.was_short and self._is_whole:
+                self._keeper.forget()
 
     def _step(self, current: CurvedIterate, quadratic: Quadratic) -> np.ndarray:
         coef = current.point.coef
@@ -162,9 +194,7 @@ class CurvedRounds:
             return quadratic.sparse_step(gradient, start + step, self._thresholds, with_tail=False)
 
         first = step_from(*np.zeros((2, *start.shape)))
-        promised = -kernels.dot(reached.gradient, first)
-        if self._thresholds is not None:
-            promised -= self._penalty.chord(point.coef, first[:, :-1])[0]
+        promised = -self._slope(reached, first)
         if not promised <= goal or not (
             self._is_whole or before.at.objective - at.objective <= goal
         ):

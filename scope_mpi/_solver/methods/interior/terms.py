@@ -13,7 +13,7 @@ class Terms:
         softness: float,
         weights: np.ndarray | None,
         slopes: np.ndarray,
-        product: float,
+        product: np.ndarray | float,
     ) -> None:
         """It starts at these slopes, with no slack times its multiplier below `product`."""
         self._state = state = np.zeros((len(residuals), 7))

@@ -13,7 +13,12 @@ class InteriorWorker(Served):
     """A residual is a margin less its target. The cached margins are the reported point's."""
 
     def __init__(
-        self, context: WorkerContext, worker: Worker, block: BlockWorker, product: float
+        self,
+        context: WorkerContext,
+        worker: Worker,
+        block: BlockWorker,
+        product: float,
+        mean_weight: float,
     ) -> None:
         corners = worker.task.loss.corners
         assert corners is not None
@@ -21,13 +26,13 @@ class InteriorWorker(Served):
         self._residuals = worker.margins[0] - worker.targets
         self._changes = np.zeros_like(worker.margins)
         low, high = bounds = corners.bounds(worker.targets)
-        reach = np.sqrt(product / self._softness) if self._softness else np.inf
+        weights = None if worker.weights is None else worker.weights / mean_weight
+        products = product if weights is None else product / np.where(weights > 0, weights, 1)
+        reach = np.sqrt(products / self._softness) if self._softness else np.inf
         reach = np.minimum((high - low) / 2, reach)
         own = self._residuals / self._softness if self._softness else 0.0
         slopes = np.clip(own, low + reach, high - reach)
-        self._terms = Terms(
-            self._residuals, bounds, self._softness, worker.weights, slopes, product
-        )
+        self._terms = Terms(self._residuals, bounds, self._softness, weights, slopes, products)
 
     def take_stiffnesses(self) -> None:
         """They are the block's curvatures."""
@@ -49,9 +54,9 @@ class InteriorWorker(Served):
         for span in self._worker.examples.spans():
             self._worker.matrix.multiply(span, coef, intercept, out)
 
-    def aim(self, product: float) -> np.ndarray:
+    def aim(self, product: float, trust: float) -> np.ndarray:
         """The sums of the slopes that the next step would give, if the model stayed."""
-        self._terms.barrier.aim(self._residuals, product, self._changes)
+        self._terms.barrier.aim(self._residuals, product, trust, self._changes)
         return self._sums(self._changes[0], 0.0)
 
     def follow(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
