@@ -7,10 +7,6 @@ cdef struct Side:
     double slack  # infinite, with no multiplier, where there is no bound
     double multiplier
 
-cdef struct Aim:
-    double product  # of a slack and its multiplier
-    double trust  # in the predicted change
-
 cdef struct Term:
     double slope  # α
     Side lower
@@ -19,10 +15,10 @@ cdef struct Term:
     double change  # and in the step that will be taken
 
 
-cdef inline double aim_of(Side side, double predicted, Aim aim) noexcept nogil:
+cdef inline double aim_of(Side side, double predicted, double product) noexcept nogil:
     """The wanted product, less a predicted change's second-order term, over the slack."""
     cdef double share = predicted / side.slack
-    return aim.product / side.slack + aim.trust * side.multiplier * share * (1 + share)
+    return product / side.slack + side.multiplier * share * (1 + share)
 
 
 cdef inline double multiplier_change(Side side, double aim, double change) noexcept nogil:
@@ -36,10 +32,10 @@ cdef inline double stiffness(const Term* term, double softness) noexcept nogil:
     )
 
 
-cdef inline double drive(const Term* term, double softness, Aim aim) noexcept nogil:
+cdef inline double drive(const Term* term, double softness, double product) noexcept nogil:
     """α's change is its stiffness times: this, plus r after the step."""
     return (
-        aim_of(term.lower, term.predicted, aim) - aim_of(term.upper, -term.predicted, aim)
+        aim_of(term.lower, term.predicted, product) - aim_of(term.upper, -term.predicted, product)
         - softness * term.slope
     )
 
@@ -64,7 +60,7 @@ cdef class Barrier:
     cdef Term* terms
     cdef const double* weights
     cdef int64_t count
-    cdef double softness, product, trust
+    cdef double softness, product
     cdef object _arrays
 
     def __init__(self, state, weights, double softness):
@@ -72,9 +68,9 @@ cdef class Barrier:
         self.terms = <Term*>writing(state, "float64", self.count * (sizeof(Term) // sizeof(double)))
         self.weights = <const double*>optional(weights, "float64", self.count)
 
-    cdef inline Aim aim_for(self, int64_t i) noexcept nogil:
+    cdef inline double product_of(self, int64_t i) noexcept nogil:
         cdef double weight = self.weights[i] if self.weights else 1
-        return Aim(self.product / weight if weight else 0, self.trust)
+        return self.product / weight if weight else 0
 
     def stiffnesses(self, out):
         """How fast each α follows its r."""
@@ -84,22 +80,22 @@ cdef class Barrier:
             for i in range(self.count):
                 found[i] = stiffness(self.terms + i, self.softness)
 
-    def aim(self, residuals, double product, double trust, out):
+    def aim(self, residuals, double product, out):
         """Aim the next step at this product, and find each α after it if no r were to change.
 
-        The last aim's step predicts this one's second-order term, of which `trust` counts.
+        A product of 0 starts a new prediction. Any other corrects the last one.
         """
         cdef const double* r = <const double*>reading(residuals, "float64", self.count)
         cdef double* found = <double*>writing(out, "float64", self.count)
         cdef Term* term
         cdef int64_t i
-        self.product, self.trust = product, trust
+        self.product = product
         with nogil:
             for i in range(self.count):
                 term = self.terms + i
-                term.predicted = term.change if trust else 0
+                term.predicted = term.change if product else 0
                 term.change = stiffness(term, self.softness) * (
-                    r[i] + drive(term, self.softness, self.aim_for(i))
+                    r[i] + drive(term, self.softness, self.product_of(i))
                 )
                 found[i] = term.slope + term.change
 
@@ -120,9 +116,9 @@ cdef class Barrier:
                 term, weight = self.terms + i, self.weights[i] if self.weights else 1
                 term.change += stiffness(term, self.softness) * moved[i]
                 if weight:
-                    aim = aim_of(term.lower, term.predicted, self.aim_for(i))
+                    aim = aim_of(term.lower, term.predicted, self.product_of(i))
                     weigh_side(term.lower, term.change, aim, weight, sums)
-                    aim = aim_of(term.upper, -term.predicted, self.aim_for(i))
+                    aim = aim_of(term.upper, -term.predicted, self.product_of(i))
                     weigh_side(term.upper, -term.change, aim, weight, sums)
         return answer
 
@@ -135,9 +131,9 @@ cdef class Barrier:
                 term = self.terms + i
                 if self.weights and not self.weights[i]:
                     continue
-                aim = aim_of(term.lower, term.predicted, self.aim_for(i))
+                aim = aim_of(term.lower, term.predicted, self.product_of(i))
                 term.lower.multiplier += step * multiplier_change(term.lower, aim, term.change)
-                aim = aim_of(term.upper, -term.predicted, self.aim_for(i))
+                aim = aim_of(term.upper, -term.predicted, self.product_of(i))
                 term.upper.multiplier += step * multiplier_change(term.upper, aim, -term.change)
                 term.slope += step * term.change
                 term.lower.slack += step * term.change

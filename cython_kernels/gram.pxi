@@ -1,184 +1,274 @@
 # A Worker's sums for the curvature block: Σ weight·x·xᵀ, where x is a row's values on the head.
 # A symmetric matrix is packed: its lower triangle, row after row.
 
+cdef extern from "gram.h" nogil:
+    enum:
+        GRAM_PADDING
+        PAIR_PADDING
+        DOUBLES
+    const double LEAST_VALUE
+    void centre_row(
+        const void* x, bint single, const double* centres, const double* scales, double scale,
+        double root, long long n, void* out, bint to_single,
+    )
+    void add_narrow_gram(
+        const float* tile, long long rows, long long stride, long long size, double* sums
+    )
+    void list_pairs(
+        const int32_t* places, const double* values, int last, double factor, int32_t* cells,
+        double* products,
+    )
+    void add_pairs(const int32_t* cells, const double* products, int count, double* sums)
+    void add_weighted_pairs(
+        const int32_t* cells, const double* products, int count, const double* weights,
+        long long grams, double* sums,
+    )
+
+cdef enum:
+    LISTED_PAIRS = 256  # so many are added up at a time
+    NARROW_BYTES = 1 << 15  # of a narrow tile: a core's nearest cache
+
+cdef struct Slot:
+    int32_t place  # in x, or −1
+    int32_t listed  # in a row's list, if all rows list it; or −1
+
+ctypedef fused given:
+    float
+    double
+
+
 cdef inline int64_t triangle(int64_t size) noexcept nogil:
     return size * (size + 1) >> 1
 
 
-cdef inline void gather_dense(
-    const real* row, const int64_t* columns, const double* centres, const double* scales,
-    double scale, int64_t count, unaliased out
+cdef inline double without_trace(double x) noexcept nogil:
+    return x if fabs(x) > LEAST_VALUE else 0.0
+
+
+cdef inline void gather(
+    const given* row, const int64_t* columns, const double* centres, const double* scales,
+    double scale, double root, int64_t count, real* out
 ) noexcept nogil:
     """Without `columns`, it takes the whole row."""
     cdef int64_t j
-    if columns:
-        for j in range(count):
-            out[j] = (scale * row[columns[j]] - centres[j]) * scales[j]
+    if not columns and count >= DOUBLES:
+        centre_row(row, given is float, centres, scales, scale, root, count, out, real is float)
+        return
+    for j in range(count):
+        out[j] = without_trace(
+            (scale * row[columns[j] if columns else j] - centres[j]) * (scales[j] * root)
+        )
+
+
+cdef struct Picker:
+    const Table* table
+    const int64_t* columns  # NULL for all, in their order
+    const double* centres
+    const double* scales
+    const Slot* slots  # by column, for sparse rows
+    const double* empty  # the x of an empty row
+    int32_t* places  # a list of a row's non-zeros. It starts with the `always` of an empty row
+    double* values
+    double* whole  # scratch for an x
+    int first  # 1 with an intercept
+    int size
+    int always
+
+
+cdef inline void write_row(
+    const Picker* picker, const Window* window, int i, double root, real* out
+) noexcept nogil:
+    """out = root·x."""
+    cdef const Table* table = picker.table
+    cdef Row row = row_of(table, window, i)
+    cdef double scale = scale_of(table, window.first + i)
+    cdef int first = picker.first, count = picker.size - first, j
+    cdef int64_t k
+    out[0] = without_trace(root)
+    if table.storage == DENSE32:
+        gather(
+            <const float*>row.values, picker.columns, picker.centres, picker.scales, scale, root,
+            count, out + first,
+        )
+    elif table.storage == DENSE64:
+        gather(
+            <const double*>row.values, picker.columns, picker.centres, picker.scales, scale, root,
+            count, out + first,
+        )
     else:
-        for j in range(count):
-            out[j] = (scale * row[j] - centres[j]) * scales[j]
+        for j in range(picker.size):
+            out[j] = without_trace(root * picker.empty[j])
+        for k in range(row.length):
+            j = picker.slots[row.indices[k]].place - first
+            if j >= 0:
+                out[first + j] = without_trace(
+                    (scale * value_in(table, row, k) - picker.centres[j]) * picker.scales[j] * root
+                )
+
+
+cdef inline int list_row(const Picker* picker, const Window* window, int i) noexcept nogil:
+    """Fill `places` and `values`, and return their length."""
+    cdef const Table* table = picker.table
+    cdef Row row = row_of(table, window, i)
+    cdef double scale = scale_of(table, window.first + i)
+    cdef int count = picker.always, j, at
+    cdef const double* front = picker.empty
+    cdef Slot slot
+    cdef int64_t k
+    if is_dense(table):
+        write_row(picker, window, i, 1.0, picker.whole)
+        front = picker.whole
+        for j in range(picker.size):
+            picker.places[count], picker.values[count] = j, front[j]
+            count += (fabs(front[j]) > 0) > (fabs(picker.empty[j]) > 0)
+    for j in range(picker.always):
+        picker.values[j] = front[picker.places[j]]
+    for k in range(0 if is_dense(table) else row.length):
+        slot = picker.slots[row.indices[k]]
+        j, at = slot.place - picker.first, slot.listed
+        if j < 0 or (at < 0 and count == picker.size):
+            continue
+        if at < 0:
+            at, picker.places[count] = count, slot.place
+            count += 1
+        picker.values[at] = (scale * value_in(table, row, k) - picker.centres[j]) * picker.scales[j]
+    return count
 
 
 @cython.final
 cdef class HeadRows:
-    """Row i's x is a 1, if there is an intercept, and then (row[columns] − centres)·scales."""
+    """Row i's x is a 1, if there is an intercept, and then (row[columns] − centres)·scales.
+
+    Its passes take the `weights` of a span, from its first row on.
+    """
 
     cdef Matrix matrix
-    cdef const int64_t* columns
-    cdef const double* centres
-    cdef const double* scales
-    cdef const int32_t* slots  # for sparse rows: each column's place in x, or −1
-    cdef int32_t* places  # where `values` has, or may have, non-zeros: first those that all rows do
-    cdef double* values  # x
-    cdef double* at_zero  # the x of an empty row
-    cdef int first, size, always
-    cdef bint is_whole
+    cdef Picker picker
     cdef object _arrays
 
     def __init__(self, Matrix matrix, columns, centres, scales, bint intercept):
         cdef int64_t count = len(columns), width = matrix.table.width
-        if count and not 0 <= columns.min() <= columns.max() < width:
+        if not (count and 0 <= columns.min() <= columns.max() < width):
             raise ValueError("the columns are outside the matrix")
-        self.matrix, self.first, self.size = matrix, intercept, intercept + count
-        self.is_whole = np.array_equal(columns, np.arange(count))
-        at_zero = np.concatenate([np.ones(self.first), -centres * scales])
-        self.always = np.count_nonzero(at_zero)
-        slots, places = np.full(width, -1, np.int32), np.zeros(self.size + 1, np.int32)
-        slots[columns] = np.arange(self.first, self.size)
-        places[:self.always], values = np.flatnonzero(at_zero), at_zero.copy()
-        self._arrays = columns, centres, scales, slots, places, values, at_zero
-        self.columns = <const int64_t*>reading(columns, "int64", count)
-        self.centres = <const double*>reading(centres, "float64", count)
-        self.scales = <const double*>reading(scales, "float64", count)
-        self.slots = <const int32_t*>reading(slots, "int32", width)
-        self.places = <int32_t*>writing(places, "int32", self.size)
-        self.values = <double*>writing(values, "float64", self.size)
-        self.at_zero = <double*>writing(at_zero, "float64", self.size)
+        empty = np.concatenate([np.ones(int(intercept)), -centres * scales])
+        always, slots = np.flatnonzero(empty), np.full((0 if matrix.dense else width, 2), -1, "i4")
+        places, values = np.zeros(len(empty) + PAIR_PADDING, np.int32), np.zeros((2, len(empty) + 8))
+        places[:len(always)] = always
+        if not matrix.dense:
+            slots[columns, 0] = np.arange(intercept, len(empty))
+            slots[columns[always[intercept:] - intercept], 1] = np.arange(intercept, len(always))
+        self.matrix, self._arrays = matrix, (columns, centres, scales, slots, empty, places, values)
+        self.picker = Picker(
+            &matrix.table,
+            <const int64_t*>reading(columns, "int64", count),
+            <const double*>reading(centres, "float64", count),
+            <const double*>reading(scales, "float64", count),
+            <const Slot*>reading(slots, "int32", 0),
+            <const double*>reading(empty, "float64", 0),
+            <int32_t*>writing(places, "int32", 0),
+            <double*>writing(values[0], "float64", 0),
+            <double*>writing(values[1], "float64", 0),
+            intercept, len(empty), len(always),
+        )
+        if np.array_equal(columns, np.arange(count)):
+            self.picker.columns = NULL
 
-    cdef int read(self, const Window* window, int i, bint lists) noexcept nogil:
-        """Set `values`, and for a sparse row or with `lists` also `places`, whose count it returns.
-
-        A sparse row must be followed by `clear`.
-        """
-        cdef const Table* table = &self.matrix.table
-        cdef Row row = row_of(table, window, i)
-        cdef double scale = scale_of(table, window.first + i)
-        cdef const int64_t* columns = self.columns
-        cdef int count = self.always, first = self.first, slot
-        cdef int64_t k
-        if self.is_whole:
-            columns = NULL
-        if table.storage == DENSE32:
-            gather_dense(
-                <const float*>row.values, columns, self.centres, self.scales, scale,
-                self.size - first, self.values + first,
-            )
-        elif table.storage == DENSE64:
-            gather_dense(
-                <const double*>row.values, columns, self.centres, self.scales, scale,
-                self.size - first, self.values + first,
-            )
-        else:
-            for k in range(row.length):
-                slot = self.slots[row.indices[k]]
-                if slot >= 0:
-                    self.places[count] = slot
-                    count += (self.values[slot] == 0) & (self.at_zero[slot] == 0)
-                    self.values[slot] = self.scales[slot - first] * (
-                        scale * value_in(table, row, k) - self.centres[slot - first]
-                    )
-                    count = min(count, self.size)
-            return count
-        for slot in range(self.size if lists else 0):
-            self.places[count] = slot
-            count += (self.values[slot] != 0) & (self.at_zero[slot] == 0)
-        return count
-
-    cdef inline void clear(self, int count) noexcept nogil:
-        cdef int a
-        for a in range(0 if is_dense(&self.matrix.table) else count):
-            self.values[self.places[a]] = self.at_zero[self.places[a]]
+    cdef const double* _weights(self, span, weights, int64_t each) except? NULL:
+        rows = self.matrix.rows_of(span)
+        return <const double*>reading(weights, "float64", (rows.stop - rows.start) * each)
 
     def copy(self, span, weights, tile):
         """Fill the tile with √weight·x, for as many of the span's windows as it holds.
 
-        `weights` starts at the span's first row, and rows with none are left out. Returns the first
-        window that was not read, and how many rows the tile has.
+        Rows with no weight are left out. Returns the first window that was not read, and how many
+        rows the tile has.
         """
-        cdef const Table* table = &self.matrix.table
-        cdef int64_t index, stop, j, filled = 0, room = len(tile), size = self.size
-        index, stop = self.matrix._span(span)
-        cdef int64_t base = table.windows[index].first, rows = table.windows[stop].first - base
-        cdef const double* given = <const double*>reading(weights, "float64", rows)
+        cdef const Window* windows = self.matrix.table.windows
+        cdef const double* weight = self._weights(span, weights, 1)
+        cdef int64_t index = span[0], stop = span[1], filled = 0, room = len(tile)
+        cdef int64_t size = self.picker.size
         cdef bint single = tile.dtype == "float32"
         cdef void* out = writing(tile, "float32" if single else "float64", room * size)
-        cdef const double* x = self.values
-        cdef const Window* window
         cdef double root
-        cdef int i, count
+        cdef int i
         with nogil:
-            while index < stop and filled + table.windows[index].count <= room:
-                window = table.windows + index
-                for i in range(window.count):
-                    if given[window.first + i - base] == 0:
+            while index < stop and filled + windows[index].count <= room:
+                for i in range(windows[index].count):
+                    root = sqrt(weight[i])
+                    if root == 0:
                         continue
-                    root = sqrt(given[window.first + i - base])
-                    count = self.read(window, i, False)
                     if single:
-                        for j in range(size):
-                            (<float*>out)[filled * size + j] = <float>without_trace(root * x[j])
+                        write_row(&self.picker, windows + index, i, root, <float*>out + filled * size)
                     else:
-                        for j in range(size):
-                            (<double*>out)[filled * size + j] = root * x[j]
-                    self.clear(count)
+                        write_row(
+                            &self.picker, windows + index, i, root, <double*>out + filled * size
+                        )
                     filled += 1
+                weight += windows[index].count
                 index += 1
         return index, filled
 
-    def add_products(self, span, weights, sums):
-        """sums[:, c] += Σ weights[i, c]·x·xᵀ, packed, by the pairs of each row's non-zeros.
-
-        `weights` starts at the span's first row.
-        """
-        cdef const Table* table = &self.matrix.table
-        cdef int64_t start, stop, index, c, grams = weights.shape[1], low, high
-        start, stop = self.matrix._span(span)
-        cdef int64_t base = table.windows[start].first, rows = table.windows[stop].first - base
-        cdef const double* given = <const double*>reading(weights, "float64", rows * grams)
-        cdef double* out = <double*>writing(sums, "float64", triangle(self.size) * grams)
-        cdef const int32_t* places = self.places
-        cdef const double* x = self.values
-        cdef const double* weight
-        cdef const Window* window
-        cdef unaliased cell
-        cdef double product
-        cdef int i, a, b, count
+    def add_narrow(self, span, weights, sums):
+        """sums += Σ weight·x·xᵀ, from float32 products."""
+        cdef const Window* windows = self.matrix.table.windows
+        cdef const double* weight = self._weights(span, weights, 1)
+        cdef int64_t index, start = span[0], stop = span[1], filled = 0, size = self.picker.size
+        cdef int64_t stride = (size + GRAM_PADDING - 1) // GRAM_PADDING * GRAM_PADDING
+        cdef int64_t room = max(NARROW_BYTES // 4 // stride, <int64_t>2 * WINDOW)
+        scratch = np.zeros(room * stride + GRAM_PADDING, np.float32)
+        cdef float* tile = <float*>writing(scratch, "float32", 0)
+        cdef double* out = <double*>writing(sums, "float64", triangle(size))
+        cdef int i
+        tile += (64 - <uint64_t>tile % 64) // 4  # on a cache line
         with nogil:
             for index in range(start, stop):
-                window = table.windows + index
-                for i in range(window.count):
-                    weight = given + (window.first + i - base) * grams
-                    if grams == 1 and weight[0] == 0:
-                        continue
-                    count = self.read(window, i, True)
-                    for a in range(count if grams == 1 else 0):
-                        product = weight[0] * x[places[a]]
-                        for b in range(a + 1):
-                            scalar_loop()
-                            low, high = min(places[a], places[b]), max(places[a], places[b])
-                            out[triangle(high) + low] += product * x[places[b]]
-                    for a in range(count if grams > 1 else 0):
-                        for b in range(a + 1):
-                            low, high = min(places[a], places[b]), max(places[a], places[b])
-                            cell, product = out + (triangle(high) + low) * grams, x[low] * x[high]
-                            for c in range(grams):
-                                cell[c] += product * weight[c]
-                    self.clear(count)
+                for i in range(windows[index].count):
+                    if weight[i] != 0:
+                        write_row(
+                            &self.picker, windows + index, i, sqrt(weight[i]), tile + filled * stride
+                        )
+                        filled += 1
+                    if filled == room:
+                        add_narrow_gram(tile, filled, stride, size, out)
+                        filled = 0
+                weight += windows[index].count
+            add_narrow_gram(tile, filled, stride, size, out)
 
+    def add_products(self, span, weights, sums):
+        """sums[:, c] += Σ weights[i, c]·x·xᵀ, by the pairs of each row's non-zeros.
 
-cdef inline double without_trace(double x) noexcept nogil:
-    """A float32 product that underflows takes the processor a hundred times as long."""
-    return x if fabs(x) > 1e-17 else 0.0
+        `weights` has one column, or a multiple of 8.
+        """
+        cdef const Window* windows = self.matrix.table.windows
+        cdef int64_t index, start = span[0], stop = span[1], grams = weights.shape[1]
+        if grams > 1 and grams % PAIR_PADDING:
+            raise ValueError("the weights are not padded")
+        cdef const double* weight = self._weights(span, weights, grams)
+        cdef const Picker* picker = &self.picker
+        cdef double* out = <double*>writing(sums, "float64", triangle(picker.size) * grams)
+        room = LISTED_PAIRS + picker.size + PAIR_PADDING
+        scratch = np.empty(room, np.int32), np.empty(room)
+        cdef int32_t* cells = <int32_t*>writing(scratch[0], "int32", 0)
+        cdef double* products = <double*>writing(scratch[1], "float64", 0)
+        cdef int i, a, count, listed = 0
+        with nogil:
+            for index in range(start, stop):
+                for i in range(windows[index].count):
+                    count = list_row(picker, windows + index, i) if grams > 1 or weight[0] else 0
+                    for a in range(count):
+                        list_pairs(
+                            picker.places, picker.values, a, weight[0] if grams == 1 else 1,
+                            cells + listed, products + listed,
+                        )
+                        listed += a + 1
+                        if grams == 1 and listed >= LISTED_PAIRS:
+                            add_pairs(cells, products, listed, out)
+                            listed = 0
+                        elif grams > 1 and (listed >= LISTED_PAIRS or a == count - 1):
+                            add_weighted_pairs(cells, products, listed, weight, grams, out)
+                            listed = 0
+                    weight += grams
+            add_pairs(cells, products, listed, out)
 
 
 def add_packed(square, packed):

@@ -4,6 +4,7 @@
  * These use GCC's and Clang's portable vector types, at the width of the instruction set that the
  * file is compiled for. Everything else is plain Cython.
  */
+#pragma once
 #include <stdint.h>
 #include <string.h>
 

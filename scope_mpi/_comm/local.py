@@ -11,6 +11,8 @@ from scope_mpi._comm.team import Request, Team, WorkerContext
 
 
 class LocalTeam(Team):
+    takes_turns = True
+
     def __init__(self, own: Sequence[Any] = (None,)) -> None:
         """One Worker for each item of `own`, which becomes its `WorkerContext.own`."""
         super().__init__(len(own))

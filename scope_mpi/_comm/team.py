@@ -110,6 +110,9 @@ class Supervisor:
 class Team(ABC):
     """The Workers, as the Master sees them."""
 
+    takes_turns = False
+    """Whether they work one after the other, in the Master's process."""
+
     def __init__(self, size: int) -> None:
         self.size = size
         self.meter = Meter(np.zeros(size))

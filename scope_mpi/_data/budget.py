@@ -4,7 +4,7 @@ import math
 from collections import Counter
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._base.memory import available, size
+from scope_mpi._base.memory import Room, available, size
 from scope_mpi._comm import gauge
 from scope_mpi._comm.team import Team
 from scope_mpi._options import spelling
@@ -12,6 +12,7 @@ from scope_mpi._options import spelling
 # Bytes beyond the rows themselves. All but the first are for each output.
 _A_ROW = 24
 _A_ROW_AN_OUTPUT = 40
+_AN_INTERIOR_ROW = 100  # more, for a loss with corners on no more columns than the head takes
 _AN_INPUT_COLUMN = 12
 _A_USED_COLUMN = 96
 A_PROCESS = 80e6
@@ -20,7 +21,7 @@ A_PROCESS = 80e6
 
 HEAD_COLUMNS = 2048
 """The most that the curvature block covers."""
-SECANT_BYTES = 24e6
+_A_BLOCK_ENTRY, _LARGEST_BLOCK = 24, 100_000_000
 _SOFTMAX_BLOCK = 82e6  # its Gram matrices, and a factor for each class
 _SOFTMAX_L1_BLOCK = 24e6  # its Gram matrices, beside two float64 squares on the working set
 
@@ -39,6 +40,11 @@ def for_columns(width: int, used: int, outputs: int) -> int:
     return outputs * (_AN_INPUT_COLUMN * width + _A_USED_COLUMN * used)
 
 
+def for_block(used: int, outputs: int) -> int:
+    """The most that the curvature block adds to a rank."""
+    return min(_A_BLOCK_ENTRY * (outputs * (used + 1)) ** 2, _LARGEST_BLOCK)
+
+
 def for_rows(rows: int, outputs: int) -> int:
     """What a Worker holds beside its rows' values."""
     return rows * (_A_ROW + outputs * _A_ROW_AN_OUTPUT)
@@ -49,24 +55,39 @@ def used_columns(width: int, values: int, mapped: bool) -> int:
     return width if mapped else min(width, values)
 
 
-def check(team: Team, rows: list[int], width: int, used: int, outputs: int) -> None:
-    """Refuse a solve whose state can't fit. The Workers hold their `rows` already."""
-    rooms = [available(), *gauge.workers_rooms(team)]
-    columns = for_columns(width, used, outputs)
+def _shortage(rooms: list[Room], needs: list[int]) -> tuple[int, str] | None:
+    """The first rank's need that can't be met, and why."""
     by_host: Counter[str] = Counter()
-    for count, room in zip([0, *rows], rooms, strict=True):
-        need = columns + for_rows(count, outputs)
+    for need, room in zip(needs, rooms, strict=True):
         by_host[room.host] += need
         if need > room.own:
-            short = f"a process on {room.host} may take {size(room.own)} more"
-        elif by_host[room.host] > room.on_host:
+            return need, f"a process on {room.host} may take {size(room.own)} more"
+        if by_host[room.host] > room.on_host:
             ranks = sum(other.host == room.host for other in rooms)
-            short = f"{room.host} has {size(room.on_host)} free for {ranks} of them"
-        else:
-            continue
+            return need, f"{room.host} has {size(room.on_host)} free for {ranks} of them"
+    return None
+
+
+def check(
+    team: Team, rows: list[int], width: int, used: int, outputs: int, has_corners: bool
+) -> bool:
+    """Refuse a solve whose state can't fit, and say whether the curvature block fits beside it.
+
+    The Workers hold their `rows` already.
+    """
+    rooms = [available(), *gauge.workers_rooms(team)]
+    columns = for_columns(width, used, outputs)
+    needs = [columns + for_rows(count, outputs) for count in [0, *rows]]
+    if found := _shortage(rooms, needs):
+        need, short = found
         fewer = f"use {spelling.if_command('--hash-bits for ')}fewer columns"
         cure = fewer if 2 * columns > need else "use more nodes"
         raise InputError(
             f"not enough memory: for {width:,} columns and {sum(rows):,} rows, each rank needs "
             f"about {size(need)} beyond its data, but {short}; {cure}"
         )
+    interior = _AN_INTERIOR_ROW * (has_corners and used <= HEAD_COLUMNS)
+    for rank, count in enumerate([0, *rows]):
+        is_beside_another = team.takes_turns and rank > 1
+        needs[rank] += for_block(used, outputs) * (not is_beside_another) + interior * count
+    return _shortage(rooms, needs) is None

@@ -106,6 +106,7 @@ def _needs(whole: Layout, outputs: int, workers: int) -> dict[str, int]:
     stored = whole.rows * whole.width * size if layout.is_best_dense(whole) else stored
     used = budget.used_columns(whole.width, whole.values, False)
     master = int(budget.A_PROCESS) + budget.for_columns(whole.width, used, outputs)
+    master += budget.for_block(used, outputs)
     worker = master + budget.for_rows(rows, outputs) + stored // workers
     return {"workers": workers, "master_bytes": master, "worker_bytes": worker}
 

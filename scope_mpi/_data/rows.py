@@ -215,6 +215,14 @@ class Batch:
         if (labels := self.labels) is not None and (allowed := loss.labels):
             needs = f"{spelling.of('loss')} {loss.name} needs {allowed.wording}"
             self.refuse(allowed.excludes(labels), lambda i: f"the label is {labels[i]}; {needs}")
+        if (offsets := self.offsets) is not None:
+            self.refuse(
+                offsets > loss.link.largest_offset,
+                lambda i: (
+                    f"the offset is {offsets[i]:g}, and {spelling.of('loss')} {loss.name} multiplies "
+                    "the prediction by e to that power; give an exposure's logarithm"
+                ),
+            )
 
 
 @dataclass

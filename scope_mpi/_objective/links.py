@@ -1,6 +1,7 @@
 """How scores become predictions. Scores are outputs × rows."""
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -31,6 +32,9 @@ class Link:
     """The inverse, in ONNX."""
     caveat: str | None
     """What someone who is given the bare coefficients might not expect."""
+    has_asymptote: bool = True
+    """Whether some targets are predicted only by an infinite score."""
+    largest_offset: float = math.inf
 
 
 def log_probabilities(scores: np.ndarray) -> np.ndarray:
@@ -55,6 +59,12 @@ def _log_odds(means: Means) -> float:
     return 2 * math.atanh(min(max(means.target, -_NEARLY_ONE), _NEARLY_ONE)) - means.offset
 
 
-IDENTITY = Link(np.asarray, lambda means: means.target - means.offset, "Identity", None)
-LOG = Link(_exp, _log_rate, "Exp", "these coefficients give the logarithm of the prediction")
+IDENTITY = Link(np.asarray, lambda means: means.target - means.offset, "Identity", None, False)
+LOG = Link(
+    _exp,
+    _log_rate,
+    "Exp",
+    "these coefficients give the logarithm of the prediction",
+    largest_offset=math.log(sys.float_info.max),
+)
 LOGIT = Link(lambda scores: np.exp(log_probabilities(scores)), _log_odds, "Softmax", None)

@@ -21,7 +21,7 @@ from scope_mpi._run import path
 from scope_mpi._run.checkpoint import Checkpoint
 from scope_mpi._run.path import Outcome, Solve
 from scope_mpi._run.progress import LOG_VERSION, Progress, RoundTimer
-from scope_mpi._run.shortfall import explain_shortfall
+from scope_mpi._run.shortfall import explain_scale, explain_separation, explain_shortfall
 from scope_mpi._solver.problem import Point
 from scope_mpi._solver.solver import Solver
 from scope_mpi._solver.stopping import Reason
@@ -70,7 +70,6 @@ def fit(
     solves = path.plan(solver, settings.cv)
     runner = path.PathRunner(solver, checkpoint or path.Journal(), progress, timer)
     results = list(zip(solves, runner.run(solves, start), strict=True))
-    _warn_of(results, progress, settings)
     by_penalty = [
         [pair for pair in results if pair[0].position == position]
         for position in range(len(solver.penalties))
@@ -87,7 +86,9 @@ def fit(
     kept = _choose(models, progress)
     fitted = dataclasses.replace(models[kept], path=models if len(models) > 1 else ())
     reason = _worst_reason(by_penalty[kept])
-    shortfall = explain_shortfall(reason, fitted, settings)
+    cause = _cause(solver, by_penalty[kept], fitted, reason)
+    shortfall = explain_shortfall(reason, fitted, settings, cause)
+    _warn_of(results, progress, settings, None if shortfall else cause)
     costs = progress.seconds() | gauge.peaks(team)
     if out is not None:
         store.save(fitted, out)
@@ -165,12 +166,33 @@ def _announce(
     )
 
 
-def _warn_of(results: list[tuple[Solve, Outcome]], progress: Progress, settings: Settings) -> None:
+def _cause(
+    solver: Solver, results: list[tuple[Solve, Outcome]], model: Fitted, reason: Reason
+) -> str | None:
+    """What the columns have to do with the way that the model's worst solve ended."""
+    solve, point = next((s, o.point) for s, o in results if o.point and o.reason is reason)
+    penalty = solver.penalties[solve.position]
+    if len(separated := solver.separated(solve.task, penalty)):
+        return explain_separation(model, separated)
+    if solver.settings.tol and reason in (Reason.NO_PROGRESS, Reason.MAX_ROUNDS):
+        found = solver.unscaled_column(solve.task, penalty, point)
+        if found:
+            return explain_scale(model, *found)
+        if solver.settings.method == "auto" and not solver.has_room:
+            return "there was too little memory for the curvature block; use fewer ranks on a node"
+    return None
+
+
+def _warn_of(
+    results: list[tuple[Solve, Outcome]], progress: Progress, settings: Settings, cause: str | None
+) -> None:
     if any(found.is_separated and found.gap is None for _, found in results):
         progress.warn(
             "the classes are separable, so with no penalty there is no optimum and the size of the "
             f"coefficients is arbitrary; use {spelling.of('l2')}"
         )
+    elif cause:
+        progress.warn(cause)
     short = sum(found.reason is not Reason.CONVERGED for _, found in results)
     if short and settings.tol and len(results) > 1:
         progress.warn(f"{short} of the {len(results)} solves did not converge")

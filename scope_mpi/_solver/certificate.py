@@ -9,8 +9,7 @@ most ρ·loss. Slopes that add up to zero do not see a column's mean, so the res
 its variance alone.
 """
 
-import weakref
-from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -45,7 +44,7 @@ class Certificate:
         if spreads is not None and len(centred):
             spreads[centred] = moments.variance[centred]
         self._term = GapTerm(penalty, spreads)
-        self._last: tuple[Callable[[], Evaluation | None], float] = lambda: None, 0.0
+        self._gaps: WeakKeyDictionary[Evaluation, float] = WeakKeyDictionary()
 
     def gap(self, point: Point, at: Evaluation) -> float | None:
         """None where there is no penalty, and so no bound."""
@@ -53,15 +52,15 @@ class Certificate:
             return None
         if at.lower_bound is not None:
             return max(at.objective - at.lower_bound, 0.0) + ROUNDING * at.objective
-        if self._last[0]() is not at:  # the method and the stopping test both ask
-            self._last = weakref.ref(at), self.bound(point, at, self._centred(at))
         # P* ≥ 0, since every loss is. That also stands in for a bound that is not a number.
-        known = (
-            at.objective,
-            self._last[1],
-            at.objective if at.proved_gap is None else at.proved_gap,
-        )
-        return min(known) + ROUNDING * at.objective
+        proved = at.objective if at.proved_gap is None else min(at.objective, at.proved_gap)
+        return min(proved, self.own_gap(point, at)) + ROUNDING * at.objective
+
+    def own_gap(self, point: Point, at: Evaluation) -> float:
+        """The gap at the point's own slopes, however large. There must be a penalty."""
+        if at not in self._gaps:  # the method and the stopping test both ask
+            self._gaps[at] = self.bound(point, at, self._centred(at))
+        return self._gaps[at]
 
     def _centred(self, at: Evaluation) -> np.ndarray:
         gradient, centred = at.gradient, self.problem.off_centre

@@ -33,6 +33,10 @@ class Columns:
     def dense(self) -> bool:
         return self.counts is None
 
+    def numbers(self, own: np.ndarray) -> np.ndarray:
+        """The input's numbers of some of the solver's columns."""
+        return own if self.order is None else self.order[own]
+
     def from_input(self, coef: np.ndarray) -> np.ndarray:
         """A narrower model gets zeros for the columns that it lacks."""
         whole = np.pad(coef, ((0, 0), (0, self.input_width - coef.shape[1])))

@@ -48,7 +48,7 @@ class Moments:
         return np.maximum(self.square - self.mean * self.mean, _ALL_DIGITS_LOST * self.square)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Evaluation:
     """The objective and its gradient at one point. All sums are divided by the total weight."""
 

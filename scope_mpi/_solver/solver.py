@@ -13,8 +13,9 @@ from scope_mpi._data.loading import Dataset
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options import spelling
 from scope_mpi._options.settings import Settings
-from scope_mpi._solver import classes, columns, master
+from scope_mpi._solver import classes, columns, diagnosis, master
 from scope_mpi._solver.certificate import Certificate
+from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.examples import Examples
 from scope_mpi._solver.methods.auto.method import AutoMethod
 from scope_mpi._solver.methods.cornered import CorneredMethod
@@ -47,7 +48,9 @@ class Solver:
         if loss.has_classes:
             self.classes, self.class_factors = classes.find(team, examples, settings.class_weight)
         used = budget.used_columns(layout.width, layout.values, layout.mapped)
-        budget.check(team, data.rows_by_worker, layout.width, used, self.tasks(None)[0].outputs)
+        outputs, has_corners = self.tasks(None)[0].outputs, loss.corners is not None
+        self.has_room = budget.check(team, data.rows_by_worker, layout.width, used, outputs, has_corners)
+        """For the curvature block."""
         team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss)
         if settings.cv:
             firsts = np.cumsum([0, *data.rows_by_worker])
@@ -56,6 +59,7 @@ class Solver:
             team.post(examples, Examples.normalize_rows)
         self.columns = columns.arrange(team, examples, layout)
         self._problem: Problem | None = None
+        self._separated: dict[Task, np.ndarray] = {}
         whole = self.problem(self.tasks(None)[0])
         # To standardise is to penalise σ∘w. The rows and w stay on the input's scale.
         self._deviations = deviations = whole.deviations() if settings.standardize else None
@@ -84,6 +88,23 @@ class Solver:
             self._problem = Problem(self._team, self.examples, task, self.columns)
         return self._problem
 
+    def separated(self, task: Task, penalty: Penalty) -> np.ndarray:
+        """The input's columns that leave the objective without an optimum."""
+        if not penalty.is_absent:
+            return np.zeros(0, np.int64)
+        if task not in self._separated:
+            found = diagnosis.separated_columns(self.problem(task))
+            self._separated[task] = np.sort(self.columns.numbers(found))
+        return self._separated[task]
+
+    def unscaled_column(
+        self, task: Task, penalty: Penalty, point: Point
+    ) -> tuple[int, float] | None:
+        """As in `diagnosis`, but the point and the answer are in the input's columns."""
+        own = Point(self.columns.from_input(point.coef), point.intercept)
+        found = diagnosis.unscaled_column(self.problem(task), penalty, own)
+        return found and (int(self.columns.numbers(np.array(found[0]))), found[1])
+
     def cold_start(self, task: Task) -> Point:
         problem = self.problem(task)
         if task.has_intercept and self.settings.method == "auto":
@@ -100,7 +121,10 @@ class Solver:
         problem, settings = self.problem(task), self.settings
         certificate = Certificate(problem, penalty)
         method = self._method(problem, penalty, certificate)
-        stopping = Stopping(certificate, settings.tol, settings.max_rounds, start.notes)
+        has_optimum = settings.method == "paper" or not len(self.separated(task, penalty))
+        stopping = Stopping(
+            certificate, settings.tol, settings.max_rounds, start.notes, has_optimum
+        )
         solution = master.solve(problem, penalty, method, stopping, start, report)
         method.close()
         return solution
@@ -110,8 +134,9 @@ class Solver:
     ) -> master.Method[Any]:
         if self.settings.method == "paper":
             return PaperMethod(problem, penalty, self._deviations, self.settings)
-        auto = AutoMethod(problem, penalty, self._deviations, self.settings, certificate)
+        work = Work(problem, not penalty.is_smooth, self.has_room)
+        auto = AutoMethod(problem, penalty, self._deviations, self.settings, certificate, work)
         loss = problem.task.loss
-        if loss.corners and auto.work.is_whole:
+        if loss.corners and work.is_whole:
             return CorneredMethod(problem, penalty, self.settings.tol, certificate, auto)
         return HingeMethod(problem, auto, certificate) if loss.needs_smoothing else auto

@@ -9,6 +9,7 @@ from scope_mpi._solver.problem import Evaluation, Point
 _MOVED = 1e-13  # of the objective: a smaller change may be the drift of cached margins
 _IMPROVED = 0.9  # of the best gap so far: a gap wanders by less than this at the optimum
 _FORECAST_SLACK = 10  # on tol; a false alarm costs less than a round that must be checked again
+_LEVEL_ROUNDS = 3  # with no optimum to reach, so many that gain less than tol are enough
 _LAST_DIGITS = 16  # times the resolution, which a corrected gap includes
 # Some gaps fall only as the root of the true one, and so rounding can hold them this high.
 _WITHIN_ROUNDING = math.sqrt(ROUNDING)
@@ -18,6 +19,7 @@ class Reason(enum.Enum):
     """The log and the checkpoint hold the values. The worst comes first."""
 
     DIVERGED = "diverged"
+    SEPARATED = "separated"
     NO_PROGRESS = "no-progress"
     MAX_ROUNDS = "max-rounds"
     ROUNDING = "rounding"
@@ -31,13 +33,19 @@ class Reason(enum.Enum):
 
 class Stopping:
     def __init__(
-        self, certificate: Certificate, tol: float, max_rounds: int, notes: dict[str, float]
+        self,
+        certificate: Certificate,
+        tol: float,
+        max_rounds: int,
+        notes: dict[str, float],
+        has_optimum: bool,
     ) -> None:
         self._certificate, self._tol, self._max_rounds = certificate, tol, max_rounds
         self._distances: list[float] = []  # the quantity that is compared with tol, by round
         self.notes = {key: x for key, x in notes.items() if key == "first_objective"}
         self._best_objective = self._best_distance = math.inf
-        self._improved_at = 0
+        self._improved_at, self._has_optimum = 0, has_optimum
+        self._objectives: dict[int, float] = {}
 
     def may_end(self, rounds: int) -> bool:
         """Whether the coming evaluation is likely to be the last."""
@@ -59,6 +67,10 @@ class Stopping:
             return Reason.CONVERGED, gap
         if self._tol and self._is_exact(point, at, gap):
             return Reason.CONVERGED, gap
+        self._objectives[rounds] = at.objective
+        gain = self._objectives.get(rounds - _LEVEL_ROUNDS, math.inf) - at.objective
+        if self._tol and not self._has_optimum and abs(gain) <= self._tol * at.objective:
+            return Reason.SEPARATED, gap
         has_moved = abs(at.objective - self._best_objective) > _MOVED * at.objective
         if has_moved or distance < _IMPROVED * self._best_distance:
             self._best_objective, self._improved_at = at.objective, rounds

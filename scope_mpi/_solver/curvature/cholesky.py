@@ -22,8 +22,12 @@ class Factor:
             if start:
                 panel -= square[start:size, :start] @ square[start:stop, :start].T
             panel[: stop - start] = corner = np.linalg.cholesky(panel[: stop - start])
-            if stop < size:
-                panel[stop - start :] = np.linalg.solve(corner, panel[stop - start :].T).T
+            below = panel[stop - start :]
+            inverse = np.linalg.inv(corner.astype(np.float64)).T if len(below) else corner
+            solved = below @ inverse
+            if square.dtype == np.float64:  # an inverse loses digits, and this wins them back
+                solved += (below - solved @ corner.T) @ inverse
+            below[:] = solved
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         found = np.array(vector, np.float64)

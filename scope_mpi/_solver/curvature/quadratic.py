@@ -38,11 +38,17 @@ class Quadratic:
         own = ridge[self._slots] * self._units**2
         self._added = np.where(self._diagonal + own > 0, own, flat) + damping
         self._is_small = self._diagonal.size <= budget.HEAD_COLUMNS + block.outputs
+        self._first_tail: np.ndarray | None = None
+        self._drift = np.ones_like(self._diagonal)
         self._factors: list[Factor] = []
         self._lasso: tuple[np.ndarray, np.ndarray] | None = None
 
     def set_tail(self, tail: np.ndarray, spreads: np.ndarray) -> None:
-        """The loss's diagonal, on all columns."""
+        """The loss's diagonal, on all columns. The block is scaled to follow its changes."""
+        columns = self.block.head.columns
+        own = tail[:, columns] + self.ridge[columns]
+        first = self._first_tail = own if self._first_tail is None else self._first_tail
+        self._drift[:, -len(columns) :] = np.sqrt(np.where(own * first > 0, first / own, 1))
         whole = np.pad(tail + self._damping * spreads, ((0, 0), (0, 1))) + self.ridge
         self._tail = np.divide(1, whole, out=np.zeros_like(whole), where=whole > 0)
 
@@ -63,12 +69,13 @@ class Quadratic:
         has_tail = with_tail and self._tail is not None
         step = -gradient * self._tail if has_tail else np.zeros(gradient.shape)
         self._factors = self._factors or self._with_enough_jitter(self._factorise)
-        own = np.ascontiguousarray(gradient[:, self._slots] * self._units)
+        units = self._units * self._drift
+        own = np.ascontiguousarray(gradient[:, self._slots] * units)
         if self._is_small:
             solved = self._factors[0].solve(own.ravel()).reshape(own.shape)
         else:
             solved = self._iterate(own)
-        step[:, self._slots] = -solved * self._units
+        step[:, self._slots] = -solved * units
         if len(step) > 1:  # adding the same to every class changes no probability
             step -= step.mean(axis=0)
         return step

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scope_mpi._data import budget
+from scope_mpi._solver.curvature.worker import NARROW
 from scope_mpi._solver.problem import Problem
 
 _DENSE_VALUE, _SPARSE_VALUE = 0.45e-9, 1.5e-9  # in one read of the rows
@@ -19,16 +20,17 @@ _BYTE = 1.6e-9  # a collective sends it twice
 _HOP = 100e-6  # down one level of a tree, and up again
 _REQUEST = 0.3e-3  # in Python
 _OPERATION = {"float32": 1 / 65e9, "float64": 1 / 33e9}  # in BLAS
-_PRODUCT, _FURTHER_GRAM = 1.5e-9, 0.2e-9  # of two non-zeros of a row
+_PRODUCT, _FURTHER_GRAM = 4e-9, 0.6e-9  # of two non-zeros of a row
+_BLAS_PADDING = 80  # columns: a narrow matrix takes BLAS as long as if it had these too
 _COPIED_VALUE = 1e-9
-_ENTRY = 8e-9  # of the block: clearing, packing and unpacking it
-_FACTOR_SHARE = 0.5  # of BLAS's speed
+_ENTRY = 12e-9  # of the block: clearing, packing and unpacking it
+_FACTOR_SHARE = 0.4  # of BLAS's speed
 
 # Reads of the rows, passes over the margins, bytes and seconds for each column, and requests.
 _LOCAL_ROUND = 3.5, 4, 22, 12e-9, 4.5
-_CURVED_ROUND = 2.2, 3, 14, 30e-9, 3.5
-_FLOAT64_ROUNDS = 2  # float32 may cost more rounds, so it must save this many
-_FLOAT64_SECONDS = 0.02  # and be worth the thought
+_CURVED_ROUND = 2.2, 3, 14, 25e-9, 3.5
+_FLOAT64_ROUNDS = 1  # float32 may cost more rounds, so it must save this many
+_FLOAT64_SECONDS = 0.005  # and be worth the thought
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,12 @@ class Plan:
 
 
 class Work:
-    def __init__(self, problem: Problem, has_l1: bool) -> None:
+    def __init__(self, problem: Problem, has_l1: bool, has_room: bool) -> None:
         self._columns, self._outputs = problem.columns, problem.task.outputs
         self._rows = problem.columns.rows / problem.team.size
         self._request = _REQUEST + _HOP * math.log2(problem.team.size + 1)
-        self.most_columns = budget.head_columns(problem.width, self._outputs, has_l1)
-        self.is_whole = self.most_columns == problem.width
+        self.most_columns = budget.head_columns(problem.width, self._outputs, has_l1) * has_room
+        self.is_whole = 0 < self.most_columns == problem.width
         """Whether the head has every column."""
         self.local_round = self._round(*_LOCAL_ROUND)
         self.curved_round = self._round(*_CURVED_ROUND)
@@ -82,7 +84,12 @@ class Work:
         products = length * (length + 1) / 2 * (_PRODUCT + _FURTHER_GRAM * (grams - 1))
         products += 2 * scanned + grams * _COPIED_VALUE
         likely = min(grams, 2 * max(outputs - 1, 1))  # about two classes are, in a row
-        tiles = likely * (size * size * _OPERATION[dtype] + size * _COPIED_VALUE + scanned)
+        padded = size + _BLAS_PADDING * (dtype == "float64" or size > NARROW)
+        tiles = likely * (
+            size * padded * _OPERATION[dtype]
+            + size * _COPIED_VALUE
+            + (0 if columns.dense else scanned)
+        )
         sent = grams * size * size / 2 * (np.dtype(dtype).itemsize * _BYTE + _ENTRY)
         unknowns = outputs * size
         cubes = unknowns**3 if unknowns <= budget.HEAD_COLUMNS + outputs else outputs * size**3

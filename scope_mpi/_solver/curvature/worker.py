@@ -14,6 +14,9 @@ from scope_mpi._kernels import kernels
 from scope_mpi._solver.curvature.head import Head
 from scope_mpi._solver.worker import Worker
 
+NARROW = 160
+"""Up to so many columns, the kernels' own float32 loop is faster than BLAS."""
+_PADDING = 8  # the kernels add to so many Gram matrices at a time
 _TILE_BYTES = 8192  # a column of the rows that go to BLAS together
 _WEIGHTS_A_PIECE = 2048  # times a window's rows: so many weights stay in the cache
 # Of the likeliest class's probability. A row that leaves out the pairs of two classes below it
@@ -42,16 +45,20 @@ class BlockWorker(Served):
         rows = kernels.HeadRows(matrix, head.columns, head.centres, head.scales, head.has_intercept)
         packed = head.size * (head.size + 1) // 2
         if by_products:
-            sums = np.zeros((packed, len(pairs)))
+            padded = np.pad(pairs, ((0, -len(pairs) % _PADDING * (len(pairs) > 1)), (0, 0)))
+            sums = np.zeros((packed, len(padded)))
             for span in self._worker.examples.spans():
-                self._add_products(rows, span, pairs, sums)
-            return sums.T.astype(dtype, order="C", copy=False)
+                self._add_products(rows, span, padded, sums)
+            return sums.T[: len(pairs)].astype(dtype, order="C", copy=False)
         sums = np.zeros((len(pairs), packed))
         tile = np.empty((_TILE_BYTES // np.dtype(dtype).itemsize, head.size), dtype)
         square = np.empty((head.size, head.size), dtype)
         for span in self._worker.examples.spans():
             for weights, own in zip(self._weights(span, pairs), sums, strict=True):
-                self._add_tiles(rows, span, weights, tile, square, own)
+                if dtype == "float32" and head.size <= NARROW:
+                    rows.add_narrow(span, weights, own)
+                else:
+                    self._add_tiles(rows, span, weights, tile, square, own)
         return sums.astype(dtype, copy=False)
 
     def _weights(self, span: Span, pairs: np.ndarray) -> Iterator[np.ndarray]:

@@ -16,11 +16,13 @@ from scope_mpi._solver.problem import Problem
 # A block's age is how far the objective has fallen since it was summed, as a share of what is left.
 _YOUNG = 1e-3  # it is then about as good as a new one
 _OLD = 0.1  # for a partial head, whose rounds are mostly spent on the other columns
-_CHEAP = 2  # rounds: a block that costs no more is summed whenever it is not young
-_WAIT_SHARE = 0.35  # of a dearer block's cost, in rounds, goes by before the next
-_LONGEST_WAIT = 3  # rounds, for a whole head: an old block wastes them
-_SLOW = 1.0  # a rate that Newton's method would beat by far
+_SETTLED = 0.03  # a round's gain, from which on the curvature changes little
+_EARLY_SHARE = 4  # until then a partial head is so many times smaller, as it is soon out of date
+_TAIL_AGE = 1e-4  # the diagonal costs a single read
+_CHEAP = 1  # rounds: a block that costs no more is summed whenever it is not young
+_MOST_WASTED = 4  # rounds on an old block, however dear a new one is
 _NEW_BLOCK_ROUNDS = 2  # what is still to go after a late new block
+_TRIFLE = 0.1  # seconds: a float64 block that costs no more is the first cure for slow rounds
 _WORKING_SET = 2, 256  # times the non-zeros, and at least
 
 
@@ -30,11 +32,13 @@ class BlockKeeper:
     ) -> None:
         self._problem, self._penalty, self._team = problem, penalty, problem.team
         self._coordinates, self._work = coordinates, work
+        self._is_constant = problem.task.loss.has_constant_curvature
         self._workers = self._team.create(BlockWorker, problem.workers, problem.total_weight)
         self._ridge = np.append(penalty.l2 * penalty.l2_factors_of(np.arange(problem.width)), 0)
         self._quadratic: Quadratic | None = None
-        self._objective = self._tail_objective = self._rounds_cost = 0.0
-        self._needs_digits = self._has_tail = False
+        self._objective = self._tail_objective = np.inf  # where the two were summed
+        self._seconds = 0.0
+        self._needs_digits = self._replaced_young = self._has_tail = self._is_early = False
         self.uses = 0
         """The rounds that the present block has served."""
 
@@ -43,10 +47,6 @@ class BlockKeeper:
 
     def forget(self) -> None:
         self._quadratic = None
-
-    def is_young(self, objective: float) -> bool:
-        is_constant = self._problem.task.loss.has_constant_curvature
-        return is_constant or self._objective - objective <= _YOUNG * objective
 
     def model(
         self,
@@ -57,79 +57,89 @@ class BlockKeeper:
         damping: float,
     ) -> Quadratic:
         """For the point whose margins the Workers hold."""
-        if self._quadratic and not self._is_due(self._quadratic, objective, forecast):
-            pressed = self._pressed_outside(self._quadratic, coef, gradient)
-        else:
-            pressed = True
-        if pressed or self._quadratic is None:
+        is_young = self._is_constant or self._objective - objective <= _YOUNG * objective
+        if self._quadratic is None or (
+            self._is_partial_due(objective, forecast)
+            if self._has_tail
+            else self._is_due(is_young, forecast) or self._leaves_out(coef, gradient)
+        ):
             self._quadratic = None  # two blocks would not fit the budget
-            self._quadratic = self._collect(self._columns(coef, gradient), damping)
-            self._objective, self._tail_objective, self.uses = objective, np.inf, 0
-        is_constant = self.uses and self._problem.task.loss.has_constant_curvature
-        has_aged = self._tail_objective - objective > _YOUNG * objective and not is_constant
-        if self._has_tail and has_aged:
-            if self.uses:
-                self._team.post(self._workers, BlockWorker.take_curvatures)
-            tail, centring = np.empty(coef.shape, np.float32), self._coordinates
-            arguments = centring.centred, centring.centres
-            self._team.sum(self._workers, BlockWorker.diagonal, *arguments, out=tail)
-            self._quadratic.set_tail(tail, centring.spreads)
+            self._quadratic = self._collect(self._columns(coef, gradient, forecast), damping)
+            self._objective, self._tail_objective = objective, np.inf
+            self._replaced_young, self.uses = is_young, 0
+        has_aged = self._tail_objective - objective > _TAIL_AGE * objective
+        if self._has_tail and has_aged and not (self.uses and self._is_constant):
+            self._quadratic.set_tail(self._diagonal(), self._coordinates.spreads)
             self._tail_objective = objective
         self.uses += 1
         return self._quadratic
 
-    def _is_due(self, present: Quadratic, objective: float, forecast: Forecast) -> bool:
-        cost, rate, remaining = self._rounds_cost, forecast.rate, forecast.remaining
-        if not self._work.is_whole and self._has_tail:
-            is_old = not self.is_young(objective) and self._objective - objective > _OLD * objective
-            return is_old and self.uses >= _WAIT_SHARE * cost
-        is_slow = rate is not None and rate < _SLOW and self.uses > 1
-        if is_slow and self.is_young(objective) and present.block.dtype == "float32":
+    def _is_partial_due(self, objective: float, forecast: Forecast) -> bool:
+        if self._is_constant and self._penalty.is_smooth:
+            return False
+        if self._is_early:
+            return forecast.last_gain < _SETTLED
+        is_old = self._objective - objective > _OLD * objective
+        return is_old and self.uses * self._work.curved_round >= self._seconds
+
+    def _is_due(self, is_young: bool, forecast: Forecast) -> bool:
+        """Where slow rounds show that float32 is too coarse, it also asks for float64."""
+        assert self._quadratic
+        cost, block = self._seconds / self._work.curved_round, self._quadratic.block
+        if not is_young and (cost <= _CHEAP or forecast.last_gain > _SETTLED):
+            return self.uses >= min(cost / _MOST_WASTED, 2)
+        if self.uses < 2:
+            return False
+        if (forecast.remaining(1) or 0) < _NEW_BLOCK_ROUNDS + min(cost, _MOST_WASTED):
+            return False
+        if is_young and (self._is_constant or self._replaced_young or self._seconds < _TRIFLE):
             self._needs_digits = True
-        if self._problem.task.loss.has_constant_curvature:
-            return self._needs_digits and present.block.dtype == "float32"
-        if cost <= _CHEAP:
-            return not self.is_young(objective) or self.uses > 1 or self._penalty.l1 > 0
-        if self.uses < min(_WAIT_SHARE * cost, _LONGEST_WAIT):
-            return False
-        if remaining is not None and remaining < _NEW_BLOCK_ROUNDS + min(cost, _LONGEST_WAIT):
-            return False
-        return is_slow or not self.is_young(objective)
+        if self._is_constant:
+            return block.dtype != self._work.plan(block.head.columns, True).dtype
+        return True
 
     def _excess(self, gradient: np.ndarray) -> np.ndarray:
         """By column: how far its gradient is beyond what L1 holds at zero."""
         return np.abs(gradient[:, :-1]).max(axis=0) - self._penalty.thresholds(self._problem.width)
 
-    def _pressed_outside(self, present: Quadratic, coef: np.ndarray, gradient: np.ndarray) -> bool:
-        """Whether a column that should move has no way to."""
-        if self._penalty.is_smooth or self._work.is_whole or self._has_tail:
+    def _leaves_out(self, coef: np.ndarray, gradient: np.ndarray) -> bool:
+        """Whether L1's working set lacks a column that should move."""
+        if self._penalty.is_smooth or self._quadratic is None:
             return False
         is_free = (self._excess(gradient) > 0) | coef.any(axis=0)
-        is_free[present.block.head.columns] = False
-        return bool(is_free.any())
+        is_free[self._quadratic.block.head.columns] = False
+        return bool(is_free.any() or np.count_nonzero(coef) > budget.HEAD_COLUMNS)
 
-    def _columns(self, coef: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def _columns(self, coef: np.ndarray, gradient: np.ndarray, forecast: Forecast) -> np.ndarray:
         """The stiffest. With L1, those that are not zero, and the most pressed of the others."""
-        work, penalty, outputs = self._work, self._penalty, len(coef)
-        self._has_tail = not work.is_whole
-        stiffness = head.stiffness(self._problem, penalty.l2_factors is not None)
-        if penalty.is_smooth:
-            return head.largest(stiffness, work.most_columns)
-        if np.count_nonzero(coef) >= budget.HEAD_COLUMNS:
-            self._has_tail = self._has_tail or outputs > 1
+        most, is_whole = self._work.most_columns, self._work.is_whole
+        stiffness = head.stiffness(self._problem, self._penalty.l2_factors is not None)
+        if self._penalty.is_smooth:
+            self._has_tail = not is_whole
+            self._is_early = not (is_whole or self._is_constant) and forecast.last_gain > _SETTLED
+            return head.largest(stiffness, most // _EARLY_SHARE + 1 if self._is_early else most)
         is_used = coef.any(axis=0)
-        if work.is_whole or is_used.sum() >= work.most_columns:
-            return head.largest(stiffness * is_used, work.most_columns)
-        self._has_tail = np.count_nonzero(coef) >= budget.HEAD_COLUMNS
-        pressure = self._excess(gradient) / np.sqrt(self._problem.curvatures)
-        wanted = min(max(_WORKING_SET[0] * int(is_used.sum()), _WORKING_SET[1]), work.most_columns)
-        return head.largest(np.where(is_used, np.inf, np.nan_to_num(pressure)), wanted)
+        used = int(is_used.sum())
+        self._has_tail = np.count_nonzero(coef) > budget.HEAD_COLUMNS or (
+            used >= most and not is_whole
+        )
+        if self._has_tail:
+            return head.largest(stiffness * is_used, most)
+        pressure = np.nan_to_num(self._excess(gradient) / np.sqrt(self._problem.curvatures))
+        wanted = most if is_whole else min(max(_WORKING_SET[0] * used, _WORKING_SET[1]), most)
+        return head.largest(np.where(is_used, np.inf, pressure), wanted)
 
     def _collect(self, columns: np.ndarray, damping: float) -> Quadratic:
         plan = self._work.plan(columns, self._needs_digits)
-        self._rounds_cost = plan.seconds / self._work.curved_round
-        own = head.on_columns(self._coordinates, columns)
+        own, self._seconds = head.on_columns(self._coordinates, columns), plan.seconds
         block = Block(own, self._problem.task.outputs, plan.dtype)
         self._team.post(self._workers, BlockWorker.take_curvatures)
         block.collect(self._team, self._workers, plan.by_products)
         return Quadratic(block, self._ridge, damping)
+
+    def _diagonal(self) -> np.ndarray:
+        if self.uses:
+            self._team.post(self._workers, BlockWorker.take_curvatures)
+        found = np.empty((self._problem.task.outputs, self._problem.width), np.float32)
+        centring = self._coordinates.centred, self._coordinates.centres
+        return self._team.sum(self._workers, BlockWorker.diagonal, *centring, out=found)

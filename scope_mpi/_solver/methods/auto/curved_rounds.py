@@ -1,5 +1,6 @@
 """Rounds whose direction comes from the curvature block. With a whole head, it is Newton's."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,7 +26,10 @@ from scope_mpi._solver.problem import Evaluation, Point, Problem
 
 _SUFFICIENT = 0.1  # of what the slope promises: a whole step that gains so much keeps its zeros
 _TINY_DECREASE = 1e-10  # of the objective: the search may then be led by rounding
-_STUCK = 0.5  # of the gap a round ago
+_ABOUT_RIGHT = 0.2  # a step that is off by this share loses its square of the gain
+_LEVEL = 1e-13  # of the objective: a smaller change may be rounding
+_STUCK = 0.3  # of the gap a round ago
+_HEADS_SHARE = 0.5  # of the goal
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,8 @@ class CurvedIterate(Iterate):
     """In the `Coordinates`."""
     previous: Point
     """The last step, less its part on the searched intercept."""
+    trusts_step: bool = False
+    """Whether the last step was about right as it came."""
 
 
 class CurvedRounds:
@@ -44,7 +50,7 @@ class CurvedRounds:
         self._tol, self._certificate, self._is_whole = tol, certificate, work.is_whole
         self._coordinates = coordinates = Coordinates(problem, penalty)
         self._keeper = BlockKeeper(problem, penalty, coordinates, work)
-        self._secants = Secants(problem.task.outputs * (problem.width + 1))
+        self._secants = Secants()
         loss = problem.task.loss
         self._damping = None if loss.corners or loss.has_constant_curvature else Damping()
         self._thresholds = None
@@ -76,33 +82,61 @@ class CurvedRounds:
         return self._iterate(current.point, at, current.previous)
 
     def _iterate(self, point: Point, at: Evaluation, previous: Point) -> CurvedIterate:
-        return CurvedIterate(point, at, self._coordinates.gradient(point, at), previous)
+        gradient = self._coordinates.gradient(point, at)
+        is_exact = self._is_whole and self._problem.task.loss.has_constant_curvature
+        return CurvedIterate(point, at, gradient, previous, is_exact)
 
     def update(self, current: CurvedIterate, forecast: Forecast, may_end: bool) -> CurvedIterate:
-        point, at = current.point, current.at
         quadratic = self._keeper.model(
-            at.objective, point.coef, current.gradient, forecast, self._ridge(current)
+            current.at.objective,
+            current.point.coef,
+            current.gradient,
+            forecast,
+            self._ridge(current),
         )
-        if self._is_whole and self._keeper.uses == 1:
+        if self._keeper.uses == 1:
             self._secants.clear()
         step = self._step(current, quadratic)
-        subspace = self._subspace(current, step)
-        best, previous = self._search(subspace), current.previous
-        self._learn(current, step, 0.0 if best is None else best.position[0])
+        reached = self._whole_step(current, step) if current.trusts_step else None
+        reached = reached or self._searched_step(current, step, may_end)
+        if self._is_whole and self._thresholds is None:
+            before, after = current.point, reached.point
+            moved = Point(after.coef - before.coef, after.intercept - before.intercept)
+            self._secants.add(self._coordinates.vector(moved), reached.gradient - current.gradient)
+        return self._tightened(reached, current, quadratic)
+
+    def _whole_step(self, current: CurvedIterate, step: np.ndarray) -> CurvedIterate | None:
+        """In one read of the rows, with no search; or None, if that would have been far better."""
+        start, change = current.point, self._coordinates.point(step)
+        point = Point(start.coef + change.coef, start.intercept + change.intercept)
+        ask = partial(self._team.sum, self._workers, CurvedWorker.trial_gradient)
+        at = self._problem.evaluate(point, self._penalty, True, ask)
+        reached, slope = self._iterate(point, at, self._problem.zero()), self._slope(current, step)
+        gain, size = current.at.objective - at.objective, current.at.objective
+        if not (gain >= -_SUFFICIENT * slope or (abs(slope) + abs(gain) <= _LEVEL * size)):
+            self._team.post(self._workers, CurvedWorker.retreat)
+            return None
+        self._team.post(self._workers, CurvedWorker.forget_previous)
+        self._learn(current, step, 1.0)
+        curved = kernels.dot(reached.gradient - current.gradient, step)
+        is_right = self._thresholds is not None or abs(curved + slope) <= -_ABOUT_RIGHT * slope
+        return replace(reached, trusts_step=is_right or reached.trusts_step)
+
+    def _searched_step(
+        self, current: CurvedIterate, step: np.ndarray, may_end: bool
+    ) -> CurvedIterate:
+        subspace, point, previous = self._subspace(current, step), current.point, current.previous
+        best = self._search(subspace)
+        multiple = 0.0 if best is None else float(best.position[0])
+        self._learn(current, step, multiple)
         if best is not None:
             self._team.post(self._workers, CurvedWorker.advance, best.position)
             point, previous = subspace.point_at(best.position)
-        del subspace, step
+        del subspace
         afresh = may_end or self._is_whole or self._problem.columns.is_on_disk
-        reached = self._iterate(
-            point, self._problem.evaluate(point, self._penalty, afresh), previous
-        )
-        if self._thresholds is None:
-            moved = Point(
-                point.coef - current.point.coef, point.intercept - current.point.intercept
-            )
-            self._secants.add(self._coordinates.vector(moved), reached.gradient - current.gradient)
-        return self._tightened(reached, current, quadratic)
+        at = self._problem.evaluate(point, self._penalty, afresh)
+        is_right = self._is_whole and abs(multiple - 1) <= _ABOUT_RIGHT
+        return replace(self._iterate(point, at, previous), trusts_step=is_right)
 
     def _ridge(self, current: CurvedIterate) -> float:
         if not self._damping:
@@ -124,7 +158,7 @@ class CurvedRounds:
         slope = self._slope(current, step)
         if self._damping and -slope > _TINY_DECREASE * current.at.objective:
             length = float(np.linalg.norm(step * self._coordinates.deviations))
-            self._damping.learn(float(multiple), length, slope)
+            self._damping.learn(multiple, length, slope)
             if self._damping.was_short and self._is_whole:
                 self._keeper.forget()
 
@@ -132,16 +166,17 @@ class CurvedRounds:
         coef = current.point.coef
         if self._thresholds is not None:
             start = self._coordinates.vector(current.point)
-            return quadratic.sparse_step(current.gradient, start, self._thresholds)
-        step = self._secants.step(current.gradient, quadratic.step)
-        if len(coef) > 1 and self._penalty.l2:  # what all classes share only adds to the penalty
-            step[:, :-1] -= (coef + step[:, :-1]).mean(axis=0)
-        return step
+            step = quadratic.sparse_step(current.gradient, start, self._thresholds)
+        else:
+            step = self._secants.step(current.gradient, quadratic.step)
+            if (
+                len(coef) > 1 and self._penalty.l2
+            ):  # what all classes share only adds to the penalty
+                step[:, :-1] -= (coef + step[:, :-1]).mean(axis=0)
+        return step if math.isfinite(step.sum()) else np.zeros(step.shape)
 
     def _subspace(self, current: CurvedIterate, step: np.ndarray) -> Subspace:
         entries, packed = None, None
-        if not np.isfinite(step).all():
-            step.fill(0)
         if not self._is_whole and self._thresholds is None:
             step[:, :-1] = packed = step[:, :-1].astype(np.float32)
         change = self._coordinates.point(step)
@@ -178,12 +213,17 @@ class CurvedRounds:
     ) -> CurvedIterate:
         """With a corrected gap, if the block says that the point is better than its own gap."""
         point, at, problem = reached.point, reached.at, self._problem
-        gap = self._certificate.gap(point, at)
-        goal = max(self._tol * at.objective, problem.resolution(point) if self._is_whole else 0)
-        if gap is None or gap <= goal or problem.task.loss.needs_smoothing:
+        certificate = self._certificate
+        if not certificate.has_gap or problem.task.loss.needs_smoothing:
             return reached
-        is_stuck = gap > _STUCK * (self._certificate.gap(before.point, before.at) or 0)
-        if not (is_stuck or (self._is_whole and self._keeper.is_young(at.objective))):
+        gap, goal = certificate.own_gap(point, at), self._tol * at.objective
+        goal = max(goal, problem.resolution(point)) if self._is_whole else goal
+        if gap <= goal or gap < _STUCK * certificate.own_gap(before.point, before.at):
+            return reached
+        if not self._is_whole and (
+            before.at.objective - at.objective > goal
+            or self._gap_off_head(reached, quadratic) > (1 - _HEADS_SHARE) * goal
+        ):
             return reached
         start = self._coordinates.vector(point)
 
@@ -195,9 +235,7 @@ class CurvedRounds:
 
         first = step_from(*np.zeros((2, *start.shape)))
         promised = -self._slope(reached, first)
-        if not promised <= goal or not (
-            self._is_whole or before.at.objective - at.objective <= goal
-        ):
+        if not promised <= goal:
             return reached
         if not at.afresh:
             at = problem.evaluate(point, self._penalty, True)
@@ -207,3 +245,12 @@ class CurvedRounds:
             problem, self._certificate, self._coordinates, point, at, goal, step_from, ask
         )
         return replace(reached, at=replace(at, proved_gap=proved))
+
+    def _gap_off_head(self, reached: CurvedIterate, quadratic: Quadratic) -> float:
+        """What the gap would be, if the head's and the intercept's gradient were perfect."""
+        point, columns = reached.point, quadratic.block.head.columns
+        gradient = reached.gradient[:, :-1].copy()
+        limits = 0 if self._thresholds is None else self._thresholds[columns]
+        gradient[:, columns] = -np.sign(point.coef[:, columns]) * limits
+        balanced = replace(reached.at, intercept_gradient=0 * reached.at.intercept_gradient)
+        return self._certificate.bound(point, balanced, gradient)

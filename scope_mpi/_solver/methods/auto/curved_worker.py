@@ -12,6 +12,14 @@ class CurvedWorker(SearchWorker):
     def __init__(self, context: WorkerContext, worker: Worker, features: Features) -> None:
         super().__init__(worker, features)
 
+    def trial_gradient(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        """The gradient at another model, which the Workers are then at, unless they `retreat`."""
+        self._direction_margins[:] = self._worker.margins
+        return self._worker.gradient(coef, intercept)
+
+    def retreat(self) -> None:
+        self._worker.margins[:] = self._direction_margins
+
     def correct_slopes(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
         """The reply that `corrected_gap` asks for. It spoils the direction's margins."""
         worker, changes = self._worker, self._direction_margins

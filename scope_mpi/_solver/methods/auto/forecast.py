@@ -1,11 +1,15 @@
 """How many more rounds the recent progress foretells."""
 
 import math
+from itertools import pairwise
 
-_SPAN = 3  # rounds over which the rate is taken: a single one's is noisy
+_SPAN = 2  # rounds over which a rate is taken: a single one's is noisy
+_FARTHEST = 1e3  # a gap can overstate the distance by any factor
 
 
 class Forecast:
+    """A rate is the power of e by which a round brings the goal nearer."""
+
     def __init__(self, goal: float) -> None:
         """`goal` is a share of the objective, as the distances are."""
         self._goal = goal
@@ -14,7 +18,7 @@ class Forecast:
 
     @property
     def rounds(self) -> int:
-        return len(self._objectives) - 1
+        return max(len(self._objectives) - 1, 0)
 
     def add(self, objective: float, distance: float) -> None:
         self._objectives.append(objective)
@@ -27,24 +31,27 @@ class Forecast:
             return math.inf
         return self._objectives[-2] / self._objectives[-1] - 1
 
-    @property
-    def rate(self) -> float | None:
-        """By what power of e a round brings the goal nearer; None before there are two rounds."""
+    def rate(self, span: int = _SPAN) -> float | None:
+        """None before there are two rounds."""
         if self.rounds < 2:
             return None
-        # A gap as large as the objective says nothing. The objective's gains fall as fast.
-        trail = [x for x in self._distances[-_SPAN - 1 :] if x < 1]
-        if len(trail) < 2 or self._distances[-1] >= 1:
-            recent = self._objectives[-_SPAN - 1 :]
-            trail = [before - after for before, after in zip(recent, recent[1:], strict=False)]
-        if not trail[0] > trail[-1] > 0:
+        # The objective's gains fall more evenly than the gap does, for as long as they matter.
+        trail = [before - after for before, after in pairwise(self._objectives[-span - 2 :])]
+        if self.last_gain <= self._goal:
+            trail = self._distances[-span - 1 :]
+        if not math.inf > trail[0] > trail[-1] > 0:
             return 0.0
         return math.log(trail[0] / trail[-1]) / (len(trail) - 1)
 
     @property
-    def remaining(self) -> float | None:
-        if self._distances[-1] <= self._goal:
-            return 0.0
-        if not (rate := self.rate):
-            return None if rate is None else math.inf
-        return math.log(self._distances[-1] / self._goal) / rate
+    def left(self) -> float:
+        """The powers of e that are still to go."""
+        distance = min(_FARTHEST, *self._distances[-2:])
+        return math.log(distance / self._goal) if distance > self._goal else 0.0
+
+    def remaining(self, span: int = _SPAN) -> float | None:
+        """Rounds."""
+        rate = self.rate(span)
+        if rate is None or not self.left:
+            return None if self.left else 0.0
+        return self.left / rate if rate else math.inf

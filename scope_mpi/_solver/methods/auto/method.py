@@ -24,12 +24,15 @@ from scope_mpi._solver.methods.auto.local_rounds import LocalRounds
 from scope_mpi._solver.problem import Point, Problem
 
 _GOAL_WITHOUT_TOL = 1e-10
-_LOCAL_ROUNDS = 8  # what they take where they do well: the guess before any has run
-_TRIFLE = 0.02  # seconds: a block that costs no more is not worth a gamble on the local pass
-_NEAR = 0.02  # a round that gains a smaller share of the objective hardly changes the curvature
-# The blocks and the rounds that the curved rounds take to the goal.
-_IF_CONSTANT, _IF_NEAR, _IF_FAR, _IF_PARTIAL = (1, 2), (1.5, 4), (3, 7), (2, 24)
-_TRIAL = 8  # rounds that a partial head gets, before the rates are compared
+_LOCAL_ROUNDS = 12  # the guess before any has run: half as many if all goes well, else hundreds
+_SLOWING = 1.3  # the local rounds' rate falls as they go on
+_NEAR = 0.03  # a round that gains a smaller share of the objective hardly changes the curvature
+_IF_CONSTANT, _IF_NEAR, _IF_FAR = (1, 2), (1, 4), (3, 6)  # a whole head's blocks, and rounds
+
+# For a partial head. The rates are the `Forecast`'s.
+_PARTIAL_RATE = 0.75
+_SLOW, _SLOWER_A_DOUBLING = 0.15, 0.085  # a local rate that is poor on one Worker, and on more
+_FIRST_WAIT, _TRIAL = 3, 8  # rounds of the local pass, and of the block, before they are judged
 _CLEARLY = 2  # times as fast, for the local pass to be taken up again
 
 
@@ -41,14 +44,15 @@ class AutoMethod:
         deviations: np.ndarray | None,
         settings: Settings,
         certificate: Certificate,
+        work: Work,
     ) -> None:
         self._problem, self._penalty, self._deviations = problem, penalty, deviations
         self._settings, self._certificate = settings, certificate
-        self.work = Work(problem, not penalty.is_smooth)
+        self.work = work
         self._rounds: Any = None
         self._forecast = self._new_forecast()
-        self._local_speed, self._trial = 0.0, _TRIAL
-        self.curved_rounds = 0
+        self._local_speed, self._wait = 0.0, _FIRST_WAIT
+        self._since = self.curved_rounds = 0
 
     @functools.cached_property
     def block_seconds(self) -> float:
@@ -61,6 +65,7 @@ class AutoMethod:
     def _use(self, is_curved: bool) -> None:
         problem, penalty, settings = self._problem, self._penalty, self._settings
         self.close()
+        self._since = self._forecast.rounds
         if is_curved:
             self._rounds = CurvedRounds(
                 problem, penalty, settings.tol, self._certificate, self.work
@@ -68,7 +73,6 @@ class AutoMethod:
         else:
             chosen = preconditioner.choose(problem, penalty, self._deviations)
             self._rounds = LocalRounds(problem, penalty, chosen, settings, self._certificate)
-        self._forecast = self._new_forecast()
 
     def close(self) -> None:
         if self._rounds:
@@ -85,58 +89,63 @@ class AutoMethod:
 
     def evaluated_again(self, current: Iterate) -> Iterate:
         """For when the loss has changed under it."""
-        self._forecast = self._new_forecast()
+        self._forecast, self._since = self._new_forecast(), 0
         return self._noted(self._rounds.evaluated_again(current))
 
     def update(self, current: Iterate, round_number: int, may_end: bool) -> Iterate:
         is_curved = isinstance(self._rounds, CurvedRounds)
         if is_curved and self._should_leave_block():
             self._use(is_curved := False)
-            current = self._noted(self._rounds.begin_at(current.point, True))
+            current = self._rounds.begin_at(current.point, True)
         elif not is_curved and self._should_take_block():
-            self._local_speed = (self._forecast.rate or 0) / self.work.local_round
+            self._local_speed = (self._forecast.rate() or 0) / self.work.local_round
             self._use(is_curved := True)
-            current = self._noted(self._rounds.take_over(current))
+            current = self._rounds.take_over(current)
         self.curved_rounds += is_curved
         known = self._forecast if is_curved else round_number
         return self._noted(self._rounds.update(current, known, may_end))
 
     def _noted(self, current: Iterate) -> Iterate:
-        at, gap = current.at, self._certificate.gap(current.point, current.at)
-        if gap is None:
-            distance = self._certificate.correlation(at)
+        at, certificate = current.at, self._certificate
+        if not certificate.has_gap:
+            distance = certificate.correlation(at)
         else:
-            distance = gap / at.objective if at.objective else 0.0
+            distance = certificate.own_gap(current.point, at) / (at.objective or 1)
         self._forecast.add(at.objective, distance)
         return current
 
-    def _curved_seconds(self, last_gain: float) -> float:
+    def _newton_seconds(self, last_gain: float) -> float:
         blocks, rounds = _IF_NEAR if last_gain < _NEAR else _IF_FAR
-        if not self.work.is_whole:
-            blocks, rounds = _IF_PARTIAL
-        elif self._problem.task.loss.has_constant_curvature:
+        if self._problem.task.loss.has_constant_curvature:
             blocks, rounds = _IF_CONSTANT
         return blocks * self.block_seconds + rounds * self.work.curved_round
 
     def _starts_curved(self) -> bool:
-        if not self.work.is_whole:
-            return False
         by_local_passes = _LOCAL_ROUNDS * self.work.local_round
-        return self._curved_seconds(math.inf) <= by_local_passes or self.block_seconds < _TRIFLE
+        return self.work.is_whole and self._newton_seconds(math.inf) <= by_local_passes
 
     def _should_take_block(self) -> bool:
-        forecast = self._forecast
-        if not (remaining := forecast.remaining) or not self.work.most_columns:
+        forecast, work = self._forecast, self.work
+        remaining = forecast.remaining()
+        if not (remaining and work.most_columns):
             return False
-        if self._trial > _TRIAL and forecast.rounds < self._trial:
+        seconds = _SLOWING * remaining * work.local_round
+        if work.is_whole:
+            return seconds > self._newton_seconds(forecast.last_gain)
+        if forecast.rounds - self._since < self._wait:
             return False
-        return remaining * self.work.local_round > self._curved_seconds(forecast.last_gain)
+        # With few Workers the local pass is far better than a diagonal, unless the head hinders it.
+        slow = min(_SLOW + _SLOWER_A_DOUBLING * math.log2(self._problem.team.size), _PARTIAL_RATE)
+        by_block = self.block_seconds + forecast.left / _PARTIAL_RATE * work.curved_round
+        return forecast.left < slow * remaining and seconds > by_block
 
     def _should_leave_block(self) -> bool:
-        forecast, work = self._forecast, self.work
-        if work.is_whole or forecast.rounds < self._trial or not forecast.remaining:
+        """Each return doubles the time that both then get."""
+        forecast, work, trial = self._forecast, self.work, max(self._wait, _TRIAL)
+        if work.is_whole or forecast.rounds - self._since < trial or not forecast.left:
             return False
-        if _CLEARLY * (forecast.rate or 0) / work.curved_round >= self._local_speed:
+        rate = forecast.rate(_TRIAL // 2) or 0
+        if rate >= _SLOW or _CLEARLY * rate / work.curved_round >= self._local_speed:
             return False
-        self._trial *= 2
+        self._wait = 2 * trial
         return True

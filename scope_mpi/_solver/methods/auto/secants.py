@@ -1,20 +1,18 @@
-"""The last few steps and what they did to the gradient. They mend an old or partial block: L-BFGS."""
+"""The last few steps and what they did to the gradient. They mend an old block: L-BFGS."""
 
 from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
-from scope_mpi._data import budget
 from scope_mpi._kernels import kernels
 
 _MOST_PAIRS = 8
 
 
 class Secants:
-    def __init__(self, size: int) -> None:
-        count = min(_MOST_PAIRS, int(budget.SECANT_BYTES // (16 * size)))
-        self._pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=count)
+    def __init__(self) -> None:
+        self._pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=_MOST_PAIRS)
 
     def clear(self) -> None:
         self._pairs.clear()

@@ -25,10 +25,6 @@ from scope_mpi._solver.methods.interior.worker import InteriorWorker
 from scope_mpi._solver.problem import Evaluation, Point, Problem
 from scope_mpi._solver.worker import gradient_parts
 
-import os
-
-T = float(os.environ.get("T", 1))
-M = float(os.environ.get("M", 1))
 _INSIDE = 0.995  # of the longest step
 _STAYS = 0.5  # a coefficient that the predictor would change by a larger share is on its way to 0
 _LEVEL = 1e-9  # of the objective; with no gap, the latest point must be able to replace the best
@@ -65,7 +61,7 @@ class InteriorMethod:
         self._model = coordinates.vector(start.point)
         self._is_spent, self._share = False, 1 / problem.columns.rows
 
-        product = M * problem.evaluate(start.point, penalty, afresh=True).objective
+        product = problem.evaluate(start.point, penalty, afresh=True).objective
         self._blocks = self._team.create(BlockWorker, problem.workers, problem.total_weight)
         self._workers = self._team.create(
             InteriorWorker,
@@ -91,12 +87,10 @@ class InteriorMethod:
         if self._is_spent:
             return InteriorIterate(best.point, best.at)
         quadratic = self._quadratic()
-        predicted, longest, products = self._step(quadratic, 0.0, 0.0)
+        predicted, longest, products = self._step(quadratic, 0.0)
         length = min(longest, 1)
         left = max(float(products[1:] @ [1, length, length**2]), ROUNDING * products[1])
-        step, longest, _ = self._step(
-            quadratic, left**3 / products[1] ** 2 / products[0], length**T
-        )
+        step, longest, _ = self._step(quadratic, left**3 / products[1] ** 2 / products[0])
         length = min(_INSIDE * longest, 1)
         self._is_spent = not np.isfinite(step).all() or not left > ROUNDING**2 * best.at.objective
         if self._is_spent:
@@ -118,16 +112,14 @@ class InteriorMethod:
         ridge[self._l1] += self._share * stiffnesses
         return Quadratic(block, ridge)
 
-    def _step(
-        self, quadratic: Quadratic, product: float, trust: float
-    ) -> tuple[np.ndarray, float, np.ndarray]:
+    def _step(self, quadratic: Quadratic, product: float) -> tuple[np.ndarray, float, np.ndarray]:
         """Newton's step toward this product, its longest length, and `Barrier.follow`'s sums."""
         problem, barrier, slopes = self._problem, self._terms.barrier, np.empty_like(self._coef)
         reply = np.empty(problem.reply_size)
-        self._team.sum(self._workers, InteriorWorker.aim, product, trust, out=reply)
+        self._team.sum(self._workers, InteriorWorker.aim, product, out=reply)
         sums, _, _, flows = gradient_parts(reply / problem.total_weight, 1, problem.width)
         gradient = self._coordinates.centre(sums, flows.sum(axis=0) * problem.task.has_intercept)
-        barrier.aim(self._coef, product, trust, slopes)
+        barrier.aim(self._coef, product, slopes)
         step = quadratic.step(gradient + self._pull(slopes))
         change = self._coordinates.point(step)
         rows = np.array(

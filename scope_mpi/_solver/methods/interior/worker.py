@@ -54,9 +54,9 @@ class InteriorWorker(Served):
         for span in self._worker.examples.spans():
             self._worker.matrix.multiply(span, coef, intercept, out)
 
-    def aim(self, product: float, trust: float) -> np.ndarray:
+    def aim(self, product: float) -> np.ndarray:
         """The sums of the slopes that the next step would give, if the model stayed."""
-        self._terms.barrier.aim(self._residuals, product, trust, self._changes)
+        self._terms.barrier.aim(self._residuals, product, self._changes)
         return self._sums(self._changes[0], 0.0)
 
     def follow(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:

@@ -1,0 +1,61 @@
+"""The columns that keep a solve from its end."""
+
+import numpy as np
+
+from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._kernels import kernels
+from scope_mpi._objective.penalty import Penalty
+from scope_mpi._solver.problem import Point, Problem
+from scope_mpi._solver.worker import Worker
+
+_MOST_OF_THE_GAP = 0.5
+_OUT_OF_SCALE = 1e3  # times a usual column's values
+
+
+class SignWorker(Served):
+    def __init__(self, context: WorkerContext, worker: Worker) -> None:
+        self._worker = worker
+
+    def signs(self) -> np.ndarray:
+        """Whether a row of each group has a positive value in each column, and a negative one.
+
+        The groups are softmax's classes, or else the rows whose target is not positive, and is.
+        """
+        worker, outputs = self._worker, self._worker.task.outputs
+        groups = (worker.targets if outputs > 1 else worker.targets > 0).astype(np.int32)
+        if worker.weights is not None:
+            groups[worker.weights == 0] = -1
+        found = np.zeros((max(outputs, 2), worker.width), np.uint8)
+        for span in worker.examples.spans():
+            kernels.add_signs(worker.matrix, span, groups, found)
+        return np.array([found & 1, found >> 1], np.int32)
+
+
+def separated_columns(problem: Problem) -> np.ndarray:
+    """Those whose coefficient lowers the loss for ever as it grows, if nothing penalises it."""
+    loss, team = problem.task.loss, problem.team
+    if not loss.link.has_asymptote:
+        return np.zeros(0, np.int64)
+    workers = team.create(SignWorker, problem.workers)
+    found = np.empty((2, max(problem.task.outputs, 2), problem.width), np.int32)
+    has = team.sum(workers, SignWorker.signs, out=found) > 0
+    team.drop(workers)
+    if loss.has_classes:  # one class never has a sign, and the others never have the opposite
+        others_have = has.sum(axis=1, keepdims=True) > has
+        is_apart = (~has & ~others_have[::-1]).any(axis=(0, 1))
+    else:  # only rows with a count of 0 have a value, and all of one sign
+        is_apart = ~has[:, 1].any(axis=0) & ~has[:, 0].all(axis=0)
+    return np.flatnonzero(is_apart & has.any(axis=(0, 1)))
+
+
+def unscaled_column(problem: Problem, penalty: Penalty, point: Point) -> tuple[int, float] | None:
+    """One that is out of all scale and holds most of the gradient; and the size of its values."""
+    at, sizes = problem.evaluate(point, penalty, afresh=True), np.sqrt(problem.moments.square)
+    gradient = at.gradient - at.intercept_gradient[:, None] * problem.moments.mean
+    limits = penalty.thresholds(problem.width)
+    held = np.where(point.coef != 0, -np.sign(point.coef) * limits, gradient.clip(-limits, limits))
+    shares = ((gradient - held) ** 2).sum(axis=0) / penalty.l2_factors_of(np.arange(problem.width))
+    worst = int(shares.argmax())
+    usual = min(float(np.median(sizes[sizes > 0])), 1.0) if sizes.any() else 1.0
+    is_to_blame = shares[worst] > _MOST_OF_THE_GAP * shares.sum()
+    return (worst, sizes[worst]) if is_to_blame and sizes[worst] > _OUT_OF_SCALE * usual else None
