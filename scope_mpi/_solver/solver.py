@@ -49,7 +49,9 @@ class Solver:
             self.classes, self.class_factors = classes.find(team, examples, settings.class_weight)
         used = budget.used_columns(layout.width, layout.values, layout.mapped)
         outputs, has_corners = self.tasks(None)[0].outputs, loss.corners is not None
-        self.has_room = budget.check(team, data.rows_by_worker, layout.width, used, outputs, has_corners)
+        self.has_room = budget.check(
+            team, data.rows_by_worker, layout.width, used, outputs, has_corners
+        )
         """For the curvature block."""
         team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss)
         if settings.cv:

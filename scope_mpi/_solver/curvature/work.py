@@ -26,9 +26,10 @@ _COPIED_VALUE = 1e-9
 _ENTRY = 12e-9  # of the block: clearing, packing and unpacking it
 _FACTOR_SHARE = 0.4  # of BLAS's speed
 
-# Reads of the rows, passes over the margins, bytes and seconds for each column, and requests.
-_LOCAL_ROUND = 3.5, 4, 22, 12e-9, 4.5
-_CURVED_ROUND = 2.2, 3, 14, 25e-9, 3.5
+# Reads of dense rows or of sparse ones, passes over the margins, bytes and seconds for each column,
+# and requests. The local pass's visits count as several reads and passes.
+_LOCAL_ROUND = (3.5, 9), 25, 22, 12e-9, 4.5
+_CURVED_ROUND = (2, 3), 5, 14, 25e-9, 3.5
 _FLOAT64_ROUNDS = 1  # float32 may cost more rounds, so it must save this many
 _FLOAT64_SECONDS = 0.005  # and be worth the thought
 
@@ -54,14 +55,14 @@ class Work:
         self.curved_round = self._round(*_CURVED_ROUND)
 
     def _round(
-        self, reads: float, passes: float, size: float, column: float, requests: float
+        self, reads: tuple[float, float], passes: float, size: float, column: float, requests: float
     ) -> float:
         columns, outputs = self._columns, self._outputs
         if columns.dense:
-            read = columns.width * _DENSE_VALUE * (1 + _FURTHER_OUTPUT * (outputs - 1))
+            read = reads[0] * columns.width * _DENSE_VALUE * (1 + _FURTHER_OUTPUT * (outputs - 1))
         else:
-            read = columns.row_length * _SPARSE_VALUE * outputs
-        by_row = reads * read + passes * _ROW * outputs
+            read = reads[1] * columns.row_length * _SPARSE_VALUE * outputs
+        by_row = read + passes * _ROW * outputs
         by_column = outputs * (size * _BYTE + column)
         return self._rows * by_row + columns.width * by_column + requests * self._request
 

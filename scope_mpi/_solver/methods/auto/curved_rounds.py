@@ -156,10 +156,10 @@ class CurvedRounds:
 
     def _learn(self, current: CurvedIterate, step: np.ndarray, multiple: float) -> None:
         slope = self._slope(current, step)
-        if self._damping and -slope > _TINY_DECREASE * current.at.objective:
+        if self._damping and self._is_whole and -slope > _TINY_DECREASE * current.at.objective:
             length = float(np.linalg.norm(step * self._coordinates.deviations))
             self._damping.learn(multiple, length, slope)
-            if self._damping.was_short and self._is_whole:
+            if self._damping.was_short:
                 self._keeper.forget()
 
     def _step(self, current: CurvedIterate, quadratic: Quadratic) -> np.ndarray:

@@ -7,8 +7,8 @@ Lengths are those of the standardised columns.
 
 import math
 
-_SHORT, _WHOLE = 0.25, 0.7  # multiples of the step
-_MORE, _LESS = 4, 0.1
+_SHORT, _WHOLE, _LONG = 0.1, 0.7, 1.25  # multiples of the step
+_MORE, _LESS, _FAR_LESS = 4, 0.1, 0.003
 _LENGTHS = 0.1, 100  # of a step that the search took: the range that says something
 _LONGEST_STEP = 1e8  # beyond it the search's own sums lose their digits
 
@@ -28,4 +28,4 @@ class Damping:
             taken = min(max(multiple * step_length, _LENGTHS[0]), _LENGTHS[1])
             self._ridge = max(_MORE * self._ridge, -slope / step_length / taken)
         elif multiple > _WHOLE:
-            self._ridge *= _LESS
+            self._ridge *= _FAR_LESS if multiple > _LONG else _LESS
