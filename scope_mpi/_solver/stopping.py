@@ -6,11 +6,11 @@ import math
 from scope_mpi._solver.certificate import ROUNDING, Certificate
 from scope_mpi._solver.problem import Evaluation, Point
 
-_PATIENCE = 12  # rounds in which neither the objective nor the gap improves
-_HINGE_PATIENCE = 200  # its best point and bound improve only now and then
 _MOVED = 1e-13  # of the objective: a smaller change may be the drift of cached margins
 _IMPROVED = 0.9  # of the best gap so far: a gap wanders by less than this at the optimum
 _FORECAST_SLACK = 10  # on tol; a false alarm costs less than a round that must be checked again
+_LEVEL_ROUNDS = 3  # with no optimum to reach, so many that gain less than tol are enough
+_LAST_DIGITS = 16  # times the resolution, which a corrected gap includes
 # Some gaps fall only as the root of the true one, and so rounding can hold them this high.
 _WITHIN_ROUNDING = math.sqrt(ROUNDING)
 
@@ -19,6 +19,7 @@ class Reason(enum.Enum):
     """The log and the checkpoint hold the values. The worst comes first."""
 
     DIVERGED = "diverged"
+    SEPARATED = "separated"
     NO_PROGRESS = "no-progress"
     MAX_ROUNDS = "max-rounds"
     ROUNDING = "rounding"
@@ -32,13 +33,19 @@ class Reason(enum.Enum):
 
 class Stopping:
     def __init__(
-        self, certificate: Certificate, tol: float, max_rounds: int, notes: dict[str, float]
+        self,
+        certificate: Certificate,
+        tol: float,
+        max_rounds: int,
+        notes: dict[str, float],
+        has_optimum: bool,
     ) -> None:
         self._certificate, self._tol, self._max_rounds = certificate, tol, max_rounds
         self._distances: list[float] = []  # the quantity that is compared with tol, by round
         self.notes = {key: x for key, x in notes.items() if key == "first_objective"}
         self._best_objective = self._best_distance = math.inf
-        self._improved_at = 0
+        self._improved_at, self._has_optimum = 0, has_optimum
+        self._objectives: dict[int, float] = {}
 
     def may_end(self, rounds: int) -> bool:
         """Whether the coming evaluation is likely to be the last."""
@@ -48,7 +55,7 @@ class Stopping:
         return last * last <= _FORECAST_SLACK * self._tol * before
 
     def check(
-        self, rounds: int, point: Point, at: Evaluation
+        self, rounds: int, point: Point, at: Evaluation, patience: int
     ) -> tuple[Reason | None, float | None]:
         """Why to stop, or None to go on; and the gap. If it is asked twice, the later stands."""
         if not math.isfinite(at.objective):
@@ -58,17 +65,30 @@ class Stopping:
         self._distances.append(distance)
         if self._tol and distance <= self._tol:
             return Reason.CONVERGED, gap
+        if self._tol and self._is_exact(point, at, gap):
+            return Reason.CONVERGED, gap
+        self._objectives[rounds] = at.objective
+        gain = self._objectives.get(rounds - _LEVEL_ROUNDS, math.inf) - at.objective
+        if self._tol and not self._has_optimum and abs(gain) <= self._tol * at.objective:
+            return Reason.SEPARATED, gap
         has_moved = abs(at.objective - self._best_objective) > _MOVED * at.objective
         if has_moved or distance < _IMPROVED * self._best_distance:
             self._best_objective, self._improved_at = at.objective, rounds
             self._best_distance = min(distance, self._best_distance)
         if rounds >= self._max_rounds:
             return Reason.MAX_ROUNDS, gap
-        patience = _PATIENCE if at.lower_bound is None else _HINGE_PATIENCE
         if self._tol and rounds - self._improved_at >= patience:
             is_rounding = self._best_distance <= _WITHIN_ROUNDING
             return Reason.ROUNDING if is_rounding else Reason.NO_PROGRESS, gap
         return None, gap
+
+    def _is_exact(self, point: Point, at: Evaluation, gap: float | None) -> bool:
+        """Whether the rows are fitted to their last digits, so that no share of P can be proved."""
+        left = at.objective if gap is None else gap
+        problem = self._certificate.problem
+        if left > self._tol**2 * problem.label_square:
+            return False
+        return left <= _LAST_DIGITS * problem.resolution(point)
 
     def _distance(self, at: Evaluation, gap: float | None) -> float:
         first_objective = self.notes.setdefault("first_objective", at.objective)
