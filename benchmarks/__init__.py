@@ -1,7 +1,12 @@
 """Speed and memory measurements. Run them with `make bench`; they are not part of the package."""
 
+import os
 import sys
 from collections.abc import Callable, Mapping
+
+# Forced settings slow current BLAS builds, for every tool.
+for _name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+    os.environ.pop(_name, None)
 
 
 def run_parts(parts: Mapping[str, Callable[[], None]]) -> None:

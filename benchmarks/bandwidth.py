@@ -18,14 +18,14 @@ from scope_mpi._options.settings import Settings
 from scope_mpi._solver.certificate import Certificate
 from scope_mpi._solver.examples import Examples
 from scope_mpi._solver.methods.auto import preconditioner
-from scope_mpi._solver.methods.auto.method import AutoMethod
-from scope_mpi._solver.methods.auto.worker import AutoWorker
+from scope_mpi._solver.methods.auto.local_rounds import LocalRounds
+from scope_mpi._solver.methods.auto.local_worker import LocalWorker
 from scope_mpi._solver.solver import Solver
 from scope_mpi._solver.worker import Worker
 
 
 class Reader(Served):
-    def __init__(self, context: WorkerContext, examples: Examples, auto: AutoWorker) -> None:
+    def __init__(self, context: WorkerContext, examples: Examples, auto: LocalWorker) -> None:
         self._blocks, self._auto = [batch.X for batch in examples.rows.batches], auto
 
     def read(self) -> float:
@@ -52,16 +52,16 @@ def _measure(team: Team, name: str) -> list[str]:
     )
     certificate = Certificate(problem, penalty)
     chosen = preconditioner.choose(problem, penalty, None)
-    method = AutoMethod(problem, penalty, chosen, Settings(), certificate)
+    method = LocalRounds(problem, penalty, chosen, Settings(), certificate)
     auto: Handle = method._workers
     reader, point = team.create(Reader, examples, auto), problem.zero()
     z = method.begin_at(point, afresh=True).at.gradient.astype(np.float32)
     passes: dict[str, Callable[[], object]] = {
         "moments": lambda: team.call(problem.workers, Worker.moments),
         "gradient": lambda: problem.evaluate(point, penalty, False),
-        "local": lambda: team.call(auto, AutoWorker.local_update, z, point.intercept, 0, False),
+        "local": lambda: team.call(auto, LocalWorker.local_update, z, point.intercept, 0, False),
         "margins": lambda: team.call(
-            auto, AutoWorker.take_direction, z, None, point.intercept, np.ones(2)
+            auto, LocalWorker.take_direction, z, None, point.intercept, np.ones(2)
         ),
         "margins and gradient": lambda: problem.evaluate(point, penalty, True),
     }

@@ -24,9 +24,7 @@ class PeerProcess:
     def fit(self, effort: float, cap: float) -> tuple[float, float]:
         """(seconds, objective), or two infinities past the cap."""
         if self._process is None:
-            # A forced core type slows current BLAS builds.
-            env = {k: v for k, v in os.environ.items() if k != "OPENBLAS_L2_SIZE"}
-            env |= {"OMP_NUM_THREADS": "2", "OPENBLAS_CORETYPE": _best_core_type()}
+            env = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_CORETYPE": _best_core_type()}
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
             self._process = subprocess.Popen(self._command, env=env, text=True, **pipes)
             json.loads(self._process.stdout.readline())

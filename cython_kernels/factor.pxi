@@ -10,26 +10,31 @@ cdef inline void add_multiple(
 
 
 def substitute(factor, vector, bint backward):
-    """Replace the vector by L⁻¹·vector, or if `backward` by L⁻ᵀ·vector. Its length is the size."""
-    cdef int64_t size = vector.size, stride = len(factor), i
-    if size > stride:
-        raise ValueError("the vector is longer than the factor")
+    """Replace the vector by L⁻¹·vector, or if `backward` by L⁻ᵀ·vector. Its length is the size.
+
+    The factor may be packed.
+    """
+    cdef int64_t size = vector.size, stride = len(factor) * (factor.ndim - 1), i, row
     cdef bint single = factor.dtype == "float32"
-    cdef const void* lower = reading_reals(factor, single, stride * stride)
+    cdef const void* lower = reading_reals(factor, single, max(size * stride, triangle(size)))
+    if 0 < stride < size:
+        raise ValueError("the vector is longer than the factor")
     cdef double* x = <double*>writing(vector, "float64", size)
     with nogil:
         for i in range(0 if backward else size):
+            row = i * stride if stride else triangle(i)
             if single:
-                x[i] -= dot_row(<const float*>lower + i * stride, x, i, True)
+                x[i] -= dot_row(<const float*>lower + row, x, i, True)
             else:
-                x[i] -= dot_row(<const double*>lower + i * stride, x, i, False)
-            x[i] /= element(lower, i * stride + i, single)
+                x[i] -= dot_row(<const double*>lower + row, x, i, False)
+            x[i] /= element(lower, row + i, single)
         for i in range(size - 1 if backward else -1, -1, -1):
-            x[i] /= element(lower, i * stride + i, single)
+            row = i * stride if stride else triangle(i)
+            x[i] /= element(lower, row + i, single)
             if single:
-                add_multiple(<const float*>lower + i * stride, -x[i], i, x)
+                add_multiple(<const float*>lower + row, -x[i], i, x)
             else:
-                add_multiple(<const double*>lower + i * stride, -x[i], i, x)
+                add_multiple(<const double*>lower + row, -x[i], i, x)
 
 
 def drop_variable(factor, int64_t size, int64_t place):

@@ -5,6 +5,7 @@ import pytest
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the references run beside MPI ranks
 
 from scope_mpi import _kernels
+from scope_mpi._data import budget
 
 
 @pytest.fixture(autouse=True)
@@ -20,3 +21,10 @@ def variant(request, monkeypatch):
     assert _kernels.selected().__name__.endswith(request.param)
     yield request.param
     _kernels.selected.cache_clear()
+
+
+@pytest.fixture(params=["chosen", "local"])
+def either_way(request, monkeypatch):
+    """Runs a test twice: small problems choose the block, but with no room for it they can't."""
+    if request.param == "local":
+        monkeypatch.setattr(budget, "for_block", lambda used, outputs: 2**60)

@@ -7,7 +7,7 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.linear_model import LogisticRegression
 
 import scope_mpi
-from scope_mpi._solver.methods.auto.method import AutoMethod
+from scope_mpi._solver.methods.auto.searcher import Searcher
 from tests.reference import Objective
 from tests.support import generate, simulate
 
@@ -26,7 +26,7 @@ def assert_certified(model, recorder, objective, optimum=None):
 @pytest.mark.parametrize("density", [1.0, 0.1])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("fit_intercept", [True, False])
-def test_reaches_the_optimum(variant, loss, density, dtype, fit_intercept):
+def test_reaches_the_optimum(variant, either_way, loss, density, dtype, fit_intercept):
     X, y = generate(rows=1003, columns=157, density=density, loss=loss)
     X, settings = X.astype(dtype), {"loss": loss, "l2": 1e-3, "fit_intercept": fit_intercept}
     model, recorder = simulate(X, y, 3, tol=1e-11, **settings)
@@ -37,7 +37,7 @@ def test_reaches_the_optimum(variant, loss, density, dtype, fit_intercept):
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_the_gap_is_never_below_the_true_one(seed):
+def test_the_gap_is_never_below_the_true_one(either_way, seed):
     random = np.random.default_rng(seed)
     loss, columns = str(random.choice(["logistic", "squared"])), int(random.choice([1, 3, 30, 200]))
     X, y = generate(seed, int(random.choice([5, 60, 700])), columns, loss=loss)
@@ -70,7 +70,7 @@ def test_agrees_with_scikit_learn():
 
 @pytest.mark.parametrize("layout", [np.asarray, sp.csr_matrix])
 @pytest.mark.parametrize("fit_intercept", [True, False])
-def test_unscaled_real_data_needs_no_tuning(layout, fit_intercept):
+def test_unscaled_real_data_needs_no_tuning(either_way, layout, fit_intercept):
     X, y = load_breast_cancer(return_X_y=True)
     model, recorder = simulate(layout(X), y, 4, fit_intercept=fit_intercept, tol=1e-9)
     assert model.status == "converged" and model.rounds <= 20
@@ -79,7 +79,7 @@ def test_unscaled_real_data_needs_no_tuning(layout, fit_intercept):
 
 @pytest.mark.parametrize("layout", [np.asarray, sp.csr_matrix])
 @pytest.mark.parametrize("fit_intercept", [True, False])
-def test_many_columns_with_a_large_mean(variant, layout, fit_intercept):
+def test_many_columns_with_a_large_mean(variant, either_way, layout, fit_intercept):
     X, y = generate(rows=3000, columns=300)
     X = (X + 100).astype(np.float32)
     model, recorder = simulate(layout(X), y, 2, l2=1e-3, fit_intercept=fit_intercept, tol=1e-8)
@@ -140,7 +140,7 @@ def test_a_tolerance_below_rounding_ends_early():
     assert model.objective == pytest.approx(Objective(X, y).optimum(), rel=1e-14)
 
 
-def test_zero_tolerance_runs_every_round_and_stays_at_the_optimum():
+def test_zero_tolerance_runs_every_round_and_stays_at_the_optimum(either_way):
     X, y = generate(columns=150)
     model, recorder = simulate(X, y, 2, l2=1e-2, tol=0, max_rounds=80)
     assert (model.status, model.rounds) == ("max-rounds", 80)
@@ -148,10 +148,10 @@ def test_zero_tolerance_runs_every_round_and_stays_at_the_optimum():
 
 
 @pytest.mark.parametrize("loss", ["logistic", "squared", "huber", "poisson", "squared-hinge"])
-def test_at_the_optimum_the_search_does_not_chase_rounding(loss, monkeypatch):
+def test_at_the_optimum_the_search_does_not_chase_rounding(either_way, loss, monkeypatch):
     """Each probe is a request to every Worker."""
-    probes, probe = [], AutoMethod._probe
-    monkeypatch.setattr(AutoMethod, "_probe", lambda *given: probes.append(1) or probe(*given))
+    probes, probe = [], Searcher._probe
+    monkeypatch.setattr(Searcher, "_probe", lambda *given: probes.append(1) or probe(*given))
     model, _ = simulate(*generate(columns=5, loss=loss), 2, loss=loss, tol=0, max_rounds=60)
     assert model.gap < 1e-14 * model.objective
     assert 0 < len(probes) <= 5 * model.rounds

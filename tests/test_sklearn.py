@@ -9,7 +9,6 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import check_estimator
 
 import scope_mpi
@@ -19,27 +18,10 @@ from scope_mpi.sklearn import ScopeClassifier, ScopeRegressor
 from tests.processes import Family
 from tests.support import OPEN_MPI_PERMISSIONS, generate, mpiexec
 
-WEIGHT_CHECKS = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
-TOO_FEW_DIGITS = pytest.mark.xfail(
-    reason="a gap of 1e-12 leaves softmax's probabilities short of the seven digits that are asked",
-    raises=AssertionError,
-    strict=True,
-)
-
 
 @pytest.mark.parametrize("kind", [ScopeClassifier, ScopeRegressor])
 def test_check_estimator(kind):
-    check_estimator(
-        kind(), expected_failed_checks=dict.fromkeys(WEIGHT_CHECKS, "needs a tight tol")
-    )
-
-
-@pytest.mark.parametrize(
-    "kind", [pytest.param(ScopeClassifier, marks=TOO_FEW_DIGITS), ScopeRegressor]
-)
-@pytest.mark.parametrize("check", WEIGHT_CHECKS)
-def test_weights_and_repeated_rows_agree_at_a_tight_tolerance(kind, check):
-    getattr(estimator_checks, check)(kind.__name__, kind(tol=1e-12))
+    check_estimator(kind())
 
 
 def test_max_rounds_is_the_most_that_a_fit_runs(monkeypatch):

@@ -22,7 +22,7 @@ A_PROCESS = 80e6
 HEAD_COLUMNS = 2048
 """The most that the curvature block covers."""
 _A_BLOCK_ENTRY, _LARGEST_BLOCK = 24, 100_000_000
-_SOFTMAX_BLOCK = 82e6  # its Gram matrices, and a factor for each class
+_SOFTMAX_BLOCK = 82e6  # its Gram matrices, and two packed factors for each class
 _SOFTMAX_L1_BLOCK = 24e6  # its Gram matrices, beside two float64 squares on the working set
 
 

@@ -5,7 +5,7 @@ import sys
 from scope_mpi.__main__ import main
 from scope_mpi._comm.launch import launcher_rank
 from scope_mpi._solver.methods.auto.method import AutoMethod
-from scope_mpi._solver.methods.auto.worker import AutoWorker
+from scope_mpi._solver.methods.auto.search_worker import SearchWorker
 
 
 def fail(*arguments):
@@ -13,5 +13,5 @@ def fail(*arguments):
 
 
 if launcher_rank() == int(sys.argv.pop(1)):
-    AutoMethod.update = AutoWorker.local_update = fail
+    AutoMethod.update = SearchWorker.probe = fail
 sys.exit(main())

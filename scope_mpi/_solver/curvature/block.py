@@ -26,8 +26,11 @@ class Block:
             arguments = self.head, self._pairs[some], by_products, self.dtype
             team.sum(workers, BlockWorker.grams, *arguments, out=self._grams[some])
 
+    def _diagonals(self) -> np.ndarray:
+        return self._grams[:, np.cumsum(np.arange(1, self.head.size + 1)) - 1].astype(np.float64)
+
     def diagonal(self) -> np.ndarray:
-        own = self._grams[:, np.cumsum(np.arange(1, self.head.size + 1)) - 1].astype(np.float64)
+        own = self._diagonals()
         if self.outputs == 1:
             return own
         found = np.zeros((self.outputs, self.head.size))
@@ -44,6 +47,21 @@ class Block:
                 if is_used[down] and is_used[across]:
                     kernels.add_unpacked(gram, sign, places[down], places[across], square)
         square[np.diag_indices_from(square)] += added[chosen]
+        return square
+
+    def between_classes(self) -> np.ndarray:
+        """For softmax: the traces of the block's parts, classes × classes."""
+        links = np.zeros((self.outputs, self.outputs))
+        links[tuple(self._pairs.T)] = self._diagonals().sum(axis=1)
+        links += links.T
+        return np.diag(links.sum(axis=1)) - links
+
+    def along(self, mixture: np.ndarray, added: np.ndarray) -> np.ndarray:
+        """For softmax: the lower triangle for a step that the classes take in these proportions."""
+        shares = np.subtract(*mixture[self._pairs.T]) ** 2
+        square = np.zeros((self.head.size,) * 2, self.dtype)
+        square[np.tri(len(square), dtype=bool)] = shares.astype(self.dtype) @ self._grams
+        square[np.diag_indices_from(square)] += mixture**2 @ added
         return square
 
     def times(self, vector: np.ndarray) -> np.ndarray:

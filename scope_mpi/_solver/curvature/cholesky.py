@@ -30,10 +30,15 @@ class Factor:
             below[:] = solved
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
-        found = np.array(vector, np.float64)
+        found = np.array(vector, np.float64, order="C")
         kernels.substitute(self._lower, found, False)
         kernels.substitute(self._lower, found, True)
         return found
+
+    def packed(self) -> "Factor":
+        """Itself, in half the memory. It can then only `solve`."""
+        self._lower = self._lower[np.tri(self.size, dtype=bool)]
+        return self
 
     def append(self, row: np.ndarray, diagonal: float) -> None:
         kernels.substitute(self._lower, row, False)

@@ -10,6 +10,7 @@ from scope_mpi._kernels import kernels
 from scope_mpi._solver.curvature import lasso
 from scope_mpi._solver.curvature.block import Block
 from scope_mpi._solver.curvature.cholesky import Factor
+from scope_mpi._solver.curvature.conjugate import ConjugateGradients
 from scope_mpi._solver.curvature.head import largest
 
 T = TypeVar("T")
@@ -18,8 +19,6 @@ T = TypeVar("T")
 _JITTER = {"float32": 1e-6, "float64": 1e-14}
 _MORE_JITTER = 10  # whenever that was too little
 _FLAT = 1e-14  # of the largest curvature: the least of a column whose rows are all flat
-_SOLVED = 1e-3  # of the first squared residual; the block itself is no more exact
-_MOST_ITERATIONS = 60  # each reads the whole block
 
 
 class Quadratic:
@@ -40,7 +39,7 @@ class Quadratic:
         self._is_small = self._diagonal.size <= budget.HEAD_COLUMNS + block.outputs
         self._first_tail: np.ndarray | None = None
         self._drift = np.ones_like(self._diagonal)
-        self._factors: list[Factor] = []
+        self._inverse: Factor | ConjugateGradients | None = None
         self._lasso: tuple[np.ndarray, np.ndarray] | None = None
 
     def set_tail(self, tail: np.ndarray, spreads: np.ndarray) -> None:
@@ -68,43 +67,18 @@ class Quadratic:
         """To the model's least value, without L1."""
         has_tail = with_tail and self._tail is not None
         step = -gradient * self._tail if has_tail else np.zeros(gradient.shape)
-        self._factors = self._factors or self._with_enough_jitter(self._factorise)
+        self._inverse = self._inverse or self._with_enough_jitter(self._invert)
         units = self._units * self._drift
-        own = np.ascontiguousarray(gradient[:, self._slots] * units)
-        if self._is_small:
-            solved = self._factors[0].solve(own.ravel()).reshape(own.shape)
-        else:
-            solved = self._iterate(own)
-        step[:, self._slots] = -solved * units
+        step[:, self._slots] = -self._inverse.solve(gradient[:, self._slots] * units) * units
         if len(step) > 1:  # adding the same to every class changes no probability
             step -= step.mean(axis=0)
         return step
 
-    def _factorise(self) -> list[Factor]:
-        """The whole block, or for a large softmax each class's own part."""
-        outputs, size = self._diagonal.shape
-        masks = np.ones((1, outputs), bool) if self._is_small else np.eye(outputs, dtype=bool)
-        squares = (self._lower(mask[:, None].repeat(size, 1), self.block.dtype) for mask in masks)
-        return [Factor(square, len(square)) for square in squares]
-
-    def _iterate(self, residual: np.ndarray) -> np.ndarray:
-        """Conjugate gradients, on vectors that add up to 0 over the classes."""
-        added = self._added + self._jitter * self._diagonal
-        found, direction = np.zeros((2, *residual.shape))
-        first = before = 0.0
-        for _ in range(_MOST_ITERATIONS):
-            residual = residual - residual.mean(axis=0)
-            eased = np.array([f.solve(r) for f, r in zip(self._factors, residual, strict=True)])
-            size = kernels.dot(eased, residual)
-            first = first or size
-            if not size > _SOLVED * first:
-                break
-            direction = eased - eased.mean(axis=0) + (size / before if before else 0) * direction
-            curved = self.block.times(direction) + added * direction
-            length, before = size / kernels.dot(direction, curved), size
-            found += length * direction
-            residual -= length * curved
-        return found
+    def _invert(self) -> Factor | ConjugateGradients:
+        if not self._is_small:
+            return ConjugateGradients(self.block, self._added + self._jitter * self._diagonal)
+        square = self._lower(np.ones(self._diagonal.shape, bool), self.block.dtype)
+        return Factor(square, len(square))
 
     def sparse_step(
         self,

@@ -31,9 +31,11 @@ class BlockWorker(Served):
         self.curvatures = np.zeros_like(worker.margins)
         """By row; for softmax, the probabilities."""
 
-    def take_curvatures(self) -> None:
-        """The loss's, at the cached margins."""
+    def take_curvatures(self, kept: float = 0.0, least: float = 0.0) -> None:
+        """The loss's at the cached margins, but no less than `least`, or `kept` times the last."""
+        floor = np.maximum(kept * self.curvatures, least) if kept else least
         self._worker.fit.curvatures(self.curvatures)
+        np.maximum(self.curvatures, floor, out=self.curvatures)
 
     def _shares(self, rows: slice) -> np.ndarray | float:
         weights = self._worker.weights

@@ -10,6 +10,7 @@ from scope_mpi._solver.curvature.coordinates import Coordinates
 from scope_mpi._solver.curvature.quadratic import Quadratic
 from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.curvature.worker import BlockWorker
+from scope_mpi._solver.methods.auto.damping import Caution
 from scope_mpi._solver.methods.auto.forecast import Forecast
 from scope_mpi._solver.problem import Problem
 
@@ -22,6 +23,7 @@ _TAIL_AGE = 1e-4  # the diagonal costs a single read
 _CHEAP = 1  # rounds: a block that costs no more is summed whenever it is not young
 _MOST_WASTED = 4  # rounds on an old block, however dear a new one is
 _NEW_BLOCK_ROUNDS = 2  # what is still to go after a late new block
+_WARY_GAIN = 1e-6  # where rows have cut a step short, an old block is useless until gains are this
 _TRIFLE = 0.1  # seconds: a float64 block that costs no more is the first cure for slow rounds
 _WORKING_SET = 2, 256  # times the non-zeros, and at least
 
@@ -54,17 +56,17 @@ class BlockKeeper:
         coef: np.ndarray,
         gradient: np.ndarray,
         forecast: Forecast,
-        damping: float,
+        caution: Caution,
     ) -> Quadratic:
         """For the point whose margins the Workers hold."""
         is_young = self._is_constant or self._objective - objective <= _YOUNG * objective
         if self._quadratic is None or (
             self._is_partial_due(objective, forecast)
             if self._has_tail
-            else self._is_due(is_young, forecast) or self._leaves_out(coef, gradient)
+            else self._is_due(is_young, forecast, caution) or self._leaves_out(coef, gradient)
         ):
             self._quadratic = None  # two blocks would not fit the budget
-            self._quadratic = self._collect(self._columns(coef, gradient, forecast), damping)
+            self._quadratic = self._collect(self._columns(coef, gradient, forecast), caution)
             self._objective, self._tail_objective = objective, np.inf
             self._replaced_young, self.uses = is_young, 0
         has_aged = self._tail_objective - objective > _TAIL_AGE * objective
@@ -82,9 +84,11 @@ class BlockKeeper:
         is_old = self._objective - objective > _OLD * objective
         return is_old and self.uses * self._work.curved_round >= self._seconds
 
-    def _is_due(self, is_young: bool, forecast: Forecast) -> bool:
+    def _is_due(self, is_young: bool, forecast: Forecast, caution: Caution) -> bool:
         """Where slow rounds show that float32 is too coarse, it also asks for float64."""
         assert self._quadratic
+        if caution.kept and forecast.last_gain > _WARY_GAIN:
+            return True
         cost, block = self._seconds / self._work.curved_round, self._quadratic.block
         if not is_young and (cost <= _CHEAP or forecast.last_gain > _SETTLED):
             return self.uses >= min(cost / _MOST_WASTED, 2)
@@ -129,13 +133,13 @@ class BlockKeeper:
         wanted = most if is_whole else min(max(_WORKING_SET[0] * used, _WORKING_SET[1]), most)
         return head.largest(np.where(is_used, np.inf, pressure), wanted)
 
-    def _collect(self, columns: np.ndarray, damping: float) -> Quadratic:
+    def _collect(self, columns: np.ndarray, caution: Caution) -> Quadratic:
         plan = self._work.plan(columns, self._needs_digits)
         own, self._seconds = head.on_columns(self._coordinates, columns), plan.seconds
         block = Block(own, self._problem.task.outputs, plan.dtype)
-        self._team.post(self._workers, BlockWorker.take_curvatures)
+        self._team.post(self._workers, BlockWorker.take_curvatures, caution.kept, caution.least)
         block.collect(self._team, self._workers, plan.by_products)
-        return Quadratic(block, self._ridge, damping)
+        return Quadratic(block, self._ridge, caution.ridge)
 
     def _diagonal(self) -> np.ndarray:
         if self.uses:

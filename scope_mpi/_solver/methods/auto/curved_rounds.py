@@ -16,7 +16,7 @@ from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.master import Iterate
 from scope_mpi._solver.methods.auto.block_keeper import BlockKeeper
 from scope_mpi._solver.methods.auto.curved_worker import CurvedWorker
-from scope_mpi._solver.methods.auto.damping import Damping
+from scope_mpi._solver.methods.auto.damping import Caution, Damping
 from scope_mpi._solver.methods.auto.forecast import Forecast
 from scope_mpi._solver.methods.auto.search import Probe
 from scope_mpi._solver.methods.auto.searcher import Searcher
@@ -92,7 +92,7 @@ class CurvedRounds:
             current.point.coef,
             current.gradient,
             forecast,
-            self._ridge(current),
+            self._caution(current),
         )
         if self._keeper.uses == 1:
             self._secants.clear()
@@ -138,15 +138,17 @@ class CurvedRounds:
         is_right = self._is_whole and abs(multiple - 1) <= _ABOUT_RIGHT
         return replace(self._iterate(point, at, previous), trusts_step=is_right)
 
-    def _ridge(self, current: CurvedIterate) -> float:
+    def _caution(self, current: CurvedIterate) -> Caution:
         if not self._damping:
-            return 0.0
+            return Caution()
         gradient, limits = current.gradient, self._thresholds
         if limits is not None:
             signs = np.sign(self._coordinates.vector(current.point))
             held = np.clip(gradient, -limits, limits)
             gradient = gradient + np.where(signs != 0, signs * limits, -held)
-        return self._damping.ridge(float(np.linalg.norm(gradient / self._coordinates.deviations)))
+        length = float(np.linalg.norm(gradient / self._coordinates.deviations))
+        curvature = min(self._problem.typical_curvature(), current.at.loss)
+        return self._damping.caution(length, curvature)
 
     def _slope(self, current: CurvedIterate, step: np.ndarray) -> float:
         slope = kernels.dot(current.gradient, step)
@@ -158,8 +160,7 @@ class CurvedRounds:
         slope = self._slope(current, step)
         if self._damping and self._is_whole and -slope > _TINY_DECREASE * current.at.objective:
             length = float(np.linalg.norm(step * self._coordinates.deviations))
-            self._damping.learn(multiple, length, slope)
-            if self._damping.was_short:
+            if self._damping.learn(multiple, length, slope, self._keeper.uses == 1):
                 self._keeper.forget()
 
     def _step(self, current: CurvedIterate, quadratic: Quadratic) -> np.ndarray:
