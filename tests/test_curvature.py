@@ -47,7 +47,9 @@ def block_and_hessian(X, y, weight, columns, by_products, dtype):
     rows, scores = np.c_[np.ones(len(X)), rows], X @ coef.T + intercept
     p = softmax(scores, axis=1) if outputs > 1 else expit(scores)
     bends = p[:, :, None] * (np.eye(outputs) - p[:, None, :])
-    hessian = np.einsum("i,ikl,ia,ib->kalb", weight / weight.sum(), bends, rows, rows, optimize=True)
+    hessian = np.einsum(
+        "i,ikl,ia,ib->kalb", weight / weight.sum(), bends, rows, rows, optimize=True
+    )
     return block, hessian.reshape(outputs * own.size, -1)
 
 

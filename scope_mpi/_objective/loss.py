@@ -27,7 +27,7 @@ class LabelRange:
 
 @dataclass(frozen=True)
 class Corners:
-    """The loss is the largest α·(margin − target) − softness·α²/2, over the α between two bounds."""
+    """The loss is the largest α·(margin − target) − softness·α²/2, over the α within bounds."""
 
     bounds: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     """For each target. One of the two may be infinite, if there is a softness."""

@@ -53,7 +53,7 @@ class Penalty:
         return np.full(width, self.l1) if self.l1_factors is None else self.l1 * self.l1_factors
 
     def chord(self, coef: np.ndarray, step: np.ndarray) -> tuple[float, float]:
-        """What a step adds to the L1 term; and up to what multiple of it no more than in proportion."""
+        """What a step adds to the L1 term, and the longest multiple that adds no more in ratio."""
         signs, reached = np.sign(coef), coef + step
         rises = np.where(signs * reached > 0, signs * step, np.abs(reached) - np.abs(coef))
         is_falling = signs * step < 0

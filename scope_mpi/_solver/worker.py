@@ -70,7 +70,7 @@ class Worker(Served):
         return float(values.sum()) if self.weights is None else kernels.dot(self.weights, values)
 
     def totals(self) -> np.ndarray:
-        """Σ s, Σ s·target, Σ s·offset, Σ s·e^offset, Σ s·target², and for softmax each class's Σ s."""
+        """Σ s, Σ s·target, Σ s·offset, Σ s·e^offset, Σ s·target², and each softmax class's Σ s."""
         offsets, outputs = self.examples.offsets, self.task.outputs
         sums = [self.total_weight, self.weighted(self.targets), 0.0, self.total_weight]
         if offsets is not None:

@@ -1,4 +1,4 @@
-"""The Master's copy of the block. Its vectors are outputs × the head's size, in the head's units."""
+"""The Master's copy of the block. Its vectors are outputs × the head's size, in its units."""
 
 import itertools
 

@@ -1,8 +1,8 @@
 """Solving with a softmax block that is too large to factor, by conjugate gradients.
 
 The preconditioner adds up exact solves along some mixtures of the classes: each class alone, and
-each principal axis of their coupling. Without the axes it would take many times the iterations, since
-classes that are alike have much curvature apart, and little when they move together.
+each principal axis of their coupling. Without the axes it would take many times the iterations,
+since classes that are alike have much curvature apart, and little when they move together.
 """
 
 import numpy as np

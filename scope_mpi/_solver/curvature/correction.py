@@ -3,7 +3,8 @@
 The gap counts a column's gradient as if only the penalty held it. On a stiff column even the
 gradient of a perfectly rounded model is then far too large. But the slopes need not be those of any
 model that float64 can hold. So the Workers change them by curvature × a step's margins, and sum the
-change alone, which keeps all its digits. The gap is proved at the changed slopes, whatever the step.
+change alone, which keeps all its digits. The gap is proved at the changed slopes, whatever the
+step.
 """
 
 from collections.abc import Callable

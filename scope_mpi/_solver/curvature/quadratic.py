@@ -6,7 +6,6 @@ from typing import TypeVar
 import numpy as np
 
 from scope_mpi._data import budget
-from scope_mpi._kernels import kernels
 from scope_mpi._solver.curvature import lasso
 from scope_mpi._solver.curvature.block import Block
 from scope_mpi._solver.curvature.cholesky import Factor
@@ -25,7 +24,7 @@ class Quadratic:
     """Its vectors are those of the `Coordinates`."""
 
     def __init__(self, block: Block, ridge: np.ndarray, damping: float = 0.0) -> None:
-        """`ridge` is what the penalty adds to the diagonal. Until `set_tail`, only the head moves."""
+        """`ridge` is the penalty's diagonal. Until `set_tail`, only the head moves."""
         self.block, self.ridge, self._damping = block, ridge, damping
         self._tail: np.ndarray | None = None
         self._slots, self._units = block.head.slots, block.head.units

@@ -1,8 +1,8 @@
 """Caution, for a loss whose curvature falls exponentially with the margin.
 
 The block can't see a row that is far on the right side, and the search cuts short a step that would
-take such rows across. From then on, a row's curvature may fall only slowly from block to block. After
-a very short step there is also Levenberg's ridge, in the lengths of the standardised columns.
+take such rows across. From then on, a row's curvature may fall only slowly from block to block.
+After a very short step there is also Levenberg's ridge, in the lengths of the standardised columns.
 """
 
 import math

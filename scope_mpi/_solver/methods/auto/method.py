@@ -1,8 +1,9 @@
 """`--method auto`: each round's direction is the local passes' or the curvature block's.
 
-The local pass needs no block, and is far better on wide rows with few Workers. The block's rounds do
-not depend on the scales, the correlations or the Workers. So the method starts with the one that its
-sizes favour, and changes over when the progress so far makes the other the cheaper way to the goal.
+The local pass needs no block, and is far better on wide rows with few Workers. The block's rounds
+do not depend on the scales, the correlations or the Workers. So the method starts with the one that
+its sizes favour, and changes over when the progress so far makes the other the cheaper way to the
+goal.
 """
 
 import functools

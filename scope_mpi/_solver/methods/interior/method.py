@@ -1,8 +1,9 @@
-"""Mehrotra's predictor and corrector, with the rows eliminated, so that a step needs only the block.
+"""Mehrotra's predictor and corrector. The rows are eliminated, so a step needs only the block.
 
 Newton's method sees no curvature in a row until it has reached the corner, and so finds the corners
 a few at a time. Here each row's slope stays inside its bounds, and nears them all together. L1 is
-one more such term for each column, which the Master holds. What is reported is the best point so far.
+one more such term for each column, which the Master holds. What is reported is the best point so
+far.
 """
 
 from dataclasses import dataclass, replace
