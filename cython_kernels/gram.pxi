@@ -152,7 +152,8 @@ cdef class HeadRows:
             raise ValueError("the columns are outside the matrix")
         empty = np.concatenate([np.ones(int(intercept)), -centres * scales])
         always, slots = np.flatnonzero(empty), np.full((0 if matrix.dense else width, 2), -1, "i4")
-        places, values = np.zeros(len(empty) + PAIR_PADDING, np.int32), np.zeros((2, len(empty) + 8))
+        places = np.zeros(len(empty) + PAIR_PADDING, np.int32)
+        values = np.zeros((2, len(empty) + 8))
         places[:len(always)] = always
         if not matrix.dense:
             slots[columns, 0] = np.arange(intercept, len(empty))
@@ -198,7 +199,9 @@ cdef class HeadRows:
                     if root == 0:
                         continue
                     if single:
-                        write_row(&self.picker, windows + index, i, root, <float*>out + filled * size)
+                        write_row(
+                            &self.picker, windows + index, i, root, <float*>out + filled * size
+                        )
                     else:
                         write_row(
                             &self.picker, windows + index, i, root, <double*>out + filled * size
@@ -225,7 +228,8 @@ cdef class HeadRows:
                 for i in range(windows[index].count):
                     if weight[i] != 0:
                         write_row(
-                            &self.picker, windows + index, i, sqrt(weight[i]), tile + filled * stride
+                            &self.picker, windows + index, i, sqrt(weight[i]),
+                            tile + filled * stride
                         )
                         filled += 1
                     if filled == room:

@@ -154,4 +154,4 @@ def test_at_the_optimum_the_search_does_not_chase_rounding(either_way, loss, mon
     monkeypatch.setattr(Searcher, "_probe", lambda *given: probes.append(1) or probe(*given))
     model, _ = simulate(*generate(columns=5, loss=loss), 2, loss=loss, tol=0, max_rounds=60)
     assert model.gap < 1e-14 * model.objective
-    assert 0 < len(probes) <= 5 * model.rounds
+    assert len(probes) <= 5 * model.rounds

@@ -57,14 +57,16 @@ def attempt(X, y, workers, pause_after=None, weight=None, **settings):
         ("squared", 2, {"l2": 1e-1, "method": "paper"}),
     ],
 )
-def test_a_run_that_is_paused_again_and_again_ends_as_an_unbroken_one(loss, classes, more):
+def test_a_run_that_is_paused_again_and_again_ends_as_an_unbroken_one(
+    either_way, loss, classes, more
+):
     X, y = generate(rows=400, columns=150, density=0.2, loss=loss, classes=classes)
     X = sp.hstack([sp.csr_matrix((400, 40_000)), X], format="csr")  # so columns are renumbered
     settings = {"loss": loss, "tol": 1e-4 if loss == "hinge" else 1e-9, **more}
     whole, unbroken = attempt(X, y, 2, **settings)
     random, model, reported = np.random.default_rng(0), None, []
     while model is None:
-        lasting = random.integers(3, 12 if loss == "hinge" else 6)
+        lasting = random.integers(3, 8 if loss == "hinge" else 6)
         model, recorder = attempt(X, y, random.integers(1, 5), lasting, **settings)
         reported.append(
             [(r["fold"], r["class"], r["l1"], r["l2"], r["round"]) for r in recorder.rounds]

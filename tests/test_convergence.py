@@ -179,12 +179,9 @@ def test_a_separated_level_is_named_by_the_command(planes, rows):
 def test_a_separated_level_is_named_in_an_array(layout):
     distance, plane, y = flights(40, 2000)
     X = np.c_[one_hot(plane, 40), distance]
-    model, recorder = simulate(layout(X), y, 2, l2=0)
+    with pytest.warns(UserWarning, match="separate the rows.* column 7\\. .* use l2"):
+        model = scope_mpi.train(layout(X), y, l2=0)
     assert model.rounds <= PROMPTLY
-    assert any(
-        all(word in warning for word in ("separate", "column 7", "l2"))
-        for warning in recorder.warnings
-    ), recorder.warnings
     exact = Exact(X, y, l2=0)
     assert not Verdict.of(model, exact, exact.optimum()).is_far
 

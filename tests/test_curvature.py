@@ -19,6 +19,7 @@ from scope_mpi._solver.curvature.cholesky import Factor
 from scope_mpi._solver.curvature.conjugate import ConjugateGradients
 from scope_mpi._solver.curvature.coordinates import Coordinates
 from scope_mpi._solver.curvature.worker import BlockWorker
+from scope_mpi._solver.methods.auto.method import AutoMethod
 from scope_mpi._solver.problem import Point
 from scope_mpi._solver.solver import Solver
 from tests.exact import Exact
@@ -146,19 +147,38 @@ def test_rows_on_disk_reach_the_optimum_as_soon(loss, penalty, density):
     assert_optimal(model, X, y, **keywords)
 
 
-@pytest.mark.parametrize("loss", ["logistic", "softmax", "squared", "poisson"])
-@pytest.mark.parametrize("penalty", [{"l2": 1e-3}, {"l1": 1e-3}], ids=["l2", "l1"])
-@pytest.mark.parametrize("density", [1.0, 0.2])
-def test_a_head_that_lacks_some_columns(loss, penalty, density, monkeypatch):
+@pytest.fixture
+def small_heads(monkeypatch):
+    """Every solve starts with a block on at most 150 columns. Their numbers are listed here."""
     monkeypatch.setattr(budget, "HEAD_COLUMNS", 150)
-    heads, collect = [], Block.collect
-    monkeypatch.setattr(
-        Block, "collect", lambda block, *given: heads.append(block.head) or collect(block, *given)
-    )
+    monkeypatch.setattr(AutoMethod, "_starts_curved", lambda method: True)
+    sizes, collect = [], Block.collect
+
+    def noted(block, *given):
+        sizes.append(len(block.head.columns))
+        collect(block, *given)
+
+    monkeypatch.setattr(Block, "collect", noted)
+    return sizes
+
+
+@pytest.mark.parametrize("loss", ["logistic", "softmax", "squared", "poisson"])
+@pytest.mark.parametrize("penalty", [{"l2": 1e-3}, {"l1": 0.1}], ids=["l2", "l1"])
+@pytest.mark.parametrize("density", [1.0, 0.2])
+def test_a_head_that_lacks_some_columns(loss, penalty, density, small_heads):
     X, y, keywords = raw(loss, rows=1500, columns=180, density=density)
     model, _ = simulate(X, y, 16, **keywords, **penalty)
-    assert heads and max(len(each.columns) for each in heads) <= 150
+    assert 0 < max(small_heads) <= 150
     assert_optimal(model, X, y, **keywords, **penalty)
+
+
+def test_more_non_zeros_than_the_head_holds_still_reach_the_optimum(small_heads):
+    X, y, keywords = raw("squared", rows=1500, columns=180, density=0.2)
+    model, _ = simulate(X, y, 4, **keywords, l1=1e-4)
+    assert np.count_nonzero(model.coef) > max(small_heads)
+    exact = Exact(X, y, **keywords, l1=1e-4)
+    assert model.status == "converged"
+    assert set(Verdict.of(model, exact, exact.optimum()).faults()) <= {"slow"}
 
 
 def test_inspect_counts_the_block():

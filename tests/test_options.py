@@ -79,7 +79,7 @@ def test_a_subclass_may_add_any_option_of_train():
 
 
 def test_a_numpy_seed_is_the_same_seed():
-    rows = generate(columns=200)
+    rows = generate(columns=2500)  # so wide that it takes the local pass, which is random
     found = [scope_mpi.train(*rows, seed=seed).coef.tobytes() for seed in (5, np.int64(5), 6)]
     assert found[0] == found[1] != found[2]
 

@@ -87,6 +87,6 @@ def test_errors_and_warnings_of_the_ranks_reach_the_caller(family):
     with pytest.raises(scope_mpi.InputError, match="poisson needs"):
         ScopeRegressor("poisson", n_workers=2).fit(X, y - 5)
     with pytest.warns(ConvergenceWarning, match=" max_rounds=1 "):
-        ScopeRegressor(max_rounds=1, n_workers=2).fit(X, y)
+        ScopeRegressor("huber", max_rounds=1, n_workers=2).fit(X, y)
     with pytest.raises(ValueError, match="loss must be one of squared"):
         ScopeRegressor("hinge").fit(X, y)

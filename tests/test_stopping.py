@@ -10,7 +10,7 @@ from tests.support import generate, read_log, scope, write_hdf5
     ("options", "status", "reason", "said"),
     [
         ("", "converged", "converged", ""),
-        ("--max-rounds 1", "max-rounds", "max-rounds", "--max-rounds 1 ended the run"),
+        ("--loss huber --max-rounds 1", "max-rounds", "max-rounds", "--max-rounds 1 ended the run"),
         ("--tol 1e-30", "max-rounds", "rounding", "--tol 1e-30 is below what rounding allows"),
         ("--method paper --step 1e-18", "max-rounds", "no-progress", "try a larger --step"),
         ("--method paper --step 1e3", "diverged", "diverged", "try a smaller --step"),

@@ -219,8 +219,8 @@ class Batch:
             self.refuse(
                 offsets > loss.link.largest_offset,
                 lambda i: (
-                    f"the offset is {offsets[i]:g}, and {spelling.of('loss')} {loss.name} multiplies "
-                    "the prediction by e to that power; give an exposure's logarithm"
+                    f"the offset is {offsets[i]:g}, and {spelling.of('loss')} {loss.name} "
+                    "multiplies the prediction by e to that power; give an exposure's logarithm"
                 ),
             )
 

@@ -40,11 +40,11 @@ class Block:
     def lower(self, chosen: np.ndarray, added: np.ndarray, dtype: str) -> np.ndarray:
         """The lower triangle on the entries of a mask, with `added` on its diagonal."""
         places = np.where(chosen, np.cumsum(chosen).reshape(chosen.shape) - 1, -1)
-        square, is_used = np.zeros((int(chosen.sum()),) * 2, dtype), chosen.any(axis=1)
+        square, used = np.zeros((int(chosen.sum()),) * 2, dtype), np.count_nonzero(chosen, axis=1)
         for (one, other), gram in zip(self._pairs, self._grams, strict=True):
             parts = {(one, one): 1, (other, other): 1} | ({(other, one): -1} if other else {})
             for (down, across), sign in parts.items():
-                if is_used[down] and is_used[across]:
+                if used[down] and used[across]:
                     kernels.add_unpacked(gram, sign, places[down], places[across], square)
         square[np.diag_indices_from(square)] += added[chosen]
         return square

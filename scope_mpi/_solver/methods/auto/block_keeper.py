@@ -22,6 +22,7 @@ _EARLY_SHARE = 4  # until then a partial head is so many times smaller, as it is
 _TAIL_AGE = 1e-4  # the diagonal costs a single read
 _CHEAP = 1  # rounds: a block that costs no more is summed whenever it is not young
 _MOST_WASTED = 4  # rounds on an old block, however dear a new one is
+_SECANT_ROUNDS = 8  # where a new block would be much the same, the secants get so long to mend it
 _NEW_BLOCK_ROUNDS = 2  # what is still to go after a late new block
 _WARY_GAIN = 1e-6  # where rows have cut a step short, an old block is useless until gains are this
 _TRIFLE = 0.1  # seconds: a float64 block that costs no more is the first cure for slow rounds
@@ -92,7 +93,8 @@ class BlockKeeper:
         cost, block = self._seconds / self._work.curved_round, self._quadratic.block
         if not is_young and (cost <= _CHEAP or forecast.last_gain > _SETTLED):
             return self.uses >= min(cost / _MOST_WASTED, 2)
-        if self.uses < 2:
+        has_not_helped = is_young and self._replaced_young and not self._is_constant
+        if self.uses < max(2, min(cost, _SECANT_ROUNDS) * has_not_helped):
             return False
         if (forecast.remaining(1) or 0) < _NEW_BLOCK_ROUNDS + min(cost, _MOST_WASTED):
             return False
@@ -124,7 +126,7 @@ class BlockKeeper:
             return head.largest(stiffness, most // _EARLY_SHARE + 1 if self._is_early else most)
         is_used = coef.any(axis=0)
         used = int(is_used.sum())
-        self._has_tail = np.count_nonzero(coef) > budget.HEAD_COLUMNS or (
+        self._has_tail = int(np.count_nonzero(coef)) > budget.HEAD_COLUMNS or (
             used >= most and not is_whole
         )
         if self._has_tail:

@@ -135,8 +135,16 @@ class CurvedRounds:
         del subspace
         afresh = may_end or self._is_whole or self._problem.columns.is_on_disk
         at = self._problem.evaluate(point, self._penalty, afresh)
+        if best is not None and self._is_noise(current.at.objective, best.value, at.objective):
+            self._team.post(self._workers, CurvedWorker.forget_previous)
+            previous = self._problem.zero()
         is_right = self._is_whole and abs(multiple - 1) <= _ABOUT_RIGHT
         return replace(self._iterate(point, at, previous), trusts_step=is_right)
+
+    def _is_noise(self, before: float, searched: float, found: float) -> bool:
+        """Whether a step's margins may be mostly rounding, which later searches would multiply."""
+        is_level = self._is_whole and before - found <= _LEVEL * before
+        return is_level or found - searched > _LEVEL * before
 
     def _caution(self, current: CurvedIterate) -> Caution:
         if not self._damping:

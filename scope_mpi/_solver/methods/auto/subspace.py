@@ -74,7 +74,7 @@ class Subspace:
         # Within the limits, the penalty is a quadratic in the position.
         self._penalty_at_origin = origin.at.objective - origin.at.loss
         self._penalty_gradient, self._penalty_hessian = self._l2_derivatives(penalty)
-        self._limits = np.array([[-np.inf], [np.inf]]).repeat(self._size, axis=1)
+        self._limits = np.tile([[-np.inf], [np.inf]], self._size)
         if orthant:
             self._penalty_gradient[:2] += [orthant.slope(v.coef) for v in (direction, previous)]
         if orthant and heavy:
