@@ -172,7 +172,7 @@ def skglm(case: Case, X: Any, y: np.ndarray) -> Fit:
         unfitted = model(tol=tolerance, fit_intercept=case.intercept, max_iter=1000)
         return _fitted(case, unfitted.fit(X, 1.0 * y))
 
-    fit(1e-4)  # compiles it
+    model(fit_intercept=case.intercept, max_iter=3, max_epochs=20).fit(X, 1.0 * y)  # compiles it
     return fit
 
 

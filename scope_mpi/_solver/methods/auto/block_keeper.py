@@ -41,7 +41,7 @@ class BlockKeeper:
         self._quadratic: Quadratic | None = None
         self._objective = self._tail_objective = np.inf  # where the two were summed
         self._seconds = 0.0
-        self._needs_digits = self._replaced_young = self._has_tail = self._is_early = False
+        self._needs_digits = self._replaced_young = self.has_tail = self._is_early = False
         self.uses = 0
         """The rounds that the present block has served."""
 
@@ -63,7 +63,7 @@ class BlockKeeper:
         is_young = self._is_constant or self._objective - objective <= _YOUNG * objective
         if self._quadratic is None or (
             self._is_partial_due(objective, forecast)
-            if self._has_tail
+            if self.has_tail
             else self._is_due(is_young, forecast, caution) or self._leaves_out(coef, gradient)
         ):
             self._quadratic = None  # two blocks would not fit the budget
@@ -71,7 +71,7 @@ class BlockKeeper:
             self._objective, self._tail_objective = objective, np.inf
             self._replaced_young, self.uses = is_young, 0
         has_aged = self._tail_objective - objective > _TAIL_AGE * objective
-        if self._has_tail and has_aged and not (self.uses and self._is_constant):
+        if self.has_tail and has_aged and not (self.uses and self._is_constant):
             self._quadratic.set_tail(self._diagonal(), self._coordinates.spreads)
             self._tail_objective = objective
         self.uses += 1
@@ -121,15 +121,15 @@ class BlockKeeper:
         most, is_whole = self._work.most_columns, self._work.is_whole
         stiffness = head.stiffness(self._problem, self._penalty.l2_factors is not None)
         if self._penalty.is_smooth:
-            self._has_tail = not is_whole
+            self.has_tail = not is_whole
             self._is_early = not (is_whole or self._is_constant) and forecast.last_gain > _SETTLED
             return head.largest(stiffness, most // _EARLY_SHARE + 1 if self._is_early else most)
         is_used = coef.any(axis=0)
         used = int(is_used.sum())
-        self._has_tail = int(np.count_nonzero(coef)) > budget.HEAD_COLUMNS or (
+        self.has_tail = int(np.count_nonzero(coef)) > budget.HEAD_COLUMNS or (
             used >= most and not is_whole
         )
-        if self._has_tail:
+        if self.has_tail:
             return head.largest(stiffness * is_used, most)
         pressure = np.nan_to_num(self._excess(gradient) / np.sqrt(self._problem.curvatures))
         wanted = most if is_whole else min(max(_WORKING_SET[0] * used, _WORKING_SET[1]), most)

@@ -99,7 +99,7 @@ class CurvedRounds:
         step = self._step(current, quadratic)
         reached = self._whole_step(current, step) if current.trusts_step else None
         reached = reached or self._searched_step(current, step, may_end)
-        if self._is_whole and self._thresholds is None:
+        if self._is_whole if self._thresholds is None else self._keeper.has_tail:
             before, after = current.point, reached.point
             moved = Point(after.coef - before.coef, after.intercept - before.intercept)
             self._secants.add(self._coordinates.vector(moved), reached.gradient - current.gradient)
@@ -176,6 +176,12 @@ class CurvedRounds:
         if self._thresholds is not None:
             start = self._coordinates.vector(current.point)
             step = quadratic.sparse_step(current.gradient, start, self._thresholds)
+            further = self._secants.conjugate(start, step)
+            if (
+                further is not step
+                and self._slope(current, further) < self._slope(current, step) / 2
+            ):
+                step = further
         else:
             step = self._secants.step(current.gradient, quadratic.step)
             if (

@@ -33,3 +33,12 @@ class Secants:
                 found, 1.0, found, -share - kernels.dot(change, found) / curvature, step
             )
         return found
+
+    def conjugate(self, start: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """For L1: with as much of the last step as conjugate gradients add, keeping the signs."""
+        if not self._pairs:
+            return step
+        last, change, curvature = self._pairs[-1]
+        share, reached = max(-kernels.dot(step, change) / curvature, 0), start + step
+        further = step + share * last * (start * reached > 0)
+        return np.where((start + further) * reached < 0, -start, further)

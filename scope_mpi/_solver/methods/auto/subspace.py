@@ -78,9 +78,9 @@ class Subspace:
         if orthant:
             self._penalty_gradient[:2] += [orthant.slope(v.coef) for v in (direction, previous)]
         if orthant and heavy:
-            slots = self._heavy_slots.ravel()
-            slopes, self._limits[0, slots], self._limits[1, slots] = orthant.on_columns(self._heavy)
-            self._penalty_gradient[slots] += slopes
+            own = self._heavy_slots.ravel()
+            slopes, self._limits[0, own], self._limits[1, own] = orthant.on_columns(self._heavy)
+            self._penalty_gradient[own] += slopes
 
     def _l2_derivatives(self, penalty: Penalty) -> tuple[np.ndarray, np.ndarray]:
         coef, slots, dot = self.origin.point.coef, self._heavy_slots.ravel(), kernels.dot
