@@ -46,12 +46,12 @@ static void add_narrow_gram(const float *tile, int64_t rows, int64_t stride, int
         }
 }
 
-/* The packed places, and the values times `factor`, of entry `last` with itself and those before it.
+/* The packed places, and the products, of entry `last` with itself and those before it.
  * It reads and writes up to PAIR_PADDING past their ends. */
-INLINE void list_pairs(const int32_t *places, const double *values, int last, double factor,
-                       int32_t *cells, double *products) {
+INLINE void list_pairs(const int32_t *places, const double *values, int last, int32_t *cells,
+                       double *products) {
     eight_places own = (eight_places){0} + places[last];
-    factor *= values[last];
+    double factor = values[last];
     for (int b = 0; b <= last; b += PAIR_PADDING) {
         eight_places other = AT(const eight_places, places + b), is_above = other > own;
         eight_places high = (other & is_above) | (own & ~is_above), low = own + other - high;
@@ -61,16 +61,38 @@ INLINE void list_pairs(const int32_t *places, const double *values, int last, do
     }
 }
 
-/* sums[cells] += products. The cells are read first: a load that follows a store may wait for it. */
-INLINE void add_pairs(const int32_t *cells, const double *products, int count, double *sums) {
-    int k = 0;
-    for (; k + 8 <= count; k += 8) {
-        int64_t at[8];
-        _Pragma("GCC unroll 8") for (int r = 0; r < 8; r++) at[r] = cells[k + r];
-        scalar_loop();
-        _Pragma("GCC unroll 8") for (int r = 0; r < 8; r++) sums[at[r]] += products[k + r];
+/* Insertion, as a row's list is nearly in order. */
+INLINE void sort_list(const int32_t *places, const double *values, int count, int32_t *rising,
+                      double *moved) {
+    for (int a = 0; a < count; a++) {
+        int32_t place = places[a], b = a;
+        for (; b && rising[b - 1] > place; b--) rising[b] = rising[b - 1], moved[b] = moved[b - 1];
+        rising[b] = place, moved[b] = values[a];
     }
-    for (; k < count; k++) sums[cells[k]] += products[k];
+}
+
+/* sums += weight x x', four of its lines at a time. x's list is sorted into the two scratch arrays. */
+static __attribute__((noinline)) void add_pairs(const int32_t *listed, const double *row, int count,
+                                                double weight, int32_t *restrict places,
+                                                double *restrict values, double *restrict sums) {
+    sort_list(listed, row, count, places, values);
+    for (; count >= 4; count -= 4) {
+        const int first = count - 4;
+        double *lines[4], factors[4], found[4];
+        EACH_OF_FOUR {
+            lines[r] = sums + (places[first + r] * (places[first + r] + 1) >> 1);
+            factors[r] = weight * values[first + r];
+        }
+        for (int b = 0; b <= first; b++) {
+            scalar_loop();
+            EACH_OF_FOUR found[r] = lines[r][places[b]] + factors[r] * values[b];
+            EACH_OF_FOUR lines[r][places[b]] = found[r];
+        }
+        EACH_OF_FOUR for (int b = first + 1; b <= first + r; b++) lines[r][places[b]] += factors[r] * values[b];
+    }
+    for (int a = 0; a < count; a++)
+        for (int b = 0; b <= a; b++)
+            sums[(places[a] * (places[a] + 1) >> 1) + places[b]] += weight * values[a] * values[b];
 }
 
 /* sums[cells, :] += products * weights, where a cell has a multiple of PAIR_PADDING sums. */

@@ -15,10 +15,12 @@ cdef extern from "gram.h" nogil:
         const float* tile, long long rows, long long stride, long long size, double* sums
     )
     void list_pairs(
-        const int32_t* places, const double* values, int last, double factor, int32_t* cells,
-        double* products,
+        const int32_t* places, const double* values, int last, int32_t* cells, double* products
     )
-    void add_pairs(const int32_t* cells, const double* products, int count, double* sums)
+    void add_pairs(
+        const int32_t* listed, const double* row, int count, double weight, int32_t* places,
+        double* values, double* sums,
+    )
     void add_weighted_pairs(
         const int32_t* cells, const double* products, int count, const double* weights,
         long long grams, double* sums,
@@ -106,15 +108,33 @@ cdef inline void write_row(
                 )
 
 
+cdef inline int list_sparse(
+    const Picker* picker, const stored* row, const int32_t* indices, int64_t length, double scale
+) noexcept nogil:
+    cdef const Slot* slots = picker.slots
+    cdef const double* centres = picker.centres - picker.first
+    cdef const double* scales = picker.scales - picker.first
+    cdef int32_t* places = picker.places
+    cdef double* values = picker.values
+    cdef int64_t count = picker.always, size = picker.size, k, place, at
+    for k in range(length):
+        place, at = slots[indices[k]].place, slots[indices[k]].listed
+        if place < 0 or (at < 0 and count == size):
+            continue
+        if at < 0:
+            at, places[count] = count, place
+            count += 1
+        values[at] = (scale * value_at(row, k) - centres[place]) * scales[place]
+    return count
+
+
 cdef inline int list_row(const Picker* picker, const Window* window, int i) noexcept nogil:
     """Fill `places` and `values`, and return their length."""
     cdef const Table* table = picker.table
     cdef Row row = row_of(table, window, i)
     cdef double scale = scale_of(table, window.first + i)
-    cdef int count = picker.always, j, at
+    cdef int count = picker.always, j
     cdef const double* front = picker.empty
-    cdef Slot slot
-    cdef int64_t k
     if is_dense(table):
         write_row(picker, window, i, 1.0, picker.whole)
         front = picker.whole
@@ -123,16 +143,13 @@ cdef inline int list_row(const Picker* picker, const Window* window, int i) noex
             count += (fabs(front[j]) > 0) > (fabs(picker.empty[j]) > 0)
     for j in range(picker.always):
         picker.values[j] = front[picker.places[j]]
-    for k in range(0 if is_dense(table) else row.length):
-        slot = picker.slots[row.indices[k]]
-        j, at = slot.place - picker.first, slot.listed
-        if j < 0 or (at < 0 and count == picker.size):
-            continue
-        if at < 0:
-            at, picker.places[count] = count, slot.place
-            count += 1
-        picker.values[at] = (scale * value_in(table, row, k) - picker.centres[j]) * picker.scales[j]
-    return count
+    if is_dense(table):
+        return count
+    if table.storage == CSR_IMPLICIT:
+        return list_sparse(picker, <const implicit*>row.values, row.indices, row.length, scale)
+    if value_size(table) == 4:
+        return list_sparse(picker, <const float*>row.values, row.indices, row.length, scale)
+    return list_sparse(picker, <const double*>row.values, row.indices, row.length, scale)
 
 
 @cython.final
@@ -254,25 +271,22 @@ cdef class HeadRows:
         scratch = np.empty(room, np.int32), np.empty(room)
         cdef int32_t* cells = <int32_t*>writing(scratch[0], "int32", 0)
         cdef double* products = <double*>writing(scratch[1], "float64", 0)
+        cdef const int32_t* places = picker.places
+        cdef const double* values = picker.values
         cdef int i, a, count, listed = 0
         with nogil:
             for index in range(start, stop):
                 for i in range(windows[index].count):
                     count = list_row(picker, windows + index, i) if grams > 1 or weight[0] else 0
-                    for a in range(count):
-                        list_pairs(
-                            picker.places, picker.values, a, weight[0] if grams == 1 else 1,
-                            cells + listed, products + listed,
-                        )
+                    if grams == 1:
+                        add_pairs(places, values, count, weight[0], cells, products, out)
+                    for a in range(count if grams > 1 else 0):
+                        list_pairs(places, values, a, cells + listed, products + listed)
                         listed += a + 1
-                        if grams == 1 and listed >= LISTED_PAIRS:
-                            add_pairs(cells, products, listed, out)
-                            listed = 0
-                        elif grams > 1 and (listed >= LISTED_PAIRS or a == count - 1):
+                        if listed >= LISTED_PAIRS or a == count - 1:
                             add_weighted_pairs(cells, products, listed, weight, grams, out)
                             listed = 0
                     weight += grams
-            add_pairs(cells, products, listed, out)
 
 
 def add_packed(square, packed):

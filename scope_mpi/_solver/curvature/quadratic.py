@@ -62,6 +62,11 @@ class Quadratic:
                     raise
                 self._jitter, self._lasso = self._jitter * _MORE_JITTER, None
 
+    def jitter_along(self, step: np.ndarray) -> float:
+        """The curvature that is not the objective's."""
+        own = step[:, self._slots] / self._units
+        return self._jitter * float((self._diagonal * own * own).sum())
+
     def step(self, gradient: np.ndarray, with_tail: bool = True) -> np.ndarray:
         """To the model's least value, without L1."""
         has_tail = with_tail and self._tail is not None

@@ -21,11 +21,12 @@ _SETTLED = 0.03  # a round's gain, from which on the curvature changes little
 _EARLY_SHARE = 4  # until then a partial head is so many times smaller, as it is soon out of date
 _TAIL_AGE = 1e-4  # the diagonal costs a single read
 _CHEAP = 1  # rounds: a block that costs no more is summed whenever it is not young
+_CORRECTION = 2  # rounds that a corrected gap costs
 _MOST_WASTED = 4  # rounds on an old block, however dear a new one is
 _SECANT_ROUNDS = 8  # where a new block would be much the same, the secants get so long to mend it
 _NEW_BLOCK_ROUNDS = 2  # what is still to go after a late new block
 _WARY_GAIN = 1e-6  # where rows have cut a step short, an old block is useless until gains are this
-_TRIFLE = 0.1  # seconds: a float64 block that costs no more is the first cure for slow rounds
+_COARSE = 0.3  # of a step's curvature: where the jitter is more, it is what slows the rounds
 _WORKING_SET = 2, 256  # times the non-zeros, and at least
 
 
@@ -42,6 +43,7 @@ class BlockKeeper:
         self._objective = self._tail_objective = np.inf  # where the two were summed
         self._seconds = 0.0
         self._needs_digits = self._replaced_young = self.has_tail = self._is_early = False
+        self._is_coarse = False
         self.uses = 0
         """The rounds that the present block has served."""
 
@@ -60,7 +62,7 @@ class BlockKeeper:
         caution: Caution,
     ) -> Quadratic:
         """For the point whose margins the Workers hold."""
-        is_young = self._is_constant or self._objective - objective <= _YOUNG * objective
+        is_young = self._is_young(objective)
         if self._quadratic is None or (
             self._is_partial_due(objective, forecast)
             if self.has_tail
@@ -76,6 +78,20 @@ class BlockKeeper:
             self._tail_objective = objective
         self.uses += 1
         return self._quadratic
+
+    def note(self, step: np.ndarray, slope: float) -> None:
+        """The model led to this step, along which the objective has this slope."""
+        assert self._quadratic
+        self._is_coarse = self._quadratic.jitter_along(step) > -_COARSE * slope
+
+    def suits_correction(self, objective: float) -> bool:
+        """Correcting the slopes by an old block mostly fails, at about the cost of a new one."""
+        if self.uses == 1 or self._is_constant or not self._work.is_whole:
+            return True
+        return self._is_young(objective) and self._seconds > _CORRECTION * self._work.curved_round
+
+    def _is_young(self, objective: float) -> bool:
+        return self._is_constant or self._objective - objective <= _YOUNG * objective
 
     def _is_partial_due(self, objective: float, forecast: Forecast) -> bool:
         if self._is_constant and self._penalty.is_smooth:
@@ -98,8 +114,7 @@ class BlockKeeper:
             return False
         if (forecast.remaining(1) or 0) < _NEW_BLOCK_ROUNDS + min(cost, _MOST_WASTED):
             return False
-        if is_young and (self._is_constant or self._replaced_young or self._seconds < _TRIFLE):
-            self._needs_digits = True
+        self._needs_digits |= is_young and (self._is_constant or self._is_coarse)
         if self._is_constant:
             return block.dtype != self._work.plan(block.head.columns, True).dtype
         return True

@@ -97,6 +97,8 @@ class CurvedRounds:
         if self._keeper.uses == 1:
             self._secants.clear()
         step = self._step(current, quadratic)
+        if self._is_whole:
+            self._keeper.note(step, self._slope(current, step))
         reached = self._whole_step(current, step) if current.trusts_step else None
         reached = reached or self._searched_step(current, step, may_end)
         if self._is_whole if self._thresholds is None else self._keeper.has_tail:
@@ -235,6 +237,8 @@ class CurvedRounds:
         goal = max(goal, problem.resolution(point)) if self._is_whole else goal
         if gap <= goal or gap < _STUCK * certificate.own_gap(before.point, before.at):
             return reached
+        if not self._keeper.suits_correction(at.objective):
+            return reached
         if not self._is_whole and (
             before.at.objective - at.objective > goal
             or self._gap_off_head(reached, quadratic) > (1 - _HEADS_SHARE) * goal
@@ -245,7 +249,7 @@ class CurvedRounds:
         def step_from(step: np.ndarray, added: np.ndarray) -> np.ndarray:
             gradient = reached.gradient + added + quadratic.ridge * step
             if self._thresholds is None:
-                return quadratic.step(gradient, with_tail=False)
+                return self._secants.step(gradient, partial(quadratic.step, with_tail=False))
             return quadratic.sparse_step(gradient, start + step, self._thresholds, with_tail=False)
 
         first = step_from(*np.zeros((2, *start.shape)))
