@@ -15,7 +15,8 @@ from scope_mpi._solver.methods.auto.forecast import Forecast
 from scope_mpi._solver.problem import Problem
 
 # A block's age is how far the objective has fallen since it was summed, as a share of what is left.
-_YOUNG = 1e-3  # it is then about as good as a new one
+_NEW = 1e-9
+_YOUNG = 1e-3  # its steps are then about as good as a new one's
 _OLD = 0.1  # for a partial head, whose rounds are mostly spent on the other columns
 _SETTLED = 0.03  # a round's gain, from which on the curvature changes little
 _EARLY_SHARE = 4  # until then a partial head is so many times smaller, as it is soon out of date
@@ -86,7 +87,8 @@ class BlockKeeper:
 
     def suits_correction(self, objective: float) -> bool:
         """Correcting the slopes by an old block mostly fails, at about the cost of a new one."""
-        if self.uses == 1 or self._is_constant or not self._work.is_whole:
+        is_new = self.uses == 1 or self._objective - objective <= _NEW * objective
+        if is_new or self._is_constant or not self._work.is_whole:
             return True
         return self._is_young(objective) and self._seconds > _CORRECTION * self._work.curved_round
 

@@ -249,7 +249,7 @@ class CurvedRounds:
         def step_from(step: np.ndarray, added: np.ndarray) -> np.ndarray:
             gradient = reached.gradient + added + quadratic.ridge * step
             if self._thresholds is None:
-                return self._secants.step(gradient, partial(quadratic.step, with_tail=False))
+                return quadratic.step(gradient, with_tail=False)
             return quadratic.sparse_step(gradient, start + step, self._thresholds, with_tail=False)
 
         first = step_from(*np.zeros((2, *start.shape)))

@@ -43,6 +43,11 @@ class Forecast:
             return 0.0
         return math.log(trail[0] / trail[-1]) / (len(trail) - 1)
 
+    def steady_rate(self, span: int) -> float:
+        """Of the least distance so far, for a gap that leaps about. There must be `span` rounds."""
+        least = min(self._distances)
+        return math.log(min(self._distances[:-span]) / least) / span if least > 0 else math.inf
+
     @property
     def left(self) -> float:
         """The powers of e that are still to go."""

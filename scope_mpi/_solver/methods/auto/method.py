@@ -34,6 +34,7 @@ _IF_CONSTANT, _IF_NEAR, _IF_FAR = (1, 2), (1, 4), (3, 6)  # a whole head's block
 _PARTIAL_RATE = 0.75
 _SLOW, _SLOWER_A_DOUBLING = 0.15, 0.085  # a local rate that is poor on one Worker, and on more
 _FIRST_WAIT, _TRIAL = 3, 8  # rounds of the local pass, and of the block, before they are judged
+_STALLED, _LONG_SPAN = 0.02, 24  # a local rate that leaves nothing to lose, over so many rounds
 _CLEARLY = 2  # times as fast, for the local pass to be taken up again
 
 
@@ -95,10 +96,10 @@ class AutoMethod:
 
     def update(self, current: Iterate, round_number: int, may_end: bool) -> Iterate:
         is_curved = isinstance(self._rounds, CurvedRounds)
-        if is_curved and self._should_leave_block():
+        if is_curved and self._should_leave_block(current.point):
             self._use(is_curved := False)
             current = self._rounds.begin_at(current.point, True)
-        elif not is_curved and self._should_take_block():
+        elif not is_curved and self._should_take_block(current.point):
             self._local_speed = (self._forecast.rate() or 0) / self.work.local_round
             self._use(is_curved := True)
             current = self._rounds.take_over(current)
@@ -125,7 +126,13 @@ class AutoMethod:
         by_local_passes = _LOCAL_ROUNDS * self.work.local_round
         return self.work.is_whole and self._newton_seconds(math.inf) <= by_local_passes
 
-    def _should_take_block(self) -> bool:
+    def _outgrows_head(self, point: Point) -> bool:
+        """Whether L1 has so many non-zeros that the block's rounds are dear, and seldom better."""
+        if self._penalty.is_smooth:
+            return False
+        return np.count_nonzero(point.coef.any(axis=0)) >= self.work.most_columns
+
+    def _should_take_block(self, point: Point) -> bool:
         forecast, work = self._forecast, self.work
         remaining = forecast.remaining()
         if not (remaining and work.most_columns):
@@ -135,18 +142,24 @@ class AutoMethod:
             return seconds > self._newton_seconds(forecast.last_gain)
         if forecast.rounds - self._since < self._wait:
             return False
+        if self._outgrows_head(point):
+            has_lasted = forecast.rounds - self._since > _LONG_SPAN
+            return has_lasted and forecast.steady_rate(_LONG_SPAN) < _STALLED
         # With few Workers the local pass is far better than a diagonal, unless the head hinders it.
         slow = min(_SLOW + _SLOWER_A_DOUBLING * math.log2(self._problem.team.size), _PARTIAL_RATE)
         by_block = self.block_seconds + forecast.left / _PARTIAL_RATE * work.curved_round
         return forecast.left < slow * remaining and seconds > by_block
 
-    def _should_leave_block(self) -> bool:
+    def _should_leave_block(self, point: Point) -> bool:
         """Each return doubles the time that both then get."""
         forecast, work, trial = self._forecast, self.work, max(self._wait, _TRIAL)
         if work.is_whole or forecast.rounds - self._since < trial or not forecast.left:
             return False
         rate = forecast.rate(_TRIAL // 2) or 0
-        if rate >= _SLOW or _CLEARLY * rate / work.curved_round >= self._local_speed:
+        is_level = _CLEARLY * rate / work.curved_round >= self._local_speed
+        if self._outgrows_head(point):
+            rate, is_level = forecast.steady_rate(_TRIAL), False
+        if rate >= _SLOW or is_level:
             return False
         self._wait = 2 * trial
         return True
