@@ -162,9 +162,9 @@ RAW = [
     RawCase("motor", 1e-6, loss="poisson", words="--loss poisson --l2 1e-6"),
     RawCase("pixels", 1e-4),
     RawCase("pixels-raw", 1e-4),
-    RawCase("pixels-10", 1e-4),
+    RawCase("pixels-10", 1e-4, cap=120),
     RawCase("pixels-raw-10", 1e-4, cap=120),
     RawCase("counts", 1 / _GLOSSES, words="-C 1"),
-    RawCase("topics", 1 / _GLOSSES, words="-C 1"),
+    RawCase("topics", 1 / _GLOSSES, words="-C 1", cap=120),
 ]
 BY_NAME = {case.name: case for case in LOGISTIC + OTHER_MODELS + RAW}

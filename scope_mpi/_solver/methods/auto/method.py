@@ -130,7 +130,7 @@ class AutoMethod:
         """Whether L1 has so many non-zeros that the block's rounds are dear, and seldom better."""
         if self._penalty.is_smooth:
             return False
-        return np.count_nonzero(point.coef.any(axis=0)) >= self.work.most_columns
+        return int(point.coef.any(axis=0).sum()) >= self.work.most_columns
 
     def _should_take_block(self, point: Point) -> bool:
         forecast, work = self._forecast, self.work
