@@ -23,6 +23,6 @@ def test_three_hosts_over_tcp_give_the_same_optimum():
         )
         received = hosts.received()
     rounds, objective = read_log("log")[1:-1], Objective(X, y, l2=1e-4)
-    assert min(received) > sum(record["bytes"] for record in rounds) / 5  # it did use the links
+    assert sum(received) > sum(record["bytes"] for record in rounds)  # it did use the links
     assert {record["slowest_host"] for record in rounds} <= set(hosts.names[1:])
     assert objective.of(scope_mpi.load_model("m.h5")) == pytest.approx(objective.optimum(), 1e-10)

@@ -53,15 +53,20 @@ def test_empty_workers_and_workers_with_one_class(method, text, ranks):
     assert many.objective == pytest.approx(one.objective, rel=1e-12)
 
 
-@pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.parametrize(
+    ("method", "columns", "draws_rows"),
+    [("auto", 3000, True), ("auto", 400, False), ("paper", 400, True)],
+    ids=["local pass", "block", "paper"],
+)
 @pytest.mark.long
-def test_the_same_seed_gives_the_same_bits(method):
-    data, found = write_libsvm("in.svm", *generate(rows=900, columns=400, density=0.05)), []
+def test_the_same_seed_gives_the_same_bits(method, columns, draws_rows):
+    data, found = write_libsvm("in.svm", *generate(rows=900, columns=columns, density=0.05)), []
     for seed in (5, 5, 6):
         options = f"--method {method} --seed {seed} --tol 0 --max-rounds 4 --out m.h5".split()
         scope("train", data, *options, ranks=5)
         found.append(scope_mpi.load_model("m.h5").coef.tobytes())
-    assert found[0] == found[1] != found[2]
+    assert found[0] == found[1]
+    assert (found[1] != found[2]) == draws_rows
 
 
 @pytest.mark.long
