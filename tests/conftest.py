@@ -28,3 +28,4 @@ def either_way(request, monkeypatch):
     """Runs a test twice: small problems choose the block, but with no room for it they can't."""
     if request.param == "local":
         monkeypatch.setattr(budget, "for_block", lambda used, outputs: 2**60)
+    return request.param

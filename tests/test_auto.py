@@ -155,3 +155,4 @@ def test_at_the_optimum_the_search_does_not_chase_rounding(either_way, loss, mon
     model, _ = simulate(*generate(columns=5, loss=loss), 2, loss=loss, tol=0, max_rounds=60)
     assert model.gap < 1e-14 * model.objective
     assert len(probes) <= 5 * model.rounds
+    assert probes or either_way == "chosen"  # the block's steps may need no search

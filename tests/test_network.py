@@ -13,7 +13,7 @@ from tests.support import finish, generate, mpiexec, need, read_log, start, writ
 @pytest.mark.long
 def test_three_hosts_over_tcp_give_the_same_optimum():
     need(os.geteuid() == 0 and shutil.which("ip"), "root and iproute2, for network namespaces")
-    X, y = generate(rows=2000, columns=300, density=0.05)
+    X, y = generate(rows=2000, columns=2500, density=0.006)  # wide, for the local pass
     train = ["train", write_hdf5("in.h5", X, y), "--out", "m.h5", "--tol", 1e-10, "--log", "log"]
     with network.hosts(3) as hosts:
         finish(
@@ -23,6 +23,6 @@ def test_three_hosts_over_tcp_give_the_same_optimum():
         )
         received = hosts.received()
     rounds, objective = read_log("log")[1:-1], Objective(X, y, l2=1e-4)
-    assert sum(received) > sum(record["bytes"] for record in rounds)  # it did use the links
+    assert min(received) > sum(record["bytes"] for record in rounds) / 5  # it did use the links
     assert {record["slowest_host"] for record in rounds} <= set(hosts.names[1:])
     assert objective.of(scope_mpi.load_model("m.h5")) == pytest.approx(objective.optimum(), 1e-10)
