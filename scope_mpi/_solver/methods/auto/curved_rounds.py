@@ -101,7 +101,8 @@ class CurvedRounds:
             self._keeper.note(step, self._slope(current, step))
         reached = self._whole_step(current, step) if current.trusts_step else None
         reached = reached or self._searched_step(current, step, may_end)
-        if self._is_whole if self._thresholds is None else self._keeper.has_tail:
+        uses_secants = self._is_whole if self._thresholds is None else self._keeper.has_tail
+        if uses_secants:
             before, after = current.point, reached.point
             moved = Point(after.coef - before.coef, after.intercept - before.intercept)
             self._secants.add(self._coordinates.vector(moved), reached.gradient - current.gradient)

@@ -28,12 +28,11 @@ class Caution:
 class Damping:
     def __init__(self) -> None:
         self._ridge = self._least = 0.0
-        self.is_wary = False
-        """Whether a new block's step has been short."""
+        self._is_wary = False  # whether a new block's step has been short
 
     def caution(self, gradient_length: float, curvature: float) -> Caution:
         ridge = max(self._ridge, gradient_length / _LONGEST_STEP)
-        return Caution(ridge, _KEPT * self.is_wary, self._least * curvature)
+        return Caution(ridge, _KEPT * self._is_wary, self._least * curvature)
 
     def learn(self, multiple: float, step_length: float, slope: float, is_new: bool) -> bool:
         """The search took this multiple of a step, along which the objective had this slope.
@@ -44,8 +43,8 @@ class Damping:
         if not (multiple < _SHORT and slope < 0 and 0 < step_length < math.inf):
             self._ridge *= _FAR_LESS if multiple > _LONG else _LESS if multiple > _WHOLE else 1
             return False
-        if is_new and not self.is_wary:
-            self.is_wary, self._least = True, _LEAST
+        if is_new and not self._is_wary:
+            self._is_wary, self._least = True, _LEAST
         elif multiple < _VERY_SHORT:
             taken = min(max(multiple * step_length, _LENGTHS[0]), _LENGTHS[1])
             self._ridge = max(_MORE * self._ridge, -slope / step_length / taken)

@@ -155,11 +155,12 @@ class AutoMethod:
         forecast, work, trial = self._forecast, self.work, max(self._wait, _TRIAL)
         if work.is_whole or forecast.rounds - self._since < trial or not forecast.left:
             return False
-        rate = forecast.rate(_TRIAL // 2) or 0
-        is_level = _CLEARLY * rate / work.curved_round >= self._local_speed
         if self._outgrows_head(point):
-            rate, is_level = forecast.steady_rate(_TRIAL), False
-        if rate >= _SLOW or is_level:
+            stays = forecast.steady_rate(_TRIAL) >= _SLOW
+        else:
+            rate = forecast.rate(_TRIAL // 2) or 0
+            stays = rate >= _SLOW or _CLEARLY * rate / work.curved_round >= self._local_speed
+        if stays:
             return False
         self._wait = 2 * trial
         return True
