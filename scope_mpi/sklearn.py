@@ -11,6 +11,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from scope_mpi._base import cores
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import arrays
 from scope_mpi._launch import job, starter
@@ -49,6 +50,7 @@ class _Scope(BaseEstimator):
     _has_classes: bool
     loss: str
     n_workers: int
+    n_jobs: Any
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         defaults = _defaults(self._has_classes)
@@ -69,10 +71,17 @@ class _Scope(BaseEstimator):
         """Only `fit` may refuse a parameter."""
         return next((x for x in losses.of_kind(self._has_classes) if x.name == self.loss), None)
 
+    def _threads(self) -> Any:
+        """As in joblib, −2 is all cores but one."""
+        jobs = self.n_jobs
+        is_from_all = isinstance(jobs, numbers.Integral) and int(jobs) < cores.ALL
+        return max(cores.usable() + 1 + int(jobs), 1) if is_from_all else jobs
+
     def _options(self) -> dict[str, Any]:
         """Checked here, so that a bad one is refused before any rank is started."""
         names = callers.parameters("sklearn", self._has_classes)
         options = {name: getattr(self, ours) for name, ours in names.items()}
+        options["threads"] = self._threads()
         own = self.get_params(deep=False)  # a subclass may add any option
         options |= {name: x for name, x in own.items() if name in OPTIONS}
         if not (seed := options["seed"]):
@@ -104,8 +113,9 @@ class _Scope(BaseEstimator):
 class ScopeClassifier(ClassifierMixin, _Scope):
     """A linear classifier. The parameters are those of `scope_mpi.train`.
 
-    `loss` is logistic, hinge or squared-hinge. `n_workers=N` trains on N local MPI ranks, and 1
-    in this process. After `fit`, `gap_` is the certified gap and `model_` the `scope_mpi.Model`.
+    `loss` is logistic, hinge or squared-hinge. `n_jobs` is the threads. `n_workers=N` trains on N
+    local MPI ranks, and 1 in this process. After `fit`, `gap_` is the certified gap and `model_`
+    the `scope_mpi.Model`.
     """
 
     _has_classes = True
@@ -124,7 +134,7 @@ class ScopeClassifier(ClassifierMixin, _Scope):
 
     def decision_function(self, X: Any) -> np.ndarray:
         X = self._checked(X)
-        return self.model_.decision_function(X)
+        return self.model_.decision_function(X, threads=self._threads())
 
     def predict(self, X: Any) -> np.ndarray:
         scores = self.decision_function(X)
@@ -133,7 +143,7 @@ class ScopeClassifier(ClassifierMixin, _Scope):
     @available_if(lambda self: (loss := self._known_loss()) and loss.has_probabilities)
     def predict_proba(self, X: Any) -> np.ndarray:
         X = self._checked(X)
-        return self.model_.predict_proba(X)
+        return self.model_.predict_proba(X, threads=self._threads())
 
 
 class ScopeRegressor(RegressorMixin, _Scope):
@@ -159,4 +169,4 @@ class ScopeRegressor(RegressorMixin, _Scope):
 
     def predict(self, X: Any) -> np.ndarray:
         X = self._checked(X)
-        return self.model_.predict(X)
+        return self.model_.predict(X, threads=self._threads())

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from scope_mpi._base import cgroups
 from scope_mpi._base.message import Message
 
 
@@ -23,19 +24,11 @@ def _fields(path: str) -> dict[str, int]:
 def _cgroup_room() -> float:
     """What the tightest control group above this process, such as a Slurm job's, has left."""
     room = float("inf")
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, name = line.split(":", 2)
-            if controllers not in ("", "memory"):
-                continue
-            limit, used = ("limit_in_bytes", "total_rss") if controllers else ("max", "anon")
-            group = Path("/sys/fs/cgroup", controllers, name.lstrip("/"))
-            for folder in (group, *group.parents):
-                with suppress(OSError, ValueError, KeyError):
-                    usage = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                    room = min(
-                        room, int((folder / f"memory.{limit}").read_text()) - int(usage[used])
-                    )
+    for folder, is_unified in cgroups.folders("memory"):
+        limit, used = ("max", "anon") if is_unified else ("limit_in_bytes", "total_rss")
+        with suppress(OSError, ValueError, KeyError):
+            usage = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+            room = min(room, int((folder / f"memory.{limit}").read_text()) - int(usage[used]))
     return room
 
 

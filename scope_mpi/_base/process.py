@@ -5,10 +5,16 @@ import os
 import signal
 
 _LIBC = ctypes.CDLL(None)
+_before: dict[str, str] = {}  # the environment as the user had it
+
+
+def users_omp_threads() -> str | None:
+    return (_before or os.environ).get("OMP_NUM_THREADS")
 
 
 def prepare() -> None:
-    # Ranks are the parallelism. BLAS reads these once, as NumPy is imported.
+    _before.update(os.environ)
+    # Workers are the parallelism. BLAS reads these once, as NumPy is imported.
     for library in ("OMP", "OPENBLAS", "MKL", "BLIS"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     # MPI's reductions take a large buffer each round, and glibc would fault it in each time.

@@ -3,6 +3,7 @@
 import argparse
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NoReturn
 
 from scope_mpi._base.errors import InputError
@@ -70,11 +71,16 @@ def _add_input_options(parser: argparse.ArgumentParser, holds_rows: bool = True)
     _add_declared(parser, wanted)
 
 
+def _add_threads(parser: argparse.ArgumentParser) -> None:
+    _add_declared(parser, {"threads": replace(OPTIONS["threads"], group=None)})
+
+
 def _add_inspect(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", nargs="+", metavar="DATA", help=_DATA)
     _add_declared(parser, {"workers": _WORKERS})
     add("--json", action="store_true", help="print one JSON object")
+    _add_threads(parser)
     _add_input_options(parser, holds_rows=False)
 
 
@@ -96,6 +102,7 @@ def _add_shard(parser: argparse.ArgumentParser) -> None:
         help="encode the input as this model's data, or these shards, were",
     )
     add("--quiet", action="store_true", help="print only warnings and errors")
+    _add_threads(parser)
     _add_input_options(parser, holds_rows=False)
 
 
@@ -118,6 +125,7 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
 def _add_scoring(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file that train wrote")
     parser.add_argument("data", nargs="+", metavar="DATA", help=_DATA)
+    _add_threads(parser)
     _add_input_options(parser)
 
 

@@ -90,7 +90,7 @@ def shard(team: Team, args: Namespace) -> int:
 
 def inspect(team: Team, args: Namespace) -> int:
     options = _read_options(args, "store")
-    found, warnings = inspection.describe(team, args.data, options, args.workers or team.size)
+    found, warnings = inspection.describe(team, args.data, options, args.workers or team.ranks)
     for warning in warnings:
         warn(warning)
     show(to_json(found) if args.json else description.as_text(found, options))

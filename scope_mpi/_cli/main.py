@@ -5,7 +5,7 @@ import time
 from scope_mpi._base.errors import announce, describe
 from scope_mpi._cli import commands, self_check
 from scope_mpi._cli.arguments import parse
-from scope_mpi._comm import launch
+from scope_mpi._comm import launch, threads
 from scope_mpi._comm.team import Team
 from scope_mpi._options import callers, spelling
 from scope_mpi._run.supervision import OnSignals
@@ -32,6 +32,7 @@ def run(argv: list[str]) -> int:
     def lead(team: Team) -> int:
         try:
             args, team.supervisor = parse(argv), OnSignals(commands.warn)
+            threads.allow(team, args.threads if args.command else 1)
             return _COMMANDS[args.command](team, args)
         except SystemExit:  # --help and --version
             return 0

@@ -46,7 +46,7 @@ def run(team: Team, args: Namespace) -> int:
     show(f"scope_mpi {VERSION}")
     show(f"MPI library: {launch.library() or 'none (pip install mpich gives one)'}")
     if in_use:
-        show(f"ranks: {team.size + 1} (the Master and {plural(team.size, 'Worker')})")
+        show(f"ranks: {team.ranks + 1} (the Master and {plural(team.ranks, 'Worker')})")
     else:
         show("ranks: 1 (no launcher, so this process is both Master and Worker)")
     show(
@@ -57,6 +57,6 @@ def run(team: Team, args: Namespace) -> int:
     trained = training.fit(team, loading.from_memory(team, ReadOptions()), settings, progress)
     if trained.shortfall:
         raise ScopeError(f"the self-check failed: {trained.shortfall}")
-    launcher = f"mpiexec -n {team.size + 1} " if in_use else ""
+    launcher = f"mpiexec -n {team.ranks + 1} " if in_use else ""
     show(_NEXT.format(run=f"{launcher}python -m scope_mpi"))
     return 0

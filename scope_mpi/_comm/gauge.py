@@ -4,15 +4,20 @@ from collections import Counter
 
 from scope_mpi._base import memory
 from scope_mpi._base.memory import Room
-from scope_mpi._comm.team import Served, Team
+from scope_mpi._comm.team import Served, Team, WorkerContext
 
 
 class Gauge(Served):
-    def room(self) -> Room:
-        return memory.available()
+    """A rank's first Worker answers for it."""
+
+    def __init__(self, context: WorkerContext) -> None:
+        self._is_first = context.index % context.threads == 0
+
+    def room(self) -> Room | None:
+        return memory.available() if self._is_first else None
 
     def peak(self) -> int:
-        return memory.peak()
+        return memory.peak() if self._is_first else 0
 
 
 def peaks(team: Team) -> dict[str, int | None]:
@@ -25,11 +30,12 @@ def peaks(team: Team) -> dict[str, int | None]:
 
 
 def workers_rooms(team: Team) -> list[Room]:
-    return team.gather(team.create(Gauge), Gauge.room)
+    """By rank."""
+    return [room for room in team.gather(team.create(Gauge), Gauge.room) if room]
 
 
 def room_for_each(team: Team) -> float:
-    """The bytes that every Worker can add at once."""
+    """The bytes that every rank can add at once."""
     rooms = workers_rooms(team)
     sharing = Counter(room.host for room in rooms)
     return min(min(room.own, room.on_host / sharing[room.host]) for room in rooms)

@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -29,6 +30,10 @@ def launcher_rank() -> int:
     """This process's rank by the launcher's own count, which holds even if MPI never starts."""
     rank = _first(_RANKS)
     return rank[1] if rank else 0
+
+
+def has_launcher() -> bool:
+    return any(name in os.environ for name in _SIZES + _OTHER_LAUNCHERS)
 
 
 def _load() -> Any:
@@ -97,14 +102,14 @@ def _initialise(mpi: Any, size: int, timeout: float) -> None:
     """`Init` waits for every rank, without end. The first and the last rank keep the time."""
     rank = launcher_rank()
     if rank not in (0, size - 1):
-        mpi.Init()
+        mpi.Init_thread(mpi.THREAD_FUNNELED)
         return
     message = (
         f"scope_mpi: error: the ranks have not found each other in {timeout:g} s: "
         "one has not started, or MPI can't connect their hosts"
     )
     with watchdog.limit(timeout * (MASTERS_CREDIT if rank else 1), message):
-        mpi.Init()
+        mpi.Init_thread(mpi.THREAD_FUNNELED)
 
 
 def _mismatch(variable: str, expected: int) -> str:
@@ -121,9 +126,10 @@ def _mismatch(variable: str, expected: int) -> str:
 
 
 def run(comm: Any, lead: Callable[[Team], T], own: Any = None) -> T:
-    """Run `lead` as the Master of the other ranks of `comm`, or of one Worker in this process."""
+    """Run `lead` as the Master of the other ranks of `comm`, or of Workers in this process."""
     if comm is None or comm.size == 1:
-        return lead(LocalTeam([own]))
+        with closing(LocalTeam([own])) as team:
+            return lead(team)
     from scope_mpi._comm import mpi  # importing it loads the MPI library
 
     return mpi.run(comm, lead, own)

@@ -38,12 +38,16 @@ class Link:
         self.wait([self.comm.Iallgather(MPI.IN_PLACE, codec.raw(names))])
         self.hosts = [name.decode(errors="replace") for name in names.tolist()]
         # A Worker needs a core for each Worker here. The Master needs one to spare.
-        rivals = self.hosts[min(self.rank, 1) :].count(self.hosts[self.rank])
-        crowding = rivals / (os.cpu_count() or 1)
-        self._alert = _ALERT if crowding <= 1 else 0.0
-        self._shortest_nap *= max(crowding, 1)
+        self._rivals = self.hosts[min(self.rank, 1) :].count(self.hosts[self.rank])
+        self._cores = os.cpu_count() or 1
+        self.expect_threads(1)
         self._envelope = np.zeros(_ENVELOPE, np.uint8)
         self._scratch = np.empty(0, np.uint8)
+
+    def expect_threads(self, threads: int) -> None:
+        crowding = (self._rivals + (self._rivals - (self.rank == 0)) * (threads - 1)) / self._cores
+        self._alert = _ALERT if crowding <= 1 else 0.0
+        self._shortest_nap = _SHORTEST_NAP * max(crowding, 1)
 
     def close(self) -> None:
         self.comm.Free()

@@ -1,4 +1,4 @@
-"""A team inside one process: for running without MPI, and for simulating many Workers."""
+"""A team inside one process: for running without MPI, and for simulating many ranks."""
 
 from collections.abc import Sequence
 from time import perf_counter
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._comm import codec
+from scope_mpi._comm.crew import Crew
 from scope_mpi._comm.team import Request, Team, WorkerContext
 
 
@@ -14,11 +15,17 @@ class LocalTeam(Team):
     takes_turns = True
 
     def __init__(self, own: Sequence[Any] = (None,)) -> None:
-        """One Worker for each item of `own`, which becomes its `WorkerContext.own`."""
+        """One rank for each item of `own`, which becomes its `WorkerContext.own`."""
         super().__init__(len(own))
-        self._contexts = [
-            WorkerContext(k, len(own), self._tick, item) for k, item in enumerate(own)
-        ]
+        self._crews = [Crew(k, len(own), self._tick, item) for k, item in enumerate(own)]
+
+    @property
+    def _contexts(self) -> list[WorkerContext]:
+        return [context for crew in self._crews for context in crew.contexts]
+
+    def close(self) -> None:
+        for crew in self._crews:
+            crew.close()
 
     def _tick(self) -> None:
         if reason := self.pause_reason():
@@ -28,18 +35,19 @@ class LocalTeam(Team):
         self, requests: list[Request], total: np.ndarray | None, listed: bool
     ) -> list[Any]:
         began = perf_counter()
-        busy = np.zeros(self.size)
+        busy = np.zeros(self.ranks)
         answers = []
-        for context in self._contexts:
+        for rank, crew in enumerate(self._crews):
             start = perf_counter()
-            answer = context.perform(requests)
-            busy[context.index] = perf_counter() - start
+            crew.resize(self.threads)
+            own = crew.perform(requests)
+            busy[rank] = perf_counter() - start
             if total is None:
-                answers.append(answer)
-            elif context.index == 0:
-                total[...] = answer.reshape(total.shape)
+                answers += own
+            elif rank == 0:
+                crew.sum(own, total.reshape(-1))
             else:
-                total += answer.reshape(total.shape)
+                total += crew.sum(own, np.empty(total.size, total.dtype)).reshape(total.shape)
         size = sum(array.nbytes for array in codec.encode(requests)[1])
         size += 0 if total is None else total.nbytes
         self.meter.add(busy, perf_counter() - began, size)

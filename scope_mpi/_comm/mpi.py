@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from scope_mpi._base.errors import EXIT_FAILED, Paused, describe, rebuild
+from scope_mpi._base.pool import GRACE
 from scope_mpi._comm import codec
 from scope_mpi._comm.link import Link
 from scope_mpi._comm.liveness import Liveness, name_ranks
@@ -22,7 +23,6 @@ from scope_mpi._comm.team import Request, Team
 
 T = TypeVar("T")
 
-_GRACE = 1.0  # seconds that other Workers get to find an earlier error in the input
 _TO_OBEY = 10.0  # seconds that Workers get to give a request up
 
 
@@ -65,9 +65,9 @@ class _MpiTeam(Team):
             if note is Note.SIGNALLED:
                 self.signalled = number
             elif note is Note.FAILED and number == self._turn:
-                self._stop_at = min(self._stop_at, liveness.now + _GRACE)
+                self._stop_at = min(self._stop_at, liveness.now + GRACE)
         if liveness.is_time_to_beat():
-            self._sideband.send(self.size, Note.ALIVE, 0)
+            self._sideband.send(self.ranks, Note.ALIVE, 0)
         reason = self.pause_reason()
         if (reason or liveness.now >= self._stop_at) and self._stopped_at == math.inf:
             self._stopped_at = liveness.now
@@ -100,7 +100,8 @@ class _MpiTeam(Team):
         self._liveness.heard(slice(None))
         self._liveness.skip_beat()
         shape = None if total is None else (total.dtype.str, total.size)
-        size = link.send_to_all((requests, shape, listed, self.supervisor.stall_timeout))
+        link.expect_threads(self.threads)
+        size = link.send_to_all((requests, shape, listed, self._liveness.timeout, self.threads))
         pending = [link.comm.Igather(MPI.IN_PLACE, self._statuses)]
         action = requests[-1].action
         if total is None:
@@ -117,7 +118,7 @@ class _MpiTeam(Team):
             raise rebuild(*codec.unpack(answers[failed]))
         if (statuses[:, OUTCOME] == STOPPED).any():
             self.pause(str(self.pause_reason()))
-        return [codec.unpack(answer) for answer in answers] if listed else []
+        return [each for own in answers for each in codec.unpack(own)] if listed else []
 
     def dismiss(self, failure: tuple[int, str] | None, result: Any) -> None:
         if not self.is_in_step:  # half a collective is under way, and nothing can follow it

@@ -8,10 +8,11 @@ import numpy as np
 from scope_mpi._base import signals
 from scope_mpi._base.errors import EXIT_BAD_INPUT, EXIT_PAUSED, describe
 from scope_mpi._comm import codec
+from scope_mpi._comm.crew import Crew
 from scope_mpi._comm.link import Link
 from scope_mpi._comm.liveness import Liveness, name_ranks
 from scope_mpi._comm.sideband import Note, Sideband
-from scope_mpi._comm.team import MASTERS_CREDIT, STALL_TIMEOUT, Request, WorkerContext
+from scope_mpi._comm.team import MASTERS_CREDIT, STALL_TIMEOUT, Request
 
 OUTCOME, SECONDS, BYTES = range(3)  # the fields of a status
 DONE, FAILED, STOPPED = range(3)
@@ -24,7 +25,7 @@ class _Stopped(BaseException):
 class Server:
     def __init__(self, link: Link, own: Any) -> None:
         self._link, self._sideband = link, Sideband(link)
-        self._context = WorkerContext(link.rank - 1, link.size - 1, self._tick, own)
+        self._crew = Crew(link.rank - 1, link.size - 1, self._tick, own)
         self._liveness = Liveness(1, STALL_TIMEOUT)
         self._turn, self._stopped_turn, self._has_told = 0, -1, False
         link.while_waiting = self._listen
@@ -44,7 +45,7 @@ class Server:
         link.sum(self._sideband.sent[:1], [])
         self._sideband.close(int(notes[link.rank]))
         link.close()
-        self._context.objects.clear()
+        self._crew.close()
         return ending
 
     def _listen(self) -> None:
@@ -73,20 +74,29 @@ class Server:
             raise _Stopped
 
     def _answer(
-        self, requests: list[Request], shape: tuple[str, int] | None, listed: bool, timeout: float
+        self,
+        requests: list[Request],
+        shape: tuple[str, int] | None,
+        listed: bool,
+        timeout: float,
+        threads: int,
     ) -> None:
         self._turn += 1
+        self._link.expect_threads(threads)
         self._liveness.timeout = timeout
         self._liveness.heard(0)
         self._liveness.skip_beat()
         began = perf_counter()
         outcome, term, packed = DONE, None, np.empty(0, np.uint8)
         try:
-            answer = self._context.perform(requests)
-            if shape:
-                term = np.ascontiguousarray(answer, shape[0]).reshape(shape[1])
+            self._crew.resize(threads)
+            answers = self._crew.perform(requests)
+            if shape and threads == 1:
+                term = np.ascontiguousarray(answers[0], shape[0]).reshape(shape[1])
+            elif shape:
+                term = self._crew.sum(answers, np.empty(shape[1], shape[0]))
             elif listed:
-                packed = codec.pack(answer)
+                packed = codec.pack(answers)
         except _Stopped:
             outcome = STOPPED
         except Exception as error:

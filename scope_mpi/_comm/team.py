@@ -1,9 +1,11 @@
 """The interface between the Master and its Workers.
 
 The Master is the only loop. It has every Worker build a passive object, calls a method on all of
-them at once, and gets back the sum of their answers, or the list.
+them at once, and gets back the sum of their answers, or the list. A Worker is one thread
+of a rank, with rows of its own.
 """
 
+import enum
 import itertools
 import socket
 from abc import ABC, abstractmethod
@@ -38,7 +40,9 @@ class WorkerContext:
     tick: Callable[[], None]
     """Called between pieces of a long job. It shows progress, and raises if the job must stop."""
     own: Any = None
-    """What the caller of the Python interface handed to this Worker."""
+    """What the caller of the Python interface handed to this Worker's rank."""
+    threads: int = 1
+    """The Workers of a rank, whose indices are consecutive."""
     objects: dict[int, Any] = field(default_factory=dict)
 
     def perform(self, requests: list["Request"]) -> Any:
@@ -63,6 +67,30 @@ class Served:
         pass
 
 
+class Common(Served):
+    """A rank builds one, which all its Workers share, and none changes."""
+
+
+class Joinable(Served):
+    """It lives on when its Worker's neighbours give up their threads."""
+
+    def join(self, later: Any) -> None:
+        """Take over the next Worker's."""
+        raise NotImplementedError
+
+
+class Threads(enum.Enum):
+    """Where a team's number of threads comes from."""
+
+    ASKED = enum.auto()
+    GIVEN = enum.auto()
+    """By a launcher."""
+    OPEN = enum.auto()
+    """The data will decide."""
+    SUITED = enum.auto()
+    """It has."""
+
+
 @dataclass(frozen=True)
 class Request(Message):
     """Build an object (`action` is its class), call a method (its name), or drop it (None)."""
@@ -77,14 +105,14 @@ class Meter:
     """Running totals of where a team's time and bytes go."""
 
     busy: np.ndarray
-    """Seconds that each Worker has computed."""
+    """Seconds that each rank has computed."""
     longest: float = 0.0
-    """The slowest Worker's seconds, summed over the requests."""
+    """The slowest rank's seconds, summed over the requests."""
     elapsed: float = 0.0
     """Seconds that the Master has spent in requests."""
     requests: int = 0
     bytes: int = 0
-    """Payload to and from one Worker."""
+    """Payload to and from one rank."""
 
     def add(self, busy: np.ndarray, elapsed: float, size: int) -> None:
         self.busy += busy
@@ -111,20 +139,31 @@ class Team(ABC):
     """The Workers, as the Master sees them."""
 
     takes_turns = False
-    """Whether they work one after the other, in the Master's process."""
+    """Whether their ranks work one after the other, in the Master's process."""
 
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self.meter = Meter(np.zeros(size))
+    def __init__(self, ranks: int) -> None:
+        self.ranks, self.threads, self.choice = ranks, 1, Threads.ASKED
+        self.meter = Meter(np.zeros(ranks))
         self._numbers = itertools.count()
         self._posted: list[Request] = []
-        self.hosts = [socket.gethostname()] * size
+        self.hosts = [socket.gethostname()] * ranks
         self.is_in_step = True
         """False inside a request. If one is left like that, the Workers can't be asked again."""
         self.supervisor = Supervisor()
         self.signalled = 0
         """A signal that a Worker has heard."""
         self._has_paused = False
+
+    @property
+    def size(self) -> int:
+        """The number of Workers."""
+        return self.ranks * self.threads
+
+    def use_threads(self, count: int, choice: Threads) -> None:
+        """On each rank, from the next request on. See `Crew.resize`."""
+        if self._posted and count != self.threads:
+            self._ask(self._posted.pop(), None, False)
+        self.threads, self.choice = count, choice
 
     def pause_reason(self) -> str | None:
         return None if self._has_paused else self.supervisor.pause_reason(self.signalled)

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -207,6 +207,15 @@ def _labels(batch: Batch, labels: np.ndarray) -> np.ndarray:
 
 class Pieces(list[Arrays]):
     """Rows that reach a Worker in several parts, with their labels. It stands for X."""
+
+
+def run_of(tables: list[Arrays], run: int, runs: int) -> Iterator[tuple[Arrays, int, int]]:
+    """One of `runs` runs of rows, of about equal work: a copy of each table, and a range of it."""
+    works = [table.work_before(table.shape[0]) for table in tables]
+    start, stop, first_row = sum(works) * run // runs, sum(works) * (run + 1) // runs, 0
+    for table, work in zip(tables, works, strict=True):
+        yield replace(table, first_row=first_row), table.row_at(start), table.row_at(stop)
+        start, stop, first_row = start - work, stop - work, first_row + table.shape[0]
 
 
 def from_memory(X: Any, y: Any = None, weights: Any = None, offsets: Any = None) -> Arrays:

@@ -36,7 +36,7 @@ def head_columns(width: int, outputs: int, has_l1: bool) -> int:
 
 
 def for_columns(width: int, used: int, outputs: int) -> int:
-    """What every rank holds, the Master too. `used` columns have a value in some row."""
+    """What every Worker holds, and the Master. `used` columns have a value in some row."""
     return outputs * (_AN_INPUT_COLUMN * width + _A_USED_COLUMN * used)
 
 
@@ -68,6 +68,12 @@ def _shortage(rooms: list[Room], needs: list[int]) -> tuple[int, str] | None:
     return None
 
 
+def most_threads(team: Team, width: int, used: int, outputs: int) -> int:
+    """So many on each rank leave half of its memory free."""
+    each = for_columns(width, used, outputs) + for_block(used, outputs)
+    return int(min(gauge.room_for_each(team) / 2 / each, team.threads))
+
+
 def check(
     team: Team, rows: list[int], width: int, used: int, outputs: int, has_corners: bool
 ) -> bool:
@@ -77,17 +83,20 @@ def check(
     """
     rooms = [available(), *gauge.workers_rooms(team)]
     columns = for_columns(width, used, outputs)
-    needs = [columns + for_rows(count, outputs) for count in [0, *rows]]
+    rows = [sum(rows[k : k + team.threads]) for k in range(0, len(rows), team.threads)]
+    needs = [columns, *(team.threads * columns + for_rows(count, outputs) for count in rows)]
     if found := _shortage(rooms, needs):
         need, short = found
         fewer = f"use {spelling.if_command('--hash-bits for ')}fewer columns"
         cure = fewer if 2 * columns > need else "use more nodes"
+        if team.threads > 1 and 2 * team.threads * columns > need:
+            cure = f"use fewer {spelling.of('threads')}"
         raise InputError(
             f"not enough memory: for {width:,} columns and {sum(rows):,} rows, each rank needs "
             f"about {size(need)} beyond its data, but {short}; {cure}"
         )
     interior = _AN_INTERIOR_ROW * (has_corners and used <= HEAD_COLUMNS)
     for rank, count in enumerate([0, *rows]):
-        is_beside_another = team.takes_turns and rank > 1
-        needs[rank] += for_block(used, outputs) * (not is_beside_another) + interior * count
+        blocks = 1 if rank == 0 else 0 if team.takes_turns and rank > 1 else team.threads
+        needs[rank] += blocks * for_block(used, outputs) + interior * count
     return _shortage(rooms, needs) is None

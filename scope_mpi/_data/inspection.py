@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._comm import threads
 from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
 from scope_mpi._data import budget, files, layout, loading, planning
 from scope_mpi._data.layout import Layout, Tally
@@ -15,6 +16,7 @@ from scope_mpi._data.rows import MAX_CLASSES, Batch, Csr, as_csr
 from scope_mpi._data.source import Reading, Source
 
 _WIDEST = 1 << 24  # columns that get figures of their own
+_MOST_THREADS = 4  # by default, since each holds those figures
 _NAMED = 100  # constant columns
 
 
@@ -116,6 +118,7 @@ def describe(
 ) -> tuple[dict[str, Any], list[str]]:
     """The description, and warnings. Without `--missing`, a missing value is only counted."""
     plan = planning.make(team, paths, replace(options, missing=options.missing or "count"), None)
+    threads.narrow(team, _MOST_THREADS)
     inspectors = team.create(Inspector, plan.sources, replace(plan.options, memory_map="never"))
     tallies, labels, non_zeros, ends = zip(*team.gather(inspectors, Inspector.summary), strict=True)
     tally, classes = loading.total(list(tallies)), Counter[Any]()

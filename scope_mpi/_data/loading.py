@@ -8,8 +8,8 @@ import numpy as np
 from scope_mpi import _kernels
 from scope_mpi._base import memory
 from scope_mpi._base.errors import InputError
-from scope_mpi._comm import gauge
-from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
+from scope_mpi._comm import gauge, threads
+from scope_mpi._comm.team import Common, Handle, Joinable, Team, WorkerContext
 from scope_mpi._data import arrays, budget, files, layout, paging, planning
 from scope_mpi._data.digest import Digest
 from scope_mpi._data.layout import Layout, Like, Tally
@@ -25,12 +25,29 @@ class Dataset:
     shares: Handle
     layout: Layout
     warnings: list[str]
-    rows_by_worker: list[int]
     fingerprint: dict[str, str]
     """It means something only if the options asked for it."""
 
 
-class Share(Served):
+class Handed(Common):
+    """One of the (X, y, weights, offsets) that the caller passed on this rank."""
+
+    def __init__(self, context: WorkerContext, part: int) -> None:
+        own = context.own[part]
+        if own is not None and not (isinstance(own, tuple | list) and 2 <= len(own) <= 4):
+            raise InputError("validation must be (X, y), with a weight and an offset if need be")
+        self.tables: list[arrays.Arrays] = []
+        if own is not None and own[0] is not None:
+            is_split = isinstance(own[0], arrays.Pieces)
+            self.tables = own[0] if is_split else [arrays.from_memory(*own)]
+
+    def size(self) -> tuple[int, bool]:
+        """Its work, and whether it is dense."""
+        work = sum(table.work_before(table.shape[0]) for table in self.tables)
+        return work, not any(table.is_sparse for table in self.tables)
+
+
+class Share(Joinable):
     """One Worker's rows."""
 
     rows: Rows
@@ -40,38 +57,41 @@ class Share(Served):
         _kernels.selected()  # so that a rank that can't load them says so before the reading
         self._read: list[tuple[Source, Batch]] = []
 
-    def read_files(self, sources: list[Source], options: ReadOptions, room: float) -> Tally:
-        context, tally, held = self._context, Tally(), 0
+    def join(self, later: "Share") -> None:
+        self.rows.batches += later.rows.batches
+
+    def read_files(
+        self, sources: list[Source], options: ReadOptions, room: float, held: np.ndarray
+    ) -> Tally:
+        """`room` is a rank's. Its Workers note in `held` the bytes that each of them has taken."""
+        context, tally = self._context, Tally()
+        thread = context.index % context.threads
         reading = Reading(options, tally.notes, context.tick)
         for source, batch in files.read_run(sources, context.index, context.count, reading):
             tally.count(source, batch)
             self._read.append((source, batch))
-            held += 0 if paging.is_mapped(batch.X) else stored_bytes(batch.X)
-            if held > 0.9 * room:
-                raise _too_large(f"more than {memory.size(held)}", room)
+            held[thread] += 0 if paging.is_mapped(batch.X) else stored_bytes(batch.X)
+            if held.sum() > 0.9 * room:
+                raise _too_large(f"more than {memory.size(held.sum())}", room)
         return tally
 
-    def read_own(self, part: int, options: ReadOptions) -> tuple[list[Source], Tally]:
-        """Take one of the (X, y, weights, offsets) that the caller passed on this Worker."""
-        own, tally = self._context.own[part], Tally()
-        if own is not None and not (isinstance(own, tuple | list) and 2 <= len(own) <= 4):
-            raise InputError("validation must be (X, y), with a weight and an offset if need be")
-        if own is None or own[0] is None:
-            return [], tally
-        tables = own[0] if isinstance(own[0], arrays.Pieces) else [arrays.from_memory(*own)]
+    def read_own(self, handed: Handed, options: ReadOptions) -> tuple[list[Source], Tally]:
+        """The Workers of a rank each take a run of what was handed to it."""
+        context, tally = self._context, Tally()
+        rank, thread = divmod(context.index, context.threads)
+        name = f"rank {rank + 1}" if context.count > context.threads else ""
         found: dict[Source, None] = {}
-        for table in tables:
-            table.name = f"rank {self._context.index + 1}" if self._context.count > 1 else ""
-            table.first_row = tally.rows
+        for table, start, stop in arrays.run_of(handed.tables, thread, context.threads):
+            table.name = name
             if table.labels is None and options.purpose == "fit":
                 raise InputError("y is missing")
-            source = Source(table.name, "memory", 0, table.shape[1], not table.is_sparse)
-            for batch in table.batches(0, table.shape[0], options.dtype):
+            source = Source(name, "memory", 0, table.shape[1], not table.is_sparse)
+            for batch in table.batches(start, stop, options.dtype):
                 batch.X = batch.X.compacted() if isinstance(batch.X, Csr) else batch.X
                 tally.count(source, batch)
                 self._read.append((source, batch))
                 found[source] = None
-                self._context.tick()
+                context.tick()
         return list(found), tally
 
     def sweep(self) -> Iterator[Batch]:
@@ -132,7 +152,7 @@ def _dataset(
     answers, digest = team.gather(shares, Share.conform, whole, options.fingerprint), Digest()
     for answer in answers:
         digest.join(*answer)
-    return Dataset(shares, whole, warnings, [rows for rows, _ in answers], digest.parts())
+    return Dataset(shares, whole, warnings, digest.parts())
 
 
 def total(tallies: list[Tally]) -> Tally:
@@ -147,9 +167,10 @@ def from_files(
 ) -> Dataset:
     plan = planning.make(team, paths, options, like)
     sources, room = plan.sources, gauge.room_for_each(team)
-    options = _settle_mapping(sources, plan.options, team.size, room)
+    options = _settle_mapping(sources, plan.options, team.ranks, room)
     shares = team.create(Share)
-    tally = total(team.gather(shares, Share.read_files, sources, options, room))
+    held = np.zeros(team.threads, np.int64)
+    tally = total(team.gather(shares, Share.read_files, sources, options, room, held))
     whole = layout.decide(sources, tally, options, like)
     whole = replace(whole, mapped=options.memory_map == "always")
     is_for_training = like is None or like.may_grow
@@ -170,8 +191,11 @@ def from_memory(
     team: Team, options: ReadOptions, like: Like | None = None, part: int = 0
 ) -> Dataset:
     """`part` is 0 for the training rows, and 1 for the validation rows."""
+    handed = team.create(Handed, part)
+    threads.suit(team, *team.gather(handed, Handed.size)[0])
     shares = team.create(Share)
-    answers = team.gather(shares, Share.read_own, part, options)
+    answers = team.gather(shares, Share.read_own, handed, options)
+    team.drop(handed)
     sources = [source for own, _ in answers for source in own] or [Source("", "memory", 0, 0)]
     whole = layout.decide(sources, total([tally for _, tally in answers]), options, like)
     return _dataset(team, shares, whole, options, [])

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from scope_mpi._base.errors import InputError
+from scope_mpi._comm import threads
 from scope_mpi._comm.team import Team
 from scope_mpi._data import files
 from scope_mpi._data.formats import hdf5
@@ -24,6 +25,7 @@ def make(team: Team, paths: list[str], options: ReadOptions, like: Like | None) 
     notes, fixed = Notes(), like if like and not like.may_grow else None
     schema = fixed.encoding.schema if fixed else None
     sources = files.survey(paths, replace(options, schema=schema), notes)
+    threads.suit(team, sum(s.work for s in sources), all(s.dense for s in sources))
     options = _settle_labels(sources, _settle_columns(sources, options, like), like)
     name, schema = _known_schema(sources, fixed)
     if schema:

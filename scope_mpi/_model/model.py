@@ -3,12 +3,15 @@
 import os
 import warnings
 from collections.abc import Iterator
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from scope_mpi._base.errors import InputError, needing
 from scope_mpi._base.files import check_writable
+from scope_mpi._base.pool import Pool
+from scope_mpi._comm.threads import alone as threads_alone
 from scope_mpi._data import arrays
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
@@ -16,6 +19,7 @@ from scope_mpi._data.schema import Schema
 from scope_mpi._data.source import Notes
 from scope_mpi._model import store
 from scope_mpi._model.fitted import Fitted
+from scope_mpi._options.settings import OPTIONS
 
 
 class Model:
@@ -103,7 +107,8 @@ class Model:
     def _joined(self, batches: Iterator[Batch]) -> np.ndarray:
         return np.hstack([np.empty((len(self.coef), 0)), *map(self._fitted.scores, batches)])
 
-    def _scores(self, X: Any, offset: Any) -> np.ndarray:
+    def _scores(self, X: Any, offset: Any, asked: int | None) -> np.ndarray:
+        asked = OPTIONS["threads"].checked("threads", asked)
         if (schema := self._fitted.encoding.schema) and hasattr(X, "columns"):
             return self._table_scores(X, schema, offset)
         table = arrays.from_memory(X, offsets=offset)
@@ -111,23 +116,39 @@ class Model:
             raise InputError(
                 f"X has {table.shape[1]} columns, but the model has {self._fitted.width}"
             )
-        return self._joined(table.batches(0, table.shape[0]))
+        count = threads_alone(asked, table.work_before(table.shape[0]), not table.is_sparse)
+        scores = np.empty((len(self.coef), table.shape[0]))
 
-    def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        def score_run(thread: int) -> None:
+            for _, row, stop in arrays.run_of([table], thread, count):
+                for batch in table.batches(row, stop):
+                    scores[:, row : row + len(batch)] = self._fitted.scores(batch)
+                    row += len(batch)
+                    pool.tick(thread)
+
+        with closing(Pool(count)) as pool:
+            pool.run(score_run)
+        return scores
+
+    def decision_function(
+        self, X: Any, *, offset: Any = None, threads: int | None = None
+    ) -> np.ndarray:
         """x·w + b + offset for each row of a NumPy array, a SciPy sparse matrix or a data frame."""
-        scores = self._scores(X, offset)
+        scores = self._scores(X, offset, threads)
         return scores[0] if len(scores) == 1 else scores.T
 
-    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+    def predict(self, X: Any, *, offset: Any = None, threads: int | None = None) -> np.ndarray:
         """Each row's class, or its predicted value."""
-        return self._fitted.predictions(self._scores(X, offset))
+        return self._fitted.predictions(self._scores(X, offset, threads))
 
-    def predict_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
+    def predict_proba(
+        self, X: Any, *, offset: Any = None, threads: int | None = None
+    ) -> np.ndarray:
         """The probabilities, rows × classes. Only the logistic loss has them."""
         loss = self._fitted.loss
         if not loss.has_probabilities:
             raise InputError(f"the {loss.name} loss gives no probabilities")
-        return loss.link.inverse(self._scores(X, offset)).T
+        return loss.link.inverse(self._scores(X, offset, threads)).T
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as one HDF5 file. An earlier file is replaced only by a whole one."""

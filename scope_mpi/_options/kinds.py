@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from scope_mpi._base import cores
 from scope_mpi._base.errors import InputError
 from scope_mpi._options import spelling
 from scope_mpi._options.durations import parse_duration
@@ -83,6 +84,17 @@ class Whole(_Numeric):
             floor = "> 0" if self.lowest == 1 else f"≥ {self.lowest}"
             ends = f"from {self.lowest} to {self.highest}" if self.highest else floor
             _refuse(name, f"a whole number {ends}", value)
+        return int(value)
+
+
+class ThreadCount(_Numeric):
+    metavar = "N"
+    plain_type = int
+
+    def checked(self, name: str, value: Any) -> int:
+        is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+        if not (is_whole and (value == cores.ALL or 1 <= value <= cores.MAX_THREADS)):
+            _refuse(name, f"a whole number from 1 to {cores.MAX_THREADS}, or -1 for all", value)
         return int(value)
 
 

@@ -24,6 +24,7 @@ from scope_mpi._options.kinds import (
     Number,
     Numbers,
     Switch,
+    ThreadCount,
     Whole,
 )
 from scope_mpi._options.option import Group, option, options_of
@@ -167,6 +168,15 @@ class Settings:
         "auto needs no tuning; paper is the paper's algorithm, exactly",
         SOLVER,
         in_checkpoint=False,
+    )
+    threads: int | None = option(
+        None,
+        ThreadCount(),
+        "in each Worker; -1 is every core (default: with no launcher, the usable cores if the "
+        "data is large enough; with one, SLURM_CPUS_PER_TASK or else 1)",
+        SOLVER,
+        in_checkpoint=False,
+        sklearn="n_jobs",
     )
     step: float | None = option(
         None,

@@ -7,10 +7,10 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
-from scope_mpi._base import signals
+from scope_mpi._base import blas, signals
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.files import check_writable
-from scope_mpi._comm import launch
+from scope_mpi._comm import launch, threads
 from scope_mpi._comm.team import Team
 from scope_mpi._data import loading
 from scope_mpi._data.layout import Like
@@ -53,6 +53,7 @@ def train(
         progress = Progress(notes.append, None if log is None else os.fspath(log), quiet)
         start = init if init is None or isinstance(init, Fitted) else store.load(init)
         like = Like("init", Encoding(), start.width, may_grow=True) if start else None
+        threads.allow(team, settings.threads)
         with supervised_run(team, settings, progress, began) as kept:
             hashed = replace(reading, fingerprint=kept is not None)
             data, held_out = loading.from_memory(team, hashed, like), None
@@ -62,7 +63,8 @@ def train(
                 held_out = loading.from_memory(team, reading, like, part=1)
             return training.fit(team, data, settings, progress, held_out, start, None, kept), notes
 
-    with nullcontext() if options.get("checkpoint") is None else signals.listening():
+    listening = nullcontext() if options.get("checkpoint") is None else signals.listening()
+    with listening, blas.on_one_thread():
         return launch.run(comm, lead, [rows, validation])
 
 

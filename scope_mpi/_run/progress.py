@@ -129,11 +129,12 @@ class Progress:
             raise ScopeError(f"{path} can't be written: {error.strerror}") from error
 
     def _start(self, f: dict[str, Any]) -> str:
+        threads = f" with {f['threads']} threads" * (f["threads"] > 1)
         return (
             f"read {plural(f['rows'], 'row')} × {plural(f['columns'], 'column')} ({f['layout']}, "
             f"{f['dtype']}{', left on disk' * f['memory_mapped']}) "
             f"in {perf_counter() - self.began:.2f} s\n"
-            f"training: {f['settings']['loss']} loss, {plural(f['workers'], 'Worker')}, "
+            f"training: {f['settings']['loss']} loss, {plural(f['workers'], 'Worker')}{threads}, "
             f"{f['kernel']} kernels" + "\nresuming from the checkpoint" * f["resumed"]
         )
 

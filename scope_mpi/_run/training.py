@@ -64,7 +64,7 @@ def fit(
         solver,
         data.layout,
         settings,
-        team.size,
+        team,
         bool(checkpoint and checkpoint.is_resumed),
     )
     solves = path.plan(solver, settings.cv)
@@ -142,7 +142,7 @@ def _announce(
     solver: Solver,
     layout: Layout,
     settings: Settings,
-    workers: int,
+    team: Team,
     resumed: bool,
 ) -> None:
     penalties = {
@@ -161,7 +161,8 @@ def _announce(
         memory_mapped=layout.mapped,
         resumed=resumed,
         mpi=launch.library_in_use(),
-        workers=workers,
+        workers=team.ranks,
+        threads=team.threads,
         kernel=_kernels.variant(),
     )
 

@@ -49,6 +49,9 @@ class Examples(Served):
             yield span
             self.context.tick()
 
+    def count(self) -> int:
+        return self.matrix.rows
+
     def _labels(self) -> np.ndarray:
         parts = [batch.labels for batch in self.rows.batches if batch.labels is not None]
         return np.concatenate(parts) if parts else np.zeros(0)

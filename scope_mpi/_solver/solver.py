@@ -7,8 +7,10 @@ import numpy as np
 
 from scope_mpi._base import memory
 from scope_mpi._base.errors import InputError
-from scope_mpi._comm.team import Team
+from scope_mpi._comm import threads
+from scope_mpi._comm.team import Team, Threads
 from scope_mpi._data import budget
+from scope_mpi._data.layout import Layout
 from scope_mpi._data.loading import Dataset
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options import spelling
@@ -24,6 +26,8 @@ from scope_mpi._solver.methods.paper import PaperMethod
 from scope_mpi._solver.problem import Point, Problem
 from scope_mpi._solver.stopping import Stopping
 from scope_mpi._solver.worker import Task
+
+_VALUES_A_COLUMN = 2  # on each thread: with fewer, its vectors cost more than its rows
 
 
 class Solver:
@@ -49,13 +53,14 @@ class Solver:
             self.classes, self.class_factors = classes.find(team, examples, settings.class_weight)
         used = budget.used_columns(layout.width, layout.values, layout.mapped)
         outputs, has_corners = self.tasks(None)[0].outputs, loss.corners is not None
-        self.has_room = budget.check(
-            team, data.rows_by_worker, layout.width, used, outputs, has_corners
-        )
+        if team.threads > 1 and threads.narrow(team, self._most_threads(layout, used, outputs)):
+            self.examples = examples = team.create(Examples, data.shares)
+        rows = team.gather(examples, Examples.count)
+        self.has_room = budget.check(team, rows, layout.width, used, outputs, has_corners)
         """For the curvature block."""
         team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss)
         if settings.cv:
-            firsts = np.cumsum([0, *data.rows_by_worker])
+            firsts = np.cumsum([0, *rows])
             team.post(examples, Examples.deal_folds, firsts, settings.cv, settings.seed)
         if settings.normalize_rows:
             team.post(examples, Examples.normalize_rows)
@@ -70,6 +75,15 @@ class Solver:
             Penalty(l2, l1, l2_factors=variances, l1_factors=deviations)
             for l1, l2 in settings.penalties(whole.total_weight)
         ]
+
+    def _most_threads(self, layout: Layout, used: int, outputs: int) -> int:
+        """That a default may keep for the solve. The paper's P is the user's to choose."""
+        if self.settings.method == "paper":
+            return 1
+        most = budget.most_threads(self._team, layout.width, used, outputs)
+        if self._team.choice is Threads.SUITED:
+            return min(most, max(layout.values // (_VALUES_A_COLUMN * max(used, 1)), 2))
+        return most
 
     def tasks(self, fold: int | None) -> list[Task]:
         """One task, or one for each class where each stands against the rest."""

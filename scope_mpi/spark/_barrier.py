@@ -105,6 +105,7 @@ def _train(
         keywords = settle(Summary.total([Summary(**each["summary"]) for each in everyone]))
     except InputError as error:
         return None if index else {"failure": describe(error)}
+    keywords["threads"] = context.cpus()
     if index == 0 and keywords["checkpoint"]:
         stack.enter_context(_folder_for(keywords["checkpoint"]))
     if len(hosts) == 1:

@@ -6,6 +6,7 @@ start, and parses only the chunks that began in its own range of the packed byte
 
 import itertools
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -93,7 +94,7 @@ class Lines:
 
 
 Piece = tuple[int, Chunk, bytes]  # the file's position as the chunk began, and the chunk
-_parked: dict[object, Iterator[Piece]] = {}  # a packed file, left where the next range begins
+_parked = threading.local()  # a packed file, left where the thread's next range begins
 
 
 def _pieces(file: TextStream, rows: Lines, offset: int, stop: int = 2**63) -> Iterator[Piece]:
@@ -129,11 +130,10 @@ def chunks(
             yield from (piece[1:] for piece in _pieces(file, rows, start, max(start, stop)))
             return
     identity = path, os.stat(path).st_mtime_ns, file.size, rows
-    pieces = _parked.pop((identity, start), None) or _unpacked(path, rows)
-    _parked.clear()
+    pieces = vars(_parked).pop("file", {}).get((identity, start)) or _unpacked(path, rows)
     for piece in pieces:
         if piece[0] >= stop:
-            _parked[identity, stop] = itertools.chain([piece], pieces)
+            _parked.file = {(identity, stop): itertools.chain([piece], pieces)}
             return
         if piece[0] >= start:
             yield piece[1:]

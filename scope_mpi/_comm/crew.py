@@ -1,0 +1,87 @@
+"""The Workers of one rank, one on each thread. They share a request, and give one sum."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from scope_mpi._base.pool import Pool
+from scope_mpi._comm.team import Common, Joinable, Request, WorkerContext
+
+_WORTH_SHARING = 1 << 17  # additions
+_IN_CACHE = 1 << 15  # entries of a sum
+
+
+def _add_up(terms: Sequence[np.ndarray], total: np.ndarray, start: int, stop: int) -> None:
+    """Two or more flat terms, always in their order."""
+    step = _IN_CACHE if len(terms) > 2 else stop + 1
+    for first in range(start, stop, step):
+        some = slice(first, min(first + step, stop))
+        np.add(terms[0][some], terms[1][some], out=total[some])
+        for term in terms[2:]:
+            total[some] += term[some]
+
+
+class Crew:
+    def __init__(self, rank: int, ranks: int, tick: Callable[[], None], own: Any) -> None:
+        """`rank` counts from the first Worker's."""
+        self._rank, self._ranks, self._tick, self._own = rank, ranks, tick, own
+        self._pool = Pool(1, tick)
+        self.contexts = [WorkerContext(rank, ranks, tick, own)]
+
+    def close(self) -> None:
+        self._pool.close()
+        for context in self.contexts:
+            context.objects.clear()
+
+    def resize(self, threads: int) -> None:
+        """With fewer, neighbours become one Worker. Only `Common` and `Joinable` objects stay."""
+        if threads == self._pool.size:
+            return
+        self._pool.close()
+        self._pool, before = Pool(threads, self._tick), self.contexts
+        run, self.contexts, first = math.ceil(len(before) / threads), [], before[0].objects
+        for thread in range(threads):
+            group = before[thread * run : (thread + 1) * run]
+            context = _joined(group) if group else WorkerContext(0, 0, self._tick, self._own)
+            context.index, context.count = self._rank * threads + thread, self._ranks * threads
+            context.threads, context.tick = threads, partial(self._pool.tick, thread)
+            self.contexts.append(context)
+        for number in [n for n, x in first.items() if isinstance(x, Common)]:
+            self._share(first, number)
+
+    def perform(self, requests: list[Request]) -> list[Any]:
+        """Each Worker's last answer."""
+        for request in requests:
+            if isinstance(request.action, type) and issubclass(request.action, Common):
+                self.contexts[0].perform([request])
+                self._share(self.contexts[0].objects, request.target)
+                requests = [other for other in requests if other is not request]
+        return self._pool.run(lambda thread: self.contexts[thread].perform(requests))
+
+    def _share(self, objects: dict[int, Any], number: int) -> None:
+        for context in self.contexts:
+            context.objects[number] = objects[number]
+
+    def sum(self, answers: list[np.ndarray], total: np.ndarray) -> np.ndarray:
+        """Into a flat array. Each thread adds up a slice of a large one."""
+        terms, threads = [answer.reshape(total.shape) for answer in answers], self._pool.size
+        if threads == 1:
+            total[:] = terms[0]
+        elif total.size * threads < _WORTH_SHARING:
+            _add_up(terms, total, 0, total.size)
+        else:
+            edges = [total.size * k // threads for k in range(threads + 1)]
+            self._pool.run(lambda thread: _add_up(terms, total, *edges[thread : thread + 2]))
+        return total
+
+
+def _joined(group: list[WorkerContext]) -> WorkerContext:
+    first, *later = group
+    first.objects = {n: x for n, x in first.objects.items() if isinstance(x, Joinable)}
+    for number, kept in first.objects.items():
+        for context in later:
+            kept.join(context.objects[number])
+    return first
