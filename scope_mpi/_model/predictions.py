@@ -14,6 +14,7 @@ from scope_mpi._base.files import replacing
 from scope_mpi._comm.team import Served, Team, WorkerContext
 from scope_mpi._data.loading import Dataset, Share
 from scope_mpi._data.rows import Batch
+from scope_mpi._kernels import decimals
 from scope_mpi._model.fitted import Fitted
 
 _CELLS = 1 << 17  # formatted at a time
@@ -37,37 +38,36 @@ def header(model: Fitted) -> list[str]:
 class Predictor(Served):
     def __init__(self, context: WorkerContext, share: Share, model: Fitted) -> None:
         self._context, self._share, self._model = context, share, model
+        classes = [] if model.classes is None else model.classes.tolist()
+        self._names = [f"{cell(x) if isinstance(x, str) else repr(x)},".encode() for x in classes]
 
-    def _lines(self, scores: np.ndarray) -> list[str]:
-        model = self._model
-        numbers = [*scores]
+    def _lines(self, scores: np.ndarray, kept: np.ndarray, ids: list[bytes] | None) -> bytearray:
+        model, numbers = self._model, [scores]
         if model.loss.has_probabilities:
-            numbers += [*model.loss.link.inverse(scores)[-len(scores) :]]
+            numbers.append(model.loss.link.inverse(scores)[-len(scores) :])
         if model.classes is None:
-            first = map(repr, model.predictions(scores).tolist())
+            numbers.insert(0, model.predictions(scores)[None])
+            starts = [b""] * len(kept)
         else:
-            names = [cell(x) if isinstance(x, str) else repr(x) for x in model.classes.tolist()]
-            first = map(names.__getitem__, model.class_numbers(scores).tolist())
-        columns = [first, *(map(repr, column.tolist()) for column in numbers)]
-        return list(map(",".join, zip(*columns, strict=True)))
+            starts = list(map(self._names.__getitem__, model.class_numbers(scores).tolist()))
+            for row in np.flatnonzero(~kept):
+                starts[row] = b","
+        if ids is not None:
+            cells = (f"{cell(x.decode())},".encode() for x in ids)
+            starts = [x + start for x, start in zip(cells, starts, strict=True)]
+        return decimals.lines(starts, np.concatenate(numbers), kept)
 
-    def _pieces(self, batch: Batch, has_ids: bool) -> Iterator[str]:
-        scores, blank = self._model.scores(batch), "," * (len(header(self._model)) - 1)
+    def _pieces(self, batch: Batch, has_ids: bool) -> Iterator[bytearray]:
+        scores, kept, ids = self._model.scores(batch), batch.kept, None
         step = _CELLS // len(scores)
         for rows in (slice(start, start + step) for start in range(0, len(batch), step)):
-            lines = self._lines(scores[:, rows])
-            for row in np.flatnonzero(~batch.kept[rows]):
-                lines[row] = blank
             if has_ids:
-                ids = [b""] * len(lines) if batch.ids is None else batch.ids[rows].tolist()
-                lines = [f"{cell(x.decode())},{line}" for x, line in zip(ids, lines, strict=True)]
-            yield "\n".join(lines) + "\n"
+                ids = [b""] * len(kept[rows]) if batch.ids is None else batch.ids[rows].tolist()
+            yield self._lines(scores[:, rows], kept[rows], ids)
 
     def write(self, folder: str, name: str, has_ids: bool) -> None:
         try:
-            with open(
-                Path(folder, str(self._context.index)), "w", encoding="utf-8", newline=""
-            ) as file:
+            with open(Path(folder, str(self._context.index)), "wb") as file:
                 for batch in self._share.sweep():
                     for piece in self._pieces(batch, has_ids):
                         file.write(piece)

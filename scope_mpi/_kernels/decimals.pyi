@@ -1,0 +1,3 @@
+from numpy import ndarray
+
+def lines(starts: list[bytes], numbers: ndarray, kept: ndarray) -> bytearray: ...
