@@ -1,6 +1,18 @@
 """`python -m benchmarks [PART…]` prints the tables of docs/performance.md."""
 
-from benchmarks import disk, mllib, plot, race, raw, rounds, run_parts, scaling, sharding, text
+from benchmarks import (
+    disk,
+    mllib,
+    plot,
+    race,
+    raw,
+    rounds,
+    run_parts,
+    scaling,
+    scoring,
+    sharding,
+    text,
+)
 
 PARTS = {
     "race": race.logistic,
@@ -11,6 +23,7 @@ PARTS = {
     "spark": mllib.estimator,
     "parsing": text.parsing,
     "command": text.whole_command,
+    "scoring": scoring.run,
     "bandwidth": scaling.bandwidth,
     "scaling": scaling.workers,
     "memory": scaling.memory,
