@@ -106,7 +106,7 @@ def test_the_lasso_step_agrees_with_a_conic_solver(seed):
     step = cp.Variable(size)
     value = gradient @ step + cp.quad_form(step, hessian) / 2 + thresholds @ cp.abs(start + step)
     least = cp.Problem(cp.Minimize(value)).solve(solver="CLARABEL")
-    step.value = lasso.minimise(hessian, gradient, start, thresholds)
+    step.value = lasso.Lasso(hessian).minimise(gradient, start, thresholds)
     assert value.value == pytest.approx(least, abs=1e-6)
 
 

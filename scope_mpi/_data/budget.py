@@ -7,12 +7,14 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._base.memory import Room, available, size
 from scope_mpi._comm import gauge
 from scope_mpi._comm.team import Team
+from scope_mpi._data.layout import Layout
 from scope_mpi._options import spelling
 
 # Bytes beyond the rows themselves. All but the first are for each output.
 _A_ROW = 24
 _A_ROW_AN_OUTPUT = 40
 _AN_INTERIOR_ROW = 100  # more, for a loss with corners on no more columns than the head takes
+_A_SET_VALUE, _A_SET_ROW = 8, 60
 _AN_INPUT_COLUMN = 12
 _A_USED_COLUMN = 96
 A_PROCESS = 80e6
@@ -66,6 +68,14 @@ def _shortage(rooms: list[Room], needs: list[int]) -> tuple[int, str] | None:
             ranks = sum(other.host == room.host for other in rooms)
             return need, f"{room.host} has {size(room.on_host)} free for {ranks} of them"
     return None
+
+
+def fits_set_rows(team: Team, layout: Layout) -> bool:
+    """Whether sparse rows can be held a second time, on L1's working set, which may be all."""
+    if layout.dense or layout.mapped:
+        return False
+    need = _A_SET_VALUE * layout.values + _A_SET_ROW * layout.rows
+    return need / team.ranks < gauge.room_for_each(team) / 2
 
 
 def most_threads(team: Team, width: int, used: int, outputs: int) -> int:

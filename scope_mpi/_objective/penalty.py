@@ -52,13 +52,18 @@ class Penalty:
         """By column: the largest gradient that L1 holds at zero."""
         return np.full(width, self.l1) if self.l1_factors is None else self.l1 * self.l1_factors
 
+    def thresholds_of(self, columns: np.ndarray) -> np.ndarray:
+        return self.l1 * _of_columns(self.l1_factors, columns)
+
     def chord(self, coef: np.ndarray, step: np.ndarray) -> tuple[float, float]:
         """What a step adds to the L1 term, and the longest multiple that adds no more in ratio."""
+        outputs, columns = np.divmod(np.flatnonzero(step != 0), step.shape[1])
+        coef, step = coef[outputs, columns], step[outputs, columns]
         signs, reached = np.sign(coef), coef + step
         rises = np.where(signs * reached > 0, signs * step, np.abs(reached) - np.abs(coef))
         is_falling = signs * step < 0
         longest = float((-coef[is_falling] / step[is_falling]).min(initial=np.inf))
-        return float(rises.sum(axis=0) @ self.thresholds(coef.shape[1])), max(longest, 1.0)
+        return kernels.dot(rises, self.thresholds_of(columns)), max(longest, 1.0)
 
     def orthant(self, coef: np.ndarray, gradient: np.ndarray, curvatures: np.ndarray) -> Orthant:
         """The one in which a proximal gradient step from `coef` would land, if it were short.
@@ -67,8 +72,7 @@ class Penalty:
         """
         entries = kernels.free_entries(gradient, coef, self.l1_factors, self.l1)
         columns = entries % coef.shape[1]
-        thresholds = self.l1 * _of_columns(self.l1_factors, columns)
-        return Orthant(coef, gradient, entries, thresholds, curvatures[columns])
+        return Orthant(coef, gradient, entries, self.thresholds_of(columns), curvatures[columns])
 
 
 @dataclass(frozen=True)

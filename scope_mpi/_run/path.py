@@ -1,7 +1,8 @@
 """Training every penalty of a path: on each fold if there are folds, and then on all rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -89,13 +90,20 @@ class PathRunner:
             if outcome.reason is not Reason.DIVERGED:  # its last model is no place to go on from
                 journal.outcomes[number] = outcome
 
-    def run(self, solves: list[Solve], init: Point | None) -> list[Outcome]:
-        """The outcomes, with their points in the input's columns. A fold's point is not kept."""
-        outcomes = self._journal.outcomes
+    def run(self, solves: list[Solve], init: Point | None) -> Iterator[list[tuple[Solve, Outcome]]]:
+        """Each penalty's outcomes, as soon as it has them all.
+
+        Their points are in the input's columns. A fold's point is not kept.
+        """
+        outcomes, length = self._journal.outcomes, len(self._solver.penalties)
         for number, solve in enumerate(solves):
             if not (number in outcomes and outcomes[number].stands(self._solver.settings)):
                 self._solve(number, solve, self._start(number, solve, init))
-        return [self._for_input(outcomes[number], solve) for number, solve in enumerate(solves)]
+            if solve.task == solves[-1].task:
+                own = range(solve.position, number + 1, length)
+                yield [(solves[k], self._for_input(outcomes[k], solves[k])) for k in own]
+            elif solve.position == length - 1:
+                self._progress.note_task(self._place(solve))
 
     def _start(self, number: int, solve: Solve, init: Point | None) -> Start:
         outcomes = self._journal.outcomes
@@ -122,7 +130,7 @@ class PathRunner:
         solution = solver.solve(task, penalty, start, report)
         outcome = self._outcome(solution, solution.reason)
         if task.fold is not None or (penalty.is_absent and task.loss.has_classes):
-            is_separated, loss, weight = solver.problem(task).assess(solution.point)
+            is_separated, loss, weight = solver.assess(task, solution.point)
             outcome = replace(
                 outcome, is_separated=is_separated, held_out_loss=loss, held_out_weight=weight
             )
@@ -132,12 +140,16 @@ class PathRunner:
         limits = self._solver.settings.tol, self._solver.settings.max_rounds
         return Outcome(reason, now.rounds, now.objective, now.gap, now.point, now.notes, *limits)
 
+    def _place(self, solve: Solve) -> dict[str, Any]:
+        classes = self._solver.classes
+        is_one_of_many = classes is not None and len(classes) > 2 and solve.task.outputs == 1
+        label = classes[solve.output].item() if classes is not None and is_one_of_many else None
+        return {"fold": solve.task.fold, "class": label}
+
     def _log(self, solve: Solve, now: Solution) -> None:
-        penalty, classes = self._solver.penalties[solve.position], self._solver.classes
-        place = {"l1": penalty.l1, "l2": penalty.l2, "fold": solve.task.fold, "class": None}
-        if classes is not None and len(classes) > 2 and solve.task.outputs == 1:
-            place["class"] = classes[solve.output].item()
+        penalty = self._solver.penalties[solve.position]
         state = {"round": now.rounds, "objective": now.objective, "gap": now.gap}
+        place = {"l1": penalty.l1, "l2": penalty.l2, **self._place(solve)}
         self._progress.emit("round", **state, **place, **self._timer.lap())
 
     def _for_input(self, outcome: Outcome, solve: Solve) -> Outcome:

@@ -97,6 +97,9 @@ class Progress:
         self.warn, self._log, self._quiet = warn, log, quiet
         self.appends = False
         """Whether the log goes on from what its file holds."""
+        self._has_header = False
+        self.is_path = False
+        """Whether a person sees a line for each penalty, and none for a round."""
         self._place: dict[str, Any] = {}
         self.began = perf_counter()
         self.solve_began: float | None = None
@@ -113,8 +116,34 @@ class Progress:
     def emit(self, event: str, **fields: Any) -> None:
         if self._log:
             self._append(self._log, to_json({"event": event, **fields}))
-        if not self._quiet:
+        if not (self._quiet or (self.is_path and event == "round")):
             show(_LINES[event](self, fields))
+
+    def note_task(self, place: dict[str, Any]) -> None:
+        """A fold, or a class, has been through the whole path."""
+        if self.is_path:
+            named = ", ".join(f"{key} {x}" for key, x in place.items() if x is not None)
+            self.say(f"{named}: done at {self.seconds()['solve_seconds']:.3f} s")
+
+    def note_penalty(self, row: dict[str, Any], rounds: int) -> None:
+        if self.is_path:
+            ending = "" if row["status"] == "converged" else f"  {row['status']}"
+            self.say(
+                f"{self._table(row)} {rounds:6d} {self.seconds()['solve_seconds']:8.3f}{ending}"
+            )
+
+    def _table(self, row: dict[str, Any]) -> str:
+        """A line of it. The first comes with the header."""
+        held_out = "" if row["held_out_loss"] is None else f"{row['held_out_loss']:.6g}"
+        line = (
+            f"{row['l1']:10.4g} {row['l2']:10.4g} {row['objective']:14.8g} {_gap(row):>9} "
+            f"{row['non_zeros']:10,} {held_out:>14}"
+        )
+        if self._has_header:
+            return line
+        self._has_header = True
+        header = f"{'l1':>10} {'l2':>10} {'objective':>14} {'gap':>9} {'non-zeros':>10} "
+        return f"{header}{'held-out loss':>14}{' rounds  seconds' * self.is_path}\n{line}"
 
     def _append(self, path: str, line: str) -> None:
         size = None
@@ -149,14 +178,7 @@ class Progress:
         return f"{', '.join(named) or 'no penalty'}:\n{line}"
 
     def _path(self, f: dict[str, Any]) -> str:
-        lines = [f"{'l1':>10} {'l2':>10} {'objective':>14} {'non-zeros':>10} {'held-out loss':>14}"]
-        for number, row in enumerate(f["penalties"]):
-            held_out = "" if row["held_out_loss"] is None else f"{row['held_out_loss']:.6g}"
-            lines.append(
-                f"{row['l1']:10.4g} {row['l2']:10.4g} {row['objective']:14.8g} "
-                f"{row['non_zeros']:10,} {held_out:>14}" + "  <- kept" * (number == f["kept"])
-            )
-        return "\n".join(lines)
+        return f"{self._table(f['penalties'][f['kept']])}  <- kept"
 
     def _end(self, f: dict[str, Any]) -> str:
         if f["status"] == "paused":

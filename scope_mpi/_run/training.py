@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -69,26 +70,26 @@ def fit(
     )
     solves = path.plan(solver, settings.cv)
     runner = path.PathRunner(solver, checkpoint or path.Journal(), progress, timer)
-    results = list(zip(solves, runner.run(solves, start), strict=True))
-    by_penalty = [
-        [pair for pair in results if pair[0].position == position]
-        for position in range(len(solver.penalties))
-    ]
-    models = [
-        _assemble(dataclasses.replace(blank, l1=penalty.l1, l2=penalty.l2), own)
-        for penalty, own in zip(solver.penalties, by_penalty, strict=True)
-    ]
-    if validation:
-        losses = [metrics.mean_loss(team, validation, m, solver.class_factors) for m in models]
-        models = [
-            dataclasses.replace(m, held_out_loss=x) for m, x in zip(models, losses, strict=True)
-        ]
+    by_penalty, models = [], []
+    for own, penalty in zip(runner.run(solves, start), solver.penalties, strict=True):
+        model = _assemble(dataclasses.replace(blank, l1=penalty.l1, l2=penalty.l2), own)
+        if validation:
+            loss = metrics.mean_loss(team, validation, model, solver.class_factors)
+            model = dataclasses.replace(model, held_out_loss=loss)
+        progress.note_penalty(_row(model), model.rounds)
+        by_penalty.append(own)
+        models.append(model)
     kept = _choose(models, progress)
     fitted = dataclasses.replace(models[kept], path=models if len(models) > 1 else ())
     reason = _worst_reason(by_penalty[kept])
     cause = _cause(solver, by_penalty[kept], fitted, reason)
     shortfall = explain_shortfall(reason, fitted, settings, cause)
-    _warn_of(results, progress, settings, None if shortfall else cause)
+    _warn_of(
+        [pair for own in by_penalty for pair in own],
+        progress,
+        settings,
+        None if shortfall else cause,
+    )
     costs = progress.seconds() | gauge.peaks(team)
     if out is not None:
         store.save(fitted, out)
@@ -148,6 +149,7 @@ def _announce(
     penalties = {
         key: list(dict.fromkeys(getattr(p, key) for p in solver.penalties)) for key in ("l1", "l2")
     }
+    progress.is_path = len(solver.penalties) > 1
     progress.emit(
         "start",
         format_version=LOG_VERSION,
@@ -224,17 +226,18 @@ def _assemble(blank: Fitted, results: list[tuple[Solve, Outcome]]) -> Fitted:
     )
 
 
+def _row(model: Fitted) -> dict[str, Any]:
+    keys = "l1", "l2", "status", "objective", "gap", "held_out_loss"
+    non_zeros = int(np.count_nonzero(model.coef != 0))
+    return {key: getattr(model, key) for key in keys} | {"non_zeros": non_zeros}
+
+
 def _choose(models: list[Fitted], progress: Progress) -> int:
     """The number of the model with the least held-out loss, or else of the last."""
     losses = [model.held_out_loss for model in models if model.held_out_loss is not None]
     kept = int(np.nan_to_num(losses, nan=np.inf).argmin()) if losses else len(models) - 1
     if losses or len(models) > 1:
-        keys = "l1", "l2", "status", "objective", "gap", "held_out_loss"
-        rows = [
-            {key: getattr(m, key) for key in keys} | {"non_zeros": int(np.count_nonzero(m.coef))}
-            for m in models
-        ]
-        progress.emit("path", penalties=rows, kept=kept)
+        progress.emit("path", penalties=[_row(model) for model in models], kept=kept)
     for key in ("l1", "l2") if losses else ():
         best, tried = getattr(models[kept], key), {getattr(model, key) for model in models}
         if len(tried) > 1 and best and best in (min(tried), max(tried)):

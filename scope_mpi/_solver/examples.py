@@ -88,6 +88,11 @@ class Examples(Served):
             np.int16
         )
 
+    def fold_weights(self, fold: int | None, is_held_out: bool) -> np.ndarray:
+        """The weights, with zeros for the rows on the other side."""
+        is_kept = (self.folds == fold) == is_held_out
+        return is_kept * (1.0 if self.weights is None else self.weights)
+
     def normalize_rows(self) -> None:
         self._row_scales = matrix.unit_scales(self.matrix, self.spans())
         self.matrix.scale_rows(self._row_scales)

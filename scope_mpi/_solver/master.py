@@ -77,8 +77,8 @@ def solve(
     stopping: Stopping,
     start: Start,
     report: Callable[[Solution], None],
-) -> Solution:
-    """Returns the last point whose objective was finite."""
+) -> tuple[Solution, Iterate]:
+    """Returns the last point whose objective was finite, and the last iterate."""
     solution = None
     current = method.begin(start)  # z = (1/n) Σ zₖ
     for t in itertools.count(start.rounds):
@@ -96,4 +96,4 @@ def solve(
         current = method.update(current, t, stopping.may_end(t + 1))
     if solution is None:
         raise InputError("the objective overflows at the start; rescale the labels or offsets")
-    return replace(solution, reason=reason)
+    return replace(solution, reason=reason), current

@@ -205,9 +205,8 @@ class Problem:
             afresh=afresh,
         )
 
-    def assess(self, point: Point) -> tuple[bool, float, float]:
+    def assess(self, point: Point, is_cached: bool) -> tuple[bool, float, float]:
         """Whether the point gets every row right, and the held-out fold's Σ s·loss and Σ s."""
-        sums = self.team.sum(
-            self.workers, Worker.assess, point.coef, point.intercept, out=np.empty(3)
-        )
+        coef = None if is_cached else point.coef
+        sums = self.team.sum(self.workers, Worker.assess, coef, point.intercept, out=np.empty(3))
         return bool(sums[0] == 0), float(sums[1]), float(sums[2])

@@ -17,6 +17,7 @@ from scope_mpi._options import spelling
 from scope_mpi._options.settings import Settings
 from scope_mpi._solver import classes, columns, diagnosis, master
 from scope_mpi._solver.certificate import Certificate
+from scope_mpi._solver.curvature.folds import FoldBlocks
 from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.examples import Examples
 from scope_mpi._solver.methods.auto.method import AutoMethod
@@ -24,7 +25,8 @@ from scope_mpi._solver.methods.cornered import CorneredMethod
 from scope_mpi._solver.methods.hinge import HingeMethod
 from scope_mpi._solver.methods.paper import PaperMethod
 from scope_mpi._solver.problem import Point, Problem
-from scope_mpi._solver.stopping import Stopping
+from scope_mpi._solver.stopping import Reason, Stopping
+from scope_mpi._solver.warm import Warm
 from scope_mpi._solver.worker import Task
 
 _VALUES_A_COLUMN = 2  # on each thread: with fewer, its vectors cost more than its rows
@@ -58,6 +60,7 @@ class Solver:
         rows = team.gather(examples, Examples.count)
         self.has_room = budget.check(team, rows, layout.width, used, outputs, has_corners)
         """For the curvature block."""
+        self._may_copy = any(settings.l1 or ()) and budget.fits_set_rows(team, layout)
         team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss)
         if settings.cv:
             firsts = np.cumsum([0, *rows])
@@ -66,6 +69,7 @@ class Solver:
             team.post(examples, Examples.normalize_rows)
         self.columns = columns.arrange(team, examples, layout)
         self._problem: Problem | None = None
+        self._folds = FoldBlocks() if settings.cv and loss.has_constant_curvature else None
         self._separated: dict[Task, np.ndarray] = {}
         whole = self.problem(self.tasks(None)[0])
         # To standardise is to penalise σ∘w. The rows and w stay on the input's scale.
@@ -102,6 +106,7 @@ class Solver:
             if self._problem is not None:
                 self._team.drop(self._problem.workers)
             self._problem = Problem(self._team, self.examples, task, self.columns)
+            self._warm = Warm(len(self.settings.penalties(1)), self._folds)
         return self._problem
 
     def separated(self, task: Task, penalty: Penalty) -> np.ndarray:
@@ -141,17 +146,25 @@ class Solver:
         stopping = Stopping(
             certificate, settings.tol, settings.max_rounds, start.notes, has_optimum
         )
-        solution = master.solve(problem, penalty, method, stopping, start, report)
+        solution, last = master.solve(problem, penalty, method, stopping, start, report)
         method.close()
+        if isinstance(method, AutoMethod) and solution.reason is Reason.CONVERGED:
+            self._warm.last = last, penalty
         return solution
+
+    def assess(self, task: Task, point: Point) -> tuple[bool, float, float]:
+        """As `Problem.assess`."""
+        problem, last = self.problem(task), self._warm.last
+        return problem.assess(point, is_cached=last is not None and last[0].point is point)
 
     def _method(
         self, problem: Problem, penalty: Penalty, certificate: Certificate
     ) -> master.Method[Any]:
         if self.settings.method == "paper":
             return PaperMethod(problem, penalty, self._deviations, self.settings)
-        work = Work(problem, not penalty.is_smooth, self.has_room)
-        auto = AutoMethod(problem, penalty, self._deviations, self.settings, certificate, work)
+        work = Work(problem, not penalty.is_smooth, self.has_room, self._may_copy)
+        given = self._deviations, self.settings, certificate, work, self._warm
+        auto = AutoMethod(problem, penalty, *given)
         loss = problem.task.loss
         if loss.corners and work.is_whole:
             return CorneredMethod(problem, penalty, self.settings.tol, certificate, auto)

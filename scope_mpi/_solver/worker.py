@@ -50,9 +50,7 @@ class Worker(Served):
         self.matrix, self.weights = examples.matrix, examples.weights
         self.rows, self.width = self.matrix.rows, self.matrix.width
         if task.fold is not None:
-            self.weights = (examples.folds != task.fold) * (
-                1.0 if self.weights is None else self.weights
-            )
+            self.weights = examples.fold_weights(task.fold, is_held_out=False)
         if task.positive is None:
             self.targets = examples.targets.astype(np.float64, copy=False)
         else:
@@ -131,12 +129,16 @@ class Worker(Served):
         loss[0] = np.sum(losses)
         return self._reply
 
-    def assess(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-        """The weight of the rows that a model gets wrong, and the held-out Σ s·loss and Σ s."""
+    def assess(self, coef: np.ndarray | None, intercept: np.ndarray) -> np.ndarray:
+        """The weight of the rows that a model gets wrong, and the held-out Σ s·loss and Σ s.
+
+        With no `coef`, it is the model whose margins are cached.
+        """
         examples, task = self.examples, self.task
-        for span in examples.spans():
-            self.matrix.multiply(span, coef, intercept, self.margins)
-        self.margins += 0 if examples.offsets is None else examples.offsets
+        if coef is not None:
+            for span in examples.spans():
+                self.matrix.multiply(span, coef, intercept, self.margins)
+            self.margins += 0 if examples.offsets is None else examples.offsets
         targets = examples.targets if task.positive is None else examples.targets == task.positive
         found = self.margins.argmax(axis=0) if task.outputs > 1 else self.margins[0] > 0
         wrong = self.weighted(1.0 * (found != targets))

@@ -6,11 +6,11 @@ from typing import TypeVar
 import numpy as np
 
 from scope_mpi._data import budget
-from scope_mpi._solver.curvature import lasso
 from scope_mpi._solver.curvature.block import Block
 from scope_mpi._solver.curvature.cholesky import Factor
 from scope_mpi._solver.curvature.conjugate import ConjugateGradients
 from scope_mpi._solver.curvature.head import largest
+from scope_mpi._solver.curvature.lasso import Lasso
 
 T = TypeVar("T")
 
@@ -39,7 +39,12 @@ class Quadratic:
         self._first_tail: np.ndarray | None = None
         self._drift = np.ones_like(self._diagonal)
         self._inverse: Factor | ConjugateGradients | None = None
-        self._lasso: tuple[np.ndarray, np.ndarray] | None = None
+        self._lasso: tuple[np.ndarray, Lasso] | None = None
+
+    def with_ridge(self, ridge: np.ndarray) -> "Quadratic":
+        """For another penalty. If only L1 has changed, the factors stand."""
+        is_same = not self._damping and np.array_equal(ridge, self.ridge)
+        return self if is_same else Quadratic(self.block, ridge)
 
     def set_tail(self, tail: np.ndarray, spreads: np.ndarray) -> None:
         """The loss's diagonal, on all columns. The block is scaled to follow its changes."""
@@ -102,7 +107,7 @@ class Quadratic:
         chosen = self._working_set(z, w, limits)
         own = np.zeros_like(z)
         own[chosen] = self._with_enough_jitter(
-            lambda: lasso.minimise(self._hessian(chosen), z[chosen], w[chosen], limits[chosen])
+            lambda: self._lasso_on(chosen).minimise(z[chosen], w[chosen], limits[chosen])
         )
         exact = np.where(own == -w, -start[:, slots], own * units)
         step[:, slots] = np.where(chosen, exact, step[:, slots])
@@ -117,11 +122,11 @@ class Quadratic:
         chosen[largest(np.where(limits > 0, scores, np.inf).ravel(), budget.HEAD_COLUMNS)] = True
         return chosen.reshape(z.shape)
 
-    def _hessian(self, chosen: np.ndarray) -> np.ndarray:
+    def _lasso_on(self, chosen: np.ndarray) -> Lasso:
         if self._lasso is None or not np.array_equal(chosen, self._lasso[0]):
             self._lasso = None
             square = self._lower(chosen, "float64")
             for row in range(len(square)):
                 square[:row, row] = square[row, :row]
-            self._lasso = chosen, square
+            self._lasso = chosen, Lasso(square)
         return self._lasso[1]

@@ -26,7 +26,13 @@ _ALL_DIGITS_LOST = 1e-14  # of a mean square, for a variance that is found by su
 
 
 class BlockWorker(Served):
-    def __init__(self, context: WorkerContext, worker: Worker, total_weight: float) -> None:
+    def __init__(
+        self, context: WorkerContext, worker: Worker, total_weight: float, rows: str = "own"
+    ) -> None:
+        """`rows` may also be "all" of the data set's, or those that are "held-out"."""
+        self._row_weights = worker.weights if rows == "own" else worker.examples.weights
+        if rows == "held-out":
+            self._row_weights = worker.examples.fold_weights(worker.task.fold, is_held_out=True)
         self._context, self._worker, self._total_weight = context, worker, total_weight
         self.curvatures = np.zeros_like(worker.margins)
         """By row; for softmax, the probabilities."""
@@ -38,7 +44,7 @@ class BlockWorker(Served):
         np.maximum(self.curvatures, floor, out=self.curvatures)
 
     def _shares(self, rows: slice) -> np.ndarray | float:
-        weights = self._worker.weights
+        weights = self._row_weights
         return (1.0 if weights is None else weights[rows]) / self._total_weight
 
     def grams(self, head: Head, pairs: np.ndarray, by_products: bool, dtype: str) -> np.ndarray:

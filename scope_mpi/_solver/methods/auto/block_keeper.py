@@ -13,6 +13,7 @@ from scope_mpi._solver.curvature.worker import BlockWorker
 from scope_mpi._solver.methods.auto.damping import Caution
 from scope_mpi._solver.methods.auto.forecast import Forecast
 from scope_mpi._solver.problem import Problem
+from scope_mpi._solver.warm import FINE_PATH, KeptBlock, Warm
 
 # A block's age is how far the objective has fallen since it was summed, as a share of what is left.
 _NEW = 1e-9
@@ -29,26 +30,43 @@ _NEW_BLOCK_ROUNDS = 2  # what is still to go after a late new block
 _WARY_GAIN = 1e-6  # where rows have cut a step short, an old block is useless until gains are this
 _COARSE = 0.3  # of a step's curvature: where the jitter is more, it is what slows the rounds
 _WORKING_SET = 2, 256  # times the non-zeros, and at least
+_SHORT_LIVED = 1.4, 64  # the same on a path, where the curvature soon asks for another block
 
 
 class BlockKeeper:
     def __init__(
-        self, problem: Problem, penalty: Penalty, coordinates: Coordinates, work: Work
+        self, problem: Problem, penalty: Penalty, coordinates: Coordinates, work: Work, warm: Warm
     ) -> None:
         self._problem, self._penalty, self._team = problem, penalty, problem.team
         self._coordinates, self._work = coordinates, work
         self._is_constant = problem.task.loss.has_constant_curvature
+        self._has_corners = problem.task.loss.corners is not None
         self._workers = self._team.create(BlockWorker, problem.workers, problem.total_weight)
         self._ridge = np.append(penalty.l2 * penalty.l2_factors_of(np.arange(problem.width)), 0)
         self._quadratic: Quadratic | None = None
         self._objective = self._tail_objective = np.inf  # where the two were summed
         self._seconds = 0.0
-        self._needs_digits = self._replaced_young = self.has_tail = self._is_early = False
+        self._replaced_young = self.has_tail = self._is_early = False
         self._is_coarse = False
         self.uses = 0
-        """The rounds that the present block has served."""
+        """The rounds of this solve that the present block has served."""
+        self.is_new = False
+        """Whether it was summed at the last point that it was asked for."""
+        self._warm = warm
+        self._needs_digits = self._is_constant and warm.solves > 1  # it then saves a round in each
+        kept, warm.block = warm.block, None
+        self.is_inherited = bool(kept) and (work.is_whole or not penalty.is_smooth)
+        """Whether it starts with the last penalty's block."""
+        if kept and self.is_inherited:
+            self._quadratic = kept.quadratic.with_ridge(self._ridge)
+            self._objective, self._seconds = kept.objective, kept.seconds
+            self._needs_digits = kept.needs_digits
 
     def close(self) -> None:
+        is_lasting = self._warm.solves > 1 and not (self.has_tail or self._has_corners)
+        if self._quadratic and is_lasting:
+            known = self._objective, self._seconds, self._needs_digits
+            self._warm.block = KeptBlock(self._quadratic, *known)
         self._team.drop(self._workers)
 
     def forget(self) -> None:
@@ -63,7 +81,7 @@ class BlockKeeper:
         caution: Caution,
     ) -> Quadratic:
         """For the point whose margins the Workers hold."""
-        is_young = self._is_young(objective)
+        is_young, self.is_new = self._is_young(objective), False
         if self._quadratic is None or (
             self._is_partial_due(objective, forecast)
             if self.has_tail
@@ -72,7 +90,7 @@ class BlockKeeper:
             self._quadratic = None  # two blocks would not fit the budget
             self._quadratic = self._collect(self._columns(coef, gradient, forecast), caution)
             self._objective, self._tail_objective = objective, np.inf
-            self._replaced_young, self.uses = is_young, 0
+            self._replaced_young, self.uses, self.is_new = is_young, 0, True
         has_aged = self._tail_objective - objective > _TAIL_AGE * objective
         if self.has_tail and has_aged and not (self.uses and self._is_constant):
             self._quadratic.set_tail(self._diagonal(), self._coordinates.spreads)
@@ -87,13 +105,13 @@ class BlockKeeper:
 
     def suits_correction(self, objective: float) -> bool:
         """Correcting the slopes by an old block mostly fails, at about the cost of a new one."""
-        is_new = self.uses == 1 or self._objective - objective <= _NEW * objective
+        is_new = self.is_new or abs(self._objective - objective) <= _NEW * objective
         if is_new or self._is_constant or not self._work.is_whole:
             return True
         return self._is_young(objective) and self._seconds > _CORRECTION * self._work.curved_round
 
     def _is_young(self, objective: float) -> bool:
-        return self._is_constant or self._objective - objective <= _YOUNG * objective
+        return self._is_constant or abs(self._objective - objective) <= _YOUNG * objective
 
     def _is_partial_due(self, objective: float, forecast: Forecast) -> bool:
         if self._is_constant and self._penalty.is_smooth:
@@ -149,12 +167,18 @@ class BlockKeeper:
         if self.has_tail:
             return head.largest(stiffness * is_used, most)
         pressure = np.nan_to_num(self._excess(gradient) / np.sqrt(self._problem.curvatures))
-        wanted = most if is_whole else min(max(_WORKING_SET[0] * used, _WORKING_SET[1]), most)
+        if self._warm.solves >= FINE_PATH and not (self._is_constant or self._has_corners):
+            wanted = min(max(int(_SHORT_LIVED[0] * used), _SHORT_LIVED[1]), most)
+        else:
+            wanted = most if is_whole else min(max(_WORKING_SET[0] * used, _WORKING_SET[1]), most)
         return head.largest(np.where(is_used, np.inf, pressure), wanted)
 
     def _collect(self, columns: np.ndarray, caution: Caution) -> Quadratic:
         plan = self._work.plan(columns, self._needs_digits)
         own, self._seconds = head.on_columns(self._coordinates, columns), plan.seconds
+        folds = self._warm.folds if self._work.is_whole and plan.dtype == "float64" else None
+        if block := folds and folds.block(self._problem, own, plan.by_products):
+            return Quadratic(block, self._ridge, caution.ridge)
         block = Block(own, self._problem.task.outputs, plan.dtype)
         self._team.post(self._workers, BlockWorker.take_curvatures, caution.kept, caution.least)
         block.collect(self._team, self._workers, plan.by_products)

@@ -23,6 +23,7 @@ from scope_mpi._solver.methods.auto.searcher import Searcher
 from scope_mpi._solver.methods.auto.secants import Secants
 from scope_mpi._solver.methods.auto.subspace import Direction, Subspace, features_of
 from scope_mpi._solver.problem import Evaluation, Point, Problem
+from scope_mpi._solver.warm import Warm
 
 _SUFFICIENT = 0.1  # of what the slope promises: a whole step that gains so much keeps its zeros
 _TINY_DECREASE = 1e-10  # of the objective: the search may then be led by rounding
@@ -44,13 +45,19 @@ class CurvedIterate(Iterate):
 
 class CurvedRounds:
     def __init__(
-        self, problem: Problem, penalty: Penalty, tol: float, certificate: Certificate, work: Work
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        tol: float,
+        certificate: Certificate,
+        work: Work,
+        warm: Warm,
     ) -> None:
         self._problem, self._penalty, self._team = problem, penalty, problem.team
         self._tol, self._certificate, self._is_whole = tol, certificate, work.is_whole
         self._coordinates = coordinates = Coordinates(problem, penalty)
-        self._keeper = BlockKeeper(problem, penalty, coordinates, work)
-        self._secants = Secants()
+        self._keeper = BlockKeeper(problem, penalty, coordinates, work, warm)
+        self._secants, self._is_on_path = Secants(), self._keeper.is_inherited
         loss = problem.task.loss
         self._damping = None if loss.corners or loss.has_constant_curvature else Damping()
         self._thresholds = None
@@ -72,7 +79,8 @@ class CurvedRounds:
 
     def take_over(self, current: Iterate) -> CurvedIterate:
         """From an iterate whose margins the Workers hold."""
-        return self._iterate(current.point, current.at, self._problem.zero())
+        first = self._iterate(current.point, current.at, self._problem.zero())
+        return replace(first, trusts_step=first.trusts_step or self._is_on_path)
 
     def evaluated_again(self, current: CurvedIterate) -> CurvedIterate:
         """For when the loss has changed under it."""
@@ -94,7 +102,7 @@ class CurvedRounds:
             forecast,
             self._caution(current),
         )
-        if self._keeper.uses == 1:
+        if self._keeper.is_new:
             self._secants.clear()
         step = self._step(current, quadratic)
         if self._is_whole:
@@ -141,7 +149,7 @@ class CurvedRounds:
         if best is not None and self._is_noise(current.at.objective, best.value, at.objective):
             self._team.post(self._workers, CurvedWorker.forget_previous)
             previous = self._problem.zero()
-        is_right = self._is_whole and abs(multiple - 1) <= _ABOUT_RIGHT
+        is_right = (self._is_whole or self._is_on_path) and abs(multiple - 1) <= _ABOUT_RIGHT
         return replace(self._iterate(point, at, previous), trusts_step=is_right)
 
     def _is_noise(self, before: float, searched: float, found: float) -> bool:
@@ -171,7 +179,7 @@ class CurvedRounds:
         slope = self._slope(current, step)
         if self._damping and self._is_whole and -slope > _TINY_DECREASE * current.at.objective:
             length = float(np.linalg.norm(step * self._coordinates.deviations))
-            if self._damping.learn(multiple, length, slope, self._keeper.uses == 1):
+            if self._damping.learn(multiple, length, slope, self._keeper.is_new):
                 self._keeper.forget()
 
     def _step(self, current: CurvedIterate, quadratic: Quadratic) -> np.ndarray:
