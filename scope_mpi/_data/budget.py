@@ -15,6 +15,8 @@ _A_ROW = 24
 _A_ROW_AN_OUTPUT = 40
 _AN_INTERIOR_ROW = 100  # more, for a loss with corners on no more columns than the head takes
 _A_SET_VALUE, _A_SET_ROW = 8, 60
+_A_NEAR_VALUE, _A_NEAR_ROW = 12, 120
+_MOST_NEAR, _NEAR_COPIES = 300e6, 6
 _AN_INPUT_COLUMN = 12
 _A_USED_COLUMN = 96
 A_PROCESS = 80e6
@@ -68,6 +70,17 @@ def _shortage(rooms: list[Room], needs: list[int]) -> tuple[int, str] | None:
             ranks = sum(other.host == room.host for other in rooms)
             return need, f"{room.host} has {size(room.on_host)} free for {ranks} of them"
     return None
+
+
+def for_near_rows(rows: float, values: float) -> float:
+    """The Master's copy of the rows near a hinge's margin."""
+    return _A_NEAR_ROW * rows + _A_NEAR_VALUE * values
+
+
+def room_for_near_rows() -> float:
+    """On their way they are held several times."""
+    room = available()
+    return min(_MOST_NEAR, room.own / _NEAR_COPIES, room.on_host / _NEAR_COPIES)
 
 
 def fits_set_rows(team: Team, layout: Layout) -> bool:

@@ -52,6 +52,12 @@ class Csr:
         before = np.concatenate([[0], np.cumsum(kept)])
         return Csr(self.values[kept], self.indices[kept], before[self.indptr])
 
+    def take(self, rows: np.ndarray) -> "Csr":
+        lengths = self.indptr[rows + 1] - self.indptr[rows]
+        indptr = np.concatenate([[0], np.cumsum(lengths)])
+        places = np.arange(indptr[-1]) + np.repeat(self.indptr[rows] - indptr[:-1], lengths)
+        return Csr(self.values[places], self.indices[places], indptr)
+
     def is_ordered(self) -> bool:
         rising = np.ones(self.size + 1, bool)
         np.greater(self.indices[1:], self.indices[:-1], out=rising[1:-1])

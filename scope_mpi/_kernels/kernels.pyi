@@ -71,6 +71,22 @@ class SetRows:
     def add_product(self, vector: ndarray, product: ndarray) -> None: ...
 
 @final
+class DualAscent:
+    intercept: float
+    imbalance: float
+    def __init__(
+        self,
+        matrix: Matrix,
+        table: ndarray,
+        coef: ndarray,
+        softness: float,
+        rate: float,
+        factors: ndarray | None,
+        intercept_rate: float,
+    ) -> None: ...
+    def sweep(self, listed: ndarray, far: float) -> tuple[int, float, float, float]: ...
+
+@final
 class Barrier:
     def __init__(self, state: ndarray, weights: ndarray | None, softness: float) -> None: ...
     def stiffnesses(self, out: ndarray) -> None: ...

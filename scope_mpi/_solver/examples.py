@@ -25,13 +25,13 @@ class Examples(Served):
         self.counts = np.zeros(0, np.int32)
         self.targets = self.folds = np.zeros(0, np.int16)
         """Class numbers, or the labels of a regression; and each row's fold."""
-        self._row_scales: np.ndarray | None = None
+        self.row_scales: np.ndarray | None = None
         self._build(self.rows.width)
 
     def _build(self, width: int) -> None:
         blocks = [batch.X for batch in self.rows.batches]
         self.matrix, self._spans = matrix.build(blocks, width)
-        self.matrix.scale_rows(self._row_scales)
+        self.matrix.scale_rows(self.row_scales)
         self.values = sum(block.size for block in blocks)
         edges = np.searchsorted(self.matrix.block_starts, self._spans).tolist()
         self._pieces = [
@@ -94,12 +94,12 @@ class Examples(Served):
         return is_kept * (1.0 if self.weights is None else self.weights)
 
     def normalize_rows(self) -> None:
-        self._row_scales = matrix.unit_scales(self.matrix, self.spans())
-        self.matrix.scale_rows(self._row_scales)
+        self.row_scales = matrix.unit_scales(self.matrix, self.spans())
+        self.matrix.scale_rows(self.row_scales)
 
     def copy_columns(self, columns: np.ndarray) -> np.ndarray:
         """These columns, exactly, as the rows of a dense array."""
-        is_stored = self.rows.batches and self._row_scales is None
+        is_stored = self.rows.batches and self.row_scales is None
         dtype = self.rows.batches[0].X.dtype if is_stored else np.float64
         copies = np.zeros((len(columns), self.matrix.rows), dtype)
         for span in self.spans() if len(columns) else ():

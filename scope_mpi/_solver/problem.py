@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -173,6 +173,10 @@ class Problem:
         self.team.post(self.workers, Worker.start_from_zero, start.intercept)
         return False
 
+    def set_margins(self, point: Point) -> None:
+        if self.prepare(point):
+            self.team.post(self.workers, Worker.set_margins, point.coef, point.intercept)
+
     def evaluate(
         self,
         point: Point,
@@ -204,6 +208,11 @@ class Problem:
             flows=flows * scale,
             afresh=afresh,
         )
+
+    def evaluation_at_slopes(self, reply: np.ndarray, point: Point, penalty: Penalty) -> Evaluation:
+        """From the sum of `Worker.at_slopes`."""
+        at = self.evaluation(reply[:-1], point, penalty, afresh=True)
+        return replace(at, slack=max(float(reply[-1]), 0.0) / self.total_weight)
 
     def assess(self, point: Point, is_cached: bool) -> tuple[bool, float, float]:
         """Whether the point gets every row right, and the held-out fold's Σ s·loss and Σ s."""

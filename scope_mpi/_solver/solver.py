@@ -1,6 +1,7 @@
 """A data set made ready for the solver, and the solving of one task on it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.examples import Examples
 from scope_mpi._solver.methods.auto.method import AutoMethod
 from scope_mpi._solver.methods.cornered import CorneredMethod
+from scope_mpi._solver.methods.dual import method as dual
 from scope_mpi._solver.methods.hinge import HingeMethod
 from scope_mpi._solver.methods.paper import PaperMethod
 from scope_mpi._solver.problem import Point, Problem
@@ -163,6 +165,14 @@ class Solver:
         if self.settings.method == "paper":
             return PaperMethod(problem, penalty, self._deviations, self.settings)
         work = Work(problem, not penalty.is_smooth, self.has_room, self._may_copy)
+        usual = partial(self._usual_method, problem, penalty, certificate, work)
+        if dual.suits(problem, penalty, work):
+            return dual.DualMethod(problem, penalty, self.settings, certificate, work, usual)
+        return usual()
+
+    def _usual_method(
+        self, problem: Problem, penalty: Penalty, certificate: Certificate, work: Work
+    ) -> master.Method[Any]:
         given = self._deviations, self.settings, certificate, work, self._warm
         auto = AutoMethod(problem, penalty, *given)
         loss = problem.task.loss

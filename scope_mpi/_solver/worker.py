@@ -129,6 +129,39 @@ class Worker(Served):
         loss[0] = np.sum(losses)
         return self._reply
 
+    def set_margins(self, coef: np.ndarray, intercept: np.ndarray) -> None:
+        for span in self.examples.spans():
+            self.matrix.multiply(span, coef, intercept, self.margins)
+        if self.examples.offsets is not None:
+            self.margins += self.examples.offsets
+
+    def slope_sums(self, slopes: np.ndarray, is_rising: np.ndarray, value: float) -> np.ndarray:
+        """A gradient's reply for one output's slopes, or changes of them; `value` is its loss."""
+        reply = np.zeros(gradient_size(1, self.width))
+        gradient, loss, squares, flows = gradient_parts(reply, 1, self.width)
+        weighted = slopes * (1.0 if self.weights is None else self.weights)
+        for span in self.examples.spans() if weighted.any() else ():
+            self.matrix.add_rows(span, weighted[None], gradient)
+        loss[0], squares[0] = value, weighted @ slopes
+        flows[:, 0] = weighted @ is_rising, weighted @ ~is_rising
+        return reply
+
+    def at_slopes(
+        self, coef: np.ndarray | None, intercept: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        """For a loss with corners: these slopes' sums, with the model's Σ s·loss.
+
+        The rows' Fenchel-Young terms follow. With no `coef`, the cached margins are the model's.
+        """
+        if coef is not None:
+            self.set_margins(coef, intercept)
+        loss, residuals = self.task.loss, self.margins[0] - self.targets
+        assert loss.corners is not None
+        losses = kernels.loss_values(loss.name, loss.kernel_parameter, self.targets, self.margins)
+        terms = losses - slopes * (residuals - loss.corners.softness / 2 * slopes)
+        sums = self.slope_sums(slopes, slopes > 0, self.weighted(losses))
+        return np.append(sums, self.weighted(terms))
+
     def assess(self, coef: np.ndarray | None, intercept: np.ndarray) -> np.ndarray:
         """The weight of the rows that a model gets wrong, and the held-out Σ s·loss and Σ s.
 
@@ -136,9 +169,7 @@ class Worker(Served):
         """
         examples, task = self.examples, self.task
         if coef is not None:
-            for span in examples.spans():
-                self.matrix.multiply(span, coef, intercept, self.margins)
-            self.margins += 0 if examples.offsets is None else examples.offsets
+            self.set_margins(coef, intercept)
         targets = examples.targets if task.positive is None else examples.targets == task.positive
         found = self.margins.argmax(axis=0) if task.outputs > 1 else self.margins[0] > 0
         wrong = self.weighted(1.0 * (found != targets))

@@ -16,6 +16,7 @@ from scope_mpi._solver.problem import Problem
 _DENSE_VALUE, _SPARSE_VALUE = 0.45e-9, 1.5e-9  # in one read of the rows
 _FURTHER_OUTPUT = 0.5  # of a dense value, which is in the cache by then
 _ROW = 8e-9  # its loss
+_SWEPT_VALUE, _SWEPT_ROW = 6e-9, 50e-9
 _BYTE = 1.6e-9  # a collective sends it twice
 _HOP = 100e-6  # down one level of a tree, and up again
 _REQUEST = 0.3e-3  # in Python
@@ -68,6 +69,10 @@ class Work:
         by_row = read + passes * _ROW * outputs
         by_column = outputs * (size * _BYTE + column)
         return self._rows * by_row + columns.width * by_column + requests * self._request
+
+    def sweep(self, rows: float, values: float) -> float:
+        """Of the dual, by the Master alone."""
+        return rows * _SWEPT_ROW + values * _SWEPT_VALUE
 
     def plan(self, head: np.ndarray, needs_digits: bool = False) -> Plan:
         """For a block on these columns."""

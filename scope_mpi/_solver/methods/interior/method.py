@@ -142,8 +142,7 @@ class InteriorMethod:
         self._team.sum(
             self._workers, InteriorWorker.evaluate, point.coef, point.intercept, out=reply
         )
-        at = problem.evaluation(reply[:-1], point, self._penalty, afresh=True)
-        at = replace(at, slack=max(float(reply[-1]), 0.0) / problem.total_weight)
+        at = problem.evaluation_at_slopes(reply, point, self._penalty)
         gap, bound = self._certificate.gap(point, at), best.at.lower_bound or 0.0
         if gap is not None:
             goal = max(self._tol * at.objective, problem.resolution(point))

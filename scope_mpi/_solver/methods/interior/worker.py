@@ -3,10 +3,9 @@
 import numpy as np
 
 from scope_mpi._comm.team import Served, WorkerContext
-from scope_mpi._kernels import kernels
 from scope_mpi._solver.curvature.worker import BlockWorker
 from scope_mpi._solver.methods.interior.terms import Terms
-from scope_mpi._solver.worker import Worker, gradient_parts, gradient_size
+from scope_mpi._solver.worker import Worker
 
 
 class InteriorWorker(Served):
@@ -39,16 +38,7 @@ class InteriorWorker(Served):
         self._terms.barrier.stiffnesses(self._stiffnesses)
 
     def _sums(self, slopes: np.ndarray, value: float) -> np.ndarray:
-        """A gradient's reply for these slopes, or changes of them, with `value` for the loss."""
-        worker, reply = self._worker, np.zeros(gradient_size(1, self._worker.width))
-        gradient, loss, squares, flows = gradient_parts(reply, 1, worker.width)
-        weighted = slopes * (1.0 if worker.weights is None else worker.weights)
-        for span in worker.examples.spans():
-            worker.matrix.add_rows(span, weighted[None], gradient)
-        is_rising = self._terms.slopes > 0
-        loss[0], squares[0] = value, weighted @ slopes
-        flows[:, 0] = weighted @ is_rising, weighted @ ~is_rising
-        return reply
+        return self._worker.slope_sums(slopes, self._terms.slopes > 0, value)
 
     def _multiply(self, coef: np.ndarray, intercept: np.ndarray, out: np.ndarray) -> None:
         for span in self._worker.examples.spans():
@@ -69,16 +59,7 @@ class InteriorWorker(Served):
         self._residuals += length * self._changes[0]
 
     def evaluate(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-        """The slopes' sums and the model's Σ s·loss; and then the rows' Fenchel-Young terms."""
-        worker, slopes = self._worker, self._terms.slopes
-        loss, offsets = worker.task.loss, worker.examples.offsets
-        self._multiply(coef, intercept, worker.margins)
-        worker.margins += 0 if offsets is None else offsets
-        losses = kernels.loss_values(
-            loss.name, loss.kernel_parameter, worker.targets, worker.margins
-        )
-        terms = losses - slopes * (worker.margins[0] - worker.targets - self._softness / 2 * slopes)
-        return np.append(self._sums(slopes, worker.weighted(losses)), worker.weighted(terms))
+        return self._worker.at_slopes(coef, intercept, self._terms.slopes)
 
     def correct_slopes(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
         """The reply that `corrected_gap` asks for."""
