@@ -59,13 +59,18 @@ cdef class Fit:
     cdef inline void derive_rows(self, int64_t first, int count) noexcept nogil:
         derive(self.loss, self.y + first, self.margins + first, self.rows, count, &self.tile)
 
-    cdef void refresh(self, const Window* window, const double* w, const double* b) noexcept nogil:
+    cdef void refresh(
+        self, const Window* window, const double* w, const double* b, bint together
+    ) noexcept nogil:
         cdef const Table* table = &self.matrix.table
         cdef double* m
         cdef int i, k
+        if together:
+            class_products(table, window, w, self.loss.outputs, self.margins + window.first)
         for k in range(self.loss.outputs):
             m = self.margins + k * self.rows + window.first
-            products(table, window, w + k * table.width, m)
+            if not together:
+                products(table, window, w + k * table.width, m)
             for i in range(window.count):
                 m[i] += b[k] + (self.offsets[window.first + i] if self.offsets else 0)
 
@@ -104,6 +109,10 @@ cdef class Fit:
         cdef const Table* table = &self.matrix.table
         cdef int64_t start, stop, index, k, outputs = self.loss.outputs
         start, stop = self.matrix._span(span)
+        cdef bint reads_together = is_side_by_side(table, coef)
+        cdef bint adds_together = is_side_by_side(table, gradient)
+        coef = coef.T if reads_together else coef
+        gradient = gradient.T if adds_together else gradient
         cdef const double* w = <const double*>optional(coef, "float64", outputs * table.width)
         cdef const double* b = <const double*>optional(intercept, "float64", outputs)
         cdef bint afresh = coef is not None and intercept is not None
@@ -116,13 +125,15 @@ cdef class Fit:
             for index in range(start, stop):
                 window = table.windows + index
                 if afresh:
-                    self.refresh(window, w, b)
+                    self.refresh(window, w, b, reads_together)
                 self.derive_rows(window.first, window.count)
                 add_exactly(&total, &lost, dot_row(
                     self.tile.values, self.weights_from(window.first), window.count, False
                 ))
                 self.weigh_slopes(window.first, window.count, sums, groups)
-                for k in range(outputs):
+                if adds_together:
+                    class_accumulate(table, window, self.tile.slopes, outputs, z)
+                for k in range(0 if adds_together else outputs):
                     accumulate(
                         table, window, self.tile.slopes + k * TILE, z + k * table.width,
                         afresh and k == 0,

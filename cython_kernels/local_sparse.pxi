@@ -5,8 +5,8 @@
 
 cdef struct Column:  # a touch is: change −= rate·g·x + drift + shrink·change
     float change
-    float rate
     float drift
+    float rate
     float shrink
 
 
@@ -16,22 +16,33 @@ cdef inline float touched(const Column* column, float pull, float fade) noexcept
     return settled - (fade * column.rate) * pull
 
 
-cdef inline float sparse_dot(
-    const stored* x, Row row, const Column* columns, int64_t stride
+cdef inline void touch_line(
+    float* line, const float* pulls, float value, float fade, int outputs
 ) noexcept nogil:
+    """`touched`, for all outputs."""
+    cdef const float* drifts = line + outputs
+    cdef float shrink = line[2 * outputs + 1]
+    fade = min(fade + FEW_TOUCHES * shrink, <float>1)
+    cdef float rate = fade * line[2 * outputs] * value
+    cdef int c
+    for c in range(outputs):
+        line[c] = (line[c] - fade * (drifts[c] + shrink * line[c])) - rate * pulls[c]
+
+
+cdef inline float sparse_dot(const stored* x, Row row, const Column* columns) noexcept nogil:
     cdef const int32_t* indices = row.indices
     cdef float a = 0, b = 0, c = 0, d = 0
     cdef int64_t k = 0
     while k + 3 < row.length:
         scalar_loop()
-        a += <float>value_at(x, k) * columns[indices[k] * stride].change
-        b += <float>value_at(x, k + 1) * columns[indices[k + 1] * stride].change
-        c += <float>value_at(x, k + 2) * columns[indices[k + 2] * stride].change
-        d += <float>value_at(x, k + 3) * columns[indices[k + 3] * stride].change
+        a += <float>value_at(x, k) * columns[indices[k]].change
+        b += <float>value_at(x, k + 1) * columns[indices[k + 1]].change
+        c += <float>value_at(x, k + 2) * columns[indices[k + 2]].change
+        d += <float>value_at(x, k + 3) * columns[indices[k + 3]].change
         k += 4
     while k < row.length:
         scalar_loop()
-        d += <float>value_at(x, k) * columns[indices[k] * stride].change
+        d += <float>value_at(x, k) * columns[indices[k]].change
         k += 1
     return (a + b) + (c + d)
 
@@ -95,7 +106,9 @@ cdef void begin_plainly(
 
 @cython.final
 cdef class SparsePass(LocalPass):
-    cdef Column* columns  # width × outputs
+    cdef Column* columns
+    cdef float* lines  # in their place, for softmax: all changes, all drifts, the rate, the shrink
+    cdef int64_t line_length
     cdef bint direct  # whether rows are used as stored, or are first copied to the two below
     cdef float* copied_values
     cdef int32_t* copied_indices  # starts with the shifted columns
@@ -112,15 +125,16 @@ cdef class SparsePass(LocalPass):
             for i in range(self.table.windows[index].count):
                 longest = max(longest, row_of(self.table, self.table.windows + index, i).length)
         shifted = np.zeros(0, np.int64) if shift is None else np.flatnonzero(shift)
-        self.shifted = len(shifted)
+        self.shifted, self.line_length = len(shifted), 2 * self.outputs + 2
         self._state = columns, values, indices, slots = (
-            np.zeros((width, self.outputs, 4), np.float32),
+            np.zeros((width, self.line_length), np.float32),
             np.zeros(self.shifted + longest, np.float32),
             np.zeros(self.shifted + longest, np.int32),
             np.full(width if self.shifted else 0, -1, np.int32),
         )
         indices[: self.shifted], slots[shifted] = shifted, np.arange(self.shifted)
         self.columns = <Column*>writing(columns, "float32", 0)
+        self.lines = <float*>self.columns
         self.copied_values = <float*>writing(values, "float32", 0)
         self.copied_indices = <int32_t*>writing(indices, "int32", 0)
         self.slots = <int32_t*>writing(slots, "int32", 0)
@@ -196,7 +210,8 @@ cdef class SparsePass(LocalPass):
         cdef const float* elsewhere = <const float*>optional(damping, "float32", width)
         cdef float visits = self.sampler.count, curvature = self.sampler.curvature, penalty = l2
         cdef float touches, own, shrink, one = 1
-        cdef Column* column
+        cdef Column column
+        cdef float* line
         if outputs == 1 and not (self.shifted or self.bounds or factors or elsewhere):
             with nogil:
                 begin_plainly(
@@ -211,11 +226,12 @@ cdef class SparsePass(LocalPass):
                 shrink = penalty * factors[j] if factors else penalty
                 if elsewhere:
                     shrink += curvature * elsewhere[j] / (one + touches)
+                line = self.lines + j * self.line_length
                 for k in range(outputs):
-                    column = self.columns + j * outputs + k
-                    start_column(column, touches, visits, own, shrink, gradient[k * width + j])
-                    if self.bounds:
-                        column.change = self.bounded(column.change, k, j)
+                    start_column(&column, touches, visits, own, shrink, gradient[k * width + j])
+                    line[k] = self.bounded(column.change, k, j) if self.bounds else column.change
+                    line[outputs + k] = column.drift
+                line[2 * outputs], line[2 * outputs + 1] = column.rate, column.shrink
 
     cdef inline float bounded(self, float change, int64_t k, int64_t j) noexcept nogil:
         cdef const float* low = self.bounds + k * self.table.width + j
@@ -223,7 +239,7 @@ cdef class SparsePass(LocalPass):
 
     cdef inline void take_step(self, const stored* x, const Visit* visit, Row ahead) noexcept nogil:
         cdef float fade = self.fade()
-        cdef float t = visit.scale * sparse_dot(x, visit.row, self.columns, 1)
+        cdef float t = visit.scale * sparse_dot(x, visit.row, self.columns)
         cdef float g = visit.scale * self.respond(visit, t, self.step * fade)
         cdef int64_t k, j
         if not self.bounds:
@@ -235,27 +251,31 @@ cdef class SparsePass(LocalPass):
             self.columns[j].change = self.bounded(t, 0, j)
 
     cdef inline void take_softmax_step(self, const stored* x, const Visit* visit) noexcept nogil:
-        cdef int64_t j, k, c, outputs = self.outputs
-        cdef float fade = self.fade(), value, change
-        cdef Column* column
-        for c in range(outputs):
-            self.margins[c] = visit.scale * sparse_dot(x, visit.row, self.columns + c, outputs)
+        cdef int64_t j, k, length = self.line_length
+        cdef int c, outputs = self.outputs
+        cdef float fade = self.fade(), value
+        cdef float* line
+        memset(self.margins, 0, outputs * sizeof(float))
+        for k in range(visit.row.length):
+            line, value = self.lines + visit.row.indices[k] * length, value_at(x, k)
+            add_scaled(self.margins, line, visit.scale * value, outputs)
         self.respond_to_all(visit, self.step * fade)
         for k in range(visit.row.length):
-            j = visit.row.indices[k]
-            column, value = self.columns + j * outputs, visit.scale * <float>value_at(x, k)
-            for c in range(outputs):
-                change = touched(column + c, self.margins[c] * value, fade)
-                column[c].change = self.bounded(change, c, j) if self.bounds else change
+            j, value = visit.row.indices[k], value_at(x, k)
+            line = self.lines + j * length
+            touch_line(line, self.margins, visit.scale * value, fade, outputs)
+            for c in range(outputs if self.bounds else 0):
+                line[c] = self.bounded(line[c], c, j)
 
     cdef void run_tile(
         self, const stored* like, Visit* visits, int count, const Visit* coming, int coming_count
     ) noexcept nogil:
         """Hop through the tile, since neighbours in a file are often alike. Fetch the next one."""
-        cdef bint fetches = outgrows_cache(self.table.width * self.outputs * sizeof(Column))
+        cdef bint fetches = outgrows_cache(self.table.width * self.line_length * sizeof(float))
         cdef int64_t k, outputs = self.outputs, size = value_size(self.table)
         # Two primes, so that one shares no factor with `count`, and the hops reach every visit.
-        cdef int i, hop = 97 if count % 97 else 89, here = 0, later = 4 * hop % count
+        cdef int i, hop = 97 if count % 97 else 89, here = 0
+        cdef int later = (4 if outputs == 1 else 1) * hop % count
         cdef Row row
         hop %= count
         for i in range(count):
@@ -267,8 +287,10 @@ cdef class SparsePass(LocalPass):
                 prefetch(row.values)
             row = visits[later].row
             row.length *= fetches
-            for k in range(row.length if outputs > 1 or self.bounds else 0):
-                prefetch(self.columns + row.indices[k] * outputs)
+            for k in range(row.length if outputs == 1 and self.bounds else 0):
+                prefetch(self.columns + row.indices[k])
+            for k in range(row.length if outputs > 1 else 0):
+                fetch_all(self.lines + row.indices[k] * self.line_length, 4 * self.line_length)
             if not self.direct:
                 self.copy(visits + here)
             if outputs == 1:
@@ -301,7 +323,10 @@ cdef class SparsePass(LocalPass):
         cdef float* change = <float*>writing(out, "float32", outputs * (width + 1))
         cdef float factor = weight
         with nogil:
+            for j in range(width if outputs == 1 else 0):
+                change[j] = factor * self.columns[j].change
+            for j in range(width if outputs > 1 else 0):
+                for k in range(outputs):
+                    change[k * width + j] = factor * self.lines[j * self.line_length + k]
             for k in range(outputs):
-                for j in range(width):
-                    change[k * width + j] = factor * self.columns[j * outputs + k].change
                 change[outputs * width + k] = factor * self.intercepts[k]

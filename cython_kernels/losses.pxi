@@ -256,15 +256,11 @@ cdef inline double steepness(Loss loss) noexcept nogil:
 
 cdef inline void softmax_change(int classes, const float* shares, float* t) noexcept nogil:
     """Replace the changes of a row's margins by the changes of its slopes."""
-    cdef float mean = 0, base, rise
+    cdef float mean = dot_floats(shares, t, classes), base, rise
     cdef int k
-    for k in range(classes):
-        mean += shares[k] * t[k]
     for k in range(classes):
         rise = growth(t[k] - mean, &base)
         t[k] = rise / base
-    mean = 0
-    for k in range(classes):
-        mean += shares[k] * t[k]
+    mean = dot_floats(shares, t, classes)
     for k in range(classes):
         t[k] = shares[k] * (t[k] - mean) / (<float>1 + mean)

@@ -290,6 +290,11 @@ cdef class Matrix:
     def dense(self):
         return is_dense(&self.table)
 
+    def arranged(self, vectors):
+        """An array of outputs × columns, in the order of memory that the passes take fastest."""
+        is_better = not is_dense(&self.table) and len(vectors) <= MOST_SIDE_BY_SIDE
+        return np.asfortranarray(vectors) if is_better else vectors
+
     def scale_rows(self, scales):
         self.table.scales = <const double*>optional(scales, "float64", self.table.rows)
         self._scales = scales
@@ -328,6 +333,8 @@ cdef class Matrix:
         start, stop = self._span(span)
         cdef const Table* table = &self.table
         cdef bint single = coef.dtype == "float32" and not is_dense(table)
+        cdef bint together = is_side_by_side(table, coef)
+        coef = coef.T if together else coef
         cdef const void* v = reading_reals(coef, single, outputs * table.width)
         cdef const double* b = <const double*>reading(intercept, "float64", outputs)
         cdef double* margins = <double*>writing(out, "float64", outputs * table.rows)
@@ -337,11 +344,15 @@ cdef class Matrix:
         with nogil:
             for index in range(start, stop):
                 window = table.windows + index
+                if together and single:
+                    class_products(table, window, <const float*>v, outputs, margins + window.first)
+                elif together:
+                    class_products(table, window, <const double*>v, outputs, margins + window.first)
                 for k in range(outputs):
                     target = margins + k * table.rows + window.first
-                    if single:
+                    if single and not together:
                         products(table, window, <const float*>v + k * table.width, target)
-                    else:
+                    elif not together:
                         products(table, window, <const double*>v + k * table.width, target)
                     for i in range(window.count):
                         target[i] += b[k]

@@ -77,6 +77,7 @@ cdef class Subspace:
         cdef bint coupled = self.fit.loss.outputs > 1
         cdef double slopes[TILE]
         cdef double weighted[TILE]
+        cdef double four[4]
         cdef int i, k, a, b, row
         if coupled:
             memset(self.means, 0, self.size * TILE * sizeof(double))
@@ -99,7 +100,11 @@ cdef class Subspace:
         for a in range(self.size if coupled else 0):  # softmax's Hessian is diag(p) − p·pᵀ
             for i in range(count):
                 weighted[i] = weights[i] * self.means[a * TILE + i]
-            for b in range(a + 1):
+            for b in range(0, a - 2, 4):
+                dot_four_rows(self.means + b * TILE, TILE, weighted, count, four, False)
+                for k in range(4):
+                    hessian[a * self.size + b + k] -= four[k]
+            for b in range((a + 1) // 4 * 4, a + 1):
                 hessian[a * self.size + b] -= dot_row(weighted, self.means + b * TILE, count, False)
 
     def evaluate(self, point):

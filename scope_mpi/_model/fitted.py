@@ -58,7 +58,8 @@ class Fitted(Message):
         if self.normalize_rows:
             rows.scale_rows(matrix.unit_scales(rows, spans))
         scores = np.empty((len(self.coef), len(block)))
-        rows.multiply(spans[0], self.coef, self.intercept, scores)
+        coef = rows.arranged(self.coef) if block.size > self.width else self.coef
+        rows.multiply(spans[0], coef, self.intercept, scores)
         return scores if batch.offsets is None else scores + batch.offsets
 
     def class_numbers(self, scores: np.ndarray) -> np.ndarray:

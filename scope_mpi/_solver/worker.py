@@ -116,22 +116,30 @@ class Worker(Served):
         """
         self._reply.fill(0)
         gradient, loss, squares, flows = gradient_parts(self._reply, self.task.outputs, self.width)
-        losses = []
+        losses, sums = [], self.matrix.arranged(gradient)
+        coef = None if coef is None else self.matrix.arranged(coef)
         for start, stop in self.examples.spans():
             step = windows or max(stop - start, 1)
             for first in range(start, stop, step):
                 piece = first, min(first + step, stop)
                 losses.append(
-                    self.fit.add_gradient(piece, coef, intercept, gradient, squares, flows)
+                    self.fit.add_gradient(piece, coef, intercept, sums, squares, flows)
                 )
                 if alongside:
                     alongside(piece)
+        if sums is not gradient:
+            gradient[:] = sums
         loss[0] = np.sum(losses)
         return self._reply
 
-    def set_margins(self, coef: np.ndarray, intercept: np.ndarray) -> None:
+    def multiply(self, coef: np.ndarray, intercept: np.ndarray, out: np.ndarray) -> None:
+        """The margins of a model, or of a change of it, without the offsets."""
+        coef = self.matrix.arranged(coef)
         for span in self.examples.spans():
-            self.matrix.multiply(span, coef, intercept, self.margins)
+            self.matrix.multiply(span, coef, intercept, out)
+
+    def set_margins(self, coef: np.ndarray, intercept: np.ndarray) -> None:
+        self.multiply(coef, intercept, self.margins)
         if self.examples.offsets is not None:
             self.margins += self.examples.offsets
 

@@ -25,8 +25,7 @@ class CurvedWorker(SearchWorker):
         worker, changes = self._worker, self._direction_margins
         reply = np.zeros(gradient_size(worker.task.outputs, worker.width))
         gradient, cost, squares, flows = gradient_parts(reply, worker.task.outputs, worker.width)
-        for span in worker.examples.spans():
-            worker.matrix.multiply(span, coef, intercept, changes)
+        worker.multiply(coef, intercept, changes)
         cost[0] = worker.fit.correct_slopes(changes, squares, flows)
         for span in worker.examples.spans():
             worker.matrix.add_rows(span, changes, gradient)

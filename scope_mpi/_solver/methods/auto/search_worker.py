@@ -38,8 +38,7 @@ class SearchWorker(Served):
             coef.fill(0)
             coef.reshape(-1)[entries] = values
         coef = coef.astype(np.float64, copy=False) if matrix.dense else coef
-        for span in self._worker.examples.spans():
-            matrix.multiply(span, coef, intercept, self._direction_margins)
+        self._worker.multiply(coef, intercept, self._direction_margins)
         return self.probe(position)
 
     def probe(self, position: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ _MOST_SWEEPS = 1000
 _LONGEST_RUN, _FEWEST_RUNS = 48, 512
 _SLOW = 0.7  # of the terms that the sweep before met
 _EXTRA_SWEEPS, _CALL = 30, 100  # a call costs as much as so many rows
-_INTERCEPTS_SHARE = 0.1  # of a row's squared length, for the multiplier's step
+_INTERCEPT_ROWS = 300  # over all rows, the intercept is as stiff as so many whole rows are
 _NO_ROWS = Csr(np.zeros(0), np.zeros(0, np.int32), np.zeros(1, np.int64))
 
 
@@ -96,7 +96,7 @@ class DualRounds:
             corners.softness,
             self._rate,
             self._factors,
-            like_a_row * _INTERCEPTS_SHARE * problem.task.has_intercept,
+            like_a_row * _INTERCEPT_ROWS / (self.rows + 10 * _INTERCEPT_ROWS) * problem.task.has_intercept,
         )
         ascent.intercept = float(self._latest.point.intercept[0])
         ascent.imbalance = float(at.intercept_gradient[0]) * problem.total_weight

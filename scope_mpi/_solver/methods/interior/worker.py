@@ -40,10 +40,6 @@ class InteriorWorker(Served):
     def _sums(self, slopes: np.ndarray, value: float) -> np.ndarray:
         return self._worker.slope_sums(slopes, self._terms.slopes > 0, value)
 
-    def _multiply(self, coef: np.ndarray, intercept: np.ndarray, out: np.ndarray) -> None:
-        for span in self._worker.examples.spans():
-            self._worker.matrix.multiply(span, coef, intercept, out)
-
     def aim(self, product: float) -> np.ndarray:
         """The sums of the slopes that the next step would give, if the model stayed."""
         self._terms.barrier.aim(self._residuals, product, self._changes)
@@ -51,7 +47,7 @@ class InteriorWorker(Served):
 
     def follow(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
         """`Barrier.follow`, for this step of the model."""
-        self._multiply(coef, intercept, self._changes)
+        self._worker.multiply(coef, intercept, self._changes)
         return self._terms.barrier.follow(self._changes)
 
     def advance(self, length: float) -> None:
@@ -64,7 +60,7 @@ class InteriorWorker(Served):
     def correct_slopes(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
         """The reply that `corrected_gap` asks for."""
         worker, terms = self._worker, self._terms
-        self._multiply(coef, intercept, self._changes)
+        self._worker.multiply(coef, intercept, self._changes)
         change = self._stiffnesses[0] * self._changes[0]
         np.clip(change, -terms.lower_slack, terms.upper_slack, out=change)
         rise = self._softness * (terms.slopes + change / 2) - (worker.margins[0] - worker.targets)
