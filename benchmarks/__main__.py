@@ -3,6 +3,7 @@
 from benchmarks import (
     disk,
     mllib,
+    paths,
     plot,
     race,
     raw,
@@ -17,7 +18,9 @@ from benchmarks import (
 PARTS = {
     "race": race.logistic,
     "models": race.other_models,
+    "hinge": race.hinge,
     "raw": raw.times,
+    "paths": paths.run,
     "plot": plot.run,
     "mllib": mllib.run,
     "spark": mllib.estimator,

@@ -1,12 +1,23 @@
-"""The problems that are raced. Only the raw ones have an intercept."""
+"""The problems that are raced. Only the raw ones and the paths have an intercept.
 
+SCOPE_MPI_BENCH_PROBLEMS="covtype motor" races only those.
+"""
+
+import os
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import logsumexp, xlogy
 
-from benchmarks import problems
+from benchmarks import problems, tables
+from scope_mpi._base.hashing import mixed
+
+Models = tuple[Any, np.ndarray]  # for each penalty, a row of coefficients and an intercept
 
 _MANY_CLASSES = ("fashion-ten", "covtype-7", "pixels-10", "pixels-raw-10", "topics")
 _GLOSSES = 117_659  # WordNet's, so -C 1 is an l2 of one over this
@@ -121,6 +132,64 @@ class RawCase(Case):
         return X.mean(axis=0, dtype=np.float64), np.where(deviations > 0, deviations, 1)
 
 
+@dataclass(frozen=True)
+class PathCase(Case):
+    """L1 penalties from λmax down to a thousandth of it, each to a gap relative to its P*.
+
+    Its objective and its optimum are tables: a row for each fold and then one for all the rows,
+    and a column for each penalty.
+    """
+
+    title: str = ""
+    folds: int = 0
+    gaps: tuple[float, ...] = (1e-6,)
+    cap: float = 120.0
+    intercept: ClassVar[bool] = True
+
+    @property
+    def kind(self) -> str:
+        return f"{self.loss}-path"
+
+    @property
+    def name(self) -> str:
+        return self.title
+
+    @cached_property
+    def penalties(self) -> np.ndarray:
+        """Rounded, so that they do not depend on the order of a sum."""
+        X, y = self.load()
+        largest = np.abs((y - y.mean()) @ X).max() / len(y)
+        return np.array([float(f"{l1:.6g}") for l1 in largest * np.geomspace(1, 1e-3, 50)])
+
+    @property
+    def options(self) -> list[str]:
+        folds = ["--cv", str(self.folds)] if self.folds else []
+        return ["--loss", self.loss, "--l1", ",".join(map(str, self.penalties)), *folds]
+
+    def training_rows(self, rows: int) -> list[Any]:
+        """Each fold's, as `--cv` deals them with the default seed, and then all."""
+        if not self.folds:
+            return [slice(None)]
+        numbers, folds = np.arange(rows, dtype=np.uint64), np.uint64(self.folds)
+        held_out = (numbers + (mixed(numbers // folds) >> np.uint64(32))) % folds
+        return [*(held_out != fold for fold in range(self.folds)), slice(None)]
+
+    def goal(self, optimum: Any, gap: float) -> Any:
+        return np.multiply(optimum, 1 + gap)
+
+    def objective(self, X: Any, labels: np.ndarray, coef: Any) -> Any:
+        """`coef` has the `Models` of each of `training_rows`."""
+        parts = zip(self.training_rows(len(labels)), coef, strict=True)
+        return [self.path_objectives(X[rows], labels[rows], models) for rows, models in parts]
+
+    def path_objectives(self, X: Any, labels: np.ndarray, models: Models) -> list[float]:
+        """P at each penalty, in float64."""
+        coef = models[0].toarray() if sp.issparse(models[0]) else models[0]
+        scores = (X.astype(np.float64) @ coef.T + models[1]).T
+        losses = [mean_loss(self.loss, column[:, None], labels) for column in scores]
+        return (losses + self.penalties * np.abs(coef).sum(axis=1)).tolist()
+
+
 def with_intercept(
     coef: np.ndarray, intercept: Any, moments: tuple[np.ndarray, np.ndarray] | None = None
 ) -> np.ndarray:
@@ -142,10 +211,14 @@ LOGISTIC = [
 ]
 OTHER_MODELS = [
     Case("fashion-ten", 1e-4, gaps=(1e-6,)),
-    Case("wordnet", 1e-5, loss="squared-hinge", gaps=(1e-6,)),
-    Case("wordnet", 1e-5, loss="hinge", gaps=(1e-4,)),
     Case("wordnet", l1=1e-5, gaps=(1e-6,)),
     Case("wordnet", l1=1e-5, loss="squared", gaps=(1e-6,)),
+]
+HINGE = [
+    Case("wordnet", 1e-5, loss="hinge", gaps=(1e-4,)),
+    Case("wordnet", 1e-5, loss="squared-hinge", gaps=(1e-6,)),
+    Case("covtype-scaled", 1e-6, loss="hinge", gaps=(1e-4,), cap=60),
+    Case("covtype-scaled", 1e-6, loss="squared-hinge", gaps=(1e-6,)),
 ]
 RAW = [
     RawCase("covtype", 1e-4),
@@ -167,4 +240,29 @@ RAW = [
     RawCase("counts", 1 / _GLOSSES, words="-C 1"),
     RawCase("topics", 1 / _GLOSSES, words="-C 1", cap=120),
 ]
-BY_NAME = {case.name: case for case in LOGISTIC + OTHER_MODELS + RAW}
+PATHS = [
+    PathCase("diamonds", loss="squared", title="diamonds-path"),
+    PathCase("pixels", loss="squared", title="pixels-path"),
+    PathCase("counts", loss="squared", title="counts-path"),
+    PathCase("counts", title="counts-logistic-path"),
+    PathCase("diamonds", loss="squared", title="diamonds-cv-path", folds=5),
+]
+BY_NAME = {case.name: case for case in LOGISTIC + OTHER_MODELS + HINGE + RAW + PATHS}
+
+AnyCase = TypeVar("AnyCase", bound=Case)
+
+
+def chosen(cases: Sequence[AnyCase]) -> list[AnyCase]:
+    """Those that are asked for, less those whose table the user has not supplied."""
+    names = os.environ.get("SCOPE_MPI_BENCH_PROBLEMS", "").replace(",", " ").split() or BY_NAME
+    if unknown := set(names) - set(BY_NAME):
+        sys.exit(f"unknown problems: {', '.join(sorted(unknown))}. There are: {', '.join(BY_NAME)}")
+    found = []
+    for case in cases:
+        if case.name in names:
+            try:
+                problems.path(case.data)
+                found.append(case)
+            except tables.MissingTable as advice:
+                print(f"{case.name} is left out: {advice}\n", flush=True)
+    return found

@@ -8,6 +8,8 @@ import subprocess
 import sys
 from typing import Any
 
+import numpy as np
+
 from benchmarks import peers, reference, results
 from benchmarks.cases import Case
 
@@ -21,7 +23,7 @@ class PeerProcess:
         self._command = [sys.executable, "-m", "benchmarks.peers", peer, case.name]
         self._process: Any = None
 
-    def fit(self, effort: float, cap: float) -> tuple[float, float]:
+    def fit(self, effort: float, cap: float) -> tuple[float, Any]:
         """(seconds, objective), or two infinities past the cap."""
         if self._process is None:
             env = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_CORETYPE": _best_core_type()}
@@ -48,8 +50,13 @@ def _best_core_type() -> str:
     return {"avx512": "SkylakeX", "avx2": "Haswell"}.get(_kernels.runnable()[-1], "")
 
 
+def _reaches(objective: Any, goal: Any) -> bool:
+    """A path must reach its goal at every penalty."""
+    return bool(np.less(objective, goal).all())
+
+
 def _least(
-    process: PeerProcess, efforts: tuple[float, ...], tried: dict[int, Any], goal: float, cap: float
+    process: PeerProcess, efforts: tuple[float, ...], tried: dict[int, Any], goal: Any, cap: float
 ) -> int | None:
     """Gallop up the efforts, then bisect. `tried` keeps (seconds, objective) by index."""
     low, high = -1, len(efforts)  # too little; enough, or too slow
@@ -60,13 +67,13 @@ def _least(
         if index not in known:
             tried[index] = process.fit(efforts[index], cap)
         seconds, objective = tried[index]
-        if objective < goal or seconds == math.inf:
+        if _reaches(objective, goal) or seconds == math.inf:
             high = index
         elif seconds > 0.9 * cap:
             return None
         else:
             low = index
-    return high if high < len(efforts) and tried[high][1] < goal else None
+    return high if high < len(efforts) and _reaches(tried[high][1], goal) else None
 
 
 def calibrate(case: Case) -> dict[str, dict[str, Any]]:

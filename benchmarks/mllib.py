@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks import problems, reference, results
-from benchmarks.cases import LOGISTIC, Case
+from benchmarks.cases import LOGISTIC, Case, chosen
 
 _GAP, _CAP = 1e-6, 120.0
 
@@ -97,7 +97,7 @@ def _seconds(frame: Any, case: Case) -> float:
 
 def run() -> None:
     with session() as spark:
-        for name, cases in itertools.groupby(LOGISTIC, lambda case: case.data):
+        for name, cases in itertools.groupby(chosen(LOGISTIC), lambda case: case.data):
             with cached(spark, name) as frame:
                 results.update("mllib", {case.name: _seconds(frame, case) for case in cases})
     show()
@@ -111,7 +111,7 @@ def _row(name: str, ours: float) -> list[str]:
 
 def show() -> None:
     race = results.load("race")
-    rows = [_row(case.name, race[case.name][str(_GAP)]["seconds"]) for case in LOGISTIC]
+    rows = [_row(case.name, race[case.name][str(_GAP)]["seconds"]) for case in chosen(LOGISTIC)]
     results.print_table(["Problem", "Ours, s", "MLlib, s", "Ratio"], rows)
 
 
@@ -128,10 +128,9 @@ def _estimator_seconds(frame: Any, case: Case) -> float:
 
 def estimator() -> None:
     """The whole of `ScopeClassifier.fit`, against the times that `run` found."""
-    rows = []
+    rows, sparse = [], chosen([case for case in LOGISTIC if case.data in ("wordnet", "clicks")])
     with session() as spark:
-        for name in ("wordnet", "clicks"):
+        for name, cases in itertools.groupby(sparse, lambda case: case.data):
             with cached(spark, name) as frame:
-                cases = [case for case in LOGISTIC if case.data == name]
                 rows += [_row(case.name, _estimator_seconds(frame, case)) for case in cases]
     results.print_table(["Problem", "Our fit, s", "MLlib, s", "Ratio"], rows)

@@ -1,4 +1,4 @@
-"""A float64 Newton solve for the smooth losses, which shares no code with the product.
+"""A float64 Newton solve for each loss, which shares no code with the product.
 
 Steps come from conjugate gradients on the exact Hessian. The preconditioners change only how
 fast they come.
@@ -21,6 +21,7 @@ Operator = Callable[[np.ndarray], np.ndarray]
 _NARROW = 1000  # up to this many columns, a Cholesky factor is the preconditioner
 _SAMPLE = 400_000  # rows in softmax's preconditioner, over all pairs of classes
 _DONE = 1e-14  # Newton's decrement, which is about twice the gap before the last step
+_HINGE_GAP = 1e-8
 
 
 def _derivatives(kind: str, scores: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -30,6 +31,10 @@ def _derivatives(kind: str, scores: np.ndarray, labels: np.ndarray) -> tuple[np.
         return chances - np.eye(scores.shape[1])[labels], chances
     if kind == "logistic":
         return expit(scores) - labels[:, None], expit(scores) * expit(-scores)
+    if kind == "squared-hinge":
+        signs = 2.0 * labels[:, None] - 1
+        shortfalls = np.maximum(1 - signs * scores, 0)
+        return -2 * signs * shortfalls, 2.0 * (shortfalls > 0)
     if kind == "poisson":
         return np.exp(scores) - labels[:, None], np.exp(scores)
     return scores - labels[:, None], np.ones_like(scores)
@@ -89,7 +94,7 @@ def optimum(
     offset: np.ndarray | None = None,
     start: np.ndarray | None = None,
 ) -> float:
-    """P*, where `kind` is logistic, softmax, poisson or squared."""
+    """P*, where `kind` is logistic, softmax, poisson, squared or squared-hinge."""
     X, rows = X.astype(np.float64), len(labels)
     penalty = np.append(np.full(X.shape[1], l2), [0.0] * intercept)
     if intercept:
@@ -118,4 +123,39 @@ def optimum(
         while not objective(w + step) <= before + 1e-15:
             step /= 2
         w += step
+    raise RuntimeError("the reference solve did not converge")
+
+
+def _softened_hinge(signed: np.ndarray, l2: float, width: float, w: np.ndarray) -> np.ndarray:
+    """The minimum, from `w`, when the hinge's corner is a softplus of this width."""
+
+    def objective(w: np.ndarray) -> float:
+        return width * np.logaddexp(0, (1 - signed @ w) / width).mean() + l2 / 2 * (w @ w)
+
+    for _ in range(100):
+        duals = expit((1 - signed @ w) / width)
+        gradient, bends = l2 * w - duals @ signed / len(duals), duals * (1 - duals) / width
+        near = bends > 1e-9
+        hessian = _gram(signed[near], bends[near] / len(duals)) + l2 * np.eye(len(w))
+        step = -np.linalg.solve(hessian, gradient)
+        if -gradient @ step < _DONE:
+            return w + step
+        before = objective(w)
+        while not objective(w + step) <= before + 1e-15:
+            step /= 2
+        w = w + step
+    raise RuntimeError("the reference solve did not converge")
+
+
+def hinge_optimum(X: np.ndarray, labels: np.ndarray, l2: float) -> float:
+    """P* for narrow dense rows and no intercept. The corner sharpens until the dual agrees."""
+    signed, w = (2.0 * labels[:, None] - 1) * X, np.zeros(X.shape[1])
+    for width in 4.0 ** -np.arange(12):
+        w = _softened_hinge(signed, l2, width, w)
+        shortfalls = 1 - signed @ w
+        duals = expit(shortfalls / width)
+        primal = np.maximum(shortfalls, 0).mean() + l2 / 2 * (w @ w)
+        dual = duals.mean() - np.sum((duals @ signed / len(duals)) ** 2) / (2 * l2)
+        if primal - dual < _HINGE_GAP:
+            return float(primal)
     raise RuntimeError("the reference solve did not converge")

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ class Run:
     end: dict[str, Any]
     coef: np.ndarray
     intercept: np.ndarray
+    path: Sequence[scope_mpi.Model]
 
     @property
     def seconds(self) -> float:
@@ -48,7 +50,8 @@ def train(data: Path, options: list[str], rounds: int | None = None, ranks: int 
             done.check_returncode()
         records = [json.loads(line) for line in log.read_text().splitlines()]
         saved = scope_mpi.load_model(model)
-        return Run(records[1:-1], records[-1], saved.coef, saved.intercept)
+        logged = [record for record in records if record["event"] == "round"]
+        return Run(logged, records[-1], saved.coef, saved.intercept, saved.path)
 
 
 def least_rounds(data: Path, options: list[str], goal: float, ranks: int = 3) -> int:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks import cases, problems, tables
+from benchmarks import cases, path_peers, problems, tables
 from benchmarks.cases import Case, RawCase, with_intercept
 
 Fit = Callable[[float], Any]  # from an effort to the coefficients, and then any intercept
@@ -101,6 +101,21 @@ def liblinear(solvers: dict[str, str], case: Case, X: Any, y: np.ndarray) -> Fit
     return fit
 
 
+def rehline(case: Case, X: Any, y: np.ndarray) -> Fit:
+    """The hinge is its ReLU, and the squared hinge is twice its ReHU with no linear part."""
+    from rehline import ReHLine_solver
+
+    X, cost = X.astype(np.float64), 1 / (len(y) * case.l2)
+    signs, ones = 2.0 * y[None] - 1, np.ones((1, len(y)))
+    if case.loss == "hinge":
+        terms = {"U": -cost * signs, "V": cost * ones}
+    else:
+        root = np.sqrt(2 * cost)
+        terms = {"U": None, "V": None, "S": -root * signs, "T": root * ones, "Tau": np.inf * ones}
+    solve = partial(ReHLine_solver, X, **terms, tol=case.gaps[0] / 100, verbose=0)
+    return lambda iterations: solve(max_iter=int(iterations)).beta.copy()
+
+
 def sklearn(solver: str, case: Case, X: Any, y: np.ndarray, dtype: str = "float64") -> Fit:
     """In float32, L-BFGS stalls near 1e-8."""
     from sklearn.linear_model import LogisticRegression, PoissonRegressor
@@ -181,6 +196,19 @@ def _liblinear_peer(solvers: dict[str, str], intercepts: tuple[bool, ...] = (Fal
     return Peer(partial(liblinear, solvers), TOLERANCES, tuple(solvers), intercepts=intercepts)
 
 
+def _path_peer(
+    solver: Callable[..., Any], efforts: tuple[float, ...], data: tuple[str, ...] = ()
+) -> Peer:
+    return Peer(partial(path_peers.prepare, solver), efforts, _PATHS, data)
+
+
+def _gram_peer(solver: path_peers.GramSolver, efforts: tuple[float, ...]) -> Peer:
+    prepare = partial(path_peers.prepare, partial(path_peers.on_gram, solver))
+    return Peer(prepare, efforts, ("squared-path",), _NARROW)
+
+
+_PATHS = ("squared-path", "logistic-path")
+_CHANGES = tuple(10 ** (-k / 3) for k in range(21, 54))  # adelie's bound a step's squared length
 _BOTH = ("logistic", "softmax")
 _SMOOTH = (*_BOTH, "poisson")
 _NARROW = ("fashion", "dense", "covtype", "covtype-7", "diamonds", "motor", "pixels", "pixels-raw")
@@ -200,6 +228,7 @@ PEERS = {
     "LIBLINEAR multicore dual": _liblinear_peer(
         {"squared-hinge": "-s 1 -m 2", "hinge": "-s 3 -m 2"}
     ),
+    "ReHLine": Peer(rehline, (*ITERATIONS, 10**4, 10**5), ("hinge", "squared-hinge"), (), (False,)),
     "Snap ML": Peer(snapml, ITERATIONS, intercepts=(False,)),
     "skglm": Peer(skglm, TOLERANCES[12:], ("l1-logistic", "l1-squared")),
     "scikit-learn newton-cg": Peer(partial(sklearn, "newton-cg"), ITERATIONS, _BOTH),
@@ -219,6 +248,13 @@ PEERS = {
     "scikit-learn Lasso": _raw_peer(lasso, TOLERANCES[9:], ("l1-squared",)),
     "glum": _raw_peer(partial(glum, False), ITERATIONS, _GLUM, _NARROW),
     "glum, categories": _raw_peer(partial(glum, True), ITERATIONS, _GLUM, tuple(_LEADING_NUMBERS)),
+    "scikit-learn LARS, Gram": _gram_peer(path_peers.lars_gram, (1,)),
+    "adelie, Gram": _gram_peer(path_peers.adelie_gram, _CHANGES),
+    "scikit-learn lasso_path, Gram": _gram_peer(path_peers.sklearn_gram, TOLERANCES[9:]),
+    "adelie, 1 thread": _path_peer(partial(path_peers.adelie, 1), _CHANGES),
+    "adelie, 2 threads": _path_peer(partial(path_peers.adelie, 2), _CHANGES),
+    "celer": _path_peer(path_peers.celer, TOLERANCES[9:]),
+    "scikit-learn": _path_peer(path_peers.sklearn, TOLERANCES[9:], ("counts",)),
 }
 
 

@@ -126,6 +126,13 @@ def covtype(seven_classes: bool = False) -> Data:
     return X, cover - 1 if seven_classes else (cover == 2) * 1
 
 
+def covtype_scaled() -> Data:
+    """Covertype with each column centred and standardised, for solvers that have no intercept."""
+    X, y = covtype()
+    means, deviations = X.mean(axis=0, dtype=np.float64), X.std(axis=0, dtype=np.float64)
+    return ((X - means) / deviations).astype(np.float32), y
+
+
 def diamonds() -> Data:
     """The log of a diamond's price, from all terms of degree 1 and 2, standardised."""
     from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -178,6 +185,7 @@ BUILDERS: dict[str, Callable[[], tuple[Any, ...]]] = {
     "clicks-narrow": partial(clicks, 1_000_000, _CLICK_FIELDS[:6]),
     "dense-tenth": partial(dense, 10_000),
     "covtype": covtype,
+    "covtype-scaled": covtype_scaled,
     "covtype-7": partial(covtype, seven_classes=True),
     "diamonds": diamonds,
     "motor": motor,

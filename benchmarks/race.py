@@ -2,15 +2,22 @@
 
 import math
 import statistics
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from benchmarks import effort, ours, problems, reference, results
-from benchmarks.cases import LOGISTIC, OTHER_MODELS, Case
+from benchmarks.cases import HINGE, LOGISTIC, OTHER_MODELS, AnyCase, Case, chosen
 
 NO_PEER = "none within the cap"
 _REPEATS = 3
 _ONCE = 20.0  # seconds, past which one run of a peer is enough
+_COLUMNS = ["Rounds", "Ours, s", "Fastest peer", "Its time, s", "Ratio"]
+
+
+class Unsolved(Exception):
+    """Our run has no time that counts."""
 
 
 def interleave(
@@ -54,25 +61,64 @@ def _race(case: Case, gap: float, entries: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
+def known(part: str, cases: Sequence[Case]) -> dict[str, Any]:
+    """The results that are kept for these cases, in their order."""
+    kept = results.load(part)
+    return {case.name: kept[case.name] for case in cases if case.name in kept}
+
+
+def _cells(found: dict[str, Any], digits: int) -> list[str]:
+    if "failure" in found:
+        return ["", f"failed: {found['failure']}", "", "", ""]
+    over, theirs = "over " * (found["peer"] == NO_PEER), found["peer_seconds"]
+    return [
+        str(found["rounds"]),
+        f"{found['seconds']:.{digits}f}",
+        found["peer"],
+        f"{over}{theirs:.{0 if over else 2}f}",
+        f"{over}{theirs / found['seconds']:.1f}×",
+    ]
+
+
 def run(cases: list[Case]) -> None:
-    for case in cases:
+    """Both sides to a true gap. The table has every case whose result is known."""
+    for case in chosen(cases):
         efforts = effort.calibrate(case)
         found = {str(gap): _race(case, gap, efforts[str(gap)]) for gap in case.gaps}
         results.update("race", {case.name: found})
     rows, ratios = [], {}
-    known = results.load("race")
-    for case in cases:
-        for gap, f in known[case.name].items():
-            ratio = f["peer_seconds"] / f["seconds"]
-            ratios.setdefault(gap, []).append(ratio)
-            times = f"{f['seconds']:.3f}", f["peer"], f"{f['peer_seconds']:.2f}"
-            rows.append([case.name, f"{float(gap):.0e}", f["rounds"], *times, f"{ratio:.1f}×"])
+    for name, by_gap in known("race", cases).items():
+        for gap, found in by_gap.items():
+            ratios.setdefault(gap, []).append(found["peer_seconds"] / found["seconds"])
+            rows.append([name, f"{float(gap):.0e}", *_cells(found, 3)])
     rows.sort(key=lambda row: float(row[1]))
-    results.print_table(
-        ["Problem", "Gap", "Rounds", "Ours, s", "Fastest peer", "Its time, s", "Ratio"], rows
-    )
+    results.print_table(["Problem", "Gap", *_COLUMNS], rows)
     for gap, values in ratios.items():
         print(f"geometric mean to {gap}: {statistics.geometric_mean(values):.1f}×\n")
+
+
+def require_converged(run: ours.Run) -> None:
+    if run.end["status"] != "converged":
+        raise Unsolved(f"it ended as {run.end['status']}, after {run.end['rounds']} rounds")
+
+
+def until_certified(
+    part: str, cases: Sequence[AnyCase], certified_run: Callable[[AnyCase], ours.Run]
+) -> None:
+    """Ours until it has certified, and the peers to a true gap. The table is as in `run`."""
+    failed = []
+    for case in chosen(cases):
+        entries = effort.calibrate(case)[str(case.gaps[0])]
+        try:
+            found = interleave(case, entries, partial(certified_run, case))[1]
+        except Unsolved as failure:
+            found = {"failure": str(failure)}
+            failed.append(case.name)
+        results.update(part, {case.name: found})
+    rows = [[name, *_cells(found, 2)] for name, found in known(part, cases).items()]
+    results.print_table(["Problem", *_COLUMNS], rows)
+    if failed:
+        sys.exit(f"not solved: {', '.join(failed)}")
 
 
 def logistic() -> None:
@@ -81,3 +127,7 @@ def logistic() -> None:
 
 def other_models() -> None:
     run(OTHER_MODELS)
+
+
+def hinge() -> None:
+    run(HINGE)

@@ -1,14 +1,15 @@
 """P*, from solves that share no code with the product."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from benchmarks import newton, ours, peers, problems, results
-from benchmarks.cases import Case, with_intercept
+from benchmarks.cases import Case, PathCase, with_intercept
 
 
-def _remembered(key: str, compute: Callable[[], float]) -> float:
+def _remembered(key: str, compute: Callable[[], Any]) -> Any:
     if key not in results.load("optima"):
         results.update("optima", {key: compute()})
     return results.load("optima")[key]
@@ -27,6 +28,12 @@ _TIGHT = {
     "l1-squared": ("skglm", 1e-9),
 }
 _TIGHT_RAW = {"l1-squared": ("scikit-learn Lasso", 1e-11)}
+_TIGHT_PATH = {
+    "diamonds": ("scikit-learn lasso_path, Gram", 1e-9),
+    "pixels": ("scikit-learn LARS, Gram", 1),
+    "counts": ("adelie, 1 thread", 1e-14),
+}
+_SLOW_FOR_THE_DUAL = ("covtype-scaled",)
 _SLOW_FROM_ZERO = ("pixels-raw-10",)
 
 
@@ -41,17 +48,27 @@ def _start(case: Case) -> np.ndarray | None:
     return with_intercept(run.coef, run.intercept)
 
 
-def of_case(case: Case) -> float:
+def _tight_peer(case: Case) -> tuple[str, float] | None:
+    if isinstance(case, PathCase):
+        return _TIGHT_PATH[case.data]
+    if case.data in _SLOW_FOR_THE_DUAL:
+        return None
+    return (_TIGHT_RAW if case.intercept else _TIGHT).get(case.kind)
+
+
+def of_case(case: Case) -> Any:
     """A peer's objective at a very tight tolerance where one is named above, or else Newton's."""
     if case.kind == "logistic" and not case.intercept:
         return optimum(case.data, case.l2)
 
-    def compute() -> float:
-        (X, y), tight = case.load(), _TIGHT_RAW if case.intercept else _TIGHT
-        if case.kind not in tight:
-            offset = problems.offset(case.data)
-            return newton.optimum(case.kind, X, y, case.l2, case.intercept, offset, _start(case))
-        peer, effort = tight[case.kind]
-        return case.objective(X, y, peers.PEERS[peer].prepare(case, X, y)(effort))
+    def compute() -> Any:
+        X, y = case.load()
+        if tight := _tight_peer(case):
+            peer, effort = tight
+            return case.objective(X, y, peers.PEERS[peer].prepare(case, X, y)(effort))
+        if case.kind == "hinge":
+            return newton.hinge_optimum(X, y, case.l2)
+        offset = problems.offset(case.data)
+        return newton.optimum(case.kind, X, y, case.l2, case.intercept, offset, _start(case))
 
     return _remembered(case.name, compute)

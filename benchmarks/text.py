@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from benchmarks import ours, peers, problems, reference, results
-from benchmarks.cases import BY_NAME, Case
+from benchmarks.cases import BY_NAME, Case, chosen
 
 _GAP = 1e-6
 _SKLEARN = """
@@ -104,7 +104,7 @@ def _peer_commands(case: Case, path: Path, folder: str) -> dict[str, list[object
 
 def whole_command() -> None:
     rows = []
-    for case in (BY_NAME["fashion-1e-4"], BY_NAME["clicks-1e-4"]):
+    for case in chosen([BY_NAME["fashion-1e-4"], BY_NAME["clicks-1e-4"]]):
         path = libsvm_file(case.data)
         with tempfile.TemporaryDirectory() as folder:
             own = [
