@@ -141,7 +141,8 @@ def on_gram(solver: GramSolver, case: PathCase, X: np.ndarray, y: np.ndarray) ->
     They are taken in the rows' own precision, and the solver works in float64.
     """
     means, centred = X.mean(axis=0, dtype=np.float64), y - y.mean()
-    X = (X - means).astype(X.dtype)
+    X = X - means.astype(X.dtype)
+    solver(np.eye(2), np.ones(2), np.ones(2), case.penalties, 1e-3)  # imports it
 
     def fit(effort: float) -> Models:
         gram, products = (X.T @ X).astype("f8"), (centred.astype(X.dtype) @ X).astype("f8")

@@ -31,7 +31,7 @@ _TIGHT_RAW = {"l1-squared": ("scikit-learn Lasso", 1e-11)}
 _TIGHT_PATH = {
     "diamonds": ("scikit-learn lasso_path, Gram", 1e-9),
     "pixels": ("scikit-learn LARS, Gram", 1),
-    "counts": ("adelie, 1 thread", 1e-14),
+    "counts": ("adelie, 1 thread", 1e-11),
 }
 _SLOW_FOR_THE_DUAL = ("covtype-scaled",)
 _SLOW_FROM_ZERO = ("pixels-raw-10",)
@@ -65,7 +65,8 @@ def of_case(case: Case) -> Any:
         X, y = case.load()
         if tight := _tight_peer(case):
             peer, effort = tight
-            return case.objective(X, y, peers.PEERS[peer].prepare(case, X, y)(effort))
+            fit = peers.PEERS[peer].prepare(case, X.astype(np.float64), y)
+            return case.objective(X, y, fit(effort))
         if case.kind == "hinge":
             return newton.hinge_optimum(X, y, case.l2)
         offset = problems.offset(case.data)
