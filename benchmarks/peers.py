@@ -208,7 +208,7 @@ def _gram_peer(solver: path_peers.GramSolver, efforts: tuple[float, ...]) -> Pee
 
 
 _PATHS = ("squared-path", "logistic-path")
-_CHANGES = tuple(10 ** (-k / 3) for k in range(21, 54))  # adelie's bound a step's squared length
+_CHANGES = tuple(10 ** (-k / 3) for k in range(21, 54))  # adelie's limit on a step's square
 _BOTH = ("logistic", "softmax")
 _SMOOTH = (*_BOTH, "poisson")
 _NARROW = ("fashion", "dense", "covtype", "covtype-7", "diamonds", "motor", "pixels", "pixels-raw")
@@ -228,7 +228,7 @@ PEERS = {
     "LIBLINEAR multicore dual": _liblinear_peer(
         {"squared-hinge": "-s 1 -m 2", "hinge": "-s 3 -m 2"}
     ),
-    "ReHLine": Peer(rehline, (*ITERATIONS, 10**4, 10**5), ("hinge", "squared-hinge"), (), (False,)),
+    "ReHLine": Peer(rehline, ITERATIONS, ("hinge", "squared-hinge"), intercepts=(False,)),
     "Snap ML": Peer(snapml, ITERATIONS, intercepts=(False,)),
     "skglm": Peer(skglm, TOLERANCES[12:], ("l1-logistic", "l1-squared")),
     "scikit-learn newton-cg": Peer(partial(sklearn, "newton-cg"), ITERATIONS, _BOTH),
@@ -268,6 +268,10 @@ _FAVOURITES = {
     "motor": "glum, categories",
     "pixels-raw": "scikit-learn newton-cholesky",
     "counts": "LIBLINEAR primal",
+    "covtype-scaled-squared-hinge-1e-6": "LIBLINEAR primal",
+    "diamonds-path": "scikit-learn lasso_path, Gram",
+    "diamonds-cv-path": "scikit-learn lasso_path, Gram",
+    "pixels-path": "scikit-learn lasso_path, Gram",
 }
 
 
