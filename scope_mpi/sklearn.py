@@ -50,7 +50,7 @@ class _Scope(BaseEstimator):
     _has_classes: bool
     loss: str
     n_workers: int
-    n_jobs: Any
+    n_jobs: Any = None
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         defaults = _defaults(self._has_classes)

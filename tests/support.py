@@ -183,6 +183,13 @@ def exportable(loss, labels, **settings):
     return X, y, model
 
 
+def calls_of(monkeypatch, owner, name):
+    """A list that grows with each call of a method, which works as before."""
+    calls, method = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given: calls.append(given) or method(*given))
+    return calls
+
+
 class Recorder(Progress):
     def __init__(self):
         self.events, self.warnings = [], []

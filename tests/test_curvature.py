@@ -151,7 +151,7 @@ def test_rows_on_disk_reach_the_optimum_as_soon(loss, penalty, density):
 def small_heads(monkeypatch):
     """Every solve starts with a block on at most 150 columns. Their numbers are listed here."""
     monkeypatch.setattr(budget, "HEAD_COLUMNS", 150)
-    monkeypatch.setattr(AutoMethod, "_starts_curved", lambda method: True)
+    monkeypatch.setattr(AutoMethod, "_starts_curved", lambda method, point: True)
     sizes, collect = [], Block.collect
 
     def noted(block, *given):

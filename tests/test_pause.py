@@ -57,14 +57,21 @@ def test_a_signal_to_the_launcher_pauses(name, ranks):
     assert_resumes(ranks=3)
 
 
-@pytest.mark.parametrize("rank", [0, 2])
-def test_a_signal_to_one_rank_ends_a_long_round_with_75_on_all(rank):
+@pytest.mark.parametrize(("rank", "threads"), [(0, 1), (2, 2)])
+def test_a_signal_to_one_rank_ends_a_long_round_with_75_on_all(rank, threads):
     family, wrapper = Family(), ["sh", "-c", 'trap : USR1; "$@"; echo "code $?"', "sh"]
-    process = begin(ONE_LONG_ROUND, 4, family, wrapper=wrapper)
+    process = begin([*ONE_LONG_ROUND, "--threads", threads], 4, family, wrapper=wrapper)
     for pid, env in family.members().items():
         if str(rank) in (env.get("PMI_RANK"), env.get("OMPI_COMM_WORLD_RANK")):
             os.kill(pid, signal.SIGUSR1)
     assert finish(process).stdout.count("code 75") == 4
+    assert_resumes(ranks=None)
+
+
+def test_a_signal_ends_a_long_round_on_threads():
+    process = begin([*ONE_LONG_ROUND, "--threads", 3], None, Family())
+    process.send_signal(signal.SIGINT)
+    assert "paused: got SIGINT" in finish(process, code=75).stderr
     assert_resumes(ranks=None)
 
 
@@ -84,11 +91,11 @@ def test_a_run_pauses_before_its_time_is_up(ranks, limit):
     assert_resumes(ranks=2)
 
 
-@pytest.mark.parametrize("rank", [0, 1, 3])
+@pytest.mark.parametrize(("rank", "threads"), [(0, 1), (1, 1), (3, 2)])
 @pytest.mark.long
-def test_a_stalled_rank_is_named_and_ends_the_job(rank):
-    family = Family()
-    process = begin([*ENDLESS, "--stall-timeout", 3, "--checkpoint-every", 0], 4, family, lines=4)
+def test_a_stalled_rank_is_named_and_ends_the_job(rank, threads):
+    family, options = Family(), ["--stall-timeout", 3, "--checkpoint-every", 0]
+    process = begin([*ENDLESS, *options, "--threads", threads], 4, family, lines=4)
     os.kill(family.ranks()[rank], signal.SIGSTOP)
     err = finish(process, code=75).stderr
     (message,) = [line for line in err.splitlines() if line.startswith("scope_mpi: paused")]
@@ -101,7 +108,7 @@ def test_a_stalled_rank_is_named_and_ends_the_job(rank):
 @pytest.mark.long
 def test_neither_a_slow_round_nor_a_suspended_job_is_a_stall():
     family = Family()
-    process = begin([*ONE_LONG_ROUND, "--stall-timeout", 3], 3, family)
+    process = begin([*ONE_LONG_ROUND, "--stall-timeout", 3, "--threads", 2], 3, family)
     time.sleep(5)
     for number in (signal.SIGSTOP, signal.SIGCONT):
         for pid in family.ranks().values():

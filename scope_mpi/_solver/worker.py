@@ -122,9 +122,7 @@ class Worker(Served):
             step = windows or max(stop - start, 1)
             for first in range(start, stop, step):
                 piece = first, min(first + step, stop)
-                losses.append(
-                    self.fit.add_gradient(piece, coef, intercept, sums, squares, flows)
-                )
+                losses.append(self.fit.add_gradient(piece, coef, intercept, sums, squares, flows))
                 if alongside:
                     alongside(piece)
         if sums is not gradient:

@@ -96,7 +96,10 @@ class DualRounds:
             corners.softness,
             self._rate,
             self._factors,
-            like_a_row * _INTERCEPT_ROWS / (self.rows + 10 * _INTERCEPT_ROWS) * problem.task.has_intercept,
+            like_a_row
+            * _INTERCEPT_ROWS
+            / (self.rows + 10 * _INTERCEPT_ROWS)
+            * problem.task.has_intercept,
         )
         ascent.intercept = float(self._latest.point.intercept[0])
         ascent.imbalance = float(at.intercept_gradient[0]) * problem.total_weight
@@ -127,7 +130,7 @@ class DualRounds:
         goal = max(
             _GOALS_SHARE * self._settings.tol * objective, _A_ROUNDS_GAIN * (objective - bound)
         )
-        far, left = self._far if bound else math.inf, _READS * self.values
+        far, left = self._far if bound else math.inf, float(_READS * self.values)
         before = math.inf
         for _ in range(_MOST_SWEEPS):
             listed = self._shuffled(listed)
