@@ -13,6 +13,7 @@ from benchmarks import (
     scoring,
     sharding,
     text,
+    threads,
 )
 
 PARTS = {
@@ -21,6 +22,7 @@ PARTS = {
     "hinge": race.hinge,
     "raw": raw.times,
     "paths": paths.run,
+    "threads": threads.run,
     "plot": plot.run,
     "mllib": mllib.run,
     "spark": mllib.estimator,
