@@ -45,6 +45,11 @@ choose_launcher() {
         mpiexec) launcher=("$mpiexec" -n "$SLURM_NTASKS") ;;
         *) read -ra launcher <<< "$wanted" ;;
     esac
+    # Without these, Slurm 22.05 to 23.11 and Open MPI may bind all of a rank's threads to one core.
+    if ((${SLURM_CPUS_PER_TASK:-1} > 1)); then
+        export SRUN_CPUS_PER_TASK=${SRUN_CPUS_PER_TASK:-$SLURM_CPUS_PER_TASK}
+        if [[ $wanted == mpiexec ]]; then launcher+=(--bind-to none); fi
+    fi
 }
 
 # Runs `python -m scope_mpi "$@"` on every task. Sets `status`, and `ended` if Slurm is ending the job.

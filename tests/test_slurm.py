@@ -108,6 +108,13 @@ def test_a_signal_to_the_batch_script_reaches_the_ranks(slurm, launcher):
     assert "got SIGUSR1" in output(slurm, job, 75)
 
 
+@pytest.mark.parametrize("launcher", ["srun", "mpiexec"])
+def test_a_tasks_cores_become_threads(slurm, launcher):
+    train = ["train", write_hdf5("in.h5", *generate()), "--out", "m.h5", "--log", "log"]
+    output(slurm, submit(slurm, *train, options=["-n3", "-c4"], SCOPE_LAUNCHER=launcher))
+    assert (read_log("log")[0]["workers"], read_log("log")[0]["threads"]) == (2, 4)
+
+
 def test_a_job_pauses_before_its_own_end(slurm):
     write_hdf5("in.h5", *generate())
     options = ["-n2", "--time=1"]
