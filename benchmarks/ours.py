@@ -39,13 +39,17 @@ class Run:
         return float(np.median(np.diff([record["seconds"] for record in self.rounds])))
 
 
-def train(data: Path, options: list[str], rounds: int | None = None, ranks: int = 3) -> Run:
-    """Exactly `rounds` rounds, or else until it stops by itself, certified or not."""
+def train(data: Path, options: list[str], rounds: int | None = None, ranks: int = 0) -> Run:
+    """Exactly `rounds` rounds, or else until it stops by itself, certified or not.
+
+    With no `ranks` it is the plain command, which runs on threads.
+    """
     with tempfile.TemporaryDirectory() as folder:
         model, log = Path(folder, "model.h5"), Path(folder, "log.jsonl")
         words = ["train", data, "--out", model, "--log", log, "--quiet", *options]
         words += [] if rounds is None else ["--tol", 0, "--max-rounds", rounds]
-        done = subprocess.run([*command(ranks), "-m", "scope_mpi", *map(str, words)])
+        python = command(ranks) if ranks else [sys.executable]
+        done = subprocess.run([*python, "-m", "scope_mpi", *map(str, words)])
         if rounds is not None or not model.exists():
             done.check_returncode()
         records = [json.loads(line) for line in log.read_text().splitlines()]
@@ -54,7 +58,7 @@ def train(data: Path, options: list[str], rounds: int | None = None, ranks: int 
         return Run(logged, records[-1], saved.coef, saved.intercept, saved.path)
 
 
-def least_rounds(data: Path, options: list[str], goal: float, ranks: int = 3) -> int:
+def least_rounds(data: Path, options: list[str], goal: float, ranks: int = 0) -> int:
     for limit in (12, 60, 500):
         for record in train(data, options, limit, ranks).rounds:
             if record["objective"] < goal:

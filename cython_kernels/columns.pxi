@@ -16,23 +16,38 @@ def count_columns(indices, counts):
                 (<int64_t*>out)[columns[k]] += 1
 
 
+cdef inline int bit_length(int64_t count) noexcept nogil:
+    """From a double's exponent, so a count past 2⁵³ may get one more."""
+    return max(<int>(bits_of(<double>count) >> 52) - 1022, 0)
+
+
 def order_columns(counts):
     """(order, numbers): the columns that occur, most frequent first, and each one's place in that.
 
     Counts within a factor of two are ties, which makes it a counting sort.
     """
-    sizes = np.frexp(counts.astype(np.float32))[1].astype(np.int32, copy=False)
-    ends = np.cumsum(np.bincount(sizes)[::-1])[::-1].copy()
-    order, numbers = np.empty(len(counts), np.int32), np.empty(len(counts), np.int32)
-    cdef int64_t j, width = len(counts), used = np.count_nonzero(sizes)
-    cdef const int32_t* size = <const int32_t*>reading(sizes, "int32", width)
-    cdef int64_t* end = <int64_t*>writing(ends, "int64", 0)
+    cdef int64_t j, width = len(counts), place = 0
+    cdef bint narrow = counts.dtype == "int32"
+    cdef const void* given = reading(counts, "int32" if narrow else "int64", width)
+    order, numbers = np.empty(width, np.int32), np.empty(width, np.int32)
     cdef int32_t* columns = <int32_t*>writing(order, "int32", width)
     cdef int32_t* places = <int32_t*>writing(numbers, "int32", width)
+    cdef int64_t starts[65]
+    cdef int64_t used
+    cdef int size
+    memset(starts, 0, sizeof(starts))
     with nogil:
-        for j in range(width - 1, -1, -1):
-            end[size[j]] -= 1
-            columns[end[size[j]]], places[j] = j, end[size[j]]
+        for j in range(width):
+            size = bit_length((<const int32_t*>given)[j] if narrow else (<const int64_t*>given)[j])
+            places[j] = size
+            starts[size] += 1
+        for size in range(64, -1, -1):
+            starts[size], place = place, place + starts[size]
+        used = starts[0]
+        for j in range(width):
+            size = places[j]
+            columns[starts[size]], places[j] = j, starts[size]
+            starts[size] += 1
     return order[:used], numbers
 
 

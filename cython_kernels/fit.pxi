@@ -53,6 +53,16 @@ cdef class Fit:
     def set_parameter(self, double parameter):
         self.loss.parameter = parameter
 
+    def is_like(self, list others):
+        """Whether their rows are stored as these are, so that a `Hand` can hold some of each."""
+        cdef Fit other
+        for other in others:
+            if not self.matrix.is_like(other.matrix) or other.loss.outputs != self.loss.outputs:
+                return False
+            if (self._arrays[1] is None) != (other._arrays[1] is None):
+                return False
+        return True
+
     cdef inline const double* weights_from(self, int64_t first) noexcept nogil:
         return self.weights + first if self.weights else ONES
 

@@ -41,7 +41,7 @@ cdef class LocalPass:
     cdef object _arrays, _small, _bounds
 
     def __init__(self, Sampler sampler, scales, shift, mean_projection, double intercept_rate):
-        self.sampler, self.table = sampler, &sampler.fit.matrix.table
+        self.sampler, self.table = sampler, &sampler.matrix.table
         self.outputs, self.kind = sampler.fit.loss.outputs, sampler.fit.loss.kind
         self.intercept_rate = intercept_rate
         mean_shares = np.zeros(0 if mean_projection is None else self.table.rows, np.float32)

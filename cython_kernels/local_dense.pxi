@@ -20,7 +20,7 @@ cdef class DensePass(LocalPass):
     cdef object _space, _scale_array
 
     def __init__(self, Sampler sampler, scales, shift, mean_projection, double intercept_rate):
-        cdef const Table* table = &sampler.fit.matrix.table
+        cdef const Table* table = &sampler.matrix.table
         is_plain = table.storage == DENSE32 and not table.scales
         self.direct = is_plain and scales is None and shift is None
         self._scale_array = np.ones(table.width, np.float32) if scales is None else scales
@@ -50,7 +50,7 @@ cdef class DensePass(LocalPass):
     def measure(self, span):
         """Find the norms of the span's rows, and their tᵢ."""
         cdef int64_t start, stop, index, width = self.table.width
-        start, stop = self.sampler.fit.matrix._span(span)
+        start, stop = self.sampler.matrix._span(span)
         pull_array = None if self._arrays[2] is None else self._arrays[2] * self._scale_array
         cdef const float* pull = <const float*>optional(pull_array, "float32", width)
         cdef const float* x

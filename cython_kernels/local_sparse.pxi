@@ -182,7 +182,7 @@ cdef class SparsePass(LocalPass):
         if masked is not None:
             scales = <const float*>reading(masked, "float32", self.table.width)
         cdef int64_t start, stop, index
-        start, stop = self.sampler.fit.matrix._span(span)
+        start, stop = self.sampler.matrix._span(span)
         cdef Visit visit
         cdef float norm
         cdef int i
@@ -317,16 +317,22 @@ cdef class SparsePass(LocalPass):
                     self.run_tile(<const float*>NULL, visits, count, coming, coming_count)
                 visits, coming, count = coming, visits, coming_count
 
-    def finish(self, double weight, out):
-        """out = weight·δ, for the coefficients and then the intercepts."""
+    def finish(self, double weight, out, by_column=None):
+        """out = weight·δ, for the coefficients and then the intercepts.
+
+        For the coefficients, `by_column` takes the place of `weight`.
+        """
         cdef int64_t width = self.table.width, j, k, outputs = self.outputs
         cdef float* change = <float*>writing(out, "float32", outputs * (width + 1))
+        cdef const float* own = <const float*>optional(by_column, "float32", width)
         cdef float factor = weight
         with nogil:
             for j in range(width if outputs == 1 else 0):
-                change[j] = factor * self.columns[j].change
+                change[j] = (own[j] if own else factor) * self.columns[j].change
             for j in range(width if outputs > 1 else 0):
                 for k in range(outputs):
-                    change[k * width + j] = factor * self.lines[j * self.line_length + k]
+                    change[k * width + j] = (
+                        (own[j] if own else factor) * self.lines[j * self.line_length + k]
+                    )
             for k in range(outputs):
                 change[outputs * width + k] = factor * self.intercepts[k]

@@ -290,6 +290,13 @@ cdef class Matrix:
     def dense(self):
         return is_dense(&self.table)
 
+    cdef bint is_like(self, Matrix other) noexcept:
+        """Whether one table could hold the windows of both."""
+        cdef const Table* a = &self.table
+        cdef const Table* b = &other.table
+        is_same = a.storage == b.storage and a.constant == b.constant and a.width == b.width
+        return is_same and (self._scales is None) == (other._scales is None)
+
     def arranged(self, vectors):
         """An array of outputs × columns, in the order of memory that the passes take fastest."""
         is_better = not is_dense(&self.table) and len(vectors) <= MOST_SIDE_BY_SIDE

@@ -11,7 +11,10 @@ cdef struct Record:  # what the local pass needs to know of a row, in a quarter 
 cdef class Sampler:
     """Each round: `weigh`, then `draw` for every span, then `arrange` for one span at a time."""
 
+    cdef Hand hand
+    cdef Matrix matrix
     cdef Fit fit
+    cdef const double* weights
     cdef Record* records
     cdef float* shares  # softmax's probabilities, rows × outputs
     cdef int32_t* counts  # visits to each row
@@ -26,45 +29,51 @@ cdef class Sampler:
     cdef readonly double mean_smoothness  # of the rows
     cdef readonly double largest_smoothness  # of a visit: the paper's L
 
-    def __init__(self, Fit fit, touches, int64_t run_length):
-        """`touches` starts as the number of rows that have each column, and is kept up to date."""
-        cdef int outputs = fit.loss.outputs
-        self.fit, self.run_length = fit, run_length
+    def __init__(self, Hand hand, touches):
+        """`touches` is the number of rows that have each column, and is kept up to date.
+
+        If it is not, `clear` must come first.
+        """
+        self.hand, self.matrix, self.fit = hand, hand.matrix, hand.fit
+        cdef int64_t rows = self.matrix.table.rows, outputs = self.fit.loss.outputs
+        self.weights = <const double*>optional(hand.weights, "float64", rows)
         self._arrays = records, shares, counts, touches = (
-            np.zeros((fit.rows, 4), np.float32),
-            np.empty(fit.rows * outputs if outputs > 1 else 0, np.float32),
-            np.ones(fit.rows, np.int32),
+            np.zeros((rows, 4), np.float32),
+            np.empty(rows * outputs if outputs > 1 else 0, np.float32),
+            np.ones(rows, np.int32),
             touches,
         )
         self.records = <Record*>writing(records, "float32", 0)
         self.shares = <float*>writing(shares, "float32", 0)
         self.counts = <int32_t*>writing(counts, "int32", 0)
-        if not is_dense(&fit.matrix.table):
-            self.touches = <int64_t*>writing(touches, "int64", fit.matrix.table.width)
+        if not is_dense(&self.matrix.table):
+            self.touches = <int64_t*>writing(touches, "int64", self.matrix.table.width)
 
-    cdef void take_anchors(self, Fit fit) noexcept nogil:
+    cdef void take_anchors(self) noexcept nogil:
         """Leaves each row's curvature in its `gain`."""
-        cdef Tile* tile = &fit.tile
-        cdef Loss loss = fit.loss
-        cdef int64_t first = 0, row
+        cdef Tile* tile = &self.fit.tile
+        cdef Loss loss = self.fit.loss
+        cdef const double* weights
+        cdef Origin origin
+        cdef int64_t index, first
         cdef int count, i, k
         cdef double total = 0, weight = 0
-        while first < fit.rows:
-            count = min(fit.rows - first, <int64_t>TILE)
-            fit.derive_rows(first, count)
+        for index in range(self.matrix.table.count):
+            origin, first = self.hand.origins[index], self.matrix.table.windows[index].first
+            count = self.matrix.table.windows[index].count
+            derive(loss, origin.y, origin.margins, origin.stride, count, tile)
             pass_curvatures(loss, tile, count)
             for i in range(count):
-                row = first + i
-                self.records[row].gain = tile.curvatures[i]
-                self.records[row].anchor = anchor(
-                    loss, fit.y[row], fit.margins[row], tile.slopes[i], tile.curvatures[i]
+                self.records[first + i].gain = tile.curvatures[i]
+                self.records[first + i].anchor = anchor(
+                    loss, origin.y[i], origin.margins[i], tile.slopes[i], tile.curvatures[i]
                 )
             for k in range(loss.outputs if loss.outputs > 1 else 0):
                 for i in range(count):
                     self.shares[(first + i) * loss.outputs + k] = tile.shares[k * TILE + i]
-            total += dot_row(tile.curvatures, fit.weights_from(first), count, False)
-            weight += dot_row(ONES, fit.weights_from(first), count, False)
-            first += count
+            weights = self.weights + first if self.weights else ONES
+            total += dot_row(tile.curvatures, weights, count, False)
+            weight += dot_row(ONES, weights, count, False)
         self.curvature, self.total_weight = total / weight if weight > 0 else 0, weight
 
     def weigh(self, double floor, double least):
@@ -73,15 +82,15 @@ cdef class Sampler:
         No curvature counts as less than `floor` times the mean, or than `least`. Returns whether
         there is anything to visit.
         """
-        cdef const double* weights = self.fit.weights
+        cdef const double* weights = self.weights
         cdef Record* records = self.records
         cdef double total = 0, row_smoothness
         cdef float lowest
         cdef int64_t row
         with nogil:
-            self.take_anchors(self.fit)
+            self.take_anchors()
             lowest = max(floor * self.curvature, least)
-            for row in range(self.fit.rows):
+            for row in range(self.matrix.table.rows):
                 records[row].gain = max(records[row].gain, lowest)
                 row_smoothness = (
                     (weights[row] if weights else 1) * records[row].gain * records[row].norm
@@ -94,11 +103,17 @@ cdef class Sampler:
         return True
 
     cdef inline void recount(self, const Window* window, int i, int64_t change) noexcept nogil:
-        cdef Row row = row_of(&self.fit.matrix.table, window, i)
+        cdef Row row = row_of(&self.matrix.table, window, i)
         cdef int64_t* touches = self.touches
         cdef int64_t k
         for k in range(row.length):
+            prefetch(touches + row.indices[k + window.lookahead])
             touches[row.indices[k]] += change
+
+    def clear(self):
+        """Forget the visits. Where few rows will have any, counting those anew is the less work."""
+        self._arrays[2].fill(0)
+        self._arrays[3].fill(0)
 
     def draw(self, span, uint64_t seed, int64_t wanted, double by_smoothness):
         """Decide how often each of the span's rows is visited, for about `wanted` visits in all.
@@ -107,12 +122,12 @@ cdef class Sampler:
         expected count is rounded up or down by a threshold that depends on `seed` alone. So with
         the same seed, counts change only as the curvature does, and `touches` is cheap to keep.
         """
-        cdef const Table* table = &self.fit.matrix.table
-        cdef const double* weights = self.fit.weights
+        cdef const Table* table = &self.matrix.table
+        cdef const double* weights = self.weights
         cdef const Window* window
         cdef Record* records = self.records
         cdef int64_t start, stop, row, index, total = 0
-        start, stop = self.fit.matrix._span(span)
+        start, stop = self.matrix._span(span)
         cdef bint is_curved = self.total_smoothness > 0
         cdef double plain = (1 - by_smoothness if is_curved else 1) / self.total_weight
         cdef double curved = by_smoothness / self.total_smoothness if is_curved else 0
@@ -145,7 +160,7 @@ cdef class Sampler:
 
     cdef int64_t list_visits(self, int64_t start, int64_t stop, uint64_t* random) noexcept nogil:
         """First visits in row order, then second visits in row order, then the rest shuffled."""
-        cdef const Window* windows = self.fit.matrix.table.windows
+        cdef const Window* windows = self.matrix.table.windows
         cdef const int32_t* counts
         cdef int64_t* visits = self.visits
         cdef int64_t index, count = 0, ordered = 0
@@ -164,22 +179,24 @@ cdef class Sampler:
         shuffle(visits + ordered, count - ordered, random)
         return count
 
-    def arrange(self, span, uint64_t seed):
+    def arrange(self, span, uint64_t seed, int64_t length):
         """Put the span's visits in runs of neighbours, and shuffle those. Returns their number.
 
         Memory gives short rows much faster in runs than one by one. A row's visits fall in
         different runs, since a second visit soon after the first is wasted.
         """
-        cdef int64_t start, stop, count, runs, k, length = self.run_length
-        start, stop = self.fit.matrix._span(span)
-        cdef const Window* windows = self.fit.matrix.table.windows
+        if not 0 < length <= TILE:
+            raise ValueError("a run must fit a tile")
+        cdef int64_t start, stop, count, runs, k
+        start, stop = self.matrix._span(span)
+        cdef const Window* windows = self.matrix.table.windows
         count = self._arrays[2][windows[start].first : windows[stop].first].sum(dtype=np.int64)
-        if count + length >= self.room:
+        if count + length >= self.room or length < self.run_length:
             self.room, self._order = count + count // 16 + length + 1, None
             self._order = np.empty(self.room, np.int64), np.empty(self.room // length, np.int64)
             self.visits = <int64_t*>writing(self._order[0], "int64", 0)
             self.runs = <int64_t*>writing(self._order[1], "int64", 0)
-        runs = (count + length - 1) // length
+        self.run_length, runs = length, (count + length - 1) // length
         with nogil:
             self.list_visits(start, stop, &seed)
             for k in range(count, runs * length):

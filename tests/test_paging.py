@@ -32,7 +32,7 @@ def test_mapped_rows_reach_the_optimum_in_three_sweeps_a_round(
 ):
     monkeypatch.setattr(Stopping, "may_end", lambda *_: False)  # the end comes as a surprise
     monkeypatch.setattr(arrays, "BATCH_VALUES", 3000)
-    monkeypatch.setattr(matrix, "_SPAN_VALUES", 6000)
+    monkeypatch.setattr(matrix, "SPAN_VALUES", 6000)
     sweep, recorder, sweeps = paging.sweep, Recorder(), []
 
     def counted(pieces):

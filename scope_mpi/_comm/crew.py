@@ -53,13 +53,18 @@ class Crew:
             self._share(first, number)
 
     def perform(self, requests: list[Request]) -> list[Any]:
-        """Each Worker's last answer."""
-        for request in requests:
-            if isinstance(request.action, type) and issubclass(request.action, Common):
-                self.contexts[0].perform([request])
-                self._share(self.contexts[0].objects, request.target)
-                requests = [other for other in requests if other is not request]
-        return self._pool.run(lambda thread: self.contexts[thread].perform(requests))
+        """Each Worker's last answer. All finish one request before any begins the next."""
+        return [self._perform(request) for request in requests][-1]
+
+    def _perform(self, request: Request) -> list[Any]:
+        contexts = self.contexts
+        if isinstance(request.action, type) and issubclass(request.action, Common):
+            contexts[0].perform(request, contexts)
+            self._share(contexts[0].objects, request.target)
+            return [None] * len(contexts)
+        if request.action is None:  # not worth waking the threads
+            return [context.perform(request, contexts) for context in contexts]
+        return self._pool.run(lambda thread: contexts[thread].perform(request, contexts))
 
     def _share(self, objects: dict[int, Any], number: int) -> None:
         for context in self.contexts:

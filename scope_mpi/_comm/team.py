@@ -29,6 +29,8 @@ class Handle(Message):
     """Names an object that every Worker holds. As an argument, it arrives as that object."""
 
     number: int
+    is_for_rank: bool = False
+    """Then it arrives as a list: the object of each of the rank's threads, to be read only."""
 
 
 @dataclass
@@ -45,12 +47,13 @@ class WorkerContext:
     """The Workers of a rank, whose indices are consecutive."""
     objects: dict[int, Any] = field(default_factory=dict)
 
-    def perform(self, requests: list["Request"]) -> Any:
-        """Returns the last answer."""
-        return [self._perform(request) for request in requests][-1]
+    def perform(self, request: "Request", crew: list["WorkerContext"]) -> Any:
+        def named(handle: Handle) -> Any:
+            if handle.is_for_rank:
+                return [context.objects[handle.number] for context in crew]
+            return self.objects[handle.number]
 
-    def _perform(self, request: "Request") -> Any:
-        args = [self.objects[a.number] if isinstance(a, Handle) else a for a in request.args]
+        args = [named(a) if isinstance(a, Handle) else a for a in request.args]
         if isinstance(request.action, type):
             self.objects[request.target] = request.action(self, *args)
             return None

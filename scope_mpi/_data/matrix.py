@@ -9,7 +9,7 @@ from scope_mpi._data.rows import Block, Csr
 from scope_mpi._kernels import kernels
 
 Span = tuple[int, int]
-_SPAN_VALUES = 1 << 22  # a few milliseconds of work
+SPAN_VALUES = 1 << 22  # a few milliseconds of work
 
 
 def build(blocks: list[Block], width: int) -> tuple["kernels.Matrix", list[Span]]:
@@ -29,7 +29,7 @@ def build(blocks: list[Block], width: int) -> tuple["kernels.Matrix", list[Span]
     spans, start, size = [], 0, 0
     for number, block in enumerate(blocks, start=1):
         size += block.size + len(block)
-        if size >= _SPAN_VALUES or number == len(blocks):
+        if size >= SPAN_VALUES or number == len(blocks):
             spans.append((start, matrix.block_starts[number]))
             start, size = matrix.block_starts[number], 0
     return matrix, spans

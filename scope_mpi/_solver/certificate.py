@@ -9,6 +9,8 @@ most ρ·loss. Slopes that add up to zero do not see a column's mean, so the res
 its variance alone.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -42,7 +44,7 @@ class Certificate:
         if problem.task.has_intercept:
             spreads = moments.square.copy() if len(centred) else moments.square
         if spreads is not None and len(centred):
-            spreads[centred] = moments.variance[centred]
+            spreads[centred] = moments.of(centred).variance
         self._term = GapTerm(penalty, spreads)
         self._gaps: WeakKeyDictionary[Evaluation, float] = WeakKeyDictionary()
 
@@ -59,16 +61,20 @@ class Certificate:
     def own_gap(self, point: Point, at: Evaluation) -> float:
         """The gap at the point's own slopes, however large. There must be a penalty."""
         if at not in self._gaps:  # the method and the stopping test both ask
-            self._gaps[at] = self.bound(point, at, self._centred(at))
+            with self._centred(at) as gradient:
+                self._gaps[at] = self.bound(point, at, gradient)
         return self._gaps[at]
 
-    def _centred(self, at: Evaluation) -> np.ndarray:
+    @contextmanager
+    def _centred(self, at: Evaluation) -> Iterator[np.ndarray]:
+        """In place for the while, since a copy of all columns would cost more than the gap."""
         gradient, centred = at.gradient, self.problem.off_centre
-        if len(centred):
-            means = self.problem.moments.mean[centred]
-            gradient = gradient.copy()
-            gradient[:, centred] -= at.intercept_gradient[:, None] * means
-        return gradient
+        before = gradient[:, centred]
+        gradient[:, centred] -= at.intercept_gradient[:, None] * self.problem.moments.mean[centred]
+        try:
+            yield gradient
+        finally:
+            gradient[:, centred] = before
 
     def bound(self, point: Point, at: Evaluation, centred: np.ndarray) -> float:
         """The gap at `at`'s slopes. `centred` is their z, with the `off_centre` columns centred."""

@@ -46,7 +46,8 @@ class Columns:
         if self.order is None:
             return coef.copy()
         whole = np.zeros((len(coef), self.input_width))
-        whole[:, self.order] = coef
+        for own, row in zip(coef, whole, strict=True):
+            row[self.order] = own
         return whole
 
 
@@ -61,6 +62,6 @@ def arrange(team: Team, examples: Handle, layout: Layout) -> Columns:
     if layout.width > _FITS_IN_CACHE and counts.any() and not layout.mapped:
         order, numbers = kernels.order_columns(counts)
         team.post(examples, Examples.renumber, numbers, len(order))
-        counts = counts[order]
+        counts = counts.take(order)
     row_length = int(counts.sum()) / layout.rows
     return Columns(layout.rows, layout.width, row_length, layout.mapped, counts, order)

@@ -127,6 +127,15 @@ class Examples(Served):
             self.context.tick()
         return sums
 
+    def sample_runs(self, count: int, length: int) -> list[np.ndarray]:
+        """The columns in each of up to `count` runs of sparse rows, which are evenly spread."""
+        runs, step, start = [], max(self.matrix.rows // count, length), 0
+        for block in (batch.X for batch in self.rows.batches if isinstance(batch.X, Csr)):
+            firsts = range(start, len(block) - length + 1, step)
+            runs += [block.indices[block.indptr[i] : block.indptr[i + length]] for i in firsts]
+            start = max(start + len(firsts) * step - len(block), 0)
+        return runs
+
     def renumber(self, numbers: np.ndarray, width: int) -> None:
         """Call column j `numbers[j]` from now on. Numbers from `width` on go to empty columns."""
         counts = np.empty_like(self.counts)

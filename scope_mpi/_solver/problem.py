@@ -42,6 +42,9 @@ class Moments:
     mean: np.ndarray
     square: np.ndarray
 
+    def of(self, columns: np.ndarray) -> "Moments":
+        return Moments(self.mean[columns], self.square[columns])
+
     @functools.cached_property
     def variance(self) -> np.ndarray:
         """Floored where the subtraction has lost all its digits."""

@@ -63,6 +63,7 @@ class Worker(Served):
         self.fit.set_parameter(task.loss.kernel_parameter)
         self.total_weight = float(self.rows if self.weights is None else self.weights.sum())
         self._reply = np.zeros(gradient_size(task.outputs, self.width))
+        self._squares: np.ndarray | None = None
 
     def weighted(self, values: np.ndarray) -> float:
         return float(values.sum()) if self.weights is None else kernels.dot(self.weights, values)
@@ -85,7 +86,16 @@ class Worker(Served):
         sums = np.zeros((2, self.width) if self.matrix.dense else (self.width, 2))
         for span in self.examples.spans():
             kernels.add_moments(self.matrix, span, self.weights, sums)
+        if self.examples.context.count > 1 and not self.matrix.dense:
+            self._squares = (sums[:, 1] / (self.total_weight or 1)).astype(np.float32)
         return sums
+
+    def squares(self, total_weight: float) -> np.ndarray:
+        """Σ s·x² over `total_weight` for each sparse column, once the moments are known."""
+        if self._squares is not None:
+            return self._squares * np.float32(self.total_weight / total_weight)
+        value = self.constant() or 0.0
+        return np.multiply(self.examples.counts, value * value / total_weight, dtype=np.float32)
 
     def constant(self) -> float | None:
         """The one value that every stored entry has, if the rows have no weights either."""

@@ -9,6 +9,7 @@ import numpy as np
 from scope_mpi._comm.team import WorkerContext
 from scope_mpi._data.matrix import Span
 from scope_mpi._kernels import kernels
+from scope_mpi._solver.methods.auto.local_rows import LocalRows, Neighbours
 from scope_mpi._solver.methods.auto.preconditioner import Preconditioner
 from scope_mpi._solver.worker import Worker
 
@@ -28,6 +29,7 @@ _HINGE_FLOOR = 0.6  # there that happens all at once
 # In what order: shuffled runs of neighbouring rows, which memory gives faster than single ones.
 _RUN_VALUES = 2000  # about how many values are read between two jumps
 _LONGEST_RUN = 64  # rows; neighbours in a file are often alike
+_LONG_RUN_ROUNDS, _SHORT_RUN = 3, 4  # see `_run_length_in`
 _FEWEST_RUNS = 256  # a small Worker needs short runs, to have enough of them to shuffle
 
 _LONGEST_STEP = 1.7  # over the largest smoothness of a visit; 2 is the edge of stability
@@ -47,19 +49,23 @@ class LocalPass:
         self,
         context: WorkerContext,
         worker: Worker,
+        neighbours: Neighbours,
         preconditioner: Preconditioner,
         total_weight: float,
         seed: int,
     ) -> None:
         self._context, self._worker, self._preconditioner = context, worker, preconditioner
-        self._seeds, self._share = (seed, context.index), worker.total_weight / total_weight
-        examples, weights = worker.examples, worker.weights
-        self._rows = worker.rows if weights is None else int(np.count_nonzero(weights))
-        length = _RUN_VALUES * worker.rows // (examples.values + 1)
-        self._run_length = max(min(length, _LONGEST_RUN, self._rows // _FEWEST_RUNS), 1)
-        self._sampler = kernels.Sampler(
-            worker.fit, examples.counts.astype(np.int64), self._run_length
-        )
+        self._rows = rows = LocalRows(worker, neighbours)
+        self._seeds, self._share = (seed, context.index), rows.total_weight / total_weight
+        self._column_shares = preconditioner.column_shares(rows, total_weight)
+        length = min(_RUN_VALUES * rows.count // (rows.values + 1), _LONGEST_RUN)
+        self._run_length = max(min(length, rows.weighted_count // _FEWEST_RUNS), 1)
+        touches = worker.examples.counts.astype(np.int64)
+        self._sampler = kernels.Sampler(rows.hand, touches)
+        self._drawn = rows.count  # about the visits whose touches the sampler has counted
+        if rows.is_dealt:
+            self._sampler.clear()
+            self._drawn = 0
         self._kernel = (kernels.DensePass if worker.matrix.dense else kernels.SparsePass)(
             self._sampler,
             preconditioner.scales,
@@ -74,6 +80,10 @@ class LocalPass:
         """Find the rows' norms."""
         self._kernel.measure(span)
 
+    def measure_all(self) -> None:
+        for span in self._rows.spans():
+            self.measure(span)
+
     def narrow_to(self, entries: np.ndarray) -> None:
         """Leave the other columns out of sparse rows' norms, which allows longer steps."""
         if not isinstance(self._kernel, kernels.SparsePass):
@@ -84,7 +94,7 @@ class LocalPass:
         scales = self._preconditioner.scales
         self._masked_scales = masked = np.zeros(self._worker.width, np.float32)
         masked[free], self._measured = 1 if scales is None else scales[free], len(free)
-        for span in self._worker.examples.spans():
+        for span in self._rows.spans():
             self._kernel.measure(span, masked)
 
     def plan_draw(self, *stream: int) -> Callable[[Span], None]:
@@ -93,6 +103,9 @@ class LocalPass:
         Sparse rows keep to one stream, so that their visits change only as the curvature does.
         """
         visits, seed = self._wanted_visits(), _stream(*self._seeds, *stream)
+        if 0 < 2 * visits < self._drawn:
+            self._sampler.clear()
+        self._drawn = visits or self._drawn
 
         def draw(span: Span) -> None:
             if visits:
@@ -102,7 +115,7 @@ class LocalPass:
 
     def _wanted_visits(self) -> int:
         """The paper's M; 0 if there is nothing to visit."""
-        sampler, rows, l2 = self._sampler, self._rows, self._preconditioner.scaled_l2
+        sampler, rows, l2 = self._sampler, self._rows.weighted_count, self._preconditioner.scaled_l2
         floor = _HINGE_FLOOR if self._worker.task.loss.is_flat_past_margin else _CURVATURE_FLOOR
         if not sampler.weigh(floor, self._preconditioner.least_curvature):
             return 0
@@ -110,7 +123,7 @@ class LocalPass:
         if l2:
             enough = max(_LEAST_SHARE * rows, _VISITS_A_CONDITION * sampler.mean_smoothness / l2)
         if l2 and self._context.count == 1:
-            cheap = _CHEAP_VALUES * rows / (self._worker.examples.values + _VISIT_VALUES * rows)
+            cheap = _CHEAP_VALUES * rows / (self._rows.values + _VISIT_VALUES * rows)
             most = max(rows, min(_ALONE_A_CONDITION * sampler.mean_smoothness / l2, cheap))
         return int(max(min(most, enough), _FEWEST_VISITS))
 
@@ -121,6 +134,13 @@ class LocalPass:
         balance = _LONGEST_STEP * math.sqrt(smoothness / pull) if pull and smoothness else math.inf
         return min(_LONGEST_STEP, balance) / (smoothness + l2 or 1)
 
+    def _run_length_in(self, round_number: int) -> int:
+        """Where neighbours are alike, many rounds may be their fault, so the runs keep halving."""
+        if not self._rows.is_ordered:
+            return self._run_length
+        halved = self._run_length >> max(round_number - _LONG_RUN_ROUNDS, 0)
+        return max(halved, min(self._run_length, _SHORT_RUN))
+
     def run(
         self,
         z: np.ndarray,
@@ -129,25 +149,27 @@ class LocalPass:
         has_visits: bool,
         bounds: np.ndarray | None,
     ) -> np.ndarray:
-        """ũₖ − w, times this Worker's share of the weight, in a buffer that the next run reuses."""
-        worker, sampler, given = self._worker, self._sampler, self._preconditioner
-        examples, is_dense = worker.examples, worker.matrix.dense
+        """ũₖ − w, times this Worker's share of the mean, in a buffer that the next run reuses."""
+        rows, sampler, given = self._rows, self._sampler, self._preconditioner
+        is_dense = self._worker.matrix.dense
         if not has_visits:
             draw = self.plan_draw(round_number) if is_dense else self.plan_draw()
-            for span in examples.spans(reads_rows=not is_dense):
+            for span in rows.spans(reads_rows=not is_dense):
                 draw(span)
         if not sampler.count:
             return np.zeros_like(self._change)
         step, seed = self._step_size(), _stream(*self._seeds, round_number)
         self._kernel.begin(step, z, z_intercept, given.l2, given.l2_factors, given.damping, bounds)
-        visits_a_piece = sampler.count * _PIECE_VALUES // (examples.values + worker.rows)
-        piece = 1 + visits_a_piece // self._run_length
-        # Rows on disk are shuffled within one span at a time.
-        whole = [(0, worker.matrix.block_starts[-1])]
-        for span in examples.spans(seed=seed) if examples.rows.mapped else whole:
-            runs = sampler.arrange(span, seed ^ span[0])
+        visits_a_piece = sampler.count * _PIECE_VALUES // (rows.values + rows.count)
+        length = self._run_length_in(round_number)
+        piece = 1 + visits_a_piece // length
+        for span in rows.shuffled_spans(seed):
+            runs = sampler.arrange(span, seed ^ span[0], length)
             for start in range(0, runs, piece):
                 self._kernel.run(start, min(start + piece, runs))
                 self._context.tick()
-        self._kernel.finish(self._share, self._change)
+        if isinstance(self._kernel, kernels.SparsePass):
+            self._kernel.finish(self._share, self._change, self._column_shares)
+        else:
+            self._kernel.finish(self._share, self._change)
         return self._change

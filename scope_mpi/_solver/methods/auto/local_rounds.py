@@ -13,6 +13,7 @@ from scope_mpi._options.settings import Settings
 from scope_mpi._solver.certificate import Certificate
 from scope_mpi._solver.master import Iterate
 from scope_mpi._solver.methods.auto.direction import from_local_passes
+from scope_mpi._solver.methods.auto.local_rows import Neighbours
 from scope_mpi._solver.methods.auto.local_worker import LocalWorker
 from scope_mpi._solver.methods.auto.preconditioner import Preconditioner
 from scope_mpi._solver.methods.auto.search import Probe
@@ -55,9 +56,13 @@ class LocalRounds:
         self._problem, self._penalty, self._team = problem, penalty, problem.team
         self._preconditioner, self._certificate = preconditioner, certificate
         self._tol, columns = settings.tol, problem.columns
-        self._workers = self._team.create(
-            LocalWorker, problem.workers, preconditioner, problem.total_weight, settings.seed
+        may_deal = not (columns.dense or columns.is_on_disk)
+        neighbours = self._team.create(
+            Neighbours, replace(problem.workers, is_for_rank=True), may_deal
         )
+        arguments = preconditioner, problem.total_weight, settings.seed
+        self._workers = self._team.create(LocalWorker, problem.workers, neighbours, *arguments)
+        self._team.drop(neighbours)
         self._searcher = Searcher(self._team, self._workers, certificate, settings.tol)
         is_plain = penalty.is_smooth and not len(preconditioner.features.heavy)
         self._may_try_gradient = is_plain and columns.dense and columns.width >= _TRIAL_COLUMNS

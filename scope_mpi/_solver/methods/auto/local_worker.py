@@ -7,6 +7,7 @@ import numpy as np
 from scope_mpi._comm.team import WorkerContext
 from scope_mpi._objective.orthant import Face
 from scope_mpi._solver.methods.auto.local_pass import LocalPass
+from scope_mpi._solver.methods.auto.local_rows import Neighbours
 from scope_mpi._solver.methods.auto.preconditioner import Preconditioner
 from scope_mpi._solver.methods.auto.search_worker import SearchWorker
 from scope_mpi._solver.worker import Worker
@@ -21,12 +22,13 @@ class LocalWorker(SearchWorker):
         self,
         context: WorkerContext,
         worker: Worker,
+        neighbours: Neighbours,
         preconditioner: Preconditioner,
         total_weight: float,
         seed: int,
     ) -> None:
         super().__init__(worker, preconditioner.features)
-        self._local = LocalPass(context, worker, preconditioner, total_weight, seed)
+        self._local = LocalPass(context, worker, neighbours, preconditioner, total_weight, seed)
 
     @functools.cached_property
     def _orthant_space(self) -> np.ndarray:
@@ -41,8 +43,7 @@ class LocalWorker(SearchWorker):
         if worker.matrix.dense:
             windows = max(_CACHED_COLUMNS // worker.width, 1)
             return worker.gradient(coef, intercept, self._local.measure, windows)
-        for span in worker.examples.spans():
-            self._local.measure(span)
+        self._local.measure_all()
         return self.gradient(draws, coef, intercept)
 
     def gradient(
@@ -74,7 +75,7 @@ class LocalWorker(SearchWorker):
     def local_update(
         self, z: np.ndarray, z_intercept: np.ndarray, round_number: int, has_visits: bool
     ) -> np.ndarray:
-        """ũₖ − w, times this Worker's share of the weight."""
+        """ũₖ − w, times this Worker's share of the mean."""
         return self._local.run(z, z_intercept, round_number, has_visits, None)
 
     def bounded_update(

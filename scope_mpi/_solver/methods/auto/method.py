@@ -37,6 +37,7 @@ _IF_CONSTANT, _IF_NEAR, _IF_FAR = (1, 2), (1, 4), (3, 6)  # a whole head's block
 _PARTIAL_RATE = 0.75
 _SLOW, _SLOWER_A_DOUBLING = 0.15, 0.085  # a local rate that is poor on one Worker, and on more
 _FIRST_WAIT, _TRIAL = 3, 8  # rounds of the local pass, and of the block, before they are judged
+_SPANS = 2, 3, 4  # rounds: the local pass must look poor over each
 _STALLED, _LONG_SPAN = 0.02, 24  # a local rate that leaves nothing to lose, over so many rounds
 _CLEARLY = 2  # times as fast, for the local pass to be taken up again
 
@@ -129,7 +130,7 @@ class AutoMethod:
         if isinstance(rounds, LocalRounds):
             if not self._should_take_block(point):
                 return current
-            self._local_speed = (self._forecast.rate() or 0) / self.work.local_round
+            self._local_speed = self._local_rate() / self.work.local_round
             self._use(True, point)
             return self._rounds.take_over(current)
         if isinstance(rounds, SetRounds):
@@ -199,7 +200,11 @@ class AutoMethod:
         # With few Workers the local pass is far better than a diagonal, unless the head hinders it.
         slow = min(_SLOW + _SLOWER_A_DOUBLING * math.log2(self._problem.team.size), _PARTIAL_RATE)
         by_block = self.block_seconds + forecast.left / _PARTIAL_RATE * work.curved_round
-        return forecast.left < slow * remaining and seconds > by_block
+        return self._local_rate() < slow and seconds > by_block
+
+    def _local_rate(self) -> float:
+        """On text, a round now and then gains little, and the next ones make up for it."""
+        return max(self._forecast.rate(span) or 0 for span in _SPANS)
 
     def _should_leave_sets(self) -> bool:
         """They can't correct a gap, nor damp a step."""

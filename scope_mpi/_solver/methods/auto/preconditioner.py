@@ -15,6 +15,7 @@ import numpy as np
 
 from scope_mpi._base.message import Message
 from scope_mpi._objective.penalty import Penalty
+from scope_mpi._solver.methods.auto.local_rows import LocalRows
 from scope_mpi._solver.methods.auto.subspace import MOST_SEARCHED, Features, features_of
 from scope_mpi._solver.problem import Moments, Problem
 
@@ -30,6 +31,7 @@ _UNEVEN_COLUMN = 8  # times the level
 _UNEVEN_ROW = 2  # times a damped row's squared length
 _FLOAT32_RANGE = 1e8  # for a row's squared length, so that the pass's products can't overflow
 
+_FLOORS = np.float32(1e-30), np.float32(1e37)  # so that a share is a float32, even with no l2
 _TIE = 1e-12  # equal columns stay equal, whatever the rounding of their sums
 _WEAK_L2 = 0.1  # of the curvature that one of a Worker's rows gives a column
 _LEAST_CURVATURE = 1e-6  # of the typical one: the step stays finite when every row is flat
@@ -64,6 +66,24 @@ class Preconditioner(Message):
     damping: np.ndarray | None
     """Each column's mean square, where l2 is too weak to hold columns that a Worker seldom sees."""
     features: Features
+    squares: np.ndarray | None
+    """Each column's mean square, where several Workers hold sparse rows."""
+    floor: float
+
+    def column_shares(self, rows: LocalRows, total_weight: float) -> np.ndarray | None:
+        """A Worker's weight in the mean change: its share of each column's curvature, with l2's.
+
+        One that seldom sees a column takes it for flat, and moves it much too far. With these
+        weights the mean would be Newton's step, if the Hessian were diagonal.
+        """
+        if self.squares is None:
+            return None
+        floor = np.float32(self.floor) * (1 if self.l2_factors is None else self.l2_factors)
+        floor = np.clip(floor, *_FLOORS)
+        own = rows.squares(total_weight)
+        own += np.float32(rows.total_weight / total_weight) * floor
+        own /= self.squares + floor
+        return own
 
     def _pull(self) -> np.ndarray:
         assert self.mean_projection is not None and self.scales is not None
@@ -135,7 +155,7 @@ def choose(problem: Problem, penalty: Penalty, deviations: np.ndarray | None) ->
     floor = penalty.l2 / problem.typical_curvature()
     common = _common_columns(problem, penalty)
     spreads = moments.square.copy()
-    spreads[common] = Moments(moments.mean[common], moments.square[common]).variance
+    spreads[common] = moments.of(common).variance
     level = _level(spreads, columns.row_length) + floor or 1.0
     heavy = _heavy_columns(
         spreads if has_intercept else moments.square, level, floor, _most_heavy(problem)
@@ -178,6 +198,8 @@ def choose(problem: Problem, penalty: Penalty, deviations: np.ndarray | None) ->
         least_curvature=_LEAST_CURVATURE * problem.typical_curvature(),
         damping=(spreads * units**2).astype(np.float32) if is_weak and not columns.dense else None,
         features=features_of(problem, heavy),
+        squares=None if columns.dense or problem.team.size == 1 else raw.square.astype(np.float32),
+        floor=floor,
     )
 
 

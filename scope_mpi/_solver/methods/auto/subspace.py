@@ -83,13 +83,12 @@ class Subspace:
             self._penalty_gradient[own] += slopes
 
     def _l2_derivatives(self, penalty: Penalty) -> tuple[np.ndarray, np.ndarray]:
-        coef, slots, dot = self.origin.point.coef, self._heavy_slots.ravel(), kernels.dot
+        coef, slots = self.origin.point.coef, self._heavy_slots.ravel()
         gradient, hessian = np.zeros(self._size), np.zeros((self._size, self._size))
         if penalty.l2:
-            for a, vector in enumerate((self.direction.coef, self._previous.coef)):
-                weighed = penalty.weigh(vector)
-                gradient[a], hessian[a, a] = dot(weighed, coef), dot(weighed, vector)
-            hessian[0, 1] = hessian[1, 0] = dot(weighed, self.direction.coef)
+            vectors = coef, self.direction.coef, self._previous.coef
+            *slopes, along, back, both = kernels.step_products(*vectors, penalty.l2_factors)
+            gradient[:2], hessian[:2, :2] = slopes, [[along, both], [both, back]]
             hessian[slots, slots] = factors = np.tile(penalty.l2_factors_of(self._heavy), len(coef))
             gradient[slots] = factors * coef[:, self._heavy].ravel()
         return penalty.l2 * gradient, penalty.l2 * hessian
@@ -129,11 +128,10 @@ class Subspace:
     def point_at(self, position: np.ndarray) -> tuple[Point, Point]:
         """The point, and the part of the step to it that lies along the two vectors."""
         start, direction, previous = self.origin.point, self.direction, self._previous
-        step, coef = np.empty_like(start.coef), np.empty_like(start.coef)
-        kernels.combine(step, position[0], direction.coef, position[1], previous.coef)
-        kernels.combine(coef, 1.0, start.coef, 1.0, step)
+        along, back = position[:2]
+        coef, step = kernels.take_step(start.coef, along, direction.coef, back, previous.coef)
         on_heavy = position[self._heavy_slots]
         coef[:, self._heavy] += on_heavy
-        intercept = position[0] * direction.intercept + position[1] * previous.intercept
+        intercept = along * direction.intercept + back * previous.intercept
         on_intercept = position[self._intercept_slots].sum(axis=1) - on_heavy @ self._centres
         return Point(coef, start.intercept + intercept + on_intercept), Point(step, intercept)
