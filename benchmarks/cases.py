@@ -217,7 +217,7 @@ OTHER_MODELS = [
 HINGE = [
     Case("wordnet", 1e-5, loss="hinge", gaps=(1e-4,)),
     Case("wordnet", 1e-5, loss="squared-hinge", gaps=(1e-6,)),
-    Case("covtype-scaled", 1e-6, loss="hinge", gaps=(1e-4,), cap=60),
+    Case("covtype-scaled", 1e-6, loss="hinge", gaps=(1e-4,)),
     Case("covtype-scaled", 1e-6, loss="squared-hinge", gaps=(1e-6,)),
 ]
 RAW = [

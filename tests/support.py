@@ -1,5 +1,6 @@
 """Running the program as a user does, and making its input."""
 
+import functools
 import io
 import json
 import os
@@ -186,7 +187,8 @@ def exportable(loss, labels, **settings):
 def calls_of(monkeypatch, owner, name):
     """A list that grows with each call of a method, which works as before."""
     calls, method = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *given: calls.append(given) or method(*given))
+    counted = functools.wraps(method)(lambda *given: calls.append(given) or method(*given))
+    monkeypatch.setattr(owner, name, counted)
     return calls
 
 

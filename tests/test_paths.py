@@ -1,5 +1,7 @@
 """Long paths: what is kept from one penalty and fold to the next leaves each one optimal."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,8 +9,10 @@ from sklearn.linear_model import Lasso, lasso_path
 
 import scope_mpi
 from scope_mpi._data import budget
+from scope_mpi._solver import lookahead
 from scope_mpi._solver.curvature.block import Block
 from scope_mpi._solver.methods.auto.set_rounds import SetRounds
+from scope_mpi._solver.worker import Worker
 from tests.conic import Conic
 from tests.support import calls_of, generate, read_log, scope, simulate, write_hdf5
 from tests.test_selection import folds_of
@@ -54,6 +58,62 @@ def test_folds_share_a_block(is_rare, monkeypatch):
             total += weight[held] @ (peer.predict(X[held]) - y[held]) ** 2 / 2
         assert member.held_out_loss == pytest.approx(total / weight.sum(), rel=1e-4)
     assert len(blocks) == 5 + is_rare
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"l1": PENALTIES},
+        {"l2": PENALTIES, "fit_intercept": False},
+        {"l1": PENALTIES[::3], "l2": [0.1, 0], "standardize": True},
+    ],
+    ids=["lasso", "ridge", "both"],
+)
+def test_least_squares_reads_dense_rows_once_for_many_penalties(given, monkeypatch):
+    (X, y), reads = correlated(rows=1200, columns=12), calls_of(monkeypatch, Worker, "gradient")
+    X = (X + np.arange(12)).astype(np.float32)
+    rows = {"loss": "squared", "weight": np.arange(1200) % 3 * 1.0, "offset": np.sin(y)}
+    model = scope_mpi.train(X, y, threads=1, **rows, **given)
+    assert len(reads) <= 4
+    for member in model.path:
+        own = given | {"l1": member.l1, "l2": member.l2}
+        assert_certified(member, Conic(X, y, **rows, **own))
+
+
+def test_held_out_losses_come_from_that_read(monkeypatch):
+    (X, y), weight, folds = correlated(), np.arange(400) % 3 + 1.0, folds_of(400, 3)
+    monkeypatch.setattr(lookahead, "_MOST_AT_ONCE", 5)
+    given = {"loss": "squared", "l1": PENALTIES, "cv": 3, "tol": 1e-9, "normalize_rows": True}
+    model, _ = simulate(X, y, 3, weight, **given)
+    X = X / np.linalg.norm(X, axis=1, keepdims=True)
+    for member in model.path:
+        peer, total = Lasso(member.l1, tol=1e-13, max_iter=10**5), 0
+        for held in (folds == k for k in range(3)):
+            peer.fit(X[~held], y[~held], weight[~held])
+            total += weight[held] @ (peer.predict(X[held]) - y[held]) ** 2 / 2
+        assert member.held_out_loss == pytest.approx(total / weight.sum(), rel=1e-5)
+
+
+@pytest.mark.parametrize("error", [1e-3, 10])
+def test_a_wrong_forecast_of_a_solution_is_mended(error, monkeypatch):
+    (X, y), solutions = correlated(rows=150, columns=10), lookahead._solutions
+
+    def spoilt(*given):
+        return [replace(point, coef=point.coef + error) for point in solutions(*given)]
+
+    monkeypatch.setattr(lookahead, "_solutions", spoilt)
+    given_up = calls_of(monkeypatch, lookahead.Lookahead, "give_up")
+    for member in scope_mpi.train(X, y, loss="squared", l1=PENALTIES).path:
+        assert_certified(member, Conic(X, y, loss="squared", l1=member.l1, l2=0))
+    assert len(given_up) == 1
+
+
+def test_a_dense_path_on_real_ranks_from_disk():
+    X, y = correlated(rows=150, columns=10)
+    options = ["--loss", "squared", "--l1", ",".join(map(str, PENALTIES)), "--memory-map", "always"]
+    scope("train", write_hdf5("in.h5", X, y), *options, "--out", "m.h5", ranks=3)
+    for member in scope_mpi.load_model("m.h5").path:
+        assert_certified(member, Conic(X, y, loss="squared", l1=member.l1, l2=0))
 
 
 @pytest.mark.parametrize("loss", ["logistic", "poisson", "huber"])

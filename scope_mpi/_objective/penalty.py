@@ -41,6 +41,12 @@ class Penalty:
     def l2_factors_of(self, columns: np.ndarray) -> np.ndarray:
         return _of_columns(self.l2_factors, columns)
 
+    def ridge(self, width: int) -> np.ndarray:
+        """The l2 term's curvature on each column, and then the intercept's 0."""
+        ridge = np.zeros(width + 1)
+        ridge[:-1] = self.l2 if self.l2_factors is None else self.l2 * self.l2_factors
+        return ridge
+
     def value(self, coef: np.ndarray) -> float:
         value = self.l2 / 2 * kernels.dot(coef, self.weigh(coef)) if self.l2 else 0.0
         if self.l1:

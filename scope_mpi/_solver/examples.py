@@ -49,6 +49,17 @@ class Examples(Served):
             yield span
             self.context.tick()
 
+    def dense_tiles(self, length: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """One pass over dense rows, in float64, and no more than `length` at a time."""
+        first, blocks = 0, dict(self._pieces)
+        for span in self.spans():
+            for block in (block for block in blocks[span] if isinstance(block, np.ndarray)):
+                for start in range(0, len(block), length):
+                    tile = block[start : start + length].astype(np.float64, copy=False)
+                    rows, first = slice(first, first + len(tile)), first + len(tile)
+                    scales = self.row_scales
+                    yield rows, tile if scales is None else tile * scales[rows, None]
+
     def count(self) -> int:
         return self.matrix.rows
 

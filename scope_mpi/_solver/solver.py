@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import dropwhile
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from scope_mpi._solver.certificate import Certificate
 from scope_mpi._solver.curvature.folds import FoldBlocks
 from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.examples import Examples
+from scope_mpi._solver.lookahead import Lookahead
 from scope_mpi._solver.methods.auto.method import AutoMethod
 from scope_mpi._solver.methods.cornered import CorneredMethod
 from scope_mpi._solver.methods.dual import method as dual
@@ -109,6 +111,7 @@ class Solver:
                 self._team.drop(self._problem.workers)
             self._problem = Problem(self._team, self.examples, task, self.columns)
             self._warm = Warm(len(self.settings.penalties(1)), self._folds)
+            self._lookahead = Lookahead(self._problem, self._warm)
         return self._problem
 
     def separated(self, task: Task, penalty: Penalty) -> np.ndarray:
@@ -143,20 +146,25 @@ class Solver:
     ) -> master.Solution:
         problem, settings = self.problem(task), self.settings
         certificate = Certificate(problem, penalty)
-        method = self._method(problem, penalty, certificate)
+        later = list(dropwhile(lambda each: each is not penalty, self.penalties))[1:]
+        usual = self._method(problem, penalty, certificate)
+        method = self._lookahead.lead([penalty, *later], start, usual)
         has_optimum = settings.method == "paper" or not len(self.separated(task, penalty))
         stopping = Stopping(
             certificate, settings.tol, settings.max_rounds, start.notes, has_optimum
         )
         solution, last = master.solve(problem, penalty, method, stopping, start, report)
         method.close()
-        if isinstance(method, AutoMethod) and solution.reason is Reason.CONVERGED:
-            self._warm.last = last, penalty
+        if solution.reason is Reason.CONVERGED:
+            self._lookahead.solved = last, penalty
+            self._warm.last = (last, penalty) if isinstance(method, AutoMethod) else None
         return solution
 
     def assess(self, task: Task, point: Point) -> tuple[bool, float, float]:
         """As `Problem.assess`."""
         problem, last = self.problem(task), self._warm.last
+        if held_out := self._lookahead.held_out(point):
+            return False, *held_out
         return problem.assess(point, is_cached=last is not None and last[0].point is point)
 
     def _method(

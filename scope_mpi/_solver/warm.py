@@ -35,10 +35,13 @@ class Warm:
     def take_last(self, point: Point, penalty: Penalty) -> Iterate | None:
         """That solution under another penalty, if it is this point. It takes no pass."""
         last, self.last = self.last, None
-        if last is None or last[0].point is not point:
-            return None
-        at, gradient = last[0].at, last[0].at.gradient
-        if more := penalty.l2 - last[1].l2:
-            gradient = gradient + more * penalty.weigh(point.coef)
-        objective = at.loss + penalty.value(point.coef)
-        return Iterate(point, replace(at, objective=objective, gradient=gradient, proved_gap=None))
+        return under(penalty, *last) if last and last[0].point is point else None
+
+
+def under(penalty: Penalty, iterate: Iterate, before: Penalty) -> Iterate:
+    """An iterate of the penalty `before`, for another."""
+    point, at, gradient = iterate.point, iterate.at, iterate.at.gradient
+    if more := penalty.l2 - before.l2:
+        gradient = gradient + more * penalty.weigh(point.coef)
+    objective = at.loss + penalty.value(point.coef)
+    return Iterate(point, replace(at, objective=objective, gradient=gradient, proved_gap=None))

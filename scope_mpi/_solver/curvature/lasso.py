@@ -21,7 +21,7 @@ class Lasso:
 
     def __init__(self, hessian: np.ndarray) -> None:
         self._hessian, self._roots = hessian, np.sqrt(hessian.diagonal())
-        self._square = np.empty_like(hessian)
+        self._square = np.zeros(hessian.shape)
         self._active, self._factor = np.zeros(0, np.int64), Factor(self._square, 0)
 
     def minimise(
@@ -72,7 +72,7 @@ class Lasso:
         active = active[np.argsort(-(np.abs(coef) * self._roots)[active], kind="stable")]
         square = self._square
         for place, variable in enumerate(active):
-            square[place, : len(active)] = self._hessian[variable, active]
+            self._hessian[variable].take(active[: place + 1], out=square[place, : place + 1])
         self._active, self._factor = active, Factor(square, len(active))
 
     def _join(self, present: np.ndarray, thresholds: np.ndarray) -> np.ndarray:

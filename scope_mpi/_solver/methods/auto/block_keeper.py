@@ -42,7 +42,7 @@ class BlockKeeper:
         self._is_constant = problem.task.loss.has_constant_curvature
         self._has_corners = problem.task.loss.corners is not None
         self._workers = self._team.create(BlockWorker, problem.workers, problem.total_weight)
-        self._ridge = np.append(penalty.l2 * penalty.l2_factors_of(np.arange(problem.width)), 0)
+        self._ridge = penalty.ridge(problem.width)
         self._quadratic: Quadratic | None = None
         self._objective = self._tail_objective = np.inf  # where the two were summed
         self._seconds = 0.0

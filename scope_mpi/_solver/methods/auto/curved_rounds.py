@@ -160,12 +160,17 @@ class CurvedRounds:
     def _caution(self, current: CurvedIterate) -> Caution:
         if not self._damping:
             return Caution()
-        gradient, limits = current.gradient, self._thresholds
-        if limits is not None:
-            signs = np.sign(self._coordinates.vector(current.point))
-            held = np.clip(gradient, -limits, limits)
-            gradient = gradient + np.where(signs != 0, signs * limits, -held)
-        length = float(np.linalg.norm(gradient / self._coordinates.deviations))
+        gradient, deviations = current.gradient, self._coordinates.deviations
+        if self._thresholds is None:
+            length = float(np.linalg.norm(gradient / deviations))
+        else:
+            penalty, coef = self._penalty, current.point.coef
+            slopes = np.ascontiguousarray(gradient[:, :-1])
+            entries = kernels.free_entries(slopes, coef, penalty.l1_factors, penalty.l1)
+            columns, slopes = entries % coef.shape[1], slopes.take(entries)
+            signs = np.sign(np.where(coef.take(entries) != 0, coef.take(entries), -slopes))
+            rest = (slopes + signs * self._thresholds[columns]) / deviations[columns]
+            length = math.hypot(np.linalg.norm(rest), np.linalg.norm(gradient[:, -1]))
         curvature = min(self._problem.typical_curvature(), current.at.loss)
         return self._damping.caution(length, curvature)
 
