@@ -21,6 +21,18 @@ from mpi4py import MPI
 print(MPI.get_vendor()[0])'
 }
 
+# Left alone, Open MPI and Slurm 22.05's srun may bind all of a rank's threads to one core.
+spread_threads() {
+    local cores=${SRUN_CPUS_PER_TASK:-$SLURM_CPUS_PER_TASK}
+    if [[ $1 == mpiexec ]]; then
+        launcher+=(--bind-to none)
+    elif srun --cpus-per-task="$cores" true < /dev/null 2> /dev/null; then
+        export SRUN_CPUS_PER_TASK=$cores
+    else  # Slurm can grant too few for that, where a node's cores are no multiple of a task's
+        export SLURM_CPU_BIND=${SLURM_CPU_BIND:-none}
+    fi
+}
+
 choose_launcher() {
     local library plugin mpiexec
     if ! library=$(mpi_library 2>&1); then
@@ -45,11 +57,7 @@ choose_launcher() {
         mpiexec) launcher=("$mpiexec" -n "$SLURM_NTASKS") ;;
         *) read -ra launcher <<< "$wanted" ;;
     esac
-    # Without these, Slurm 22.05 to 23.11 and Open MPI may bind all of a rank's threads to one core.
-    if ((${SLURM_CPUS_PER_TASK:-1} > 1)); then
-        export SRUN_CPUS_PER_TASK=${SRUN_CPUS_PER_TASK:-$SLURM_CPUS_PER_TASK}
-        if [[ $wanted == mpiexec ]]; then launcher+=(--bind-to none); fi
-    fi
+    if ((${SLURM_CPUS_PER_TASK:-1} > 1)); then spread_threads "$wanted"; fi
 }
 
 # Runs `python -m scope_mpi "$@"` on every task. Sets `status`, and `ended` if Slurm is ending the job.

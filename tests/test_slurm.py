@@ -108,10 +108,13 @@ def test_a_signal_to_the_batch_script_reaches_the_ranks(slurm, launcher):
     assert "got SIGUSR1" in output(slurm, job, 75)
 
 
-@pytest.mark.parametrize("launcher", ["srun", "mpiexec"])
-def test_a_tasks_cores_become_threads(slurm, launcher):
+@pytest.mark.parametrize(
+    ("launcher", "nodes"), [("srun", ["-N3"]), ("srun", []), ("mpiexec", ["-N3"])]
+)
+def test_a_tasks_cores_become_threads(slurm, launcher, nodes):
+    """Left to choose the nodes, Slurm 22.05 grants these three tasks only 10 cores."""
     train = ["train", write_hdf5("in.h5", *generate()), "--out", "m.h5", "--log", "log"]
-    output(slurm, submit(slurm, *train, options=["-n3", "-c4"], SCOPE_LAUNCHER=launcher))
+    output(slurm, submit(slurm, *train, options=["-n3", "-c4", *nodes], SCOPE_LAUNCHER=launcher))
     assert (read_log("log")[0]["workers"], read_log("log")[0]["threads"]) == (2, 4)
 
 
