@@ -1,4 +1,4 @@
-"""`predict` to CSV against `evaluate`, as whole commands on one core, with many classes."""
+"""`predict` to CSV against `evaluate`, as whole commands, with many classes."""
 
 import subprocess
 import sys
