@@ -61,15 +61,17 @@ def drop_variable(factor, int64_t size, int64_t place):
             cosines[i], sines[i] = carried / row[i], below[i + 1] / row[i]
 
 
-def descend(hessian, gradient, start, thresholds, step, int sweeps):
+def descend(hessian, gradient, start, thresholds, lowest, highest, step, int sweeps):
     """Coordinate descent on gradient·step + stepᵀ·hessian·step/2 + Σ thresholds·|start + step|.
 
-    `step` starts as zeros. `gradient` follows it.
+    `step` starts as zeros, and stays from `lowest` to `highest`. `gradient` follows it.
     """
     cdef int64_t size = step.size, j
     cdef const double* h = <const double*>reading(hessian, "float64", size * size)
     cdef const double* w = <const double*>reading(start, "float64", size)
     cdef const double* limits = <const double*>reading(thresholds, "float64", size)
+    cdef const double* low = <const double*>reading(lowest, "float64", size)
+    cdef const double* high = <const double*>reading(highest, "float64", size)
     cdef double* z = <double*>writing(gradient, "float64", size)
     cdef double* moved = <double*>writing(step, "float64", size)
     cdef double rising, falling, reached
@@ -79,7 +81,7 @@ def descend(hessian, gradient, start, thresholds, step, int sweeps):
             for j in range(size):
                 rising = moved[j] - (z[j] + limits[j]) / h[j * size + j]
                 falling = moved[j] - (z[j] - limits[j]) / h[j * size + j]
-                reached = min(max(-w[j], rising), falling)
+                reached = min(max(min(max(-w[j], rising), falling), low[j]), high[j])
                 if reached != moved[j]:
                     add_multiple(h + j * size, reached - moved[j], size, z)
                     moved[j] = reached

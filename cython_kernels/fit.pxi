@@ -21,7 +21,7 @@ cdef Loss checked_loss(str kind, targets, int outputs) except *:
         raise ValueError(f"{kind} can't have {outputs} outputs")
     if is_softmax and len(targets) and not 0 <= targets.min() <= targets.max() < outputs:
         raise ValueError("a class number is out of range")
-    return Loss(LOSSES[kind], 1, outputs)
+    return Loss(LOSSES[kind], 1, 1e-300, outputs)  # the formulas divide by the smoothing
 
 
 @cython.final
@@ -52,6 +52,9 @@ cdef class Fit:
 
     def set_parameter(self, double parameter):
         self.loss.parameter = parameter
+
+    def set_smoothing(self, double smoothing):
+        self.loss.smoothing = max(smoothing, 1e-300)
 
     def is_like(self, list others):
         """Whether their rows are stored as these are, so that a `Hand` can hold some of each."""
@@ -152,9 +155,15 @@ cdef class Fit:
 
     def curvatures(self, out):
         """Each row's second derivative at its margin, or for softmax its probabilities."""
+        self.copy_out(self.tile.shares if self.loss.outputs > 1 else self.tile.curvatures, out)
+
+    def slopes(self, out):
+        """Each row's first derivative."""
+        self.copy_out(self.tile.slopes, out)
+
+    cdef copy_out(self, const double* source, out):
         cdef int outputs = self.loss.outputs, count, k
         cdef double* found = <double*>writing(out, "float64", outputs * self.rows)
-        cdef const double* source = self.tile.shares if outputs > 1 else self.tile.curvatures
         cdef int64_t first = 0
         with nogil:
             while first < self.rows:

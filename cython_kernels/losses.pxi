@@ -8,11 +8,15 @@ cdef enum LossKind:
     SQUARED_HINGE
     HINGE
     POISSON
+    GAMMA
+    TWEEDIE
+    QUANTILE
     SOFTMAX
 
 LOSSES = {
     "logistic": LOGISTIC, "squared": SQUARED, "huber": HUBER, "squared-hinge": SQUARED_HINGE,
-    "hinge": HINGE, "poisson": POISSON, "softmax": SOFTMAX,
+    "hinge": HINGE, "poisson": POISSON, "gamma": GAMMA, "tweedie": TWEEDIE, "quantile": QUANTILE,
+    "softmax": SOFTMAX,
 }
 
 cdef extern from *:
@@ -29,13 +33,16 @@ cdef struct Point:
 
 cdef struct Loss:
     LossKind kind
-    double parameter  # Huber's δ, or the hinge's smoothing
+    double parameter  # Huber's δ, Tweedie's power or the quantile
+    double smoothing  # how far a true corner is rounded
     int outputs
 
-ctypedef Point (*PointFunction)(double y, double m, double parameter) noexcept nogil
+ctypedef Point (*PointFunction)(
+    double y, double m, double parameter, double smoothing
+) noexcept nogil
 
 
-cdef inline Point logistic(double y, double m, double parameter) noexcept nogil:
+cdef inline Point logistic(double y, double m, double parameter, double smoothing) noexcept nogil:
     cdef double t = y * m
     cdef double e = exponential(-fabs(t))  # never overflows
     cdef double larger = 1 / (1 + e), smaller = e * larger
@@ -44,22 +51,24 @@ cdef inline Point logistic(double y, double m, double parameter) noexcept nogil:
     )
 
 
-cdef inline Point squared(double y, double m, double parameter) noexcept nogil:
+cdef inline Point squared(double y, double m, double parameter, double smoothing) noexcept nogil:
     return Point(0.5 * (m - y) * (m - y), m - y, 1)
 
 
-cdef inline Point huber(double y, double m, double delta) noexcept nogil:
+cdef inline Point huber(double y, double m, double delta, double smoothing) noexcept nogil:
     cdef double r = m - y, slope = min(max(r, -delta), delta)
     cdef double outside = HUBER_TRACE * delta / max(fabs(r), delta)
     return Point(slope * (r - 0.5 * slope), slope, 1.0 if fabs(r) <= delta else outside)
 
 
-cdef inline Point squared_hinge(double y, double m, double parameter) noexcept nogil:
+cdef inline Point squared_hinge(
+    double y, double m, double parameter, double smoothing
+) noexcept nogil:
     cdef double short = max(1 - y * m, 0.0)
     return Point(short * short, -2 * y * short, 2.0 if short > 0 else 0.0)
 
 
-cdef inline Point hinge(double y, double m, double smoothing) noexcept nogil:
+cdef inline Point hinge(double y, double m, double parameter, double smoothing) noexcept nogil:
     """Its corner is rounded over `smoothing`, and lies at |y|, which the solver moves by row."""
     cdef double sign = 1.0 if y > 0 else -1.0
     cdef double short = sign * (y - m), share = min(max(short / smoothing, 0.0), 1.0)
@@ -70,13 +79,45 @@ cdef inline Point hinge(double y, double m, double smoothing) noexcept nogil:
     )
 
 
-cdef inline Point poisson(double y, double m, double parameter) noexcept nogil:
-    """Half the deviance, in a form that cancels less for large counts."""
+cdef inline Point quantile(double y, double m, double share, double smoothing) noexcept nogil:
+    """The pinball loss. Its corner is rounded as the hinge's is, and lies at y."""
+    cdef double r = m - y, slope = min(max(r / smoothing, -share), 1 - share)
+    cdef bint is_inside = (r >= -share * smoothing) & (r <= (1 - share) * smoothing)
+    return Point(slope * (r - 0.5 * smoothing * slope), slope, 1 / smoothing if is_inside else 0.0)
+
+
+cdef inline double above_tangent(double t, double ratio) noexcept nogil:
+    """e^t − 1 − t, given e^t. Near the optimum of a large label, the plain form cancels."""
+    cdef double series = 1 + t * (1.0 / 3 + t * (1.0 / 12 + t * (1.0 / 60 + t * (1.0 / 360))))
+    return 0.5 * t * t * series if fabs(t) < 4e-3 else ratio - 1 - t
+
+
+cdef inline Point poisson(double y, double m, double parameter, double smoothing) noexcept nogil:
+    """Half the deviance, as are the next two."""
     cdef double count = y if y > 1e-300 else 1.0
     cdef double t = m - logarithm(count), ratio = exponential(t), mean = count * ratio
-    cdef double series = 1 + t * (1.0 / 3 + t * (1.0 / 12 + t * (1.0 / 60 + t * (1.0 / 360))))
-    cdef double excess = 0.5 * t * t * series if fabs(t) < 4e-3 else ratio - 1 - t
-    return Point(y * excess if y > 1e-300 else mean, mean - y, mean)
+    cdef double rest = above_tangent(t, ratio)
+    return Point(y * rest if y > 1e-300 else mean, mean - y, mean)
+
+
+cdef inline Point gamma(double y, double m, double parameter, double smoothing) noexcept nogil:
+    cdef double t = logarithm(max(y, 1e-300)) - m, ratio = exponential(t)
+    return Point(above_tangent(t, ratio), 1 - ratio, ratio)
+
+
+cdef inline Point tweedie(double y, double m, double power, double smoothing) noexcept nogil:
+    """With t = m − log y, it is y^a·(above_tangent(a·t)/a + above_tangent(−b·t)/b)."""
+    cdef double a = 2 - power, b = power - 1, level = logarithm(y if y > 1e-300 else 1.0)
+    cdef double t = m - level, size = exponential(a * level)
+    cdef double rising = exponential(a * t), falling = exponential(-b * t)
+    cdef double rest = above_tangent(a * t, rising) * (1 / a)
+    rest += above_tangent(-b * t, falling) * (1 / b)
+    falling = falling if y > 1e-300 else 0.0
+    return Point(
+        size * rest if y > 1e-300 else rising * (1 / a),
+        size * (rising - falling),
+        size * (a * rising + b * falling),
+    )
 
 
 cdef struct Tile:  # what the loss makes of up to TILE rows
@@ -91,17 +132,17 @@ cdef extern from *:
     """
     /* exp and log are long chains. Writing a short in the loop makes the compiler take four vectors
        at a time, and their chains then overlap. */
-    #define each_row(function, y, m, parameter, count, values, slopes, curvatures, lanes) \\
+    #define each_row(function, y, m, parameter, smoothing, count, values, slopes, bends, lanes) \\
         _Pragma("omp simd") for (int i = 0; i < (count); i++) { \\
             lanes[i] = i; \\
-            __auto_type point = function((y)[i], (m)[i], parameter); \\
+            __auto_type point = function((y)[i], (m)[i], parameter, smoothing); \\
             (values)[i] = point.value, (slopes)[i] = point.slope; \\
-            (curvatures)[i] = point.curvature; \\
+            (bends)[i] = point.curvature; \\
         }
     """
     void each_row(
-        PointFunction function, const double* y, const double* m, double parameter, int count,
-        double* values, double* slopes, double* curvatures, short* lanes,
+        PointFunction function, const double* y, const double* m, double parameter,
+        double smoothing, int count, double* values, double* slopes, double* bends, short* lanes,
     ) noexcept nogil
 
 
@@ -149,26 +190,33 @@ cdef void derive(
     """Fill a tile from margins whose outputs lie `stride` apart."""
     cdef double* values = tile.values
     cdef double* slopes = tile.slopes
-    cdef double* curvatures = tile.curvatures
-    cdef double parameter = loss.parameter
+    cdef double* bends = tile.curvatures
+    cdef short* lanes = tile.lanes
+    cdef double parameter = loss.parameter, smoothing = loss.smoothing
     cdef int i
     if loss.kind == LOGISTIC:
-        each_row(logistic, y, m, parameter, count, values, slopes, curvatures, tile.lanes)
+        each_row(logistic, y, m, parameter, smoothing, count, values, slopes, bends, lanes)
     elif loss.kind == SQUARED:
-        each_row(squared, y, m, parameter, count, values, slopes, curvatures, tile.lanes)
+        each_row(squared, y, m, parameter, smoothing, count, values, slopes, bends, lanes)
     elif loss.kind == HUBER:
-        each_row(huber, y, m, parameter, count, values, slopes, curvatures, tile.lanes)
+        each_row(huber, y, m, parameter, smoothing, count, values, slopes, bends, lanes)
     elif loss.kind == SQUARED_HINGE:
-        each_row(squared_hinge, y, m, parameter, count, values, slopes, curvatures, tile.lanes)
+        each_row(squared_hinge, y, m, parameter, smoothing, count, values, slopes, bends, lanes)
     elif loss.kind == HINGE:
-        each_row(hinge, y, m, parameter, count, values, slopes, curvatures, tile.lanes)
+        each_row(hinge, y, m, parameter, smoothing, count, values, slopes, bends, lanes)
     elif loss.kind == POISSON:
-        each_row(poisson, y, m, parameter, count, values, slopes, curvatures, tile.lanes)
+        each_row(poisson, y, m, parameter, smoothing, count, values, slopes, bends, lanes)
+    elif loss.kind == GAMMA:
+        each_row(gamma, y, m, parameter, smoothing, count, values, slopes, bends, lanes)
+    elif loss.kind == TWEEDIE:
+        each_row(tweedie, y, m, parameter, smoothing, count, values, slopes, bends, lanes)
+    elif loss.kind == QUANTILE:
+        each_row(quantile, y, m, parameter, smoothing, count, values, slopes, bends, lanes)
     elif loss.kind == SOFTMAX:
         softmax(loss.outputs, y, m, stride, count, tile)
     else:  # a loss that lacks its branch must not pass for another
         for i in range(count):
-            values[i] = slopes[i] = curvatures[i] = NAN
+            values[i] = slopes[i] = bends[i] = NAN
 
 
 cdef inline double dual_change(
@@ -179,7 +227,7 @@ cdef inline double dual_change(
     The new slope is one that the loss can have, and its Fenchel-Young term is at most Δ·t.
     """
     cdef double low = -DBL_MAX, high = DBL_MAX
-    if loss.kind == LOGISTIC or loss.kind == POISSON:  # a divergence is at most its χ²
+    if loss.kind in (LOGISTIC, POISSON, GAMMA, TWEEDIE):  # for these, |loss‴| ≤ loss″
         return curvature * min(max(t, -0.5), 0.5)
     if loss.kind == HUBER:
         low, high = y - m - loss.parameter, y - m + loss.parameter
@@ -202,13 +250,24 @@ cdef struct Anchor:
 cdef inline Anchor anchor(
     Loss loss, double y, double m, double slope, double curvature
 ) noexcept nogil:
-    """For logistic, σ(m) and σ(−m). For a piecewise quadratic, where t meets its curved part."""
-    cdef double wrong, room = loss.parameter
+    """For logistic, σ(m) and σ(−m). For the log link, the curvature and the rate of its growth.
+
+    For a piecewise quadratic, where t meets its curved part.
+    """
+    cdef double wrong, rate, room = loss.parameter if loss.kind == HUBER else loss.smoothing
     if loss.kind == LOGISTIC:
         wrong = fabs(slope)
         return Anchor(wrong, curvature / wrong) if y < 0 else Anchor(curvature / wrong, wrong)
     if loss.kind == POISSON:
-        return Anchor(curvature, 0)
+        return Anchor(curvature, 1)
+    if loss.kind == GAMMA:
+        return Anchor(curvature, -1)
+    if loss.kind == TWEEDIE:
+        rate = (2 - loss.parameter) * (loss.parameter - 1) * slope / curvature
+        rate += 3 - 2 * loss.parameter
+        return Anchor(curvature, rate if fabs(rate) > 1e-3 else 1e-3)  # it is a divisor
+    if loss.kind == QUANTILE:
+        return Anchor(y - m - loss.parameter * room, y - m + (1 - loss.parameter) * room)
     if loss.kind == HUBER:
         return Anchor(y - m - room, y - m + room)
     if loss.kind == HINGE:
@@ -247,11 +306,16 @@ cdef inline float slope_change(LossKind kind, Anchor at, float t) noexcept nogil
     if kind == POISSON:
         rise = growth(t, &base)
         return at.low * rise / base
+    if kind == GAMMA or kind == TWEEDIE:
+        rise = growth(at.high * t, &base)
+        return at.low * rise / (at.high * base)
     return clamp(t, at.low, at.high) - clamp(0, at.low, at.high)
 
 
 cdef inline double steepness(Loss loss) noexcept nogil:
-    return 2 if loss.kind == SQUARED_HINGE else 1 / loss.parameter if loss.kind == HINGE else 1
+    if loss.kind == HINGE or loss.kind == QUANTILE:
+        return 1 / loss.smoothing
+    return 2 if loss.kind == SQUARED_HINGE else 1
 
 
 cdef inline void softmax_change(int classes, const float* shares, float* t) noexcept nogil:

@@ -14,14 +14,17 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from scope_mpi._base import cores
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import arrays
+from scope_mpi._data.schema import Names
 from scope_mpi._launch import job, starter
 from scope_mpi._model.model import Model
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 from scope_mpi._options import callers, spelling
+from scope_mpi._options.by_column import ByColumn
 from scope_mpi._options.kinds import Choice, Whole
 from scope_mpi._options.settings import OPTIONS, Settings
 from scope_mpi._options.signatures import check_keywords, with_keywords
+from scope_mpi._run import in_memory
 
 __all__ = ["ScopeClassifier", "ScopeRegressor"]
 
@@ -32,7 +35,7 @@ def _defaults(has_classes: bool) -> dict[str, Any]:
     names = callers.parameters("sklearn", has_classes)
     declared = {ours: OPTIONS[name].default for name, ours in names.items()}
     loss = losses.of_kind(has_classes)[0].name
-    return declared | {"loss": loss, "random_state": None, "n_workers": 1}
+    return declared | {"loss": loss, "random_state": None, "n_workers": 1, "prior": None}
 
 
 def _weights(sample_weight: Any, rows: int) -> np.ndarray:
@@ -51,6 +54,7 @@ class _Scope(BaseEstimator):
     loss: str
     n_workers: int
     n_jobs: Any = None
+    prior: Any = None
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         defaults = _defaults(self._has_classes)
@@ -90,18 +94,32 @@ class _Scope(BaseEstimator):
             options["seed"] = seed.randint(2**31)
         Choice(*(x.name for x in losses.of_kind(self._has_classes))).checked("loss", self.loss)
         settings = Settings(**options)
-        return {name: getattr(settings, name) for name in options}
+        prior = self.prior._fitted if isinstance(self.prior, Model) else self.prior
+        checked = {name: self._by_number(name, getattr(settings, name)) for name in options}
+        return checked | {"prior": in_memory.earlier_model(prior, "prior")}
 
-    def _train(self, X: Any, y: np.ndarray, sample_weight: Any) -> None:
+    def _by_number(self, name: str, value: Any) -> Any:
+        """An option's value, with the numbers of the data frame's columns for their names."""
+        names = list(getattr(self, "feature_names_in_", ()))
+        if not (names and isinstance(OPTIONS[name].kind, ByColumn) and isinstance(value, dict)):
+            return value
+        known = Names("X", names)
+        return {
+            known.find(key, f"for {name}") if isinstance(key, str) else key: x
+            for key, x in value.items()
+        }
+
+    def _train(self, X: Any, y: np.ndarray, sample_weight: Any, *others: Any) -> None:
+        """`others` are the offset, the exposure, the groups and the clusters."""
         with spelling.using(callers.ESTIMATORS["sklearn"]):
-            options = self._options()
+            options, (*by_row, groups, cluster) = self._options(), others
             weight = None if sample_weight is None else _weights(sample_weight, len(y))
+            rows: tuple[Any, ...] = X, y, weight, *by_row, {"fold_by": groups, "cluster": cluster}
             if self.n_workers == 1:
-                result = job.attempt(None, (X, y, weight), options)
+                result = job.attempt(None, rows, options)
             else:
                 workers = Whole(1).checked("n_workers", self.n_workers)
-                table = arrays.from_memory(X, y, weight)
-                result = starter.train_on_this_host(table, workers, options)
+                result = starter.train_on_this_host(arrays.from_memory(*rows), workers, options)
         self.model_ = Model(job.model_of(result, ConvergenceWarning))
         self.n_iter_, self.gap_ = self.model_.rounds, self.model_.gap
 
@@ -124,30 +142,42 @@ class ScopeClassifier(ClassifierMixin, _Scope):
     def __init__(self, loss: str = _defaults(_has_classes)["loss"], **parameters: Any) -> None:
         self._keep({"loss": loss, **parameters})
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ScopeClassifier":
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        groups: Any = None,
+        cluster: Any = None,
+    ) -> "ScopeClassifier":
         X, y = validate_data(self, X, y, **_ACCEPTED)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
-        self._train(X, y, sample_weight)
+        self._train(X, y, sample_weight, offset, None, groups, cluster)
         self.coef_, self.intercept_ = self.model_.coef, self.model_.intercept
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:
         X = self._checked(X)
-        return self.model_.decision_function(X, threads=self._threads())
+        return self.model_.decision_function(X, offset=offset, threads=self._threads())
 
-    def predict(self, X: Any) -> np.ndarray:
-        scores = self.decision_function(X)
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        scores = self.decision_function(X, **({} if offset is None else {"offset": offset}))
         return self.classes_[scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0) * 1]
 
     @available_if(lambda self: (loss := self._known_loss()) and loss.has_probabilities)
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
         X = self._checked(X)
-        return self.model_.predict_proba(X, threads=self._threads())
+        return self.model_.predict_proba(X, offset=offset, threads=self._threads())
 
 
 class ScopeRegressor(RegressorMixin, _Scope):
-    """A linear regressor, like `ScopeClassifier`. `loss` is squared, huber or poisson."""
+    """A linear regressor, like `ScopeClassifier`.
+
+    `loss` is squared, huber, quantile, poisson, gamma or tweedie. The last three take an exposure.
+    """
 
     _has_classes = False
 
@@ -161,12 +191,22 @@ class ScopeRegressor(RegressorMixin, _Scope):
         tags.target_tags.positive_only = bool(labels and labels.excludes(np.array(-1.0)))
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ScopeRegressor":
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        groups: Any = None,
+        cluster: Any = None,
+    ) -> "ScopeRegressor":
         X, y = validate_data(self, X, y, y_numeric=True, **_ACCEPTED)
-        self._train(X, y, sample_weight)
+        self._train(X, y, sample_weight, offset, exposure, groups, cluster)
         self.coef_, self.intercept_ = self.model_.coef[0], float(self.model_.intercept[0])
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, offset: Any = None, exposure: Any = None) -> np.ndarray:
         X = self._checked(X)
-        return self.model_.predict(X, threads=self._threads())
+        return self.model_.predict(X, offset=offset, exposure=exposure, threads=self._threads())

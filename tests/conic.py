@@ -21,6 +21,12 @@ class Conic:
         offset=None,
         huber_delta=1.0,
         standardize=False,
+        tweedie_power=1.5,
+        quantile=0.5,
+        penalty_factor=1.0,
+        lower=-np.inf,
+        upper=np.inf,
+        prior=0.0,
     ):
         shares = np.ones(len(y)) / len(y) if weight is None else weight / weight.sum()
         dense = np.asarray(X.toarray() if sp.issparse(X) else X, np.float64)
@@ -42,7 +48,7 @@ class Conic:
         if loss == "logistic" and outputs > 1:
             losses = cp.log_sum_exp(m, axis=1) - cp.sum(cp.multiply(own, m), axis=1)
         else:
-            target = y[:, None]
+            target, a, b = y[:, None], 2 - tweedie_power, tweedie_power - 1
             losses = cp.sum(
                 {
                     "logistic": lambda: cp.logistic(-signed),
@@ -53,13 +59,28 @@ class Conic:
                     "poisson": lambda: (
                         cp.exp(m) - cp.multiply(target, m) + xlogy(target, target) - target
                     ),
+                    "gamma": lambda: m - np.log(target) + cp.multiply(target, cp.exp(-m)) - 1,
+                    "tweedie": lambda: (
+                        cp.exp(a * m) / a
+                        + cp.multiply(target, cp.exp(-b * m)) / b
+                        - target**a / (a * b)
+                    ),
+                    "quantile": lambda: cp.maximum(
+                        quantile * (target - m), (1 - quantile) * (m - target)
+                    ),
                 }[loss](),
                 axis=1,
             )
-        scaled = (
-            self.coef @ sp.diags(np.where(spread > 1e-12, spread, 1)) if standardize else self.coef
-        )
-        self.total = shares @ losses + l2 / 2 * cp.sum_squares(scaled) + l1 * cp.sum(cp.abs(scaled))
+        units = np.where((spread > 1e-12) & standardize, spread, 1)
+        factors = penalty_factor * np.ones(X.shape[1])
+        apart = (self.coef - prior) @ sp.diags(np.sqrt(factors) * units)
+        sizes = cp.abs(self.coef @ sp.diags(factors * units))
+        self.total = shares @ losses + l2 / 2 * cp.sum_squares(apart) + l1 * cp.sum(sizes)
+        self._bounds = []
+        for sign, bound in ((1, lower), (-1, upper)):
+            bound = np.broadcast_to(bound, self.coef.shape)
+            if (some := np.isfinite(bound)).any():
+                self._bounds.append(sign * self.coef[some] >= sign * bound[some])
 
     def of(self, model):
         self.coef.value, self.intercept.value = model.coef, model.intercept
@@ -69,7 +90,7 @@ class Conic:
         """The objective at the reference's solution, so never below P*."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            cp.Problem(cp.Minimize(self.total)).solve(
+            cp.Problem(cp.Minimize(self.total), self._bounds).solve(
                 "CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
             )
         return float(self.total.value)

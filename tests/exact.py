@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.optimize import brentq
 from scipy.special import expit, softmax
 
+AMOUNTS = "squared", "huber", "quantile"
 WIDE = np.longdouble
 DEFAULT_L2 = 1e-4
 CONSTANT = 1e-12  # a deviation, as a share of the column's size, that is only rounding
@@ -27,8 +28,15 @@ class ReferenceFailed(Exception):
         self.value = value
 
 
+def _above_tangent(t):
+    return np.expm1(t) - t
+
+
 def _losses(loss, y, m, delta):
-    """Of each row. y and m have a column for each output, and y is ±1 where there are classes."""
+    """Of each row. y and m have a column for each output, and y is ±1 where there are classes.
+
+    `delta` is the loss's parameter.
+    """
     if loss == "softmax":
         behind = m - m[y > 0][:, None]
         return np.logaddexp.reduce(behind, axis=1)
@@ -41,10 +49,18 @@ def _losses(loss, y, m, delta):
     elif loss == "huber":
         r = np.abs(m - y)
         each = np.where(r <= delta, r**2 / 2, delta * (r - delta / 2))
+    elif loss == "quantile":
+        each = np.maximum(delta * (y - m), (1 - delta) * (m - y))
+    elif loss == "gamma":
+        each = _above_tangent(np.log(y) - m)
+    elif loss == "tweedie":
+        a, b, t = 2 - delta, delta - 1, m - np.log(np.where(y > 0, y, 1))
+        parts = _above_tangent(a * t) / a + _above_tangent(-b * t) / b
+        each = np.where(y > 0, y**a * parts, np.exp(a * m) / a)
     else:
         assert loss == "poisson"
         excess = m - np.log(np.where(y > 0, y, 1))
-        each = np.where(y > 0, y * (np.expm1(excess) - excess), np.exp(m))
+        each = np.where(y > 0, y * _above_tangent(excess), np.exp(m))
     return each.sum(axis=1)
 
 
@@ -77,6 +93,13 @@ def _derivatives(loss, y, m, delta, barrier):
     if loss == "huber":
         sign, bend = _soft_sign(m - y, barrier / delta, delta)
         return delta * sign, delta * bend
+    if loss == "quantile":
+        sign, bend = _soft_sign(m - y, 2 * barrier)
+        return (1 + sign) / 2 - delta, bend / 2
+    if loss in ("gamma", "tweedie"):
+        a, b = (0, 1) if loss == "gamma" else (2 - delta, delta - 1)
+        rising, falling = np.exp(np.minimum(a * m, 200)), y * np.exp(np.minimum(-b * m, 200))
+        return rising - falling, a * rising + b * falling
     means = np.exp(np.minimum(m, 200))
     return means - y, means
 
@@ -97,9 +120,16 @@ class Exact:
         huber_delta=1.0,
         standardize=False,
         normalize_rows=False,
+        tweedie_power=1.5,
+        quantile=0.5,
+        penalty_factor=1.0,
+        lower=-np.inf,
+        upper=np.inf,
+        prior=0.0,
     ):
         self.l1, self.l2 = l1 or 0.0, DEFAULT_L2 if l1 is None and l2 is None else l2 or 0.0
-        self.loss, self.delta, self.fit_intercept = loss, huber_delta, fit_intercept
+        self.delta = {"tweedie": tweedie_power, "quantile": quantile}.get(loss, huber_delta)
+        self.loss, self.fit_intercept = loss, fit_intercept
         self.X = np.array(X.toarray() if sp.issparse(X) else X, WIDE)
         if normalize_rows:
             lengths = np.sqrt((self.X**2).sum(axis=1, keepdims=True))
@@ -119,7 +149,18 @@ class Exact:
         self.deviation = np.sqrt(self.shares @ (self.X - self.mean) ** 2)
         self.size = np.hypot(self.mean, self.deviation)
         self.varies = self.deviation > CONSTANT * self.size
-        self.penalised = np.where(self.varies & standardize, self.deviation, 1)
+        units, shape = (
+            np.where(self.varies & standardize, self.deviation, 1),
+            self.y.shape[1:] + X.shape[1:],
+        )
+        shapes = {"factors": np.any(penalty_factor != 1), "a prior": np.any(prior)}
+        shapes["bounds"] = np.isfinite(lower).any() or np.isfinite(upper).any()
+        self.shapes = [f"with {name}" for name, is_given in shapes.items() if is_given]
+        self.ridge = self.l2 * penalty_factor * units**2
+        self.thresholds = self.l1 * penalty_factor * units * ((self.size > 0) | (not np.any(prior)))
+        self.lower, self.upper, self.prior = (
+            np.broadcast_to(x, shape) for x in (lower, upper, prior)
+        )
 
     @property
     def has_penalty(self):
@@ -131,10 +172,11 @@ class Exact:
     def value(self, coef, intercept):
         """`coef` has a row for each output."""
         losses = _losses(self.loss, self.y, self._margins(coef, intercept), self.delta)
-        w = coef * self.penalised
-        return float(self.shares @ losses + self.l2 / 2 * (w**2).sum() + self.l1 * np.abs(w).sum())
+        penalty = self.ridge / 2 * (coef - self.prior) ** 2 + self.thresholds * np.abs(coef)
+        return float(self.shares @ losses + penalty.sum())
 
     def of(self, model):
+        assert ((model.coef >= self.lower) & (model.coef <= self.upper)).all()
         return self.value(model.coef, model.intercept)
 
     def rounding(self, model):
@@ -148,9 +190,9 @@ class Exact:
     def baseline(self):
         """About the objective with no coefficients: the scale of one whose optimum is zero."""
         intercept = 0
-        if self.fit_intercept and self.loss in ("squared", "huber"):
+        if self.fit_intercept and self.loss in AMOUNTS:
             intercept = self.shares @ (self.y - self.offset)
-        if self.fit_intercept and self.loss == "poisson":
+        if self.fit_intercept and self.loss in ("poisson", "gamma", "tweedie"):
             intercept = np.log((self.shares @ self.y) / (self.shares @ np.exp(self.offset)))
         return self.value(np.zeros((self.y.shape[1], self.X.shape[1])), intercept)
 
@@ -159,18 +201,24 @@ class Exact:
         used = self.varies if self.fit_intercept else self.size > 0
         centre = self.mean[used] * self.fit_intercept
         scale = (self.deviation if self.fit_intercept else self.size)[used]
-        A, penalised = (self.X[:, used] - centre) / scale, self.penalised[used] / scale
+        A, outputs = (self.X[:, used] - centre) / scale, len(self.prior)
+        parts = [self.thresholds[used] / scale, self.ridge[used] / scale**2]
+        parts += [x[:, used] * scale for x in (self.prior, self.lower, self.upper)]
+        parts = np.array([np.broadcast_to(x, (outputs, len(scale))).T for x in parts], float)
         if self.fit_intercept:
-            A, penalised = np.c_[A, np.ones(len(A))], np.append(penalised, 0)
+            A, own = np.c_[A, np.ones(len(A))], np.array([0, 0, 0, -np.inf, np.inf])
+            parts = np.concatenate([parts, np.tile(own[:, None, None], outputs)], axis=1)
 
-        barrier = _Barrier(self, A.astype(float), penalised.astype(float))
-        targets = [self.y] if self.loss == "softmax" else np.hsplit(self.y, self.y.shape[1])
-        solutions, bounds = zip(*(barrier.solve(y.astype(float)) for y in targets), strict=True)
+        barrier, count = _Barrier(self, A.astype(float)), 1 if self.loss == "softmax" else outputs
+        tasks = zip(np.hsplit(self.y.astype(float), count), np.dsplit(parts, count), strict=True)
+        solutions, bounds = zip(*(barrier.solve(y, *own) for y, own in tasks), strict=True)
         v = np.hstack(solutions).T.astype(WIDE)
 
-        coef = np.zeros((len(v), self.X.shape[1]), WIDE)
+        # No row feels the other columns, so each is where its own penalty is least.
+        shrunk = np.abs(self.prior) - self.thresholds / np.where(self.ridge > 0, self.ridge, 1)
+        coef = np.clip(np.sign(self.prior) * np.maximum(shrunk, 0), self.lower, self.upper)
         coef[:, used] = v[:, : len(scale)] / scale
-        value = self.value(coef, v[:, -1] * self.fit_intercept - coef[:, used] @ centre)
+        value = self.value(coef, (v[:, -1] - coef @ self.mean) * self.fit_intercept)
         if not sum(bounds) <= ENOUGH * value + len(bounds) * NEGLIGIBLE * self.baseline():
             raise ReferenceFailed(value, sum(bounds) / value)
         return value
@@ -179,10 +227,9 @@ class Exact:
 class _Barrier:
     """Minimises over v, which has a row for each of A's centred and scaled columns."""
 
-    def __init__(self, exact, A, penalised):
+    def __init__(self, exact, A):
         self.loss, self.delta, self.offset, self.A = exact.loss, exact.delta, exact.offset, A
         self.shares = exact.shares.astype(float)[:, None]
-        self.l1, self.l2 = exact.l1 * penalised[:, None], exact.l2 * penalised[:, None] ** 2
         self.negligible = NEGLIGIBLE * exact.baseline()
         # Products are formed of Q, so that nearly equal columns do not square the condition.
         rows, columns = A.shape
@@ -190,14 +237,25 @@ class _Barrier:
         Q, self.R = la.qr(padded, mode="economic")
         self.Q = np.ascontiguousarray(Q[:rows])
 
-    def solve(self, y):
+    def solve(self, y, l1, l2, prior, lower, upper):
         """The best v that was met, and about how far its objective may be above the optimum."""
-        self.y = y
+        self.y, self.l1, self.l2, self.prior, self.lower, self.upper = (
+            y,
+            l1,
+            l2,
+            prior,
+            lower,
+            upper,
+        )
         # A ridge that fades with the barrier keeps separated rows from going to infinity.
-        self.reach = 1e6 * (np.abs(y).max() + 1 if self.loss in ("squared", "huber") else 1)
-        v = best = np.zeros((self.A.shape[1], y.shape[1]))
-        kinks = np.count_nonzero(self.l1) * y.shape[1]
-        kinks += len(y) * (self.loss in ("hinge", "squared-hinge", "huber"))
+        size = np.abs(y).max() + 1 if self.loss in AMOUNTS else 1
+        self.reach, inset = (
+            1e6 * size,
+            np.minimum((upper - lower) / 2, 1e-3 * size / self.A.shape[1]),
+        )
+        v = best = np.clip(0, lower + inset, upper - inset)
+        kinks = np.count_nonzero(l1) + np.isfinite([lower, upper]).sum()
+        kinks += len(y) * (self.loss in ("hinge", "squared-hinge", "huber", "quantile"))
         terms = 2 * kinks + 1
         least = bound = level = self._value(v)
         factor = None
@@ -221,7 +279,8 @@ class _Barrier:
     def _value(self, v):
         with np.errstate(over="ignore", invalid="ignore"):
             losses = _losses(self.loss, self.y, self.A @ v + self.offset, self.delta)
-        return self.shares[:, 0] @ losses + (self.l2 / 2 * v**2 + self.l1 * np.abs(v)).sum()
+        penalty = self.l2 / 2 * (v - self.prior) ** 2 + self.l1 * np.abs(v)
+        return self.shares[:, 0] @ losses + penalty.sum()
 
     def _rows(self, m, mu):
         return _derivatives(self.loss, self.y, m, self.delta, mu / self.shares)
@@ -229,7 +288,9 @@ class _Barrier:
     def _penalty(self, v, mu):
         ridge = self.l2 + mu / self.reach**2
         sign, bend = _soft_sign(self.l1 * v, mu)
-        return ridge * v + self.l1 * sign, ridge + self.l1**2 * bend
+        below, above = 1 / (v - self.lower), 1 / (self.upper - v)
+        slope = ridge * v - self.l2 * self.prior + self.l1 * sign + mu * (above - below)
+        return slope, ridge + self.l1**2 * bend + mu * (below**2 + above**2)
 
     def _factor(self, v, mu):
         """An upper triangle U, where UᵀU is the Hessian, with one output after another."""
@@ -272,11 +333,14 @@ class _Barrier:
             rows = self.shares * self._rows(m + t * change, mu)[0]
             return np.vdot(rows, change) + np.vdot(self._penalty(v + t * step, mu)[0], step)
 
-        decrement, t = -slope(0), 1.0
+        moving, decrement = step != 0, -slope(0)
+        room = (np.where(step < 0, self.lower, self.upper) - v)[moving] / step[moving]
+        longest = min(0.99 * room.min(initial=np.inf), 8)
         if not decrement > 0:
             return v, -np.vdot(gradient, step)
-        while t < 8 and slope(t) < 0:
-            t *= 2
+        t = min(1.0, longest)
+        while t < longest and slope(t) < 0:
+            t = min(2 * t, longest)
         if slope(t) > 0:
             while slope(t / 2) > 0:
                 t /= 2

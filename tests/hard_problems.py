@@ -1,6 +1,7 @@
 """Small problems with columns, labels and settings as people have them, one for each seed.
 
-A seed must keep its problem: results and remembered optima are quoted by seed.
+A seed must keep its problem: results and remembered optima are quoted by seed. From
+`SHAPED_FROM` on, each has a Gamma, Tweedie or quantile loss, or penalty factors, bounds or a prior.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,9 @@ LOSSES = {
     "huber": 0.12,
     "poisson": 0.15,
 }
+SHAPED_FROM = 1000
+MORE_LOSSES = {loss: 0.55 * chance for loss, chance in LOSSES.items()}
+MORE_LOSSES |= dict.fromkeys(["gamma", "tweedie", "quantile"], 0.15)
 PENALTIES = {"default": 0.15, "l2": 0.28, "l1": 0.25, "both": 0.20, "none": 0.12}
 
 
@@ -196,6 +200,62 @@ def _events(random, X, offset, words):
     return y
 
 
+def _claims(random, X, offset, words, may_be_zero):
+    """Each is a sum of Gamma amounts. If there may be none, often nearly all are 0."""
+    means = np.exp(np.clip(_signal(random, X, 1)[:, 0], -4, 4) * random.uniform(0.2, 1.2) + offset)
+    counts = random.poisson(_log_uniform(random, 0.03, 3) * np.sqrt(means)) if may_be_zero else 1
+    shapes = counts * _log_uniform(random, 0.5, 20) + np.zeros(len(X))
+    shapes[means.argmax()] += not shapes.any()
+    y = random.gamma(shapes) * (np.sqrt(means) if may_be_zero else means)
+    if random.random() < 0.5:
+        y *= np.minimum(random.pareto(1.5, len(X)) + 1, 1e3)
+        words.append("heavy-tailed labels")
+    return y * _log_uniform(random, 1e-2, 1e6)
+
+
+def _factors(random, X, keywords):
+    """Sparse columns are freed only where they can't leave the loss without an optimum."""
+    factors = _log_uniform(random, 1e-2, 1e2, X.shape[1]) ** random.choice([0, 1], p=[0.4, 0.6])
+    may_be_free = (X != 0).mean(axis=0) > 0.9
+    may_be_free |= keywords["loss"] in ("squared", "huber", "quantile", "gamma")
+    count = min(random.choice([0, 1, 3, 20], p=[0.15, 0.3, 0.35, 0.2]), len(X) // 100)
+    factors[random.permutation(np.flatnonzero(may_be_free))[:count]] = 0
+    return factors
+
+
+def _bounds(random, sizes):
+    """All of one sign; or for some columns a sign, a box around 0, or a box away from it."""
+    lower, upper = np.full((2, len(sizes)), [[-np.inf], [np.inf]])
+    if random.random() < 0.3:
+        return np.zeros(len(sizes)), upper
+    kinds = random.choice(5, len(sizes), p=random.dirichlet([4, 1, 1, 1, 0.3]))
+    reach = sizes * _log_uniform(random, 1e-2, 1, len(sizes))
+    lower = np.select([kinds == 1, kinds == 3, kinds == 4], [0, -reach, reach / 4], lower)
+    return lower, np.select([kinds == 2, kinds >= 3], [0, reach], upper)
+
+
+def _shape(random, X, y, keywords, words):
+    """The keywords for factors, bounds and a prior. A loss of the first seeds gets at least one."""
+    has = random.random(3) < 0.3
+    has[random.integers(3)] |= keywords["loss"] in LOSSES
+    if keywords.get("normalize_rows"):
+        X = X / np.maximum(np.linalg.norm(X, axis=1, keepdims=True), 1e-300)
+    spread = X.std(axis=0) if keywords.get("fit_intercept", True) else np.sqrt((X**2).mean(axis=0))
+    spread = np.maximum(spread, np.abs(X - X.mean(axis=0)).max(axis=0) / 10)
+    unit = y.std() if keywords["loss"] in ("squared", "huber", "quantile") else 1
+    sizes = unit / np.sqrt(X.shape[1]) / np.where(spread > 1e-9 * np.abs(X).max(axis=0), spread, 1)
+    found = {"penalty_factor": _factors(random, X, keywords)} if has[0] else {}
+    if has[1]:
+        found["lower"], found["upper"] = _bounds(random, sizes)
+    if has[2] and keywords.get("l2", "l1" not in keywords):
+        classes = (
+            len(np.unique(y)) if keywords["loss"] in ("logistic", "hinge", "squared-hinge") else 0
+        )
+        found["prior"] = sizes * random.standard_normal((classes if classes > 2 else 1, len(sizes)))
+    words += [name for name in found if name != "upper"]
+    return found
+
+
 def _penalty(random):
     kind = _pick(random, PENALTIES)
     names = {"l2": ["l2"], "l1": ["l1"], "both": ["l1", "l2"]}.get(kind, [])
@@ -211,14 +271,22 @@ def problem(seed):
         columns = int(random.integers(rows + 1, 401))
     X, words = _columns(random, rows, columns)
 
-    kind = _pick(random, LOSSES)
+    kind = _pick(random, LOSSES if seed < SHAPED_FROM else MORE_LOSSES)
     keywords = {"loss": "logistic" if kind == "softmax" else kind} | _penalty(random)
-    has_offset = random.random() < (0.5 if kind == "poisson" else 0.15) and kind != "softmax"
+    has_offset = (
+        random.random() < (0.5 if kind in ("poisson", "tweedie") else 0.15) and kind != "softmax"
+    )
     offset = random.standard_normal(rows) * has_offset
-    if kind in ("squared", "huber"):
+    if kind in ("squared", "huber", "quantile"):
         y, offset, noise = _amounts(random, X, offset, words)
         if kind == "huber" and random.random() < 0.5:
             keywords["huber_delta"] = _rounded(1.35 * noise)
+        if kind == "quantile":
+            keywords["quantile"] = float(random.choice([0.5, 0.5, 0.05, 0.25, 0.9, 0.99]))
+    elif kind in ("gamma", "tweedie"):
+        y = _claims(random, X, offset, words, may_be_zero=kind == "tweedie")
+        if kind == "tweedie":
+            keywords["tweedie_power"] = float(random.choice([1.5, 1.5, 1.05, 1.3, 1.8, 1.95]))
     elif kind == "poisson":
         y = _events(random, X, offset, words)
     else:
@@ -234,6 +302,9 @@ def problem(seed):
     if random.random() < 0.12:
         keywords["normalize_rows"] = True
     settings = " ".join(f"{name}={value}" for name, value in keywords.items())
+
+    if seed >= SHAPED_FROM:
+        keywords |= _shape(random, X, y, keywords, words)
 
     order = np.arange(rows)
     if random.random() < 0.35:

@@ -33,6 +33,7 @@ class Verdict:
     reference: float
     rounding: float
     zero: float
+    shapes: list[str]
 
     @classmethod
     def of(cls, model, exact, reference):
@@ -47,6 +48,7 @@ class Verdict:
             reference,
             exact.rounding(model),
             0.0 if exact.has_penalty else ZERO * exact.baseline(),
+            exact.shapes,
         )
 
     @property
@@ -133,10 +135,11 @@ def summarise(verdicts, has_penalty):
         print(f"  ended within {MOST_ROUNDS} rounds: {sum(v.rounds <= MOST_ROUNDS for v in group)}")
     print(f"  over {NEAR:.0e} above the reference: {far}" + " (target 0)" * has_penalty)
     print(f"  references over {NEAR:.0e} above the model: {sum(v.beats_reference for v in group)}")
-    print(f"  {'rounds':30}{'problems':>9}{'median':>8}{'most':>6}")
-    for loss in sorted({v.loss for v in group}):
-        rounds = [v.rounds for v in group if v.loss == loss]
-        print(f"  {loss:30}{len(rounds):9}{median(rounds):8g}{max(rounds):6}")
+    print(f"  {'':30}{'problems':>9}{'prompt':>8}{'median rounds':>15}{'most':>6}")
+    for name in sorted({v.loss for v in group}) + sorted({x for v in group for x in v.shapes}):
+        own = [v for v in group if name in (v.loss, *v.shapes)]
+        rounds, in_time = [v.rounds for v in own], sum(v.is_prompt for v in own)
+        print(f"  {name:30}{len(own):9}{in_time:8}{median(rounds):15g}{max(rounds):6}")
     return not has_penalty or (prompt >= CERTIFIED_SHARE * len(group) and not far + false_gaps)
 
 

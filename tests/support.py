@@ -30,6 +30,7 @@ from scope_mpi._options import callers, spelling
 from scope_mpi._options.settings import Settings
 from scope_mpi._run import training
 from scope_mpi._run.progress import Progress
+from scope_mpi._solver.shape import Prior
 
 ROOT = Path(__file__).parent.parent
 PROGRAMS = Path(__file__).parent / "programs"
@@ -154,16 +155,20 @@ def generate(seed=0, rows=300, columns=20, density=1.0, loss="logistic", classes
     X = random.standard_normal((rows, columns)) * (random.random((rows, columns)) < density)
     X /= np.sqrt(columns * density)
     margins = X @ random.standard_normal((columns, classes)) + 0.3
-    if loss in ("squared", "huber"):
+    if loss in ("squared", "huber", "quantile"):
         y = margins[:, 0] + 2 + 0.5 * random.standard_t(3, rows)
     elif loss == "poisson":
         y = random.poisson(np.exp(margins[:, 0] / 2)).astype(float)
+    elif loss in ("gamma", "tweedie"):
+        shapes = 2 if loss == "gamma" else random.poisson(1.5, rows)
+        y = np.exp(margins[:, 0] / 2) * random.gamma(shapes, 1, rows)
     else:
         y = (2 * margins + random.gumbel(size=margins.shape)).argmax(axis=1)
         y[:classes] = np.arange(classes)
     return (X if density == 1 else sp.csr_matrix(X)), y
 
 
+LOG_LINKS = "poisson", "gamma", "tweedie"
 EXPORTED = [
     ("logistic", [0, 1]),
     ("logistic", [-1, 1]),
@@ -172,6 +177,9 @@ EXPORTED = [
     ("squared-hinge", [0, 1, 2]),
     ("squared", []),
     ("poisson", []),
+    ("gamma", []),
+    ("tweedie", []),
+    ("quantile", []),
 ]
 
 
@@ -216,11 +224,17 @@ def team_of(workers, *columns):
     return LocalTeam([[own] for own in split(workers, *columns)])
 
 
-def simulate(X, y, workers=1, weight=None, offset=None, **settings):
-    """Train on several Workers inside this process. Returns the model and what was reported."""
-    team, recorder = team_of(workers, X, y, weight, offset), Recorder()
-    data = loading.from_memory(team, ReadOptions())
-    return training.fit(team, data, Settings(**settings), recorder).model, recorder
+def simulate(X, y, workers=1, weight=None, offset=None, prior=None, **settings):
+    """Train on several Workers inside this process. Returns the model and what was reported.
+
+    `prior` is the coefficients, outputs × columns.
+    """
+    team, recorder, pull = team_of(workers, X, y, weight, offset), Recorder(), None
+    data, settings = loading.from_memory(team, ReadOptions()), Settings(**settings)
+    if prior is not None:
+        classes = np.unique(y) if settings.loss_function.has_classes else None
+        pull = Prior(prior, np.zeros(len(prior)), classes, data.layout.encoding, None)
+    return training.fit(team, data, settings, recorder, training.Given(prior=pull)).model, recorder
 
 
 def load(paths, workers=1, **options):

@@ -12,6 +12,7 @@ from scipy.special import expit, softmax
 import scope_mpi
 from scope_mpi._data import budget, loading
 from scope_mpi._data.options import ReadOptions
+from scope_mpi._objective.kinks import Kinks
 from scope_mpi._options.settings import Settings
 from scope_mpi._solver.curvature import head, lasso
 from scope_mpi._solver.curvature.block import Block
@@ -105,8 +106,12 @@ def test_the_lasso_step_agrees_with_a_conic_solver(seed):
     start, thresholds = random.random((2, size)) * (random.random((2, size)) < [[0.5], [0.9]])
     step = cp.Variable(size)
     value = gradient @ step + cp.quad_form(step, hessian) / 2 + thresholds @ cp.abs(start + step)
-    least = cp.Problem(cp.Minimize(value)).solve(solver="CLARABEL")
-    step.value = lasso.Lasso(hessian).minimise(gradient, start, thresholds)
+    lower, upper = start + [[-1], [1]] * random.choice([0, 0.3, 1e3][seed % 2 * 2 :], (2, size))
+    within = [start + step >= lower, start + step <= upper]
+    least = cp.Problem(cp.Minimize(value), within).solve(solver="CLARABEL")
+    kinks = Kinks(thresholds, lower, upper).for_steps(start, np.ones(size))
+    step.value = lasso.Lasso(hessian).minimise(gradient, kinks)
+    assert all(bound.value() for bound in within)
     assert value.value == pytest.approx(least, abs=1e-6)
 
 

@@ -10,10 +10,20 @@ import onnxruntime
 import pytest
 
 import scope_mpi
-from tests.support import EXPORTED, exportable, generate, need, refused, scope, write, write_libsvm
+from tests.support import (
+    EXPORTED,
+    LOG_LINKS,
+    exportable,
+    generate,
+    need,
+    refused,
+    scope,
+    write,
+    write_libsvm,
+)
 
 
-@pytest.mark.parametrize(("loss", "labels"), [case for case in EXPORTED if case[0] != "poisson"])
+@pytest.mark.parametrize(("loss", "labels"), [x for x in EXPORTED if x[0] not in LOG_LINKS])
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_liblinear(loss, labels, fit_intercept):
     tool = need(shutil.which("liblinear-predict"), "LIBLINEAR: apt-get install liblinear-tools")

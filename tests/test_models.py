@@ -18,6 +18,7 @@ MODELS = [
     *((loss, 2) for loss in ("logistic", "hinge", "squared-hinge", "squared", "huber", "poisson")),
     *((loss, 3) for loss in ("logistic", "hinge", "squared-hinge")),
 ]
+LATER_MODELS = [("gamma", 2), ("tweedie", 2), ("quantile", 2)]  # apart, so that seeds keep theirs
 PENALTIES = [{"l2": 3e-3}, {"l1": 4e-3}, {"l1": 2e-3, "l2": 2e-3}]
 
 
@@ -32,7 +33,7 @@ def assert_certified(model, recorder, conic):
         assert (np.diff(values) <= 1e-12 * values[:-1]).all()
 
 
-@pytest.mark.parametrize(("loss", "classes"), MODELS)
+@pytest.mark.parametrize(("loss", "classes"), MODELS + LATER_MODELS)
 @pytest.mark.parametrize("penalty", PENALTIES, ids=["l2", "l1", "both"])
 @pytest.mark.parametrize(("columns", "density"), [(10, 1.0), long(135, 1.0), (200, 0.05)])
 def test_on_workers_sorted_by_label(loss, classes, penalty, columns, density):
@@ -207,7 +208,12 @@ def test_many_classes_through_the_commands(loss):
 
     data = write_hdf5("in.h5", X[:, :2], np.char.encode(y), weight=weight)
     own, w = y[:, None] == names, {"sample_weight": weight}
-    assert json.loads(scope("evaluate", "m.h5", data, "--json", ranks=4).stdout) == pytest.approx(
+    found = json.loads(scope("evaluate", "m.h5", data, "--json", ranks=4).stdout)
+    predicted = ranked if loss == "logistic" else model.predict(X[:, :2])[:, None] == names
+    for key, columns in (("mean_prediction", predicted), ("mean_label", own)):
+        means = np.average(columns, axis=0, weights=weight)
+        assert found.pop(key) == pytest.approx(dict(zip(names, means, strict=True)))
+    assert found == pytest.approx(
         {
             "rows": len(y),
             "accuracy": metrics.accuracy_score(y, model.predict(X[:, :2]), **w),

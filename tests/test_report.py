@@ -31,7 +31,7 @@ def test_a_page_has_every_plot_loads_nothing_and_keeps_text_as_text():
     scope_mpi.train(X, y, l2=[1, 1e-2, 0], l1=[0, 1e-3], cv=2, log="path.jsonl")
     scope("report", name, "path.jsonl", "--out", "r.html", ranks=2)
     page = Page("r.html")
-    assert page.tags.count("svg") == 5 and not page.links and not {"script", "img"} & {*page.tags}
+    assert page.tags.count("svg") == 8 and not page.links and not {"script", "img"} & {*page.tags}
     assert {name, f"{one.objective:.10g}", "Validation curve", "kept", "tol"} <= {*page.texts}
     assert any(label in text for text in page.texts)
 

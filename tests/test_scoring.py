@@ -120,6 +120,8 @@ def test_metrics_match_scikit_learn(workers, weighted, monkeypatch):
             "log_loss": theirs.log_loss(y, p, **w),
             "roc_auc": theirs.roc_auc_score(y, p, **w),
             "average_precision": theirs.average_precision_score(y, p, **w),
+            "mean_prediction": np.average(p, weights=weight),
+            "mean_label": np.average(y, weights=weight),
         }
     )
     X, y = generate(loss="squared")
@@ -132,6 +134,8 @@ def test_metrics_match_scikit_learn(workers, weighted, monkeypatch):
             "mae": theirs.mean_absolute_error(y, p, **w),
             "r2": theirs.r2_score(y, p, **w),
             "deviance": theirs.mean_tweedie_deviance(y, p, power=0, **w),
+            "mean_prediction": np.average(p, weights=weight),
+            "mean_label": np.average(y, weights=weight),
         }
     )
 

@@ -29,7 +29,17 @@ from scope_mpi.spark import (
     load_model,
 )
 from tests.processes import Family, parent, wait_for
-from tests.support import EXPORTED, ROOT, exportable, finish, generate, need, scope, start
+from tests.support import (
+    EXPORTED,
+    LOG_LINKS,
+    ROOT,
+    exportable,
+    finish,
+    generate,
+    need,
+    scope,
+    start,
+)
 from tests.test_stored_files import NUMBERS, ROWS, STORED
 
 pytestmark = [pytest.mark.long, pytest.mark.xdist_group("spark")]
@@ -182,7 +192,7 @@ def test_a_model_file_scores_in_spark_as_it_is_and_exported(spark, loss, labels,
     assert ("MLlib will predict 0, 1" in err) == (labels != list(range(len(labels))))
     kind = classification.LogisticRegressionModel if labels else regression.LinearRegressionModel
     kind = classification.LinearSVCModel if "hinge" in loss and len(labels) == 2 else kind
-    kind = regression.GeneralizedLinearRegressionModel if loss == "poisson" else kind
+    kind = regression.GeneralizedLinearRegressionModel if loss in LOG_LINKS else kind
     scored = kind.load(str(tmp_path / "folder")).transform(frame)
     numbers = np.searchsorted(labels, expected) if labels else expected
     np.testing.assert_allclose(column(scored, "prediction"), numbers)

@@ -17,8 +17,12 @@ def train(
     *,
     weight: Any = None,
     offset: Any = None,
+    exposure: Any = None,
+    groups: Any = None,
+    cluster: Any = None,
     validation: tuple[Any, ...] | None = None,
     init: Model | str | os.PathLike[str] | None = None,
+    prior: Model | str | os.PathLike[str] | None = None,
     no_intercept: bool = False,
     dtype: str | None = None,
     log: str | os.PathLike[str] | None = None,
@@ -28,9 +32,10 @@ def train(
 ) -> Model:
     """Train a linear model on a NumPy array or a SciPy sparse matrix.
 
-    The keywords mirror the options of the `train` command. `weight` and `offset` have one number
-    for each row. Either `fit_intercept=False` or `no_intercept=True` leaves the intercept out.
-    `validation` is (X, y), (X, y, weight) or (X, y, weight, offset).
+    The keywords mirror the options of the `train` command. `weight`, `offset` and `exposure` have
+    one number for each row. `groups` and `cluster` have one value for each row: rows with the same
+    one share a fold, or a cluster. Either `fit_intercept=False` or `no_intercept=True` leaves the
+    intercept out. `validation` is (X, y), and then a weight, an offset and an exposure if need be.
 
     With an mpi4py communicator as `comm`, every rank must call this. Each Worker passes its own
     rows, and rank 0 passes None; rank 0's settings count. All get the model, or the same error.
@@ -41,10 +46,11 @@ def train(
     check_keywords("train", options, OPTIONS)
     trained, notes = in_memory.train(
         comm,
-        (X, y, weight, offset),
+        (X, y, weight, offset, exposure, {"fold_by": groups, "cluster": cluster}),
         options | {"fit_intercept": False} if no_intercept else options,
         validation=validation,
         init=init._fitted if isinstance(init, Model) else init,
+        prior=prior._fitted if isinstance(prior, Model) else prior,
         dtype=dtype,
         log=log,
         quiet=quiet,

@@ -2,20 +2,21 @@
 
 import argparse
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.version import VERSION
-from scope_mpi._data.options import READ_OPTIONS
+from scope_mpi._data.options import KEY_ROLES, READ_OPTIONS
 from scope_mpi._data.shards import MAX_SHARDS
 from scope_mpi._model.exports import FORMATS
 from scope_mpi._objective.losses import PARAMETERS
 from scope_mpi._options import spelling
+from scope_mpi._options.by_column import ByColumn
 from scope_mpi._options.kinds import Names, Switch, Whole
 from scope_mpi._options.option import Group, Option
-from scope_mpi._options.settings import OPTIONS, SELECTION, SOLVER
+from scope_mpi._options.settings import OBJECTIVE, OPTIONS, SELECTION, SOLVER
 
 _DATA = (
     "files, folders or globs, of LIBSVM, CSV or TSV (packed or not), Parquet, HDF5, .h5ad or .npz"
@@ -29,11 +30,12 @@ _WORKERS = Option(
 _SHARDS = Option(
     None, Whole(1, MAX_SHARDS), "how many (default: one a Worker, and more for over 1 GB each)"
 )
-_DECLARED = {**OPTIONS, **READ_OPTIONS, "workers": _WORKERS, "shards": _SHARDS}
+_TOP = Option(None, Whole(1), "only the largest N")
+_DECLARED = {**OPTIONS, **READ_OPTIONS, "workers": _WORKERS, "shards": _SHARDS, "top": _TOP}
 
 # argparse takes -1e-3 and -1=5 for options, so they pass through it behind a character that no
 # argument can hold.
-_NEGATIVE, _SHIELD = re.compile(r"-\.?\d"), "\0"
+_NEGATIVE, _SHIELD = re.compile(r"-(\.?\d|inf\b)"), "\0"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -66,9 +68,12 @@ def _add_declared(
     return groups
 
 
-def _add_input_options(parser: argparse.ArgumentParser, holds_rows: bool = True) -> None:
-    wanted = {name: x for name, x in READ_OPTIONS.items() if holds_rows or name != "memory_map"}
-    _add_declared(parser, wanted)
+def _add_input_options(
+    parser: argparse.ArgumentParser, holds_rows: bool = True, keys: Sequence[str] = ()
+) -> None:
+    """`keys` are the roles of the columns by which this command can group the rows."""
+    unwanted = {*KEY_ROLES} - {*keys} | ({"memory_map"} if not holds_rows else set())
+    _add_declared(parser, {name: x for name, x in READ_OPTIONS.items() if name not in unwanted})
 
 
 def _add_threads(parser: argparse.ArgumentParser) -> None:
@@ -103,7 +108,7 @@ def _add_shard(parser: argparse.ArgumentParser) -> None:
     )
     add("--quiet", action="store_true", help="print only warnings and errors")
     _add_threads(parser)
-    _add_input_options(parser, holds_rows=False)
+    _add_input_options(parser, holds_rows=False, keys=KEY_ROLES)
 
 
 def _add_train(parser: argparse.ArgumentParser) -> None:
@@ -119,14 +124,17 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     groups[SOLVER].add_argument(
         "--init", metavar="MODEL", help="start from this model; the data may have more columns"
     )
-    _add_input_options(parser)
+    groups[OBJECTIVE].add_argument(
+        "--prior", metavar="MODEL", help="l2 pulls toward this model, and not toward 0"
+    )
+    _add_input_options(parser, keys=["fold_by", "cluster"])
 
 
-def _add_scoring(parser: argparse.ArgumentParser) -> None:
+def _add_scoring(parser: argparse.ArgumentParser, keys: Sequence[str] = ()) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file that train wrote")
     parser.add_argument("data", nargs="+", metavar="DATA", help=_DATA)
     _add_threads(parser)
-    _add_input_options(parser)
+    _add_input_options(parser, keys=keys)
 
 
 def _add_predict(parser: argparse.ArgumentParser) -> None:
@@ -136,8 +144,16 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_evaluate(parser: argparse.ArgumentParser) -> None:
-    _add_scoring(parser)
-    parser.add_argument("--json", action="store_true", help="print the metrics as one JSON object")
+    _add_scoring(parser, keys=["by"])
+    add = parser.add_argument
+    add("--calibration", action="store_true", help="also predicted against observed, by tenths")
+    add("--json", action="store_true", help="print the metrics as one JSON object")
+
+
+def _add_coefficients(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file that train wrote")
+    _add_declared(parser, {"top": _TOP})
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
 def _add_export(parser: argparse.ArgumentParser) -> None:
@@ -164,6 +180,7 @@ def _build_parser() -> argparse.ArgumentParser:
         ("train", "train a model, until it is proven to be near the optimum", _add_train),
         ("predict", "write a CSV row of predictions for each row of the data", _add_predict),
         ("evaluate", "measure a model on labelled data", _add_evaluate),
+        ("coefficients", "list a model's coefficients by name", _add_coefficients),
         ("export", "write a model for another tool", _add_export),
         ("report", "draw the logs of runs on one self-contained page", _add_report),
     ):
@@ -186,7 +203,9 @@ def _value(name: str, declared: Option, given: Any) -> Any:
     if given is None or isinstance(declared.kind, Switch):
         return declared.default if given is None else given
     if isinstance(declared.kind, Names):
-        value = [word for text in given for word in declared.kind.from_text(name, text)]
+        value: Any = [word for text in given for word in declared.kind.from_text(name, text)]
+    elif isinstance(declared.kind, ByColumn):
+        value = declared.kind.from_text(name, ",".join(given))
     else:
         value = declared.kind.from_text(name, given[-1])
     return declared.checked(name, value)

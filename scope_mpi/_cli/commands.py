@@ -1,27 +1,27 @@
 """The commands, as rank 0 runs them. Each returns the exit code."""
 
-import dataclasses
-import math
 import os
 import re
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
 
 from scope_mpi import _kernels
 from scope_mpi._base import signals
 from scope_mpi._base.errors import EXIT_NOT_CONVERGED, InputError, complain
 from scope_mpi._base.files import check_writable
-from scope_mpi._cli import description
+from scope_mpi._cli import description, evaluation
 from scope_mpi._comm.team import Team
 from scope_mpi._data import files, inspection, loading, shards
 from scope_mpi._data.formats import hdf5
 from scope_mpi._data.layout import Like
 from scope_mpi._data.options import READ_OPTIONS, ReadOptions
 from scope_mpi._data.source import Notes
-from scope_mpi._model import exports, metrics, predictions, store
+from scope_mpi._model import curves, exports, metrics, predictions, store, summary
 from scope_mpi._model.fitted import Fitted
+from scope_mpi._objective import losses
 from scope_mpi._options.settings import OPTIONS, Settings
-from scope_mpi._run import training
+from scope_mpi._run import earlier, selection, training
 from scope_mpi._run.progress import Progress, plural, show, to_json
 from scope_mpi._run.supervision import supervised_run
 
@@ -99,25 +99,32 @@ def inspect(team: Team, args: Namespace) -> int:
 
 def train(team: Team, args: Namespace) -> int:
     args.checkpoint = f"{args.out}.checkpoint" if args.checkpoint is None else args.checkpoint
-    settings = Settings(**{name: getattr(args, name) for name in OPTIONS})
-    training.check_selection(settings, args.validation is not None)
+    settings, options = (
+        Settings(**{name: getattr(args, name) for name in OPTIONS}),
+        _read_options(args, "fit"),
+    )
+    has_validation, has_prior = args.validation is not None, args.prior is not None
+    settings = selection.completed(settings, has_validation, list(options.keys), has_prior)
+    losses.check_exposure(bool(args.exposure), settings.loss_function)
     others = {"log": args.log, "checkpoint": args.checkpoint}
     _check_outputs(args.data + (args.validation or []), out=args.out, **others)
-    progress, init, like = Progress(warn, args.log, args.quiet), None, None
-    if args.init is not None:
-        _check_outputs([args.init], **others)
-        init = store.load(args.init)
-        like = dataclasses.replace(_like_model(args.init, init), may_grow=True)
+    progress, models, like = Progress(warn, args.log, args.quiet), {}, None
+    for name in ("init", "prior"):  # the data is read as the later one's was
+        if (path := getattr(args, name)) is not None:
+            _check_outputs([path], **others)
+            models[name] = store.load(path)
+            like = replace(_like_model(path, models[name]), may_grow=True, is_prior=name == "prior")
     with supervised_run(team, settings, progress, signals.STARTED) as checkpoint:
         progress.say(f"reading {_named(args.data)}")
-        options, validation = _read_options(args, "fit"), None
-        data = _load(team, args.data, dataclasses.replace(options, fingerprint=True), like)
+        data = _load(team, args.data, replace(options, fingerprint=True), like)
+        prior = validation = None
+        if has_prior:
+            prior = earlier.as_prior(models["prior"], data.layout, settings, progress)
         if args.validation:
-            like = Like("the training data", data.layout.encoding, data.layout.width)
-            validation = _load(team, args.validation, options, like)
-        trained = training.fit(
-            team, data, settings, progress, validation, init, args.out, checkpoint
-        )
+            like = training.columns_of(data.layout, prior)
+            validation = _load(team, args.validation, replace(options, cluster=None), like)
+        given = training.Given(validation, models.get("init"), prior)
+        trained = training.fit(team, data, settings, progress, given, args.out, checkpoint)
     progress.say(f"wrote {args.out}")
     if trained.shortfall:
         warn(trained.shortfall)
@@ -125,10 +132,19 @@ def train(team: Team, args: Namespace) -> int:
     return 0
 
 
+def _to_score(team: Team, args: Namespace, model: Fitted, purpose: str) -> loading.Dataset:
+    losses.check_exposure(bool(args.exposure), model.loss)
+    data = _load(team, args.data, _read_options(args, purpose), _like_model(args.model, model))
+    losses.check_exposure(data.layout.encoding.has_exposure, model.loss)
+    if model.encoding.has_exposure and not data.layout.has_offsets:
+        warn("the model was trained with an exposure, and these rows have none; it is taken as 1")
+    return data
+
+
 def predict(team: Team, args: Namespace) -> int:
     model = store.load(args.model)
     _check_outputs([args.model, *args.data], out=args.out)
-    data = _load(team, args.data, _read_options(args, "predict"), _like_model(args.model, model))
+    data = _to_score(team, args, model, "predict")
     predictions.write(team, data, model, args.out)
     if not args.quiet:
         show(f"wrote {plural(data.layout.rows, 'prediction')} to {args.out}")
@@ -137,16 +153,18 @@ def predict(team: Team, args: Namespace) -> int:
 
 def evaluate(team: Team, args: Namespace) -> int:
     model = store.load(args.model)
-    data = _load(team, args.data, _read_options(args, "fit"), _like_model(args.model, model))
-    found = metrics.evaluate(team, data, model)
-    if args.json:
-        show(to_json(found))
-        return 0
-    for name, value in found.items():
-        text = (
-            f"{value:,}" if name == "rows" else "undefined" if math.isnan(value) else f"{value:.6g}"
-        )
-        show(f"{name:<18} {text}")
+    if args.calibration and not curves.is_calibrated(model.loss):
+        raise InputError(f"--calibration needs probabilities, and {model.loss.name} gives none")
+    found = metrics.evaluate(team, _to_score(team, args, model, "fit"), model, args.calibration)
+    show(to_json(found) if args.json else evaluation.as_text(found, args.by))
+    return 0
+
+
+def coefficients(team: Team, args: Namespace) -> int:
+    model = store.load(args.model)
+    table = summary.of(model, args.top)
+    whole = summary.heading(model) | {"coefficients": table.rows, "notes": table.notes}
+    show(to_json(whole) if args.json else table)
     return 0
 
 

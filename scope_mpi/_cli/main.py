@@ -17,6 +17,7 @@ _COMMANDS = {
     "train": commands.train,
     "predict": commands.predict,
     "evaluate": commands.evaluate,
+    "coefficients": commands.coefficients,
     "export": commands.export,
     "report": commands.report,
 }

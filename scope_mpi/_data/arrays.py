@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._data import paging
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import BATCH_VALUES, MAX_COLUMNS, Batch, Block, Csr
+from scope_mpi._options import spelling
 
 _ROW_WORK = 4  # a row costs about as much as this many values
 
@@ -33,6 +34,9 @@ class Arrays:
     labels: Any = None
     weights: Any = None
     offsets: Any = None
+    exposures: Any = None
+    keys: dict[str, Any] = field(default_factory=dict)
+    """What groups the rows, by its role."""
     first_row: int = 0
     """The number that its first row has in a message."""
     ids: Any = None
@@ -50,6 +54,8 @@ class Arrays:
             ("y", self.labels, "fiubSUO"),
             ("weight", self.weights, "fiub"),
             ("offset", self.offsets, "fiub"),
+            ("exposure", self.exposures, "fiub"),
+            *((spelling.of(role), part, "fiubSUOM") for role, part in self.keys.items()),
         ):
             if part is not None and part.shape not in ((rows,), (rows, 1)):
                 self._refuse(f"{title} has the shape {part.shape}, but X has {rows} rows")
@@ -141,6 +147,10 @@ class Arrays:
         if self.offsets is not None:
             batch.offsets = np.array(self.offsets[start:stop], np.float64).reshape(-1)
         check_weights(batch)
+        if self.exposures is not None:
+            batch.add_exposures(np.array(self.exposures[start:stop], np.float64).reshape(-1))
+        for role, part in self.keys.items():
+            batch.keys[role] = _words(batch, part[start:stop].reshape(-1), role)
         batch.ids = None if self.ids is None else self.ids[start:stop].astype("S")
         return batch
 
@@ -205,6 +215,27 @@ def _labels(batch: Batch, labels: np.ndarray) -> np.ndarray:
     return labels
 
 
+def as_words(values: np.ndarray) -> np.ndarray:
+    """Any values as UTF-8 bytes, where 5 and 5.0 are one word, and a missing one is empty."""
+    if values.dtype.kind in "UO":
+        words = (x if isinstance(x, bytes) else str(x).encode() for x in values.tolist())
+        is_missing = [x is None or str(x) in ("<NA>", "NaT") or x != x for x in values.tolist()]
+        return np.where(is_missing, b"", np.array(list(words), "S"))
+    if values.dtype.kind == "f":
+        is_whole = (values == np.rint(values)) & (np.abs(values) < 2**63)
+        whole = np.where(is_whole, values, 0).astype(np.int64).astype("S")
+        values = whole if is_whole.all() else np.where(is_whole, whole, values.astype("S"))
+        return np.where(values == b"nan", b"", values)
+    return values.astype("S")
+
+
+def _words(batch: Batch, values: np.ndarray, role: str) -> np.ndarray:
+    words = as_words(values)
+    if role != "by":
+        batch.refuse(words == b"", lambda _: f"the value of {spelling.of(role)} is missing")
+    return words
+
+
 class Pieces(list[Arrays]):
     """Rows that reach a Worker in several parts, with their labels. It stands for X."""
 
@@ -218,14 +249,22 @@ def run_of(tables: list[Arrays], run: int, runs: int) -> Iterator[tuple[Arrays, 
         start, stop, first_row = start - work, stop - work, first_row + table.shape[0]
 
 
-def from_memory(X: Any, y: Any = None, weights: Any = None, offsets: Any = None) -> Arrays:
+def from_memory(
+    X: Any,
+    y: Any = None,
+    weights: Any = None,
+    offsets: Any = None,
+    exposures: Any = None,
+    keys: dict[str, Any] | None = None,
+) -> Arrays:
     """The caller's NumPy or SciPy data. It is never changed, and copied only to convert it."""
     sparse = sys.modules.get("scipy.sparse")  # slow to import, and unused unless it is loaded
     is_sparse = sparse is not None and sparse.issparse(X)
     try:
         parts: list[Any] = [
-            None if part is None else np.asarray(part) for part in (y, weights, offsets)
+            None if part is None else np.asarray(part) for part in (y, weights, offsets, exposures)
         ]
+        parts.append({role: np.asarray(x) for role, x in (keys or {}).items() if x is not None})
         if not is_sparse:
             X = np.asarray(X)
             X = X.astype(np.float64) if X.dtype.kind == "O" else X

@@ -30,6 +30,11 @@ _SOFTMAX_BLOCK = 82e6  # its Gram matrices, and two packed factors for each clas
 _SOFTMAX_L1_BLOCK = 24e6  # its Gram matrices, beside two float64 squares on the working set
 
 
+COVARIANCE_COLUMNS = 20_000
+"""The most that can have standard errors."""
+_A_COVARIANCE_ENTRY, _A_WORKERS_ENTRY = 24, 16
+
+
 def head_columns(width: int, outputs: int, has_l1: bool) -> int:
     """How many columns the curvature block covers."""
     if outputs * width <= HEAD_COLUMNS or outputs == 1:
@@ -123,3 +128,20 @@ def check(
         blocks = 1 if rank == 0 else 0 if team.takes_turns and rank > 1 else team.threads
         needs[rank] += blocks * for_block(used, outputs) + interior * count
     return _shortage(rooms, needs) is None
+
+
+def check_covariance(team: Team, columns: int) -> None:
+    option = spelling.of("standard_errors")
+    if columns > COVARIANCE_COLUMNS:
+        raise InputError(
+            f"{option} takes up to {COVARIANCE_COLUMNS:,} columns, and there are {columns:,}"
+        )
+    each = team.threads * _A_WORKERS_ENTRY * columns**2
+    others = [each * (not team.takes_turns)] * (team.ranks - 1)
+    needs = [_A_COVARIANCE_ENTRY * columns**2, each, *others]
+    if found := _shortage([available(), *gauge.workers_rooms(team)], needs):
+        raise InputError(
+            f"not enough memory: for {option} on {columns:,} columns, the Master needs about "
+            f"{size(needs[0])} and each other rank {size(each)}, but {found[1]}; use fewer ranks "
+            f"on a node, or fewer {spelling.of('threads')}"
+        )

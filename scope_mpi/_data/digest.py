@@ -4,12 +4,12 @@ import zlib
 
 import numpy as np
 
-from scope_mpi._base.hashing import mixed
+from scope_mpi._base.hashing import mixed, of_words
 from scope_mpi._data import matrix
 from scope_mpi._data.rows import Batch
 from scope_mpi._kernels import kernels
 
-PARTS = ("values", "labels", "weights", "offsets", "order of the rows")
+PARTS = ("values", "labels", "weights", "offsets", "groups", "order of the rows")
 
 
 def _bits(column: np.ndarray) -> np.ndarray:
@@ -34,6 +34,9 @@ class Digest:
                 stands_out = column != default if column.dtype.kind != "U" else True
                 hashes = np.where(stands_out, mixed(hashes + _bits(column)), hashes)
             sums.append(hashes.sum())
+        if "fold_by" in batch.keys:
+            hashes = mixed(hashes + of_words(batch.keys["fold_by"]))
+        sums.append(hashes.sum())
         places = np.arange(len(hashes), dtype=np.uint64)
         self.join(len(hashes), np.array([*sums, hashes @ places], np.uint64))
 

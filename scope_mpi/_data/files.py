@@ -2,13 +2,13 @@
 
 import glob
 import os
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from scope_mpi._base.errors import InputError
+from scope_mpi._base.text import natural
 from scope_mpi._data.formats import hdf5, registry
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
@@ -21,16 +21,11 @@ def shard_name(index: int) -> str:
     return f"part-{index:05d}.h5"
 
 
-def _in_order(paths: list[str]) -> list[str]:
-    """Sorted as people count: day_2 before day_10."""
-    return sorted(paths, key=lambda path: re.sub(r"\d+", lambda m: m[0].zfill(20), path))
-
-
 def visible(folder: str) -> list[str]:
     """A folder's entries, less hidden ones, markers such as `_SUCCESS`, and what a run keeps."""
     names = [name for name in os.listdir(folder) if not name.startswith((".", "_"))]
     names = [name for name in names if not name.endswith((".checkpoint", ".jsonl"))]
-    return _in_order([os.path.join(folder, name) for name in names])
+    return sorted((os.path.join(folder, name) for name in names), key=natural)
 
 
 def _expand(path: str) -> list[str]:
@@ -43,7 +38,7 @@ def _expand(path: str) -> list[str]:
         return [path]
     if os.path.exists(path):
         raise InputError(f"{path} is not a regular file; ranks can't share a pipe or a device")
-    matches = [] if os.path.lexists(path) else _in_order(glob.glob(path))
+    matches = [] if os.path.lexists(path) else sorted(glob.glob(path), key=natural)
     if not matches:
         raise InputError(f"{path}: no such file or folder")
     return [file for match in matches for file in _expand(match)]

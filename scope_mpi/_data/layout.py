@@ -1,5 +1,6 @@
 """What is decided over the whole input, never for one file or rank: base, width and types."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -28,6 +29,8 @@ class Tally(Message):
     label_bytes: int = 0
     id_bytes: int | None = None
     """The longest id's, if there are any."""
+    key_bytes: dict[str, int] = field(default_factory=dict)
+    """The longest key's, for each role."""
     notes: Notes = field(default_factory=Notes)
 
     def count(self, source: Source, batch: Batch) -> None:
@@ -48,6 +51,10 @@ class Tally(Message):
         self.label_kinds.setdefault(kind, source.path)
         if batch.ids is not None:
             self.id_bytes = max(self.id_bytes or 0, batch.ids.itemsize)
+        self._note_keys({role: words.itemsize for role, words in batch.keys.items()})
+
+    def _note_keys(self, sizes: dict[str, int]) -> None:
+        self.key_bytes |= {role: max(self.key_bytes.get(role, 0), n) for role, n in sizes.items()}
 
     def add(self, other: "Tally") -> None:
         self.rows += other.rows
@@ -58,6 +65,7 @@ class Tally(Message):
         self.label_kinds = other.label_kinds | self.label_kinds
         if other.id_bytes is not None:
             self.id_bytes = max(self.id_bytes or 0, other.id_bytes)
+        self._note_keys(other.key_bytes)
         self.notes.add(other.notes)
 
 
@@ -70,6 +78,8 @@ class Like(Message):
     width: int
     may_grow: bool = False
     """Whether the data is for further training, so that new columns are welcome."""
+    is_prior: bool = False
+    """Whether it is then also read as this model's data was."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +98,8 @@ class Layout(Message):
     mapped: bool = False
     """Whether rows stay in their files, and can't be changed."""
     id_name: str | None = None
+    keys: Sequence[str] = ()
+    """The roles for which the rows have keys."""
 
     def conform(self, source: Source, batch: Batch) -> Batch:
         """Bring a batch to this layout. Raw indices are shifted in place."""
@@ -139,7 +151,8 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
             bases[0] if bases else None, options.hash_bits, options.positive_above, options.schema
         )
     )
-    encoding = replace(encoding, positive_above=options.positive_above)
+    has_exposure = any(source.encoding.has_exposure for source in sources)
+    encoding = replace(encoding, positive_above=options.positive_above, has_exposure=has_exposure)
     return Layout(
         rows=tally.rows,
         width=max(width, least_width),
@@ -154,6 +167,7 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         id_name=None
         if tally.id_bytes is None
         else options.id or (options.schema and options.schema.id) or "id",
+        keys=sorted(tally.key_bytes),
     )
 
 

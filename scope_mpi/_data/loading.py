@@ -15,7 +15,8 @@ from scope_mpi._data.digest import Digest
 from scope_mpi._data.layout import Layout, Like, Tally
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch, Csr, Rows, stored_bytes
-from scope_mpi._data.source import Reading, Source
+from scope_mpi._data.source import Encoding, Reading, Source
+from scope_mpi._options import spelling
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,23 @@ class Dataset:
 
 
 class Handed(Common):
-    """One of the (X, y, weights, offsets) that the caller passed on this rank."""
+    """What the caller passed on this rank, as the arguments of `arrays.from_memory`."""
 
     def __init__(self, context: WorkerContext, part: int) -> None:
         own = context.own[part]
-        if own is not None and not (isinstance(own, tuple | list) and 2 <= len(own) <= 4):
-            raise InputError("validation must be (X, y), with a weight and an offset if need be")
+        if part and not (own is None or (isinstance(own, tuple | list) and 2 <= len(own) <= 5)):
+            raise InputError(
+                "validation must be (X, y), with a weight, an offset and an exposure if need be"
+            )
+        self._has_validation = len(context.own) > 1 and context.own[1] is not None
         self.tables: list[arrays.Arrays] = []
         if own is not None and own[0] is not None:
             is_split = isinstance(own[0], arrays.Pieces)
             self.tables = own[0] if is_split else [arrays.from_memory(*own)]
+
+    def extras(self) -> tuple[bool, list[str] | None]:
+        """Whether there are validation rows; and the roles of the keys, if there are any rows."""
+        return self._has_validation, sorted(self.tables[0].keys) if self.tables else None
 
     def size(self) -> tuple[int, bool]:
         """Its work, and whether it is dense."""
@@ -86,6 +94,7 @@ class Share(Joinable):
             if table.labels is None and options.purpose == "fit":
                 raise InputError("y is missing")
             source = Source(name, "memory", 0, table.shape[1], not table.is_sparse)
+            source = replace(source, encoding=Encoding(has_exposure=table.exposures is not None))
             for batch in table.batches(start, stop, options.dtype):
                 batch.X = batch.X.compacted() if isinstance(batch.X, Csr) else batch.X
                 tally.count(source, batch)
@@ -99,9 +108,6 @@ class Share(Joinable):
         for batch in paging.sweep([(batch, [batch.X]) for batch in self.rows.batches]):
             yield batch
             self._context.tick()
-
-    def has_own(self, part: int) -> bool:
-        return self._context.own[part] is not None
 
     def count_beyond(self, width: int) -> int:
         """How many stored values lie in columns from `width` on."""
@@ -187,6 +193,18 @@ def from_files(
     return data
 
 
+def offered(team: Team) -> tuple[bool, list[str]]:
+    """Whether the callers passed validation rows, and the roles of their keys. It reads no row."""
+    handed = team.create(Handed, 0)
+    answers = team.gather(handed, Handed.extras)
+    team.drop(handed)
+    roles = [own for _, own in answers if own is not None] or [[]]
+    for role in sorted(set().union(*roles)):
+        if not all(role in own for own in roles):
+            raise InputError(f"some ranks pass {spelling.of(role)}, and some with rows do not")
+    return any(has for has, _ in answers), roles[0]
+
+
 def from_memory(
     team: Team, options: ReadOptions, like: Like | None = None, part: int = 0
 ) -> Dataset:
@@ -197,5 +215,7 @@ def from_memory(
     answers = team.gather(shares, Share.read_own, handed, options)
     team.drop(handed)
     sources = [source for own, _ in answers for source in own] or [Source("", "memory", 0, 0)]
+    if len({source.encoding.has_exposure for source in sources}) > 1:
+        raise InputError("some ranks pass an exposure, and some with rows do not")
     whole = layout.decide(sources, total([tally for _, tally in answers]), options, like)
     return _dataset(team, shares, whole, options, [])

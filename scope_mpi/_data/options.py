@@ -9,6 +9,8 @@ from scope_mpi._data.schema import Schema
 from scope_mpi._options.kinds import Choice, Delimiter, Kind, Name, Names, Number, Switch, Whole
 from scope_mpi._options.option import Group, option, options_of
 
+KEY_ROLES = "fold_by", "cluster", "by"
+
 _INPUT = Group("input", "A model, and shards, remember how their input was read.")
 _TABLES = Group("tables", "NAMES are separated by commas.")
 
@@ -54,6 +56,9 @@ class ReadOptions(Message):
     )
     weight: str | None = _option(None, Name(), "the column of the rows' weights", _TABLES)
     offset: str | None = _option(None, Name(), "a column that is added to the scores", _TABLES)
+    exposure: str | None = _option(
+        None, Name(), "a column that multiplies the prediction, under the log link", _TABLES
+    )
     id: str | None = _option(None, Name(), "a column that predict copies to its output", _TABLES)
     features: Sequence[str] = _option(
         (), Names(), "the columns to learn from (default: all the others)", _TABLES
@@ -62,6 +67,16 @@ class ReadOptions(Message):
         (), Names(), "columns whose numbers are categories; words always are", _TABLES
     )
     ignore: Sequence[str] = _option((), Names(), "columns to leave out", _TABLES)
+    base_levels: bool = _option(
+        False, Switch(), "give each category's commonest level no column", _TABLES
+    )
+    fold_by: str | None = _option(
+        None, Name(), "a column whose rows of one value share a fold", _TABLES
+    )
+    cluster: str | None = _option(
+        None, Name(), "the column of the clusters, for --standard-errors cluster", _TABLES
+    )
+    by: str | None = _option(None, Name(), "a column: evaluate each of its values too", _TABLES)
     missing: str | None = _option(
         None,
         Choice("error", "skip", "mean"),
@@ -86,6 +101,13 @@ class ReadOptions(Message):
     schema: Schema | None = None
     doubtful: Sequence[str] = ()
     """Columns that were taken for categories on so few words that a number there is suspect."""
+    bases: Sequence[tuple[str, str]] = ()
+    """Categories whose base level is settled already, and that level."""
+
+    @property
+    def keys(self) -> dict[str, str]:
+        """The columns that group the rows, by their role."""
+        return {role: getattr(self, role) for role in KEY_ROLES if getattr(self, role)}
 
 
 READ_OPTIONS = options_of(ReadOptions)

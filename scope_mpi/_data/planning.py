@@ -10,8 +10,9 @@ from scope_mpi._data import files
 from scope_mpi._data.formats import hdf5
 from scope_mpi._data.layout import Like
 from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.schema import CATEGORY, Schema, key
+from scope_mpi._data.schema import CATEGORY, DEFAULT_LABELS, ROLES, Names, Schema, key, listed
 from scope_mpi._data.source import Encoding, Notes, Source
+from scope_mpi._options import spelling
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ def make(team: Team, paths: list[str], options: ReadOptions, like: Like | None) 
     threads.suit(team, sum(s.work for s in sources), all(s.dense for s in sources))
     options = _settle_labels(sources, _settle_columns(sources, options, like), like)
     name, schema = _known_schema(sources, fixed)
+    if like and like.is_prior and like.encoding.schema and not schema and sources[0].head:
+        options = _inherited(options, sources[0], like.name, like.encoding.schema, notes)
     if schema:
         _check_choices(options, name, schema)
         options = replace(options, schema=schema, missing=options.missing or schema.missing)
@@ -37,9 +40,10 @@ def make(team: Team, paths: list[str], options: ReadOptions, like: Like | None) 
         sources, options = settling.settle(team, sources, options, notes)
         name = name or next(source.path for source in sources if source.head)
     elif not schema:
-        for option in ("features", "categorical", "ignore", "weight", "offset", "id"):
+        for option in ("features", "categorical", "ignore", "weight", "offset", "exposure", "id"):
             if getattr(options, option):
                 raise InputError(f"--{option} names columns, and {sources[0].path} is no table")
+    _check_roles(sources, options, fixed)
     if options.schema:
         _check_unnamed(sources, fixed, name, options.schema, notes)
     if options.purpose == "predict" and (
@@ -50,6 +54,60 @@ def make(team: Team, paths: list[str], options: ReadOptions, like: Like | None) 
             "predict from the input itself to keep their places"
         )
     return Plan(sources, options, notes)
+
+
+def _inherited(
+    options: ReadOptions, source: Source, name: str, schema: Schema, notes: Notes
+) -> ReadOptions:
+    """What the command line leaves open is as it was for an earlier model."""
+    assert source.head is not None
+    names = Names(source.path, source.head.names)
+    present = [feature for feature in schema.features if names.get(feature.name) is not None]
+    categories = [feature for feature in present if feature.kind == CATEGORY]
+    roles: dict[str, Any] = {
+        role: getattr(schema, role)
+        for role in ROLES
+        if not getattr(options, role)
+        and (role in ("offset", "exposure") or names.get(getattr(schema, role)) is not None)
+    }
+    has_word_labels = "label" in roles and schema.label_kind == CATEGORY
+    forced = [feature.name for feature in categories] + [schema.label or ""] * has_word_labels
+    options = replace(
+        options,
+        **roles,
+        categorical=[*options.categorical, *forced],
+        missing=options.missing or schema.missing,
+        base_levels=options.base_levels or bool(schema.base_names),
+        bases=[(f.name, f.base) for f in categories if f.base is not None],
+    )
+    if options.features or options.ignore:
+        return options
+    options = replace(options, features=[feature.name for feature in present])
+    taken = [*options.features, *options.categorical, *options.keys.values(), *DEFAULT_LABELS]
+    taken += [getattr(options, role) for role in ROLES]
+    used = {names.get(each) for each in taken}
+    if left := [each for k, each in enumerate(source.head.names) if each and k not in used]:
+        notes.warnings["inherited"] = (
+            f"left out the columns that {name} lacks: {listed(left)}. To learn from them, give "
+            "--features or --ignore"
+        )
+    return options
+
+
+def _check_roles(sources: list[Source], options: ReadOptions, like: Like | None) -> None:
+    """All files must have an exposure if one does, and the columns that group the rows."""
+    known = [(source.path, source.encoding.has_exposure) for source in sources]
+    known += [("--exposure", True)] * bool(options.exposure)
+    if like and like.encoding.schema and like.encoding.has_exposure and options.schema:
+        known.append((like.name, True))
+    having = [name for name, has in known if has]
+    for name in (name for name, has in known if having and not has):
+        raise InputError(f"{name} was made with no exposure, and so can't go with {having[0]}")
+    for role in options.keys:
+        for source in (source for source in sources if source.format == "libsvm"):
+            raise InputError(f"{spelling.of(role)} names a column, and {source.path} is no table")
+    if options.base_levels and not options.schema:
+        raise InputError(f"--base-levels is for categories, and {sources[0].path} is no table")
 
 
 def _agreed(known: list[tuple[str, Any]], option: str, cure: str = "") -> Any:
@@ -112,6 +170,8 @@ def _check_choices(options: ReadOptions, name: str, schema: Schema) -> None:
         ],
         "--features": [x for x in options.features if key(x) not in kinds.keys() | others],
     }
+    if options.base_levels and schema.of_kind(CATEGORY) and not schema.base_names:
+        raise InputError(f"--base-levels goes against the columns of {name}, which has every level")
     for option, columns in wrong.items():
         if columns:
             raise InputError(f"{option} {columns[0]!r} goes against the columns of {name}")

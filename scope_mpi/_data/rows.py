@@ -1,10 +1,11 @@
 """Rows in memory. A Worker holds a list of batches, as they were read, and never joins them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from scope_mpi._base import hashing
 from scope_mpi._base.errors import InputError
 from scope_mpi._objective.loss import Loss
 from scope_mpi._options import spelling
@@ -171,6 +172,8 @@ class Batch:
     skipped: np.ndarray | None = None
     why_skipped: Callable[[], str] = str
     """For one of them. It is slow."""
+    keys: dict[str, np.ndarray] = field(default_factory=dict)
+    """By their role: the words that group the rows, as UTF-8 bytes."""
 
     def __len__(self) -> int:
         return len(self.X)
@@ -213,9 +216,18 @@ class Batch:
             None if column is None else column[kept]
             for column in (self.labels, self.weights, self.offsets, self.ids)
         )
-        return Batch(
+        batch = Batch(
             block, labels, weights, offsets, lambda i: locate(int(np.flatnonzero(kept)[i])), ids
         )
+        batch.keys = {role: words[kept] for role, words in self.keys.items()}
+        return batch
+
+    def add_exposures(self, exposures: np.ndarray) -> None:
+        """Their logarithms join the offsets."""
+        is_good = np.isfinite(exposures) & (exposures > 0)
+        self.refuse(~is_good, lambda i: f"the exposure is {exposures[i]:g}; it must be above 0")
+        logs = np.log(np.where(is_good, exposures, 1))
+        self.offsets = logs if self.offsets is None else self.offsets + logs
 
     def check_labels(self, loss: Loss) -> None:
         if (labels := self.labels) is not None and (allowed := loss.labels):
@@ -226,7 +238,8 @@ class Batch:
                 offsets > loss.link.largest_offset,
                 lambda i: (
                     f"the offset is {offsets[i]:g}, and {spelling.of('loss')} {loss.name} "
-                    "multiplies the prediction by e to that power; give an exposure's logarithm"
+                    "multiplies the prediction by e to that power; give an exposure's logarithm, "
+                    f"or use {spelling.of('exposure')}"
                 ),
             )
 
@@ -243,6 +256,10 @@ class Rows:
 
     def __len__(self) -> int:
         return sum(map(len, self.batches))
+
+    def hashed_keys(self, role: str) -> np.ndarray:
+        parts = (hashing.of_words(batch.keys[role]) for batch in self.batches)
+        return np.concatenate([np.zeros(0, np.uint64), *parts])
 
     def column(self, name: str, default: float) -> np.ndarray | None:
         """The `weights` or `offsets` of all rows; None if no batch has any."""

@@ -10,12 +10,18 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.message import Message
 
 DEFAULT_LABELS = ("label", "y", "target")
 NUMBER, CATEGORY, VECTOR, FLAG = "number", "category", "vector", "flag"
+ROLES = "label", "weight", "offset", "exposure", "id"
+"""Of the other columns that a schema names."""
+KINDS = NUMBER, VECTOR, CATEGORY
+"""Of features, in the order of their columns."""
+_LATER_FIELDS = "base", "exposure"  # unless they are set, JSON lacks them, as format version 1 does
 
 
 def key(name: str) -> str:
@@ -25,6 +31,11 @@ def key(name: str) -> str:
 
 def listed(names: Sequence[object], most: int = 12) -> str:
     return ", ".join(f"{name!r:.60}" for name in names[:most]) + ", …" * (len(names) > most)
+
+
+def _fields(item: Any) -> dict[str, Any]:
+    found = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
+    return {name: x for name, x in found.items() if x is not None or name not in _LATER_FIELDS}
 
 
 class Names:
@@ -64,6 +75,12 @@ class Feature(Message):
     mean: float | None = None
     """What stands in for a missing number."""
     is_dense: bool = True
+    base: str | None = None
+    """A category's word that is known, but has no column and is not among the `values`."""
+
+    @property
+    def base_name(self) -> str | None:
+        return None if self.base is None else f"{self.name}={self.base}"
 
     def names(self) -> Iterator[str]:
         if self.kind == CATEGORY:
@@ -76,7 +93,7 @@ class Feature(Message):
 @dataclass(frozen=True)
 class Schema(Message):
     features: Sequence[Feature]
-    """In the order of their columns: numbers, vectors, categories. Hashed columns come last."""
+    """In the order of their columns. Hashed columns come last."""
     hash_bits: int | None = None
     missing: str = "error"
     label_kind: str | None = None
@@ -84,6 +101,18 @@ class Schema(Message):
     weight: str | None = None
     offset: str | None = None
     id: str | None = None
+    exposure: str | None = None
+
+    def spans(self) -> Iterator[tuple[Feature, range]]:
+        """Each feature, and its columns."""
+        first = 0
+        for feature in self.features:
+            yield feature, range(first, first + feature.size)
+            first += feature.size
+
+    @property
+    def base_names(self) -> list[str]:
+        return [feature.base_name for feature in self.features if feature.base_name]
 
     def of_kind(self, kind: str) -> list[Feature]:
         return [feature for feature in self.features if feature.kind == kind]
@@ -110,11 +139,11 @@ class Schema(Message):
     def identity(self) -> str:
         """The same for two schemas that turn the same cells into the same columns."""
         parts = [[key(f.name), f.kind, list(f.values), f.size, f.mean] for f in self.features]
-        return hashlib.sha256(json.dumps([parts, self.hash_bits]).encode()).hexdigest()[:32]
+        bases = [feature.base for feature in self.features if feature.base is not None]
+        return hashlib.sha256(json.dumps([parts, self.hash_bits, *bases]).encode()).hexdigest()[:32]
 
     def to_json(self) -> str:
-        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
-        return json.dumps(fields | {"features": [vars(feature) for feature in self.features]})
+        return json.dumps(_fields(self) | {"features": list(map(_fields, self.features))})
 
     @staticmethod
     def from_json(text: str | bytes) -> "Schema":

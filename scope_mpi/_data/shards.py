@@ -22,7 +22,6 @@ from scope_mpi._base.errors import InputError, ScopeError
 from scope_mpi._comm import codec
 from scope_mpi._comm.team import Served, Team, WorkerContext
 from scope_mpi._data import files, layout, loading, planning
-from scope_mpi._data.formats.hdf5 import SHARD_VERSION
 from scope_mpi._data.layout import Layout, Like, Tally
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch, Csr, as_csr
@@ -57,7 +56,7 @@ def write(
         writers = team.create(ShardWriter, str(staging), count)
         tally = loading.total(team.gather(writers, ShardWriter.spill, sources, options))
         whole = layout.decide(sources, tally, options, like)
-        team.call(writers, ShardWriter.write, whole, tally, uuid.uuid4().hex)
+        team.call(writers, ShardWriter.write, whole, tally, options.keys, uuid.uuid4().hex)
     plan.notes.add(tally.notes)
     if whole.label_type is None and options.schema and not like:
         plan.notes.warnings["label"] = (
@@ -136,7 +135,7 @@ class ShardWriter(Served):
                         batch.X = block = batch.X if dense else as_csr(batch.X)
                         tally.count(source, batch)
                         parts = list(vars(block).values()) if isinstance(block, Csr) else [block]
-                        columns = batch.labels, batch.weights, batch.offsets, batch.ids
+                        columns = batch.labels, batch.weights, batch.offsets, batch.ids, batch.keys
                         codec.append(spill, (replace(source, head=None), parts, *columns))
             except OSError as error:
                 raise ScopeError(
@@ -148,17 +147,18 @@ class ShardWriter(Served):
         with open(self._spill_path(index), "rb") as spill:
             for source, parts, *columns in codec.read_each(spill):
                 block = Csr(*parts) if len(parts) > 1 else parts[0]
-                labels, weights, offsets, ids = columns
-                yield whole.conform(source, Batch(block, labels, weights, offsets, str, ids))
+                labels, weights, offsets, ids, keys = columns
+                batch = Batch(block, labels, weights, offsets, str, ids, keys=keys)
+                yield whole.conform(source, batch)
                 self._context.tick()
         self._spill_path(index).unlink()
 
-    def write(self, whole: Layout, tally: Tally, dataset_id: str) -> None:
+    def write(self, whole: Layout, tally: Tally, keys: dict[str, str], dataset_id: str) -> None:
         for index in self._mine:
             with hdf5.writing(self._folder / files.shard_name(index)) as file:
                 hdf5.set_attributes(
                     file,
-                    format_version=SHARD_VERSION,
+                    format_version=whole.encoding.format_version,
                     dataset_id=dataset_id,
                     shard_index=index,
                     shard_count=self._count,
@@ -167,6 +167,10 @@ class ShardWriter(Served):
                 )
                 whole.encoding.store(file)
                 _allocate(file, whole, tally, self._tallies[index])
+                for role, name in keys.items():
+                    kind = h5py.string_dtype("utf-8", tally.key_bytes[role])
+                    words = file.create_dataset(f"keys/{role}", (self._tallies[index].rows,), kind)
+                    words.attrs["column"] = name
                 _fill(file, self._spilled(index, whole))
 
 
@@ -206,6 +210,8 @@ def _fill(file: h5py.File, batches: Iterator[Batch]) -> None:
             file["y"][rows] = np.char.encode(labels).astype(file["y"].dtype) if is_text else labels
         if batch.ids is not None:
             file["id"][rows] = batch.ids.astype(file["id"].dtype)
+        for role, words in batch.keys.items():
+            file["keys"][role][rows] = words.astype(file["keys"][role].dtype)
         for name, column, default in (("weight", batch.weights, 1), ("offset", batch.offsets, 0)):
             if name in file:
                 file[name][rows] = np.full(len(batch), default) if column is None else column

@@ -1,5 +1,6 @@
 """What every reader of a file format provides."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -22,22 +23,46 @@ class Encoding(Message):
     hash_bits: int | None = None
     positive_above: float | None = None
     schema: Schema | None = None
+    has_exposure: bool = False
+    """Whether the offsets hold an exposure's logarithm."""
+
+    @property
+    def format_version(self) -> int:
+        """The oldest version of shards and of models that can hold it."""
+        return 2 if self.has_exposure or (self.schema and self.schema.base_names) else 1
+
+    def names_of(self, width: int, columns: Sequence[int]) -> list[str]:
+        known = self.schema.width if self.schema else 0
+        wanted = {j for j in columns if j < known}
+        names = itertools.islice(self.names(width), max(wanted, default=-1) + 1)
+        found = {j: name for j, name in enumerate(names) if j in wanted}
+        return [found[j] if j < known else self._index_name(j) for j in columns]
+
+    def called(self, width: int, columns: Sequence[int]) -> list[str]:
+        """As a message names them."""
+        names = self.names_of(width, columns)
+        return [repr(name) if self.schema else f"column {name}" for name in names]
+
+    def _index_name(self, column: int) -> str:
+        return f"{'hash ' * bool(self.hash_bits)}{column + (self.index_base or 0)}"
 
     def names(self, width: int) -> Iterator[str]:
         """What a person would call each column."""
         known = self.schema.width if self.schema else 0
         yield from self.schema.names() if self.schema else ()
-        prefix = "hash " if self.hash_bits else ""
-        yield from (f"{prefix}{j + (self.index_base or 0)}" for j in range(known, width))
+        yield from map(self._index_name, range(known, width))
 
     def store(self, file: h5py.File) -> None:
-        set_attributes(file, **vars(self) | {"schema": None})
+        set_attributes(
+            file, **vars(self) | {"schema": None, "has_exposure": self.has_exposure or None}
+        )
         if self.schema:
             file["schema"], file.attrs["schema_id"] = self.schema.to_json(), self.schema.identity
 
     @staticmethod
     def stored(file: h5py.File, with_schema: bool = True) -> "Encoding":
         plain = {n: attribute(file, n) for n in ("index_base", "hash_bits", "positive_above")}
+        plain["has_exposure"] = bool(attribute(file, "has_exposure"))
         has_schema = with_schema and "schema_id" in file.attrs
         return Encoding(
             **plain, schema=Schema.from_json(file["schema"][()]) if has_schema else None

@@ -27,8 +27,8 @@ class Handover:
     def close(self) -> None:
         self.file.close()
 
-    def add_rows(self, block: Block, width: int, *columns: np.ndarray | None) -> None:
-        """`columns` are the labels, weights and offsets."""
+    def add_rows(self, block: Block, width: int, *columns: Any) -> None:
+        """`columns` are the labels, weights, offsets, exposures and keys."""
         codec.append(self.file, [(len(block), width), *parts_of(block), *columns])
 
 

@@ -28,9 +28,10 @@ def rows_in(path: str) -> tuple[Pieces, None]:
 
 
 def attempt(comm: Any, rows: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:
-    """The model and the warnings, or the failure."""
+    """The model and the warnings, or the failure. A prior is among the `options`."""
+    settings = {name: x for name, x in options.items() if name != "prior"}
     try:
-        trained, notes = in_memory.train(comm, rows, options)
+        trained, notes = in_memory.train(comm, rows, settings, prior=options.get("prior"))
     except Exception as error:
         return {"failure": describe(error)}
     return {"trained": trained, "notes": notes}

@@ -77,7 +77,10 @@ def train_on_this_host(table: Arrays, workers: int, options: dict[str, Any]) -> 
         job.hand_options(files[0], options)
         for rank, (start, stop) in enumerate(pairwise(table.row_at(int(x)) for x in work), start=1):
             for batch in table.batches(start, stop):
-                columns = batch.labels, batch.weights, batch.offsets
+                ones = (
+                    None if table.exposures is None else np.ones(len(batch))
+                )  # in the offsets now
+                columns = batch.labels, batch.weights, batch.offsets, ones, batch.keys
                 files[rank].add_rows(batch.X, table.shape[1], *columns)
         output = stack.enter_context(tempfile.TemporaryFile())
         stack.enter_context(running(command, files, True, stdout=output)).wait()

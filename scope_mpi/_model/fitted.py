@@ -14,6 +14,23 @@ from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 
 
+def class_numbers(scores: np.ndarray) -> np.ndarray:
+    return (scores[0] > 0).astype(np.intp) if len(scores) == 1 else scores.argmax(axis=0)
+
+
+@dataclass(frozen=True)
+class Errors(Message):
+    """Standard errors, in the shapes of the model's own arrays. One that is not known is NaN."""
+
+    kind: str
+    coef: np.ndarray
+    intercept: np.ndarray
+    dispersion: float | None
+    clusters: int | None
+    notes: Sequence[str]
+    """What a reader must know of them."""
+
+
 @dataclass(frozen=True)
 class Fitted(Message):
     coef: np.ndarray
@@ -35,6 +52,9 @@ class Fitted(Message):
     held_out_loss: float | None = None
     path: Sequence["Fitted"] = ()
     """The model of each penalty, if there were several."""
+    held_out_error: float | None = None
+    """The standard error of the held-out loss, among the folds."""
+    errors: Errors | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Users' tools save estimators by this. The loss goes by its name, as in a model's file."""
@@ -62,10 +82,7 @@ class Fitted(Message):
         rows.multiply(spans[0], coef, self.intercept, scores)
         return scores if batch.offsets is None else scores + batch.offsets
 
-    def class_numbers(self, scores: np.ndarray) -> np.ndarray:
-        return (scores[0] > 0).astype(np.intp) if len(scores) == 1 else scores.argmax(axis=0)
-
     def predictions(self, scores: np.ndarray) -> np.ndarray:
         if self.classes is not None:
-            return self.classes[self.class_numbers(scores)]
+            return self.classes[class_numbers(scores)]
         return self.loss.link.inverse(scores)[0]

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,11 @@ from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
 from scope_mpi._data.schema import Schema
 from scope_mpi._data.source import Notes
-from scope_mpi._model import store
+from scope_mpi._model import store, summary
 from scope_mpi._model.fitted import Fitted
+from scope_mpi._model.summary import Summary
+from scope_mpi._objective import losses
+from scope_mpi._options.kinds import Whole
 from scope_mpi._options.settings import OPTIONS
 
 
@@ -82,6 +86,28 @@ class Model:
         return self._fitted.held_out_loss
 
     @property
+    def held_out_error(self) -> float | None:
+        """The standard error of `held_out_loss` among the folds; None if there were none."""
+        return self._fitted.held_out_error
+
+    @property
+    def standard_errors(self) -> np.ndarray | None:
+        """Those of `coef`, with NaN where there is none; None unless they were asked for."""
+        return self._fitted.errors.coef if self._fitted.errors else None
+
+    @property
+    def intercept_standard_error(self) -> np.ndarray | None:
+        """Likewise, that of `intercept`."""
+        return self._fitted.errors.intercept if self._fitted.errors else None
+
+    def summary(self, top: int | None = None) -> Summary:
+        """The coefficients that are not 0, or the `top` largest, as a table by name.
+
+        It is a string, whose attribute `rows` has the same as a list of dicts.
+        """
+        return summary.of(self._fitted, None if top is None else Whole(1).checked("top", top))
+
+    @property
     def path(self) -> list["Model"]:
         """The model of each penalty, in the order given; empty if there was only one."""
         return [Model(member) for member in self._fitted.path]
@@ -91,10 +117,10 @@ class Model:
         """What each column of `coef` stands for."""
         return list(self._fitted.encoding.names(self._fitted.width))
 
-    def _table_scores(self, X: Any, schema: Schema, offset: Any) -> np.ndarray:
+    def _table_scores(self, X: Any, schema: Schema, offset: Any, exposure: Any) -> np.ndarray:
         with needing("tables", "a table"):
             from scope_mpi._data.formats.tables import encoding
-        notes = Notes()
+        notes, schema = Notes(), schema if exposure is None else replace(schema, exposure=None)
         scores = self._joined(encoding.from_memory(X, schema, notes))
         for line in notes.lines(ReadOptions(missing=schema.missing)):
             warnings.warn(line, stacklevel=4)
@@ -102,16 +128,20 @@ class Model:
             raise InputError(
                 f"the model was trained with offsets: pass offset=X[{schema.offset!r}]"
             )
+        if exposure is not None:
+            given = arrays.from_memory(np.zeros((scores.shape[1], 1)), exposures=exposure)
+            scores += np.concatenate([[], *(b.offsets for b in given.batches(0, given.shape[0]))])
         return scores + (0 if offset is None else np.asarray(offset, np.float64))
 
     def _joined(self, batches: Iterator[Batch]) -> np.ndarray:
         return np.hstack([np.empty((len(self.coef), 0)), *map(self._fitted.scores, batches)])
 
-    def _scores(self, X: Any, offset: Any, asked: int | None) -> np.ndarray:
+    def _scores(self, X: Any, offset: Any, exposure: Any, asked: int | None) -> np.ndarray:
+        losses.check_exposure(exposure is not None, self._fitted.loss)
         asked = OPTIONS["threads"].checked("threads", asked)
         if (schema := self._fitted.encoding.schema) and hasattr(X, "columns"):
-            return self._table_scores(X, schema, offset)
-        table = arrays.from_memory(X, offsets=offset)
+            return self._table_scores(X, schema, offset, exposure)
+        table = arrays.from_memory(X, offsets=offset, exposures=exposure)
         if not table.is_sparse and table.shape[1] != self._fitted.width:
             raise InputError(
                 f"X has {table.shape[1]} columns, but the model has {self._fitted.width}"
@@ -131,15 +161,20 @@ class Model:
         return scores
 
     def decision_function(
-        self, X: Any, *, offset: Any = None, threads: int | None = None
+        self, X: Any, *, offset: Any = None, exposure: Any = None, threads: int | None = None
     ) -> np.ndarray:
-        """x·w + b + offset for each row of a NumPy array, a SciPy sparse matrix or a data frame."""
-        scores = self._scores(X, offset, threads)
+        """x·w + b + offset + log(exposure), for each row of an array or of a table."""
+        scores = self._scores(X, offset, exposure, threads)
         return scores[0] if len(scores) == 1 else scores.T
 
-    def predict(self, X: Any, *, offset: Any = None, threads: int | None = None) -> np.ndarray:
-        """Each row's class, or its predicted value."""
-        return self._fitted.predictions(self._scores(X, offset, threads))
+    def predict(
+        self, X: Any, *, offset: Any = None, exposure: Any = None, threads: int | None = None
+    ) -> np.ndarray:
+        """Each row's class, or its predicted value.
+
+        A table's exposure is by default its column of training, and an array's is 1.
+        """
+        return self._fitted.predictions(self._scores(X, offset, exposure, threads))
 
     def predict_proba(
         self, X: Any, *, offset: Any = None, threads: int | None = None
@@ -148,7 +183,7 @@ class Model:
         loss = self._fitted.loss
         if not loss.has_probabilities:
             raise InputError(f"the {loss.name} loss gives no probabilities")
-        return loss.link.inverse(self._scores(X, offset, threads)).T
+        return loss.link.inverse(self._scores(X, offset, None, threads)).T
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as one HDF5 file. An earlier file is replaced only by a whole one."""

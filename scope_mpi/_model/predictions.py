@@ -15,7 +15,7 @@ from scope_mpi._comm.team import Served, Team, WorkerContext
 from scope_mpi._data.loading import Dataset, Share
 from scope_mpi._data.rows import Batch
 from scope_mpi._kernels import decimals
-from scope_mpi._model.fitted import Fitted
+from scope_mpi._model.fitted import Fitted, class_numbers
 
 _CELLS = 1 << 17  # formatted at a time
 
@@ -49,7 +49,7 @@ class Predictor(Served):
             numbers.insert(0, model.predictions(scores)[None])
             starts = [b""] * len(kept)
         else:
-            starts = list(map(self._names.__getitem__, model.class_numbers(scores).tolist()))
+            starts = list(map(self._names.__getitem__, class_numbers(scores).tolist()))
             for row in np.flatnonzero(~kept):
                 starts[row] = b","
         if ids is not None:

@@ -1,10 +1,11 @@
-"""ROC AUC and average precision, exact over all Workers, in bounded memory on the Master.
+"""All Workers' rows in the order of their scores, in bounded memory on the Master.
 
-Each Worker sorts its own scores. The Master then takes one range of scores at a time, from the top.
+Each Worker sorts its own scores. The Master then takes one range of scores at a time.
 """
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,20 +14,19 @@ from scope_mpi._comm.team import Handle, Team
 _RANGE = 1 << 19  # about how many distinct scores the Master holds at once
 
 
-def tally(keys: np.ndarray, positive: np.ndarray, negative: np.ndarray) -> np.ndarray:
-    """Three rows: the distinct keys, rising, and the positive and negative weight at each."""
+def tally(keys: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+    """The distinct keys, rising; and below them, each column's sum at each."""
     distinct, codes = np.unique(keys, return_inverse=True)
-    sums = [np.bincount(codes, weights, len(distinct)) for weights in (positive, negative)]
-    return np.stack([distinct, *sums])
+    return np.stack([distinct, *(np.bincount(codes, column, len(distinct)) for column in columns)])
 
 
 class Ranked:
-    """The Worker's half. Keys are scores negated, so that they rise."""
+    """The Worker's half."""
 
     _tally: np.ndarray
 
-    def rank(self, scores: np.ndarray, is_positive: np.ndarray, weights: np.ndarray) -> None:
-        self._tally = tally(-scores, weights * is_positive, weights * ~is_positive)
+    def rank(self, keys: np.ndarray, *columns: np.ndarray) -> None:
+        self._tally = tally(keys, *columns)
 
     def sample(self, stride: int) -> np.ndarray:
         return self._tally[0, stride::stride]
@@ -38,13 +38,21 @@ class Ranked:
         ]
 
 
-def areas(team: Team, ranked: Handle) -> tuple[float, float]:
-    """(ROC AUC, average precision), each NaN if a class that it needs is absent."""
+def in_order(team: Team, ranked: Handle) -> Iterator[np.ndarray]:
+    """The `tally` of all Workers' rows, a range of keys at a time."""
     samples = team.gather(ranked, Ranked.sample, max(1, _RANGE // team.size))
     edges = [-math.inf, *np.sort(np.concatenate(samples))[team.size - 1 :: team.size], None]
-    positives = negatives = pairs = precision = 0.0
     for low, high in itertools.pairwise(edges):
-        _, positive, negative = tally(*np.hstack(team.gather(ranked, Ranked.between, low, high)))
+        yield tally(*np.hstack(team.gather(ranked, Ranked.between, low, high)))
+
+
+def areas(team: Team, ranked: Handle) -> tuple[float, float]:
+    """(ROC AUC, average precision), each NaN if a class that it needs is absent.
+
+    The keys are the scores negated, and the columns the positive and the negative weight.
+    """
+    positives = negatives = pairs = precision = 0.0
+    for _, positive, negative in in_order(team, ranked):
         hits, misses = positives + np.cumsum(positive), negatives + np.cumsum(negative)
         pairs += float((negative * (hits - positive / 2)).sum())  # a tie counts half
         found = positive > 0

@@ -1,6 +1,7 @@
 """The model's file. docs/files.md describes it."""
 
 import dataclasses
+import json
 import os
 from typing import Any
 
@@ -12,11 +13,11 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._base.hdf5 import attribute
 from scope_mpi._base.version import VERSION
 from scope_mpi._data.source import Encoding
-from scope_mpi._model.fitted import Fitted
+from scope_mpi._model.fitted import Errors, Fitted
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
 _PLAIN = (
     "status",
     "rounds",
@@ -28,12 +29,14 @@ _PLAIN = (
     "standardize",
     "has_offsets",
     "held_out_loss",
+    "held_out_error",
 )
 
 
 def save(model: Fitted, path: str | os.PathLike[str]) -> None:
     with hdf5.writing(path) as file:
-        file.attrs.update(format_version=MODEL_VERSION, written_by=f"scope_mpi {VERSION}")
+        version = model.encoding.format_version
+        file.attrs.update(format_version=version, written_by=f"scope_mpi {VERSION}")
         model.encoding.store(file)
         if model.classes is not None and model.classes.dtype.kind == "U":
             file.create_dataset("classes", data=model.classes.tolist(), dtype=h5py.string_dtype())
@@ -49,6 +52,18 @@ def _write(group: h5py.Group, model: Fitted, coef: Any) -> None:
     hdf5.set_attributes(group, loss=model.loss.name, **model.loss.parameters)
     hdf5.set_attributes(group, **{name: getattr(model, name) for name in _PLAIN})
     group["coef"], group["intercept"] = coef, model.intercept
+    if errors := model.errors:
+        group["standard_errors"], group["intercept_standard_error"] = errors.coef, errors.intercept
+        facts = {name: getattr(errors, name) for name in ("kind", "dispersion", "clusters")}
+        hdf5.set_attributes(group["standard_errors"], **facts, notes=json.dumps(list(errors.notes)))
+
+
+def _errors(group: h5py.Group) -> Errors | None:
+    if (stored := group.get("standard_errors")) is None:
+        return None
+    kind, dispersion, clusters = (attribute(stored, x) for x in ("kind", "dispersion", "clusters"))
+    intercept, notes = group["intercept_standard_error"][()], json.loads(attribute(stored, "notes"))
+    return Errors(kind, stored[()], intercept, dispersion, clusters, notes)
 
 
 def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
@@ -69,6 +84,7 @@ def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
                 classes=classes,
                 loss=_loss(group, path),
                 encoding=encoding,
+                errors=_errors(group),
                 **{name: attribute(group, name) for name in _PLAIN if name in group.attrs},
             )
             for group in (file, *(file[f"path/{number}"] for number in range(count)))
@@ -93,6 +109,7 @@ def _check(model: Fitted, path: str | os.PathLike[str]) -> None:
         model.coef.ndim != 2
         or len(model.coef) != outputs
         or model.intercept.shape != (outputs,)
+        or (model.errors and model.errors.coef.shape != model.coef.shape)
         or (count >= 2) != model.loss.has_classes
     ):
         raise InputError(f"{path} is damaged: coef, intercept and classes do not fit together")

@@ -20,6 +20,8 @@ class Means:
     """Of e^offset."""
     class_shares: np.ndarray
     """Only for softmax."""
+    square: float = 1.0
+    """Of the target."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Link:
     has_asymptote: bool = True
     """Whether some targets are predicted only by an infinite score."""
     largest_offset: float = math.inf
+    ratio: str | None = None
+    """What e to the power of a coefficient is, where it means something."""
 
 
 def log_probabilities(scores: np.ndarray) -> np.ndarray:
@@ -66,5 +70,12 @@ LOG = Link(
     "Exp",
     "these coefficients give the logarithm of the prediction",
     largest_offset=math.log(sys.float_info.max),
+    ratio="the factor on the prediction, for one unit more",
 )
-LOGIT = Link(lambda scores: np.exp(log_probabilities(scores)), _log_odds, "Softmax", None)
+LOGIT = Link(
+    lambda scores: np.exp(log_probabilities(scores)),
+    _log_odds,
+    "Softmax",
+    None,
+    ratio="the factor on the odds, for one unit more",
+)

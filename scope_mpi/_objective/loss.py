@@ -14,7 +14,7 @@ import numpy as np
 
 from scope_mpi._base.message import Message
 from scope_mpi._kernels import kernels
-from scope_mpi._objective.links import LOGIT, Link, Means
+from scope_mpi._objective.links import LOG, LOGIT, Link, Means
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,16 @@ class Corners:
     bounds: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     """For each target. One of the two may be infinite, if there is a softness."""
     softness: float
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The loss is a negative log-likelihood, times the dispersion."""
+
+    has_dispersion: bool
+    """Whether that must be estimated, or is 1."""
+    information: Callable[[np.ndarray], np.ndarray] | None = None
+    """The expected curvature at some scores. None where the curvature ignores the label."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +115,15 @@ class Loss(Message, ABC):
         return self.link is LOGIT
 
     @property
+    def takes_exposure(self) -> bool:
+        return self.link is LOG
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """With one, a model can have standard errors."""
+        return None
+
+    @property
     def corners(self) -> Corners | None:
         """With them, `auto` can turn to an interior-point method."""
         return None
@@ -120,6 +139,10 @@ class Loss(Message, ABC):
 
     def typical_curvature(self, means: Means, has_intercept: bool) -> float:
         """About the second derivative at that model."""
+        return 1.0
+
+    def margin_scale(self, means: Means) -> float:
+        """For a loss with a true corner: about how far from it the rows lie."""
         return 1.0
 
     def lacks_class(self, means: Means) -> bool:

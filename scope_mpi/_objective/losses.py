@@ -9,10 +9,10 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._objective.links import IDENTITY, LOG, LOGIT, Means
-from scope_mpi._objective.loss import Corners, LabelRange, Loss, Mllib
+from scope_mpi._objective.loss import Corners, LabelRange, Likelihood, Loss, Mllib
 
 _LEAST_VARIANCE = 1e-8  # of the ±1 targets: a very rare class must not make steps endless
-_NO_SMOOTHING = 1e-300  # the kernels divide by it, and their hinge is then the true one
+_LEAST_SPREAD = 1e-7  # of the labels' size: a smaller one is lost in their mean square
 
 
 def _against_the_class(targets: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
@@ -27,6 +27,7 @@ class Logistic(Loss):
     smoothness = 0.25
     liblinear = "L2R_LR"
     mllib = Mllib("LogisticRegressionModel")
+    likelihood = Likelihood(has_dispersion=False)
 
     @property
     def multiclass(self) -> Loss:
@@ -59,7 +60,6 @@ class Hinge(Loss):
     link = IDENTITY
     labels = None
     smoothness = math.inf
-    kernel_parameter = _NO_SMOOTHING
     liblinear = "L2R_L1LOSS_SVC_DUAL"
     corners = Corners(lambda targets: _against_the_class(targets, 1.0), softness=0.0)
     mllib = Mllib("LinearSVCModel")
@@ -84,6 +84,7 @@ class Squared(Loss):
     smoothness = 1.0
     liblinear = "L2R_L2LOSS_SVR"
     mllib = Mllib("LinearRegressionModel", alias="squaredError", scales_labels=True)
+    likelihood = Likelihood(has_dispersion=True)
 
 
 class Huber(Loss):
@@ -112,6 +113,7 @@ class Poisson(Loss):
     smoothness = math.inf
     liblinear = None
     mllib = Mllib("GeneralizedLinearRegressionModel", {"family": "poisson"})
+    likelihood = Likelihood(has_dispersion=False)
 
     def typical_curvature(self, means: Means, has_intercept: bool) -> float:
         return means.target or 1.0
@@ -122,13 +124,89 @@ class Poisson(Loss):
         return None
 
 
-ALL: tuple[Loss, ...] = (Logistic(), Hinge(), SquaredHinge(), Squared(), Huber(), Poisson())
+class Gamma(Loss):
+    name = "gamma"
+    link = LOG
+    labels = LabelRange(lambda labels: labels <= 0, "> 0")
+    smoothness = math.inf
+    liblinear = None
+    mllib = Mllib("GeneralizedLinearRegressionModel", {"family": "gamma", "link": "log"})
+    likelihood = Likelihood(has_dispersion=True, information=np.ones_like)
+
+
+class Tweedie(Loss):
+    tweedie_power: float = 1.5
+
+    name = "tweedie"
+    link = LOG
+    labels = Poisson.labels
+    smoothness = math.inf
+    liblinear = None
+
+    @property
+    def mllib(self) -> Mllib:
+        given: dict[str, str | float] = {"variancePower": self.tweedie_power, "linkPower": 0.0}
+        return Mllib("GeneralizedLinearRegressionModel", {"family": "tweedie"} | given)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(True, lambda scores: np.exp((2 - self.tweedie_power) * scores))
+
+    def typical_curvature(self, means: Means, has_intercept: bool) -> float:
+        return means.target ** (2 - self.tweedie_power) or 1.0
+
+    def why_unbounded(self, means: Means) -> str | None:
+        if means.target == 0:
+            return "every label is 0, so the Tweedie intercept has no optimum"
+        return None
+
+
+class Quantile(Loss):
+    quantile: float = 0.5
+
+    name = "quantile"
+    needs_smoothing = True
+    link = IDENTITY
+    labels = None
+    smoothness = math.inf
+    liblinear = "L2R_L2LOSS_SVR"
+    mllib = Mllib("LinearRegressionModel")
+
+    @property
+    def corners(self) -> Corners:
+        def bounds(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            lowest = np.full(len(targets), -self.quantile)
+            return lowest, lowest + 1
+
+        return Corners(bounds, softness=0.0)
+
+    def margin_scale(self, means: Means) -> float:
+        variance = max(means.square - means.target**2, _LEAST_SPREAD**2 * means.square)
+        return math.sqrt(variance) or 1.0
+
+    def typical_curvature(self, means: Means, has_intercept: bool) -> float:
+        return 1 / self.margin_scale(means)
+
+
+ALL: tuple[Loss, ...] = (
+    *(Logistic(), Hinge(), SquaredHinge()),
+    *(Squared(), Huber(), Poisson(), Gamma(), Tweedie(), Quantile()),
+)
 """With their parameters at the defaults. The first of each kind is that kind's default."""
 PARAMETERS = {name: default for loss in ALL for name, default in loss.parameters.items()}
 
 
 def of_kind(has_classes: bool) -> list[Loss]:
     return [loss for loss in ALL if loss.has_classes == has_classes]
+
+
+def check_exposure(has_exposure: bool, loss: Loss) -> None:
+    if has_exposure and not loss.takes_exposure:
+        *others, last = (each.name for each in ALL if each.takes_exposure)
+        raise InputError(
+            f"an exposure needs a loss with the log link ({', '.join(others)} or {last}), "
+            f"and this one is {loss.name}"
+        )
 
 
 def named(name: str, values: Mapping[str, Any] | None = None) -> Loss:

@@ -18,9 +18,10 @@ from scope_mpi._options import spelling
 from scope_mpi._options.durations import parse_duration
 
 MAX_PATH = 1000
+AUTO = "auto"
 
 
-def _refuse(name: str, wanted: str, value: Any) -> NoReturn:
+def refuse(name: str, wanted: str, value: Any) -> NoReturn:
     raise InputError(f"{spelling.of(name)} must be {wanted}, not {value!r}")
 
 
@@ -66,7 +67,24 @@ class Number(_Numeric):
         is_finite = is_number and -math.inf < value < math.inf
         if not (is_finite and (self.signed or (value > 0 if self.positive else value >= 0))):
             sign = "" if self.signed else " > 0" if self.positive else " ≥ 0"
-            _refuse(name, f"a finite number{sign}", value)
+            refuse(name, f"a finite number{sign}", value)
+        return float(value)
+
+
+@dataclass(frozen=True)
+class Between(_Numeric):
+    low: float
+    high: float
+    with_ends: bool = False
+
+    plain_type = float
+
+    def checked(self, name: str, value: Any) -> float:
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        is_end = is_number and self.with_ends and value in (self.low, self.high)
+        if not (is_end or (is_number and self.low < value < self.high)):
+            words = "from {:g} to {:g}" if self.with_ends else "above {:g} and below {:g}"
+            refuse(name, f"a number {words.format(self.low, self.high)}", value)
         return float(value)
 
 
@@ -83,7 +101,7 @@ class Whole(_Numeric):
         if not (is_whole and self.lowest <= value <= (self.highest or 2**63 - 1)):
             floor = "> 0" if self.lowest == 1 else f"≥ {self.lowest}"
             ends = f"from {self.lowest} to {self.highest}" if self.highest else floor
-            _refuse(name, f"a whole number {ends}", value)
+            refuse(name, f"a whole number {ends}", value)
         return int(value)
 
 
@@ -94,7 +112,7 @@ class ThreadCount(_Numeric):
     def checked(self, name: str, value: Any) -> int:
         is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
         if not (is_whole and (value == cores.ALL or 1 <= value <= cores.MAX_THREADS)):
-            _refuse(name, f"a whole number from 1 to {cores.MAX_THREADS}, or -1 for all", value)
+            refuse(name, f"a whole number from 1 to {cores.MAX_THREADS}, or -1 for all", value)
         return int(value)
 
 
@@ -105,7 +123,7 @@ class Choice(Kind):
     def checked(self, name: str, value: Any) -> str:
         if value not in self.choices:
             shown = (choice if choice[0].isalnum() else repr(choice) for choice in self.choices)
-            _refuse(name, f"one of {', '.join(shown)}", value)
+            refuse(name, f"one of {', '.join(shown)}", value)
         return self.choices[self.choices.index(value)]
 
 
@@ -134,6 +152,18 @@ class Numbers(Kind):
         return tuple(self.each.checked(name, each) for each in values)
 
 
+class Strengths(Numbers):
+    """Of a penalty: numbers, or `AUTO`."""
+
+    metavar = "X[,X…]|auto"
+
+    def from_text(self, name: str, text: str) -> Any:
+        return text if text == AUTO else super().from_text(name, text)
+
+    def checked(self, name: str, value: Any) -> Any:
+        return AUTO if isinstance(value, str) and value == AUTO else super().checked(name, value)
+
+
 class ClassWeights(Kind):
     metavar = "balanced|LABEL=W,…"
 
@@ -148,7 +178,7 @@ class ClassWeights(Kind):
             return {label: Number().checked(name, weight) for label, weight in value.items()}
         if not (isinstance(value, str) and value == "balanced"):
             each = "LABEL=W,…" if spelling.is_command() else "a dict from labels to weights"
-            _refuse(name, f"balanced, or {each}", value)
+            refuse(name, f"balanced, or {each}", value)
         return value
 
 
@@ -164,7 +194,7 @@ class Duration(Kind):
     def checked(self, name: str, value: Any) -> float:
         seconds = parse_duration(value) if isinstance(value, str) else value
         if seconds is None:
-            _refuse(name, "seconds, or a duration such as 90s, 30m, 2h or 1:30:00", value)
+            refuse(name, "seconds, or a duration such as 90s, 30m, 2h or 1:30:00", value)
         return Number(self.positive).checked(name, seconds)
 
 
@@ -173,7 +203,7 @@ class FilePath(Kind):
 
     def checked(self, name: str, value: Any) -> str:
         if not isinstance(value, str | bytes | os.PathLike):
-            _refuse(name, "a path", value)
+            refuse(name, "a path", value)
         return os.fsdecode(value)
 
 
@@ -184,7 +214,7 @@ class Name(Kind):
 
     def checked(self, name: str, value: Any) -> str:
         if not isinstance(value, str):
-            _refuse(name, "a column's name", value)
+            refuse(name, "a column's name", value)
         return value
 
 
@@ -209,5 +239,5 @@ class Delimiter(Kind):
     def checked(self, name: str, value: Any) -> str:
         is_one = isinstance(value, str) and len(value) == 1 and value.isascii()
         if not is_one or value.isalnum() or value in '"\r\n.':
-            _refuse(name, "tab, or one sign such as ; or |", value)
+            refuse(name, "tab, or one sign such as ; or |", value)
         return value

@@ -7,22 +7,26 @@ match all follow from the fields here.
 import copy
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import STALL_TIMEOUT
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
-from scope_mpi._options import spelling
+from scope_mpi._options import consistency
+from scope_mpi._options.by_column import ByColumn
 from scope_mpi._options.kinds import (
+    AUTO,
     MAX_PATH,
+    Between,
     Choice,
     ClassWeights,
     Duration,
     FilePath,
     Number,
     Numbers,
+    Strengths,
     Switch,
     ThreadCount,
     Whole,
@@ -30,11 +34,16 @@ from scope_mpi._options.kinds import (
 from scope_mpi._options.option import Group, option, options_of
 
 DEFAULT_L2 = 1e-4
-MAX_FOLDS = 1000
+DEFAULT_FOLDS, MAX_FOLDS = 5, 1000
+_L1_PATH, _L2_PATH = 50, 30  # penalties, under `auto`
 PROXIMAL_DIVISOR = 100  # the paper's experiments take c = l2 / 100
 
 OBJECTIVE = Group("objective")
-SELECTION = Group("choosing among a list of penalties")
+BY_COLUMN = Group(
+    "single columns", "A NAME is a column, all levels of a category, or one level as in city=Bonn."
+)
+SELECTION = Group("choosing a penalty")
+ERRORS = Group("standard errors")
 SOLVER = Group("solver")
 PAUSING = Group(
     "pausing and resuming", "A DURATION is seconds, or as 90s, 30m, 2h, 1:30:00 or 1-12:00:00."
@@ -42,9 +51,25 @@ PAUSING = Group(
 PAPER = Group("with --method paper")
 
 
-def _distinct(settings: "Settings", part: int) -> list[float]:
-    """The path's values of l1 (0) or l2 (1). Under C they depend on the data, so there are none."""
+def _distinct(settings: "Settings", part: int) -> Any:
+    """The path's values of l1 (0) or l2 (1), unless they depend on the data."""
+    if settings.auto_ratio is not None:
+        return (settings.l1, settings.l2)[part]
     return [] if settings.C else list(dict.fromkeys(p[part] for p in settings.penalties(1)))
+
+
+def _parameter(name: str, kind: Any, help: str, spark: str) -> Any:
+    """Of a loss, which has its default."""
+    return option(
+        None,
+        kind,
+        help,
+        OBJECTIVE,
+        in_checkpoint=lambda settings: settings.loss_function.parameters.get(name),
+        sklearn=name,
+        spark=spark,
+        has_classes=False,
+    )
 
 
 @dataclass(frozen=True)
@@ -58,20 +83,19 @@ class Settings:
         sklearn="loss",
         spark="loss",
     )
-    huber_delta: float | None = option(
-        None,
-        Number(positive=True),
-        "where huber turns linear",
-        OBJECTIVE,
-        in_checkpoint=lambda settings: settings.loss_function.parameters.get("huber_delta"),
-        sklearn="huber_delta",
-        spark="huberDelta",
-        has_classes=False,
+    huber_delta: float | None = _parameter(
+        "huber_delta", Number(positive=True), "where huber turns linear", "huberDelta"
+    )
+    tweedie_power: float | None = _parameter(
+        "tweedie_power", Between(1, 2), "tweedie's variance is the mean to it", "variancePower"
+    )
+    quantile: float | None = _parameter(
+        "quantile", Between(0, 1), "the share of labels below the prediction", "quantile"
     )
     l1: Any = option(
         None,
-        Numbers(Number()),
-        "add X·‖w‖₁",
+        Strengths(Number()),
+        "add X·‖w‖₁; auto chooses X by the held-out loss",
         OBJECTIVE,
         in_checkpoint=lambda settings: _distinct(settings, 0),
         sklearn="l1",
@@ -79,8 +103,9 @@ class Settings:
     )
     l2: Any = option(
         None,
-        Numbers(Number()),
-        f"add X/2·‖w‖² to the mean loss (default: {DEFAULT_L2:g}, if no penalty is given)",
+        Strengths(Number()),
+        "add X/2·‖w‖² to the mean loss; auto chooses X by the held-out loss "
+        f"(default: {DEFAULT_L2:g}, if no penalty is given)",
         OBJECTIVE,
         in_checkpoint=lambda settings: _distinct(settings, 1),
         sklearn="l2",
@@ -127,13 +152,94 @@ class Settings:
         sklearn="class_weight",
         has_classes=True,
     )
+    penalty_factor: Any = option(
+        None,
+        ByColumn(1.0),
+        "multiply l1 and l2 for these columns; 0 frees them",
+        BY_COLUMN,
+        in_checkpoint=True,
+        sklearn="penalty_factor",
+        spark="penaltyFactors",
+    )
+    lower: Any = option(
+        None,
+        ByColumn(-math.inf),
+        "the least that these coefficients may be; a bare number is for all others",
+        BY_COLUMN,
+        in_checkpoint=True,
+        sklearn="lower",
+        spark="lowerBounds",
+    )
+    upper: Any = option(
+        None,
+        ByColumn(math.inf),
+        "the most that these coefficients may be; a bare number is for all others",
+        BY_COLUMN,
+        in_checkpoint=True,
+        sklearn="upper",
+        spark="upperBounds",
+    )
+    l1_ratio: float | None = option(
+        None,
+        Between(0, 1, with_ends=True),
+        "choose λ as auto does, where l1 = X·λ and l2 = (1 − X)·λ",
+        SELECTION,
+        in_checkpoint=True,
+        sklearn="l1_ratio",
+    )
+    path_length: int | None = option(
+        None,
+        Whole(1, MAX_PATH),
+        f"the most penalties that auto tries (default: {_L1_PATH}, or {_L2_PATH} for l2 alone)",
+        SELECTION,
+        in_checkpoint=True,
+        sklearn="path_length",
+        spark="pathLength",
+    )
+    select: str = option(
+        "min",
+        Choice("min", "1se"),
+        "keep the least held-out loss, or the strongest penalty within a standard error of it",
+        SELECTION,
+        in_checkpoint=False,
+        sklearn="select",
+        spark="select",
+    )
     cv: int | None = option(
         None,
         Whole(2, MAX_FOLDS),
-        "by the loss over K folds",
+        f"by the loss over K folds (default: {DEFAULT_FOLDS}, where folds are needed)",
         SELECTION,
         in_checkpoint=True,
         metavar="K",
+        sklearn="n_folds",
+        spark="numFolds",
+    )
+    validate_last: float | None = option(
+        None,
+        Between(0, 1),
+        "by the loss on this share of the rows, at their end; the model then learns from all",
+        SELECTION,
+        in_checkpoint=True,
+        sklearn="validate_last",
+    )
+    standard_errors: str | None = option(
+        None,
+        Choice("model", "robust", "cluster"),
+        "by the model's own variance, robust to any (HC1), or to any within clusters",
+        ERRORS,
+        in_checkpoint=False,
+        sklearn="standard_errors",
+        spark="standardErrors",
+    )
+    weights_are: str | None = option(
+        None,
+        Choice("counts", "precisions"),
+        "whether a row of weight 3 is three rows, or one that is a mean of three (default: counts)",
+        ERRORS,
+        in_checkpoint=False,
+        sklearn="weights_are",
+        spark="weightsAre",
     )
     tol: float = option(
         1e-6,
@@ -243,9 +349,7 @@ class Settings:
     def __post_init__(self) -> None:
         for name, declared in OPTIONS.items():
             object.__setattr__(self, name, declared.checked(name, getattr(self, name)))
-        self._check_penalties()
-        self._check_loss()
-        self._check_method()
+        consistency.check(self, [name for name, x in OPTIONS.items() if x.group is PAPER])
 
     @property
     def loss_function(self) -> Loss:
@@ -257,54 +361,48 @@ class Settings:
         object.__setattr__(other, name, declared.checked(name, declared.default))
         return other
 
-    def penalties(self, total_weight: float) -> list[tuple[float, float]]:
-        """The path, as (l1, l2)."""
+    @property
+    def auto_ratio(self) -> float | None:
+        """L1's share of a strength that the run chooses; None if the penalties are given."""
+        chosen = self.l1 == AUTO, self.l2 == AUTO
+        if self.l1_ratio is not None or not any(chosen):
+            return self.l1_ratio
+        return chosen[0] / sum(chosen)
+
+    @property
+    def has_default_penalty(self) -> bool:
+        return not (self.l1 or self.l2 or self.C) and self.l1_ratio is None
+
+    @property
+    def path_size(self) -> int:
+        """The most penalties that the run has."""
+        if (ratio := self.auto_ratio) is None:
+            return len(self.penalties(1))
+        return self.path_length or (_L1_PATH if ratio else _L2_PATH)
+
+    @property
+    def has_l1(self) -> bool:
+        return any(l1 for l1, _ in self.penalties(1))
+
+    @property
+    def folds(self) -> int:
+        """The last rows, if they are held out, count as one."""
+        return self.cv or int(self.validate_last is not None)
+
+    def penalties(
+        self, total_weight: float, strengths: Sequence[float] = (1.0,)
+    ) -> list[tuple[float, float]]:
+        """The path, as (l1, l2). `strengths` are those that the run has chosen to try."""
         if self.C:
             return [(0.0, 1 / (cost * total_weight)) for cost in self.C]
+        if (ratio := self.auto_ratio) is not None:
+            l1, l2 = (0.0 if x in (None, AUTO) else x[0] for x in (self.l1, self.l2))
+            return [(l1 + ratio * x, l2 + (1 - ratio) * x) for x in strengths]
         l2 = self.l2 or (0.0 if self.l1 else DEFAULT_L2,)
         return list(itertools.product(self.l1 or (0.0,), l2))
 
     def proximal_for(self, l2: float) -> float:
         return l2 / PROXIMAL_DIVISOR if self.proximal is None else self.proximal
-
-    def _check_penalties(self) -> None:
-        cost, l1, l2 = map(spelling.of, ("C", "l1", "l2"))
-        if self.C and (self.l1 or self.l2):
-            raise InputError(f"{cost} is another way to give {l2}, and can't go with {l1} or {l2}")
-        if len(self.penalties(1)) > MAX_PATH:
-            raise InputError(f"{l1} and {l2} make more than {MAX_PATH} pairs")
-
-    def _check_loss(self) -> None:
-        loss = self.loss_function
-        for name in losses.PARAMETERS:
-            if getattr(self, name) is not None and name not in loss.parameters:
-                owners = (each.name for each in losses.ALL if name in each.parameters)
-                wanted = " or ".join(spelling.given("loss", owner) for owner in owners)
-                raise InputError(f"{spelling.of(name)} goes with {wanted}")
-        if self.class_weight is not None and not loss.has_classes:
-            raise InputError(
-                f"{spelling.of('class_weight')} needs classes, "
-                f"and {spelling.given('loss', loss.name)} has none"
-            )
-
-    def _check_method(self) -> None:
-        if self.method != "paper":
-            for name, declared in OPTIONS.items():
-                if declared.group is PAPER and getattr(self, name) is not None:
-                    raise InputError(
-                        f"{spelling.of(name)} goes with {spelling.given('method', 'paper')}; "
-                        "auto needs no tuning"
-                    )
-        elif any(self.l1 or ()):
-            raise InputError(
-                "the paper's method has no L1 step; "
-                f"use {spelling.given('method', 'auto')} with {spelling.of('l1')}"
-            )
-        elif not self.step and self.loss_function.smoothness == math.inf:
-            raise InputError(
-                f"{spelling.given('loss', self.loss)} has no largest smoothness, "
-                f"so give a {spelling.of('step')}"
-            )
 
 
 OPTIONS = options_of(Settings)

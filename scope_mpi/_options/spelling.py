@@ -17,7 +17,7 @@ class Spelling:
         return self.names.get(name, "--" + name.replace("_", "-") if self.is_command else name)
 
 
-PYTHON = Spelling()
+PYTHON = Spelling({"fold_by": "groups"})
 _current = ContextVar("spelling", default=PYTHON)
 
 

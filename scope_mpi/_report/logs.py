@@ -30,6 +30,20 @@ class Round:
     parts: list[float]
 
 
+@dataclass(frozen=True)
+class Coefficient:
+    name: str
+    value: float
+    error: float
+    path: list[float]
+
+
+def _coefficient(row: dict[str, Any]) -> Coefficient:
+    name = str(row["name"]) + ("" if row["class"] is None else f" (class {row['class']})")
+    figures = _number(row["coefficient"]), _number(row["standard_error"])
+    return Coefficient(name, *figures, list(map(_number, row["path"])))
+
+
 @dataclass
 class Run:
     name: str
@@ -38,6 +52,11 @@ class Run:
     rounds: list[Round] = field(default_factory=list)
     penalties: list[dict[str, float]] = field(default_factory=list)
     kept: int = 0
+    coefficients: list[Coefficient] = field(default_factory=list)
+    """The largest."""
+    held_out_rows: str = ""
+    calibration: list[tuple[float, float]] = field(default_factory=list)
+    roc: list[tuple[float, float]] = field(default_factory=list)
     _earlier_seconds: float = 0.0
     _last_round: int = 0
 
@@ -53,9 +72,21 @@ class Run:
         elif event == "path":
             keys = "l1", "l2", "objective", "gap", "non_zeros", "held_out_loss"
             self.penalties = [{k: _number(row[k]) for k in keys} for row in record["penalties"]]
+            for ours, row in zip(self.penalties, record["penalties"], strict=True):
+                ours["held_out_error"] = _number(row.get("held_out_error"))
             self.kept = range(len(self.penalties))[record["kept"]]
         elif event == "end":
-            self.end = record
+            self._see_end(record)
+
+    def _see_end(self, record: dict[str, Any]) -> None:
+        self.end, held_out = record, dict(record.get("held_out") or {})
+        self.coefficients = list(map(_coefficient, record.get("coefficients", ())))
+        self.held_out_rows = str(held_out.get("rows", ""))
+        self.calibration = [
+            (_number(tenth["mean_prediction"]), _number(tenth["mean_label"]))
+            for tenth in held_out.get("calibration") or ()
+        ]
+        self.roc = [(_number(x), _number(y)) for x, y in held_out.get("roc") or ()]
 
     def _see_round(self, record: dict[str, Any]) -> None:
         solve = str([record.get(key) for key in ("l1", "l2", "fold", "class")])

@@ -56,8 +56,8 @@ def _figures(plotted: dict[str, str]) -> str:
     return f'<div class="plots">{"".join(figures)}</div>'
 
 
-def _brief(value: Any) -> Any:
-    return float(f"{value:.3g}") if isinstance(value, float) else value
+def _brief(value: Any, digits: int = 3) -> Any:
+    return float(f"{value:.{digits}g}") if isinstance(value, float) else value
 
 
 def _summary(run: Run) -> list[Any]:
@@ -68,17 +68,49 @@ def _summary(run: Run) -> list[Any]:
     return [status, rounds, _brief(seconds), state.get("objective"), _brief(state.get("gap"))]
 
 
-def _details(run: Run) -> Iterator[str]:
+def _dotted(colour: str, text: str) -> _Markup:
+    return _Markup(f'<i style="background: {colour}"></i>{escape(text)}')
+
+
+def _plots(run: Run) -> dict[str, str]:
     plotted = {"Where each round's time went": plots.split(run)} if run.rounds else {}
     if any(not math.isnan(row["held_out_loss"]) for row in run.penalties):
         plotted["Validation curve"] = plots.validation(run)
-    yield _figures(plotted) if plotted else "<p>No round has ended yet.</p>"
+    if run.calibration:
+        plotted[f"Calibration, on {escape(run.held_out_rows)}"] = plots.calibration(run)
+    if run.roc:
+        plotted[f"ROC curve, on {escape(run.held_out_rows)}"] = plots.roc(run)
+    return plotted
+
+
+def _coefficients(run: Run) -> str:
+    """The table is the key to the path's colours."""
+    has_path = len(run.penalties) > 1 and all(each.path for each in run.coefficients)
+    count = 2 + any(not math.isnan(each.error) for each in run.coefficients)
+    rows = []
+    for number, each in enumerate(run.coefficients):
+        name = _dotted(plots.coefficient_colour(number), each.name) if has_path else each.name
+        rows.append([name, _brief(each.value, 4), _brief(each.error, 4)][:count])
+    table = _table(["Column", "Coefficient", "Standard error"][:count], rows)
+    shown = {"Largest coefficients, on the input's scale": table}
+    return _figures(shown | ({"Coefficient path": plots.coefficient_path(run)} if has_path else {}))
+
+
+def _details(run: Run) -> Iterator[str]:
+    yield _figures(plotted) if (plotted := _plots(run)) else "<p>No round has ended yet.</p>"
+    if run.coefficients:
+        yield _coefficients(run)
     if run.penalties:
+        briefly = "gap", "held_out_error"
         rows = (
-            [*(row | {"gap": _brief(row["gap"])}).values(), "kept" * (number == run.kept)]
-            for number, row in enumerate(run.penalties)
+            [
+                *(_brief(x) if key in briefly else x for key, x in row.items()),
+                "kept" * (k == run.kept),
+            ]
+            for k, row in enumerate(run.penalties)
         )
-        yield _table(["l1", "l2", "Objective", "Gap", "Non-zeros", "Held-out loss", ""], rows)
+        titles = ["l1", "l2", "Objective", "Gap", "Non-zeros", "Held-out loss", "±", ""]
+        yield _table(titles, rows)
 
 
 def _settings(runs: list[Run]) -> Iterator[list[Any]]:
@@ -90,10 +122,7 @@ def _settings(runs: list[Run]) -> Iterator[list[Any]]:
 
 
 def render(runs: list[Run]) -> str:
-    names = [
-        _Markup(f'<i style="background: {plots.colour(number)}"></i>{escape(run.name)}')
-        for number, run in enumerate(runs)
-    ]
+    names = [_dotted(plots.colour(number), run.name) for number, run in enumerate(runs)]
     rows = ([name, *_summary(run)] for name, run in zip(names, runs, strict=True))
     parts = [_HEAD, _table(["Log", "Status", "Rounds", "Seconds", "Objective", "Gap"], rows)]
     if any(run.rounds for run in runs):

@@ -4,6 +4,7 @@ import io
 import itertools
 import math
 import re
+from collections import defaultdict
 from typing import Any
 
 import matplotlib as mpl
@@ -85,19 +86,71 @@ def split(run: Run) -> str:
     return _svg(axes)
 
 
+def _main_penalty(run: Run) -> tuple[str, str | None]:
+    """The one that has more values; and the other, unless the two change together."""
+    counts = {key: len({row[key] for row in run.penalties}) for key in ("l2", "l1")}
+    key, other = sorted(counts, key=lambda key: -counts[key])
+    return key, None if counts[key] == len(run.penalties) else other
+
+
+def _by_strength(axes: Any, run: Run, key: str) -> None:
+    strengths = [row[key] for row in run.penalties]
+    if positive := [value for value in strengths if value > 0]:
+        has_zero = len(positive) < len(strengths)
+        axes.set_xscale("symlog", linthresh=min(positive)) if has_zero else axes.set_xscale("log")
+
+
 def validation(run: Run) -> str:
-    """Against the penalty that has more values, with a line for each value of the other."""
-    values = {key: sorted({row[key] for row in run.penalties}) for key in ("l2", "l1")}
-    key, other = sorted(values, key=lambda key: -len(values[key]))
+    """Against the main penalty, with a line for each value of the other."""
+    (key, other), lines = _main_penalty(run), defaultdict(list)
     axes = _axes(key, "held-out loss")
-    for number, value in enumerate(values[other]):
-        points = sorted((r[key], r["held_out_loss"]) for r in run.penalties if r[other] == value)
-        label = f"{other} {value:g}" if 1 < len(values[other]) <= len(_COLOURS) else None
-        axes.plot(*zip(*points, strict=True), ".-", color=colour(number), label=label)
+    for row in sorted(run.penalties, key=lambda row: row[key]):
+        lines[row[other] if other else 0].append(
+            (row[key], row["held_out_loss"], row["held_out_error"])
+        )
+    for number, (value, points) in enumerate(sorted(lines.items())):
+        strengths, losses, errors = np.array(points).T
+        label = f"{other} {value:g}" if 1 < len(lines) <= len(_COLOURS) else None
+        axes.plot(strengths, losses, ".-", color=colour(number), label=label)
+        band = losses - errors, losses + errors
+        axes.fill_between(strengths, *band, color=colour(number), alpha=0.15, linewidth=0)
     kept = run.penalties[run.kept]
     axes.plot(kept[key], kept["held_out_loss"], "ko", ms=11, fillstyle="none", label="kept")
-    if positive := [value for value in values[key] if value > 0]:
-        has_zero = len(positive) < len(values[key])
-        axes.set_xscale("symlog", linthresh=positive[0]) if has_zero else axes.set_xscale("log")
+    _by_strength(axes, run, key)
     axes.legend(frameon=False)
     return _svg(axes)
+
+
+def coefficient_colour(number: int) -> str:
+    return colour(number) if number < len(_COLOURS) else "#bbbbbb"
+
+
+def coefficient_path(run: Run) -> str:
+    """Of the largest coefficients. The other penalty stays at its kept value."""
+    (key, other), kept = _main_penalty(run), run.penalties[run.kept]
+    axes = _axes(key, "coefficient")
+    for number, each in reversed(list(enumerate(run.coefficients))):
+        pairs = zip(run.penalties, each.path, strict=False)
+        points = sorted((row[key], x) for row, x in pairs if not other or row[other] == kept[other])
+        axes.plot(*zip(*points, strict=True), color=coefficient_colour(number))
+    axes.axvline(kept[key], color="#555555", linestyle=":", label="kept")
+    _by_strength(axes, run, key)
+    axes.legend(frameon=False)
+    return _svg(axes)
+
+
+def _against_diagonal(points: list[tuple[float, float]], style: str, *titles: str) -> str:
+    axes = _axes(*titles)
+    axes.plot(*zip(*points, strict=True), style, color=colour(0))
+    if known := [x for point in points for x in point if math.isfinite(x)]:
+        ends = min(known), max(known)
+        axes.plot(ends, ends, color="#999999", linestyle="--", zorder=1)
+    return _svg(axes)
+
+
+def calibration(run: Run) -> str:
+    return _against_diagonal(run.calibration, "o-", "mean prediction, by tenths", "observed")
+
+
+def roc(run: Run) -> str:
+    return _against_diagonal(run.roc, "-", "false positive rate", "true positive rate")

@@ -1,5 +1,6 @@
 """The checkpoint: how far each solve of a run has come, in terms that no number of ranks alters."""
 
+import hashlib
 import json
 import os
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from time import monotonic
 from typing import Any
 
 import h5py
+import numpy as np
 
 from scope_mpi._base import hdf5
 from scope_mpi._base.errors import InputError
@@ -20,15 +22,22 @@ from scope_mpi._options.settings import OPTIONS, Settings
 from scope_mpi._run.path import Journal, Outcome
 from scope_mpi._solver.problem import Point
 from scope_mpi._solver.stopping import Reason
+from scope_mpi._solver.strengths import Span
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
+# A release that reads only version 1 would ignore any other option, and go on to the wrong optimum.
+_IN_VERSION_1 = """loss huber_delta l1 l2 C fit_intercept normalize_rows standardize class_weight cv
+    seed""".split()  # noqa: SIM905
+_PRIOR = "prior"
 _PAUSED = "paused"  # the status of a solve that has not ended
 _PATH_LENGTH = "the number of penalties"
 
 
 def _shown(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"{len(value):,} numbers with the hash {hashlib.sha256(value.data).hexdigest()[:16]}"
     if isinstance(value, dict):
-        value = sorted(f"{key}={x}" for key, x in value.items())
+        value = sorted(f"{x}" if key is None else f"{key}={x}" for key, x in value.items())
     if isinstance(value, list | tuple):
         return ",".join(map(str, value)) or "not given"
     return "not given" if value is None or value is False else "on" if value is True else str(value)
@@ -50,7 +59,7 @@ def _matched() -> list[str]:
 def _objective(settings: Settings) -> dict[str, str]:
     """All that decides which optimum a run is after, by the flag that sets it."""
     found = {COMMAND.of(name): _recorded(settings, name) for name in _matched()}
-    return found | {_PATH_LENGTH: str(len(settings.penalties(1)))}
+    return found | {_PATH_LENGTH: str(settings.path_size)}
 
 
 def _differences(theirs: dict[str, str], settings: Settings) -> Iterator[tuple[str, str, str]]:
@@ -62,7 +71,7 @@ def _differences(theirs: dict[str, str], settings: Settings) -> Iterator[tuple[s
             then, ours = str(not getattr(settings, name)), str(getattr(settings, name))
         if then != ours:
             yield spelling.of(name), then, ours
-    if theirs[_PATH_LENGTH] != (length := str(len(settings.penalties(1)))):
+    if theirs[_PATH_LENGTH] != (length := str(settings.path_size)):
         yield _PATH_LENGTH, theirs[_PATH_LENGTH], length
 
 
@@ -94,15 +103,30 @@ class Checkpoint(Journal):
             f"another {spelling.of('checkpoint')}{spelling.if_command(' or --out')}"
         )
 
-    def check_data(self, data: Dataset) -> None:
+    def check_data(self, data: Dataset, prior: str | None) -> None:
+        """`prior` is that model's digest."""
         theirs, layout = self._data, data.layout
         sizes = {"rows": f"{layout.rows:,}", "columns": f"{layout.width:,}", "type": layout.dtype}
-        self._data = sizes | data.fingerprint
-        for name, ours in self._data.items() if self.is_resumed else ():
+        self._data = sizes | data.fingerprint | ({_PRIOR: prior} if prior else {})
+        if not self.is_resumed:
+            return
+        if theirs.get(_PRIOR) != prior:
+            self._refuse(f"another objective: there is a difference in {spelling.of('prior')}")
+        theirs.setdefault("groups", theirs["offsets"])  # with no groups, that hash goes on as it is
+        for name, ours in self._data.items():
             if theirs[name] != ours and name in sizes:
                 self._refuse(f"other data ({name}: {theirs[name]} then, {ours} now)")
-            if theirs[name] != ours and (self._settings.cv or not name.startswith("order")):
+            if theirs[name] != ours and (self._settings.folds or not name.startswith("order")):
                 self._refuse(f"other data: there is a difference in the {name}")
+
+    def _version(self) -> int:
+        settings = self._settings
+        is_later = (
+            _recorded(settings, name) != _recorded(settings.with_default(name), name)
+            for name in _matched()
+            if name not in _IN_VERSION_1
+        )
+        return CHECKPOINT_VERSION if self.span or _PRIOR in self._data or any(is_later) else 1
 
     def record(self, number: int, outcome: Outcome) -> None:
         super().record(number, outcome)
@@ -115,7 +139,7 @@ class Checkpoint(Journal):
             return
         began = monotonic()
         with hdf5.writing(self.path) as file:
-            file.attrs.update(format_version=CHECKPOINT_VERSION, kind="checkpoint")
+            file.attrs.update(format_version=self._version(), kind="checkpoint")
             solves, reasons = [], {}
             for number, outcome in sorted(self.outcomes.items()):
                 fields = vars(outcome) | {"point": None, "number": number}
@@ -127,10 +151,13 @@ class Checkpoint(Journal):
                     coef = self.to_input(point.coef)
                     file.create_dataset(f"{number}/coef", data=coef, fletcher32=True)
                     file[f"{number}/intercept"] = point.intercept
-            state = {"objective": self._objective, "data": self._data, "solves": solves}
-            file["state"] = json.dumps(
-                state | {"reasons": reasons}, default=lambda number: number.item()
-            )
+            state: dict[str, Any] = {
+                "objective": self._objective,
+                "data": self._data,
+                "solves": solves,
+            }
+            state |= {"reasons": reasons, "span": self.span and vars(self.span)}
+            file["state"] = json.dumps(state, default=lambda number: number.item())
         self._saved_at, self._is_saved = monotonic(), True
         self.seconds_to_save = self._saved_at - began
 
@@ -148,6 +175,7 @@ class Checkpoint(Journal):
                     solve["point"] = _point(file.get(str(number)))
                     self.resumed[number] = Outcome(reason=reason, **solve)
                 self._data = state["data"]
+                self.span = Span(**state["span"]) if state.get("span") else None
                 return state["objective"]
         except InputError as error:
             cure = f"move it away or give another {spelling.of('checkpoint')}"

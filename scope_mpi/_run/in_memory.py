@@ -19,10 +19,18 @@ from scope_mpi._data.source import Encoding
 from scope_mpi._model import store
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._options.settings import Settings
-from scope_mpi._run import training
+from scope_mpi._run import earlier, selection, training
 from scope_mpi._run.progress import Progress
 from scope_mpi._run.supervision import supervised_run
 from scope_mpi._run.training import Trained
+
+
+def earlier_model(given: Any, name: str) -> Fitted | None:
+    if given is None or isinstance(given, Fitted):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"{name} must be a scope_mpi.Model or the path of one, not {given!r:.80}")
+    return store.load(given)
 
 
 def train(
@@ -32,13 +40,15 @@ def train(
     *,
     validation: tuple[Any, ...] | None = None,
     init: Fitted | str | os.PathLike[str] | None = None,
+    prior: Fitted | str | os.PathLike[str] | None = None,
     dtype: str | None = None,
     log: str | os.PathLike[str] | None = None,
     quiet: bool = True,
 ) -> tuple[Trained, list[str]]:
     """Every rank calls this, and gets the result and the warnings, or the same error.
 
-    `rows` is this rank's (X, y, weight, offset). Rank 0's `options` become the `Settings`.
+    `rows` are this rank's, as the arguments of `arrays.from_memory`. Rank 0's `options` become the
+    `Settings`.
     """
     began = time.monotonic()
 
@@ -51,17 +61,21 @@ def train(
             check_writable(log, "the log")
         notes: list[str] = []
         progress = Progress(notes.append, None if log is None else os.fspath(log), quiet)
-        start = init if init is None or isinstance(init, Fitted) else store.load(init)
-        like = Like("init", Encoding(), start.width, may_grow=True) if start else None
+        start, before = earlier_model(init, "init"), earlier_model(prior, "prior")
+        width = max(model.width if model else 0 for model in (start, before))
+        like = Like("the earlier model", Encoding(), width, may_grow=True) if width else None
+        has_validation, keys = loading.offered(team)
+        settings = selection.completed(settings, has_validation, keys, before is not None)
         threads.allow(team, settings.threads)
         with supervised_run(team, settings, progress, began) as kept:
             hashed = replace(reading, fingerprint=kept is not None)
             data, held_out = loading.from_memory(team, hashed, like), None
-            if any(team.gather(data.shares, loading.Share.has_own, 1)):
-                training.check_selection(settings, has_validation=True)
+            if has_validation:
                 like = Like("the training data", Encoding(), data.layout.width)
                 held_out = loading.from_memory(team, reading, like, part=1)
-            return training.fit(team, data, settings, progress, held_out, start, None, kept), notes
+            pull = earlier.as_prior(before, data.layout, settings, progress) if before else None
+            given = training.Given(held_out, start, pull)
+            return training.fit(team, data, settings, progress, given, None, kept), notes
 
     listening = nullcontext() if options.get("checkpoint") is None else signals.listening()
     with listening, blas.on_one_thread():

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._options.settings import Settings
+from scope_mpi._run import selection
 from scope_mpi._run.progress import Progress, RoundTimer
 from scope_mpi._solver.master import Solution, Start
 from scope_mpi._solver.problem import Point
 from scope_mpi._solver.solver import Solver
 from scope_mpi._solver.stopping import Reason
+from scope_mpi._solver.strengths import Span
 from scope_mpi._solver.worker import Task
+
+_STRIDE = 5  # penalties that one class takes at a time, where the path may end early
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ class Outcome:
 
 
 class Journal:
-    """The solves' outcomes, by their number in the plan."""
+    """The solves' outcomes. They are numbered by fold, then by output, then by penalty."""
 
     def __init__(self) -> None:
         self.outcomes: dict[int, Outcome] = {}
@@ -60,27 +64,32 @@ class Journal:
         """Those of an earlier run, with their points in the input's columns."""
         self.to_input: Callable[[np.ndarray], np.ndarray] = np.copy
         self.latest: Outcome | None = None
+        self.span: Span | None = None
+        """Of the strengths, where the run chooses them. A resumed run must try the same."""
 
     def record(self, number: int, outcome: Outcome) -> None:
         self.outcomes[number] = self.latest = outcome
-
-
-def plan(solver: Solver, folds: int | None) -> list[Solve]:
-    return [
-        Solve(task, output, position)
-        for fold in (*range(folds or 0), None)
-        for output, task in enumerate(solver.tasks(fold))
-        for position in range(len(solver.penalties))
-    ]
 
 
 class PathRunner:
     """Goes through the solves. Each penalty starts from the solution of the one before it."""
 
     def __init__(
-        self, solver: Solver, journal: Journal, progress: Progress, timer: RoundTimer
+        self,
+        solver: Solver,
+        journal: Journal,
+        progress: Progress,
+        timer: RoundTimer,
+        init: Point | None,
     ) -> None:
         self._solver, self._journal, self._progress, self._timer = solver, journal, progress, timer
+        self._init, self._length = init, len(solver.penalties)
+        self._tasks = [
+            (task, output)
+            for fold in (*range(solver.settings.folds), None)
+            for output, task in enumerate(solver.tasks(fold))
+        ]
+        self._first_whole = len(self._tasks) - len(solver.tasks(None))
         journal.to_input = solver.columns.to_input
         while journal.resumed:
             number, outcome = journal.resumed.popitem()
@@ -90,23 +99,67 @@ class PathRunner:
             if outcome.reason is not Reason.DIVERGED:  # its last model is no place to go on from
                 journal.outcomes[number] = outcome
 
-    def run(self, solves: list[Solve], init: Point | None) -> Iterator[list[tuple[Solve, Outcome]]]:
-        """Each penalty's outcomes, as soon as it has them all.
+    def has_turned(self, losses: list[float]) -> bool:
+        """Whether a path that the run has laid may end after these held-out losses."""
+        span = self._journal.span
+        if span is None or span.strengths(self._length)[len(losses) - 1] > span.felt:
+            return False
+        return selection.has_turned(losses)
+
+    def run(self) -> Iterator[list[tuple[Solve, Outcome]]]:
+        """Each penalty's outcomes, as soon as it has them all. The caller may stop at any.
 
         Their points are in the input's columns. A fold's point is not kept.
         """
-        outcomes, length = self._journal.outcomes, len(self._solver.penalties)
-        for number, solve in enumerate(solves):
-            if not (number in outcomes and outcomes[number].stands(self._solver.settings)):
-                self._solve(number, solve, self._start(number, solve, init))
-            if solve.task == solves[-1].task:
-                own = range(solve.position, number + 1, length)
-                yield [(solves[k], self._for_input(outcomes[k], solves[k])) for k in own]
-            elif solve.position == length - 1:
-                self._progress.note_task(self._place(solve))
+        reach = self._run_folds() if self._first_whole else self._length
+        may_stop = self._journal.span is not None and not self._first_whole
+        stride = _STRIDE if may_stop else reach
+        for first in range(0, reach, stride):
+            for index in range(self._first_whole, len(self._tasks)):
+                for position in range(first, min(first + stride, reach)):
+                    self._ensure(index, position)
+                    if index == len(self._tasks) - 1:
+                        yield [self._for_input(k, position) for k in range(len(self._tasks))]
+                if index < len(self._tasks) - 1:
+                    self._progress.note_task(self._place(self._solve_at(index, 0)))
 
-    def _start(self, number: int, solve: Solve, init: Point | None) -> Start:
-        outcomes = self._journal.outcomes
+    def _run_folds(self) -> int:
+        """Returns how many penalties they have been through.
+
+        Changing the task is dear. So the first one goes on until its own loss has turned, the
+        others follow as far, and only if their sum has not turned do all go further.
+        """
+        reach = 0
+        while reach < self._length and not (reach and self._have_turned(self._first_whole, reach)):
+            first, reach = reach, self._length
+            for index in range(self._first_whole):
+                for position in range(first, reach):
+                    self._ensure(index, position)
+                    is_far = not index and position + 1 >= first + selection.TURN
+                    if is_far and self._have_turned(1, position + 1):
+                        reach = position + 1
+                        break
+                self._progress.note_task(self._place(self._solve_at(index, 0)))
+        return reach
+
+    def _have_turned(self, tasks: int, reach: int) -> bool:
+        if self._journal.span is None:
+            return False
+        outcomes, firsts = self._journal.outcomes, range(0, tasks * self._length, self._length)
+        sums = [sum(outcomes[first + k].held_out_loss for first in firsts) for k in range(reach)]
+        return self.has_turned(sums)
+
+    def _solve_at(self, index: int, position: int) -> Solve:
+        return Solve(*self._tasks[index], position)
+
+    def _ensure(self, index: int, position: int) -> None:
+        number, solve = index * self._length + position, self._solve_at(index, position)
+        known = self._journal.outcomes.get(number)
+        if not (known and known.stands(self._solver.settings)):
+            self._solve(number, solve, self._start(number, solve))
+
+    def _start(self, number: int, solve: Solve) -> Start:
+        init, outcomes = self._init, self._journal.outcomes
         if (own := outcomes.get(number)) and own.point:
             return Start(own.point, own.rounds, own.notes)
         if solve.position and (point := outcomes[number - 1].point):
@@ -122,7 +175,7 @@ class PathRunner:
         penalty = solver.penalties[solve.position]
 
         def report(now: Solution) -> None:
-            if number and (task.fold is not None or not (solve.output or solve.position)):
+            if 0 < number <= self._first_whole * self._length and number - 1 in journal.outcomes:
                 journal.outcomes[number - 1] = replace(journal.outcomes[number - 1], point=None)
             journal.record(number, self._outcome(now, None))  # before the log says so
             self._log(solve, now)
@@ -152,11 +205,12 @@ class PathRunner:
         place = {"l1": penalty.l1, "l2": penalty.l2, **self._place(solve)}
         self._progress.emit("round", **state, **place, **self._timer.lap())
 
-    def _for_input(self, outcome: Outcome, solve: Solve) -> Outcome:
+    def _for_input(self, index: int, position: int) -> tuple[Solve, Outcome]:
+        solve = self._solve_at(index, position)
+        outcome = self._journal.outcomes[index * self._length + position]
         if solve.task.fold is not None or outcome.point is None:
-            return replace(outcome, point=None)
+            return solve, replace(outcome, point=None)
         coef, intercept = outcome.point.coef, outcome.point.intercept
         centre = np.mean(intercept) if solve.task.outputs > 1 else 0  # softmax leaves it free
-        return replace(
-            outcome, point=Point(self._solver.columns.to_input(coef), intercept - centre)
-        )
+        coef = self._solver.columns.to_input(coef, solve.output)
+        return solve, replace(outcome, point=Point(coef, intercept - centre))

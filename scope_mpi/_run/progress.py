@@ -100,9 +100,15 @@ class Progress:
         self._has_header = False
         self.is_path = False
         """Whether a person sees a line for each penalty, and none for a round."""
+        self.advice = ""
+        """What the summary line adds."""
         self._place: dict[str, Any] = {}
         self.began = perf_counter()
         self.solve_began: float | None = None
+
+    @property
+    def has_log(self) -> bool:
+        return bool(self._log)
 
     def seconds(self) -> dict[str, float]:
         now = perf_counter()
@@ -135,15 +141,18 @@ class Progress:
     def _table(self, row: dict[str, Any]) -> str:
         """A line of it. The first comes with the header."""
         held_out = "" if row["held_out_loss"] is None else f"{row['held_out_loss']:.6g}"
+        if row["held_out_error"] is not None:
+            held_out += f" ± {row['held_out_error']:.1e}"
+        width = 14 if row["held_out_error"] is None else 22
         line = (
             f"{row['l1']:10.4g} {row['l2']:10.4g} {row['objective']:14.8g} {_gap(row):>9} "
-            f"{row['non_zeros']:10,} {held_out:>14}"
+            f"{row['non_zeros']:10,} {held_out:>{width}}"
         )
         if self._has_header:
             return line
         self._has_header = True
         header = f"{'l1':>10} {'l2':>10} {'objective':>14} {'gap':>9} {'non-zeros':>10} "
-        return f"{header}{'held-out loss':>14}{' rounds  seconds' * self.is_path}\n{line}"
+        return f"{header}{'held-out loss':>{width}}{' rounds  seconds' * self.is_path}\n{line}"
 
     def _append(self, path: str, line: str) -> None:
         size = None
@@ -190,7 +199,7 @@ class Progress:
             )
         return (
             f"{f['status']} after {plural(f['rounds'], 'round')} in {f['solve_seconds']:.2f} s: "
-            f"objective {f['objective']:.12g}, {proof}"
+            f"objective {f['objective']:.12g}, {proof}{self.advice}"
         )
 
 

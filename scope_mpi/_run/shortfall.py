@@ -1,7 +1,5 @@
 """What a person is told of a run that ended short of its tolerance."""
 
-import itertools
-
 import numpy as np
 
 from scope_mpi._model.fitted import Fitted
@@ -12,28 +10,29 @@ from scope_mpi._solver.stopping import Reason
 _MOST_NAMED = 5
 
 
-def _names(model: Fitted, columns: np.ndarray) -> str:
-    shown, encoding = columns[:_MOST_NAMED].tolist(), model.encoding
-    known = enumerate(itertools.islice(encoding.names(model.width), max(shown) + 1))
-    names = [repr(name) if encoding.schema else f"column {name}" for j, name in known if j in shown]
-    more = len(columns) - len(shown)
+def named(model: Fitted, columns: np.ndarray, most: int = _MOST_NAMED) -> str:
+    names = model.encoding.called(model.width, columns[:most].tolist())
+    more = len(columns) - len(names)
     return ", ".join(names) + f" and {more:,} more" * bool(more)
 
 
 def explain_separation(model: Fitted, columns: np.ndarray) -> str:
     """`columns` are the input's."""
-    alike = "a count of 0" if model.classes is None else "some of the classes"
+    alike = "a label of 0" if model.classes is None else "some of the classes"
+    cure = (
+        f"a {spelling.of('penalty_factor')} above 0" if model.l1 or model.l2 else spelling.of("l2")
+    )
     return (
         f"with no penalty there is no optimum, as some columns separate the rows: only rows with "
-        f"{alike} have {_names(model, columns)}. The size of those coefficients is arbitrary; "
-        f"use {spelling.of('l2')}, or merge the rare levels"
+        f"{alike} have {named(model, columns)}. The size of those coefficients is arbitrary; "
+        f"use {cure}, or merge the rare levels"
     )
 
 
 def explain_scale(model: Fitted, column: int, size: float) -> str:
     other = "" if model.standardize else f", or use {spelling.of('standardize')}"
     return (
-        f"Most of the gradient is in {_names(model, np.array([column]))}, "
+        f"Most of the gradient is in {named(model, np.array([column]))}, "
         f"whose values are about {size:.1e}; centre and rescale it{other}"
     )
 

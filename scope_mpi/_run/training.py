@@ -12,18 +12,22 @@ from scope_mpi._base.message import Message
 from scope_mpi._base.version import VERSION
 from scope_mpi._comm import gauge, launch
 from scope_mpi._comm.team import Team
-from scope_mpi._data.layout import Layout
+from scope_mpi._data.layout import Layout, Like
 from scope_mpi._data.loading import Dataset
 from scope_mpi._model import metrics, store
 from scope_mpi._model.fitted import Fitted
+from scope_mpi._objective import losses
 from scope_mpi._options import spelling
+from scope_mpi._options.kinds import AUTO
 from scope_mpi._options.settings import Settings
-from scope_mpi._run import path
+from scope_mpi._run import earlier, findings, path, selection, uncertainty
 from scope_mpi._run.checkpoint import Checkpoint
 from scope_mpi._run.path import Outcome, Solve
 from scope_mpi._run.progress import LOG_VERSION, Progress, RoundTimer
 from scope_mpi._run.shortfall import explain_scale, explain_separation, explain_shortfall
+from scope_mpi._solver import classes
 from scope_mpi._solver.problem import Point
+from scope_mpi._solver.shape import Prior
 from scope_mpi._solver.solver import Solver
 from scope_mpi._solver.stopping import Reason
 
@@ -35,9 +39,21 @@ class Trained(Message):
     """Why the run fell short of what was asked, if it did."""
 
 
-def check_selection(settings: Settings, has_validation: bool) -> None:
-    if has_validation and settings.cv:
-        raise InputError(f"give {spelling.of('validation')} or {spelling.of('cv')}, not both")
+@dataclasses.dataclass(frozen=True)
+class Given:
+    """What a run has beside its rows and its settings."""
+
+    validation: Dataset | None = None
+    init: Fitted | None = None
+    prior: Prior | None = None
+
+
+def columns_of(layout: Layout, prior: Prior | None) -> Like:
+    """Those that the model will have."""
+    encoding, width = (
+        (prior.encoding, prior.coef.shape[1]) if prior else (layout.encoding, layout.width)
+    )
+    return Like("the training data", encoding, width)
 
 
 @np.errstate(all="ignore")  # a trial step may overflow; the solver looks at the result
@@ -46,106 +62,138 @@ def fit(
     data: Dataset,
     settings: Settings,
     progress: Progress,
-    validation: Dataset | None = None,
-    init: Fitted | None = None,
+    given: Given | None = None,
     out: str | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> Trained:
+    """The settings have been `selection.completed`."""
+    given = given or Given()
     if checkpoint:
-        checkpoint.check_data(data)
-    timer = RoundTimer(team)
-    progress.solve_began, solver = timer.began, Solver(team, data, settings)
-    blank = _blank(solver, data.layout, settings)
-    if validation:  # so that a bad label there is found before the training
-        zeros = dataclasses.replace(blank, coef=np.zeros((len(blank.intercept), data.layout.width)))
-        metrics.mean_loss(team, validation, zeros, solver.class_factors)
-    start = _starting_point(init, solver, data.layout) if init else None
-    _announce(
-        progress,
-        solver,
-        data.layout,
-        settings,
-        team,
-        bool(checkpoint and checkpoint.is_resumed),
-    )
-    solves = path.plan(solver, settings.cv)
-    runner = path.PathRunner(solver, checkpoint or path.Journal(), progress, timer)
-    by_penalty, models = [], []
-    for own, penalty in zip(runner.run(solves, start), solver.penalties, strict=True):
-        model = _assemble(dataclasses.replace(blank, l1=penalty.l1, l2=penalty.l2), own)
-        if validation:
-            loss = metrics.mean_loss(team, validation, model, solver.class_factors)
-            model = dataclasses.replace(model, held_out_loss=loss)
-        progress.note_penalty(_row(model), model.rounds)
-        by_penalty.append(own)
-        models.append(model)
-    kept = _choose(models, progress)
+        checkpoint.check_data(data, earlier.digest(given.prior) if given.prior else None)
+    timer, journal = RoundTimer(team), checkpoint or path.Journal()
+    progress.solve_began, solver = timer.began, Solver(team, data, settings, given.prior)
+    columns = columns_of(data.layout, given.prior)
+    blank = _blank(solver, columns, data.layout.has_offsets)
+    if given.validation:  # so that a bad label there is found before the training
+        _check_validation(team, given.validation, blank, columns.width, solver)
+    if settings.standard_errors:
+        uncertainty.check(team, solver)
+    start = _starting_point(given, solver, columns)
+    if settings.auto_ratio is not None:
+        journal.span = journal.span or solver.span()
+        solver.lay_path(journal.span.strengths(settings.path_size))
+    _announce(progress, solver, data.layout, team, bool(checkpoint and checkpoint.is_resumed))
+    runner = path.PathRunner(solver, journal, progress, timer, start)
+    by_penalty, models = _run_path(team, runner, solver, blank, given.validation, progress)
+    kept = selection.choose(models, settings)
+    if len(models) > 1 or models[0].held_out_loss is not None:
+        progress.emit("path", penalties=list(map(selection.row, models)), kept=kept)
+    selection.warn_of_edge(models, kept, settings, progress)
+    reason, penalty = _worst_reason(by_penalty[kept]), solver.penalties[kept]
+    if settings.standard_errors:
+        models[kept] = _with_errors(solver, by_penalty[kept], models[kept], progress)
     fitted = dataclasses.replace(models[kept], path=models if len(models) > 1 else ())
-    reason = _worst_reason(by_penalty[kept])
     cause = _cause(solver, by_penalty[kept], fitted, reason)
     shortfall = explain_shortfall(reason, fitted, settings, cause)
-    _warn_of(
-        [pair for own in by_penalty for pair in own],
-        progress,
-        settings,
-        None if shortfall else cause,
-    )
-    costs = progress.seconds() | gauge.peaks(team)
+    results = [pair for own in by_penalty for pair in own]
+    _warn_of(results, progress, settings, None if shortfall else cause)
+    facts: dict[str, Any] = progress.seconds() | gauge.peaks(team)
+    if progress.has_log:
+        facts["coefficients"] = findings.coefficients(fitted)
+        facts["held_out"] = findings.held_out(team, solver, penalty, fitted, given.validation)
     if out is not None:
         store.save(fitted, out)
     if checkpoint:
         (checkpoint.save if shortfall else checkpoint.remove)()
-    progress.emit(
-        "end",
-        status=fitted.status,
-        reason=reason.value,
-        rounds=fitted.rounds,
-        objective=fitted.objective,
-        gap=fitted.gap,
-        **costs,
-    )
+    ending = {key: getattr(fitted, key) for key in ("rounds", "objective", "gap")}
+    progress.emit("end", status=fitted.status, reason=reason.value, **ending, **facts)
     return Trained(fitted, shortfall)
 
 
-def _blank(solver: Solver, layout: Layout, settings: Settings) -> Fitted:
-    outputs = sum(task.outputs for task in solver.tasks(None))
+def _blank(solver: Solver, columns: Like, has_offsets: bool) -> Fitted:
+    outputs, settings = sum(task.outputs for task in solver.tasks(None)), solver.settings
     return Fitted(
         coef=np.zeros((outputs, 0)),
         intercept=np.zeros(outputs),
         classes=solver.classes,
         loss=settings.loss_function,
-        encoding=layout.encoding,
+        encoding=columns.encoding,
         status="",
         rounds=0,
         objective=math.nan,
         normalize_rows=settings.normalize_rows,
         standardize=settings.standardize,
-        has_offsets=layout.has_offsets,
+        has_offsets=has_offsets,
     )
 
 
-def _starting_point(init: Fitted, solver: Solver, layout: Layout) -> Point:
-    theirs, ours = (None if c is None else c.tolist() for c in (init.classes, solver.classes))
-    if theirs != ours:
-        raise InputError(
-            f"the {spelling.of('init')} model has the classes {theirs or []!s:.200}, "
-            f"but this run has {ours or []!s:.200}"
-        )
-    if not (init.encoding.schema and layout.encoding.schema):
-        return Point(init.coef, init.intercept)
-    places = {name: j for j, name in enumerate(init.encoding.names(init.width))}
-    order = [places.get(name, -1) for name in layout.encoding.names(layout.width)]
-    return Point(np.pad(init.coef, ((0, 0), (0, 1)))[:, order], init.intercept)
+def _check_validation(team: Team, data: Dataset, blank: Fitted, width: int, solver: Solver) -> None:
+    losses.check_exposure(data.layout.encoding.has_exposure, blank.loss)
+    if blank.encoding.has_exposure and not data.layout.has_offsets:
+        raise InputError("the training rows have an exposure, and the validation rows have none")
+    zeros = dataclasses.replace(blank, coef=np.zeros((len(blank.intercept), width)))
+    metrics.mean_loss(team, data, zeros, solver.class_factors)
+
+
+def _starting_point(given: Given, solver: Solver, columns: Like) -> Point | None:
+    if given.init:
+        classes.check_same(given.init.classes, solver.classes, "init")
+        return earlier.starting_point(given.init, columns.encoding, columns.width)
+    return Point(given.prior.coef, given.prior.intercept) if given.prior else None
+
+
+def _run_path(
+    team: Team,
+    runner: path.PathRunner,
+    solver: Solver,
+    blank: Fitted,
+    validation: Dataset | None,
+    progress: Progress,
+) -> tuple[list[list[tuple[Solve, Outcome]]], list[Fitted]]:
+    """Each penalty's outcomes, and its model."""
+    by_penalty, models, held_out = [], [], []
+    for own, penalty in zip(runner.run(), solver.penalties, strict=False):
+        model = _assemble(dataclasses.replace(blank, l1=penalty.l1, l2=penalty.l2), own)
+        if validation:
+            held_out.append(metrics.mean_loss(team, validation, model, solver.class_factors))
+            model = dataclasses.replace(model, held_out_loss=held_out[-1])
+        progress.note_penalty(selection.row(model), model.rounds)
+        by_penalty.append(own)
+        models.append(model)
+        if held_out and runner.has_turned(held_out):
+            break
+    return by_penalty, models
+
+
+def _with_errors(
+    solver: Solver, results: list[tuple[Solve, Outcome]], model: Fitted, progress: Progress
+) -> Fitted:
+    (solve, outcome), reason = results[-1], _worst_reason(results)
+    if reason not in (Reason.CONVERGED, Reason.ROUNDING, Reason.SEPARATED):
+        progress.warn("there are no standard errors, as they hold only at the optimum")
+        return model
+    penalty = solver.penalties[solve.position]
+    if reason is Reason.CONVERGED and solver.settings.method == "auto":
+        model = uncertainty.polished(solver, penalty, model)
+    progress.say("finding the standard errors")
+    model = uncertainty.with_errors(solver, penalty, model, outcome.is_separated)
+    for note in model.errors.notes if model.errors else ():
+        progress.warn(note)
+    return model
+
+
+def _for_log(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {"(others)" if key is None else key: x for key, x in value.items()}
+    return f"{len(value):,} numbers" if isinstance(value, np.ndarray) else value
 
 
 def _announce(
-    progress: Progress,
-    solver: Solver,
-    layout: Layout,
-    settings: Settings,
-    team: Team,
-    resumed: bool,
+    progress: Progress, solver: Solver, layout: Layout, team: Team, resumed: bool
 ) -> None:
+    settings = solver.settings
+    if settings.has_default_penalty:
+        progress.advice = f". l2 was left at its default; {spelling.given('l2', AUTO)} chooses it"
     penalties = {
         key: list(dict.fromkeys(getattr(p, key) for p in solver.penalties)) for key in ("l1", "l2")
     }
@@ -154,7 +202,7 @@ def _announce(
         "start",
         format_version=LOG_VERSION,
         version=VERSION,
-        settings=dataclasses.asdict(settings) | penalties,
+        settings={name: _for_log(x) for name, x in vars(settings).items()} | penalties,
         rows=layout.rows,
         columns=layout.width,
         stored_values=layout.rows * layout.width if layout.dense else layout.values,
@@ -212,8 +260,11 @@ def _assemble(blank: Fitted, results: list[tuple[Solve, Outcome]]) -> Fitted:
     parts = [found for _, found in results if found.point]
     points = [found.point for found in parts if found.point]
     gaps = [found.gap for found in parts if found.gap is not None]
-    held_weight = sum(found.held_out_weight for solve, found in results if solve.output == 0)
-    held_loss = sum(found.held_out_loss for solve, found in results if solve.task.fold is not None)
+    sums = np.zeros((2, len(results)))  # by fold
+    for solve, found in results:
+        if (fold := solve.task.fold) is not None:
+            sums[:, fold] = sums[0, fold] + found.held_out_loss, found.held_out_weight
+    held_out_loss, held_out_error = selection.over_folds(*sums)
     return dataclasses.replace(
         blank,
         coef=points[0].coef if len(points) == 1 else np.vstack([point.coef for point in points]),
@@ -222,27 +273,6 @@ def _assemble(blank: Fitted, results: list[tuple[Solve, Outcome]]) -> Fitted:
         rounds=max(found.rounds for found in parts),
         objective=sum(found.objective for found in parts),
         gap=sum(gaps) if gaps else None,
-        held_out_loss=held_loss / held_weight if held_weight > 0 else None,
+        held_out_loss=held_out_loss,
+        held_out_error=held_out_error,
     )
-
-
-def _row(model: Fitted) -> dict[str, Any]:
-    keys = "l1", "l2", "status", "objective", "gap", "held_out_loss"
-    non_zeros = int(np.count_nonzero(model.coef != 0))
-    return {key: getattr(model, key) for key in keys} | {"non_zeros": non_zeros}
-
-
-def _choose(models: list[Fitted], progress: Progress) -> int:
-    """The number of the model with the least held-out loss, or else of the last."""
-    losses = [model.held_out_loss for model in models if model.held_out_loss is not None]
-    kept = int(np.nan_to_num(losses, nan=np.inf).argmin()) if losses else len(models) - 1
-    if losses or len(models) > 1:
-        progress.emit("path", penalties=[_row(model) for model in models], kept=kept)
-    for key in ("l1", "l2") if losses else ():
-        best, tried = getattr(models[kept], key), {getattr(model, key) for model in models}
-        if len(tried) > 1 and best and best in (min(tried), max(tried)):
-            further = "smaller" if best == min(tried) else "larger"
-            progress.warn(
-                f"the best {key}, {best:g}, is at the edge of the path; try {further} ones"
-            )
-    return kept

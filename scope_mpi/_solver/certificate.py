@@ -7,6 +7,9 @@ With an intercept, a dual point must have Σ s·α = 0. So some groups of slopes
 factor of at least 1 − ρ. A row's term is convex in α and equals its loss at α = 0, so that costs at
 most ρ·loss. Slopes that add up to zero do not see a column's mean, so the rest of that cost goes by
 its variance alone.
+
+A free column's gradient must be zero too. No scaling does that, so the gap then waits for a
+`Correction`.
 """
 
 from collections.abc import Iterator
@@ -15,7 +18,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from scope_mpi._objective.penalty import DualPoint, GapTerm, Penalty
+from scope_mpi._objective.gap import ColumnwiseGapTerm, DualPoint, GapTerm
+from scope_mpi._objective.penalty import Penalty
 from scope_mpi._solver.problem import Evaluation, Point, Problem
 
 ROUNDING = 2e-15
@@ -37,16 +41,26 @@ def _scaling(at: Evaluation) -> float:
     return float(1 - factors.min() / factors.max()) if factors.min() >= 0 else 1.0
 
 
+def _dual_point(at: Evaluation) -> DualPoint:
+    return DualPoint(at.slope_rms, _scaling(at), at.loss)
+
+
 class Certificate:
     def __init__(self, problem: Problem, penalty: Penalty) -> None:
-        self.problem, self.has_gap = problem, not penalty.is_absent
-        moments, centred, spreads = problem.moments, problem.off_centre, None
-        if problem.task.has_intercept:
-            spreads = moments.square.copy() if len(centred) else moments.square
-        if spreads is not None and len(centred):
+        self.problem, self.penalty, self.has_gap = problem, penalty, not penalty.is_absent
+        moments, centred = problem.moments, problem.off_centre
+        spreads = moments.square.copy() if len(centred) else moments.square
+        if len(centred):
             spreads[centred] = moments.of(centred).variance
-        self._term = GapTerm(penalty, spreads)
-        self._gaps: WeakKeyDictionary[Evaluation, float] = WeakKeyDictionary()
+        self._term: GapTerm | ColumnwiseGapTerm
+        has_both = penalty.l1 and penalty.prior is not None
+        if has_both or penalty.bounds is not None or len(penalty.free):
+            self._term = ColumnwiseGapTerm(penalty, spreads)
+        elif penalty.is_absent:
+            self._term = GapTerm(Penalty(0.0), None)
+        else:
+            self._term = GapTerm(penalty, spreads if problem.task.has_intercept else None)
+        self._gaps: WeakKeyDictionary[Evaluation, tuple[float, bool]] = WeakKeyDictionary()
 
     def gap(self, point: Point, at: Evaluation) -> float | None:
         """None where there is no penalty, and so no bound."""
@@ -56,13 +70,31 @@ class Certificate:
             return max(at.objective - at.lower_bound, 0.0) + ROUNDING * at.objective
         # P* ≥ 0, since every loss is. That also stands in for a bound that is not a number.
         proved = at.objective if at.proved_gap is None else min(at.objective, at.proved_gap)
-        return min(proved, self.own_gap(point, at)) + ROUNDING * at.objective
+        own, is_proved = self._own(point, at)
+        return (min(proved, own) if is_proved else proved) + ROUNDING * at.objective
 
     def own_gap(self, point: Point, at: Evaluation) -> float:
-        """The gap at the point's own slopes, however large. There must be a penalty."""
+        """The gap at the point's own slopes, however large. There must be a penalty.
+
+        With free columns it is only about what a `Correction` would prove.
+        """
+        return self._own(point, at)[0]
+
+    def awaits_balance(self, point: Point, at: Evaluation, tol: float, may_end: bool) -> bool:
+        """Whether it is time to correct the free columns' gradient."""
+        if not len(self.penalty.free) or at.proved_gap is not None:
+            return False
+        own, is_proved = self._own(point, at)
+        return not is_proved and own < (1 if may_end else tol) * at.objective
+
+    def _own(self, point: Point, at: Evaluation) -> tuple[float, bool]:
         if at not in self._gaps:  # the method and the stopping test both ask
             with self._centred(at) as gradient:
-                self._gaps[at] = self.bound(point, at, gradient)
+                gap, left = self.bound(point, at, gradient), self.imbalance(point, at, gradient)
+            if left.any():
+                curvatures = self.problem.curvatures[self.penalty.free]
+                gap += float((left**2 / np.where(curvatures > 0, 2 * curvatures, np.inf)).sum())
+            self._gaps[at] = gap, not left.any()
         return self._gaps[at]
 
     @contextmanager
@@ -77,9 +109,18 @@ class Certificate:
             gradient[:, centred] = before
 
     def bound(self, point: Point, at: Evaluation, centred: np.ndarray) -> float:
-        """The gap at `at`'s slopes. `centred` is their z, with the `off_centre` columns centred."""
-        dual = DualPoint(at.slope_rms, _scaling(at), at.loss)
-        return self._term.bound(point.coef, centred, at.objective - at.loss, dual) + at.slack
+        """The gap at `at`'s slopes, provided that they have no `imbalance`.
+
+        `centred` is their z, with the `off_centre` columns centred.
+        """
+        value = at.objective - at.loss
+        return self._term.bound(point.coef, centred, value, _dual_point(at)) + at.slack
+
+    def imbalance(self, point: Point, at: Evaluation, centred: np.ndarray) -> np.ndarray:
+        """The gradient that is left on the free columns."""
+        if isinstance(self._term, GapTerm) or not len(self.penalty.free):
+            return np.zeros(0)
+        return self._term.imbalance(point.coef, centred, _dual_point(at))
 
     def price(
         self, at: Evaluation, columns: np.ndarray, gradient: np.ndarray, imbalance: float
@@ -89,7 +130,7 @@ class Certificate:
         dual = DualPoint(at.slope_rms, min(imbalance / side, 1.0) if side > 0 else 0.0, at.loss)
         return self._term.estimate(columns, gradient, at.objective, dual)
 
-    def correlation(self, at: Evaluation) -> float:
+    def correlation(self, point: Point, at: Evaluation) -> float:
         """The largest correlation of the slopes with a column: a gradient that has no units."""
         moments, rms = self.problem.moments, at.slope_rms[:, None]
         if not rms.all():
@@ -98,6 +139,8 @@ class Certificate:
         if self.problem.task.has_intercept:
             gradient = gradient - at.intercept_gradient[:, None] * moments.mean
             spread = moments.variance
+        if self.penalty.bounds is not None:
+            gradient = self.penalty.kinks(len(spread)).rest(point.coef, gradient)
         by_column = np.abs(gradient) / (rms * np.sqrt(np.where(spread > 0, spread, 1)))
         by_intercept = np.abs(at.intercept_gradient / rms[:, 0])
         return float(max(by_column.max(initial=0), by_intercept.max(), at.slack / at.objective))

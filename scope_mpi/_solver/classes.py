@@ -44,6 +44,16 @@ def find(
     return classes, weights.mean() / weights if class_weight == "balanced" else factors
 
 
+def check_same(theirs: np.ndarray | None, ours: np.ndarray | None, option: str) -> None:
+    """`theirs` are those of the model that this option gives."""
+    before, now = (np.array(() if each is None else each).tolist() for each in (theirs, ours))
+    if before != now:
+        raise InputError(
+            f"the {spelling.of(option)} model has the classes {before!s:.200}, "
+            f"but this run has {now!s:.200}"
+        )
+
+
 def _named_factors(classes: np.ndarray, named: dict[Any, float]) -> np.ndarray:
     numbers, factors = {label: k for k, label in enumerate(classes.tolist())}, np.ones(len(classes))
     for name, factor in named.items():

@@ -1,6 +1,6 @@
 """The solver's own order of the columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,10 @@ _FITS_IN_CACHE = 1 << 15  # columns
 
 @dataclass(frozen=True)
 class Columns:
-    """The solver's column j is the input's `order[j]`. Columns that no row has are left out."""
+    """The solver's column j is the input's `order[j]`. Columns that no row has are left out.
+
+    With a prior, the input's columns are the model's, which may be more than the rows have.
+    """
 
     rows: int
     input_width: int
@@ -24,6 +27,8 @@ class Columns:
     counts: np.ndarray | None = None
     """How many rows have each column; None for dense rows."""
     order: np.ndarray | None = None
+    idle: np.ndarray | None = None
+    """The coefficients of the columns that are left out; None for zeros."""
 
     @property
     def width(self) -> int:
@@ -37,21 +42,29 @@ class Columns:
         """The input's numbers of some of the solver's columns."""
         return own if self.order is None else self.order[own]
 
+    def among(self, places: np.ndarray | None, idle: np.ndarray) -> "Columns":
+        """For a model in which the rows' columns have these places."""
+        order = self.order if places is None else places[self.numbers(np.arange(self.width))]
+        return replace(self, input_width=idle.shape[1], order=order, idle=idle)
+
     def from_input(self, coef: np.ndarray) -> np.ndarray:
         """A narrower model gets zeros for the columns that it lacks."""
         whole = np.pad(coef, ((0, 0), (0, self.input_width - coef.shape[1])))
         return whole if self.order is None else np.ascontiguousarray(whole[:, self.order])
 
-    def to_input(self, coef: np.ndarray) -> np.ndarray:
+    def to_input(self, coef: np.ndarray, output: int = 0) -> np.ndarray:
+        """`output` is the number of its first row in the whole model."""
         if self.order is None:
             return coef.copy()
         whole = np.zeros((len(coef), self.input_width))
+        if self.idle is not None:
+            whole += self.idle[output : output + len(coef)]
         for own, row in zip(coef, whole, strict=True):
             row[self.order] = own
         return whole
 
 
-def arrange(team: Team, examples: Handle, layout: Layout) -> Columns:
+def arrange(team: Team, examples: Handle, layout: Layout, may_drop: bool) -> Columns:
     """Put frequent columns side by side, where they share cache lines, and drop the empty ones."""
     if layout.dense:
         values, rows = team.sum(examples, Examples.sample_row_length, out=np.empty(2))
@@ -59,7 +72,7 @@ def arrange(team: Team, examples: Handle, layout: Layout) -> Columns:
     dtype = "int32" if layout.rows < 2**31 else "int64"
     counts = team.sum(examples, Examples.count_columns, dtype, out=np.empty(layout.width, dtype))
     order = None
-    if layout.width > _FITS_IN_CACHE and counts.any() and not layout.mapped:
+    if layout.width > _FITS_IN_CACHE and counts.any() and may_drop and not layout.mapped:
         order, numbers = kernels.order_columns(counts)
         team.post(examples, Examples.renumber, numbers, len(order))
         counts = counts.take(order)

@@ -31,7 +31,7 @@ class SignWorker(Served):
         return np.array([found & 1, found >> 1], np.int32)
 
 
-def separated_columns(problem: Problem) -> np.ndarray:
+def separated_columns(problem: Problem, bounds: np.ndarray | None) -> np.ndarray:
     """Those whose coefficient lowers the loss for ever as it grows, if nothing penalises it."""
     loss, team = problem.task.loss, problem.team
     if not loss.link.has_asymptote:
@@ -40,11 +40,14 @@ def separated_columns(problem: Problem) -> np.ndarray:
     found = np.empty((2, max(problem.task.outputs, 2), problem.width), np.int32)
     has = team.sum(workers, SignWorker.signs, out=found) > 0
     team.drop(workers)
+    is_open = np.ones((2, 1), bool) if bounds is None else np.isinf(bounds)  # below, and above
     if loss.has_classes:  # one class never has a sign, and the others never have the opposite
         others_have = has.sum(axis=1, keepdims=True) > has
-        is_apart = (~has & ~others_have[::-1]).any(axis=(0, 1))
-    else:  # only rows with a count of 0 have a value, and all of one sign
-        is_apart = ~has[:, 1].any(axis=0) & ~has[:, 0].all(axis=0)
+        gains = ~has & ~others_have[::-1]  # by that class's coefficient falling, or rising
+        gains = gains.any(axis=1) if problem.task.outputs > 1 else gains[:, 1]
+    else:  # only rows with a label of 0 have a value, and all of one sign
+        gains = ~has[:, 1].any(axis=0) & ~has[::-1, 0]
+    is_apart = (gains & is_open).any(axis=0)
     return np.flatnonzero(is_apart & has.any(axis=(0, 1)))
 
 
@@ -52,9 +55,9 @@ def unscaled_column(problem: Problem, penalty: Penalty, point: Point) -> tuple[i
     """One that is out of all scale and holds most of the gradient; and the size of its values."""
     at, sizes = problem.evaluate(point, penalty, afresh=True), np.sqrt(problem.moments.square)
     gradient = at.gradient - at.intercept_gradient[:, None] * problem.moments.mean
-    limits = penalty.thresholds(problem.width)
-    held = np.where(point.coef != 0, -np.sign(point.coef) * limits, gradient.clip(-limits, limits))
-    shares = ((gradient - held) ** 2).sum(axis=0) / penalty.l2_factors_of(np.arange(problem.width))
+    rest = penalty.kinks(problem.width).rest(point.coef, gradient)
+    factors = penalty.l2_factors_of(np.arange(problem.width))
+    shares = (rest**2).sum(axis=0) / np.where(factors > 0, factors, np.inf)
     worst = int(shares.argmax())
     usual = min(float(np.median(sizes[sizes > 0])), 1.0) if sizes.any() else 1.0
     is_to_blame = shares[worst] > _MOST_OF_THE_GAP * shares.sum()

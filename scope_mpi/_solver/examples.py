@@ -91,13 +91,33 @@ class Examples(Served):
         for batch in self.rows.batches:
             batch.check_labels(loss)
 
-    def deal_folds(self, firsts: np.ndarray, folds: int, seed: int) -> None:
+    def _numbers(self, firsts: np.ndarray) -> np.ndarray:
+        """Of these rows in the whole input, given that of each Worker's first."""
+        return np.arange(*firsts[self.context.index : self.context.index + 2], dtype=np.uint64)
+
+    def deal_folds(self, firsts: np.ndarray, folds: int, salt: int) -> None:
         """Each run of `folds` rows of the whole input goes one to a fold, from a random start."""
-        numbers = np.arange(*firsts[self.context.index : self.context.index + 2], dtype=np.uint64)
-        runs = numbers // np.uint64(folds) + np.uint64(seed * 0x9E3779B97F4A7C15 % 2**64)
-        self.folds = ((numbers + (mixed(runs) >> np.uint64(32))) % np.uint64(folds)).astype(
-            np.int16
-        )
+        numbers = self._numbers(firsts)
+        starts = mixed(numbers // np.uint64(folds) + np.uint64(salt)) >> np.uint64(32)
+        self.folds = ((numbers + starts) % np.uint64(folds)).astype(np.int16)
+
+    def hold_out_from(self, firsts: np.ndarray, first: int) -> None:
+        """These rows are fold 0, and those before them are in none."""
+        self.folds = np.where(self._numbers(firsts) >= first, 0, -1).astype(np.int16)
+
+    def count_groups(self, role: str, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The hashes of up to `most` groups, and their rows."""
+        keys = self.rows.hashed_keys(role)
+        keys = keys[self.weights > 0] if role == "cluster" and self.weights is not None else keys
+        keys, counts = np.unique(keys, return_counts=True)
+        return keys[:most], counts[:most]
+
+    def place_groups(self, keys: np.ndarray, folds: np.ndarray) -> None:
+        self.folds = folds[keys.searchsorted(self.rows.hashed_keys("fold_by"))]
+
+    def hash_groups(self, folds: int, salt: int) -> None:
+        hashes = mixed(self.rows.hashed_keys("fold_by") + np.uint64(salt)) >> np.uint64(32)
+        self.folds = (hashes % np.uint64(folds)).astype(np.int16)
 
     def fold_weights(self, fold: int | None, is_held_out: bool) -> np.ndarray:
         """The weights, with zeros for the rows on the other side."""

@@ -118,20 +118,21 @@ def _solutions(
 ) -> list[Point]:
     """Each starts from the one before, where the block tells the loss's gradient."""
     coordinates, point, found = Coordinates(problem, penalties[0]), first.point, []
-    gradient, ridge = coordinates.gradient(point, first.at), penalties[0].ridge(problem.width)
+    gradient, before = coordinates.gradient(point, first.at), penalties[0]
     head, product = quadratic.block.head, np.empty(quadratic.block.head.size)
     inverse_units = np.divide(1, head.units, out=np.zeros(head.size), where=head.units > 0)
     for penalty in penalties:
-        start, before, ridge = coordinates.vector(point), ridge, penalty.ridge(problem.width)
-        gradient += (ridge - before) * start
+        start, ridge = coordinates.vector(point), penalty.ridge(problem.width)
+        if penalty.l2 != before.l2:
+            gradient += penalty.pull(point.coef) - before.pull(point.coef)
         quadratic = quadratic.with_ridge(ridge)
         if penalty.is_smooth:
             step = quadratic.step(gradient)
         else:
-            thresholds = np.append(penalty.thresholds(problem.width), 0)
-            step = quadratic.sparse_step(gradient, start, thresholds)
+            step = quadratic.sparse_step(gradient, start, penalty.kinks(problem.width, True))
         change = coordinates.point(step)
-        point = Point(point.coef + change.coef, point.intercept + change.intercept)
+        coef, before = penalty.confine(point.coef + change.coef, point.coef), penalty
+        point = Point(coef, point.intercept + change.intercept)
         found.append(point)
         on_head = step[0, head.slots] * inverse_units
         kernels.multiply_packed(quadratic.block.grams[0], on_head, product)

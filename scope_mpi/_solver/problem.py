@@ -82,7 +82,7 @@ class Problem:
         if not 0 < self.total_weight < math.inf:
             raise InputError(f"the weights add up to {self.total_weight}")
         target, offset, exposure, square = totals[1:5] / self.total_weight
-        self._means = Means(target, offset, exposure, totals[5:] / self.total_weight)
+        self._means = Means(target, offset, exposure, totals[5:] / self.total_weight, square)
         self.label_square = float(square)
         """The targets' mean square."""
         self._check_bounded()
@@ -93,7 +93,7 @@ class Problem:
         if task.fold is not None and task.loss.lacks_class(self._means):
             raise InputError(
                 f"all rows of a class are in fold {task.fold}; "
-                f"it is too rare for {spelling.of('cv')}"
+                f"it is too rare for {spelling.of('cv')}, or for rows to be held out"
             )
         if task.has_intercept and (why := task.loss.why_unbounded(self._means)):
             raise InputError(why)
@@ -157,6 +157,9 @@ class Problem:
     def typical_curvature(self) -> float:
         """About the loss's second derivative at that constant model."""
         return self.task.loss.typical_curvature(self._means, self.task.has_intercept)
+
+    def margin_scale(self) -> float:
+        return self.task.loss.margin_scale(self._means)
 
     @functools.cached_property
     def curvatures(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A data set made ready for the solver, and the solving of one task on it."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from itertools import dropwhile
 from typing import Any
 
@@ -14,11 +14,13 @@ from scope_mpi._comm.team import Team, Threads
 from scope_mpi._data import budget
 from scope_mpi._data.layout import Layout
 from scope_mpi._data.loading import Dataset
+from scope_mpi._objective import losses
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options import spelling
 from scope_mpi._options.settings import Settings
-from scope_mpi._solver import classes, columns, diagnosis, master
+from scope_mpi._solver import classes, columns, diagnosis, folds, master, shape, strengths
 from scope_mpi._solver.certificate import Certificate
+from scope_mpi._solver.curvature.coordinates import Coordinates
 from scope_mpi._solver.curvature.folds import FoldBlocks
 from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.examples import Examples
@@ -26,9 +28,10 @@ from scope_mpi._solver.lookahead import Lookahead
 from scope_mpi._solver.methods.auto.method import AutoMethod
 from scope_mpi._solver.methods.cornered import CorneredMethod
 from scope_mpi._solver.methods.dual import method as dual
-from scope_mpi._solver.methods.hinge import HingeMethod
+from scope_mpi._solver.methods.multipliers import MultiplierMethod
 from scope_mpi._solver.methods.paper import PaperMethod
 from scope_mpi._solver.problem import Point, Problem
+from scope_mpi._solver.shape import Prior
 from scope_mpi._solver.stopping import Reason, Stopping
 from scope_mpi._solver.warm import Warm
 from scope_mpi._solver.worker import Task
@@ -37,7 +40,9 @@ _VALUES_A_COLUMN = 2  # on each thread: with fewer, its vectors cost more than i
 
 
 class Solver:
-    def __init__(self, team: Team, data: Dataset, settings: Settings) -> None:
+    def __init__(
+        self, team: Team, data: Dataset, settings: Settings, prior: Prior | None = None
+    ) -> None:
         self._team, self.settings = team, settings
         layout, loss = data.layout, settings.loss_function
         if layout.width == 0:
@@ -47,16 +52,14 @@ class Solver:
                 f"{spelling.given('loss', loss.name)} needs labels that are numbers, "
                 "and these are words"
             )
-        if settings.cv and settings.cv > layout.rows:
-            raise InputError(
-                f"{spelling.given('cv', settings.cv)} needs more rows "
-                f"than the {layout.rows} there are"
-            )
+        losses.check_exposure(layout.encoding.has_exposure, loss)
         memory.prefer_huge_pages()
         self.examples = examples = team.create(Examples, data.shares)
         self.classes = self.class_factors = None
         if loss.has_classes:
             self.classes, self.class_factors = classes.find(team, examples, settings.class_weight)
+        if prior:
+            classes.check_same(prior.classes, self.classes, "prior")
         used = budget.used_columns(layout.width, layout.values, layout.mapped)
         outputs, has_corners = self.tasks(None)[0].outputs, loss.corners is not None
         if team.threads > 1 and threads.narrow(team, self._most_threads(layout, used, outputs)):
@@ -64,25 +67,57 @@ class Solver:
         rows = team.gather(examples, Examples.count)
         self.has_room = budget.check(team, rows, layout.width, used, outputs, has_corners)
         """For the curvature block."""
-        self._may_copy = any(settings.l1 or ()) and budget.fits_set_rows(team, layout)
+        given = shape.of(settings, layout.encoding, layout.width, outputs, prior)
+        has_sets = settings.has_l1 and given.bounds is None
+        self._may_copy = has_sets and budget.fits_set_rows(team, layout)
         team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss)
-        if settings.cv:
-            firsts = np.cumsum([0, *rows])
-            team.post(examples, Examples.deal_folds, firsts, settings.cv, settings.seed)
+        folds.deal(team, examples, rows, settings, "fold_by" in layout.keys)
         if settings.normalize_rows:
             team.post(examples, Examples.normalize_rows)
-        self.columns = columns.arrange(team, examples, layout)
+        self.columns = columns.arrange(team, examples, layout, may_drop=not given.moves_idle)
+        if prior and given.idle is not None:
+            self.columns = self.columns.among(prior.places, given.idle)
         self._problem: Problem | None = None
         self._folds = FoldBlocks() if settings.cv and loss.has_constant_curvature else None
         self._separated: dict[Task, np.ndarray] = {}
         whole = self.problem(self.tasks(None)[0])
         # To standardise is to penalise σ∘w. The rows and w stay on the input's scale.
-        self._deviations = deviations = whole.deviations() if settings.standardize else None
-        variances = None if deviations is None else deviations * deviations
+        self._deviations = whole.deviations() if settings.standardize else None
+        self._shaped = given.penalty(whole, self._deviations)
+        self._total_weight = whole.total_weight
+        self.penalties: list[Penalty] = []
+        self.lay_path([1.0])
+
+    def lay_path(self, chosen: list[float]) -> None:
+        """The `chosen` strengths count only where the run chooses its penalty."""
         self.penalties = [
-            Penalty(l2, l1, l2_factors=variances, l1_factors=deviations)
-            for l1, l2 in settings.penalties(whole.total_weight)
+            replace(self._shaped, l1=l1, l2=l2)
+            for l1, l2 in self.settings.penalties(self._total_weight, chosen)
         ]
+
+    def span(self) -> strengths.Span:
+        """Of the strengths that are worth a try."""
+        tasks, ratio = self.tasks(None), self.settings.auto_ratio
+        if not ratio:
+            return strengths.for_l2(self.problem(tasks[0]), self._shaped)
+        largest, slope_rms = np.max([self._largest_l1(task) for task in tasks], axis=0)
+        problem = self.problem(tasks[-1])
+        return strengths.for_l1(problem, self._shaped, largest / ratio, slope_rms / ratio)
+
+    def _largest_l1(self, task: Task) -> tuple[float, float]:
+        """λmax, and the slopes' size, at the model of the intercept and the free columns alone."""
+        problem, start = self.problem(task), self.cold_start(task)
+        penalty = replace(self._shaped, prior=None)
+        slope_rms = float(problem.evaluate(start, penalty, afresh=True).slope_rms.max())
+        slope_rms = max(slope_rms, float(task.loss.needs_smoothing))  # rows may be at the corner
+        penalty = replace(penalty, l1=strengths.above_l1(problem, penalty, slope_rms))
+        last = self._solve(task, penalty, [], master.Start(start), lambda _: None, self.settings)[1]
+        self._warm.last = self._lookahead.solved = None
+        gradient = Coordinates(problem, penalty).gradient(last.point, last.at)[:, :-1]
+        pressed = replace(penalty, l1=0.0).kinks(problem.width).rest(last.point.coef, gradient)
+        factors = penalty.l1_factors_of(np.arange(problem.width))
+        largest = (np.abs(pressed) / np.where(factors > 0, factors, np.inf)).max()
+        return float(largest), float(last.at.slope_rms.max())
 
     def _most_threads(self, layout: Layout, used: int, outputs: int) -> int:
         """That a default may keep for the solve. The paper's P is the user's to choose."""
@@ -110,25 +145,26 @@ class Solver:
             if self._problem is not None:
                 self._team.drop(self._problem.workers)
             self._problem = Problem(self._team, self.examples, task, self.columns)
-            self._warm = Warm(len(self.settings.penalties(1)), self._folds)
+            self._warm = Warm(self.settings.path_size, self._folds)
             self._lookahead = Lookahead(self._problem, self._warm)
         return self._problem
 
     def separated(self, task: Task, penalty: Penalty) -> np.ndarray:
         """The input's columns that leave the objective without an optimum."""
-        if not penalty.is_absent:
+        if not (penalty.is_absent or len(penalty.free)):
             return np.zeros(0, np.int64)
         if task not in self._separated:
-            found = diagnosis.separated_columns(self.problem(task))
-            self._separated[task] = np.sort(self.columns.numbers(found))
-        return self._separated[task]
+            self._separated[task] = diagnosis.separated_columns(self.problem(task), penalty.bounds)
+        found = self._separated[task]
+        found = found if penalty.is_absent else np.intersect1d(found, penalty.free)
+        return np.sort(self.columns.numbers(found))
 
     def unscaled_column(
         self, task: Task, penalty: Penalty, point: Point
     ) -> tuple[int, float] | None:
         """As in `diagnosis`, but the point and the answer are in the input's columns."""
         own = Point(self.columns.from_input(point.coef), point.intercept)
-        found = diagnosis.unscaled_column(self.problem(task), penalty, own)
+        found = diagnosis.unscaled_column(self.problem(task), self._own(task, penalty), own)
         return found and (int(self.columns.numbers(np.array(found[0]))), found[1])
 
     def cold_start(self, task: Task) -> Point:
@@ -137,6 +173,11 @@ class Solver:
             return Point(problem.zero().coef, problem.best_constant())
         return problem.zero()
 
+    def _own(self, task: Task, penalty: Penalty) -> Penalty:
+        """Where each class stands against the rest, each has its own row of a prior."""
+        is_one_of_many = penalty.prior is not None and len(penalty.prior) > task.outputs
+        return penalty.for_output(task.positive or 0) if is_one_of_many else penalty
+
     def solve(
         self,
         task: Task,
@@ -144,10 +185,30 @@ class Solver:
         start: master.Start,
         report: Callable[[master.Solution], None],
     ) -> master.Solution:
-        problem, settings = self.problem(task), self.settings
-        certificate = Certificate(problem, penalty)
         later = list(dropwhile(lambda each: each is not penalty, self.penalties))[1:]
-        usual = self._method(problem, penalty, certificate)
+        return self._solve(task, self._own(task, penalty), later, start, report, self.settings)[0]
+
+    def solve_aside(
+        self, task: Task, penalty: Penalty, point: Point, **limits: Any
+    ) -> master.Solution:
+        """Off the path, with no report, and from a point in the input's columns."""
+        start = master.Start(Point(self.columns.from_input(point.coef), point.intercept))
+        settings = replace(self.settings, **limits)
+        return self._solve(task, self._own(task, penalty), [], start, lambda _: None, settings)[0]
+
+    def _solve(
+        self,
+        task: Task,
+        penalty: Penalty,
+        later: list[Penalty],
+        start: master.Start,
+        report: Callable[[master.Solution], None],
+        settings: Settings,
+    ) -> tuple[master.Solution, master.Iterate]:
+        problem = self.problem(task)
+        start = replace(start, point=_within_bounds(problem, penalty, start.point))
+        certificate = Certificate(problem, penalty)
+        usual = self._method(problem, penalty, certificate, settings)
         method = self._lookahead.lead([penalty, *later], start, usual)
         has_optimum = settings.method == "paper" or not len(self.separated(task, penalty))
         stopping = Stopping(
@@ -158,7 +219,7 @@ class Solver:
         if solution.reason is Reason.CONVERGED:
             self._lookahead.solved = last, penalty
             self._warm.last = (last, penalty) if isinstance(method, AutoMethod) else None
-        return solution
+        return solution, last
 
     def assess(self, task: Task, point: Point) -> tuple[bool, float, float]:
         """As `Problem.assess`."""
@@ -168,22 +229,30 @@ class Solver:
         return problem.assess(point, is_cached=last is not None and last[0].point is point)
 
     def _method(
-        self, problem: Problem, penalty: Penalty, certificate: Certificate
+        self, problem: Problem, penalty: Penalty, certificate: Certificate, settings: Settings
     ) -> master.Method[Any]:
-        if self.settings.method == "paper":
-            return PaperMethod(problem, penalty, self._deviations, self.settings)
+        if settings.method == "paper":
+            return PaperMethod(problem, penalty, self._deviations, settings)
         work = Work(problem, not penalty.is_smooth, self.has_room, self._may_copy)
-        usual = partial(self._usual_method, problem, penalty, certificate, work)
+
+        def usual() -> master.Method[Any]:
+            given = self._deviations, settings, certificate, work, self._warm
+            auto, loss = AutoMethod(problem, penalty, *given), problem.task.loss
+            if loss.corners and work.is_whole:
+                return CorneredMethod(problem, penalty, settings.tol, certificate, auto)
+            if loss.needs_smoothing:
+                return MultiplierMethod(problem, auto, settings.tol, certificate)
+            return auto
+
         if dual.suits(problem, penalty, work):
-            return dual.DualMethod(problem, penalty, self.settings, certificate, work, usual)
+            return dual.DualMethod(problem, penalty, settings, certificate, work, usual)
         return usual()
 
-    def _usual_method(
-        self, problem: Problem, penalty: Penalty, certificate: Certificate, work: Work
-    ) -> master.Method[Any]:
-        given = self._deviations, self.settings, certificate, work, self._warm
-        auto = AutoMethod(problem, penalty, *given)
-        loss = problem.task.loss
-        if loss.corners and work.is_whole:
-            return CorneredMethod(problem, penalty, self.settings.tol, certificate, auto)
-        return HingeMethod(problem, auto, certificate) if loss.needs_smoothing else auto
+
+def _within_bounds(problem: Problem, penalty: Penalty, point: Point) -> Point:
+    """The intercept makes up for what that does to the mean margin."""
+    coef = penalty.confine(point.coef, point.coef)
+    if coef is point.coef or np.array_equal(coef, point.coef):
+        return point
+    shift = (point.coef - coef) @ problem.moments.mean * problem.task.has_intercept
+    return Point(coef, point.intercept + shift)

@@ -61,7 +61,7 @@ class Stopping:
         if not math.isfinite(at.objective):
             return Reason.DIVERGED, None
         gap = self._certificate.gap(point, at)
-        distance = self._distance(at, gap)
+        distance = self._distance(point, at, gap)
         self._distances.append(distance)
         if self._tol and distance <= self._tol:
             return Reason.CONVERGED, gap
@@ -90,7 +90,7 @@ class Stopping:
             return False
         return left <= _LAST_DIGITS * problem.resolution(point)
 
-    def _distance(self, at: Evaluation, gap: float | None) -> float:
+    def _distance(self, point: Point, at: Evaluation, gap: float | None) -> float:
         first_objective = self.notes.setdefault("first_objective", at.objective)
         if at.objective == 0:
             return 0.0
@@ -98,4 +98,4 @@ class Stopping:
             return gap / at.objective
         # Where the rows can be fitted exactly, the correlation never falls.
         fallen = math.sqrt(at.objective / max(first_objective, at.objective))
-        return min(self._certificate.correlation(at), fallen)
+        return min(self._certificate.correlation(point, at), fallen)

@@ -52,7 +52,7 @@ class Worker(Served):
         if task.fold is not None:
             self.weights = examples.fold_weights(task.fold, is_held_out=False)
         if task.positive is None:
-            self.targets = examples.targets.astype(np.float64, copy=False)
+            self.targets = examples.targets.astype(np.float64, copy=task.loss.needs_smoothing)
         else:
             self.targets = np.multiply(examples.targets == task.positive, 2.0)
             self.targets -= 1
@@ -150,6 +150,20 @@ class Worker(Served):
         self.multiply(coef, intercept, self.margins)
         if self.examples.offsets is not None:
             self.margins += self.examples.offsets
+
+    def correct_slopes(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        """A gradient's reply for the change that a step would make to the slopes, by Newton.
+
+        The rows' Fenchel-Young terms stand in place of the loss.
+        """
+        changes = np.empty_like(self.margins)
+        reply = np.zeros(gradient_size(self.task.outputs, self.width))
+        gradient, cost, squares, flows = gradient_parts(reply, self.task.outputs, self.width)
+        self.multiply(coef, intercept, changes)
+        cost[0] = self.fit.correct_slopes(changes, squares, flows)
+        for span in self.examples.spans():
+            self.matrix.add_rows(span, changes, gradient)
+        return reply
 
     def slope_sums(self, slopes: np.ndarray, is_rising: np.ndarray, value: float) -> np.ndarray:
         """A gradient's reply for one output's slopes, or changes of them; `value` is its loss."""

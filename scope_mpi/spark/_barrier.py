@@ -27,6 +27,8 @@ from scope_mpi.spark import _features
 from scope_mpi.spark._objective import Summary
 
 SCHEMA = "number int, piece binary"
+NUMBERS = "label", "weight", "offset", "exposure"
+KEYS = {"fold_by": "groupCol", "cluster": "clusterCol"}
 _PIECE = 1 << 20
 _TO_END = 30  # seconds that mpiexec gets after task 0's ranks have ended
 
@@ -39,10 +41,15 @@ def _store(batches: Iterator[pa.RecordBatch], file: Handover) -> Summary:
         block, summary.width = _features.unpack(batch["features"], summary.width)
         columns = {
             name: batch[name].to_numpy(zero_copy_only=False) if name in batch.schema.names else None
-            for name in ("label", "weight", "offset")
+            for name in NUMBERS
+        }
+        keys = {
+            role: np.array(batch[role].fill_null("").cast(pa.large_binary()).to_pylist(), "S")
+            for role in KEYS
+            if role in batch.schema.names
         }
         summary.count(columns["label"], columns["weight"])
-        file.add_rows(block, summary.width, *columns.values())
+        file.add_rows(block, summary.width, *columns.values(), keys)
     return summary
 
 

@@ -22,6 +22,7 @@ from scope_mpi._objective.loss import Loss
 from scope_mpi._options import callers, spelling
 from scope_mpi._options.kinds import Choice
 from scope_mpi._options.settings import Settings
+from scope_mpi._run import in_memory, selection
 from scope_mpi.spark import _barrier, _features, _objective
 from scope_mpi.spark._models import ScopeClassifierModel, ScopeRegressorModel
 from scope_mpi.spark._params import Classifying, Common, Regressing
@@ -100,18 +101,26 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
             "seed": self.getSeed() % 2**63,
             "checkpoint": f"{folder}/scope-{uuid.uuid4().hex}/checkpoint" if folder else None,
         }
+        if self._given("chooseRegParam"):
+            keywords |= {"l1": None, "l2": None, "l1_ratio": mix}
+        keys = [role for role, name in _barrier.KEYS.items() if self._given(name)]
         with spelling.using(callers.ESTIMATORS["spark"]):
-            Settings(**keywords)
-        return keywords
+            prior = in_memory.earlier_model(self._given("prior") or None, "prior")
+            selection.completed(Settings(**keywords), False, keys, prior is not None)
+        losses.check_exposure(bool(self._given("exposureCol")), loss)
+        return keywords | {"prior": prior}
 
     def _rows(self, frame: DataFrame) -> DataFrame:
         columns = [_features.plain(frame, self.getFeaturesCol()).alias("features")]
-        for role in ("label", "weight", "offset"):
+        for role in _barrier.NUMBERS:
             if name := self._given(f"{role}Col"):
                 kind = frame.select(name).schema[0].dataType
                 if not isinstance(kind, types.NumericType | types.BooleanType):
                     raise InputError(f"{name} must hold numbers, not {kind.simpleString()}")
                 columns.append(functions.col(name).cast("double").alias(role))
+        for role, parameter in _barrier.KEYS.items():
+            if name := self._given(parameter):
+                columns.append(functions.col(name).cast("string").alias(role))
         return frame.select(*columns)
 
     def _train(self, frame: DataFrame, loss: Loss, variant: str) -> Fitted:
@@ -139,7 +148,7 @@ class ScopeClassifier(Classifying, _Scope):
 
 
 class ScopeRegressor(Regressing, _Scope):
-    """MLlib's `LinearRegression`. `loss` may also be huber, with `huberDelta`, or poisson."""
+    """MLlib's `LinearRegression`. `loss` may also be huber, quantile, poisson, gamma or tweedie."""
 
     def _fit(self, dataset: DataFrame) -> ScopeRegressorModel:
         loss = self._loss()

@@ -20,6 +20,7 @@ from scope_mpi._data.rows import parts_of
 from scope_mpi._model import store
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.model import Model
+from scope_mpi._objective import losses
 from scope_mpi._objective.links import LOGIT
 from scope_mpi.spark import _features
 from scope_mpi.spark._params import Classifying, Common, Regressing
@@ -27,10 +28,14 @@ from scope_mpi.spark._params import Classifying, Common, Regressing
 _PIECE = 1 << 20
 
 
-def _scores(fitted: Fitted, features: pa.Array, offsets: pa.Array) -> np.ndarray:
+def _scores(
+    fitted: Fitted, features: pa.Array, offsets: pa.Array, exposures: pa.Array
+) -> np.ndarray:
     block, width = _features.unpack(features, fitted.width)
     table = Arrays("", (len(block), width), *parts_of(block))
-    table.offsets = offsets.to_numpy(zero_copy_only=False)
+    table.offsets, table.exposures = (
+        x.to_numpy(zero_copy_only=False) for x in (offsets, exposures)
+    )
     return np.hstack([fitted.scores(batch) for batch in table.batches(0, len(block))])
 
 
@@ -96,10 +101,15 @@ class _ScopeModel(Common, ml.Model, MLReadable, MLWritable):
         return float(self._fitted.intercept[0])
 
     def _scored(self, frame: DataFrame, score: Any, schema: str) -> Any:
-        name = self._given("offsetCol")
-        offsets = functions.col(name).cast("double") if name else functions.lit(0.0)
+        losses.check_exposure(bool(self._given("exposureCol")), self._fitted.loss)
+        by_row = [
+            functions.col(name).cast("double")
+            if (name := self._given(parameter))
+            else functions.lit(x)
+            for parameter, x in (("offsetCol", 0.0), ("exposureCol", 1.0))
+        ]
         features = _features.plain(frame, self.getFeaturesCol())
-        return functions.arrow_udf(score, schema)(features, offsets)  # type: ignore[call-overload]
+        return functions.arrow_udf(score, schema)(features, *by_row)  # type: ignore[call-overload]
 
     def _with(self, frame: DataFrame, columns: dict[str, Any]) -> DataFrame:
         for name in set(columns) & set(frame.columns):
@@ -113,8 +123,8 @@ class ScopeRegressorModel(Regressing, _ScopeModel):
     def _transform(self, dataset: DataFrame) -> DataFrame:
         fitted = self._fitted
 
-        def score(features: pa.Array, offsets: pa.Array) -> pa.Array:
-            return pa.array(fitted.predictions(_scores(fitted, features, offsets)))
+        def score(features: pa.Array, offsets: pa.Array, exposures: pa.Array) -> pa.Array:
+            return pa.array(fitted.predictions(_scores(fitted, features, offsets, exposures)))
 
         return self._with(
             dataset, {self.getPredictionCol(): self._scored(dataset, score, "double")}
@@ -157,8 +167,8 @@ class ScopeClassifierModel(Classifying, _ScopeModel):
         fitted, handicaps = self._fitted, self._handicaps()[:, None]
         is_text = fitted.classes is not None and fitted.classes.dtype.kind == "U"
 
-        def score(features: pa.Array, offsets: pa.Array) -> pa.Array:
-            scores = _scores(fitted, features, offsets)
+        def score(features: pa.Array, offsets: pa.Array, exposures: pa.Array) -> pa.Array:
+            scores = _scores(fitted, features, offsets, exposures)
             labels = fitted.predictions(scores - handicaps)
             parts = [
                 _lists(np.vstack([-scores, scores]) if len(scores) == 1 else scores),

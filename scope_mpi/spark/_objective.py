@@ -58,6 +58,10 @@ def settle(keywords: dict[str, Any], variant: str, data: Summary) -> dict[str, A
     MLlib's variances are unbiased ones, except in its normal-equation solver. Its least squares
     also divides the labels by their deviation, which leaves that as a divisor of l2.
     """
+    if variant == "binomial" and data.highest > 1:
+        raise InputError(f"family is binomial, but there is a label {data.highest:g}")
+    if "l1_ratio" in keywords:  # the run chooses, on its own scale
+        return keywords
     l1, l2, mllib = keywords["l1"], keywords["l2"], losses.named(keywords["loss"]).mllib
     scales_labels = mllib is not None and mllib.scales_labels
     is_narrow = (data.width or 0) <= _NORMAL_SOLVER_LIMIT
@@ -70,6 +74,4 @@ def settle(keywords: dict[str, Any], variant: str, data: Summary) -> dict[str, A
         l2 /= math.sqrt(factor * data.spread / data.weight)
     if variant == "multinomial" and data.highest - data.lowest == 1:
         l2 /= 2  # MLlib then fits w/2 and −w/2
-    if variant == "binomial" and data.highest > 1:
-        raise InputError(f"family is binomial, but there is a label {data.highest:g}")
     return keywords | {"l1": l1, "l2": l2}

@@ -10,7 +10,18 @@ from scope_mpi._objective import losses
 from scope_mpi._options import callers
 from scope_mpi._options.settings import OPTIONS
 
-_CONVERTERS = {bool: Types.toBoolean, float: Types.toFloat, int: Types.toInt, str: Types.toString}
+_CONVERTERS = {
+    bool: Types.toBoolean,
+    float: Types.toFloat,
+    int: Types.toInt,
+    str: Types.toString,
+    list: Types.toListFloat,
+}
+_BY_FEATURE = {
+    "penaltyFactors": "for each feature, a factor on its penalty; 0 frees it",
+    "lowerBounds": "for each feature, the least that its coefficient may be",
+    "upperBounds": "for each feature, the most that its coefficient may be",
+}
 _MLLIB_DEFAULTS = {"regParam": 0.0, "standardization": True}
 
 
@@ -43,6 +54,14 @@ class Common(
 
     loss = _param("loss", "the loss function", Types.toString)
     offsetCol = _param("offsetCol", "a column that is added to the scores", Types.toString)
+    groupCol = _param("groupCol", "a column whose rows of one value share a fold", Types.toString)
+    clusterCol = _param("clusterCol", "the clusters, for standard errors", Types.toString)
+    chooseRegParam = _param(
+        "chooseRegParam", "choose the penalty by cross-validation, within this fit", Types.toBoolean
+    )
+    prior = _param(
+        "prior", "the driver's file of a model, toward which the L2 penalty pulls", Types.toString
+    )
     numWorkers = _param(
         "numWorkers",
         "how many barrier tasks train; 0 is one a partition, up to the cluster's slots",
@@ -70,7 +89,7 @@ class Common(
 
     def _given(self, name: str) -> Any:
         """The parameter's value, or None if it has none."""
-        return self.getOrDefault(name) if self.isDefined(name) else None
+        return self.getOrDefault(name) if self.hasParam(name) and self.isDefined(name) else None
 
 
 class Classifying(Common, shared.HasRawPredictionCol, shared.HasProbabilityCol):
@@ -93,6 +112,9 @@ class Classifying(Common, shared.HasRawPredictionCol, shared.HasProbabilityCol):
 class Regressing(Common):
     _has_classes = False
 
+    exposureCol = _param(
+        "exposureCol", "a column that multiplies the prediction, under the log link", Types.toString
+    )
     solver = _param(
         "solver",
         "auto, normal or l-bfgs: whose deviations to use, as MLlib's differ",
@@ -115,7 +137,7 @@ def _complete(kind: type[Common]) -> None:
         if not hasattr(kind, spark):
             declared = OPTIONS[name]
             converter = _CONVERTERS[declared.kind.plain_type]
-            setattr(kind, spark, _param(spark, declared.help, converter))
+            setattr(kind, spark, _param(spark, _BY_FEATURE.get(spark, declared.help), converter))
     for name in dir(kind):
         if isinstance(getattr(kind, name), Param):
             _add_accessors(kind, name)

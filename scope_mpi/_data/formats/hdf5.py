@@ -13,9 +13,11 @@ from scope_mpi._data import paging
 from scope_mpi._data.arrays import Arrays, value_type
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import BATCH_VALUES, Batch, Block, Csr, as_csr
+from scope_mpi._data.schema import key
 from scope_mpi._data.source import Encoding, Reading, ShardMark, Source
+from scope_mpi._options import spelling
 
-SHARD_VERSION = 1
+SHARD_VERSION = 2
 _CSC_BATCHES = 8  # read in one pass
 
 
@@ -47,7 +49,19 @@ def _arrays(file: h5py.File, path: str) -> tuple[Arrays, bool]:
     return Arrays(path, (rows, width), *parts), layout.startswith("csc")
 
 
-def _labelled(file: h5py.File, path: str) -> Arrays:
+def _keys(file: h5py.File, path: str, role: str, name: str) -> Any:
+    """A column that `shard` has kept for any role, or a dataset of that name."""
+    if "dataset_id" not in file.attrs:
+        return _dataset(file, name, path)
+    for words in file.get("keys", {}).values():
+        if key(attribute(words, "column")) == key(name):
+            return words
+    raise InputError(
+        f"{path} has not kept a column {name!r}; give {spelling.of(role)} to shard too"
+    )
+
+
+def _labelled(file: h5py.File, path: str, options: ReadOptions) -> Arrays:
     arrays, is_by_columns = _arrays(file, path)
     if is_by_columns:
         raise InputError(f"{path}: X is stored as csc; save it by rows, as CSR")
@@ -55,7 +69,8 @@ def _labelled(file: h5py.File, path: str) -> Arrays:
         _dataset(file, name, path, required=False) for name in ("y", "weight", "offset", "id")
     )
     ids = ids if "dataset_id" in file.attrs else None
-    return replace(arrays, labels=labels, weights=weights, offsets=offsets, ids=ids)
+    keys = {role: _keys(file, path, role, name) for role, name in options.keys.items()}
+    return replace(arrays, labels=labels, weights=weights, offsets=offsets, ids=ids, keys=keys)
 
 
 def is_anndata(path: str) -> bool:
@@ -119,7 +134,7 @@ def survey(path: str, options: ReadOptions) -> Source:
                 attribute(file, "schema_id"),
                 attribute(file, "skipped_rows") or 0,
             )
-        arrays = _labelled(file, path)
+        arrays = _labelled(file, path, options)
         rows, width = arrays.shape
         work = arrays.work_before(rows)
         parts = [part for part in (arrays.values, arrays.indices) if part is not None]
@@ -133,7 +148,7 @@ def survey(path: str, options: ReadOptions) -> Source:
 
 def read(source: Source, start: int, stop: int, given: Reading) -> Iterator[Batch]:
     with reading(source.path) as file:
-        arrays = _labelled(file, source.path)
+        arrays = _labelled(file, source.path, given.options)
         if given.options.memory_map == "always" and source.is_mappable:
             parts = paging.mapped(source.path, [arrays.values, arrays.indices])
             arrays.values, arrays.indices = parts

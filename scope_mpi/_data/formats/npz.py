@@ -80,7 +80,7 @@ def is_npz(path: str) -> bool:
 
 
 @contextmanager
-def _arrays(path: str) -> Iterator[Arrays]:
+def _arrays(path: str, options: ReadOptions) -> Iterator[Arrays]:
     try:
         with ExitStack() as stack:
             archive = stack.enter_context(zipfile.ZipFile(path))
@@ -89,7 +89,11 @@ def _arrays(path: str) -> Iterator[Arrays]:
             def get(*wanted: str) -> list[Any]:
                 return [_Member(stack, archive, n) if n in names else None for n in wanted]
 
-            others, (X, shape, layout) = get("y", "weight", "offset"), get("X", "shape", "format")
+            for name in (name for name in options.keys.values() if name not in names):
+                raise InputError(f"{path} has no array {name!r}. It has {', '.join(names[:10])}")
+            keys = dict(zip(options.keys, get(*options.keys.values()), strict=True))
+            others: list[Any] = [*get("y", "weight", "offset"), None, keys]
+            X, shape, layout = get("X", "shape", "format")
             if X is not None and len(X.shape) == 2:
                 yield Arrays(path, X.shape, X, None, None, *others)
                 return
@@ -109,12 +113,12 @@ def _arrays(path: str) -> Iterator[Arrays]:
 
 
 def survey(path: str, options: ReadOptions) -> Source:
-    with _arrays(path) as arrays:
+    with _arrays(path, options) as arrays:
         rows, width = arrays.shape
         work, dense = arrays.work_before(rows), not arrays.is_sparse
         return Source(path, "npz", work, width, dense, rows=rows, size=arrays.bytes_in_memory)
 
 
 def read(source: Source, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
-    with _arrays(source.path) as arrays:
+    with _arrays(source.path, reading.options) as arrays:
         yield from arrays.read(start, stop, reading.options)

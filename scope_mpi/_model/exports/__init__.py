@@ -7,6 +7,10 @@ from scope_mpi._base.errors import needing
 from scope_mpi._model.fitted import Fitted
 
 FORMATS = {"liblinear": "", "spark": "tables", "onnx": "onnx", "csv": ""}  # and the extra for each
+_EXPOSURE = {
+    "onnx": ", unless it is given the input exposure",
+    "spark": ", unless offsetCol names a column of the exposure's logarithm",
+}
 
 
 def export(model: Fitted, to: str, path: str, warn: Callable[[str], None]) -> None:
@@ -18,10 +22,19 @@ def export(model: Fitted, to: str, path: str, warn: Callable[[str], None]) -> No
 
 def _shared_notes(model: Fitted, to: str) -> list[str]:
     notes, encoding = [], model.encoding
-    if model.has_offsets:
+    if encoding.has_exposure:
+        notes.append(
+            "the model was trained with an exposure. The export predicts for an exposure of 1"
+            + _EXPOSURE.get(to, "")
+        )
+    if model.has_offsets and (
+        not encoding.has_exposure or (encoding.schema and encoding.schema.offset)
+    ):
         notes.append(
             "the model was trained with offsets, which the export does not add to its scores"
         )
+    if model.errors:
+        notes.append("the export has no standard errors; the command coefficients lists them")
     if len(model.path):
         notes.append("only the model that was kept is exported, not the rest of its path")
     if encoding.schema and to != "csv" and len(encoding.schema.features) > 1:

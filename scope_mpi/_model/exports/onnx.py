@@ -17,7 +17,14 @@ class _Graph:
     def __init__(self) -> None:
         self.nodes: list[Any] = []
         self.constants: list[Any] = []
+        self.inputs: list[Any] = []
         self.outputs: list[Any] = []
+
+    def optional_input(self, name: str, default: float) -> str:
+        """One float32 for each row. An input that is also a constant has that for its default."""
+        self.inputs.append(helper.make_tensor_value_info(name, TensorProto.FLOAT, [None]))
+        self.constants.append(numpy_helper.from_array(np.array([default], np.float32), name))
+        return name
 
     def constant(self, array: Any) -> str:
         array = np.asarray(array)
@@ -43,6 +50,9 @@ def _build(model: Fitted) -> _Graph:
         length = apply("Sqrt", apply("ReduceSum", apply("Mul", rows, rows), second_axis))
         rows = apply("Div", rows, apply("Max", length, constant(1e-300)))
     scores = apply("Add", apply("MatMul", rows, constant(model.coef.T)), constant(model.intercept))
+    if model.encoding.has_exposure:
+        exposures = apply("Cast", graph.optional_input("exposure", 1.0), to=TensorProto.DOUBLE)
+        scores = apply("Add", scores, apply("Unsqueeze", apply("Log", exposures), second_axis))
     inverse_link = model.loss.link.onnx_operator
     if classes is None:
         value = apply(inverse_link, scores)
@@ -66,7 +76,9 @@ def write(model: Fitted, path: str) -> list[str]:
     graph = _build(model)
     rows = helper.make_tensor_value_info("X", TensorProto.FLOAT, ["rows", model.width])
     whole = helper.make_model(
-        helper.make_graph(graph.nodes, model.loss.name, [rows], graph.outputs, graph.constants),
+        helper.make_graph(
+            graph.nodes, model.loss.name, [rows, *graph.inputs], graph.outputs, graph.constants
+        ),
         opset_imports=[helper.make_opsetid("", 13)],
         ir_version=7,
         producer_name="scope_mpi",

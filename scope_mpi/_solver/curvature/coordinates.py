@@ -33,10 +33,10 @@ class Coordinates:
     def gradient(self, point: Point, at: Evaluation) -> np.ndarray:
         """z, with the l2 term."""
         vector, penalty = self.centre(at.gradient, at.intercept_gradient), self._penalty
-        constant, coef = self._constant, point.coef
-        if len(vector) > 1:
-            vector[:, :-1] += penalty.l2 * penalty.weigh(coef.mean(axis=0))
-        vector[:, constant] = penalty.l2 * penalty.l2_factors_of(constant) * coef[:, constant]
+        if len(vector) > 1 or len(self._constant):
+            pull = penalty.pull(point.coef)
+            vector += pull.mean(axis=0) * (len(vector) > 1)
+            vector[:, self._constant] = pull[:, self._constant]
         return vector
 
     @functools.cached_property

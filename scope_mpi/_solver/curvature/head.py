@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scope_mpi._base.message import Message
+from scope_mpi._objective.penalty import Penalty
 from scope_mpi._solver.curvature.coordinates import Coordinates
 from scope_mpi._solver.problem import Problem
 
@@ -41,12 +42,16 @@ def on_columns(coordinates: Coordinates, columns: np.ndarray) -> Head:
     return Head(columns, centres[columns], scales, coordinates.has_intercept)
 
 
-def stiffness(problem: Problem, is_standardised: bool) -> np.ndarray:
-    """By column. Standardised ones are equally stiff, but the frequent ones meet more others."""
+def stiffness(problem: Problem, penalty: Penalty) -> np.ndarray:
+    """By column. Standardised ones are equally stiff, but the frequent ones meet more others.
+
+    Free columns come first, since nothing but the rows holds them.
+    """
     counts = problem.columns.counts
-    if is_standardised and counts is not None:
-        return counts.astype(np.float64)
-    return problem.curvatures
+    is_by_count = penalty.is_standardised and counts is not None
+    found = np.array(counts if is_by_count else problem.curvatures, np.float64)
+    found[penalty.free] += found.max()
+    return found
 
 
 def largest(scores: np.ndarray, most: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from scope_mpi._data import budget
+from scope_mpi._objective.kinks import Kinks
 from scope_mpi._solver.curvature.block import Block
 from scope_mpi._solver.curvature.cholesky import Factor
 from scope_mpi._solver.curvature.conjugate import ConjugateGradients
@@ -89,37 +90,52 @@ class Quadratic:
         square = self._lower(np.ones(self._diagonal.shape, bool), self.block.dtype)
         return Factor(square, len(square))
 
+    def step_of_some(self, gradient: np.ndarray, is_moved: np.ndarray) -> np.ndarray:
+        """`step`, where only the intercept and these entries of the head's columns may move."""
+        intercepts = np.ones((len(is_moved), int(self.block.head.has_intercept)), bool)
+        chosen = np.hstack([intercepts, is_moved])
+        factor = self._with_enough_jitter(
+            lambda: Factor(self._lower(chosen, "float64"), int(chosen.sum()))
+        )
+        own, step = np.zeros(chosen.shape), np.zeros(gradient.shape)
+        own[chosen] = -factor.solve((gradient[:, self._slots] * self._units)[chosen])
+        step[:, self._slots] = own * self._units
+        return step
+
     def sparse_step(
-        self,
-        gradient: np.ndarray,
-        start: np.ndarray,
-        thresholds: np.ndarray,
-        with_tail: bool = True,
+        self, gradient: np.ndarray, start: np.ndarray, kinks: Kinks, with_tail: bool = True
     ) -> np.ndarray:
-        """The same with the term Σ thresholds·|start + step|."""
+        """`step` from `start`, with L1 and bounds."""
         step = np.zeros_like(gradient)
         if with_tail and self._tail is not None:
-            rising, falling = (-(gradient + sign * thresholds) * self._tail for sign in (1, -1))
-            step = np.clip(-start, rising, falling)
+            step = kinks.step(start, gradient, self._tail)
         units, slots = self._units, self._slots
-        z, w = gradient[:, slots] * units, start[:, slots] / units
-        limits = thresholds[slots] * units + 0 * z
-        chosen = self._working_set(z, w, limits)
+        z, start, kinks = gradient[:, slots] * units, start[:, slots], kinks[slots]
+        scaled = kinks.for_steps(start, units)
+        chosen = self._working_set(z, scaled)
         own = np.zeros_like(z)
         own[chosen] = self._with_enough_jitter(
-            lambda: self._lasso_on(chosen).minimise(z[chosen], w[chosen], limits[chosen])
+            lambda: self._lasso_on(chosen).minimise(z[chosen], scaled[chosen])
         )
-        exact = np.where(own == -w, -start[:, slots], own * units)
+        exact = np.select(
+            [own == scaled.lower, own == scaled.upper, own == scaled.zero],
+            [kinks.lower - start, kinks.upper - start, -start],
+            own * units,
+        )
         step[:, slots] = np.where(chosen, exact, step[:, slots])
         return step
 
-    def _working_set(self, z: np.ndarray, w: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        """All entries, or for a large softmax the non-zeros and the most pressed of the zeros."""
+    def _working_set(self, z: np.ndarray, kinks: Kinks) -> np.ndarray:
+        """All entries, or for a large softmax the loose ones and the most pressed of the others."""
         if self._is_small:
             return np.ones(z.shape, bool)
-        scores = np.where(w != 0, np.abs(w) + np.abs(z).max(), np.abs(z) - limits)
+        start = np.zeros(z.shape)
+        pressed = np.abs(kinks.rest(start, z))
+        held = np.where(pressed > 0, pressed, np.minimum(np.abs(z) - kinks.thresholds, 0))
+        scores = np.where(kinks.is_loose(start), np.abs(kinks.zero) + np.abs(z).max(), held)
+        scores[:, : int(self.block.head.has_intercept)] = np.inf
         chosen = np.zeros(z.size, bool)
-        chosen[largest(np.where(limits > 0, scores, np.inf).ravel(), budget.HEAD_COLUMNS)] = True
+        chosen[largest(scores.ravel(), budget.HEAD_COLUMNS)] = True
         return chosen.reshape(z.shape)
 
     def _lasso_on(self, chosen: np.ndarray) -> Lasso:

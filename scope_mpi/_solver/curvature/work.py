@@ -45,15 +45,15 @@ class Plan:
 
 
 class Work:
-    def __init__(self, problem: Problem, has_l1: bool, has_room: bool, may_copy: bool) -> None:
+    def __init__(self, problem: Problem, has_kinks: bool, has_room: bool, may_copy: bool) -> None:
         self._columns, self._outputs = problem.columns, problem.task.outputs
         self._rows = problem.columns.rows / problem.team.size
         self._request = _REQUEST + _HOP * math.log2(problem.team.size + 1)
-        self.most_columns = budget.head_columns(problem.width, self._outputs, has_l1) * has_room
+        self.most_columns = budget.head_columns(problem.width, self._outputs, has_kinks) * has_room
         self.is_whole = 0 < self.most_columns == problem.width
         """Whether the head has every column."""
-        self.has_plain_l1 = has_l1 and self._outputs == 1 and not problem.task.loss.corners
-        self.suits_sets = self.has_plain_l1 and may_copy and not self.is_whole
+        self.has_plain_kinks = has_kinks and self._outputs == 1 and not problem.task.loss.corners
+        self.suits_sets = self.has_plain_kinks and may_copy and not self.is_whole
         """Whether `SetRounds` can take the place of the block's."""
         self.local_round = self._round(*_LOCAL_ROUND)
         self.curved_round = self._round(*_CURVED_ROUND)
@@ -81,6 +81,10 @@ class Work:
         is_cheap = saved < max(_FLOAT64_ROUNDS * self.curved_round, _FLOAT64_SECONDS)
         fits = self._outputs * len(head) <= budget.HEAD_COLUMNS
         return double if fits and (is_cheap or needs_digits) else single
+
+    def is_by_products(self, head: np.ndarray) -> bool:
+        """For a float64 block of any size."""
+        return self._plan(head, "float64").by_products
 
     def _plan(self, head: np.ndarray, dtype: str) -> Plan:
         columns, outputs, size = self._columns, self._outputs, len(head) + 1

@@ -6,14 +6,14 @@ from scope_mpi._objective.penalty import Penalty
 from scope_mpi._solver.certificate import Certificate
 from scope_mpi._solver.master import Iterate, Method, Start
 from scope_mpi._solver.methods.auto.method import AutoMethod
-from scope_mpi._solver.methods.hinge import HingeMethod
 from scope_mpi._solver.methods.interior.method import InteriorMethod
+from scope_mpi._solver.methods.multipliers import MultiplierMethod
 from scope_mpi._solver.problem import Problem
 
 _NEWTON_ROUNDS = 12  # where the loss is smooth, they end sooner unless the corners hold them up
-# The hinge takes hundreds of rounds otherwise, unless it is well conditioned and `tol` is loose.
+# A true corner takes hundreds of rounds otherwise, unless it is well conditioned and `tol` loose.
 _CHEAP = 8  # rounds: with a block that costs no more, interior ones start at once
-_MOST_HINGE_ROUNDS = 40
+_MOST_SHARP_ROUNDS = 40
 
 
 class CorneredMethod:
@@ -28,9 +28,9 @@ class CorneredMethod:
         auto: AutoMethod,
     ) -> None:
         self._given, self._auto = (problem, penalty, tol, certificate, auto.work), auto
-        self._is_hinge = problem.task.loss.needs_smoothing
+        self._is_sharp = problem.task.loss.needs_smoothing
         self._first: Method[Any] = (
-            HingeMethod(problem, auto, certificate) if self._is_hinge else auto
+            MultiplierMethod(problem, auto, tol, certificate) if self._is_sharp else auto
         )
         self._interior: InteriorMethod | None = None
 
@@ -50,7 +50,7 @@ class CorneredMethod:
 
     def _is_time(self, round_number: int) -> bool:
         auto = self._auto
-        if not self._is_hinge:
+        if not self._is_sharp:
             return auto.curved_rounds >= _NEWTON_ROUNDS
         cost = auto.block_seconds / auto.work.local_round
-        return cost <= _CHEAP or round_number >= min(cost, _MOST_HINGE_ROUNDS)
+        return cost <= _CHEAP or round_number >= min(cost, _MOST_SHARP_ROUNDS)

@@ -12,9 +12,20 @@ from scope_mpi._data.arrays import check_finite, check_weights
 from scope_mpi._data.formats.tables import cells, spelling
 from scope_mpi._data.formats.tables.frames import Frame, Matrix
 from scope_mpi._data.rows import Batch, Block, Csr, as_csr
-from scope_mpi._data.schema import CATEGORY, FLAG, NUMBER, VECTOR, Feature, Names, Schema
+from scope_mpi._data.schema import (
+    CATEGORY,
+    FLAG,
+    KINDS,
+    NUMBER,
+    ROLES,
+    VECTOR,
+    Feature,
+    Names,
+    Schema,
+)
 from scope_mpi._data.source import Head, Notes, Reading
 from scope_mpi._options.spelling import if_command
+from scope_mpi._options.spelling import of as option_name
 
 
 @dataclass(frozen=True)
@@ -36,15 +47,17 @@ class Checker:
         names, purpose = Names(path, head.names), options.purpose
         self._features = {
             kind: [(f, names.find(f.name, "which is a feature")) for f in schema.of_kind(kind)]
-            for kind in (NUMBER, VECTOR, CATEGORY)
+            for kind in KINDS
         }
         self.roles: dict[str, int] = {}
         unread = {"fit": ["id"], "predict": ["label", "weight"]}.get(purpose, [])
-        for role in {"label", "weight", "offset", "id"}.difference(unread):
+        for role in (role for role in ROLES if role not in unread):
             name = getattr(options, role) or getattr(schema, role)
-            is_needed = role == "offset" or (role, purpose) == ("label", "fit")
+            is_needed = role in ("offset", "exposure") or (role, purpose) == ("label", "fit")
             if name and (is_needed or getattr(options, role) or names.get(name) is not None):
-                self.roles[role] = names.find(name, f"for --{role}")
+                self.roles[role] = names.find(name, f"for {option_name(role)}")
+        for role, name in options.keys.items():
+            self.roles[role] = names.find(name, f"for {option_name(role)}")
         self.positions = [k for pairs in self._features.values() for _, k in pairs]
         self.positions += self.roles.values()
 
@@ -60,6 +73,9 @@ class Checker:
             if role in self.roles:
                 setattr(batch, f"{role}s", self._needed_numbers(batch, frame, self.roles[role]))
         check_weights(batch)
+        if "exposure" in self.roles:
+            batch.add_exposures(self._needed_numbers(batch, frame, self.roles["exposure"]))
+        batch.keys = {role: self._keys(batch, frame, role) for role in self._options.keys}
         if "id" in self.roles:
             ids = cells.text(frame.columns[self.roles["id"]], self._notes, self._path)
             batch.ids = np.array(ids.fill_null("").cast(pa.binary()).to_pylist(), "S")
@@ -118,6 +134,14 @@ class Checker:
         values = self._numbers(batch, frame, [position])[0]
         self._missing(batch, np.isnan(values), self._head.names[position])
         return np.nan_to_num(values)
+
+    def _keys(self, batch: Batch, frame: Frame, role: str) -> np.ndarray:
+        position = self.roles[role]
+        codes, words = cells.words(frame.columns[position], self._notes, self._path)
+        keys = np.array(words.cast(pa.binary()).to_pylist(), "S")[codes]
+        if role != "by":
+            self._missing(batch, keys == b"", self._head.names[position])
+        return keys
 
     def _labels(self, batch: Batch, frame: Frame) -> np.ndarray:
         position, kind = self.roles["label"], self._schema.label_kind

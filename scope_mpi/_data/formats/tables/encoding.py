@@ -21,6 +21,7 @@ from scope_mpi._data.schema import CATEGORY, NUMBER, VECTOR, Schema
 from scope_mpi._data.source import Head, Notes, Reading, Source
 from scope_mpi._kernels import tables as kernels
 
+_UNSEEN, _BASE = -1, -2  # words that have no column
 _encoders: dict[str, "Encoder"] = {}  # the last one, since its look-up tables are slow to build
 
 
@@ -34,15 +35,17 @@ class Encoder:
     def __init__(self, plan: Schema) -> None:
         self._schema, self._categories = plan, plan.of_kind(CATEGORY)
         self._places = [{word: j for j, word in enumerate(f.values)} for f in self._categories]
+        for feature, places in zip(self._categories, self._places, strict=True):
+            places |= {} if feature.base is None else {feature.base: _BASE}
         self._means = np.array([feature.mean or 0.0 for feature in plan.of_kind(NUMBER)])
         names = pa.array([schema.key(f.name) for f in self._categories], pa.string())
         self._seeds = _hashes(names, 0).tolist()
 
     def _columns(self, number: int, words: pa.Array) -> np.ndarray:
-        """Each word's column among its feature's, or −1."""
+        """Each word's column among its feature's, or one of the two marks."""
         if bits := self._schema.hash_bits:
             return (_hashes(words, self._seeds[number]) >> np.uint64(64 - bits)).astype(np.int32)
-        places = map(self._places[number].get, words.to_pylist(), repeat(-1))
+        places = map(self._places[number].get, words.to_pylist(), repeat(_UNSEEN))
         return np.fromiter(places, np.int32, len(words))
 
     def _one_hot(self, checked: Checked, notes: Notes) -> Csr:
@@ -53,7 +56,7 @@ class Encoder:
         ):
             found = self._columns(number, words)[codes]
             indices[number], first = np.where(found < 0, -1, found + first), first + feature.size
-            if unseen := int(np.count_nonzero((found < 0) & batch.kept)):
+            if unseen := int(np.count_nonzero((found == _UNSEEN) & batch.kept)):
                 notes.add(Notes(unseen={feature.name: unseen}))
         indices = np.sort(indices.T, axis=1).reshape(-1)
         block = Csr(np.ones(len(indices)), indices, np.arange(len(batch) + 1) * len(checked.words))
@@ -96,9 +99,10 @@ def read(source: Source, start: int, stop: int, reading: Reading) -> Iterator[Ba
 
 
 def from_memory(X: Any, plan: Schema, notes: Notes) -> Iterator[Batch]:
-    """A pandas, Polars or Arrow table, for a model to score."""
+    """A pandas, Polars or Arrow table, for a model to score. It reads the exposure, if any."""
     if hasattr(X, "iloc"):
-        wanted = {schema.key(feature.name) for feature in plan.features}
+        names = [*(feature.name for feature in plan.features), plan.exposure]
+        wanted = {schema.key(name) for name in names if name}
         X = X[[name for name in X.columns if schema.key(str(name)) in wanted]]
     try:
         table = pa.table(X)

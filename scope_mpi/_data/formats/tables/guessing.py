@@ -18,7 +18,9 @@ from scope_mpi._data.schema import (
     CATEGORY,
     DEFAULT_LABELS,
     FLAG,
+    KINDS,
     NUMBER,
+    ROLES,
     VECTOR,
     Feature,
     Names,
@@ -26,12 +28,12 @@ from scope_mpi._data.schema import (
     listed,
 )
 from scope_mpi._data.source import Head, Notes, Reading, Source
+from scope_mpi._options.spelling import of
 
 _SAMPLE_ROWS = 10_000
 _SAMPLE_CELLS = 200_000
 _MOST_FRAMES = 32  # that are read for a column that has been empty so far
 _ROW_NUMBERS = re.compile(r"Unnamed: \d+|__index_level_\d+__")  # as pandas writes them
-_ROLES = ("label", "weight", "offset", "id")
 
 
 @dataclass
@@ -102,7 +104,7 @@ def _sample(sources: list[Source], names: list[str]) -> dict[str, _Evidence]:
 def _roles(source: Source, options: ReadOptions) -> dict[str, str]:
     head = head_of(source)
     names = Names(source.path, head.names)
-    given = {role: getattr(options, role) for role in _ROLES if getattr(options, role)}
+    given = {role: getattr(options, role) for role in ROLES if getattr(options, role)}
     if options.purpose == "predict" and names.get(options.label) is None:
         given.pop("label", None)
     roles = {role: head.names[names.find(name, f"for --{role}")] for role, name in given.items()}
@@ -124,12 +126,14 @@ def _named(source: Source, option: str, given: Any) -> list[str]:
 
 
 def _features(sources: list[Source], options: ReadOptions, roles: dict[str, str]) -> list[str]:
-    first, taken = sources[0], {*roles.values(), *options.ignore}
+    first, wanted = sources[0], _named(sources[0], "--categorical", options.categorical)
+    keys = (x for role, name in options.keys.items() for x in _named(first, of(role), [name]))
+    taken = {*roles.values(), *options.ignore, *(name for name in keys if name not in wanted)}
     if options.features:
         chosen = _named(first, "--features", options.features)
         if roles.get("label") in chosen:
             raise InputError(f"--features names the label, {roles['label']!r}")
-        chosen += _named(first, "--categorical", options.categorical)
+        chosen += wanted
         left_out = {roles.get("label"), *_named(first, "--ignore", options.ignore)}
         return [name for name in dict.fromkeys(chosen) if name not in left_out]
     names = Names(first.path, head_of(first).names)
@@ -183,7 +187,7 @@ def guess(sources: list[Source], options: ReadOptions, notes: Notes) -> tuple[Sc
                     )
         else:
             features.append(Feature(name, NUMBER))
-    features.sort(key=lambda feature: (NUMBER, VECTOR, CATEGORY).index(feature.kind))
+    features.sort(key=lambda feature: KINDS.index(feature.kind))
     label_kind = label and (CATEGORY if label in forced else found[label].kind or NUMBER)
     if label and options.positive_above is not None and label_kind != CATEGORY:
         label_kind = NUMBER

@@ -1,7 +1,10 @@
 """Completing a table's schema, in a pass of its own: the categories' words, and the means."""
 
+from collections import Counter
+from collections.abc import Sequence, Sized
 from dataclasses import replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +15,8 @@ from scope_mpi._data.formats.tables.checking import Checker
 from scope_mpi._data.formats.tables.frames import MAX_TABLE_COLUMNS, head_of
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import MAX_COLUMNS
-from scope_mpi._data.schema import CATEGORY, NUMBER, VECTOR, Schema
-from scope_mpi._data.source import Notes, Reading, Source, run_of
+from scope_mpi._data.schema import CATEGORY, NUMBER, VECTOR, Feature, Schema, key
+from scope_mpi._data.source import Encoding, Notes, Reading, Source, run_of
 
 MAX_CATEGORIES = 5_000_000
 _SCALE = 1130  # every double is a whole multiple of 2^−1130, even once it is split
@@ -28,7 +31,7 @@ def _exact_sum(values: np.ndarray) -> int:
     return sum(((int(sums[0][k]) << 26) + int(sums[1][k])) << k for k in used)
 
 
-def _check_count(schema: Schema, words: list[set[str]]) -> None:
+def _check_count(schema: Schema, words: Sequence[Sized]) -> None:
     if sum(map(len, words)) > MAX_CATEGORIES:
         name = schema.of_kind(CATEGORY)[int(np.argmax(list(map(len, words))))].name
         raise InputError(
@@ -37,11 +40,29 @@ def _check_count(schema: Schema, words: list[set[str]]) -> None:
         )
 
 
+def _note_words(seen: Counter[str], words: Any, counts: np.ndarray, is_counted: bool) -> None:
+    present = words.take(np.flatnonzero(counts)).to_pylist()
+    if not is_counted:
+        seen.update(present)
+        return
+    for word, count in zip(present, counts[counts > 0].tolist(), strict=True):
+        seen[word] += count
+
+
+def _category(feature: Feature, seen: Counter[str], options: ReadOptions) -> Feature:
+    base = next((word for name, word in options.bases if key(name) == key(feature.name)), None)
+    if options.base_levels and base is None:
+        base = min(seen, key=lambda word: (-seen[word], word), default=None)
+    values = sorted(seen.keys() - {base})
+    return replace(feature, values=values, size=len(values), base=base)
+
+
 class Census(Served):
     def __init__(self, context: WorkerContext, sources: list[Source], options: ReadOptions) -> None:
         assert options.schema is not None
         schema, reading = options.schema, Reading(options, tick=context.tick)
-        self._words: list[set[str]] = [set() for _ in schema.of_kind(CATEGORY)]
+        self._words = [Counter[str]() for _ in schema.of_kind(CATEGORY)]
+        """They are counted only for base levels."""
         self._sums = [[0, 0] for _ in schema.of_kind(NUMBER)]
         for source, start, stop in run_of(sources, context.index, context.count):
             checker = Checker(source.path, head_of(source), schema, reading)
@@ -50,9 +71,7 @@ class Census(Served):
                 kept = checked.batch.kept
                 for seen, (codes, words) in zip(self._words, checked.words, strict=True):
                     if not schema.hash_bits:
-                        seen.update(
-                            words.take(np.flatnonzero(np.bincount(codes[kept]))).to_pylist()
-                        )
+                        _note_words(seen, words, np.bincount(codes[kept]), options.base_levels)
                 for sums, values in zip(self._sums, checked.numbers, strict=True):
                     if schema.missing == "mean":
                         present = values[kept & ~np.isnan(values)]
@@ -60,8 +79,9 @@ class Census(Served):
                 _check_count(schema, self._words)
                 context.tick()
 
-    def words(self, number: int) -> list[str]:
-        return list(self._words[number])
+    def words(self, number: int) -> tuple[list[str], np.ndarray]:
+        seen = self._words[number]
+        return list(seen), np.fromiter(seen.values(), np.int64, len(seen))
 
     def sums(self) -> list[list[int]]:
         return self._sums
@@ -78,13 +98,16 @@ def _completed(team: Team, sources: list[Source], options: ReadOptions, schema: 
         if not count:
             raise InputError(f"the column {feature.name!r} has no values, so no mean; --ignore it")
         numbers[k] = replace(feature, mean=float(Fraction(total, count << _SCALE)))
-    words: list[set[str]] = []
+    words: list[Counter[str]] = []
     for k in range(len(schema.of_kind(CATEGORY))):
-        words.append(set().union(*team.gather(census, Census.words, k)))
+        words.append(Counter())
+        for own, counts in team.gather(census, Census.words, k):
+            is_counted = options.base_levels
+            words[-1].update(dict(zip(own, counts.tolist(), strict=True)) if is_counted else own)
         _check_count(schema, words)
     team.drop(census)
     categories = [
-        replace(feature, values=sorted(seen), size=len(seen))
+        _category(feature, seen, options)
         for feature, seen in zip(schema.of_kind(CATEGORY), words, strict=True)
     ]
     return replace(schema, features=numbers + schema.of_kind(VECTOR) + categories)
@@ -101,6 +124,8 @@ def settle(
                 f"{source.path} has {count:,} columns, and a table's limit is "
                 f"{MAX_TABLE_COLUMNS:,}; use LIBSVM, HDF5 or a column of vectors"
             )
+    if options.base_levels and options.hash_bits:
+        raise InputError("--base-levels can't go with --hash-bits, where levels share columns")
     if options.schema:
         schema = guessing.label_for(tables, options, options.schema)
         if options.missing == "mean" and schema.missing != "mean":
@@ -115,5 +140,8 @@ def settle(
     if schema.width > MAX_COLUMNS:
         raise InputError(f"the features make more columns than the limit, {MAX_COLUMNS:,}")
     dense = all(feature.is_dense for feature in schema.features)
-    sources = [replace(s, width=schema.width, dense=dense) if s.head else s for s in sources]
+    own = Encoding(has_exposure=bool(options.exposure or schema.exposure))
+    sources = [
+        replace(s, width=schema.width, dense=dense, encoding=own) if s.head else s for s in sources
+    ]
     return sources, replace(options, schema=schema)

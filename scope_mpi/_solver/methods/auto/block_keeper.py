@@ -139,34 +139,41 @@ class BlockKeeper:
             return block.dtype != self._work.plan(block.head.columns, True).dtype
         return True
 
-    def _excess(self, gradient: np.ndarray) -> np.ndarray:
-        """By column: how far its gradient is beyond what L1 holds at zero."""
-        return np.abs(gradient[:, :-1]).max(axis=0) - self._penalty.thresholds(self._problem.width)
+    def _excess(self, coef: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """By column, where it is at a kink: how far its gradient is beyond what that holds."""
+        z, width = gradient[:, :-1], self._problem.width
+        excess = np.abs(z) - self._penalty.thresholds(width)
+        if self._penalty.bounds is not None:
+            pressed = np.abs(self._penalty.kinks(width).rest(coef, z))
+            excess = np.where(pressed > 0, pressed, -np.abs(excess))
+        return excess.max(axis=0)
 
     def _leaves_out(self, coef: np.ndarray, gradient: np.ndarray) -> bool:
-        """Whether L1's working set lacks a column that should move."""
+        """Whether the kinks' working set lacks a column that should move."""
         if self._penalty.is_smooth or self._quadratic is None:
             return False
-        is_free = (self._excess(gradient) > 0) | coef.any(axis=0)
+        is_loose = self._penalty.is_loose(coef)
+        is_free = (self._excess(coef, gradient) > 0) | is_loose.any(axis=0)
         is_free[self._quadratic.block.head.columns] = False
-        return bool(is_free.any() or np.count_nonzero(coef) > budget.HEAD_COLUMNS)
+        return bool(is_free.any() or np.count_nonzero(is_loose) > budget.HEAD_COLUMNS)
 
     def _columns(self, coef: np.ndarray, gradient: np.ndarray, forecast: Forecast) -> np.ndarray:
-        """The stiffest. With L1, those that are not zero, and the most pressed of the others."""
+        """The stiffest. With kinks, those that are off them, and the most pressed of the others."""
         most, is_whole = self._work.most_columns, self._work.is_whole
-        stiffness = head.stiffness(self._problem, self._penalty.l2_factors is not None)
+        stiffness = head.stiffness(self._problem, self._penalty)
         if self._penalty.is_smooth:
             self.has_tail = not is_whole
             self._is_early = not (is_whole or self._is_constant) and forecast.last_gain > _SETTLED
             return head.largest(stiffness, most // _EARLY_SHARE + 1 if self._is_early else most)
-        is_used = coef.any(axis=0)
+        is_loose = self._penalty.is_loose(coef)
+        is_used = is_loose.any(axis=0)
         used = int(is_used.sum())
-        self.has_tail = int(np.count_nonzero(coef)) > budget.HEAD_COLUMNS or (
+        self.has_tail = int(np.count_nonzero(is_loose)) > budget.HEAD_COLUMNS or (
             used >= most and not is_whole
         )
         if self.has_tail:
             return head.largest(stiffness * is_used, most)
-        pressure = np.nan_to_num(self._excess(gradient) / np.sqrt(self._problem.curvatures))
+        pressure = np.nan_to_num(self._excess(coef, gradient) / np.sqrt(self._problem.curvatures))
         if self._warm.solves >= FINE_PATH and not (self._is_constant or self._has_corners):
             wanted = min(max(int(_SHORT_LIVED[0] * used), _SHORT_LIVED[1]), most)
         else:

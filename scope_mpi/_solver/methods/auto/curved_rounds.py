@@ -10,7 +10,7 @@ from scope_mpi._kernels import kernels
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._solver.certificate import Certificate
 from scope_mpi._solver.curvature.coordinates import Coordinates
-from scope_mpi._solver.curvature.correction import corrected_gap
+from scope_mpi._solver.curvature.correction import Correction
 from scope_mpi._solver.curvature.quadratic import Quadratic
 from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.master import Iterate
@@ -60,9 +60,7 @@ class CurvedRounds:
         self._secants, self._is_on_path = Secants(), self._keeper.is_inherited
         loss = problem.task.loss
         self._damping = None if loss.corners or loss.has_constant_curvature else Damping()
-        self._thresholds = None
-        if not penalty.is_smooth:
-            self._thresholds = np.append(penalty.thresholds(problem.width), 0)
+        self._kinks = None if penalty.is_smooth else penalty.kinks(problem.width, True)
         # A whole head brings the intercept's gradient down as fast as the gap needs it.
         self._features = features_of(problem, np.zeros(0, np.int64), not work.is_whole)
         self._workers = self._team.create(CurvedWorker, problem.workers, self._features)
@@ -109,7 +107,7 @@ class CurvedRounds:
             self._keeper.note(step, self._slope(current, step))
         reached = self._whole_step(current, step) if current.trusts_step else None
         reached = reached or self._searched_step(current, step, may_end)
-        uses_secants = self._is_whole if self._thresholds is None else self._keeper.has_tail
+        uses_secants = self._is_whole if self._kinks is None else self._keeper.has_tail
         if uses_secants:
             before, after = current.point, reached.point
             moved = Point(after.coef - before.coef, after.intercept - before.intercept)
@@ -119,7 +117,8 @@ class CurvedRounds:
     def _whole_step(self, current: CurvedIterate, step: np.ndarray) -> CurvedIterate | None:
         """In one read of the rows, with no search; or None, if that would have been far better."""
         start, change = current.point, self._coordinates.point(step)
-        point = Point(start.coef + change.coef, start.intercept + change.intercept)
+        coef = self._penalty.confine(start.coef + change.coef, start.coef)
+        point = Point(coef, start.intercept + change.intercept)
         ask = partial(self._team.sum, self._workers, CurvedWorker.trial_gradient)
         at = self._problem.evaluate(point, self._penalty, True, ask)
         reached, slope = self._iterate(point, at, self._problem.zero()), self._slope(current, step)
@@ -130,7 +129,7 @@ class CurvedRounds:
         self._team.post(self._workers, CurvedWorker.forget_previous)
         self._learn(current, step, 1.0)
         curved = kernels.dot(reached.gradient - current.gradient, step)
-        is_right = self._thresholds is not None or abs(curved + slope) <= -_ABOUT_RIGHT * slope
+        is_right = self._kinks is not None or abs(curved + slope) <= -_ABOUT_RIGHT * slope
         return replace(reached, trusts_step=is_right or reached.trusts_step)
 
     def _searched_step(
@@ -143,6 +142,7 @@ class CurvedRounds:
         if best is not None:
             self._team.post(self._workers, CurvedWorker.advance, best.position)
             point, previous = subspace.point_at(best.position)
+            point = replace(point, coef=self._penalty.confine(point.coef, current.point.coef))
         del subspace
         afresh = may_end or self._is_whole or self._problem.columns.is_on_disk
         at = self._problem.evaluate(point, self._penalty, afresh)
@@ -161,22 +161,22 @@ class CurvedRounds:
         if not self._damping:
             return Caution()
         gradient, deviations = current.gradient, self._coordinates.deviations
-        if self._thresholds is None:
+        if self._kinks is None:
             length = float(np.linalg.norm(gradient / deviations))
         else:
             penalty, coef = self._penalty, current.point.coef
             slopes = np.ascontiguousarray(gradient[:, :-1])
-            entries = kernels.free_entries(slopes, coef, penalty.l1_factors, penalty.l1)
-            columns, slopes = entries % coef.shape[1], slopes.take(entries)
-            signs = np.sign(np.where(coef.take(entries) != 0, coef.take(entries), -slopes))
-            rest = (slopes + signs * self._thresholds[columns]) / deviations[columns]
+            entries = penalty.movable(coef, slopes)
+            columns = entries % coef.shape[1]
+            rest = self._kinks[columns].rest(coef.take(entries), slopes.take(entries))
+            rest /= deviations[columns]
             length = math.hypot(np.linalg.norm(rest), np.linalg.norm(gradient[:, -1]))
         curvature = min(self._problem.typical_curvature(), current.at.loss)
         return self._damping.caution(length, curvature)
 
     def _slope(self, current: CurvedIterate, step: np.ndarray) -> float:
         slope = kernels.dot(current.gradient, step)
-        if self._thresholds is not None:
+        if self._kinks is not None:
             slope += self._penalty.chord(current.point.coef, step[:, :-1])[0]
         return slope
 
@@ -189,10 +189,10 @@ class CurvedRounds:
 
     def _step(self, current: CurvedIterate, quadratic: Quadratic) -> np.ndarray:
         coef = current.point.coef
-        if self._thresholds is not None:
+        if self._kinks is not None:
             start = self._coordinates.vector(current.point)
-            step = quadratic.sparse_step(current.gradient, start, self._thresholds)
-            further = self._secants.conjugate(start, step)
+            step = quadratic.sparse_step(current.gradient, start, self._kinks)
+            further = self._secants.conjugate(start, step, self._kinks)
             if (
                 further is not step
                 and self._slope(current, further) < self._slope(current, step) / 2
@@ -200,18 +200,16 @@ class CurvedRounds:
                 step = further
         else:
             step = self._secants.step(current.gradient, quadratic.step)
-            if (
-                len(coef) > 1 and self._penalty.l2
-            ):  # what all classes share only adds to the penalty
-                step[:, :-1] -= (coef + step[:, :-1]).mean(axis=0)
+            if len(coef) > 1 and self._penalty.l2:  # what all classes share only adds to it
+                step[:, :-1] -= self._penalty.from_prior(coef + step[:, :-1]).mean(axis=0)
         return step if math.isfinite(step.sum()) else np.zeros(step.shape)
 
     def _subspace(self, current: CurvedIterate, step: np.ndarray) -> Subspace:
         entries, packed = None, None
-        if not self._is_whole and self._thresholds is None:
+        if not self._is_whole and self._kinks is None:
             step[:, :-1] = packed = step[:, :-1].astype(np.float32)
         change = self._coordinates.point(step)
-        if not self._is_whole and self._thresholds is not None:
+        if not self._is_whole and self._kinks is not None:
             entries = np.flatnonzero(change.coef)
             packed = change.coef.reshape(-1)[entries]
         direction = Direction(
@@ -225,19 +223,21 @@ class CurvedRounds:
         subspace = Subspace(
             current, direction, current.previous, None, penalty, self._features, weight
         )
-        if self._thresholds is not None:
+        if self._kinks is not None:
             subspace.keep_to_chord(*penalty.chord(current.point.coef, change.coef))
         return subspace
 
     def _search(self, subspace: Subspace) -> Probe | None:
         guess = self._searcher.send(subspace, subspace.along(1.0))
-        start = subspace.origin
-        has_zeroed = self._thresholds is not None and bool(
-            ((start.point.coef != 0) & (subspace.direction.coef == -start.point.coef)).any()
-        )
-        if has_zeroed and guess.is_below(start.at.objective - _SUFFICIENT * guess.decrease):
+        start, step = subspace.origin, subspace.direction.coef
+        meets_kink = self._kinks is not None and self._meets_kink(start.point.coef, step)
+        if meets_kink and guess.is_below(start.at.objective - _SUFFICIENT * guess.decrease):
             return guess
         return self._searcher.minimise(subspace, guess)
+
+    def _meets_kink(self, coef: np.ndarray, step: np.ndarray) -> bool:
+        reached = self._penalty.confine(coef + step, coef)
+        return bool(((step != 0) & ~self._penalty.is_loose(reached)).any())
 
     def _tightened(
         self, reached: CurvedIterate, before: CurvedIterate, quadratic: Quadratic
@@ -262,9 +262,9 @@ class CurvedRounds:
 
         def step_from(step: np.ndarray, added: np.ndarray) -> np.ndarray:
             gradient = reached.gradient + added + quadratic.ridge * step
-            if self._thresholds is None:
+            if self._kinks is None:
                 return quadratic.step(gradient, with_tail=False)
-            return quadratic.sparse_step(gradient, start + step, self._thresholds, with_tail=False)
+            return quadratic.sparse_step(gradient, start + step, self._kinks, with_tail=False)
 
         first = step_from(*np.zeros((2, *start.shape)))
         promised = -self._slope(reached, first)
@@ -273,17 +273,14 @@ class CurvedRounds:
         if not at.afresh:
             at = problem.evaluate(point, self._penalty, True)
             reached = self._iterate(point, at, reached.previous)
-        ask = partial(self._team.sum, self._workers, CurvedWorker.correct_slopes)
-        proved = corrected_gap(
-            problem, self._certificate, self._coordinates, point, at, goal, step_from, ask
-        )
+        proved = Correction(problem, certificate, point, at).gap(goal, step_from)
         return replace(reached, at=replace(at, proved_gap=proved))
 
     def _gap_off_head(self, reached: CurvedIterate, quadratic: Quadratic) -> float:
         """What the gap would be, if the head's and the intercept's gradient were perfect."""
         point, columns = reached.point, quadratic.block.head.columns
         gradient = reached.gradient[:, :-1].copy()
-        limits = 0 if self._thresholds is None else self._thresholds[columns]
-        gradient[:, columns] = -np.sign(point.coef[:, columns]) * limits
+        own = point.coef[:, columns], gradient[:, columns]
+        gradient[:, columns] -= self._penalty.kinks_of(columns).rest(*own)
         balanced = replace(reached.at, intercept_gradient=0 * reached.at.intercept_gradient)
         return self._certificate.bound(point, balanced, gradient)

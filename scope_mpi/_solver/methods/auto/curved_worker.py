@@ -5,7 +5,7 @@ import numpy as np
 from scope_mpi._comm.team import WorkerContext
 from scope_mpi._solver.methods.auto.search_worker import SearchWorker
 from scope_mpi._solver.methods.auto.subspace import Features
-from scope_mpi._solver.worker import Worker, gradient_parts, gradient_size
+from scope_mpi._solver.worker import Worker
 
 
 class CurvedWorker(SearchWorker):
@@ -19,14 +19,3 @@ class CurvedWorker(SearchWorker):
 
     def retreat(self) -> None:
         self._worker.margins[:] = self._direction_margins
-
-    def correct_slopes(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-        """The reply that `corrected_gap` asks for. It spoils the direction's margins."""
-        worker, changes = self._worker, self._direction_margins
-        reply = np.zeros(gradient_size(worker.task.outputs, worker.width))
-        gradient, cost, squares, flows = gradient_parts(reply, worker.task.outputs, worker.width)
-        worker.multiply(coef, intercept, changes)
-        cost[0] = worker.fit.correct_slopes(changes, squares, flows)
-        for span in worker.examples.spans():
-            worker.matrix.add_rows(span, changes, gradient)
-        return reply

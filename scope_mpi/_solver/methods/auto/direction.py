@@ -22,7 +22,7 @@ def from_local_passes(
     has_visits: bool,
 ) -> Direction:
     """Send z, and sum the Workers' ũₖ − w. `has_visits` says whether they have drawn their rows."""
-    outputs, heavy, zeroed = len(at.gradient), preconditioner.features.heavy, None
+    outputs, heavy, ended = len(at.gradient), preconditioner.features.heavy, None
     rest = at.intercept_gradient, round_number, has_visits
     if orthant:  # only the free entries travel
         z = preconditioner.entries_to_local(orthant.entries, orthant.gradient, rest[0])
@@ -37,7 +37,7 @@ def from_local_passes(
     change, intercept = reply[:-outputs].reshape(z.shape), reply[-outputs:].astype(np.float64)
     if orthant:
         coef = np.zeros(at.gradient.shape)
-        coef.reshape(-1)[orthant.entries], zeroed = orthant.snap(change, spared=heavy)
+        coef.reshape(-1)[orthant.entries], ended = orthant.snap(change, spared=heavy)
     else:
         coef = change.astype(np.float64)
     preconditioner.from_local(coef, intercept)
@@ -53,4 +53,4 @@ def from_local_passes(
     else:
         packed = coef
     entries = orthant.entries if orthant else None
-    return Direction(coef, intercept, on_heavy, packed, entries, zeroed)
+    return Direction(coef, intercept, on_heavy, packed, entries, ended)

@@ -28,7 +28,7 @@ _LEVEL = 1e-14  # of the objective: a projection that raises it by less has not 
 
 # After a projection that raises the objective, the step is halved until one does not.
 _PROJECTIONS = 30
-_SNAPPED_PROJECTIONS = 2  # only these also zero what the Workers meant to: that may be the cause
+_SNAPPED_PROJECTIONS = 2  # only these also snap to the Workers' kinks, which may be the cause
 _HALVED_PROJECTIONS = 28  # by then the step is below float32's digits, and the rest take none
 
 
@@ -168,13 +168,13 @@ class LocalRounds:
         projection. So if the objective has risen, fall back on ever shorter steps along the
         Workers' change alone, which can't leave the orthant.
         """
-        before, zeroed = subspace.origin.at.objective, subspace.direction.zeroed
+        before, ended = subspace.origin.at.objective, subspace.direction.ended
         for attempt in range(_PROJECTIONS):
             snaps = attempt < _SNAPPED_PROJECTIONS
-            places, held = orthant.project(point.coef, zeroed if snaps else None)
+            places, beyond = orthant.project(point.coef, ended if snaps else None)
             if not (len(places) or attempt):
                 return point, step, None
-            step.coef.reshape(-1)[places] -= held
+            step.coef.reshape(-1)[places] -= beyond
             there = self._evaluate(LocalWorker.corrected_gradient, point, True, self._draws_early)
             if there.objective <= before * (1 + _LEVEL):
                 break

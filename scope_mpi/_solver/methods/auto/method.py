@@ -9,6 +9,7 @@ set take its place, for as long as they do well.
 
 import functools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options.settings import Settings
 from scope_mpi._solver.certificate import Certificate
 from scope_mpi._solver.curvature import head
+from scope_mpi._solver.curvature.correction import Correction
 from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.master import Iterate, Start
 from scope_mpi._solver.methods.auto import preconditioner
@@ -71,7 +73,7 @@ class AutoMethod:
 
     @functools.cached_property
     def block_seconds(self) -> float:
-        stiffness = head.stiffness(self._problem, self._deviations is not None)
+        stiffness = head.stiffness(self._problem, self._penalty)
         return self.work.plan(head.largest(stiffness, self.work.most_columns)).seconds
 
     def _new_forecast(self) -> Forecast:
@@ -118,11 +120,11 @@ class AutoMethod:
     def update(self, current: Iterate, round_number: int, may_end: bool) -> Iterate:
         current = self._changed_over(current)
         if isinstance(self._rounds, SetRounds):
-            return self._noted(self._rounds.update(current))
+            return self._noted(self._rounds.update(current), may_end)
         is_curved = isinstance(self._rounds, CurvedRounds)
         self.curved_rounds += is_curved
         known = self._forecast if is_curved else round_number
-        return self._noted(self._rounds.update(current, known, may_end))
+        return self._noted(self._rounds.update(current, known, may_end), may_end)
 
     def _changed_over(self, current: Iterate) -> Iterate:
         """The same point, for the kind of rounds that should go on from it."""
@@ -147,14 +149,20 @@ class AutoMethod:
             return current
         return self._rounds.begin_at(point, True)
 
-    def _noted(self, current: Iterate) -> Iterate:
-        at, certificate = current.at, self._certificate
+    def _noted(self, current: Iterate, may_end: bool = False) -> Iterate:
+        """It also gets its gap proved, where that waits only for the free columns."""
+        point, at, certificate = current.point, current.at, self._certificate
         if not certificate.has_gap:
-            distance = certificate.correlation(at)
+            distance = certificate.correlation(point, at)
         else:
-            distance = certificate.own_gap(current.point, at) / (at.objective or 1)
+            distance = certificate.own_gap(point, at) / (at.objective or 1)
         self._forecast.add(at.objective, distance)
-        return current
+        is_true = not self._problem.task.loss.needs_smoothing
+        if not (is_true and certificate.awaits_balance(point, at, self._settings.tol, may_end)):
+            return current
+        at = at if at.afresh else self._problem.evaluate(point, self._penalty, afresh=True)
+        proved = Correction(self._problem, certificate, point, at).gap(0.0)
+        return replace(current, at=replace(at, proved_gap=proved))
 
     def _newton_seconds(self, last_gain: float) -> float:
         blocks, rounds = _IF_NEAR if last_gain < _NEAR else _IF_FAR
@@ -170,17 +178,17 @@ class AutoMethod:
             return bool(warm.block) or self._newton_seconds(math.inf) <= by_local_passes
         is_near = warm.was_curved or warm.solves >= FINE_PATH
         has_way = self._may_use_sets or not self._outgrows_head(point)
-        return is_near and work.has_plain_l1 and has_way
+        return is_near and work.has_plain_kinks and has_way
 
     def _needs_sets(self, point: Point) -> bool:
         most = _CROWDED * self.work.most_columns
         return self._may_use_sets and int(np.count_nonzero(point.coef)) >= most
 
     def _outgrows_head(self, point: Point) -> bool:
-        """Whether L1 has so many non-zeros that the block's rounds are dear, and seldom better."""
+        """Whether so many are off their kinks that the block's rounds are dear, and no better."""
         if self._penalty.is_smooth:
             return False
-        return int(point.coef.any(axis=0).sum()) >= self.work.most_columns
+        return int(self._penalty.is_loose(point.coef).any(axis=0).sum()) >= self.work.most_columns
 
     def _should_take_block(self, point: Point) -> bool:
         forecast, work = self._forecast, self.work

@@ -34,6 +34,7 @@ _FLOAT32_RANGE = 1e8  # for a row's squared length, so that the pass's products 
 _FLOORS = np.float32(1e-30), np.float32(1e37)  # so that a share is a float32, even with no l2
 _TIE = 1e-12  # equal columns stay equal, whatever the rounding of their sums
 _WEAK_L2 = 0.1  # of the curvature that one of a Worker's rows gives a column
+_MOST_SHRINK = 0.05  # of the level: a larger factor on l2 shortens its column's step instead
 _LEAST_CURVATURE = 1e-6  # of the typical one: the step stays finite when every row is flat
 
 # A heavy column is one that passes either of these.
@@ -160,6 +161,8 @@ def choose(problem: Problem, penalty: Penalty, deviations: np.ndarray | None) ->
     heavy = _heavy_columns(
         spreads if has_intercept else moments.square, level, floor, _most_heavy(problem)
     )
+    if len(both := np.union1d(heavy, penalty.free)) <= _most_heavy(problem):
+        heavy = both
     masses = _rates(spreads[common], level, floor) * moments.mean[common] ** 2
     if not columns.dense:  # a shift makes the pass copy its rows, and the search tames these anyway
         masses[np.isin(common, heavy, kind="table")] = 0
@@ -176,9 +179,13 @@ def choose(problem: Problem, penalty: Penalty, deviations: np.ndarray | None) ->
         spreads.max(initial=0) > _UNEVEN_COLUMN * level or spreads.sum() > _UNEVEN_ROW * spread
     )
     is_in_range = 1 / _FLOAT32_RANGE < spread < _FLOAT32_RANGE
-    if is_shifted or is_uneven or not is_in_range or deviations is not None:
+    if is_shifted or is_uneven or not is_in_range or penalty.l2_factors is not None:
         unit = 1 / (spread or 1)  # rows of about unit length keep float32 in its range
-        scales = (np.sqrt(_rates(spreads, level, floor) * unit) / units).astype(np.float32)
+        rates = _rates(spreads, level, floor)
+        if penalty.l2_factors is not None and floor:
+            most = max(_MOST_SHRINK * level / floor, 1)
+            rates /= np.maximum(rates * penalty.l2_factors / (most * units**2), 1)
+        scales = (np.sqrt(rates * unit) / units).astype(np.float32)
     if is_shifted:
         shift = np.zeros(columns.width, np.float32)
         shift[common] = raw.mean[common]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scope_mpi._kernels import kernels
+from scope_mpi._objective.kinks import Kinks
 
 _MOST_PAIRS = 8
 
@@ -34,11 +35,12 @@ class Secants:
             )
         return found
 
-    def conjugate(self, start: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """For L1: with as much of the last step as conjugate gradients add, keeping the signs."""
+    def conjugate(self, start: np.ndarray, step: np.ndarray, kinks: Kinks) -> np.ndarray:
+        """With as much of the last step as conjugate gradients add, but passing no further kink."""
         if not self._pairs:
             return step
         last, change, curvature = self._pairs[-1]
         share, reached = max(-kernels.dot(step, change) / curvature, 0), start + step
-        further = step + share * last * (start * reached > 0)
-        return np.where((start + further) * reached < 0, -start, further)
+        _, low, high = kinks.piece(reached, step)
+        further = np.clip(step + share * last, low - start, high - start)
+        return np.where(kinks.is_loose(reached) & (low < start) & (start < high), further, step)

@@ -26,7 +26,7 @@ _MOST_HALVINGS = 12
 
 
 class SetRounds:
-    """For one output, and sparse rows in memory."""
+    """For one output with no bounds, and sparse rows in memory."""
 
     def __init__(self, problem: Problem, penalty: Penalty, tol: float) -> None:
         self._problem, self._penalty, self._team = problem, penalty, problem.team
@@ -76,11 +76,13 @@ class SetRounds:
         imbalance = float(at.intercept_gradient[0])
         centred = z - imbalance * hessian.means
 
+        # A free column is held to the standard of the least penalised one.
+        by_l1, by_l2 = (np.where(x > 0, x, x[x > 0].min(initial=1)) for x in (thresholds, ridge))
+
         def distance(residual: np.ndarray) -> float:
             """About the gap that it leaves, as a share of the objective."""
-            by_l1 = float(np.abs(residual / thresholds).max())
-            by_l2 = kernels.dot(residual, residual / ridge) / 2 if penalty.l2 else math.inf
-            return min(by_l1, by_l2 / at.objective)
+            with_l2 = kernels.dot(residual, residual / by_l2) / 2 if penalty.l2 else math.inf
+            return min(float(np.abs(residual / by_l1).max()), with_l2 / at.objective)
 
         first, goal = distance(descent.residual_of(before, centred, thresholds)[0]), self._goal
         if not (is_complete and problem.task.loss.has_constant_curvature):

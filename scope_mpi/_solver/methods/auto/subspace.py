@@ -46,8 +46,8 @@ class Direction:
     packed: np.ndarray
     """`coef` in its fewest bytes: the `entries` alone, or float32 if that is exact."""
     entries: np.ndarray | None
-    zeroed: np.ndarray | None = None
-    """Which of an orthant's entries it takes to zero."""
+    ended: np.ndarray | None = None
+    """Which of an orthant's entries it takes to either end."""
 
 
 class Subspace:
@@ -83,7 +83,7 @@ class Subspace:
             self._penalty_gradient[own] += slopes
 
     def _l2_derivatives(self, penalty: Penalty) -> tuple[np.ndarray, np.ndarray]:
-        coef, slots = self.origin.point.coef, self._heavy_slots.ravel()
+        coef, slots = penalty.from_prior(self.origin.point.coef), self._heavy_slots.ravel()
         gradient, hessian = np.zeros(self._size), np.zeros((self._size, self._size))
         if penalty.l2:
             vectors = coef, self.direction.coef, self._previous.coef
@@ -94,7 +94,7 @@ class Subspace:
         return penalty.l2 * gradient, penalty.l2 * hessian
 
     def keep_to_chord(self, slope: float, longest: float) -> None:
-        """For L1 without an orthant: along the direction alone, it is at most this line."""
+        """For kinks without an orthant: along the direction alone, L1 is at most this line."""
         self._penalty_gradient[0] += slope
         self._limits[:, :2] = [[0, 0], [longest, 0]]
 

@@ -33,6 +33,8 @@ def suits(problem: Problem, penalty: Penalty, work: Work) -> bool:
     is_wide = 0 < work.most_columns < problem.width and not (columns.dense or columns.is_on_disk)
     if not (loss.is_flat_past_margin and is_wide and penalty.l2 and penalty.is_smooth):
         return False
+    if len(penalty.free):
+        return False
     squares, factors = problem.moments.square, penalty.l2_factors
     length = float((squares if factors is None else squares / factors).sum())
     return 0 < length <= _LONGEST_ROW * penalty.l2 * problem.total_weight

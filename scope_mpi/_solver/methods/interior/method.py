@@ -1,9 +1,9 @@
 """Mehrotra's predictor and corrector. The rows are eliminated, so a step needs only the block.
 
 Newton's method sees no curvature in a row until it has reached the corner, and so finds the corners
-a few at a time. Here each row's slope stays inside its bounds, and nears them all together. L1 is
-one more such term for each column, which the Master holds. What is reported is the best point so
-far.
+a few at a time. Here each row's slope stays inside its bounds, and nears them all together. L1 and
+the coefficients' bounds are more such terms, which the Master holds. What is reported is the best
+point so far.
 """
 
 from dataclasses import dataclass, replace
@@ -16,18 +16,17 @@ from scope_mpi._solver.certificate import ROUNDING, Certificate
 from scope_mpi._solver.curvature import head
 from scope_mpi._solver.curvature.block import Block
 from scope_mpi._solver.curvature.coordinates import Coordinates
-from scope_mpi._solver.curvature.correction import corrected_gap
+from scope_mpi._solver.curvature.correction import Correction
 from scope_mpi._solver.curvature.quadratic import Quadratic
 from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.curvature.worker import BlockWorker
 from scope_mpi._solver.master import Iterate
-from scope_mpi._solver.methods.interior.terms import Terms
+from scope_mpi._solver.methods.interior.columns import ColumnTerms
 from scope_mpi._solver.methods.interior.worker import InteriorWorker
 from scope_mpi._solver.problem import Evaluation, Point, Problem
 from scope_mpi._solver.worker import gradient_parts
 
 _INSIDE = 0.995  # of the longest step
-_STAYS = 0.5  # a coefficient that the predictor would change by a larger share is on its way to 0
 _LEVEL = 1e-9  # of the objective; with no gap, the latest point must be able to replace the best
 _PATIENCE = 40  # rounds: it may take many before it is better than the point that it was given
 
@@ -58,31 +57,30 @@ class InteriorMethod:
         self._coordinates = coordinates = Coordinates(problem, penalty)
         columns = np.arange(problem.width)
         self._head, self._plan = head.on_columns(coordinates, columns), work.plan(columns, True)
-        self._ridge = np.append(penalty.l2 * penalty.l2_factors_of(columns), 0)
+        self._ridge = penalty.ridge(problem.width)
         self._model = coordinates.vector(start.point)
         self._is_spent, self._share = False, 1 / problem.columns.rows
 
-        product = problem.evaluate(start.point, penalty, afresh=True).objective
+        at = problem.evaluate(start.point, penalty, afresh=True)
         self._blocks = self._team.create(BlockWorker, problem.workers, problem.total_weight)
         self._workers = self._team.create(
             InteriorWorker,
             problem.workers,
             self._blocks,
-            product,
+            at.objective,
             problem.total_weight * self._share,
         )
-        # A column's term weighs as much as a row does. Without L1 there are none.
-        self._l1 = slice(0 if penalty.is_smooth else problem.width)
-        reach, coef = penalty.thresholds(problem.width)[self._l1] / self._share, self._coef
-        self._terms = Terms(coef, (-reach, reach), 0.0, None, 0 * coef, product)
+        self._terms = ColumnTerms(
+            penalty.kinks(problem.width, with_intercept=True),
+            self._model,
+            problem.columns.rows,
+            at.objective,
+            coordinates.deviations * (float(at.slope_rms[0]) or 1.0),
+        )
 
     def close(self) -> None:
         self._team.drop(self._workers)
         self._team.drop(self._blocks)
-
-    @property
-    def _coef(self) -> np.ndarray:
-        return self._model[0, self._l1]
 
     def update(self, best: Iterate) -> InteriorIterate:
         if self._is_spent:
@@ -96,46 +94,34 @@ class InteriorMethod:
         self._is_spent = not np.isfinite(step).all() or not left > ROUNDING**2 * best.at.objective
         if self._is_spent:
             return InteriorIterate(best.point, best.at)
-        is_kept = np.abs(predicted[0, self._l1]) < _STAYS * np.abs(self._coef)
         self._team.post(self._workers, InteriorWorker.advance, length)
-        self._terms.barrier.advance(length)
-        self._model = self._model + length * step
-        rounded = self._model.copy()
-        rounded[0, self._l1] *= is_kept
-        return self._better(best, self._coordinates.point(rounded + 0.0), quadratic)
+        self._terms.advance(length)
+        before, self._model = self._model, self._model + length * step
+        rounded = self._terms.rounded(self._model, before, predicted)
+        return self._better(best, self._coordinates.point(rounded), quadratic)
 
     def _quadratic(self) -> Quadratic:
-        block, ridge = Block(self._head, 1, self._plan.dtype), self._ridge.copy()
+        block = Block(self._head, 1, self._plan.dtype)
         self._team.post(self._workers, InteriorWorker.take_stiffnesses)
         block.collect(self._team, self._blocks, self._plan.by_products)
-        stiffnesses = np.empty_like(self._coef)
-        self._terms.barrier.stiffnesses(stiffnesses)
-        ridge[self._l1] += self._share * stiffnesses
-        return Quadratic(block, ridge)
+        return Quadratic(block, self._ridge + self._terms.curvatures())
 
     def _step(self, quadratic: Quadratic, product: float) -> tuple[np.ndarray, float, np.ndarray]:
         """Newton's step toward this product, its longest length, and `Barrier.follow`'s sums."""
-        problem, barrier, slopes = self._problem, self._terms.barrier, np.empty_like(self._coef)
-        reply = np.empty(problem.reply_size)
+        problem, reply = self._problem, np.empty(self._problem.reply_size)
         self._team.sum(self._workers, InteriorWorker.aim, product, out=reply)
         sums, _, _, flows = gradient_parts(reply / problem.total_weight, 1, problem.width)
         gradient = self._coordinates.centre(sums, flows.sum(axis=0) * problem.task.has_intercept)
-        barrier.aim(self._coef, product, slopes)
-        step = quadratic.step(gradient + self._pull(slopes))
+        pull = self._penalty.pull(self._model[:, :-1]) + self._terms.aim(self._model, product)
+        step = quadratic.step(gradient + pull)
         change = self._coordinates.point(step)
         rows = np.array(
             self._team.gather(self._workers, InteriorWorker.follow, change.coef, change.intercept)
         )
-        columns = barrier.follow(step[0, self._l1])
+        columns = self._terms.follow(step)
         longest = 1 / np.max([*rows[:, 0], columns[0]])
         products = self._share * (rows[:, 1:].sum(axis=0) + columns[1:])
         return step, float(longest), products
-
-    def _pull(self, slopes: np.ndarray) -> np.ndarray:
-        """The penalty's gradient, given L1's slopes."""
-        pull = self._ridge * self._model
-        pull[0, self._l1] += self._share * slopes
-        return pull
 
     def _better(self, best: Iterate, point: Point, quadratic: Quadratic) -> InteriorIterate:
         problem, reply = self._problem, np.empty(self._problem.reply_size + 1)
@@ -156,16 +142,9 @@ class InteriorMethod:
     def _corrected_gap(
         self, point: Point, at: Evaluation, quadratic: Quadratic, goal: float
     ) -> float:
-        coordinates = self._coordinates
-        residual = coordinates.gradient(point, at) - self._ridge * coordinates.vector(point)
-        residual += self._pull(self._terms.slopes)
-        return corrected_gap(
-            self._problem,
-            self._certificate,
-            coordinates,
-            point,
-            at,
-            goal,
-            lambda step, added: quadratic.step(residual + added + quadratic.ridge * step),
-            partial(self._team.sum, self._workers, InteriorWorker.correct_slopes),
+        residual = self._coordinates.gradient(point, at) - self._penalty.pull(point.coef)
+        residual += self._penalty.pull(self._model[:, :-1]) + self._terms.gradient()
+        ask = partial(self._team.sum, self._workers, InteriorWorker.correct_slopes)
+        return Correction(self._problem, self._certificate, point, at, ask, self._blocks).gap(
+            goal, lambda step, added: quadratic.step(residual + added + quadratic.ridge * step)
         )

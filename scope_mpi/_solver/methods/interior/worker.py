@@ -58,7 +58,7 @@ class InteriorWorker(Served):
         return self._worker.at_slopes(coef, intercept, self._terms.slopes)
 
     def correct_slopes(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-        """The reply that `corrected_gap` asks for."""
+        """As `Worker.correct_slopes`."""
         worker, terms = self._worker, self._terms
         self._worker.multiply(coef, intercept, self._changes)
         change = self._stiffnesses[0] * self._changes[0]

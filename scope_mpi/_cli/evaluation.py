@@ -1,0 +1,31 @@
+"""What `evaluate` found, as lines for a person."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from scope_mpi._base.text import columns
+
+
+def _numbers(found: dict[str, Any]) -> dict[str, Any]:
+    return {name: x for name, x in found.items() if isinstance(x, int | float)}
+
+
+def _tables(found: dict[str, Any], by: str | None) -> Iterator[list[str]]:
+    if isinstance(predicted := found["mean_prediction"], dict):
+        rows = [[str(label), x, found["mean_label"][label]] for label, x in predicted.items()]
+        yield columns(["class", "mean_prediction", "mean_label"], rows)
+    if by:
+        groups = found["by"].items()
+        rows = [[word or "(missing)", *_numbers(own).values()] for word, own in groups]
+        yield columns([by, *_numbers(found)], rows)
+    if tenths := found.get("calibration"):
+        yield columns(list(tenths[0]), [list(tenth.values()) for tenth in tenths])
+
+
+def as_text(found: dict[str, Any], by: str | None) -> str:
+    lines = []
+    for name, x in _numbers(found).items():
+        text = f"{x:,}" if name == "rows" else "undefined" if math.isnan(x) else f"{x:.6g}"
+        lines.append(f"{name:<18} {text}")
+    return "\n\n".join("\n".join(table) for table in (lines, *_tables(found, by)))

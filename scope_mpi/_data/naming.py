@@ -1,0 +1,96 @@
+"""Finding a model's columns: by the name that a user gives, or in another model's schema."""
+
+import difflib
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._data.schema import CATEGORY, KINDS, Feature, Schema, key, listed
+from scope_mpi._data.source import Encoding
+
+_COMPARED = 5000  # names, for a hint
+
+
+def _in_schema(schema: Schema, name: str, option: str) -> range | None:
+    spans = list(schema.spans())
+    found = [pair for pair in spans if pair[0].name == name]
+    for feature, columns in found or [pair for pair in spans if key(pair[0].name) == key(name)]:
+        if feature.kind == CATEGORY and schema.hash_bits:
+            raise InputError(f"{option} names {name!r}, which is hashed and has no columns")
+        return columns
+    for feature, columns in spans:
+        if name == feature.base_name:
+            raise InputError(f"{option} names {name!r}, which is a base level and has no column")
+        if feature.kind != CATEGORY or name.startswith(feature.name):
+            for column, own in zip(columns, feature.names(), strict=False):
+                if own == name:
+                    return range(column, column + 1)
+    return None
+
+
+def columns_named(encoding: Encoding, width: int, name: str | int, option: str) -> range:
+    """A feature's, or one level's. Where there is no table, a column's name is its index."""
+    if schema := isinstance(name, str) and encoding.schema:
+        if (found := _in_schema(schema, str(name), option)) is not None:
+            return found
+        known = [feature.name for feature in schema.features]
+        near = [*known[:_COMPARED], *itertools.islice(schema.names(), _COMPARED)]
+        close = difflib.get_close_matches(str(name), near, 1)
+        hint = f"did you mean {close[0]!r}?" if close else f"the features are {listed(known)}"
+        raise InputError(f"{option} names {name!r}, which is no feature; {hint}")
+    first = encoding.index_base or 0 if isinstance(name, str) else 0
+    if not (str(name).isdecimal() and first <= int(name) < first + width):
+        raise InputError(
+            f"{option} names {name!r}, but the columns are numbered {first} to {first + width - 1}"
+        )
+    return range(int(name) - first, int(name) - first + 1)
+
+
+def _described(feature: Feature) -> str:
+    if feature.kind != CATEGORY:
+        return f"a {feature.kind}" + f" of {feature.size:,}" * (feature.size > 1)
+    return "a category with " + (
+        "no base level" if feature.base is None else f"the base level {feature.base!r}"
+    )
+
+
+def _joined(earlier: Feature, own: Feature, name: str) -> Feature:
+    if _described(earlier) != _described(own):
+        raise InputError(
+            f"{own.name!r} is {_described(own)} here, but {_described(earlier)} in {name}"
+        )
+    if own.kind == CATEGORY:
+        values = sorted({*earlier.values, *own.values})
+        return replace(own, values=values, size=len(values))
+    if list(earlier.values) != list(own.values):
+        raise InputError(f"the items of {own.name!r} have other names or another order in {name}")
+    return own
+
+
+def union(earlier: Schema, own: Schema, name: str) -> Schema:
+    """`own`, with all the features and levels of `earlier`, which a message calls `name`."""
+    ours = {key(feature.name): feature for feature in own.features}
+    features = [
+        _joined(feature, ours.pop(key(feature.name)), name)
+        if key(feature.name) in ours
+        else feature
+        for feature in earlier.features
+    ]
+    features = sorted([*features, *ours.values()], key=lambda feature: KINDS.index(feature.kind))
+    return replace(own, features=features)
+
+
+def places(part: Schema, whole: Schema) -> np.ndarray:
+    """Where each column of one schema is in a `union` of it."""
+    spans, found = {key(f.name): (f, columns) for f, columns in whole.spans()}, []
+    for feature in part.features:
+        same, columns = spans[key(feature.name)]
+        if feature.kind == CATEGORY:
+            numbers = dict(zip(same.values, columns, strict=True))
+            found.append(np.array([numbers[word] for word in feature.values], np.int64))
+        else:
+            found.append(np.arange(columns.start, columns.stop))
+    hashed = part.width - sum(map(len, found))
+    return np.concatenate([*found, np.arange(whole.width - hashed, whole.width)])

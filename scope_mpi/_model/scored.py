@@ -1,0 +1,127 @@
+"""A Worker's rows as a model has scored them, and its weighted sums over those."""
+
+import numpy as np
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._data.loading import Share
+from scope_mpi._data.rows import Batch
+from scope_mpi._model import ranking
+from scope_mpi._model.fitted import Fitted, class_numbers
+from scope_mpi._objective.links import log_probabilities
+from scope_mpi._objective.loss import Loss
+
+
+def _targets(batch: Batch, model: Fitted) -> np.ndarray:
+    """The labels as numbers: their own, or their class's."""
+    labels, classes = batch.labels, model.classes
+    assert labels is not None
+    if (labels.dtype.kind == "U") != (classes is not None and classes.dtype.kind == "U"):
+        kind = "a number" if labels.dtype.kind == "U" else "a word"
+        raise InputError(
+            f"{batch.locate(0)}: the label is {labels[0].item()!r}; the model needs {kind}"
+        )
+    if classes is None:
+        batch.check_labels(model.loss)
+        return labels.astype(np.float64)
+    numbers = np.minimum(classes.searchsorted(labels), len(classes) - 1)
+    known = ", ".join(map(repr, classes[:10].tolist())) + ", …" * (len(classes) > 10)
+    batch.refuse(
+        classes[numbers] != labels,
+        lambda i: f"the label {labels[i].item()!r} is not one of the model's classes ({known})",
+    )
+    return numbers
+
+
+class Scored(Served, ranking.Ranked):
+    def __init__(
+        self, loss: Loss, scores: np.ndarray, targets: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """Scores are outputs × rows. A target is a label, or its class's number."""
+        self._loss, self._scores, self._targets, self._weights = loss, scores, targets, weights
+
+    def _sums(self, *columns: np.ndarray | float) -> np.ndarray:
+        counted = self._weights > 0
+        return np.array([(self._weights * column)[counted].sum() for column in columns])
+
+    def totals(self) -> np.ndarray:
+        """The rows, Σ s and Σ s·target."""
+        return np.append(len(self._targets), self._sums(1.0, self._targets))
+
+    def _row_losses(self) -> np.ndarray:
+        return self._loss.values(self._targets, self._scores)
+
+    def loss_sums(self, class_factors: np.ndarray | None) -> np.ndarray:
+        factors = 1.0 if class_factors is None else class_factors[self._targets]
+        return self._sums(factors * self._row_losses(), factors)
+
+    def classification_sums(self, classes: int) -> np.ndarray:
+        """Of the rows that are right, of the losses, and of each class's predictions and labels."""
+        found = class_numbers(self._scores)
+        if self._loss.has_probabilities:
+            predicted = self._loss.link.inverse(self._scores) @ self._weights
+        else:
+            predicted = np.bincount(found, self._weights, classes)
+        observed = np.bincount(self._targets, self._weights, classes)
+        sums = self._sums(found == self._targets, self._row_losses())
+        return np.concatenate([sums, predicted, observed])
+
+    def regression_sums(self, mean: float) -> np.ndarray:
+        predictions = self._loss.link.inverse(self._scores)[0]
+        residuals, spreads = predictions - self._targets, (self._targets - mean) ** 2
+        return self._sums(
+            residuals**2, np.abs(residuals), spreads, 2 * self._row_losses(), predictions
+        )
+
+    def rank_class(self, number: int) -> None:
+        """From its highest score down, with the weight of its rows and of the others."""
+        is_softmax = len(self._scores) > 1 and self._loss.has_probabilities
+        if is_softmax and number == 0:
+            self._logs = log_probabilities(self._scores)
+        own = self._logs[number] if is_softmax else self._scores[min(number, len(self._scores) - 1)]
+        is_member = self._targets == number
+        self.rank(-own, self._weights * is_member, self._weights * ~is_member)
+
+    def rank_predictions(self) -> None:
+        """From the lowest up, with Σ s, the rows, Σ s·prediction and Σ s·what was observed.
+
+        Beyond two classes, those two are the likeliest class's probability, and whether it came.
+        """
+        predicted, observed = self._loss.link.inverse(self._scores), self._targets
+        if len(self._scores) > 1:
+            predicted, observed = (
+                predicted.max(axis=0)[None],
+                class_numbers(self._scores) == observed,
+            )
+        counted = self._weights > 0
+        predicted, weights = predicted[-1][counted], self._weights[counted]
+        sums = weights, np.ones(len(weights)), weights * predicted, weights * observed[counted]
+        self.rank(predicted, *sums)
+
+
+class Evaluator(Scored):
+    """No feature leaves its Worker."""
+
+    def __init__(self, context: WorkerContext, share: Share, model: Fitted) -> None:
+        scores, targets = [np.empty((len(model.coef), 0))], [np.empty(0, np.intp)]
+        for batch in share.sweep():
+            targets.append(_targets(batch, model))
+            scores.append(model.scores(batch))
+        weights, self._rows = share.rows.column("weights", 1.0), share.rows
+        own = np.ones(len(share.rows)) if weights is None else weights
+        self._all = np.hstack(scores), np.concatenate(targets), own
+        super().__init__(model.loss, *self._all)
+
+    def group(self, most: int) -> list[str]:
+        """Sort the rows by their key, for `select`. Returns up to `most` of the keys."""
+        keys = np.concatenate([np.zeros(0, "S1"), *(b.keys["by"] for b in self._rows.batches)])
+        words, codes, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts[:most]))
+        names = (word.decode(errors="replace") for word in words[:most].tolist())
+        self._members = dict(zip(names, members, strict=False))
+        return list(self._members)
+
+    def select(self, word: str) -> None:
+        """From now on, only the rows with this key count."""
+        rows = self._members.get(word, np.zeros(0, np.intp))
+        self._scores, self._targets, self._weights = (x.take(rows, axis=-1) for x in self._all)

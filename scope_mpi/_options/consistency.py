@@ -1,0 +1,99 @@
+"""Which of the `Settings` can't go together. Each has been checked alone."""
+
+import math
+from typing import Any
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._objective import losses
+from scope_mpi._options.kinds import AUTO, MAX_PATH
+from scope_mpi._options.spelling import given, of
+
+
+def _check_penalties(settings: Any) -> None:
+    cost, l1, l2, ratio = map(of, ("C", "l1", "l2", "l1_ratio"))
+    if settings.C and (settings.l1 or settings.l2):
+        raise InputError(f"{cost} is another way to give {l2}, and can't go with {l1} or {l2}")
+    lists = [x for x in (settings.l1, settings.l2, settings.C) if x not in (None, AUTO)]
+    if settings.l1_ratio is not None and lists:
+        raise InputError(
+            f"{ratio} splits a strength that the run chooses, so it goes with "
+            f"{given('l1', AUTO)}; with numbers, give {l1} and {l2} their shares"
+        )
+    if settings.auto_ratio is not None and any(len(x) > 1 for x in lists):
+        raise InputError(f"where one of {l1} and {l2} is auto, the other can't be a list")
+    if settings.auto_ratio is None and settings.path_length is not None:
+        raise InputError(
+            f"{of('path_length')} goes with {given('l1', AUTO)} or {given('l2', AUTO)}"
+        )
+    if settings.path_size > MAX_PATH:
+        raise InputError(f"{l1} and {l2} make more than {MAX_PATH} pairs")
+    if settings.cv and settings.validate_last:
+        raise InputError(f"give {of('cv')} or {of('validate_last')}, not both")
+
+
+def _check_loss(settings: Any) -> None:
+    loss = settings.loss_function
+    for name in losses.PARAMETERS:
+        if getattr(settings, name) is not None and name not in loss.parameters:
+            owners = (each.name for each in losses.ALL if name in each.parameters)
+            raise InputError(
+                f"{of(name)} goes with {' or '.join(given('loss', x) for x in owners)}"
+            )
+    if settings.class_weight is not None and not loss.has_classes:
+        raise InputError(
+            f"{of('class_weight')} needs classes, and {given('loss', loss.name)} has none"
+        )
+
+
+def _check_errors(settings: Any) -> None:
+    errors = of("standard_errors")
+    if settings.standard_errors is None:
+        if settings.weights_are is not None:
+            raise InputError(f"{of('weights_are')} changes only the standard errors; see {errors}")
+    elif settings.loss_function.likelihood is None:
+        *others, last = (loss.name for loss in losses.ALL if loss.likelihood)
+        raise InputError(
+            f"{given('loss', settings.loss)} is no likelihood, and has no {errors}; "
+            f"{', '.join(others)} and {last} do"
+        )
+    elif settings.has_l1:
+        raise InputError(
+            f"{errors} can't go with {of('l1')}: they would ignore that the data chose the "
+            "columns. Fit the columns that it keeps without it, on other rows"
+        )
+    elif settings.standard_errors == "model" and settings.class_weight is not None:
+        raise InputError(
+            f"with {of('class_weight')} the model's own variance is wrong; "
+            f"use {given('standard_errors', 'robust')}"
+        )
+
+
+def _check_method(settings: Any, papers_own: list[str]) -> None:
+    if settings.method != "paper":
+        for name in (name for name in papers_own if getattr(settings, name) is not None):
+            raise InputError(
+                f"{of(name)} goes with {given('method', 'paper')}; auto needs no tuning"
+            )
+        return
+    if settings.has_l1:
+        raise InputError(
+            f"the paper's method has no L1 step; use {given('method', 'auto')} with {of('l1')}"
+        )
+    for name in ("penalty_factor", "lower", "upper"):
+        if getattr(settings, name) is not None:
+            raise InputError(
+                f"the paper's method treats all columns alike; "
+                f"use {given('method', 'auto')} with {of(name)}"
+            )
+    if not settings.step and settings.loss_function.smoothness == math.inf:
+        raise InputError(
+            f"{given('loss', settings.loss)} has no largest smoothness, so give a {of('step')}"
+        )
+
+
+def check(settings: Any, papers_own: list[str]) -> None:
+    """`papers_own` are the options that only the paper's method has."""
+    _check_penalties(settings)
+    _check_loss(settings)
+    _check_errors(settings)
+    _check_method(settings, papers_own)

@@ -1,0 +1,66 @@
+"""An earlier model in a new run: as its starting point, or as its prior."""
+
+import hashlib
+from dataclasses import replace
+
+import numpy as np
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._data import naming
+from scope_mpi._data.layout import Layout
+from scope_mpi._data.schema import key, listed
+from scope_mpi._data.source import Encoding
+from scope_mpi._model.fitted import Fitted
+from scope_mpi._options.settings import Settings
+from scope_mpi._options.spelling import of
+from scope_mpi._run.progress import Progress
+from scope_mpi._solver.problem import Point
+from scope_mpi._solver.shape import Prior
+
+
+def starting_point(init: Fitted, encoding: Encoding, width: int) -> Point:
+    """For a model with these columns."""
+    if not (init.encoding.schema and encoding.schema):
+        return Point(init.coef[:, :width], init.intercept)
+    places = {name: j for j, name in enumerate(init.encoding.names(init.width))}
+    order = [places.get(name, -1) for name in encoding.names(width)]
+    return Point(np.pad(init.coef, ((0, 0), (0, 1)))[:, order], init.intercept)
+
+
+def _check(model: Fitted, layout: Layout, settings: Settings) -> None:
+    name, loss = f"the {of('prior')} model", settings.loss_function
+    if (model.loss.link, model.loss.has_classes) != (loss.link, loss.has_classes):
+        raise InputError(
+            f"{name} has the {model.loss.name} loss, whose coefficients mean something else than "
+            f"those of {loss.name}; see {of('loss')}"
+        )
+    if model.normalize_rows != settings.normalize_rows:
+        had = "with" if model.normalize_rows else "without"
+        raise InputError(f"{name} was trained {had} {of('normalize_rows')}, and so must this be")
+    if (schema := layout.encoding.schema) and not (model.encoding.schema or schema.is_plain):
+        raise InputError(f"the table has categories, but {name} has no named columns")
+
+
+def as_prior(model: Fitted, layout: Layout, settings: Settings, progress: Progress) -> Prior:
+    """Tables are matched by name, and all else by position."""
+    _check(model, layout, settings)
+    theirs, ours = model.encoding.schema, layout.encoding.schema
+    if not (theirs and ours):
+        coef = np.pad(model.coef, ((0, 0), (0, layout.width - model.width)))
+        return Prior(coef, model.intercept, model.classes, layout.encoding, None)
+    whole = naming.union(theirs, ours, f"the {of('prior')} model")
+    present = {key(feature.name) for feature in ours.features}
+    if absent := [feature.name for feature in theirs.features if key(feature.name) not in present]:
+        progress.warn(
+            f"the new rows lack {listed(absent)}. Those coefficients are kept, but the new "
+            "intercept is fitted as if the columns were 0"
+        )
+    coef, places = np.zeros((len(model.coef), whole.width)), naming.places(ours, whole)
+    coef[:, naming.places(theirs, whole)] = model.coef
+    is_same = np.array_equal(places, np.arange(whole.width))
+    encoding = replace(layout.encoding, schema=whole)
+    return Prior(coef, model.intercept, model.classes, encoding, None if is_same else places)
+
+
+def digest(prior: Prior) -> str:
+    return hashlib.sha256(np.ascontiguousarray(prior.coef).data).hexdigest()[:16]

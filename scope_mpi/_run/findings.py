@@ -1,0 +1,75 @@
+"""What the log holds of the model, for `report` to draw."""
+
+from typing import Any
+
+import numpy as np
+
+from scope_mpi._comm.team import Team, WorkerContext
+from scope_mpi._data.loading import Dataset
+from scope_mpi._model import curves
+from scope_mpi._model.fitted import Fitted
+from scope_mpi._model.scored import Evaluator, Scored
+from scope_mpi._objective.loss import Loss
+from scope_mpi._objective.penalty import Penalty
+from scope_mpi._solver.curvature.head import largest
+from scope_mpi._solver.problem import Point
+from scope_mpi._solver.solver import Solver
+from scope_mpi._solver.worker import Worker
+
+_MOST = 20  # coefficients
+
+
+def coefficients(model: Fitted) -> list[dict[str, Any]]:
+    """The largest that are not zero, each with its values along the path."""
+    sizes = np.abs(model.coef).ravel()
+    places = sorted(largest(sizes, _MOST).tolist(), key=lambda place: -sizes[place])
+    outputs, columns = np.divmod([place for place in places if sizes[place]], model.width)
+    names = model.encoding.names_of(model.width, columns.tolist())
+    labels = model.classes.tolist() if model.classes is not None and len(model.coef) > 1 else [None]
+    return [
+        {
+            "name": name,
+            "class": labels[k],
+            "coefficient": model.coef[k, j],
+            "standard_error": model.errors.coef[k, j] if model.errors else None,
+            "path": [member.coef[k, j] for member in model.path],
+        }
+        for name, k, j in zip(names, outputs, columns, strict=True)
+    ]
+
+
+class FoldScores(Scored):
+    """The rows that a Worker's task holds out, at the margins that it has."""
+
+    def __init__(self, context: WorkerContext, worker: Worker, loss: Loss) -> None:
+        examples = worker.examples
+        held, weights = examples.folds == worker.task.fold, examples.rows.column("weights", 1.0)
+        own = np.ones(int(held.sum())) if weights is None else weights[held]
+        super().__init__(
+            loss, np.ascontiguousarray(worker.margins[:, held]), examples.targets[held], own
+        )
+
+
+def held_out(
+    team: Team, solver: Solver, penalty: Penalty, model: Fitted, validation: Dataset | None
+) -> dict[str, Any] | None:
+    """Calibration and ROC. With folds they are the first one's, which takes one more solve."""
+    tasks, loss = solver.tasks(0), model.loss
+    if len(tasks) > 1 or not (validation or solver.settings.folds):
+        return None
+    if validation:
+        rows, scored = "the validation rows", team.create(Evaluator, validation.shares, model)
+    else:
+        point = solver.solve_aside(tasks[0], penalty, Point(model.coef, model.intercept)).point
+        problem = solver.problem(tasks[0])
+        problem.set_margins(point)
+        rows = "the first fold" if solver.settings.cv else "the last rows"
+        scored = team.create(FoldScores, problem.workers, loss)
+    is_two = model.classes is not None and len(model.classes) == 2
+    found = {
+        "rows": rows,
+        "calibration": curves.calibration(team, scored) if curves.is_calibrated(loss) else None,
+        "roc": curves.roc(team, scored) if is_two else None,
+    }
+    team.drop(scored)
+    return found

@@ -1,0 +1,106 @@
+"""Giving the model that was kept its standard errors, and saying what they mean."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._comm.team import Team
+from scope_mpi._data import budget
+from scope_mpi._data.schema import CATEGORY
+from scope_mpi._model.fitted import Errors, Fitted
+from scope_mpi._objective.penalty import Penalty
+from scope_mpi._options.spelling import given, if_command, of
+from scope_mpi._run.shortfall import named
+from scope_mpi._solver.examples import Examples
+from scope_mpi._solver.problem import Point
+from scope_mpi._solver.solver import Solver
+from scope_mpi._solver.stopping import Reason
+
+# A gap that is small against the objective may still leave a rare level's coefficient well off.
+_TOL, _MOST_ROUNDS = 1e-11, 20
+_FEW_CLUSTERS = 30
+_MOST_NAMED = 20
+
+
+def check(team: Team, solver: Solver) -> None:
+    """Before the training."""
+    if solver.classes is not None and len(solver.classes) > 2:
+        raise InputError(
+            f"{of('standard_errors')} is for two classes, and there are {len(solver.classes)}"
+        )
+    budget.check_covariance(team, solver.columns.width)
+    if solver.settings.standard_errors == "cluster":
+        answers = team.gather(solver.examples, Examples.count_groups, "cluster", 2)
+        if len(np.unique(np.concatenate([keys for keys, _ in answers]))) < 2:
+            raise InputError(f"{of('cluster')} has only one value, and it needs many")
+
+
+def polished(solver: Solver, penalty: Penalty, model: Fitted) -> Fitted:
+    """Nearer to the optimum, if a few more rounds get there."""
+    if model.gap is None or model.gap <= _TOL * model.objective:
+        return model
+    task, point = solver.tasks(None)[0], Point(model.coef, model.intercept)
+    found = solver.solve_aside(task, penalty, point, tol=_TOL, max_rounds=_MOST_ROUNDS)
+    if found.gap is None or found.gap > model.gap or found.reason is Reason.DIVERGED:
+        return model
+    coef, rounds = solver.columns.to_input(found.point.coef), model.rounds + found.rounds
+    reached = replace(model, coef=coef, intercept=found.point.intercept, rounds=rounds)
+    return replace(reached, objective=found.objective, gap=found.gap)
+
+
+def _lacking(model: Fitted, columns: np.ndarray, with_intercept: bool) -> str:
+    names = [named(model, columns, _MOST_NAMED)] * bool(len(columns))
+    schema = model.encoding.schema
+    has_all_levels = schema and schema.of_kind(CATEGORY) and not schema.base_names
+    cure = if_command(". A category needs --base-levels") * bool(has_all_levels)
+    return (
+        "not identified by the rows, so with no standard error: "
+        f"{', '.join(['the intercept'] * with_intercept + names)}{cure}"
+    )
+
+
+def with_errors(solver: Solver, penalty: Penalty, model: Fitted, is_separable: bool) -> Fitted:
+    """`is_separable` says that the model has no optimum, as it gets every row right."""
+    from scope_mpi._solver.inference.covariance import Covariance  # SciPy is slow to import
+
+    task, settings, columns = solver.tasks(None)[0], solver.settings, solver.columns
+    point = Point(columns.from_input(model.coef), model.intercept)
+    covariance = Covariance(solver.problem(task), penalty, point, settings)
+    found = covariance.variances()
+    covariance.close()
+    errors, own = np.full(model.coef.shape, np.nan), columns.numbers(np.arange(columns.width))
+    errors[0, own] = np.nan if is_separable else np.sqrt(found.coef)
+    errors[0, solver.separated(task, penalty)] = np.nan
+    intercept = np.sqrt([np.nan if is_separable else found.intercept])
+    held, notes = np.sort(own[found.is_held]), []
+    lacking = np.setdiff1d(np.flatnonzero(np.isnan(errors[0])), held)
+    lacks_intercept = task.has_intercept and bool(np.isnan(intercept[0]))
+    if found.freedom <= 0 and np.isnan(errors).all():
+        notes.append("there are no more rows than coefficients, so there are no standard errors")
+    elif len(lacking) or lacks_intercept:
+        notes.append(_lacking(model, lacking, lacks_intercept))
+    if len(held):
+        notes.append(
+            f"at a bound, so with no standard error: {named(model, held, _MOST_NAMED)}. "
+            "The others' take those as fixed"
+        )
+    if penalty.l2:
+        notes.append(
+            f"under l2 = {penalty.l2:g}, a standard error is the spread of the penalised estimate "
+            "and leaves out its bias, so z, p and the interval are not those of the true "
+            f"coefficient. For those, use {given('l2', 0.0)}"
+        )
+    if found.clusters is not None and found.clusters < _FEW_CLUSTERS:
+        notes.append(
+            f"with only {found.clusters} clusters, the standard errors tend to be too small"
+        )
+    if found.has_fractional_counts and settings.weights_are is None:
+        notes.append(
+            "the standard errors take a row's weight for a count of rows, but some are not whole. "
+            f"If they are exposures or precisions, use {given('weights_are', 'precisions')}"
+        )
+    kind = str(settings.standard_errors)
+    return replace(
+        model, errors=Errors(kind, errors, intercept, found.dispersion, found.clusters, notes)
+    )

@@ -1,0 +1,1 @@
+"""Standard errors, exact over all Workers."""

@@ -1,0 +1,115 @@
+"""The coefficients' variances: the diagonal of A⁻¹·M·A⁻¹. docs/statistics.md has each A and M."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from scope_mpi._objective.penalty import Penalty
+from scope_mpi._options.settings import Settings
+from scope_mpi._solver.curvature import head
+from scope_mpi._solver.curvature.block import Block
+from scope_mpi._solver.curvature.coordinates import Coordinates
+from scope_mpi._solver.curvature.work import Work
+from scope_mpi._solver.curvature.worker import BlockWorker
+from scope_mpi._solver.inference import clusters
+from scope_mpi._solver.inference.inverse import Pivoted, is_identified, mirrored, sandwiched
+from scope_mpi._solver.inference.worker import InferenceWorker
+from scope_mpi._solver.problem import Point, Problem
+
+
+@dataclass(frozen=True)
+class Variances:
+    """In the solver's columns. One that has none is NaN."""
+
+    coef: np.ndarray
+    intercept: float
+    is_held: np.ndarray
+    """By column: whether it is at a bound, and was taken as fixed."""
+    dispersion: float | None
+    clusters: int | None
+    freedom: float
+    """The rows, less the coefficients that they identify."""
+    has_fractional_counts: bool
+
+
+class Covariance:
+    """For one output, with no L1."""
+
+    def __init__(
+        self, problem: Problem, penalty: Penalty, point: Point, settings: Settings
+    ) -> None:
+        self._problem, self._kind, team = problem, settings.standard_errors, problem.team
+        self._is_held = ~penalty.is_loose(point.coef)[0]
+        columns = np.flatnonzero(~self._is_held)
+        self._head = own = head.on_columns(Coordinates(problem, penalty), columns)
+        self._ridge = penalty.ridge(problem.width)[own.slots] * own.units**2 * problem.total_weight
+        self._by_products = Work(problem, False, True, False).is_by_products(columns)
+        problem.set_margins(point)
+        self._blocks = team.create(BlockWorker, problem.workers, 1.0)
+        are_counts = settings.weights_are != "precisions"
+        self._workers = team.create(InferenceWorker, problem.workers, self._blocks, are_counts)
+
+    def close(self) -> None:
+        self._problem.team.drop(self._workers)
+        self._problem.team.drop(self._blocks)
+
+    def _block(self) -> Block:
+        block = Block(self._head, 1, "float64")
+        block.collect(self._problem.team, self._blocks, self._by_products)
+        return block
+
+    def _lower(self, block: Block, added: np.ndarray | float = 0.0) -> np.ndarray:
+        shape = 1, self._head.size
+        return block.lower(np.ones(shape, bool), added + np.zeros(shape), "float64")
+
+    def variances(self) -> Variances:
+        problem, team, own = self._problem, self._problem.team, self._head
+        rows, pearson, fractions = team.sum(self._workers, InferenceWorker.totals, out=np.empty(3))
+        found, rank, count = self._unscaled() if own.size else (np.zeros(1), 0, None)
+        likelihood, freedom = problem.task.loss.likelihood, float(rows - rank)
+        assert likelihood is not None
+        room = freedom if freedom > 0 else math.nan
+        dispersion = float(pearson / room) if likelihood.has_dispersion else None
+        if self._kind == "model":
+            found *= 1.0 if dispersion is None else dispersion
+        else:
+            found *= (rows if count is None else (rows - 1) * count / (count - 1)) / room
+        coef = np.full(problem.width, np.nan)
+        coef[own.columns] = found[own.has_intercept : -1] * own.scales**2
+        intercept = float(found[-1]) if own.has_intercept else math.nan
+        return Variances(coef, intercept, self._is_held, dispersion, count, freedom, fractions > 0)
+
+    def _unscaled(self) -> tuple[np.ndarray, int, int | None]:
+        """On the head, and then the uncentred intercept's; the rank; and the clusters."""
+        team, own = self._problem.team, self._head
+        intercept = np.concatenate([np.ones(int(own.has_intercept)), -own.centres * own.scales])
+        team.post(self._workers, InferenceWorker.take_curvatures, self._kind == "model")
+        hessian = self._block()
+        factor = Pivoted(self._lower(hessian))
+        rank, dependences = factor.rank, factor.dependences()
+        has_constant = own.centres[own.scales == 0].any()
+        is_known = np.append(
+            ~dependences.any(axis=1), is_identified(intercept, dependences) and not has_constant
+        )
+        del dependences
+        if self._ridge.any():
+            del factor
+            factor = Pivoted(self._lower(hessian, self._ridge))
+        bread, count = factor.inverse(), None
+        along = intercept @ bread
+        if self._kind == "model" and not self._ridge.any():
+            found = np.append(bread.diagonal(), along @ intercept)
+        else:
+            meat = mirrored(self._lower(hessian)) if self._kind == "model" else None
+            del hessian
+            if meat is None:
+                meat, count = self._gradients_variance()
+            found = np.append(sandwiched(bread, meat), along @ meat @ along)
+        return np.where(is_known, np.maximum(found, 0), np.nan), rank, count
+
+    def _gradients_variance(self) -> tuple[np.ndarray, int | None]:
+        if self._kind == "robust":
+            self._problem.team.post(self._workers, InferenceWorker.take_squared_slopes)
+            return mirrored(self._lower(self._block())), None
+        return clusters.squares(self._problem, self._workers, self._head)

@@ -1,0 +1,76 @@
+"""The strengths λ that `auto` tries, from what the columns' scales make worth trying."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from scope_mpi._objective.penalty import Penalty
+from scope_mpi._solver.problem import Problem
+
+_SMALL_COLUMNS = 0.01  # the quantile that stands for the smallest; a stray column must not
+_L2_FIRST = 10  # times the Hessian's trace: the model then has a tenth of its size, or less
+_L2_LAST = 1e-2  # of the curvature that one row gives a small column
+_L2_FELT = 1e-2  # of that of a small column that every row had
+_L1_LAST = 1e-4  # of λmax, as in glmnet; or less, for small columns:
+_L1_NOISE = 1e-2  # of the gradient that chance gives one
+_L1_FELT = 3e-2  # of the largest gradient that it could have, if every row had it
+
+
+@dataclass(frozen=True)
+class Span:
+    first: float
+    last: float
+    felt: float
+    """Above this, small columns have no say yet, so a turn of the held-out loss may not last."""
+
+    def strengths(self, count: int) -> list[float]:
+        """Falling evenly on a log scale. They have few digits, so that a person can copy one."""
+        if count == 1:
+            return [self.first]
+        digits = 2 if math.log(self.first / self.last) / count > 0.05 else 5
+        return [float(f"{x:.{digits}e}") for x in np.geomspace(self.first, self.last, count)]
+
+
+def _rounded_up(value: float) -> float:
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return float(f"{math.ceil(value / unit * (1 + 1e-5)) * unit:.2e}")
+
+
+def _sizes(problem: Problem, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each penalised column that varies: its spread over its factor, and its share of rows."""
+    has_intercept, counts = problem.task.has_intercept, problem.columns.counts
+    spreads = problem.variances if has_intercept else problem.moments.square
+    used = (spreads > 0) & (factors > 0)
+    shares = np.ones(int(used.sum())) if counts is None else counts[used] / problem.columns.rows
+    return spreads[used] / factors[used], shares
+
+
+def _small(values: np.ndarray) -> float:
+    return float(np.quantile(values, _SMALL_COLUMNS, method="lower"))
+
+
+def for_l2(problem: Problem, penalty: Penalty) -> Span:
+    spreads, shares = _sizes(problem, penalty.l2_factors_of(np.arange(problem.width)))
+    if not len(spreads):
+        return Span(1.0, _L1_LAST, 1.0)
+    curvatures = problem.typical_curvature() * spreads
+    small = _small(curvatures / shares)
+    last = _L2_LAST * small / problem.columns.rows
+    return Span(_rounded_up(_L2_FIRST * float(curvatures.sum())), last, _L2_FELT * small)
+
+
+def above_l1(problem: Problem, penalty: Penalty, slope_rms: float) -> float:
+    """A strength that holds every penalised coefficient at zero, by Cauchy-Schwarz."""
+    spreads, _ = _sizes(problem, penalty.l1_factors_of(np.arange(problem.width)) ** 2)
+    return 2 * slope_rms * math.sqrt(spreads.max(initial=0)) or 1.0
+
+
+def for_l1(problem: Problem, penalty: Penalty, largest: float, slope_rms: float) -> Span:
+    """`largest` is λmax. The slopes are those of the model that it leaves."""
+    spreads, shares = _sizes(problem, penalty.l1_factors_of(np.arange(problem.width)) ** 2)
+    if not (len(spreads) and largest > 0):
+        return Span(1.0, _L1_LAST, 1.0)
+    small = slope_rms * math.sqrt(_small(spreads / shares))
+    last = min(_L1_LAST * largest, _L1_NOISE * small / math.sqrt(problem.columns.rows))
+    return Span(_rounded_up(largest), last, _L1_FELT * small)
