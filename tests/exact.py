@@ -17,7 +17,7 @@ DEFAULT_L2 = 1e-4
 CONSTANT = 1e-12  # a deviation, as a share of the column's size, that is only rounding
 NEGLIGIBLE = 1e-14  # of the best constant's objective: an exact fit, or separated classes
 AIM, ENOUGH = 1e-10, 1e-6  # the barrier's bound on its distance from the optimum, relative
-MOST_STEPS = 80  # in one stage
+MOST_STEPS = 300  # in one stage
 
 
 class ReferenceFailed(Exception):

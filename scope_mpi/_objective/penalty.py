@@ -5,7 +5,7 @@ The solver needs three things of it. Its l2 part is smooth, and joins the gradie
 """
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -51,10 +51,6 @@ class Penalty:
         if not present or any(factors is None for factors in present):
             return np.zeros(0, np.int64)
         return np.flatnonzero(~np.any(np.array(present), axis=0))
-
-    def for_output(self, number: int) -> "Penalty":
-        """Where each class stands against the rest."""
-        return self if self.prior is None else replace(self, prior=self.prior[number : number + 1])
 
     def from_prior(self, coef: np.ndarray) -> np.ndarray:
         return coef if self.prior is None else coef - self.prior

@@ -165,7 +165,9 @@ class PathRunner:
         if solve.position and (point := outcomes[number - 1].point):
             return Start(point)
         if init is None:
-            return Start(self._solver.cold_start(solve.task))
+            return Start(
+                self._solver.cold_start(solve.task, self._solver.penalties[solve.position])
+            )
         rows = slice(solve.output, solve.output + solve.task.outputs)
         coef = self._solver.columns.from_input(init.coef[rows])
         return Start(Point(coef, init.intercept[rows] * solve.task.has_intercept))

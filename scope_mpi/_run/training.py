@@ -26,7 +26,6 @@ from scope_mpi._run.path import Outcome, Solve
 from scope_mpi._run.progress import LOG_VERSION, Progress, RoundTimer
 from scope_mpi._run.shortfall import explain_scale, explain_separation, explain_shortfall
 from scope_mpi._solver import classes
-from scope_mpi._solver.problem import Point
 from scope_mpi._solver.shape import Prior
 from scope_mpi._solver.solver import Solver
 from scope_mpi._solver.stopping import Reason
@@ -78,7 +77,10 @@ def fit(
         _check_validation(team, given.validation, blank, columns.width, solver)
     if settings.standard_errors:
         uncertainty.check(team, solver)
-    start = _starting_point(given, solver, columns)
+    start = None
+    if given.init:
+        classes.check_same(given.init.classes, solver.classes, "init")
+        start = earlier.starting_point(given.init, columns.encoding, columns.width)
     if settings.auto_ratio is not None:
         journal.span = journal.span or solver.span()
         solver.lay_path(journal.span.strengths(settings.path_size))
@@ -133,13 +135,6 @@ def _check_validation(team: Team, data: Dataset, blank: Fitted, width: int, solv
         raise InputError("the training rows have an exposure, and the validation rows have none")
     zeros = dataclasses.replace(blank, coef=np.zeros((len(blank.intercept), width)))
     metrics.mean_loss(team, data, zeros, solver.class_factors)
-
-
-def _starting_point(given: Given, solver: Solver, columns: Like) -> Point | None:
-    if given.init:
-        classes.check_same(given.init.classes, solver.classes, "init")
-        return earlier.starting_point(given.init, columns.encoding, columns.width)
-    return Point(given.prior.coef, given.prior.intercept) if given.prior else None
 
 
 def _run_path(

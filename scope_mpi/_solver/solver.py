@@ -84,6 +84,7 @@ class Solver:
         # To standardise is to penalise σ∘w. The rows and w stay on the input's scale.
         self._deviations = whole.deviations() if settings.standardize else None
         self._shaped = given.penalty(whole, self._deviations)
+        self._prior_intercept = prior.intercept if prior else np.zeros(0)
         self._total_weight = whole.total_weight
         self.penalties: list[Penalty] = []
         self.lay_path([1.0])
@@ -167,16 +168,33 @@ class Solver:
         found = diagnosis.unscaled_column(self.problem(task), self._own(task, penalty), own)
         return found and (int(self.columns.numbers(np.array(found[0]))), found[1])
 
-    def cold_start(self, task: Task) -> Point:
+    def cold_start(self, task: Task, penalty: Penalty | None = None) -> Point:
+        """The best constant model; or the penalty's prior, unless that is the worse."""
         problem = self.problem(task)
+        point = problem.zero()
         if task.has_intercept and self.settings.method == "auto":
-            return Point(problem.zero().coef, problem.best_constant())
-        return problem.zero()
+            point = Point(point.coef, problem.best_constant())
+        if penalty is None or (prior := (own := self._own(task, penalty)).prior) is None:
+            return point
+        intercept = self._prior_intercept[self._outputs_of(task)]
+        starts = [
+            Point(prior * (problem.moments.square == 0), point.intercept),
+            Point(prior, intercept * task.has_intercept),
+        ]
+        starts = [_within_bounds(problem, own, start) for start in starts]
+        self._warm.last = None
+        objectives = [problem.evaluate(start, own, afresh=True).objective for start in starts]
+        return starts[int(objectives[1] <= objectives[0])]
+
+    def _outputs_of(self, task: Task) -> slice:
+        """Its rows of the whole model, which has a task for each class or else only one."""
+        first = self.tasks(task.fold).index(task)
+        return slice(first, first + task.outputs)
 
     def _own(self, task: Task, penalty: Penalty) -> Penalty:
-        """Where each class stands against the rest, each has its own row of a prior."""
-        is_one_of_many = penalty.prior is not None and len(penalty.prior) > task.outputs
-        return penalty.for_output(task.positive or 0) if is_one_of_many else penalty
+        if penalty.prior is None or len(penalty.prior) == task.outputs:
+            return penalty
+        return replace(penalty, prior=penalty.prior[self._outputs_of(task)])
 
     def solve(
         self,
