@@ -35,6 +35,10 @@ def mean_loss(loss: str, scores: np.ndarray, labels: np.ndarray) -> float:
         losses = (first - labels) ** 2 / 2
     elif loss == "poisson":
         losses = np.exp(first) - labels - labels * first + xlogy(labels, labels)
+    elif loss == "gamma":
+        losses = first - np.log(labels) + labels * np.exp(-first) - 1
+    elif loss == "tweedie":  # of the default power, 1.5
+        losses = 2 * (np.exp(first / 4) - np.sqrt(labels) * np.exp(-first / 4)) ** 2
     else:
         losses = np.maximum(1 - margins, 0) ** (2 if loss == "squared-hinge" else 1)
     return float(losses.mean())
@@ -233,6 +237,8 @@ RAW = [
         words="--loss squared --l1 1e-4",
     ),
     RawCase("motor", 1e-6, loss="poisson", words="--loss poisson --l2 1e-6"),
+    RawCase("motor-severity", 1e-4, loss="gamma", words="--loss gamma"),
+    RawCase("motor-premium", 1e-4, loss="tweedie", words="--loss tweedie"),
     RawCase("pixels", 1e-4),
     RawCase("pixels-raw", 1e-4),
     RawCase("pixels-10", 1e-4, cap=120),

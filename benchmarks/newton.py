@@ -37,6 +37,13 @@ def _derivatives(kind: str, scores: np.ndarray, labels: np.ndarray) -> tuple[np.
         return -2 * signs * shortfalls, 2.0 * (shortfalls > 0)
     if kind == "poisson":
         return np.exp(scores) - labels[:, None], np.exp(scores)
+    if kind in ("gamma", "tweedie"):
+        power = 2 if kind == "gamma" else 1.5
+        rising, falling = (
+            np.exp((2 - power) * scores),
+            np.exp((1 - power) * scores) * labels[:, None],
+        )
+        return rising - falling, (2 - power) * rising + (power - 1) * falling
     return scores - labels[:, None], np.ones_like(scores)
 
 
@@ -94,7 +101,7 @@ def optimum(
     offset: np.ndarray | None = None,
     start: np.ndarray | None = None,
 ) -> float:
-    """P*, where `kind` is logistic, softmax, poisson, squared or squared-hinge."""
+    """P*, where `kind` is any loss but the hinge."""
     X, rows = X.astype(np.float64), len(labels)
     penalty = np.append(np.full(X.shape[1], l2), [0.0] * intercept)
     if intercept:

@@ -23,7 +23,8 @@ Fit = Callable[[float], Any]  # from an effort to the coefficients, and then any
 
 ITERATIONS = tuple(sorted({round(1.1**k) for k in range(90)}))
 TOLERANCES = tuple(10 ** (-k / 3) for k in range(-3, 40))
-_LEADING_NUMBERS = {"covtype": 10, "motor": 2}  # the other columns are one-hot fields
+_MOTOR = ("motor", "motor-severity", "motor-premium")
+_LEADING_NUMBERS = {"covtype": 10} | dict.fromkeys(_MOTOR, 2)  # the others are one-hot fields
 
 
 @dataclass(frozen=True)
@@ -153,8 +154,11 @@ def glum(as_table: bool, case: RawCase, X: Any, y: np.ndarray) -> Fit:
 
     # A category can't be standardised, so its penalty is scaled instead.
     moments = case.moments() if as_table and case.standardize else None
+    present = np.arange(width := X.shape[1])
     if as_table:
-        table = tables.with_categories(problems.load(case.data)[0], _LEADING_NUMBERS[case.data])
+        rows = problems.load(case.data)[0]
+        table = tables.with_categories(rows, _LEADING_NUMBERS[case.data])
+        present = np.flatnonzero((rows != 0).sum(axis=0))  # a level with no row has no column
         X = tabmat.from_df(table)
     elif sp.issparse(X):
         X = tabmat.SparseMatrix(sp.csc_matrix(X, dtype=np.float64))
@@ -172,7 +176,7 @@ def glum(as_table: bool, case: RawCase, X: Any, y: np.ndarray) -> Fit:
 
     def fit(iterations: float) -> Any:
         fitted = model(max_iter=int(iterations)).fit(X, y, offset=offset)
-        return with_intercept(fitted.coef_, fitted.intercept_, moments)
+        return with_intercept(np.bincount(present, fitted.coef_, width), fitted.intercept_, moments)
 
     return fit
 
@@ -211,8 +215,8 @@ _PATHS = ("squared-path", "logistic-path")
 _CHANGES = tuple(10 ** (-k / 3) for k in range(21, 54))  # adelie's limit on a step's square
 _BOTH = ("logistic", "softmax")
 _SMOOTH = (*_BOTH, "poisson")
-_NARROW = ("fashion", "dense", "covtype", "covtype-7", "diamonds", "motor", "pixels", "pixels-raw")
-_GLUM = ("logistic", "poisson", "squared", "l1-squared")
+_NARROW = ("fashion", "dense", "covtype", "covtype-7", "diamonds", *_MOTOR, "pixels", "pixels-raw")
+_GLUM = ("logistic", "poisson", "gamma", "tweedie", "squared", "l1-squared")
 _raw_peer = partial(Peer, intercepts=(True,))
 PEERS = {
     "Cyanure": Peer(
@@ -265,7 +269,7 @@ _FAVOURITES = {
     "covtype-7": "scikit-learn newton-cholesky",
     "diamonds-ridge": "scikit-learn Ridge",
     "diamonds-lasso": "scikit-learn Lasso",
-    "motor": "glum, categories",
+    **dict.fromkeys(_MOTOR, "glum, categories"),
     "pixels-raw": "scikit-learn newton-cholesky",
     "counts": "LIBLINEAR primal",
     "covtype-scaled-squared-hinge-1e-6": "LIBLINEAR primal",

@@ -148,6 +148,18 @@ def motor() -> tuple[Any, np.ndarray, np.ndarray]:
     return X, claims, np.log(exposure)
 
 
+def motor_severity() -> Data:
+    """The amount of each claim, from its policy's columns."""
+    X, (policies, amounts) = tables.motor()[0], tables.motor_claims()
+    return X[policies], amounts
+
+
+def motor_premium() -> tuple[Any, np.ndarray, np.ndarray]:
+    """The sum of each policy's claims, with the offset of `motor`."""
+    X, _, offsets = motor()
+    return X, np.bincount(*tables.motor_claims(), len(offsets)), offsets
+
+
 def counts() -> Data:
     """Counts of the words and word pairs in WordNet's glosses: nouns against the rest."""
     from sklearn.feature_extraction.text import CountVectorizer
@@ -189,6 +201,8 @@ BUILDERS: dict[str, Callable[[], tuple[Any, ...]]] = {
     "covtype-7": partial(covtype, seven_classes=True),
     "diamonds": diamonds,
     "motor": motor,
+    "motor-severity": motor_severity,
+    "motor-premium": motor_premium,
     "pixels": partial(pixels, 1),
     "pixels-raw": partial(pixels, 255),
     "pixels-10": partial(pixels, 1, ten_classes=True),

@@ -13,6 +13,7 @@ _ORIGINALS = {
     "covtype": "It is UCI's Covertype, which scikit-learn's fetch_covtype gets: "
     "the 54 columns in their order, then `cover`, from 1 to 7",
     "freMTPL2freq": "It is in the R package CASdatasets, and is OpenML's data set 41214",
+    "freMTPL2sev": "It is in the R package CASdatasets, and is OpenML's data set 41215",
 }
 _MOTOR_FIELDS = "Area VehBrand VehGas Region VehPower VehAge DrivAge"
 _MOTOR_CROSSES = "Region*VehBrand VehPower*VehGas"
@@ -81,3 +82,10 @@ def motor() -> tuple[Any, np.ndarray, np.ndarray]:
     fields = (codes(table, field) for field in f"{_MOTOR_FIELDS} {_MOTOR_CROSSES}".split())
     X = one_hot(table[["BonusMalus", "Density"]].to_numpy(), fields)
     return X, table["ClaimNb"].to_numpy(np.float64), table["Exposure"].to_numpy()
+
+
+def motor_claims() -> tuple[np.ndarray, np.ndarray]:
+    """For each claim whose policy is known: that policy's row in `motor`, and the amount."""
+    policies = _supplied("freMTPL2freq")[["IDpol"]].reset_index()
+    claims = _supplied("freMTPL2sev").merge(policies, on="IDpol")
+    return claims["index"].to_numpy(), claims["ClaimAmount"].to_numpy()

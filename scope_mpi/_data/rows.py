@@ -230,9 +230,11 @@ class Batch:
         self.offsets = logs if self.offsets is None else self.offsets + logs
 
     def check_labels(self, loss: Loss) -> None:
+        """A row of weight 0 may have any, as a policy with no claim has for their mean size."""
         if (labels := self.labels) is not None and (allowed := loss.labels):
             needs = f"{spelling.of('loss')} {loss.name} needs {allowed.wording}"
-            self.refuse(allowed.excludes(labels), lambda i: f"the label is {labels[i]}; {needs}")
+            bad = allowed.excludes(labels) & (self.weights is None or self.weights > 0)
+            self.refuse(bad, lambda i: f"the label is {labels[i]}; {needs}")
         if (offsets := self.offsets) is not None:
             self.refuse(
                 offsets > loss.link.largest_offset,
