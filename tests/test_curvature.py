@@ -87,7 +87,7 @@ def correlated_square(random, size):
     return rows.T @ rows / size
 
 
-@pytest.mark.parametrize("size", [2, 96, 250])
+@pytest.mark.parametrize("size", [2, 96, 577, 700])
 def test_a_factor_solves_as_it_gains_and_loses_variables(variant, size):
     random = np.random.default_rng(size)
     square, vector = correlated_square(random, size), random.standard_normal(size - 1)

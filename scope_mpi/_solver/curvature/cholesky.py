@@ -10,14 +10,16 @@ import numpy as np
 from scope_mpi._kernels import kernels
 
 _PANEL = 96  # columns: wide enough for BLAS, and its own solve is a small part of the work
+_ONE_PANEL = 512  # up to this size NumPy's copies are small, and its one call is the faster
 
 
 class Factor:
     def __init__(self, square: np.ndarray, size: int) -> None:
         """Takes over the array, whose first rows hold a lower triangle. May raise `LinAlgError`."""
         self._lower, self.size = square, size
-        for start in range(0, size, _PANEL):
-            stop = min(start + _PANEL, size)
+        step = _PANEL if size > _ONE_PANEL else _ONE_PANEL
+        for start in range(0, size, step):
+            stop = min(start + step, size)
             panel = square[start:size, start:stop]
             if start:
                 panel -= square[start:size, :start] @ square[start:stop, :start].T
