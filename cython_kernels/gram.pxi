@@ -165,7 +165,7 @@ cdef class HeadRows:
 
     def __init__(self, Matrix matrix, columns, centres, scales, bint intercept):
         cdef int64_t count = len(columns), width = matrix.table.width
-        if not (count and 0 <= columns.min() <= columns.max() < width):
+        if count and not 0 <= columns.min() <= columns.max() < width:
             raise ValueError("the columns are outside the matrix")
         empty = np.concatenate([np.ones(int(intercept)), -centres * scales])
         always, slots = np.flatnonzero(empty), np.full((0 if matrix.dense else width, 2), -1, "i4")

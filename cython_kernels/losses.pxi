@@ -228,7 +228,7 @@ cdef inline double dual_change(
     """
     cdef double low = -DBL_MAX, high = DBL_MAX
     if loss.kind in (LOGISTIC, POISSON, GAMMA, TWEEDIE):  # for these, |loss‴| ≤ loss″
-        return curvature * min(max(t, -0.5), 0.5)
+        return curvature * min(max(t, -1.0), 1.0)
     if loss.kind == HUBER:
         low, high = y - m - loss.parameter, y - m + loss.parameter
     elif loss.kind == SQUARED_HINGE:

@@ -16,6 +16,7 @@ from unittest import mock
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 
@@ -166,6 +167,22 @@ def generate(seed=0, rows=300, columns=20, density=1.0, loss="logistic", classes
         y = (2 * margins + random.gumbel(size=margins.shape)).argmax(axis=1)
         y[:classes] = np.arange(classes)
     return (X if density == 1 else sp.csr_matrix(X)), y
+
+
+def policies(rows=1500):
+    """A table of motor policies. The commonest levels are r1 and petrol."""
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"age": random.integers(18, 80, rows), "years": random.uniform(0.05, 1, rows)}
+    )
+    table["region"] = random.choice(["r1", "r2", "r3", "r10"], rows, p=[0.4, 0.3, 0.2, 0.1])
+    table["fuel"] = random.choice(["diesel", "petrol"], rows, p=[0.4, 0.6])
+    towns = random.integers(60, size=rows)
+    rates = np.exp(-table.age / 50 + (table.region == "r2") / 2 + random.normal(0, 0.4, 60)[towns])
+    claims = random.poisson(2 * rates * table.years)
+    return table.assign(
+        town=[f"t{k}" for k in towns], claims=claims, amount=random.gamma(claims, 900)
+    )
 
 
 LOG_LINKS = "poisson", "gamma", "tweedie"

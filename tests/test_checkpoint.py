@@ -55,6 +55,8 @@ def attempt(X, y, workers, pause_after=None, weight=None, **settings):
         ("squared-hinge", 3, {"l2": [1e-1, 1e-2], "cv": 2}),
         ("hinge", 2, {"l2": 1e-2}),
         ("squared", 2, {"l2": 1e-1, "method": "paper"}),
+        ("logistic", 2, {"l2": "auto", "path_length": 12, "cv": 2}),
+        ("tweedie", 2, {"l1": "auto", "path_length": 8, "validate_last": 0.3, "upper": 0.2}),
     ],
 )
 def test_a_run_that_is_paused_again_and_again_ends_as_an_unbroken_one(
@@ -101,6 +103,8 @@ def changed(array, place):
         (lambda X, y: {"loss": "hinge"}, ": loss was logistic, and is hinge"),
         (lambda X, y: {"fit_intercept": False}, "fit_intercept was True, and is False"),
         (lambda X, y: {"class_weight": {1: 2}}, ": class_weight was not given, and is 1=2.0"),
+        (lambda X, y: {"lower": {3: 0}}, ": lower was not given, and is 3=0.0"),
+        (lambda X, y: {"penalty_factor": X[0] ** 2}, "and is 20 numbers with the hash"),
         (lambda X, y: {"seed": 1}, ": seed was 0, and is 1"),
         (lambda X, y: {"X": X[1:], "y": y[1:]}, "rows: 300 then, 299 now"),
         (lambda X, y: {"X": changed(X, (200, 7))}, "in the values"),
@@ -117,6 +121,17 @@ def test_another_objective_or_other_data_is_refused(change, named):
     with pytest.raises(scope_mpi.InputError, match=named):
         attempt(**{"X": X, "y": y, "workers": 2, "cv": 2} | change(X, y))
     assert attempt(sp.csr_matrix(X), y, 4, weight=np.ones(300), cv=2)[1].events[0]["resumed"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_another_prior_or_other_groups_are_refused():
+    (X, y), groups = generate(), np.arange(300) % 7
+    given = {"checkpoint": "kept", "groups": groups, "prior": scope_mpi.train(X, y, l2=1)}
+    scope_mpi.train(X, y, max_rounds=1, **given)
+    for name, other in (("prior", scope_mpi.train(X, y)), ("prior", None), ("groups", groups // 2)):
+        with pytest.raises(scope_mpi.InputError, match=f"a difference in (the )?{name}"):
+            scope_mpi.train(X, y, cv=5, **given | {name: other})
+    assert scope_mpi.train(X, y, **given).status == "converged"
 
 
 def test_running_out_of_rounds_keeps_the_checkpoint_for_the_same_rows_in_any_files():

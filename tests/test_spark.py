@@ -144,6 +144,36 @@ def test_the_regressor_agrees_with_mllib(spark, solver, given):
     assert_same_columns(ours, theirs, frame, ["prediction"], 1e-4)
 
 
+def test_a_tweedie_model_with_an_exposure_agrees_with_mllib(spark):
+    frame = frame_of(spark, *unscaled(loss="tweedie")).selectExpr("*", "log(w) AS logs")
+    theirs = regression.GeneralizedLinearRegression(
+        family="tweedie", variancePower=1.3, linkPower=0.0, offsetCol="logs", tol=1e-12
+    ).fit(frame)
+    given = {"variancePower": 1.3, "exposureCol": "w", "standardErrors": "model", "tol": 1e-9}
+    ours = ScopeRegressor(loss="tweedie", **given).fit(frame)
+    assert_same_columns(ours, theirs, frame, ["prediction"], 1e-4)
+    errors = np.r_[ours.model.standard_errors[0], ours.model.intercept_standard_error]
+    np.testing.assert_allclose(errors, theirs.summary.coefficientStandardErrors, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_factors_bounds_a_prior_groups_and_clusters_are_those_of_train(spark):
+    X, y = unscaled()
+    frame, groups = frame_of(spark, X, y).selectExpr("*", "id % 31 AS g"), np.arange(300) % 31
+    scope_mpi.train(X[:50], y[:50], l2=1).save("m.h5")
+    factors, lower = [0.0, 2.0, *[1.0] * 6], [*[-np.inf] * 6, 0.0, 0.0]
+    given = {"penalty_factor": factors, "lower": lower, "groups": groups, "cluster": groups}
+    expected = scope_mpi.train(X, y, l2="auto", path_length=9, cv=3, prior="m.h5", **given)
+    given = {"penaltyFactors": factors, "lowerBounds": lower, "groupCol": "g", "clusterCol": "g"}
+    given |= {"chooseRegParam": True, "pathLength": 9, "numFolds": 3, "prior": "m.h5"}
+    found = ScopeClassifier(standardization=False, **given).fit(frame).model
+    assert (found.l2, found.held_out_loss) == pytest.approx(
+        (expected.l2, expected.held_out_loss), 1e-3
+    )
+    np.testing.assert_allclose(found.coef, expected.coef, atol=1e-5)
+    np.testing.assert_allclose(found.standard_errors, expected.standard_errors, rtol=1e-4)
+
+
 def test_arrays_unions_and_empty_partitions(spark):
     X, y = unscaled()
     frame = frame_of(spark, X, y, 1).withColumn("features", vector_to_array("features"))

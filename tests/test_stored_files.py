@@ -6,11 +6,12 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 
 import scope_mpi
-from tests.support import load, read_log
+from tests.support import load, read_log, scope, write
 
 STORED = Path(__file__).parent / "stored"
 ROWS, LABELS = [[0.5, 0, 2], [0, -1.25, 0], [0, 0, 0], [1, 10, 0.125]], ["yes", "no", "yes", "no"]
@@ -31,6 +32,70 @@ def test_a_model_of_version_1():
     )
     again = scope_mpi.train(ROWS, LABELS, l2=0.1, tol=1e-13)
     np.testing.assert_allclose(model.predict_proba(ROWS), again.predict_proba(ROWS), atol=1e-6)
+
+
+TABLE = "x,c,e,g,y / 1,a,0.5,p,1 / 2,b,1,q,3 / 0,a,2,q,0 / 3,a,1,r,4 / 1,b,0.25,p,0 / 2,a,1,r,1"
+AS_STORED = "--exposure", "e", "--base-levels", "--cluster", "g"
+
+
+def test_shards_and_a_model_of_version_2():
+    """Both are from TABLE, read AS_STORED; the model is `again`."""
+    X, y, _ = load([STORED / "shards-2"])
+    assert (X.T.tolist(), y.tolist()) == (
+        [[1, 2, 0, 3, 1, 2], [0, 1, 0, 0, 1, 0]],
+        [1, 3, 0, 4, 0, 1],
+    )
+    model, table = scope_mpi.load_model(STORED / "model-2.h5"), pd.read_csv(write("in.csv", TABLE))
+    for data in ("in.csv", STORED / "shards-2"):
+        scope(
+            "train", data, "--out", "m.h5", "--loss", "tweedie", "--tweedie-power", 1.2, *AS_STORED
+        )
+        again = scope_mpi.load_model("m.h5")
+        np.testing.assert_allclose(model.predict(table), again.predict(table), rtol=1e-5)
+        np.testing.assert_allclose(model.standard_errors, again.standard_errors, rtol=1e-5)
+        assert model.summary().notes[:2] == again.summary().notes[:2] and "'c=a'" in model.summary()
+
+
+@pytest.mark.filterwarnings("ignore:the (strongest|held-out)")
+def test_a_checkpoint_of_version_2():
+    """It had one round for each solve."""
+    shutil.copy(STORED / "checkpoint-2.h5", "kept")
+    given = {"loss": "poisson", "l2": "auto", "path_length": 3, "cv": 2, "upper": 0.1, "tol": 1e-10}
+    model = scope_mpi.train(ROWS, NUMBERS, checkpoint="kept", log="log", **given)
+    assert read_log("log")[0]["resumed"]
+    assert model.objective == pytest.approx(scope_mpi.train(ROWS, NUMBERS, **given).objective)
+
+
+@pytest.mark.parametrize(
+    ("reading", "solving", "versions"),
+    [
+        ("", "--l1 0.1,0.01 --cv 2", [1, 1, 1]),
+        ("--exposure e", "", [2, 2, 1]),
+        ("--base-levels", "", [2, 2, 1]),
+        *(("", words, [1, 1, 2]) for words in ("--lower 0", "--penalty-factor x=2", "--l2 auto")),
+        *(("", words, [1, 1, 2]) for words in ("--validate-last 0.3", "--prior old.h5")),
+    ],
+)
+def test_a_file_is_of_version_2_only_where_version_1_would_be_misread(reading, solving, versions):
+    scope("shard", write("in.csv", TABLE), "--out", "shards", *reading.split())
+    scope("train", "shards", "--out", "old.h5", "--loss", "poisson", "--l2", 1)
+    words = (
+        "--out",
+        "m.h5",
+        "--loss",
+        "poisson",
+        "--max-rounds",
+        1,
+        "--tol",
+        1e-30,
+        *solving.split(),
+    )
+    scope("train", "shards", *words, code=3)
+    for path, version in zip(
+        ["shards/part-00000.h5", "m.h5", "m.h5.checkpoint"], versions, strict=True
+    ):
+        with h5py.File(path) as file:
+            assert file.attrs["format_version"] == version
 
 
 def test_newer_and_damaged_files_are_refused():

@@ -35,7 +35,7 @@ from scope_mpi._options.option import Group, option, options_of
 
 DEFAULT_L2 = 1e-4
 DEFAULT_FOLDS, MAX_FOLDS = 5, 1000
-_L1_PATH, _L2_PATH = 50, 30  # penalties, under `auto`
+_LONGEST_AUTO = 100  # penalties, by default
 PROXIMAL_DIVISOR = 100  # the paper's experiments take c = l2 / 100
 
 OBJECTIVE = Group("objective")
@@ -190,7 +190,7 @@ class Settings:
     path_length: int | None = option(
         None,
         Whole(1, MAX_PATH),
-        f"the most penalties that auto tries (default: {_L1_PATH}, or {_L2_PATH} for l2 alone)",
+        f"how many auto may try (default: as the columns' scales need, up to {_LONGEST_AUTO})",
         SELECTION,
         in_checkpoint=True,
         sklearn="path_length",
@@ -376,9 +376,9 @@ class Settings:
     @property
     def path_size(self) -> int:
         """The most penalties that the run has."""
-        if (ratio := self.auto_ratio) is None:
+        if self.auto_ratio is None:
             return len(self.penalties(1))
-        return self.path_length or (_L1_PATH if ratio else _L2_PATH)
+        return self.path_length or _LONGEST_AUTO
 
     @property
     def has_l1(self) -> bool:

@@ -102,7 +102,7 @@ class PathRunner:
     def has_turned(self, losses: list[float]) -> bool:
         """Whether a path that the run has laid may end after these held-out losses."""
         span = self._journal.span
-        if span is None or span.strengths(self._length)[len(losses) - 1] > span.felt:
+        if span is None or span.strengths(self._solver.settings)[len(losses) - 1] > span.felt:
             return False
         return selection.has_turned(losses)
 

@@ -83,7 +83,7 @@ def fit(
         start = earlier.starting_point(given.init, columns.encoding, columns.width)
     if settings.auto_ratio is not None:
         journal.span = journal.span or solver.span()
-        solver.lay_path(journal.span.strengths(settings.path_size))
+        solver.lay_path(journal.span.strengths(settings))
     _announce(progress, solver, data.layout, team, bool(checkpoint and checkpoint.is_resumed))
     runner = path.PathRunner(solver, journal, progress, timer, start)
     by_penalty, models = _run_path(team, runner, solver, blank, given.validation, progress)
@@ -221,6 +221,15 @@ def _cause(
     if len(separated := solver.separated(solve.task, penalty)):
         return explain_separation(model, separated)
     if solver.settings.tol and reason in (Reason.NO_PROGRESS, Reason.MAX_ROUNDS):
+        if (
+            len(penalty.free)
+            and reason is Reason.NO_PROGRESS
+            and (model.gap or 0) >= model.objective
+        ):
+            return (
+                "the free columns may together separate the rows, which leaves no optimum; give "
+                f"them a small {spelling.of('penalty_factor')} in place of 0"
+            )
         found = solver.unscaled_column(solve.task, penalty, point)
         if found:
             return explain_scale(model, *found)

@@ -132,6 +132,13 @@ class Problem:
             variances[some] = square - shift * shift
         return np.where(variances > _ONLY_ROUNDING * moments.square, variances, 0)
 
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        """How many rows have each column. For dense rows that takes a pass."""
+        if self.columns.counts is not None:
+            return self.columns.counts
+        return self.team.sum(self.workers, Worker.count_non_zeros, out=np.empty(self.width))
+
     def deviations(self) -> np.ndarray:
         """Each column's standard deviation, or 1 if it is as good as constant."""
         variances = self.variances

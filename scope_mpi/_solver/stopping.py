@@ -71,6 +71,8 @@ class Stopping:
         gain = self._objectives.get(rounds - _LEVEL_ROUNDS, math.inf) - at.objective
         if self._tol and not self._has_optimum and abs(gain) <= self._tol * at.objective:
             return Reason.SEPARATED, gap
+        if self._tol and self._awaits_proof(rounds, point, at, patience):
+            return Reason.NO_PROGRESS, gap
         has_moved = abs(at.objective - self._best_objective) > _MOVED * at.objective
         if has_moved or distance < _IMPROVED * self._best_distance:
             self._best_objective, self._improved_at = at.objective, rounds
@@ -81,6 +83,14 @@ class Stopping:
             is_rounding = self._best_distance <= _WITHIN_ROUNDING
             return Reason.ROUNDING if is_rounding else Reason.NO_PROGRESS, gap
         return None, gap
+
+    def _awaits_proof(self, rounds: int, point: Point, at: Evaluation, patience: int) -> bool:
+        """Whether the rounds are done, but free columns have long kept the gap from showing it."""
+        gain = self._objectives.get(rounds - patience, math.inf) - at.objective
+        if not (len(self._certificate.penalty.free) and gain <= self._tol * at.objective):
+            return False
+        is_unproved = min(self._distances[-patience:]) >= 1
+        return is_unproved and self._certificate.own_gap(point, at) <= self._tol * at.objective
 
     def _is_exact(self, point: Point, at: Evaluation, gap: float | None) -> bool:
         """Whether the rows are fitted to their last digits, so that no share of P can be proved."""

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from scope_mpi._objective.penalty import Penalty
+from scope_mpi._options.settings import Settings
 from scope_mpi._solver.problem import Problem
 
+_L1_A_DECADE, _L2_A_DECADE = 12, 4  # penalties; the held-out loss is much flatter under l2
 _SMALL_COLUMNS = 0.01  # the quantile that stands for the smallest; a stray column must not
 _L2_FIRST = 10  # times the Hessian's trace: the model then has a tenth of its size, or less
 _L2_LAST = 1e-2  # of the curvature that one row gives a small column
@@ -24,11 +26,12 @@ class Span:
     felt: float
     """Above this, small columns have no say yet, so a turn of the held-out loss may not last."""
 
-    def strengths(self, count: int) -> list[float]:
+    def strengths(self, settings: Settings) -> list[float]:
         """Falling evenly on a log scale. They have few digits, so that a person can copy one."""
-        if count == 1:
-            return [self.first]
-        digits = 2 if math.log(self.first / self.last) / count > 0.05 else 5
+        decades = math.log10(self.first / self.last)
+        wanted = math.ceil(decades * (_L1_A_DECADE if settings.auto_ratio else _L2_A_DECADE))
+        count = settings.path_length or min(wanted, settings.path_size)
+        digits = 2 if decades / count > 0.02 else 5
         return [float(f"{x:.{digits}e}") for x in np.geomspace(self.first, self.last, count)]
 
 
@@ -39,11 +42,9 @@ def _rounded_up(value: float) -> float:
 
 def _sizes(problem: Problem, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each penalised column that varies: its spread over its factor, and its share of rows."""
-    has_intercept, counts = problem.task.has_intercept, problem.columns.counts
-    spreads = problem.variances if has_intercept else problem.moments.square
+    spreads = problem.variances if problem.task.has_intercept else problem.moments.square
     used = (spreads > 0) & (factors > 0)
-    shares = np.ones(int(used.sum())) if counts is None else counts[used] / problem.columns.rows
-    return spreads[used] / factors[used], shares
+    return spreads[used] / factors[used], problem.counts[used] / problem.columns.rows
 
 
 def _small(values: np.ndarray) -> float:

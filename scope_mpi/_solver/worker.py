@@ -13,6 +13,7 @@ from scope_mpi._objective.loss import Loss
 from scope_mpi._solver.examples import Examples
 
 _LARGEST_EXPONENT = 600  # e to this, summed over any number of rows, is still finite
+_COUNTED_ROWS = 512  # at a time
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,11 @@ class Worker(Served):
             return self._squares * np.float32(self.total_weight / total_weight)
         value = self.constant() or 0.0
         return np.multiply(self.examples.counts, value * value / total_weight, dtype=np.float32)
+
+    def count_non_zeros(self) -> np.ndarray:
+        """In each column of dense rows."""
+        tiles = (tile for _, tile in self.examples.dense_tiles(_COUNTED_ROWS))
+        return sum((np.count_nonzero(tile, axis=0) for tile in tiles), np.zeros(self.width))
 
     def constant(self) -> float | None:
         """The one value that every stored entry has, if the rows have no weights either."""
