@@ -160,6 +160,7 @@ def test_a_tweedie_model_with_an_exposure_agrees_with_mllib(spark):
 def test_factors_bounds_a_prior_groups_and_clusters_are_those_of_train(spark):
     X, y = unscaled()
     frame, groups = frame_of(spark, X, y).selectExpr("*", "id % 31 AS g"), np.arange(300) % 31
+    frame = frame.withColumn("features", vector_to_array("features"))
     scope_mpi.train(X[:50], y[:50], l2=1).save("m.h5")
     factors, lower = [0.0, 2.0, *[1.0] * 6], [*[-np.inf] * 6, 0.0, 0.0]
     given = {"penalty_factor": factors, "lower": lower, "groups": groups, "cluster": groups}

@@ -74,7 +74,7 @@ def _dotted(colour: str, text: str) -> _Markup:
 
 def _plots(run: Run) -> dict[str, str]:
     plotted = {"Where each round's time went": plots.split(run)} if run.rounds else {}
-    if any(not math.isnan(row["held_out_loss"]) for row in run.penalties):
+    if sum(not math.isnan(row["held_out_loss"]) for row in run.penalties) > 1:
         plotted["Validation curve"] = plots.validation(run)
     if run.calibration:
         plotted[f"Calibration, on {escape(run.held_out_rows)}"] = plots.calibration(run)

@@ -88,7 +88,7 @@ def split(run: Run) -> str:
 
 def _main_penalty(run: Run) -> tuple[str, str | None]:
     """The one that has more values; and the other, unless the two change together."""
-    counts = {key: len({row[key] for row in run.penalties}) for key in ("l2", "l1")}
+    counts = {key: len({row[key] for row in run.penalties}) for key in ("l1", "l2")}
     key, other = sorted(counts, key=lambda key: -counts[key])
     return key, None if counts[key] == len(run.penalties) else other
 

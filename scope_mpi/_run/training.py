@@ -168,7 +168,8 @@ def _with_errors(
         progress.warn("there are no standard errors, as they hold only at the optimum")
         return model
     penalty = solver.penalties[solve.position]
-    if reason is Reason.CONVERGED and solver.settings.method == "auto":
+    has_optimum = not (outcome.is_separated or len(solver.separated(solve.task, penalty)))
+    if has_optimum and solver.settings.method == "auto":
         model = uncertainty.polished(solver, penalty, model)
     progress.say("finding the standard errors")
     model = uncertainty.with_errors(solver, penalty, model, outcome.is_separated)

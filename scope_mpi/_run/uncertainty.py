@@ -15,10 +15,9 @@ from scope_mpi._run.shortfall import named
 from scope_mpi._solver.examples import Examples
 from scope_mpi._solver.problem import Point
 from scope_mpi._solver.solver import Solver
-from scope_mpi._solver.stopping import Reason
 
 # A gap that is small against the objective may still leave a rare level's coefficient well off.
-_TOL, _MOST_ROUNDS = 1e-11, 20
+_TOL, _MOST_ROUNDS = 1e-11, 50
 _FEW_CLUSTERS = 30
 _MOST_NAMED = 20
 
@@ -38,11 +37,14 @@ def check(team: Team, solver: Solver) -> None:
 
 def polished(solver: Solver, penalty: Penalty, model: Fitted) -> Fitted:
     """Nearer to the optimum, if a few more rounds get there."""
-    if model.gap is None or model.gap <= _TOL * model.objective:
+    if model.gap is not None and model.gap <= _TOL * model.objective:
         return model
     task, point = solver.tasks(None)[0], Point(model.coef, model.intercept)
     found = solver.solve_aside(task, penalty, point, tol=_TOL, max_rounds=_MOST_ROUNDS)
-    if found.gap is None or found.gap > model.gap or found.reason is Reason.DIVERGED:
+    is_nearer = (
+        found.objective <= model.objective if model.gap is None else (found.gap or 0) <= model.gap
+    )
+    if not is_nearer:
         return model
     coef, rounds = solver.columns.to_input(found.point.coef), model.rounds + found.rounds
     reached = replace(model, coef=coef, intercept=found.point.intercept, rounds=rounds)

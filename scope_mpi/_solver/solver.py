@@ -37,6 +37,8 @@ from scope_mpi._solver.warm import Warm
 from scope_mpi._solver.worker import Task
 
 _VALUES_A_COLUMN = 2  # on each thread: with fewer, its vectors cost more than its rows
+# With L1 alone the gap falls as the root of the true one, and a fold of `auto` only ranks models.
+_LASSO_FOLDS = 100  # times tol
 
 
 class Solver:
@@ -44,6 +46,10 @@ class Solver:
         self, team: Team, data: Dataset, settings: Settings, prior: Prior | None = None
     ) -> None:
         self._team, self.settings = team, settings
+        is_lasso = settings.auto_ratio == 1 and not settings.penalties(1)[0][1]
+        self._for_folds = (
+            replace(settings, tol=_LASSO_FOLDS * settings.tol) if is_lasso else settings
+        )
         layout, loss = data.layout, settings.loss_function
         if layout.width == 0:
             raise InputError("the input has no columns")
@@ -204,7 +210,8 @@ class Solver:
         report: Callable[[master.Solution], None],
     ) -> master.Solution:
         later = list(dropwhile(lambda each: each is not penalty, self.penalties))[1:]
-        return self._solve(task, self._own(task, penalty), later, start, report, self.settings)[0]
+        settings = self.settings if task.fold is None else self._for_folds
+        return self._solve(task, self._own(task, penalty), later, start, report, settings)[0]
 
     def solve_aside(
         self, task: Task, penalty: Penalty, point: Point, **limits: Any
