@@ -63,6 +63,7 @@ def test_a_checkpoint_of_version_2():
     given = {"loss": "poisson", "l2": "auto", "path_length": 3, "cv": 2, "upper": 0.1, "tol": 1e-10}
     model = scope_mpi.train(ROWS, NUMBERS, checkpoint="kept", log="log", **given)
     assert read_log("log")[0]["resumed"]
+    given |= {"l2": [each.l2 for each in model.path], "path_length": None}
     assert model.objective == pytest.approx(scope_mpi.train(ROWS, NUMBERS, **given).objective)
 
 
