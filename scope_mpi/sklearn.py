@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import r2_score
 from sklearn.utils import check_array
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
@@ -210,3 +211,12 @@ class ScopeRegressor(RegressorMixin, _Scope):
     def predict(self, X: Any, *, offset: Any = None, exposure: Any = None) -> np.ndarray:
         X = self._checked(X)
         return self.model_.predict(X, offset=offset, exposure=exposure, threads=self._threads())
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, exposure: Any = None
+    ) -> float:
+        """R². A search passes the last two only through scikit-learn's metadata routing."""
+        if offset is None and exposure is None:
+            return super().score(X, y, sample_weight)
+        predictions = self.predict(X, offset=offset, exposure=exposure)
+        return r2_score(y, predictions, sample_weight=sample_weight)

@@ -33,7 +33,9 @@ def test_the_path_starts_where_the_first_coefficient_does(loss, classes, shape):
     assert scope_mpi.train(X, y, l1=0.98 * top.l1, tol=1e-9, **given).coef[:, first:].any()
 
 
-@pytest.mark.parametrize("keywords", [{"l1": "auto"}, {"l2": "auto"}, {"l1_ratio": 0.3}], ids=str)
+@pytest.mark.parametrize(
+    "keywords", [{"l1": "auto"}, {"l2": "auto"}, {"l1_ratio": 0.3}, {"l1_ratio": 1e-6}], ids=str
+)
 @pytest.mark.parametrize("loss", ["logistic", "squared"])
 @pytest.mark.parametrize("by", ["folds", "validation"])
 def test_it_finds_the_best_penalty_whatever_the_scales(keywords, loss, by):
@@ -115,6 +117,14 @@ def test_the_last_rows_are_held_out_and_then_learnt_from():
         held_out_by_ridge(X, y, 0.01, np.arange(300) >= 210)
     )
     np.testing.assert_allclose(model.coef[0], Ridge(3).fit(X, y).coef_, atol=1e-8)
+
+
+def test_a_fold_that_leaves_nothing_is_named():
+    X, is_early = generate()[0], np.arange(300) < 200
+    with pytest.raises(scope_mpi.InputError, match="holds out has weight 0"):
+        scope_mpi.train(X, X[:, 0], loss="squared", weight=is_early, validate_last=0.2)
+    with pytest.raises(scope_mpi.InputError, match="once fold 0 is held out, every count is 0"):
+        scope_mpi.train(X, ~is_early, loss="poisson", validate_last=0.5)
 
 
 def test_the_summary_line_points_to_auto_where_no_penalty_was_given():

@@ -128,6 +128,10 @@ def test_clusters_come_from_shards_arrays_and_started_ranks_alike():
         scope("train", data, *words, "firm")
         np.testing.assert_allclose(ours(scope_mpi.load_model("m.h5")), expected, 1e-5)
         assert "plant" in refused("train", data, *words, "plant")
+    assert (
+        "--cluster firm"
+        in scope("train", "shards", *words[:-1], "--standard-errors", "robust").stderr
+    )
     estimator = ScopeRegressor("gamma", l2=0, n_workers=2).fit(X, y, cluster=groups)
     np.testing.assert_allclose(ours(estimator.model_), expected, 1e-5)
 
@@ -151,6 +155,32 @@ def test_a_level_that_separates_the_rows_has_none():
     assert any("no standard error: column 2" in str(each.message) for each in caught)
     expected = theirs(X[~is_apart], y[~is_apart], "poisson", "model")[1]
     np.testing.assert_allclose(ours(model), [*expected, np.nan], 1e-3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "tweedie"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_column_that_separates_the_rows_with_the_intercept_has_none(seed, loss, kind):
+    (X, y), is_later = generate(seed, columns=1, loss=loss), np.arange(300) >= 10
+    groups = np.arange(300) % 40
+    with pytest.warns(UserWarning, match="no standard error: the intercept, column 1"):
+        model = trained(np.c_[X, 1 + is_later], y * is_later, loss, kind, groups)
+    expected = theirs(X[is_later], y[is_later], loss, kind, groups[is_later])[1][1]
+    np.testing.assert_allclose(ours(model), [np.nan, expected, np.nan], 0.02)  # n counts all rows
+
+
+def test_a_column_for_each_cluster_has_no_clustered_error():
+    y, groups = generate(loss="squared")[1], np.arange(300) % 40
+    with pytest.warns(UserWarning, match="mark a cluster"):
+        assert np.isnan(
+            ours(trained(np.eye(40)[groups, 1:], y, "squared", "cluster", groups))
+        ).all()
+
+
+def test_the_base_level_is_the_commonest_among_rows_with_a_weight():
+    data = write("in.csv", "c,w,y / a,0,1 / a,0,2 / a,0,2 / b,1,1 / b,1,3 / d,5,1")
+    scope("train", data, "--out", "m.h5", "--loss", "gamma", "--weight", "w", "--base-levels")
+    assert scope_mpi.load_model("m.h5").feature_names == ["c=a", "c=d"]
 
 
 def test_under_l2_they_are_the_spread_of_the_ridge_estimate():

@@ -60,6 +60,19 @@ def test_an_exposure_is_an_offset_of_its_logarithm_everywhere():
         np.testing.assert_allclose(each.predict(X, **given), rates * years, rtol=1e-6)
 
 
+def test_an_exposure_that_is_left_out_is_warned_of():
+    (X, y), years = generate(loss="poisson"), np.linspace(0.01, 2, 300)
+    estimator = ScopeRegressor("poisson").fit(X, y, exposure=years)
+    with pytest.warns(UserWarning, match="exposure=1 asks for rates"):
+        rates = estimator.predict(X)
+    assert np.array_equal(rates, estimator.predict(X, exposure=1))
+    assert estimator.score(X, y, exposure=years) == pytest.approx(
+        metrics.r2_score(y, rates * years)
+    )
+    with pytest.warns(UserWarning, match="validation rows have none"):
+        scope_mpi.train(X, y, loss="poisson", offset=years, validation=(X, y))
+
+
 def test_the_classifier_takes_an_offset():
     (X, y), offset = generate(), np.linspace(-3, 3, 300)
     estimator, model = (

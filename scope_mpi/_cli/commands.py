@@ -20,6 +20,7 @@ from scope_mpi._data.source import Notes
 from scope_mpi._model import curves, exports, metrics, predictions, store, summary
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective import losses
+from scope_mpi._options import spelling
 from scope_mpi._options.settings import OPTIONS, Settings
 from scope_mpi._run import earlier, selection, training
 from scope_mpi._run.progress import Progress, plural, show, to_json
@@ -117,6 +118,10 @@ def train(team: Team, args: Namespace) -> int:
     with supervised_run(team, settings, progress, signals.STARTED) as checkpoint:
         progress.say(f"reading {_named(args.data)}")
         data = _load(team, args.data, replace(options, fingerprint=True), like)
+        for role, matters in (("fold_by", settings.cv), ("cluster", settings.standard_errors)):
+            if matters and (name := data.layout.unread_keys.get(role)):
+                flag = spelling.given(role, name)
+                warn(f"the shards keep {name!r}, but it is used only with {flag}")
         prior = validation = None
         if has_prior:
             prior = earlier.as_prior(models["prior"], data.layout, settings, progress)

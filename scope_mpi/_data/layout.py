@@ -100,6 +100,8 @@ class Layout(Message):
     id_name: str | None = None
     keys: Sequence[str] = ()
     """The roles for which the rows have keys."""
+    unread_keys: dict[str, str] = field(default_factory=dict)
+    """Columns that shards have kept for other roles."""
 
     def conform(self, source: Source, batch: Batch) -> Batch:
         """Bring a batch to this layout. Raw indices are shifted in place."""
@@ -153,6 +155,7 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
     )
     has_exposure = any(source.encoding.has_exposure for source in sources)
     encoding = replace(encoding, positive_above=options.positive_above, has_exposure=has_exposure)
+    kept = sources[0].shard.keys if sources[0].shard else {}
     return Layout(
         rows=tally.rows,
         width=max(width, least_width),
@@ -168,6 +171,7 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         if tally.id_bytes is None
         else options.id or (options.schema and options.schema.id) or "id",
         keys=sorted(tally.key_bytes),
+        unread_keys={role: name for role, name in kept.items() if role not in tally.key_bytes},
     )
 
 

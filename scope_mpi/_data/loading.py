@@ -47,7 +47,7 @@ class Handed(Common):
 
     def extras(self) -> tuple[bool, list[str] | None]:
         """Whether there are validation rows; and the roles of the keys, if there are any rows."""
-        return self._has_validation, sorted(self.tables[0].keys) if self.tables else None
+        return self._has_validation, next((sorted(t.keys) for t in self.tables if t.shape[0]), None)
 
     def size(self) -> tuple[int, bool]:
         """Its work, and whether it is dense."""

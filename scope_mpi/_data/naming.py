@@ -9,6 +9,7 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.schema import CATEGORY, KINDS, Feature, Schema, key, listed
 from scope_mpi._data.source import Encoding
+from scope_mpi._options.spelling import if_command
 
 _COMPARED = 5000  # names, for a hint
 
@@ -60,6 +61,7 @@ def _joined(earlier: Feature, own: Feature, name: str) -> Feature:
     if _described(earlier) != _described(own):
         raise InputError(
             f"{own.name!r} is {_described(own)} here, but {_described(earlier)} in {name}"
+            + if_command(". Shards must be made with --like it")
         )
     if own.kind == CATEGORY:
         values = sorted({*earlier.values, *own.values})

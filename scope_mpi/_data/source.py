@@ -78,6 +78,8 @@ class ShardMark(Message):
     """The text had no index 0, and nobody said that it was one-based."""
     schema_id: str | None
     skipped_rows: int
+    keys: dict[str, str] = field(hash=False)
+    """The columns that it has kept to group the rows by, for each role."""
 
 
 @dataclass(frozen=True)

@@ -138,9 +138,17 @@ class Model:
 
     def _scores(self, X: Any, offset: Any, exposure: Any, asked: int | None) -> np.ndarray:
         losses.check_exposure(exposure is not None, self._fitted.loss)
+        if exposure is not None and not np.ndim(exposure):
+            exposure = np.full(X.shape[0] if hasattr(X, "shape") else len(X), exposure)
         asked = OPTIONS["threads"].checked("threads", asked)
         if (schema := self._fitted.encoding.schema) and hasattr(X, "columns"):
             return self._table_scores(X, schema, offset, exposure)
+        if self._fitted.encoding.has_exposure and exposure is None and offset is None:
+            warnings.warn(
+                "the model was trained with an exposure, and is given none; "
+                "exposure=1 asks for rates",
+                stacklevel=3,
+            )
         table = arrays.from_memory(X, offsets=offset, exposures=exposure)
         if not table.is_sparse and table.shape[1] != self._fitted.width:
             raise InputError(
@@ -172,7 +180,7 @@ class Model:
     ) -> np.ndarray:
         """Each row's class, or its predicted value.
 
-        A table's exposure is by default its column of training, and an array's is 1.
+        By default a table's exposure is its column of training. An array's is 1, with a warning.
         """
         return self._fitted.predictions(self._scores(X, offset, exposure, threads))
 

@@ -189,7 +189,7 @@ class Settings:
     )
     path_length: int | None = option(
         None,
-        Whole(1, MAX_PATH),
+        Whole(2, MAX_PATH),
         f"how many auto may try (default: as the columns' scales need, up to {_LONGEST_AUTO})",
         SELECTION,
         in_checkpoint=True,

@@ -99,7 +99,7 @@ def warn_of_edge(models: list[Fitted], kept: int, settings: Settings, progress: 
             continue
         if not kept:
             progress.warn(
-                "the strongest penalty was kept: the columns hardly help on held-out rows"
+                "the strongest penalty was kept: weaker ones do no better on the held-out rows"
             )
         elif (models[kept - 1].held_out_loss or 0) > (1 + _STILL_FALLING) * (loss or 0):
             progress.warn(f"the held-out loss still falls at {key} = {best:g}; try smaller ones")

@@ -74,7 +74,7 @@ def fit(
     columns = columns_of(data.layout, given.prior)
     blank = _blank(solver, columns, data.layout.has_offsets)
     if given.validation:  # so that a bad label there is found before the training
-        _check_validation(team, given.validation, blank, columns.width, solver)
+        _check_validation(team, given.validation, blank, columns.width, solver, progress)
     if settings.standard_errors:
         uncertainty.check(team, solver)
     start = None
@@ -129,10 +129,14 @@ def _blank(solver: Solver, columns: Like, has_offsets: bool) -> Fitted:
     )
 
 
-def _check_validation(team: Team, data: Dataset, blank: Fitted, width: int, solver: Solver) -> None:
+def _check_validation(
+    team: Team, data: Dataset, blank: Fitted, width: int, solver: Solver, progress: Progress
+) -> None:
     losses.check_exposure(data.layout.encoding.has_exposure, blank.loss)
     if blank.encoding.has_exposure and not data.layout.has_offsets:
         raise InputError("the training rows have an exposure, and the validation rows have none")
+    if blank.has_offsets and not data.layout.has_offsets:
+        progress.warn("the training rows have offsets, and the validation rows have none")
     zeros = dataclasses.replace(blank, coef=np.zeros((len(blank.intercept), width)))
     metrics.mean_loss(team, data, zeros, solver.class_factors)
 
@@ -168,8 +172,7 @@ def _with_errors(
         progress.warn("there are no standard errors, as they hold only at the optimum")
         return model
     penalty = solver.penalties[solve.position]
-    has_optimum = not (outcome.is_separated or len(solver.separated(solve.task, penalty)))
-    if has_optimum and solver.settings.method == "auto":
+    if not outcome.is_separated and solver.settings.method == "auto":
         model = uncertainty.polished(solver, penalty, model)
     progress.say("finding the standard errors")
     model = uncertainty.with_errors(solver, penalty, model, outcome.is_separated)

@@ -55,10 +55,11 @@ def _lacking(model: Fitted, columns: np.ndarray, with_intercept: bool) -> str:
     names = [named(model, columns, _MOST_NAMED)] * bool(len(columns))
     schema = model.encoding.schema
     has_all_levels = schema and schema.of_kind(CATEGORY) and not schema.base_names
-    cure = if_command(". A category needs --base-levels") * bool(has_all_levels)
+    cure = if_command("; a category needs --base-levels") * bool(has_all_levels)
     return (
         "not identified by the rows, so with no standard error: "
-        f"{', '.join(['the intercept'] * with_intercept + names)}{cure}"
+        f"{', '.join(['the intercept'] * with_intercept + names)}. Such columns depend on others, "
+        f"separate the rows, or each mark a cluster{cure}"
     )
 
 

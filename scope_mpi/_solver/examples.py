@@ -101,9 +101,10 @@ class Examples(Served):
         starts = mixed(numbers // np.uint64(folds) + np.uint64(salt)) >> np.uint64(32)
         self.folds = ((numbers + starts) % np.uint64(folds)).astype(np.int16)
 
-    def hold_out_from(self, firsts: np.ndarray, first: int) -> None:
-        """These rows are fold 0, and those before them are in none."""
+    def hold_out_from(self, firsts: np.ndarray, first: int) -> bool:
+        """These rows are fold 0, and those before are in none. Returns whether any has a weight."""
         self.folds = np.where(self._numbers(firsts) >= first, 0, -1).astype(np.int16)
+        return bool(self.fold_weights(0, is_held_out=True).any())
 
     def count_groups(self, role: str, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The hashes of up to `most` groups, and their rows."""

@@ -48,7 +48,10 @@ def deal(
                 f"{spelling.given('validate_last', settings.validate_last)} would hold out "
                 f"{held} of the {total} rows"
             )
-        team.post(examples, Examples.hold_out_from, firsts, total - held)
+        if not any(team.gather(examples, Examples.hold_out_from, firsts, total - held)):
+            raise InputError(
+                f"every row that {spelling.of('validate_last')} holds out has weight 0"
+            )
     elif settings.cv and settings.cv > total:
         raise InputError(
             f"{spelling.given('cv', settings.cv)} needs more rows than the {total} there are"

@@ -80,13 +80,17 @@ class Problem:
         totals = team.sum(self.workers, Worker.totals, out=np.empty(5 + task.outputs))
         self.total_weight = float(totals[0])
         if not 0 < self.total_weight < math.inf:
-            raise InputError(f"the weights add up to {self.total_weight}")
+            raise InputError(f"{self._where}the weights add up to {self.total_weight}")
         target, offset, exposure, square = totals[1:5] / self.total_weight
         self._means = Means(target, offset, exposure, totals[5:] / self.total_weight, square)
         self.label_square = float(square)
         """The targets' mean square."""
         self._check_bounded()
         self.reply_size = gradient_size(task.outputs, self.width)
+
+    @property
+    def _where(self) -> str:
+        return "" if self.task.fold is None else f"once fold {self.task.fold} is held out, "
 
     def _check_bounded(self) -> None:
         task = self.task
@@ -96,7 +100,7 @@ class Problem:
                 f"it is too rare for {spelling.of('cv')}, or for rows to be held out"
             )
         if task.has_intercept and (why := task.loss.why_unbounded(self._means)):
-            raise InputError(why)
+            raise InputError(f"{self._where}{why}")
 
     @functools.cached_property
     def moments(self) -> Moments:

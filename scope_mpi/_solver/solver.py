@@ -105,11 +105,12 @@ class Solver:
     def span(self) -> strengths.Span:
         """Of the strengths that are worth a try."""
         tasks, ratio = self.tasks(None), self.settings.auto_ratio
+        for_l2 = strengths.for_l2(self.problem(tasks[0]), self._shaped)
         if not ratio:
-            return strengths.for_l2(self.problem(tasks[0]), self._shaped)
+            return for_l2
         largest, slope_rms = np.max([self._largest_l1(task) for task in tasks], axis=0)
-        problem = self.problem(tasks[-1])
-        return strengths.for_l1(problem, self._shaped, largest / ratio, slope_rms / ratio)
+        for_l1 = strengths.for_l1(self.problem(tasks[-1]), self._shaped, largest, slope_rms)
+        return strengths.mixed(for_l1, for_l2, ratio)
 
     def _largest_l1(self, task: Task) -> tuple[float, float]:
         """λmax, and the slopes' size, at the model of the intercept and the free columns alone."""

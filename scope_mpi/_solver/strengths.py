@@ -14,6 +14,7 @@ _SMALL_COLUMNS = 0.01  # the quantile that stands for the smallest; a stray colu
 _L2_FIRST = 10  # times the Hessian's trace: the model then has a tenth of its size, or less
 _L2_LAST = 1e-2  # of the curvature that one row gives a small column
 _L2_FELT = 1e-2  # of that of a small column that every row had
+_LEAST_RATIO = 1e-3  # as in glmnet: for less L1, the path starts as it does for this much
 _L1_LAST = 1e-4  # of λmax, as in glmnet; or less, for small columns:
 _L1_NOISE = 1e-2  # of the gradient that chance gives one
 _L1_FELT = 3e-2  # of the largest gradient that it could have, if every row had it
@@ -74,4 +75,12 @@ def for_l1(problem: Problem, penalty: Penalty, largest: float, slope_rms: float)
         return Span(1.0, _L1_LAST, 1.0)
     small = slope_rms * math.sqrt(_small(spreads / shares))
     last = min(_L1_LAST * largest, _L1_NOISE * small / math.sqrt(problem.columns.rows))
-    return Span(_rounded_up(largest), last, _L1_FELT * small)
+    return Span(largest, last, _L1_FELT * small)
+
+
+def mixed(l1: Span, l2: Span, ratio: float) -> Span:
+    """For this share of L1, which is above 0. Both parts must have become weak at its end."""
+    share = max(ratio, _LEAST_RATIO)
+    felt = l2.felt / (1 - ratio) if ratio < 1 else math.inf
+    last = min(l1.last / share, _L2_FELT * felt)
+    return Span(_rounded_up(l1.first / share), last, min(l1.felt / share, felt))

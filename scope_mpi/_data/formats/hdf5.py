@@ -133,6 +133,7 @@ def survey(path: str, options: ReadOptions) -> Source:
                 bool(attribute(file, "index_base_is_guess")),
                 attribute(file, "schema_id"),
                 attribute(file, "skipped_rows") or 0,
+                {role: attribute(x, "column") for role, x in file.get("keys", {}).items()},
             )
         arrays = _labelled(file, path, options)
         rows, width = arrays.shape

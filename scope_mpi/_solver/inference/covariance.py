@@ -17,6 +17,11 @@ from scope_mpi._solver.inference.inverse import Pivoted, is_identified, mirrored
 from scope_mpi._solver.inference.worker import InferenceWorker
 from scope_mpi._solver.problem import Point, Problem
 
+# Of the mean curvature. A row with less is on its way to an infinite margin, so columns that rest
+# on such rows separate them, and those rows must not make them look identified.
+_AT_ASYMPTOTE = 1e-6
+_CANCELLED = 1e-14  # of the model-based variance: as with a column for each cluster, it is truly 0
+
 
 @dataclass(frozen=True)
 class Variances:
@@ -65,10 +70,15 @@ class Covariance:
 
     def variances(self) -> Variances:
         problem, team, own = self._problem, self._problem.team, self._head
-        rows, pearson, fractions = team.sum(self._workers, InferenceWorker.totals, out=np.empty(3))
-        found, rank, count = self._unscaled() if own.size else (np.zeros(1), 0, None)
-        likelihood, freedom = problem.task.loss.likelihood, float(rows - rank)
+        totals = team.sum(self._workers, InferenceWorker.totals, out=np.empty(4))
+        (rows, fractions, pearson, information), likelihood = totals, problem.task.loss.likelihood
         assert likelihood is not None
+        usual = min(
+            information / problem.total_weight, math.inf if likelihood.has_dispersion else 1
+        )
+        team.post(self._workers, InferenceWorker.leave_out, _AT_ASYMPTOTE * usual)
+        found, rank, count = self._unscaled(pearson / rows) if own.size else (np.zeros(1), 0, None)
+        freedom = float(rows - rank)
         room = freedom if freedom > 0 else math.nan
         dispersion = float(pearson / room) if likelihood.has_dispersion else None
         if self._kind == "model":
@@ -80,7 +90,7 @@ class Covariance:
         intercept = float(found[-1]) if own.has_intercept else math.nan
         return Variances(coef, intercept, self._is_held, dispersion, count, freedom, fractions > 0)
 
-    def _unscaled(self) -> tuple[np.ndarray, int, int | None]:
+    def _unscaled(self, dispersion: float) -> tuple[np.ndarray, int, int | None]:
         """On the head, and then the uncentred intercept's; the rank; and the clusters."""
         team, own = self._problem.team, self._head
         intercept = np.concatenate([np.ones(int(own.has_intercept)), -own.centres * own.scales])
@@ -98,15 +108,15 @@ class Covariance:
             factor = Pivoted(self._lower(hessian, self._ridge))
         bread, count = factor.inverse(), None
         along = intercept @ bread
-        if self._kind == "model" and not self._ridge.any():
-            found = np.append(bread.diagonal(), along @ intercept)
-        else:
+        found = plain = np.append(bread.diagonal(), along @ intercept)
+        if self._kind != "model" or self._ridge.any():
             meat = mirrored(self._lower(hessian)) if self._kind == "model" else None
             del hessian
             if meat is None:
                 meat, count = self._gradients_variance()
             found = np.append(sandwiched(bread, meat), along @ meat @ along)
-        return np.where(is_known, np.maximum(found, 0), np.nan), rank, count
+            is_known &= found > _CANCELLED * plain * (1 if self._kind == "model" else dispersion)
+        return np.where(is_known, found, np.nan), rank, count
 
     def _gradients_variance(self) -> tuple[np.ndarray, int | None]:
         if self._kind == "robust":

@@ -29,9 +29,18 @@ class InferenceWorker(Served):
         """Times a row, its term of the gradient."""
 
     def totals(self) -> np.ndarray:
-        """The rows that these stand for, Pearson's χ², and how many counts are not whole."""
+        """The rows that these stand for, how many counts are not whole, Pearson's χ², and Σ s·I."""
         pearson = np.sum(self.scores * self._slopes / self._expected, where=self.scores != 0)
-        return np.array([self._copies.sum(), pearson, np.count_nonzero(self._copies % 1)])
+        information = np.sum(self._weights * self._expected, where=self._weights > 0)
+        return np.array(
+            [self._copies.sum(), np.count_nonzero(self._copies % 1), pearson, information]
+        )
+
+    def leave_out(self, least: float) -> None:
+        """The rows whose curvature and slope are both below this."""
+        is_kept = (self._expected >= least) | (np.abs(self._slopes) >= 2 * least)
+        for column in (self._observed, self._expected, self._slopes, self.scores):
+            column *= is_kept
 
     def take_curvatures(self, is_expected: bool) -> None:
         self._block.curvatures[0] = self._expected if is_expected else self._observed

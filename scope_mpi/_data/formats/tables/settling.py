@@ -40,13 +40,17 @@ def _check_count(schema: Schema, words: Sequence[Sized]) -> None:
         )
 
 
-def _note_words(seen: Counter[str], words: Any, counts: np.ndarray, is_counted: bool) -> None:
-    present = words.take(np.flatnonzero(counts)).to_pylist()
-    if not is_counted:
+def _note_words(
+    seen: Counter[str], codes: np.ndarray, words: Any, counted: np.ndarray | None
+) -> None:
+    """`counted` marks the rows that count toward the commonest, if that is wanted."""
+    used = np.flatnonzero(np.bincount(codes))
+    present = words.take(used).to_pylist()
+    if counted is None:
         seen.update(present)
         return
-    for word, count in zip(present, counts[counts > 0].tolist(), strict=True):
-        seen[word] += count
+    for word, count in zip(present, np.bincount(codes, counted)[used].tolist(), strict=True):
+        seen[word] += int(count)
 
 
 def _category(feature: Feature, seen: Counter[str], options: ReadOptions) -> Feature:
@@ -68,10 +72,12 @@ class Census(Served):
             checker = Checker(source.path, head_of(source), schema, reading)
             for frame in frames.read(source, checker.positions, start, stop, reading):
                 checked = checker.check(frame)
-                kept = checked.batch.kept
+                kept, weights, counted = checked.batch.kept, checked.batch.weights, None
+                if options.base_levels:
+                    counted = (kept if weights is None else weights > 0)[kept]
                 for seen, (codes, words) in zip(self._words, checked.words, strict=True):
                     if not schema.hash_bits:
-                        _note_words(seen, words, np.bincount(codes[kept]), options.base_levels)
+                        _note_words(seen, codes[kept], words, counted)
                 for sums, values in zip(self._sums, checked.numbers, strict=True):
                     if schema.missing == "mean":
                         present = values[kept & ~np.isnan(values)]
