@@ -119,9 +119,9 @@ def train(team: Team, args: Namespace) -> int:
         progress.say(f"reading {_named(args.data)}")
         data = _load(team, args.data, replace(options, fingerprint=True), like)
         for role, matters in (("fold_by", settings.cv), ("cluster", settings.standard_errors)):
-            if matters and (name := data.layout.unread_keys.get(role)):
-                flag = spelling.given(role, name)
-                warn(f"the shards keep {name!r}, but it is used only with {flag}")
+            if matters and (kept := data.layout.unread_keys.get(role)):
+                flag = spelling.given(role, kept)
+                warn(f"the shards keep {kept!r}, but it is used only with {flag}")
         prior = validation = None
         if has_prior:
             prior = earlier.as_prior(models["prior"], data.layout, settings, progress)
