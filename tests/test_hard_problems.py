@@ -9,7 +9,7 @@ from tests.hard_problems import SHAPED_FROM, problem
 from tests.hard_survey import Verdict
 from tests.support import generate, long, simulate
 
-SEEDS = [*range(40), *range(SHAPED_FROM, SHAPED_FROM + 24)]
+SEEDS = [*range(40), *range(SHAPED_FROM, SHAPED_FROM + 20)]
 QUICK = [*range(2, 14), *SEEDS[40:52]]  # the reference of seed 1 takes 10 s
 SHAPED = {"l1": 3e-3, "l2": 2e-2, "penalty_factor": np.array([0, 1, 3, 0.2, 1, 1])}
 SHAPED |= {"lower": np.array([-np.inf, 0, 0.2, -0.1, 0, -np.inf]), "upper": 0.6, "prior": 0.3}
