@@ -61,21 +61,32 @@ INLINE void list_pairs(const int32_t *places, const double *values, int last, in
     }
 }
 
-/* Insertion, as a row's list is nearly in order. */
-INLINE void sort_list(const int32_t *places, const double *values, int count, int32_t *rising,
-                      double *moved) {
-    for (int a = 0; a < count; a++) {
-        int32_t place = places[a], b = a;
-        for (; b && rising[b - 1] > place; b--) rising[b] = rising[b - 1], moved[b] = moved[b - 1];
-        rising[b] = place, moved[b] = values[a];
+/* strip[place, :] += weight x[place] values[:always], for each entry of x's list. Its first `always`
+ * entries are every row's, so their pairs need no scattering. Among those, a line of the strip is
+ * whole only up to its own entry. `stride` is `always` rounded up to DOUBLES; the excess is waste. */
+INLINE void add_strip(const int32_t *places, const double *values, int count, int always,
+                      double weight, int64_t stride, double *restrict strip) {
+    for (int a = 0; a < always; a += DOUBLES) {
+        doubles front = weight * AT(const doubles, values + a);
+        for (int b = a; b < count; b++) AT(doubles, strip + places[b] * stride + a) += front * values[b];
     }
 }
 
-/* sums += weight x x', four of its lines at a time. x's list is sorted into the two scratch arrays. */
-static __attribute__((noinline)) void add_pairs(const int32_t *listed, const double *row, int count,
-                                                double weight, int32_t *restrict places,
-                                                double *restrict values, double *restrict sums) {
-    sort_list(listed, row, count, places, values);
+/* Insertion, as a row's list is mostly in order already. */
+INLINE void sort_list(int32_t *places, double *values, int count) {
+    for (int a = 1; a < count; a++) {
+        int32_t place = places[a], b = a;
+        if (places[a - 1] <= place) continue;
+        double value = values[a];
+        for (; b && places[b - 1] > place; b--) places[b] = places[b - 1], values[b] = values[b - 1];
+        places[b] = place, values[b] = value;
+    }
+}
+
+/* sums += weight x x', four of its lines at a time. It sorts x's list. */
+static __attribute__((noinline)) void add_pairs(int32_t *restrict places, double *restrict values,
+                                                int count, double weight, double *restrict sums) {
+    sort_list(places, values, count);
     for (; count >= 4; count -= 4) {
         const int first = count - 4;
         double *lines[4], factors[4], found[4];

@@ -17,10 +17,11 @@ cdef extern from "gram.h" nogil:
     void list_pairs(
         const int32_t* places, const double* values, int last, int32_t* cells, double* products
     )
-    void add_pairs(
-        const int32_t* listed, const double* row, int count, double weight, int32_t* places,
-        double* values, double* sums,
+    void add_strip(
+        const int32_t* places, const double* values, int count, int always, double weight,
+        long long stride, double* strip,
     )
+    void add_pairs(int32_t* places, double* values, int count, double weight, double* sums)
     void add_weighted_pairs(
         const int32_t* cells, const double* products, int count, const double* weights,
         long long grams, double* sums,
@@ -267,6 +268,9 @@ cdef class HeadRows:
         cdef const double* weight = self._weights(span, weights, grams)
         cdef const Picker* picker = &self.picker
         cdef double* out = <double*>writing(sums, "float64", triangle(picker.size) * grams)
+        if grams == 1:
+            self._add_to_one(start, stop, weight, out)
+            return
         room = LISTED_PAIRS + picker.size + PAIR_PADDING
         scratch = np.empty(room, np.int32), np.empty(room)
         cdef int32_t* cells = <int32_t*>writing(scratch[0], "int32", 0)
@@ -277,16 +281,41 @@ cdef class HeadRows:
         with nogil:
             for index in range(start, stop):
                 for i in range(windows[index].count):
-                    count = list_row(picker, windows + index, i) if grams > 1 or weight[0] else 0
-                    if grams == 1:
-                        add_pairs(places, values, count, weight[0], cells, products, out)
-                    for a in range(count if grams > 1 else 0):
+                    count = list_row(picker, windows + index, i)
+                    for a in range(count):
                         list_pairs(places, values, a, cells + listed, products + listed)
                         listed += a + 1
                         if listed >= LISTED_PAIRS or a == count - 1:
                             add_weighted_pairs(cells, products, listed, weight, grams, out)
                             listed = 0
                     weight += grams
+
+    cdef int _add_to_one(
+        self, int64_t start, int64_t stop, const double* weight, double* out
+    ) except -1:
+        cdef const Window* windows = self.matrix.table.windows
+        cdef const Picker* picker = &self.picker
+        cdef int32_t* places = picker.places
+        cdef double* values = picker.values
+        cdef int i, a, count, place, always = picker.always
+        cdef int64_t index, stride = (always + DOUBLES - 1) // DOUBLES * DOUBLES
+        scratch = np.zeros(picker.size * stride)
+        cdef double* strip = <double*>writing(scratch, "float64", 0)
+        with nogil:
+            for index in range(start, stop):
+                for i in range(windows[index].count):
+                    if weight[i]:
+                        count = list_row(picker, windows + index, i)
+                        add_strip(places, values, count, always, weight[i], stride, strip)
+                        add_pairs(places + always, values + always, count - always, weight[i], out)
+                weight += windows[index].count
+            for place in range(picker.size):
+                for a in range(always):
+                    if places[a] <= place:
+                        out[triangle(place) + places[a]] += strip[place * stride + a]
+                    elif not picker.empty[place]:
+                        out[triangle(places[a]) + place] += strip[place * stride + a]
+        return 0
 
 
 def add_packed(square, packed):

@@ -37,6 +37,7 @@ def block_and_hessian(X, y, weight, columns, by_products, dtype):
     problem, penalty = solver.problem(solver.tasks(None)[0]), solver.penalties[0]
     outputs, random = problem.task.outputs, np.random.default_rng(0)
     coef, intercept = random.normal(0, 0.2, (outputs, X.shape[1])), random.normal(0, 1, outputs)
+    intercept -= coef @ np.ravel(X.mean(axis=0))  # tiles leave out the pairs of unlikely classes
     problem.evaluate(Point(solver.columns.from_input(coef), intercept), penalty, afresh=True)
     own = head.on_columns(Coordinates(problem, penalty), columns)
     block = Block(own, outputs, dtype)
@@ -56,14 +57,15 @@ def block_and_hessian(X, y, weight, columns, by_products, dtype):
 
 
 @pytest.mark.parametrize("layout", [np.asarray, sp.csr_matrix])
-@pytest.mark.parametrize(("width", "every"), [(3, 1), (37, 1), (37, 3), (170, 1)])
+@pytest.mark.parametrize(("width", "every"), [(3, 1), (37, 1), (37, 3), (37, -1), (170, 1)])
 @pytest.mark.parametrize("classes", [2, 3])
 def test_the_block_is_the_hessian(variant, layout, width, every, classes):
     X, y = generate(rows=700, columns=width, density=0.3, classes=classes)
-    X = X.toarray() + 3 * (np.arange(width) == 0)
+    X, columns = X.toarray(), np.arange(width)[::every].copy()
+    X[:, 2:45:4] += 3  # off centre, so every row lists them
     weight = np.random.default_rng(0).integers(4, size=len(y)).astype(float)
     for by_products, dtype in itertools.product([False, True], ["float32", "float64"]):
-        given = layout(X.astype(dtype)), y, weight, np.arange(0, width, every), by_products, dtype
+        given = layout(X.astype(dtype)), y, weight, columns, by_products, dtype
         block, hessian = block_and_hessian(*given)
         everywhere = np.ones((block.outputs, block.head.size), bool)
         found = block.lower(everywhere, np.zeros(everywhere.shape), "float64")
