@@ -1,8 +1,9 @@
-"""What pyarrow does not offer for tables: where CSV records lie, and a hash of words."""
+"""What pyarrow does not offer for tables: where CSV records lie, and rows put in order."""
 
 import numpy as np
 
-from libc.stdint cimport int32_t, uint64_t
+from libc.stdint cimport int32_t
+from libc.stdlib cimport qsort
 
 include "buffers.pxi"
 
@@ -79,16 +80,56 @@ def records(bytes data, unsigned char delimiter, bint is_last):
     return found[:, :count], start - begin
 
 
-def hash_words(data, offsets, uint64_t seed):
-    """FNV-1a of each word, from `seed`. Stored models depend on it, so it must never change."""
-    cdef int64_t count = len(offsets) - 1, i, k
-    hashes = np.empty(count, np.uint64)
-    cdef const int32_t* edges = <const int32_t*>reading(offsets, "int32", count + 1)
-    cdef text letters = <text>reading(data, "uint8", edges[count])
-    cdef uint64_t* out = <uint64_t*>writing(hashes, "uint64", count)
+cdef struct Entry:
+    int32_t index
+    double value
+
+
+cdef int by_index(const void* one, const void* other) noexcept nogil:
+    return (<Entry*>one).index - (<Entry*>other).index
+
+
+cdef inline void sort_entries(Entry* entries, int64_t count) noexcept nogil:
+    cdef int64_t j, k
+    cdef Entry moved
+    if count > 100:
+        qsort(entries, count, sizeof(Entry), by_index)
+        return
+    for j in range(1, count):
+        moved, k = entries[j], j
+        while k and entries[k - 1].index > moved.index:
+            entries[k], k = entries[k - 1], k - 1
+        entries[k] = moved
+
+
+def tidy(values, indices, indptr):
+    """Sorts CSR rows in place, adds up an index's values, and drops zeros and indices below 0.
+
+    Returns how many values are left.
+    """
+    cdef int64_t rows = len(indptr) - 1, i, k, count, start = 0, size = 0, longest = 0
+    cdef int64_t* edges = <int64_t*>writing(indptr, "int64", max(rows, 0) + 1)
+    for i in range(rows):
+        if edges[0] or edges[i + 1] < edges[i]:
+            raise ValueError("indptr must rise from 0")
+        longest = max(longest, edges[i + 1] - edges[i])
+    cdef double* value = <double*>writing(values, "float64", edges[rows])
+    cdef int32_t* index = <int32_t*>writing(indices, "int32", edges[rows])
+    scratch = np.empty(2 * longest)
+    cdef Entry* entries = <Entry*>writing(scratch, "float64", 0)
     with nogil:
-        for i in range(count):
-            out[i] = seed ^ 0xCBF29CE484222325ULL
-            for k in range(edges[i], edges[i + 1]):
-                out[i] = (out[i] ^ letters[k]) * 0x100000001B3ULL
-    return hashes
+        for i in range(rows):
+            count = 0
+            for k in range(start, edges[i + 1]):
+                if index[k] >= 0 and value[k] != 0:
+                    entries[count].index, entries[count].value = index[k], value[k]
+                    count += 1
+            sort_entries(entries, count)
+            for k in range(count):
+                if k and entries[k].index == entries[k - 1].index:
+                    value[size - 1] += entries[k].value
+                else:
+                    index[size], value[size] = entries[k].index, entries[k].value
+                    size += 1
+            start, edges[i + 1] = edges[i + 1], size
+    return size

@@ -15,13 +15,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from scope_mpi._base import cores
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import arrays
-from scope_mpi._data.schema import Names
+from scope_mpi._data.formats.tables.held import is_table
+from scope_mpi._data.formats.tables.records import are_records
+from scope_mpi._data.options import FOR_FEATURES, READ_OPTIONS
 from scope_mpi._launch import job, starter
 from scope_mpi._model.model import Model
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 from scope_mpi._options import callers, spelling
-from scope_mpi._options.by_column import ByColumn
 from scope_mpi._options.kinds import Choice, Whole
 from scope_mpi._options.settings import OPTIONS, Settings
 from scope_mpi._options.signatures import check_keywords, with_keywords
@@ -35,6 +36,7 @@ _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.fl
 def _defaults(has_classes: bool) -> dict[str, Any]:
     names = callers.parameters("sklearn", has_classes)
     declared = {ours: OPTIONS[name].default for name, ours in names.items()}
+    declared |= {name: READ_OPTIONS[name].default for name in FOR_FEATURES}
     loss = losses.of_kind(has_classes)[0].name
     return declared | {"loss": loss, "random_state": None, "n_workers": 1, "prior": None}
 
@@ -96,42 +98,58 @@ class _Scope(BaseEstimator):
         Choice(*(x.name for x in losses.of_kind(self._has_classes))).checked("loss", self.loss)
         settings = Settings(**options)
         prior = self.prior._fitted if isinstance(self.prior, Model) else self.prior
-        checked = {name: self._by_number(name, getattr(settings, name)) for name in options}
+        checked = {name: getattr(settings, name) for name in options}
         return checked | {"prior": in_memory.earlier_model(prior, "prior")}
 
-    def _by_number(self, name: str, value: Any) -> Any:
-        """An option's value, with the numbers of the data frame's columns for their names."""
-        names = list(getattr(self, "feature_names_in_", ()))
-        if not (names and isinstance(OPTIONS[name].kind, ByColumn) and isinstance(value, dict)):
-            return value
-        known = Names("X", names)
-        return {
-            known.find(key, f"for {name}") if isinstance(key, str) else key: x
-            for key, x in value.items()
-        }
+    def _validated(self, X: Any, y: Any, **more: Any) -> tuple[Any, np.ndarray]:
+        """A table stays one, for our own reader."""
+        X, y = arrays.unmasked(X, "X"), arrays.unmasked(y, "y")
+        if not is_table(X):
+            return validate_data(self, X, y, **more, **_ACCEPTED)
+        y = validate_data(self, y=y, **more)
+        validate_data(self, X, skip_check_array=True)
+        return X, y
 
-    def _train(self, X: Any, y: np.ndarray, sample_weight: Any, *others: Any) -> None:
+    def _on_ranks(
+        self, rows: tuple[Any, ...], options: dict[str, Any], reading: dict[str, Any]
+    ) -> dict[str, Any]:
+        workers = Whole(1).checked("n_workers", self.n_workers)
+        if not is_table(rows[0]):
+            return starter.train_on_this_host(
+                [arrays.from_memory(*rows)], workers, options | reading
+            )
+        tables, encoding, notes = in_memory.encoded(rows, reading, options["prior"])
+        result = starter.train_on_this_host(tables, workers, options | {"encoding": encoding})
+        return result | {"notes": notes + result.get("notes", [])}
+
+    def _train(self, X: Any, y: np.ndarray, weight: Any, *others: Any) -> None:
         """`others` are the offset, the exposure, the groups and the clusters."""
         with spelling.using(callers.ESTIMATORS["sklearn"]):
             options, (*by_row, groups, cluster) = self._options(), others
-            weight = None if sample_weight is None else _weights(sample_weight, len(y))
+            reading = {
+                name: READ_OPTIONS[name].checked(name, getattr(self, name)) for name in FOR_FEATURES
+            }
+            if not (weight is None or isinstance(weight, str)):
+                weight = _weights(arrays.unmasked(weight, "sample_weight"), len(y))
             rows: tuple[Any, ...] = X, y, weight, *by_row, {"fold_by": groups, "cluster": cluster}
             if self.n_workers == 1:
-                result = job.attempt(None, rows, options)
+                result = job.attempt(None, rows, options | reading)
             else:
-                workers = Whole(1).checked("n_workers", self.n_workers)
-                result = starter.train_on_this_host(arrays.from_memory(*rows), workers, options)
+                result = self._on_ranks(rows, options, reading)
         self.model_ = Model(job.model_of(result, ConvergenceWarning))
         self.n_iter_, self.gap_ = self.model_.rounds, self.model_.gap
 
     def _checked(self, X: Any) -> Any:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, **_ACCEPTED)
+        if self.model_._fitted.encoding.schema and (is_table(X) or are_records(X)):
+            return X  # the model finds its columns by name
+        return validate_data(self, arrays.unmasked(X, "X"), reset=False, **_ACCEPTED)
 
 
 class ScopeClassifier(ClassifierMixin, _Scope):
     """A linear classifier. The parameters are those of `scope_mpi.train`.
 
+    X may be a pandas, Polars or Arrow table, with words, dates and missing values in it.
     `loss` is logistic, hinge or squared-hinge. `n_jobs` is the threads. `n_workers=N` trains on N
     local MPI ranks, and 1 in this process. After `fit`, `gap_` is the certified gap and `model_`
     the `scope_mpi.Model`.
@@ -153,10 +171,12 @@ class ScopeClassifier(ClassifierMixin, _Scope):
         groups: Any = None,
         cluster: Any = None,
     ) -> "ScopeClassifier":
-        X, y = validate_data(self, X, y, **_ACCEPTED)
+        X, y = self._validated(X, y)
         check_classification_targets(y)
-        self.classes_ = np.unique(y)
         self._train(X, y, sample_weight, offset, None, groups, cluster)
+        self.classes_ = np.unique(y)
+        if len(self.classes_) > len(known := np.asarray(self.model_.classes)):  # rows were skipped
+            self.classes_ = known.astype(y.dtype)
         self.coef_, self.intercept_ = self.model_.coef, self.model_.intercept
         return self
 
@@ -203,7 +223,7 @@ class ScopeRegressor(RegressorMixin, _Scope):
         groups: Any = None,
         cluster: Any = None,
     ) -> "ScopeRegressor":
-        X, y = validate_data(self, X, y, y_numeric=True, **_ACCEPTED)
+        X, y = self._validated(X, y, y_numeric=True)
         self._train(X, y, sample_weight, offset, exposure, groups, cluster)
         self.coef_, self.intercept_ = self.model_.coef[0], float(self.model_.intercept[0])
         return self

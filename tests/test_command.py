@@ -118,7 +118,7 @@ def test_the_library_neither_starts_nor_needs_mpi():
         ([["a"], ["b"]], [0, 1], {}, "real numbers"),
         ([[1], [2]], [0, 1, 1], {}, "y has the shape"),
         ([[1], [2]], None, {}, "y is missing"),
-        ([[1], [2]], [0, None], {}, "labels must be"),
+        ([[1], [2]], [0, None], {}, "row 1: the label is missing"),
         ([[1], [np.inf]], [0, 1], {}, "row 1: column 0 is inf"),
         ([[1], [2]], [0, 1], {"max_rounds": 1.5}, "whole number"),
         ([[1], [2]], [0, 1], {"loss": "cubic"}, "one of"),

@@ -8,7 +8,7 @@ import pytest
 
 from scope_mpi import InputError
 from scope_mpi._data.formats import text
-from scope_mpi._data.formats.tables import settling
+from scope_mpi._data.formats.tables import census, settling
 from scope_mpi._kernels import tables as kernels
 from tests.support import load, write
 
@@ -122,8 +122,8 @@ def test_options_settle_what_is_ambiguous():
 
 
 def test_limits(monkeypatch):
-    monkeypatch.setattr(settling, "MAX_CATEGORIES", 2)
-    with pytest.raises(InputError, match=r"more categories than the limit.*--hash-bits"):
+    monkeypatch.setattr(census, "MAX_CATEGORIES", 2)
+    with pytest.raises(InputError, match=r"more categories and words than the limit.*--hash-bits"):
         load([write("in.csv", CLEAN)])
     monkeypatch.setattr(settling, "MAX_TABLE_COLUMNS", 3)
     with pytest.raises(InputError, match="4 columns, and a table's limit is 3"):

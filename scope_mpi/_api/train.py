@@ -4,23 +4,27 @@ import os
 from typing import Any
 
 from scope_mpi._base.errors import ConvergenceWarning
+from scope_mpi._data.options import READ_OPTIONS, TABLES_ONLY
 from scope_mpi._model.model import Model
 from scope_mpi._options.settings import OPTIONS
 from scope_mpi._options.signatures import check_keywords, with_keywords
 from scope_mpi._run import in_memory
 
+_KEYWORDS = OPTIONS | {name: READ_OPTIONS[name] for name in TABLES_ONLY}
 
-@with_keywords({name: declared.default for name, declared in OPTIONS.items()})
+
+@with_keywords({name: declared.default for name, declared in _KEYWORDS.items()})
 def train(
     X: Any,
-    y: Any,
+    y: Any = None,
     *,
+    label: str | int | None = None,
     weight: Any = None,
     offset: Any = None,
     exposure: Any = None,
     groups: Any = None,
     cluster: Any = None,
-    validation: tuple[Any, ...] | None = None,
+    validation: Any = None,
     init: Model | str | os.PathLike[str] | None = None,
     prior: Model | str | os.PathLike[str] | None = None,
     no_intercept: bool = False,
@@ -30,12 +34,16 @@ def train(
     comm: Any = None,
     **options: Any,
 ) -> Model:
-    """Train a linear model on a NumPy array or a SciPy sparse matrix.
+    """Train a linear model on a NumPy or SciPy matrix, or on a pandas, Polars or Arrow table.
 
     The keywords mirror the options of the `train` command. `weight`, `offset` and `exposure` have
     one number for each row. `groups` and `cluster` have one value for each row: rows with the same
     one share a fold, or a cluster. Either `fit_intercept=False` or `no_intercept=True` leaves the
     intercept out. `validation` is (X, y), and then a weight, an offset and an exposure if need be.
+
+    A table is read as a file is, and takes the same options, such as `categorical`, `text` and
+    `cross`. The name of a column may stand for `y` and for each of the five above. `label` is
+    another way to give that name, and a table alone will do as `validation`.
 
     With an mpi4py communicator as `comm`, every rank must call this. Each Worker passes its own
     rows, and rank 0 passes None; rank 0's settings count. All get the model, or the same error.
@@ -43,7 +51,8 @@ def train(
     Raises `InputError` for bad input, and warns `ConvergenceWarning` if `tol` is not reached. With
     a `checkpoint`, USR1, TERM, INT and `time_limit` raise `Paused`, and the same call resumes.
     """
-    check_keywords("train", options, OPTIONS)
+    check_keywords("train", options, _KEYWORDS)
+    options |= {"label": label, "dtype": dtype}
     trained, notes = in_memory.train(
         comm,
         (X, y, weight, offset, exposure, {"fold_by": groups, "cluster": cluster}),
@@ -51,7 +60,6 @@ def train(
         validation=validation,
         init=init._fitted if isinstance(init, Model) else init,
         prior=prior._fitted if isinstance(prior, Model) else prior,
-        dtype=dtype,
         log=log,
         quiet=quiet,
     )

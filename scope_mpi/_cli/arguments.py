@@ -10,7 +10,7 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._base.version import VERSION
 from scope_mpi._data.options import KEY_ROLES, READ_OPTIONS
 from scope_mpi._data.shards import MAX_SHARDS
-from scope_mpi._model.exports import FORMATS
+from scope_mpi._model.exports import FORMATS, SWITCHES
 from scope_mpi._objective.losses import PARAMETERS
 from scope_mpi._options import spelling
 from scope_mpi._options.by_column import ByColumn
@@ -19,7 +19,8 @@ from scope_mpi._options.option import Group, Option
 from scope_mpi._options.settings import OBJECTIVE, OPTIONS, SELECTION, SOLVER
 
 _DATA = (
-    "files, folders or globs, of LIBSVM, CSV or TSV (packed or not), Parquet, HDF5, .h5ad or .npz"
+    "files, folders or globs, of LIBSVM, CSV or TSV (packed or not), Parquet, HDF5, .h5ad, .npz, "
+    ".npy or MatrixMarket"
 )
 _WORKERS = Option(
     None,
@@ -73,7 +74,15 @@ def _add_input_options(
 ) -> None:
     """`keys` are the roles of the columns by which this command can group the rows."""
     unwanted = {*KEY_ROLES} - {*keys} | ({"memory_map"} if not holds_rows else set())
-    _add_declared(parser, {name: x for name, x in READ_OPTIONS.items() if name not in unwanted})
+    groups = _add_declared(
+        parser, {name: x for name, x in READ_OPTIONS.items() if name not in unwanted}
+    )
+    groups[READ_OPTIONS["dtype"].group].add_argument(  # type: ignore[index]
+        "--labels",
+        action="append",
+        metavar="FILE",
+        help="for .npy or MatrixMarket: one to a line, or as .npy",
+    )
 
 
 def _add_threads(parser: argparse.ArgumentParser) -> None:
@@ -93,7 +102,6 @@ def _add_report(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("logs", nargs="+", metavar="LOG", help="files that train --log wrote, or is still writing")
     add("--out", required=True, metavar="FILE.html", help="the page")
-    add("--quiet", action="store_true", help="print only warnings and errors")
 
 
 def _add_shard(parser: argparse.ArgumentParser) -> None:
@@ -106,7 +114,6 @@ def _add_shard(parser: argparse.ArgumentParser) -> None:
         metavar="MODEL|DIR",
         help="encode the input as this model's data, or these shards, were",
     )
-    add("--quiet", action="store_true", help="print only warnings and errors")
     _add_threads(parser)
     _add_input_options(parser, holds_rows=False, keys=KEY_ROLES)
 
@@ -116,10 +123,12 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add("data", nargs="+", metavar="DATA", help=_DATA)
     add("--out", required=True, metavar="MODEL", help="the model's file")
     add("--log", metavar="FILE", help="write a JSON line for each round")
-    add("--quiet", action="store_true", help="print only warnings and errors")
     groups = _add_declared(parser, OPTIONS)
     groups[SELECTION].add_argument(
         "--validation", action="append", metavar="DATA", help="by the loss on this data"
+    )
+    groups[SELECTION].add_argument(
+        "--validation-labels", action="append", metavar="FILE", help="as --labels, for that data"
     )
     groups[SOLVER].add_argument(
         "--init", metavar="MODEL", help="start from this model; the data may have more columns"
@@ -140,7 +149,6 @@ def _add_scoring(parser: argparse.ArgumentParser, keys: Sequence[str] = ()) -> N
 def _add_predict(parser: argparse.ArgumentParser) -> None:
     _add_scoring(parser)
     parser.add_argument("--out", required=True, metavar="FILE", help="the CSV file")
-    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
 
 def _add_evaluate(parser: argparse.ArgumentParser) -> None:
@@ -161,7 +169,8 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
     add("model", metavar="MODEL", help="a file that train wrote")
     add("--to", required=True, choices=FORMATS, help="the format")
     add("--out", required=True, metavar="PATH", help="a file; for spark, a folder")
-    add("--quiet", action="store_true", help="print only warnings and errors")
+    for name, (to, summary) in SWITCHES.items():
+        add(spelling.of(name), action="store_true", help=f"for {to}: {summary}")
 
 
 def _build_parser() -> argparse.ArgumentParser:
@@ -184,11 +193,13 @@ def _build_parser() -> argparse.ArgumentParser:
         ("export", "write a model for another tool", _add_export),
         ("report", "draw the logs of runs on one self-contained page", _add_report),
     ):
-        add_options(
-            subparsers.add_parser(
-                name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
-            )
+        own = subparsers.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
         )
+        own.add_argument(
+            "--quiet", action="store_true", help="print only results, warnings and errors"
+        )
+        add_options(own)
     return parser
 
 

@@ -31,14 +31,18 @@ warn = partial(complain, "warning")
 
 def _read_options(args: Namespace, purpose: str) -> ReadOptions:
     given = {name: getattr(args, name) for name in READ_OPTIONS}
-    for option in ("features", "categorical", "ignore") if args.no_header else ():
+    for option in ("features", "categorical", "ignore", "text", "dates") if args.no_header else ():
         spans = (re.fullmatch(r"(\d{1,5})-(\d{1,5})", name) or name for name in given[option])
         given[option] = [
             str(name)
             for span in spans
             for name in ([span] if isinstance(span, str) else range(int(span[1]), int(span[2]) + 1))
         ]
-    return ReadOptions(**given, purpose=purpose)
+    return ReadOptions(**given, purpose=purpose, labels=_found(args.labels))
+
+
+def _found(paths: list[str] | None) -> list[str]:
+    return files.find(paths or [])
 
 
 def _check_outputs(inputs: list[str], **outputs: str | None) -> None:
@@ -108,13 +112,19 @@ def train(team: Team, args: Namespace) -> int:
     settings = selection.completed(settings, has_validation, list(options.keys), has_prior)
     losses.check_exposure(bool(args.exposure), settings.loss_function)
     others = {"log": args.log, "checkpoint": args.checkpoint}
-    _check_outputs(args.data + (args.validation or []), out=args.out, **others)
-    progress, models, like = Progress(warn, args.log, args.quiet), {}, None
-    for name in ("init", "prior"):  # the data is read as the later one's was
+    inputs = [
+        *args.data,
+        *(args.validation or []),
+        *options.labels,
+        *_found(args.validation_labels),
+    ]
+    _check_outputs(inputs, out=args.out, **others)
+    progress, models = Progress(warn, args.log, args.quiet), {}
+    for name in ("init", "prior"):
         if (path := getattr(args, name)) is not None:
             _check_outputs([path], **others)
             models[name] = store.load(path)
-            like = replace(_like_model(path, models[name]), may_grow=True, is_prior=name == "prior")
+    like = earlier.like(f"the model {args.prior or args.init}", *map(models.get, ("init", "prior")))
     with supervised_run(team, settings, progress, signals.STARTED) as checkpoint:
         progress.say(f"reading {_named(args.data)}")
         data = _load(team, args.data, replace(options, fingerprint=True), like)
@@ -127,7 +137,8 @@ def train(team: Team, args: Namespace) -> int:
             prior = earlier.as_prior(models["prior"], data.layout, settings, progress)
         if args.validation:
             like = training.columns_of(data.layout, prior)
-            validation = _load(team, args.validation, replace(options, cluster=None), like)
+            options = replace(options, cluster=None, labels=_found(args.validation_labels))
+            validation = _load(team, args.validation, options, like)
         given = training.Given(validation, models.get("init"), prior)
         trained = training.fit(team, data, settings, progress, given, args.out, checkpoint)
     progress.say(f"wrote {args.out}")
@@ -143,12 +154,14 @@ def _to_score(team: Team, args: Namespace, model: Fitted, purpose: str) -> loadi
     losses.check_exposure(data.layout.encoding.has_exposure, model.loss)
     if model.encoding.has_exposure and not data.layout.has_offsets:
         warn("the model was trained with an exposure, and these rows have none; it is taken as 1")
+    elif model.has_own_offsets and not data.layout.has_offsets:
+        warn("the model was trained with offsets, and these rows have none; they are taken as 0")
     return data
 
 
 def predict(team: Team, args: Namespace) -> int:
     model = store.load(args.model)
-    _check_outputs([args.model, *args.data], out=args.out)
+    _check_outputs([args.model, *args.data, *_found(args.labels)], out=args.out)
     data = _to_score(team, args, model, "predict")
     predictions.write(team, data, model, args.out)
     if not args.quiet:
@@ -177,7 +190,9 @@ def export(team: Team, args: Namespace) -> int:
     model = store.load(args.model, with_path=True)
     if os.path.realpath(args.out) == os.path.realpath(args.model):
         raise InputError(f"--out {args.out} is also an input")
-    exports.export(model, args.to, args.out, warn)
+    exports.export(
+        model, args.to, args.out, warn, {name: getattr(args, name) for name in exports.SWITCHES}
+    )
     Progress(warn, quiet=args.quiet).say(f"wrote {args.out}")
     return 0
 

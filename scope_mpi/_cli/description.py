@@ -13,7 +13,12 @@ _MOST = 12  # classes or features that are shown
 
 
 def _features(found: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    for kind, title in (("number", "numbers"), ("vector", "vectors"), ("category", "categories")):
+    for kind, title in (
+        ("number", "numbers"),
+        ("vector", "vectors"),
+        ("category", "categories"),
+        ("text", "text"),
+    ):
         shown = [
             repr(f["name"]) + ("" if kind == "number" else f" ({f['columns'] or 'hashed'})")
             for f in found["features"] or ()

@@ -1,5 +1,6 @@
 """Checked batches from array-like things: NumPy and SciPy objects, and HDF5 datasets."""
 
+import numbers
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -13,6 +14,8 @@ from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import BATCH_VALUES, MAX_COLUMNS, Batch, Block, Csr
 from scope_mpi._options import spelling
 
+BY_ROW = "label", "weight", "offset", "exposure"
+"""The roles that `from_memory` takes after X."""
 _ROW_WORK = 4  # a row costs about as much as this many values
 
 
@@ -108,7 +111,7 @@ class Arrays:
         dtype = dtype or value_type(self.values.dtype)
         while start < stop:
             end = min(stop, max(start + 1, self.row_at(self.work_before(start) + BATCH_VALUES)))
-            yield self._batch(start, end, dtype)
+            yield self.batch(start, end, dtype)
             start = end
 
     def read(self, start: int, stop: int, options: ReadOptions) -> Iterator[Batch]:
@@ -136,21 +139,14 @@ class Arrays:
                 batch.X = np.require(self.values[start:stop], dtype, ["C", "A"])
         return batch
 
-    def _batch(self, start: int, stop: int, dtype: str) -> Batch:
+    def batch(self, start: int, stop: int, dtype: str) -> Batch:
         batch = self.unchecked(start, stop, dtype)
         batch.is_lenient = self.is_lenient
         check_finite(batch, batch.X, False)
-        if self.labels is not None:
-            batch.labels = _labels(batch, self.labels[start:stop].reshape(-1))
-        if self.weights is not None:
-            batch.weights = np.array(self.weights[start:stop], np.float64).reshape(-1)
-        if self.offsets is not None:
-            batch.offsets = np.array(self.offsets[start:stop], np.float64).reshape(-1)
-        check_weights(batch)
-        if self.exposures is not None:
-            batch.add_exposures(np.array(self.exposures[start:stop], np.float64).reshape(-1))
-        for role, part in self.keys.items():
-            batch.keys[role] = _words(batch, part[start:stop].reshape(-1), role)
+        by_row = self.labels, self.weights, self.offsets, self.exposures
+        for role, part in (*zip(BY_ROW, by_row, strict=True), *self.keys.items()):
+            if part is not None:
+                assign(batch, role, part[start:stop].reshape(-1))
         batch.ids = None if self.ids is None else self.ids[start:stop].astype("S")
         return batch
 
@@ -186,18 +182,35 @@ def check_finite(batch: Batch, block: Block, skips: bool) -> None:
     (batch.skip if skips else batch.refuse)(rows, lambda _: cause)
 
 
-def check_weights(batch: Batch) -> None:
-    """And the offsets."""
-    if (weights := batch.weights) is not None:
+def assign(batch: Batch, role: str, column: np.ndarray) -> None:
+    """Check what a role has for each row, and give it to the batch."""
+    if role == "label":
+        batch.labels = _labels(batch, column)
+    elif role == "weight":
+        batch.weights = weights = np.array(column, np.float64)
         bad = ~(np.isfinite(weights) & (weights >= 0))
         batch.refuse(bad, lambda i: f"the weight is {weights[i]}; it must be finite and ≥ 0")
-    if (offsets := batch.offsets) is not None:
-        batch.refuse(~np.isfinite(offsets), lambda i: f"the offset is {offsets[i]}")
+    elif role == "offset":
+        batch.refuse(~np.isfinite(column), lambda i: f"the offset is {column[i]}")
+        batch.add_offsets(np.array(column, np.float64))
+    elif role == "exposure":
+        batch.add_exposures(np.array(column, np.float64))
+    else:
+        batch.keys[role] = _words(batch, column, role)
+
+
+def is_missing(value: Any) -> bool:
+    return value is None or str(value) in ("<NA>", "NaT") or value != value
 
 
 def _labels(batch: Batch, labels: np.ndarray) -> np.ndarray:
     if labels.dtype.kind == "O":
         is_text = np.array([isinstance(label, str | bytes) for label in labels])
+        lacks = ~is_text
+        lacks[~is_text] = list(map(is_missing, labels[~is_text]))
+        batch.refuse(lacks, lambda i: f"the label is missing ({labels[i]})")
+        is_text[lacks] = is_text.any()
+        labels = np.where(lacks, "" if is_text.any() else False, labels)
         batch.refuse(is_text != is_text[0], lambda i: f"{labels[i]!r} is unlike the other labels")
         labels = np.array(labels.tolist())
         if labels.dtype.kind not in "fiubSU" or labels.ndim != 1:
@@ -219,8 +232,7 @@ def as_words(values: np.ndarray) -> np.ndarray:
     """Any values as UTF-8 bytes, where 5 and 5.0 are one word, and a missing one is empty."""
     if values.dtype.kind in "UO":
         words = (x if isinstance(x, bytes) else str(x).encode() for x in values.tolist())
-        is_missing = [x is None or str(x) in ("<NA>", "NaT") or x != x for x in values.tolist()]
-        return np.where(is_missing, b"", np.array(list(words), "S"))
+        return np.where(list(map(is_missing, values.tolist())), b"", np.array(list(words), "S"))
     if values.dtype.kind == "f":
         is_whole = (values == np.rint(values)) & (np.abs(values) < 2**63)
         whole = np.where(is_whole, values, 0).astype(np.int64).astype("S")
@@ -249,6 +261,25 @@ def run_of(tables: list[Arrays], run: int, runs: int) -> Iterator[tuple[Arrays, 
         start, stop, first_row = start - work, stop - work, first_row + table.shape[0]
 
 
+def unmasked(given: Any, title: str) -> Any:
+    """NumPy would use the values under a mask, and make a word of a NaN among words."""
+    is_list = isinstance(given, list | tuple)
+    parts = given if is_list else [given]
+    if any(np.ma.is_masked(x) for x in parts if isinstance(x, np.ndarray) and hasattr(x, "mask")):
+        raise InputError(f"{title} has masked values; drop their rows, or fill them with .filled()")
+    kinds = set(map(type, given)) if is_list else set()
+    has_words = any(issubclass(kind, str | bytes) for kind in kinds)
+    if has_words and len(kinds) > 1 and any(x != x for x in given if isinstance(x, numbers.Real)):
+        return np.array(given, object)
+    return given
+
+
+def _by_row(given: Any, title: str) -> np.ndarray | None:
+    if isinstance(given, str):
+        raise InputError(f"{title} names a column, {given!r}, and X is no table with named columns")
+    return None if given is None else np.asarray(unmasked(given, title))
+
+
 def from_memory(
     X: Any,
     y: Any = None,
@@ -261,13 +292,15 @@ def from_memory(
     sparse = sys.modules.get("scipy.sparse")  # slow to import, and unused unless it is loaded
     is_sparse = sparse is not None and sparse.issparse(X)
     try:
-        parts: list[Any] = [
-            None if part is None else np.asarray(part) for part in (y, weights, offsets, exposures)
-        ]
-        parts.append({role: np.asarray(x) for role, x in (keys or {}).items() if x is not None})
+        given = {"y": y, "weight": weights, "offset": offsets, "exposure": exposures}
+        parts: list[Any] = [_by_row(x, title) for title, x in given.items()]
+        pairs = (keys or {}).items()
+        parts.append({role: _by_row(x, spelling.of(role)) for role, x in pairs if x is not None})
         if not is_sparse:
-            X = np.asarray(X)
+            X = np.asarray(unmasked(X, "X"))
             X = X.astype(np.float64) if X.dtype.kind == "O" else X
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError(f"the input is not an array of numbers: {error}") from None
     if X.ndim != 2:

@@ -2,17 +2,18 @@
 
 import glob
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.text import natural
-from scope_mpi._data.formats import hdf5, registry
+from scope_mpi._data.formats import bare, hdf5, registry
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
-from scope_mpi._data.source import Notes, Reading, ShardMark, Source, run_of
+from scope_mpi._data.source import Notes, Reading, ShardMark, Source
+from scope_mpi._options.spelling import of
 
 STAGING = ".unfinished-shards"
 
@@ -71,6 +72,7 @@ def survey(paths: Sequence[str], options: ReadOptions, notes: Notes) -> list[Sou
             with _unreadable_is_bad_input(path):
                 sources.append(registry.survey(path, root, options))
     _check_shards(sources, notes)
+    sources = bare.with_labels(sources, options)
     return [source for source in sources if source.work or source.format != "libsvm"] or sources
 
 
@@ -96,9 +98,9 @@ def _check_shards(sources: list[Source], notes: Notes) -> None:
 
 
 def read_run(
-    sources: list[Source], run: int, runs: int, reading: Reading
+    run: Iterable[tuple[Source, int, int]], reading: Reading
 ) -> Iterator[tuple[Source, Batch]]:
-    for source, start, stop in run_of(sources, run, runs):
+    for source, start, stop in run:
         with _unreadable_is_bad_input(source.path):
             for batch in registry.read(source, start, stop, reading):
                 if len(batch := _finished(source, batch, reading)):
@@ -118,7 +120,7 @@ def _finished(source: Source, batch: Batch, reading: Reading) -> Batch:
     if cut is not None and batch.labels is not None and source.encoding.positive_above is None:
         if batch.labels.dtype.kind == "U":
             raise InputError(
-                f"--positive-above needs numbers, and {source.path}'s labels are words"
+                f"{of('positive_above')} needs numbers, and {source.path}'s labels are words"
             )
         batch.labels = (batch.labels > cut).astype(np.int64)
     return batch

@@ -13,7 +13,8 @@ from scope_mpi._data import budget, files, layout, loading, planning
 from scope_mpi._data.layout import Layout, Tally
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import MAX_CLASSES, Batch, Csr, as_csr
-from scope_mpi._data.source import Reading, Source
+from scope_mpi._data.schema import CATEGORY, Schema, lookalikes
+from scope_mpi._data.source import Reading, Source, run_of
 
 _WIDEST = 1 << 24  # columns that get figures of their own
 _MOST_THREADS = 4  # by default, since each holds those figures
@@ -27,7 +28,7 @@ class Inspector(Served):
         self._columns = {is_raw: _no_columns(0) for is_raw in (False, True)}
         """By column: the count, the sum of squares, and the least and largest non-zero."""
         reading = Reading(options, self._tally.notes, context.tick)
-        for source, batch in files.read_run(sources, context.index, context.count, reading):
+        for source, batch in files.read_run(run_of(sources, context.index, context.count), reading):
             self._tally.count(source, batch)
             self._see_labels(batch)
             self._see_values(as_csr(batch.X), source.width is None)
@@ -113,6 +114,14 @@ def _needs(whole: Layout, outputs: int, workers: int) -> dict[str, int]:
     return {"workers": workers, "master_bytes": master, "worker_bytes": worker}
 
 
+def _lookalikes(schema: Schema | None, classes: Counter[Any]) -> list[str]:
+    categories = [f for f in schema.of_kind(CATEGORY) if not f.sides] if schema else []
+    found = {"the label": lookalikes(classes)} | {
+        f"the column {f.name!r}": lookalikes([*f.values, f.base]) for f in categories
+    }
+    return [f"{name} has values that {how}" for name, how in found.items() if how]
+
+
 def describe(
     team: Team, paths: list[str], options: ReadOptions, workers: int
 ) -> tuple[dict[str, Any], list[str]]:
@@ -146,4 +155,4 @@ def describe(
         "missing": notes.missing,
         **_columns(team, inspectors, whole),
         "memory": _needs(whole, len(classes) if has_classes and len(classes) > 2 else 1, workers),
-    }, plan.notes.lines(plan.options)
+    }, plan.notes.lines(plan.options) + tally.label_doubts() + _lookalikes(schema, classes)

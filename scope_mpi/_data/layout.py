@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,16 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._base.message import Message
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch, Csr, as_csr, as_dense, as_dtype
+from scope_mpi._data.schema import listed
 from scope_mpi._data.source import Encoding, Notes, Source
+
+
+def _few_of(labels: np.ndarray) -> list[Any]:
+    found: list[Any] = []
+    while len(labels) and len(found) < 3:
+        value, labels = labels[0].item(), labels[labels != labels[0]]
+        found.append(int(value) if isinstance(value, float) and value.is_integer() else value)
+    return found
 
 
 @dataclass
@@ -27,6 +37,8 @@ class Tally(Message):
     label_kinds: dict[str, str] = field(default_factory=dict)
     """NumPy's kind of label, or "w" for whole floats, and a file that has it."""
     label_bytes: int = 0
+    label_values: dict[str, list[Any]] = field(default_factory=dict)
+    """Up to three of each file's, but for shards, which are cut from their input anywhere."""
     id_bytes: int | None = None
     """The longest id's, if there are any."""
     key_bytes: dict[str, int] = field(default_factory=dict)
@@ -49,9 +61,27 @@ class Tally(Message):
         if labels is not None and kind == "U":
             self.label_bytes = max(self.label_bytes, *(len(x.encode()) for x in set(labels)))
         self.label_kinds.setdefault(kind, source.path)
+        if labels is not None and source.work and source.rank is None and not source.shard:
+            self._note_labels(source.path, _few_of(labels))
         if batch.ids is not None:
             self.id_bytes = max(self.id_bytes or 0, batch.ids.itemsize)
         self._note_keys({role: words.itemsize for role, words in batch.keys.items()})
+
+    def _note_labels(self, path: str, values: list[Any]) -> None:
+        self.label_values[path] = list({*self.label_values.get(path, ()), *values})[:3]
+
+    def label_doubts(self) -> list[str]:
+        """Files of two labels each, but not the same two, are likely to spell them in two ways."""
+        pairs = {
+            frozenset(x): path for path, x in reversed(self.label_values.items()) if len(x) > 1
+        }
+        if len(pairs) < 2 or any(len(pair) > 2 for pair in pairs):
+            return []
+        told = [f"{path} has the labels {listed(sorted(pair))}" for pair, path in pairs.items()]
+        return [
+            f"{told[-1]}, but {told[0]}. They are taken as they are, "
+            "so spell them alike if they mean the same"
+        ]
 
     def _note_keys(self, sizes: dict[str, int]) -> None:
         self.key_bytes |= {role: max(self.key_bytes.get(role, 0), n) for role, n in sizes.items()}
@@ -63,6 +93,8 @@ class Tally(Message):
             setattr(self, name, max(getattr(self, name), getattr(other, name)))
         self.label_bytes = max(self.label_bytes, other.label_bytes)
         self.label_kinds = other.label_kinds | self.label_kinds
+        for path, values in other.label_values.items():
+            self._note_labels(path, values)
         if other.id_bytes is not None:
             self.id_bytes = max(self.id_bytes or 0, other.id_bytes)
         self._note_keys(other.key_bytes)
@@ -79,7 +111,7 @@ class Like(Message):
     may_grow: bool = False
     """Whether the data is for further training, so that new columns are welcome."""
     is_prior: bool = False
-    """Whether it is then also read as this model's data was."""
+    """Whether the model is then a prior, and not only a start."""
 
 
 @dataclass(frozen=True)
@@ -150,7 +182,10 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         like.encoding
         if like
         else Encoding(
-            bases[0] if bases else None, options.hash_bits, options.positive_above, options.schema
+            bases[0] if bases else None,
+            options.hash_bits,
+            schema=options.schema,
+            habits=options.habits if options.schema else None,
         )
     )
     has_exposure = any(source.encoding.has_exposure for source in sources)

@@ -9,14 +9,19 @@ from scope_mpi import _kernels
 from scope_mpi._base import memory
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm import gauge, threads
-from scope_mpi._comm.team import Common, Handle, Joinable, Team, WorkerContext
-from scope_mpi._data import arrays, budget, files, layout, paging, planning
+from scope_mpi._comm.team import Handle, Joinable, Team, WorkerContext
+from scope_mpi._data import arrays, budget, files, handing, layout, paging, planning
 from scope_mpi._data.digest import Digest
+from scope_mpi._data.formats.tables import plain
+from scope_mpi._data.handing import Handed, Offer
 from scope_mpi._data.layout import Layout, Like, Tally
-from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.rows import Batch, Csr, Rows, stored_bytes
-from scope_mpi._data.source import Encoding, Reading, Source
+from scope_mpi._data.options import READ_OPTIONS, TABLES_ONLY, ReadOptions
+from scope_mpi._data.rows import Batch, Csr, Rows, parts_of, stored_bytes
+from scope_mpi._data.source import Encoding, Notes, Source, head_of
+from scope_mpi._data.supply import Supply
 from scope_mpi._options import spelling
+
+_ARRAYS = "arrays"  # as a source's format
 
 
 @dataclass(frozen=True)
@@ -28,31 +33,6 @@ class Dataset:
     warnings: list[str]
     fingerprint: dict[str, str]
     """It means something only if the options asked for it."""
-
-
-class Handed(Common):
-    """What the caller passed on this rank, as the arguments of `arrays.from_memory`."""
-
-    def __init__(self, context: WorkerContext, part: int) -> None:
-        own = context.own[part]
-        if part and not (own is None or (isinstance(own, tuple | list) and 2 <= len(own) <= 5)):
-            raise InputError(
-                "validation must be (X, y), with a weight, an offset and an exposure if need be"
-            )
-        self._has_validation = len(context.own) > 1 and context.own[1] is not None
-        self.tables: list[arrays.Arrays] = []
-        if own is not None and own[0] is not None:
-            is_split = isinstance(own[0], arrays.Pieces)
-            self.tables = own[0] if is_split else [arrays.from_memory(*own)]
-
-    def extras(self) -> tuple[bool, list[str] | None]:
-        """Whether there are validation rows; and the roles of the keys, if there are any rows."""
-        return self._has_validation, next((sorted(t.keys) for t in self.tables if t.shape[0]), None)
-
-    def size(self) -> tuple[int, bool]:
-        """Its work, and whether it is dense."""
-        work = sum(table.work_before(table.shape[0]) for table in self.tables)
-        return work, not any(table.is_sparse for table in self.tables)
 
 
 class Share(Joinable):
@@ -68,14 +48,20 @@ class Share(Joinable):
     def join(self, later: "Share") -> None:
         self.rows.batches += later.rows.batches
 
-    def read_files(
-        self, sources: list[Source], options: ReadOptions, room: float, held: np.ndarray
+    def read_sources(
+        self,
+        supply: Supply,
+        sources: list[Source],
+        options: ReadOptions,
+        room: float,
+        held: np.ndarray,
     ) -> Tally:
         """`room` is a rank's. Its Workers note in `held` the bytes that each of them has taken."""
         context, tally = self._context, Tally()
         thread = context.index % context.threads
-        reading = Reading(options, tally.notes, context.tick)
-        for source, batch in files.read_run(sources, context.index, context.count, reading):
+        for source, batch in files.read_run(
+            supply.run(sources), supply.reading(options, tally.notes)
+        ):
             tally.count(source, batch)
             self._read.append((source, batch))
             held[thread] += 0 if paging.is_mapped(batch.X) else stored_bytes(batch.X)
@@ -86,14 +72,13 @@ class Share(Joinable):
     def read_own(self, handed: Handed, options: ReadOptions) -> tuple[list[Source], Tally]:
         """The Workers of a rank each take a run of what was handed to it."""
         context, tally = self._context, Tally()
-        rank, thread = divmod(context.index, context.threads)
-        name = f"rank {rank + 1}" if context.count > context.threads else ""
+        thread, name = context.index % context.threads, handed.name
         found: dict[Source, None] = {}
         for table, start, stop in arrays.run_of(handed.tables, thread, context.threads):
             table.name = name
             if table.labels is None and options.purpose == "fit":
                 raise InputError("y is missing")
-            source = Source(name, "memory", 0, table.shape[1], not table.is_sparse)
+            source = Source(name, _ARRAYS, 0, table.shape[1], not table.is_sparse)
             source = replace(source, encoding=Encoding(has_exposure=table.exposures is not None))
             for batch in table.batches(start, stop, options.dtype):
                 batch.X = batch.X.compacted() if isinstance(batch.X, Csr) else batch.X
@@ -102,6 +87,22 @@ class Share(Joinable):
                 found[source] = None
                 context.tick()
         return list(found), tally
+
+    def as_arrays(self, has_exposure: bool) -> list[arrays.Arrays]:
+        """Only for a Master in this process. An exposure is in the offsets by now, and so is 1."""
+        return [
+            arrays.Arrays(
+                "",
+                (len(b), self.rows.width),
+                *parts_of(b.X),
+                b.labels,
+                b.weights,
+                b.offsets,
+                np.ones(len(b)) if has_exposure else None,
+                b.keys,
+            )
+            for b in self.rows.batches
+        ]
 
     def sweep(self) -> Iterator[Batch]:
         """One pass over the batches."""
@@ -116,7 +117,9 @@ class Share(Joinable):
 
     def conform(self, whole: Layout, fingerprint: bool) -> tuple[int, np.ndarray]:
         """Returns the number of rows, and their digest's sums."""
-        owned = all(source.format != "memory" for source, _ in self._read)
+        owned = all(
+            source.format not in (_ARRAYS, plain.FORMAT, "memory") for source, _ in self._read
+        )
         self.rows, digest = Rows([], whole.width, owned, whole.mapped), Digest()
         self._read.reverse()
         while self._read:  # one by one, so that a conversion never holds two copies of all
@@ -171,19 +174,26 @@ def total(tallies: list[Tally]) -> Tally:
 def from_files(
     team: Team, paths: list[str], options: ReadOptions, like: Like | None = None
 ) -> Dataset:
-    plan = planning.make(team, paths, options, like)
-    sources, room = plan.sources, gauge.room_for_each(team)
+    room = gauge.room_for_each(team)
+    return _from_plan(team, planning.make(team, paths, options, like, room), like, room)
+
+
+def _from_plan(team: Team, plan: planning.Plan, like: Like | None, room: float) -> Dataset:
+    sources = plan.sources
     options = _settle_mapping(sources, plan.options, team.ranks, room)
     shares = team.create(Share)
     held = np.zeros(team.threads, np.int64)
-    tally = total(team.gather(shares, Share.read_files, sources, options, room, held))
+    tally = total(
+        team.gather(shares, Share.read_sources, plan.supply, sources, options, room, held)
+    )
+    team.drop(plan.supply)
     whole = layout.decide(sources, tally, options, like)
     whole = replace(whole, mapped=options.memory_map == "always")
     is_for_training = like is None or like.may_grow
     if is_for_training and not whole.mapped and layout.is_best_dense(whole):
         whole = replace(whole, dense=True)
     plan.notes.add(tally.notes)
-    data = _dataset(team, shares, whole, options, plan.notes.lines(options))
+    data = _dataset(team, shares, whole, options, plan.notes.lines(options) + tally.label_doubts())
     if like and not is_for_training and whole.width > like.width:
         unseen = sum(team.gather(shares, Share.count_beyond, like.width))
         if unseen:
@@ -193,29 +203,62 @@ def from_files(
     return data
 
 
-def offered(team: Team) -> tuple[bool, list[str]]:
-    """Whether the callers passed validation rows, and the roles of their keys. It reads no row."""
-    handed = team.create(Handed, 0)
-    answers = team.gather(handed, Handed.extras)
-    team.drop(handed)
-    roles = [own for _, own in answers if own is not None] or [[]]
-    for role in sorted(set().union(*roles)):
-        if not all(role in own for own in roles):
-            raise InputError(f"some ranks pass {spelling.of(role)}, and some with rows do not")
-    return any(has for has, _ in answers), roles[0]
+def _from_tables(
+    team: Team, handed: Handle, offers: list[Offer], options: ReadOptions, like: Like | None
+) -> Dataset:
+    sources = [offer.source for offer in offers if offer.source]
+    beside = sorted({role for offer in offers for role in offer.beside})
+    if "label" in (*beside, *offers[0].named) and options.label:
+        raise InputError("give y or label, not both")
+    options = replace(options, beside=beside, **offers[0].named)
+    threads.suit(team, sources[0].work, all(head_of(sources[0]).plain))
+    room, draft = (
+        gauge.room_for_each(team),
+        planning.Plan(sources, options, Notes(), team.create(Supply, handed)),
+    )
+    return _from_plan(team, planning.settled(team, draft, like, room), like, room)
+
+
+def _from_arrays(team: Team, handed: Handle, options: ReadOptions, like: Like | None) -> Dataset:
+    for name in TABLES_ONLY:
+        if getattr(options, name) not in (READ_OPTIONS[name].default, []):
+            raise InputError(
+                f"{spelling.of(name)} is for a table with named columns, and X is none"
+            )
+    if like and not like.may_grow and like.encoding.schema and not like.encoding.schema.is_plain:
+        raise InputError(
+            f"{like.name} has a table's categories, but these rows have no named columns"
+        )
+    if like and like.may_grow:  # an array has its own columns, whatever the model's were made from
+        like = replace(like, encoding=Encoding())
+    threads.suit(team, *team.gather(handed, Handed.size)[0])
+    shares = team.create(Share)
+    answers = team.gather(shares, Share.read_own, handed, options)
+    sources = [source for own, _ in answers for source in own] or [Source("", _ARRAYS, 0, 0)]
+    if len({source.encoding.has_exposure for source in sources}) > 1:
+        raise InputError("some ranks pass an exposure, and some with rows do not")
+    whole = layout.decide(sources, total([tally for _, tally in answers]), options, like)
+    return _dataset(team, shares, whole, options, [])
 
 
 def from_memory(
     team: Team, options: ReadOptions, like: Like | None = None, part: int = 0
 ) -> Dataset:
-    """`part` is 0 for the training rows, and 1 for the validation rows."""
-    handed = team.create(Handed, part)
-    threads.suit(team, *team.gather(handed, Handed.size)[0])
-    shares = team.create(Share)
-    answers = team.gather(shares, Share.read_own, handed, options)
+    """`part` is 0 for the training rows, and 1 for the validation rows.
+
+    A table is a plain array where there are no names to match its own with.
+    """
+    handed = team.create(Handed, part, not like or like.may_grow or bool(like.encoding.schema))
+    offers = handing.offers(team, handed)
+    if all(offer.source for offer in offers):
+        data = _from_tables(team, handed, offers, options, like)
+    else:
+        team.drop(handed)
+        handed = team.create(Handed, part, False)
+        data = _from_arrays(team, handed, options, like)
+        if any(offer.source for offer in offers):
+            data.warnings.append(
+                "only some ranks pass named columns, so all are matched by their order"
+            )
     team.drop(handed)
-    sources = [source for own, _ in answers for source in own] or [Source("", "memory", 0, 0)]
-    if len({source.encoding.has_exposure for source in sources}) > 1:
-        raise InputError("some ranks pass an exposure, and some with rows do not")
-    whole = layout.decide(sources, total([tally for _, tally in answers]), options, like)
-    return _dataset(team, shares, whole, options, [])
+    return data

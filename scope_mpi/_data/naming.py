@@ -7,24 +7,25 @@ from dataclasses import replace
 import numpy as np
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data.schema import CATEGORY, KINDS, Feature, Schema, key, listed
+from scope_mpi._data.schema import CATEGORY, KINDS, TEXT, Feature, Schema, key, listed
 from scope_mpi._data.source import Encoding
 from scope_mpi._options.spelling import if_command
 
 _COMPARED = 5000  # names, for a hint
+_WORDED = CATEGORY, TEXT
 
 
 def _in_schema(schema: Schema, name: str, option: str) -> range | None:
     spans = list(schema.spans())
     found = [pair for pair in spans if pair[0].name == name]
     for feature, columns in found or [pair for pair in spans if key(pair[0].name) == key(name)]:
-        if feature.kind == CATEGORY and schema.hash_bits:
+        if feature.kind in _WORDED and schema.hash_bits:
             raise InputError(f"{option} names {name!r}, which is hashed and has no columns")
         return columns
     for feature, columns in spans:
         if name == feature.base_name:
             raise InputError(f"{option} names {name!r}, which is a base level and has no column")
-        if feature.kind != CATEGORY or name.startswith(feature.name):
+        if feature.kind not in _WORDED or name.startswith(feature.name):
             for column, own in zip(columns, feature.names(), strict=False):
                 if own == name:
                     return range(column, column + 1)
@@ -50,11 +51,14 @@ def columns_named(encoding: Encoding, width: int, name: str | int, option: str) 
 
 
 def _described(feature: Feature) -> str:
+    if feature.kind == TEXT:
+        return f"text in runs of {feature.ngrams} word(s)"
     if feature.kind != CATEGORY:
-        return f"a {feature.kind}" + f" of {feature.size:,}" * (feature.size > 1)
-    return "a category with " + (
-        "no base level" if feature.base is None else f"the base level {feature.base!r}"
-    )
+        origin = f" from {1970 + feature.origin}" if feature.origin is not None else ""
+        return f"a {feature.kind}" + f" of {feature.size:,}" * (feature.size > 1) + origin
+    kind = "a category" if feature.edges is None else f"bins cut at {list(feature.edges)}"
+    base = "no base level" if feature.base is None else f"the base level {feature.base!r}"
+    return " by ".join(map(_described, feature.sides)) if feature.sides else f"{kind} with {base}"
 
 
 def _joined(earlier: Feature, own: Feature, name: str) -> Feature:
@@ -63,9 +67,14 @@ def _joined(earlier: Feature, own: Feature, name: str) -> Feature:
             f"{own.name!r} is {_described(own)} here, but {_described(earlier)} in {name}"
             + if_command(". Shards must be made with --like it")
         )
-    if own.kind == CATEGORY:
-        values = sorted({*earlier.values, *own.values})
-        return replace(own, values=values, size=len(values))
+    if own.kind in _WORDED:
+        whole = own.with_values({*earlier.values, *own.values})
+        if own.idf is None:
+            return whole
+        idf = {
+            word: x for f in (earlier, own) for word, x in zip(f.values, f.idf or (), strict=True)
+        }
+        return replace(whole, idf=[idf[word] for word in whole.values])
     if list(earlier.values) != list(own.values):
         raise InputError(f"the items of {own.name!r} have other names or another order in {name}")
     return own
@@ -89,7 +98,7 @@ def places(part: Schema, whole: Schema) -> np.ndarray:
     spans, found = {key(f.name): (f, columns) for f, columns in whole.spans()}, []
     for feature in part.features:
         same, columns = spans[key(feature.name)]
-        if feature.kind == CATEGORY:
+        if feature.kind in _WORDED:
             numbers = dict(zip(same.values, columns, strict=True))
             found.append(np.array([numbers[word] for word in feature.values], np.int64))
         else:

@@ -6,18 +6,45 @@ from typing import Any
 
 from scope_mpi._base.message import Message
 from scope_mpi._data.schema import Schema
-from scope_mpi._options.kinds import Choice, Delimiter, Kind, Name, Names, Number, Switch, Whole
+from scope_mpi._options.kinds import (
+    Choice,
+    Counts,
+    Crosses,
+    DateFormat,
+    Delimiter,
+    Escape,
+    Kind,
+    Name,
+    Names,
+    Number,
+    Switch,
+    Whole,
+    Words,
+)
 from scope_mpi._options.option import Group, option, options_of
 
 KEY_ROLES = "fold_by", "cluster", "by"
 
 _INPUT = Group("input", "A model, and shards, remember how their input was read.")
 _TABLES = Group("tables", "NAMES are separated by commas.")
+_FEATURES = Group("features", "What to make of a table's columns. The model keeps these.")
 
 
 def _option(default: Any, kind: Kind, help: str, group: Group, **more: Any) -> Any:
     """A checkpoint has a hash of the rows as they were read, so it needs none of these."""
     return option(default, kind, help, group, in_checkpoint=False, **more)
+
+
+@dataclass(frozen=True)
+class Habits(Message):
+    """How a model's tables were written and chosen from. Its schema has what the columns became."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    escape: str | None = None
+    headless_columns: int | None = None
+    """How many there were, if they had no header."""
+    left_out: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -29,7 +56,7 @@ class ReadOptions(Message):
         None, Number(signed=True), "make the label 1 if it is > X, else 0", _INPUT
     )
     hash_bits: int | None = _option(
-        None, Whole(1, 30), "hash categories, or LIBSVM indices, into 2^N columns", _INPUT
+        None, Whole(1, 30), "hash categories, text, or LIBSVM indices, into 2^N columns", _INPUT
     )
     index_base: int | None = _option(
         None,
@@ -93,6 +120,29 @@ class ReadOptions(Message):
     no_header: bool = _option(
         False, Switch(), "the first row is data; columns are 1, 2, …", _TABLES
     )
+    escape: str | None = _option(
+        None, Escape(), "what stands before a quote inside a cell, as \\ does from Spark", _TABLES
+    )
+    na_values: Sequence[str] | None = _option(
+        None, Words(), "the words that mean missing, in place of NA, null and the like", _TABLES
+    )
+
+    cross: Sequence[str | Sequence[str]] = _option(
+        (), Crosses(), "a category with a category, or with a number", _FEATURES
+    )
+    text: Sequence[str] = _option((), Names(), "columns of sentences, as TF-IDF", _FEATURES)
+    ngrams: int | None = _option(
+        None, Whole(1, 8), "for text: also runs of up to N words (default: 1)", _FEATURES
+    )
+    bins: Sequence[tuple[str, int]] = _option(
+        (), Counts(Whole(2, 1000)), "a number as N categories of about equal size", _FEATURES
+    )
+    dates: Sequence[str] = _option(
+        (), Names(), "times, as NAME.trend, NAME.month, NAME.weekday and NAME.hour", _FEATURES
+    )
+    date_format: str | None = _option(
+        None, DateFormat(), "for dates that are not ISO's: such as %d/%m/%Y", _FEATURES
+    )
 
     purpose: str = "fit"
     """`fit` needs labels, `store` takes them and the ids if they are there, and `predict` takes
@@ -101,8 +151,14 @@ class ReadOptions(Message):
     schema: Schema | None = None
     doubtful: Sequence[str] = ()
     """Columns that were taken for categories on so few words that a number there is suspect."""
-    bases: Sequence[tuple[str, str]] = ()
-    """Categories whose base level is settled already, and that level."""
+    prior: Schema | None = None
+    """Its base levels, bins, origins and weights of words stay as they are."""
+    habits: Habits | None = None
+    """Those of the model or shards that the input goes with, if they have any on record."""
+    labels: Sequence[str] = ()
+    """A file of them for each .npy or MatrixMarket file, in their order."""
+    beside: Sequence[str] = ()
+    """The roles that come as arrays, beside a table in memory."""
 
     @property
     def keys(self) -> dict[str, str]:
@@ -111,3 +167,23 @@ class ReadOptions(Message):
 
 
 READ_OPTIONS = options_of(ReadOptions)
+CHOOSING = "features", "categorical", "ignore", "cross", "text", "bins", "dates"
+"""The options that list a table's columns."""
+FOR_FEATURES = (
+    *CHOOSING,
+    "ngrams",
+    "date_format",
+    "na_values",
+    "missing",
+    "hash_bits",
+    "base_levels",
+)
+"""Those that the estimators have."""
+TABLES_ONLY = *FOR_FEATURES, "label", "id", "positive_above", "skip_bad_rows"
+"""Those that `train` has for a table in memory."""
+
+
+def checked(given: dict[str, Any]) -> ReadOptions:
+    """From those of Python's keywords that are for reading."""
+    own = ((name, x) for name, x in given.items() if name in READ_OPTIONS)
+    return ReadOptions(**{name: READ_OPTIONS[name].checked(name, x) for name, x in own})

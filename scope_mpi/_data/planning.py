@@ -3,16 +3,21 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from scope_mpi._base.errors import InputError
+from scope_mpi._base.errors import InputError, needing
 from scope_mpi._comm import threads
-from scope_mpi._comm.team import Team
-from scope_mpi._data import files
+from scope_mpi._comm.team import Handle, Team
+from scope_mpi._data import files, inheriting
 from scope_mpi._data.formats import hdf5
+from scope_mpi._data.formats.tables import plain
 from scope_mpi._data.layout import Like
-from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.schema import CATEGORY, DEFAULT_LABELS, ROLES, Names, Schema, key, listed
-from scope_mpi._data.source import Encoding, Notes, Source
+from scope_mpi._data.options import CHOOSING, Habits, ReadOptions
+from scope_mpi._data.rows import MAX_COLUMNS
+from scope_mpi._data.schema import ROLES, Names, Schema
+from scope_mpi._data.source import Encoding, Notes, Source, head_of
+from scope_mpi._data.supply import Supply
 from scope_mpi._options import spelling
+
+_STASH = 0.25  # of a rank's room, that may hold a table's cells from one pass to the next
 
 
 @dataclass(frozen=True)
@@ -20,29 +25,41 @@ class Plan:
     sources: list[Source]
     options: ReadOptions
     notes: Notes
+    supply: Handle
 
 
-def make(team: Team, paths: list[str], options: ReadOptions, like: Like | None) -> Plan:
-    notes, fixed = Notes(), like if like and not like.may_grow else None
-    schema = fixed.encoding.schema if fixed else None
-    sources = files.survey(paths, replace(options, schema=schema), notes)
+def make(
+    team: Team, paths: list[str], options: ReadOptions, like: Like | None, room: float = 0
+) -> Plan:
+    """`room` is a rank's, if it is going to hold the rows."""
+    notes, known = Notes(), like.encoding if like else Encoding()
+    schema = None if like and like.may_grow else known.schema
+    sources = files.survey(paths, replace(options, schema=schema, habits=known.habits), notes)
     threads.suit(team, sum(s.work for s in sources), all(s.dense for s in sources))
-    options = _settle_labels(sources, _settle_columns(sources, options, like), like)
-    name, schema = _known_schema(sources, fixed)
-    if like and like.is_prior and like.encoding.schema and not schema and sources[0].head:
-        options = _inherited(options, sources[0], like.name, like.encoding.schema, notes)
-    if schema:
-        _check_choices(options, name, schema)
-        options = replace(options, schema=schema, missing=options.missing or schema.missing)
-    if any(source.head for source in sources):
-        from scope_mpi._data.formats.tables import settling
+    return settled(team, Plan(sources, options, notes, team.create(Supply)), like, room)
 
-        sources, options = settling.settle(team, sources, options, notes)
-        name = name or next(source.path for source in sources if source.head)
+
+def settled(team: Team, draft: Plan, like: Like | None, room: float) -> Plan:
+    """From sources that have been surveyed, and the options as they were given."""
+    sources, notes, fixed = draft.sources, draft.notes, like if like and not like.may_grow else None
+    if fixed and sources[0].head:
+        fixed = replace(fixed, encoding=fixed.encoding.for_table(sources[0].head.names))
+    options = _settle_labels(sources, _settle_columns(sources, draft.options, like), like)
+    name, known = _known_encoding(sources, fixed)
+    if schema := known.schema:
+        inheriting.check_choices(options, name, schema)
+        rules = {x: getattr(options, x) for x in ("na_values", "date_format")}
+        if rules := {option: x for option, x in rules.items() if x is not None}:
+            schema = replace(schema, **rules)
+        missing = options.missing or schema.missing
+        options = replace(options, schema=schema, habits=known.habits, missing=missing)
+    elif like and like.may_grow and like.encoding.schema and sources[0].head:
+        options = inheriting.inherited(options, sources[0], like, notes)
+    if tables := [source for source in sources if source.head]:
+        sources, options = _with_schema(team, replace(draft, options=options), tables, room)
+        name = name or tables[0].path
     elif not schema:
-        for option in ("features", "categorical", "ignore", "weight", "offset", "exposure", "id"):
-            if getattr(options, option):
-                raise InputError(f"--{option} names columns, and {sources[0].path} is no table")
+        check_no_names(options, sources[0].path)
     _check_roles(sources, options, fixed)
     if options.schema:
         _check_unnamed(sources, fixed, name, options.schema, notes)
@@ -53,61 +70,72 @@ def make(team: Team, paths: list[str], options: ReadOptions, like: Like | None) 
             f"{lost:,} row(s) were skipped when these shards were made, and get no line here; "
             "predict from the input itself to keep their places"
         )
-    return Plan(sources, options, notes)
+    return Plan(sources, replace(options, prior=None), notes, draft.supply)
 
 
-def _inherited(
-    options: ReadOptions, source: Source, name: str, schema: Schema, notes: Notes
-) -> ReadOptions:
-    """What the command line leaves open is as it was for an earlier model."""
-    assert source.head is not None
-    names = Names(source.path, source.head.names)
-    present = [feature for feature in schema.features if names.get(feature.name) is not None]
-    categories = [feature for feature in present if feature.kind == CATEGORY]
-    roles: dict[str, Any] = {
-        role: getattr(schema, role)
-        for role in ROLES
-        if not getattr(options, role)
-        and (role in ("offset", "exposure") or names.get(getattr(schema, role)) is not None)
-    }
-    has_word_labels = "label" in roles and schema.label_kind == CATEGORY
-    forced = [feature.name for feature in categories] + [schema.label or ""] * has_word_labels
-    options = replace(
-        options,
-        **roles,
-        categorical=[*options.categorical, *forced],
-        missing=options.missing or schema.missing,
-        base_levels=options.base_levels or bool(schema.base_names),
-        bases=[(f.name, f.base) for f in categories if f.base is not None],
-    )
-    if options.features or options.ignore:
-        return options
-    options = replace(options, features=[feature.name for feature in present])
-    taken = [*options.features, *options.categorical, *options.keys.values(), *DEFAULT_LABELS]
-    taken += [getattr(options, role) for role in ROLES]
-    used = {names.get(each) for each in taken}
-    if left := [each for k, each in enumerate(source.head.names) if each and k not in used]:
-        notes.warnings["inherited"] = (
-            f"left out the columns that {name} lacks: {listed(left)}. To learn from them, give "
-            "--features or --ignore"
+def check_no_names(options: ReadOptions, name: str) -> None:
+    for option in (*CHOOSING, "weight", "offset", "exposure", "id"):
+        if getattr(options, option):
+            raise InputError(f"{spelling.of(option)} names columns, and {name} is no table")
+
+
+def _with_schema(
+    team: Team, draft: Plan, tables: list[Source], room: float
+) -> tuple[list[Source], ReadOptions]:
+    """The options with a whole schema, and the sources with its width."""
+    options, sources = draft.options, draft.sources
+    if schema := plain.schema_for(tables, options):
+        options, sources = (
+            replace(options, schema=schema),
+            [replace(s, format=plain.FORMAT) for s in sources],
         )
-    return options
+    else:
+        with needing("tables", "a table of more than plain numbers"):
+            from scope_mpi._data.formats.tables import settling
+        room *= _STASH / team.threads
+        options = settling.settle(team, draft.supply, tables, options, draft.notes, room)
+    schema = options.schema
+    assert schema is not None
+    if (width := schema.width) > MAX_COLUMNS:
+        raise InputError(f"the features make more columns than the limit, {MAX_COLUMNS:,}")
+    if not draft.options.schema:
+        options = replace(options, habits=_habits(tables[0], options, schema))
+    dense, is_named = all(f.is_dense for f in schema.features), options.exposure or schema.exposure
+    own = Encoding(has_exposure=bool(is_named) or "exposure" in options.beside)
+    return [
+        replace(s, width=width, dense=dense, encoding=own) if s.head else s for s in sources
+    ], options
+
+
+def _habits(first: Source, options: ReadOptions, schema: Schema) -> Habits:
+    head = head_of(first)
+    names = Names(first.path, head.names)
+    used = set(map(names.get, [*schema.sources(), *(getattr(schema, role) for role in ROLES)]))
+    left_out = [name for k, name in enumerate(head.names) if name and k not in used]
+    headless = len(head.names) if first.format == "csv" and not head.line else None
+    return Habits(head.delimiter or None, options.decimal, head.escape, headless, left_out)
 
 
 def _check_roles(sources: list[Source], options: ReadOptions, like: Like | None) -> None:
     """All files must have an exposure if one does, and the columns that group the rows."""
     known = [(source.path, source.encoding.has_exposure) for source in sources]
-    known += [("--exposure", True)] * bool(options.exposure)
-    if like and like.encoding.schema and like.encoding.has_exposure and options.schema:
+    known += [(spelling.of("exposure"), True)] * bool(options.exposure)
+    if like and like.encoding.schema and like.encoding.schema.exposure and options.schema:
         known.append((like.name, True))
     having = [name for name, has in known if has]
     for name in (name for name, has in known if having and not has):
         raise InputError(f"{name} was made with no exposure, and so can't go with {having[0]}")
     for role in options.keys:
-        for source in (source for source in sources if source.format == "libsvm"):
+        for source in (
+            source for source in sources if source.format in ("libsvm", "npy", "matrix_market")
+        ):
             raise InputError(f"{spelling.of(role)} names a column, and {source.path} is no table")
     if options.base_levels and not options.schema:
         raise InputError(f"--base-levels is for categories, and {sources[0].path} is no table")
+
+
+def _caller() -> str:
+    return "the command line" if spelling.is_command() else "this call"
 
 
 def _agreed(known: list[tuple[str, Any]], option: str, cure: str = "") -> Any:
@@ -127,8 +155,8 @@ def _settle_columns(sources: list[Source], options: ReadOptions, like: Like | No
     known = [(like.name, like.encoding)] if like else []
     known += [(s.path, s.encoding) for s in sources if s.width is not None]
     if options.hash_bits is not None:
-        known.append(("the command line", Encoding(None, options.hash_bits)))
-    hash_bits = _agreed([(name, e.hash_bits) for name, e in known], "--hash-bits")
+        known.append((_caller(), Encoding(None, options.hash_bits)))
+    hash_bits = _agreed([(name, e.hash_bits) for name, e in known], spelling.of("hash_bits"))
     based = [(name, e.index_base) for name, e in known if e.index_base is not None]
     base = _agreed(based, "index base", ". Shard it again with --like, or with --index-base")
     base = base if options.index_base is None else options.index_base
@@ -137,44 +165,27 @@ def _settle_columns(sources: list[Source], options: ReadOptions, like: Like | No
 
 def _settle_labels(sources: list[Source], options: ReadOptions, like: Like | None) -> ReadOptions:
     """Shards whose labels have been cut into two classes can't be cut another way."""
-    known = [("the command line", options.positive_above)]
-    if options.positive_above is None and like:
+    known = [(_caller(), options.positive_above)]
+    if options.positive_above is None and like and "label" not in options.beside:
         known = [(like.name, like.encoding.positive_above)]
     known += [(s.path, s.encoding.positive_above) for s in sources if options.purpose != "predict"]
     cuts = [pair for pair in known if pair[1] is not None]
-    return replace(options, positive_above=_agreed(cuts, "--positive-above"))
+    return replace(options, positive_above=_agreed(cuts, spelling.of("positive_above")))
 
 
-def _known_schema(sources: list[Source], like: Like | None) -> tuple[str, Schema | None]:
-    name, schema = (like.name, like.encoding.schema) if like else ("", None)
+def _known_encoding(sources: list[Source], like: Like | None) -> tuple[str, Encoding]:
+    """The one with a schema, if there is any, and whose it is."""
+    name, known = (like.name, like.encoding) if like else ("", Encoding())
     for source in sources:
         identity = source.shard and source.shard.schema_id
-        if identity and schema is None:
-            name, schema = source.path, hdf5.encoding(source.path).schema
-        if identity and schema and identity != schema.identity:
+        if identity and known.schema is None:
+            name, known = source.path, hdf5.encoding(source.path)
+        if identity and known.schema and identity != known.schema.identity:
             raise InputError(
                 f"{source.path} was encoded with other columns, categories or means than {name}. "
                 "Shard it again with --like"
             )
-    return (name if schema else ""), schema
-
-
-def _check_choices(options: ReadOptions, name: str, schema: Schema) -> None:
-    """The options that chose the features may be repeated, but they can't change them."""
-    kinds = {key(feature.name): feature.kind for feature in schema.features}
-    others = {key(column) for column in (schema.label, schema.weight, schema.id) if column}
-    wrong = {
-        "--ignore": [x for x in options.ignore if key(x) in kinds],
-        "--categorical": [
-            x for x in options.categorical if kinds.get(key(x), CATEGORY) != CATEGORY
-        ],
-        "--features": [x for x in options.features if key(x) not in kinds.keys() | others],
-    }
-    if options.base_levels and schema.of_kind(CATEGORY) and not schema.base_names:
-        raise InputError(f"--base-levels goes against the columns of {name}, which has every level")
-    for option, columns in wrong.items():
-        if columns:
-            raise InputError(f"{option} {columns[0]!r} goes against the columns of {name}")
+    return (name if known.schema else ""), known
 
 
 def _check_unnamed(

@@ -226,8 +226,10 @@ class Batch:
         """Their logarithms join the offsets."""
         is_good = np.isfinite(exposures) & (exposures > 0)
         self.refuse(~is_good, lambda i: f"the exposure is {exposures[i]:g}; it must be above 0")
-        logs = np.log(np.where(is_good, exposures, 1))
-        self.offsets = logs if self.offsets is None else self.offsets + logs
+        self.add_offsets(np.log(np.where(is_good, exposures, 1)))
+
+    def add_offsets(self, offsets: np.ndarray) -> None:
+        self.offsets = offsets if self.offsets is None else self.offsets + offsets
 
     def check_labels(self, loss: Loss) -> None:
         """A row of weight 0 may have any, as a policy with no claim has for their mean size."""

@@ -4,24 +4,38 @@ import dataclasses
 import difflib
 import functools
 import hashlib
+import itertools
 import json
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.message import Message
 
 DEFAULT_LABELS = ("label", "y", "target")
-NUMBER, CATEGORY, VECTOR, FLAG = "number", "category", "vector", "flag"
+NUMBER, CATEGORY, VECTOR, TEXT, FLAG, TIME = "number", "category", "vector", "text", "flag", "time"
 ROLES = "label", "weight", "offset", "exposure", "id"
 """Of the other columns that a schema names."""
-KINDS = NUMBER, VECTOR, CATEGORY
+KINDS = NUMBER, VECTOR, CATEGORY, TEXT
 """Of features, in the order of their columns."""
-_LATER_FIELDS = "base", "exposure"  # unless they are set, JSON lacks them, as format version 1 does
+TREND = "trend"
+CALENDAR = {
+    "month": [str(month) for month in range(1, 13)],
+    "weekday": ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"],
+    "hour": [str(hour) for hour in range(24)],
+}
+"""The categories that a time becomes, and their levels."""
+
+# Unless they are set, JSON lacks these fields, as the earlier versions of the format do.
+_SECOND_FIELDS = "base", "exposure"
+_THIRD_FIELDS = (
+    *("column", "part", "origin", "edges", "sides", "ngrams", "idf", "is_verbatim"),
+    *("na_values", "date_format", "has_verbatim_label"),
+)
 
 
 def key(name: str) -> str:
@@ -33,9 +47,37 @@ def listed(names: Sequence[object], most: int = 12) -> str:
     return ", ".join(f"{name!r:.60}" for name in names[:most]) + ", …" * (len(names) > most)
 
 
+def lookalikes(values: Iterable[Any]) -> str | None:
+    """The end of a sentence about words such as Yes and yes, or <=50K and <=50K., if any."""
+    groups: defaultdict[str, list[str]] = defaultdict(list)
+    for word in (x for x in values if isinstance(x, str)):
+        groups[key(word).strip("'\"").rstrip(".,;") or word].append(word)
+    shown = [" and ".join(map(repr, group[:4])) for group in groups.values() if len(group) > 1]
+    if not shown:
+        return None
+    more = f"; and {len(shown) - 5:,} more" * (len(shown) > 5)
+    how = "differ only in case, spaces or a last sign, and count as distinct"
+    return f"{how}: {'; '.join(shown[:5])}{more}"
+
+
+def pair(left: str, right: str) -> str:
+    """A cross's level. Hashed models depend on it, so it must never change."""
+    return left.replace("\\", "\\\\").replace(":", "\\:") + ":" + right
+
+
+def unpair(level: str) -> tuple[str, str]:
+    left = next(re.finditer(r"(?s)(?:[^\\:]|\\.)*", level))[0]
+    return re.sub(r"(?s)\\(.)", r"\1", left), level[len(left) + 1 :]
+
+
 def _fields(item: Any) -> dict[str, Any]:
     found = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
-    return {name: x for name, x in found.items() if x is not None or name not in _LATER_FIELDS}
+    later = _SECOND_FIELDS + _THIRD_FIELDS
+    return {name: x for name, x in found.items() if x is not None or name not in later}
+
+
+def _third_fields(item: Any) -> dict[str, Any]:
+    return {name: x for name in _THIRD_FIELDS if (x := getattr(item, name, None)) is not None}
 
 
 class Names:
@@ -69,25 +111,85 @@ class Feature(Message):
     name: str
     kind: str
     values: Sequence[str] = ()
-    """A category's sorted words, where "" is a missing one; or the names of a vector's items."""
+    """A category's levels, where "" is a missing one; a text's words; or a vector's names."""
     size: int = 1
-    """Its own columns. A hashed category has none."""
+    """Its own columns. A hashed category or text has none."""
     mean: float | None = None
     """What stands in for a missing number."""
     is_dense: bool = True
     base: str | None = None
     """A category's word that is known, but has no column and is not among the `values`."""
+    is_verbatim: bool | None = None
+    """Whether a category's strings are taken as they are, so that 5 and 5.0 are two."""
+    column: str | None = None
+    part: str | None = None
+    """Of the time in that `column`: the trend, or a key of `CALENDAR`."""
+    origin: float | None = None
+    """Where the trend is 0, in years since 1970."""
+    edges: Sequence[float] | None = None
+    """Between the bins that make a category of a number. One on an edge is in the upper bin."""
+    sides: Sequence["Feature"] | None = None
+    """Of a cross, less their levels: two categories, or a category and a number."""
+    ngrams: int | None = None
+    idf: Sequence[float] | None = None
+    """For each of a text's `values`."""
+
+    @property
+    def source(self) -> str:
+        """The column that it reads, unless it is a cross."""
+        return self.column or self.name
+
+    @property
+    def reads(self) -> str:
+        """What that column holds."""
+        return TIME if self.part else self.kind if self.edges is None else NUMBER
+
+    @property
+    def factors(self) -> list["Feature"]:
+        """The one or two categories whose words make a category's level."""
+        return [side for side in self.sides or [self] if side.kind == CATEGORY]
+
+    @property
+    def multiplier(self) -> "Feature | None":
+        """The number that a cross has in place of 1."""
+        return next((side for side in self.sides or () if side.kind == NUMBER), None)
+
+    @property
+    def scale(self) -> list[str] | None:
+        """All levels of a bin or of a time's part, in their order. The missing one is last."""
+        if self.edges is None:
+            return [*CALENDAR[self.part], ""] if self.part in CALENDAR else None
+        edges = [repr(edge).removesuffix(".0") for edge in self.edges]
+        inner = (f"{low} to {high}" for low, high in itertools.pairwise(edges))
+        return [f"below {edges[0]}", *inner, f"{edges[-1]} and up", ""] if edges else ["any", ""]
+
+    def with_values(self, words: Iterable[str]) -> "Feature":
+        places = {word: k for k, word in enumerate(self.scale or ())}
+        values = sorted(words, key=places.__getitem__ if places else None)
+        return replace(self, values=values, size=len(values))
+
+    def changed(self, changes: Mapping[str, Mapping[str, Any]]) -> "Feature":
+        """`changes` has fields by a feature's name. They reach the sides of a cross too."""
+        if self.sides:
+            return replace(self, sides=[side.changed(changes) for side in self.sides])
+        return replace(self, **changes[self.name]) if self.name in changes else self
 
     @property
     def base_name(self) -> str | None:
         return None if self.base is None else f"{self.name}={self.base}"
 
     def names(self) -> Iterator[str]:
-        if self.kind == CATEGORY:
+        if self.kind in (CATEGORY, TEXT):
             return (f"{self.name}={value}" for value in self.values)
         if self.kind == VECTOR:
             return iter(self.values or (f"{self.name}[{j}]" for j in range(self.size)))
         return iter([self.name])
+
+
+def _feature(fields: dict[str, Any]) -> Feature:
+    if "sides" in fields:
+        fields["sides"] = list(map(_feature, fields["sides"]))
+    return Feature(**fields)
 
 
 @dataclass(frozen=True)
@@ -102,6 +204,30 @@ class Schema(Message):
     offset: str | None = None
     id: str | None = None
     exposure: str | None = None
+    na_values: Sequence[str] | None = None
+    """The words that mean missing, where they are not the usual ones."""
+    date_format: str | None = None
+    has_verbatim_label: bool | None = None
+
+    @property
+    def format_version(self) -> int:
+        if any(map(_third_fields, [self, *self.features])):
+            return 3
+        return 2 if self.base_names else 1
+
+    def leaves(self) -> list[Feature]:
+        """What is read from one column: the features but the crosses, then the other sides."""
+        found = {feature.name: feature for feature in self.features if not feature.sides}
+        for side in (side for feature in self.features for side in feature.sides or ()):
+            found.setdefault(side.name, side)
+        return list(found.values())
+
+    def sources(self) -> dict[str, str]:
+        """The columns that the features read, and what each holds."""
+        return {leaf.source: leaf.reads for leaf in self.leaves()}
+
+    def changed(self, changes: Mapping[str, Mapping[str, Any]]) -> "Schema":
+        return replace(self, features=[feature.changed(changes) for feature in self.features])
 
     def spans(self) -> Iterator[tuple[Feature, range]]:
         """Each feature, and its columns."""
@@ -114,12 +240,12 @@ class Schema(Message):
     def base_names(self) -> list[str]:
         return [feature.base_name for feature in self.features if feature.base_name]
 
-    def of_kind(self, kind: str) -> list[Feature]:
-        return [feature for feature in self.features if feature.kind == kind]
+    def of_kind(self, *kinds: str) -> list[Feature]:
+        return [feature for feature in self.features if feature.kind in kinds]
 
     @property
     def _hashed(self) -> int:
-        return 1 << self.hash_bits if self.hash_bits and self.of_kind(CATEGORY) else 0
+        return 1 << self.hash_bits if self.hash_bits and self.of_kind(CATEGORY, TEXT) else 0
 
     @property
     def width(self) -> int:
@@ -128,7 +254,7 @@ class Schema(Message):
     @property
     def is_plain(self) -> bool:
         """Whether the columns are the table's own, so that any array can stand for it."""
-        return not (self.hash_bits or self.of_kind(CATEGORY))
+        return not (self.hash_bits or self.of_kind(CATEGORY, TEXT))
 
     def names(self) -> Iterator[str]:
         for feature in self.features:
@@ -140,12 +266,14 @@ class Schema(Message):
         """The same for two schemas that turn the same cells into the same columns."""
         parts = [[key(f.name), f.kind, list(f.values), f.size, f.mean] for f in self.features]
         bases = [feature.base for feature in self.features if feature.base is not None]
-        return hashlib.sha256(json.dumps([parts, self.hash_bits, *bases]).encode()).hexdigest()[:32]
+        later = [x for x in map(_third_fields, self.features) if x]
+        whole = json.dumps([parts, self.hash_bits, *bases, *later], default=_fields)
+        return hashlib.sha256(whole.encode()).hexdigest()[:32]
 
     def to_json(self) -> str:
-        return json.dumps(_fields(self) | {"features": list(map(_fields, self.features))})
+        return json.dumps(self, default=_fields)
 
     @staticmethod
     def from_json(text: str | bytes) -> "Schema":
         fields = json.loads(text)
-        return Schema(**fields | {"features": [Feature(**each) for each in fields["features"]]})
+        return Schema(**fields | {"features": list(map(_feature, fields["features"]))})

@@ -25,7 +25,7 @@ from scope_mpi._data import files, layout, loading, planning
 from scope_mpi._data.layout import Layout, Like, Tally
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch, Csr, as_csr
-from scope_mpi._data.source import Reading, Source
+from scope_mpi._data.source import Reading, Source, run_of
 
 MAX_SHARDS = 100_000
 _WORK_A_SHARD = 1 << 27  # about 1 GB
@@ -62,7 +62,7 @@ def write(
         plan.notes.warnings["label"] = (
             "no column is named label, y or target, so the shards have no labels; see --label"
         )
-    return Written(whole, count, plan.notes.lines(options))
+    return Written(whole, count, plan.notes.lines(options) + tally.label_doubts())
 
 
 @contextmanager
@@ -131,7 +131,9 @@ class ShardWriter(Served):
             reading = Reading(options, tally.notes, self._context.tick)
             try:
                 with open(self._spill_path(index), "wb") as spill:
-                    for source, batch in files.read_run(sources, index, self._count, reading):
+                    for source, batch in files.read_run(
+                        run_of(sources, index, self._count), reading
+                    ):
                         batch.X = block = batch.X if dense else as_csr(batch.X)
                         tally.count(source, batch)
                         parts = list(vars(block).values()) if isinstance(block, Csr) else [block]

@@ -1,17 +1,20 @@
 """What every reader of a file format provides."""
 
 import itertools
+import json
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import h5py
 
 from scope_mpi._base.hdf5 import attribute, set_attributes
 from scope_mpi._base.message import Message
-from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.options import Habits, ReadOptions
 from scope_mpi._data.rows import Batch
-from scope_mpi._data.schema import Schema
+from scope_mpi._data.schema import NUMBER, Feature, Names, Schema
+
+_PLAIN = "index_base", "hash_bits", "positive_above"
 
 
 @dataclass(frozen=True)
@@ -25,11 +28,21 @@ class Encoding(Message):
     schema: Schema | None = None
     has_exposure: bool = False
     """Whether the offsets hold an exposure's logarithm."""
+    habits: Habits | None = None
+    titles: Sequence[str] = ()
+    """The columns' names, where the rows were vectors and so have no schema."""
 
     @property
     def format_version(self) -> int:
         """The oldest version of shards and of models that can hold it."""
-        return 2 if self.has_exposure or (self.schema and self.schema.base_names) else 1
+        return max(1 + self.has_exposure, self.schema.format_version if self.schema else 1)
+
+    def for_table(self, names: Sequence[str]) -> "Encoding":
+        """With a schema of its titles, if the table has a column for each."""
+        own = Names("the table", names if self.titles else ())
+        if self.schema or not 0 < len(self.titles) == len({*map(own.get, self.titles)} - {None}):
+            return self
+        return replace(self, schema=Schema([Feature(title, NUMBER) for title in self.titles]))
 
     def names_of(self, width: int, columns: Sequence[int]) -> list[str]:
         known = self.schema.width if self.schema else 0
@@ -41,9 +54,11 @@ class Encoding(Message):
     def called(self, width: int, columns: Sequence[int]) -> list[str]:
         """As a message names them."""
         names = self.names_of(width, columns)
-        return [repr(name) if self.schema else f"column {name}" for name in names]
+        return [repr(name) if self.schema or self.titles else f"column {name}" for name in names]
 
     def _index_name(self, column: int) -> str:
+        if column < len(self.titles):
+            return self.titles[column]
         return f"{'hash ' * bool(self.hash_bits)}{column + (self.index_base or 0)}"
 
     def names(self, width: int) -> Iterator[str]:
@@ -53,15 +68,22 @@ class Encoding(Message):
         yield from map(self._index_name, range(known, width))
 
     def store(self, file: h5py.File) -> None:
-        set_attributes(
-            file, **vars(self) | {"schema": None, "has_exposure": self.has_exposure or None}
-        )
+        plain = {name: getattr(self, name) for name in _PLAIN}
+        set_attributes(file, **plain, has_exposure=self.has_exposure or None)
+        if self.habits:
+            file["habits"] = json.dumps(vars(self.habits))
+        if self.titles:
+            file["titles"] = json.dumps(list(self.titles))
         if self.schema:
             file["schema"], file.attrs["schema_id"] = self.schema.to_json(), self.schema.identity
 
     @staticmethod
     def stored(file: h5py.File, with_schema: bool = True) -> "Encoding":
-        plain = {n: attribute(file, n) for n in ("index_base", "hash_bits", "positive_above")}
+        plain = {n: attribute(file, n) for n in _PLAIN}
+        if with_schema and "habits" in file:
+            plain["habits"] = Habits(**json.loads(file["habits"][()]))
+        if with_schema and "titles" in file:
+            plain["titles"] = json.loads(file["titles"][()])
         plain["has_exposure"] = bool(attribute(file, "has_exposure"))
         has_schema = with_schema and "schema_id" in file.attrs
         return Encoding(
@@ -97,6 +119,13 @@ class Head(Message):
     """The header, byte for byte, as Latin-1."""
     constants: Sequence[str] = ()
     """The values of the last columns, which come from folders named NAME=VALUE."""
+    escape: str | None = None
+    doubts_quotes: bool = True
+    """Whether a cell that seems to want an escape is refused. A model with no habits takes it."""
+    coded: Sequence[str] = ()
+    """Columns that pandas has called categories, which Parquet's own types may not tell."""
+    plain: Sequence[str | None] = ()
+    """In memory: for each column, NumPy's type for it, if it holds plain numbers."""
 
 
 @dataclass(frozen=True)
@@ -119,6 +148,15 @@ class Source(Message):
     is_mappable: bool = False
     head: Head | None = None
     has_word_labels: bool = False
+    labels: str | None = None
+    """The file of its labels, if it has none of its own."""
+    rank: int | None = None
+    """For a table in memory: the one that holds it, counted from the first Worker's."""
+
+
+def head_of(source: Source) -> Head:
+    assert source.head is not None
+    return source.head
 
 
 def run_of(sources: list[Source], run: int, runs: int) -> Iterator[tuple[Source, int, int]]:
@@ -177,6 +215,10 @@ class Reading:
     options: ReadOptions
     notes: Notes = field(default_factory=Notes)
     tick: Callable[[], None] = lambda: None
+    held: Any = None
+    """The `Held` of a table in memory."""
+    stash: dict[tuple[str, int, int], Any] = field(default_factory=dict)
+    """What an earlier pass has kept of a range of a file, so that it is parsed only once."""
 
 
 class Reader(Protocol):

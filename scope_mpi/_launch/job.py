@@ -28,10 +28,11 @@ def rows_in(path: str) -> tuple[Pieces, None]:
 
 
 def attempt(comm: Any, rows: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:
-    """The model and the warnings, or the failure. A prior is among the `options`."""
-    settings = {name: x for name, x in options.items() if name != "prior"}
+    """The model and the warnings, or the failure. `options` may hold a prior and an encoding."""
+    others: dict[str, Any] = {name: options.get(name) for name in ("prior", "encoding")}
+    settings = {name: x for name, x in options.items() if name not in others}
     try:
-        trained, notes = in_memory.train(comm, rows, settings, prior=options.get("prior"))
+        trained, notes = in_memory.train(comm, rows, settings, **others)
     except Exception as error:
         return {"failure": describe(error)}
     return {"trained": trained, "notes": notes}

@@ -7,14 +7,13 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from scope_mpi._base.errors import InputError, ScopeError
 from scope_mpi._base.process import die_with_parent
-from scope_mpi._data.arrays import Arrays
+from scope_mpi._data.arrays import Arrays, run_of
 from scope_mpi._launch import handover, job
 from scope_mpi._launch.handover import Handover
 
@@ -69,13 +68,15 @@ def result_of(file: Handover, output: bytes) -> dict[str, Any]:
     return values[1]
 
 
-def train_on_this_host(table: Arrays, workers: int, options: dict[str, Any]) -> dict[str, Any]:
+def train_on_this_host(
+    tables: list[Arrays], workers: int, options: dict[str, Any]
+) -> dict[str, Any]:
     command = [find_mpiexec(), "-n", str(workers + 1), *PROGRAM, "sklearn"]
-    work = np.linspace(0, table.work_before(table.shape[0]), workers + 1)
     with ExitStack() as stack:
         files = {rank: stack.enter_context(closing(Handover())) for rank in range(workers + 1)}
         job.hand_options(files[0], options)
-        for rank, (start, stop) in enumerate(pairwise(table.row_at(int(x)) for x in work), start=1):
+        runs = ((k + 1, *part) for k in range(workers) for part in run_of(tables, k, workers))
+        for rank, table, start, stop in runs:
             for batch in table.batches(start, stop):
                 ones = (
                     None if table.exposures is None else np.ones(len(batch))

@@ -69,6 +69,14 @@ class Fitted(Message):
     def width(self) -> int:
         return self.coef.shape[1]
 
+    @property
+    def has_own_offsets(self) -> bool:
+        """As far as can be told: an array's offsets and its exposure leave one mark."""
+        schema = self.encoding.schema
+        return self.has_offsets and (
+            not self.encoding.has_exposure or bool(schema and schema.offset)
+        )
+
     def scores(self, batch: Batch) -> np.ndarray:
         """outputs × rows, with the offsets. Columns beyond the model's are ignored."""
         block = batch.X

@@ -1,27 +1,18 @@
 """The public face of a fitted model."""
 
+import functools
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import closing
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from scope_mpi._base.errors import InputError, needing
+from scope_mpi._base.errors import InputError
 from scope_mpi._base.files import check_writable
-from scope_mpi._base.pool import Pool
-from scope_mpi._comm.threads import alone as threads_alone
-from scope_mpi._data import arrays
-from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.rows import Batch
-from scope_mpi._data.schema import Schema
-from scope_mpi._data.source import Notes
 from scope_mpi._model import store, summary
 from scope_mpi._model.fitted import Fitted
+from scope_mpi._model.scoring import Scorer
 from scope_mpi._model.summary import Summary
-from scope_mpi._objective import losses
 from scope_mpi._options.kinds import Whole
 from scope_mpi._options.settings import OPTIONS
 
@@ -117,61 +108,27 @@ class Model:
         """What each column of `coef` stands for."""
         return list(self._fitted.encoding.names(self._fitted.width))
 
-    def _table_scores(self, X: Any, schema: Schema, offset: Any, exposure: Any) -> np.ndarray:
-        with needing("tables", "a table"):
-            from scope_mpi._data.formats.tables import encoding
-        notes, schema = Notes(), schema if exposure is None else replace(schema, exposure=None)
-        scores = self._joined(encoding.from_memory(X, schema, notes))
-        for line in notes.lines(ReadOptions(missing=schema.missing)):
-            warnings.warn(line, stacklevel=4)
-        if offset is None and schema.offset:
-            raise InputError(
-                f"the model was trained with offsets: pass offset=X[{schema.offset!r}]"
-            )
-        if exposure is not None:
-            given = arrays.from_memory(np.zeros((scores.shape[1], 1)), exposures=exposure)
-            scores += np.concatenate([[], *(b.offsets for b in given.batches(0, given.shape[0]))])
-        return scores + (0 if offset is None else np.asarray(offset, np.float64))
+    @functools.cached_property
+    def _scorer(self) -> Scorer:
+        return Scorer(self._fitted)
 
-    def _joined(self, batches: Iterator[Batch]) -> np.ndarray:
-        return np.hstack([np.empty((len(self.coef), 0)), *map(self._fitted.scores, batches)])
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "_scorer"}
 
-    def _scores(self, X: Any, offset: Any, exposure: Any, asked: int | None) -> np.ndarray:
-        losses.check_exposure(exposure is not None, self._fitted.loss)
-        if exposure is not None and not np.ndim(exposure):
-            exposure = np.full(X.shape[0] if hasattr(X, "shape") else len(X), exposure)
-        asked = OPTIONS["threads"].checked("threads", asked)
-        if (schema := self._fitted.encoding.schema) and hasattr(X, "columns"):
-            return self._table_scores(X, schema, offset, exposure)
-        if self._fitted.encoding.has_exposure and exposure is None and offset is None:
-            warnings.warn(
-                "the model was trained with an exposure, and is given none; "
-                "exposure=1 asks for rates",
-                stacklevel=3,
-            )
-        table = arrays.from_memory(X, offsets=offset, exposures=exposure)
-        if not table.is_sparse and table.shape[1] != self._fitted.width:
-            raise InputError(
-                f"X has {table.shape[1]} columns, but the model has {self._fitted.width}"
-            )
-        count = threads_alone(asked, table.work_before(table.shape[0]), not table.is_sparse)
-        scores = np.empty((len(self.coef), table.shape[0]))
-
-        def score_run(thread: int) -> None:
-            for _, row, stop in arrays.run_of([table], thread, count):
-                for batch in table.batches(row, stop):
-                    scores[:, row : row + len(batch)] = self._fitted.scores(batch)
-                    row += len(batch)
-                    pool.tick(thread)
-
-        with closing(Pool(count)) as pool:
-            pool.run(score_run)
+    def _scores(self, X: Any, offset: Any, exposure: Any, threads: int | None) -> np.ndarray:
+        threads = OPTIONS["threads"].checked("threads", threads)
+        scores, lines = self._scorer.scores(X, offset, exposure, threads)
+        for line in lines:
+            warnings.warn(line, stacklevel=3)
         return scores
 
     def decision_function(
         self, X: Any, *, offset: Any = None, exposure: Any = None, threads: int | None = None
     ) -> np.ndarray:
-        """x·w + b + offset + log(exposure), for each row of an array or of a table."""
+        """x·w + b + offset + log(exposure), for each row of an array or a table, or each record.
+
+        A record is a dict from the columns' names to their values. One alone gives one row.
+        """
         scores = self._scores(X, offset, exposure, threads)
         return scores[0] if len(scores) == 1 else scores.T
 
@@ -180,7 +137,8 @@ class Model:
     ) -> np.ndarray:
         """Each row's class, or its predicted value.
 
-        By default a table's exposure is its column of training. An array's is 1, with a warning.
+        By default the offset and the exposure are in their columns of training. Where there were
+        none, they are 0 and 1, with a warning.
         """
         return self._fitted.predictions(self._scores(X, offset, exposure, threads))
 

@@ -17,7 +17,7 @@ from scope_mpi._model.fitted import Errors, Fitted
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 
-MODEL_VERSION = 2
+MODEL_VERSION = 3
 _PLAIN = (
     "status",
     "rounds",

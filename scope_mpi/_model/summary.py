@@ -31,7 +31,7 @@ def _ranks(model: Fitted) -> np.ndarray:
     """Of the columns, where a category's levels are in natural order: 2 before 10."""
     ranks, schema = np.arange(model.width), model.encoding.schema
     for feature, own in schema.spans() if schema else ():
-        if feature.kind == CATEGORY:
+        if feature.kind == CATEGORY and not feature.scale:
             order = sorted(
                 own, key=dict(zip(own, map(natural, feature.values), strict=True)).__getitem__
             )

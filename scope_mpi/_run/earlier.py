@@ -7,7 +7,7 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import naming
-from scope_mpi._data.layout import Layout
+from scope_mpi._data.layout import Layout, Like
 from scope_mpi._data.schema import key, listed
 from scope_mpi._data.source import Encoding
 from scope_mpi._model.fitted import Fitted
@@ -18,12 +18,25 @@ from scope_mpi._solver.problem import Point
 from scope_mpi._solver.shape import Prior
 
 
-def starting_point(init: Fitted, encoding: Encoding, width: int) -> Point:
+def like(name: str, start: Fitted | None, prior: Fitted | None) -> Like | None:
+    """The data is read as the prior's was, or else as the start's."""
+    if model := prior or start:
+        return Like(name, model.encoding, model.width, may_grow=True, is_prior=prior is not None)
+    return None
+
+
+def starting_point(init: Fitted, encoding: Encoding, width: int, progress: Progress) -> Point:
     """For a model with these columns."""
     if not (init.encoding.schema and encoding.schema):
         return Point(init.coef[:, :width], init.intercept)
     places = {name: j for j, name in enumerate(init.encoding.names(init.width))}
     order = [places.get(name, -1) for name in encoding.names(width)]
+    if lost := np.setdiff1d(np.flatnonzero(init.coef.any(axis=0)), order).tolist():
+        progress.warn(
+            f"these rows lack {len(lost):,} of the {init.width:,} columns of the {of('init')} "
+            f"model, such as {listed(init.encoding.names_of(init.width, lost[:3]))}, and the new "
+            f"model will not have them; {of('prior')} keeps them"
+        )
     return Point(np.pad(init.coef, ((0, 0), (0, 1)))[:, order], init.intercept)
 
 

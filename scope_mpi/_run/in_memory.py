@@ -12,8 +12,10 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._base.files import check_writable
 from scope_mpi._comm import launch, threads
 from scope_mpi._comm.team import Team
-from scope_mpi._data import loading
-from scope_mpi._data.layout import Like
+from scope_mpi._data import handing, loading
+from scope_mpi._data import options as read_options
+from scope_mpi._data.arrays import Arrays
+from scope_mpi._data.loading import Share
 from scope_mpi._data.options import READ_OPTIONS, ReadOptions
 from scope_mpi._data.source import Encoding
 from scope_mpi._model import store
@@ -23,6 +25,9 @@ from scope_mpi._run import earlier, selection, training
 from scope_mpi._run.progress import Progress
 from scope_mpi._run.supervision import supervised_run
 from scope_mpi._run.training import Trained
+
+_EARLIER = "the earlier model"
+_FOR_VALIDATION = "dtype", "positive_above", "skip_bad_rows"  # the schema has the rest
 
 
 def earlier_model(given: Any, name: str) -> Fitted | None:
@@ -41,45 +46,67 @@ def train(
     validation: tuple[Any, ...] | None = None,
     init: Fitted | str | os.PathLike[str] | None = None,
     prior: Fitted | str | os.PathLike[str] | None = None,
-    dtype: str | None = None,
+    encoding: Encoding | None = None,
     log: str | os.PathLike[str] | None = None,
     quiet: bool = True,
 ) -> tuple[Trained, list[str]]:
     """Every rank calls this, and gets the result and the warnings, or the same error.
 
     `rows` are this rank's, as the arguments of `arrays.from_memory`. Rank 0's `options` become the
-    `Settings`.
+    `Settings` and the `ReadOptions`. `encoding` is for arrays that have been made from a table.
     """
     began = time.monotonic()
 
     def lead(team: Team) -> tuple[Trained, list[str]]:
         if comm is not None and comm.size > 1 and rows[0] is not None:
             raise InputError("rank 0 is the Master and holds no rows: pass X=None and y=None there")
-        settings = Settings(**options)
-        reading = ReadOptions(dtype=READ_OPTIONS["dtype"].checked("dtype", dtype))
+        settings = Settings(**{name: x for name, x in options.items() if name not in READ_OPTIONS})
+        reading = read_options.checked(options)
         if log is not None:
             check_writable(log, "the log")
         notes: list[str] = []
         progress = Progress(notes.append, None if log is None else os.fspath(log), quiet)
         start, before = earlier_model(init, "init"), earlier_model(prior, "prior")
-        width = max(model.width if model else 0 for model in (start, before))
-        like = Like("the earlier model", Encoding(), width, may_grow=True) if width else None
-        has_validation, keys = loading.offered(team)
+        has_validation, keys = handing.offered(team)
         settings = selection.completed(settings, has_validation, keys, before is not None)
         threads.allow(team, settings.threads)
         with supervised_run(team, settings, progress, began) as kept:
             hashed = replace(reading, fingerprint=kept is not None)
-            data, held_out = loading.from_memory(team, hashed, like), None
-            if has_validation:
-                like = Like("the training data", Encoding(), data.layout.width)
-                held_out = loading.from_memory(team, reading, like, part=1)
+            like = None if encoding else earlier.like(_EARLIER, start, before)
+            data = loading.from_memory(team, hashed, like)
+            if encoding:
+                data = replace(data, layout=replace(data.layout, encoding=encoding))
+            notes += data.warnings
             pull = earlier.as_prior(before, data.layout, settings, progress) if before else None
+            held_out = None
+            if has_validation:
+                own = {name: getattr(reading, name) for name in _FOR_VALIDATION}
+                like = training.columns_of(data.layout, pull)
+                held_out = loading.from_memory(team, ReadOptions(**own), like, part=1)
+                notes += held_out.warnings
             given = training.Given(held_out, start, pull)
             return training.fit(team, data, settings, progress, given, None, kept), notes
 
     listening = nullcontext() if options.get("checkpoint") is None else signals.listening()
     with listening, blas.on_one_thread():
         return launch.run(comm, lead, [rows, validation])
+
+
+def encoded(
+    rows: tuple[Any, ...], options: dict[str, Any], prior: Fitted | None
+) -> tuple[list[Arrays], Encoding, list[str]]:
+    """A table as arrays, with their encoding and the warnings, for the ranks that it starts."""
+
+    def lead(team: Team) -> tuple[list[Arrays], Encoding, list[str]]:
+        threads.allow(team, None)
+        data = loading.from_memory(
+            team, read_options.checked(options), earlier.like(_EARLIER, None, prior)
+        )
+        encoding = data.layout.encoding
+        shares = team.gather(data.shares, Share.as_arrays, encoding.has_exposure)
+        return [part for share in shares for part in share], encoding, data.warnings
+
+    return launch.run(None, lead, [rows])
 
 
 def warn_of(

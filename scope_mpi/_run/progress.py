@@ -10,6 +10,7 @@ from typing import IO, Any
 
 from scope_mpi._base.errors import ScopeError
 from scope_mpi._comm.team import Team
+from scope_mpi._data.schema import listed
 
 LOG_VERSION = 1
 TIME_PARTS = ("compute_seconds", "wait_seconds", "comm_seconds", "master_seconds")
@@ -168,11 +169,13 @@ class Progress:
 
     def _start(self, f: dict[str, Any]) -> str:
         threads = f" with {f['threads']} threads" * (f["threads"] > 1)
+        classes = f["classes"] and f"{len(f['classes']):,} classes: {listed(f['classes'], 50)}\n"
         return (
             f"read {plural(f['rows'], 'row')} × {plural(f['columns'], 'column')} ({f['layout']}, "
             f"{f['dtype']}{', left on disk' * f['memory_mapped']}) "
             f"in {perf_counter() - self.began:.2f} s\n"
-            f"training: {f['settings']['loss']} loss, {plural(f['workers'], 'Worker')}{threads}, "
+            f"{classes or ''}training: {f['settings']['loss']} loss, "
+            f"{plural(f['workers'], 'Worker')}{threads}, "
             f"{f['kernel']} kernels" + "\nresuming from the checkpoint" * f["resumed"]
         )
 

@@ -80,7 +80,7 @@ def fit(
     start = None
     if given.init:
         classes.check_same(given.init.classes, solver.classes, "init")
-        start = earlier.starting_point(given.init, columns.encoding, columns.width)
+        start = earlier.starting_point(given.init, columns.encoding, columns.width, progress)
     if settings.auto_ratio is not None:
         journal.span = journal.span or solver.span()
         solver.lay_path(journal.span.strengths(settings))
@@ -213,7 +213,10 @@ def _announce(
         workers=team.ranks,
         threads=team.threads,
         kernel=_kernels.variant(),
+        classes=None if solver.classes is None else solver.classes.tolist(),
     )
+    for doubt in classes.doubts(solver.classes, layout):
+        progress.warn(doubt)
 
 
 def _cause(

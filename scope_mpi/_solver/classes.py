@@ -9,10 +9,15 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team
+from scope_mpi._data.layout import Layout
 from scope_mpi._data.rows import MAX_CLASSES
+from scope_mpi._data.schema import lookalikes
 from scope_mpi._objective import losses
 from scope_mpi._options import spelling
 from scope_mpi._solver.examples import Examples
+
+# Numbers are more likely amounts than classes if few rows share each, or if many lie far apart.
+_FEWEST_DOUBTED, _ROWS_A_CLASS, _FEWEST_SCATTERED = 5, 3, 50
 
 
 def _regression_cure() -> str:
@@ -42,6 +47,22 @@ def find(
     for label in classes[weights * (1 if factors is None else factors) == 0]:
         raise InputError(f"every row of class {label.item()!r} has weight 0")
     return classes, weights.mean() / weights if class_weight == "balanced" else factors
+
+
+def doubts(classes: np.ndarray | None, layout: Layout) -> list[str]:
+    """Warnings of classes that are unlikely to be meant."""
+    if classes is None:
+        return []
+    if classes.dtype.kind == "U":
+        return [f"some classes {how}" for how in [lookalikes(classes.tolist())] if how]
+    count, span = len(classes), float(classes[-1]) - float(classes[0])
+    are_rare = count >= _FEWEST_DOUBTED and _ROWS_A_CLASS * count > layout.rows
+    if are_rare or (count >= _FEWEST_SCATTERED and span > _ROWS_A_CLASS * count):
+        return [
+            f"the labels are {count:,} different numbers in {layout.rows:,} rows, from "
+            f"{classes[0]} to {classes[-1]}, and each is taken for a class; {_regression_cure()}"
+        ]
+    return []
 
 
 def check_same(theirs: np.ndarray | None, ours: np.ndarray | None, option: str) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team
+from scope_mpi._data.source import Encoding
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.links import Means
 from scope_mpi._objective.penalty import Penalty
@@ -51,6 +52,14 @@ class Moments:
         return np.maximum(self.square - self.mean * self.mean, _ALL_DIGITS_LOST * self.square)
 
 
+@dataclass(frozen=True)
+class Titles:
+    """What a message calls the classes and the columns."""
+
+    classes: np.ndarray | None
+    encoding: Encoding
+
+
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """The objective and its gradient at one point. All sums are divided by the total weight."""
@@ -74,7 +83,10 @@ class Evaluation:
 
 
 class Problem:
-    def __init__(self, team: Team, examples: Handle, task: Task, columns: Columns) -> None:
+    def __init__(
+        self, team: Team, examples: Handle, task: Task, columns: Columns, titles: Titles
+    ) -> None:
+        self._titles = titles
         self.team, self.task, self.columns, self.width = team, task, columns, columns.width
         self.workers = team.create(Worker, examples, task)
         totals = team.sum(self.workers, Worker.totals, out=np.empty(5 + task.outputs))
@@ -93,11 +105,15 @@ class Problem:
         return "" if self.task.fold is None else f"once fold {self.task.fold} is held out, "
 
     def _check_bounded(self) -> None:
-        task = self.task
-        if task.fold is not None and task.loss.lacks_class(self._means):
+        task, classes = self.task, self._titles.classes
+        if task.fold is not None and classes is not None and task.loss.lacks_class(self._means):
+            number = task.positive if task.outputs == 1 else self._means.class_shares.argmin()
+            is_all = task.outputs == 1 and self._means.target == 1
+            label = classes[np.arange(len(classes)) != number][0] if is_all else classes[number]
             raise InputError(
-                f"all rows of a class are in fold {task.fold}; "
-                f"it is too rare for {spelling.of('cv')}, or for rows to be held out"
+                f"all rows of the class {label.item()!r} are in fold {task.fold}, so it is "
+                f"too rare for {spelling.of('cv')}, or for rows to be held out. Drop those rows, "
+                f"relabel them, or measure on other data with {spelling.of('validation')}"
             )
         if task.has_intercept and (why := task.loss.why_unbounded(self._means)):
             raise InputError(f"{self._where}{why}")
@@ -114,8 +130,12 @@ class Problem:
             sums = team.sum(self.workers, Worker.moments, out=np.empty((self.width, 2))).T.copy()
         sums /= self.total_weight
         if not sums[1].max(initial=0) <= _LARGEST_RMS**2:
+            encoding, largest = self._titles.encoding, sums[1].argmax(keepdims=True)
+            name = encoding.called(self.columns.input_width, self.columns.numbers(largest).tolist())
+            others = " or ".join(map(spelling.of, ("id", "ignore", "categorical")))
             raise InputError(
-                f"a column's values are beyond the limit of {_LARGEST_RMS:g}; rescale it"
+                f"the values of {name[0]} are beyond the limit of {_LARGEST_RMS:g}; rescale them"
+                + f". If they are ids, name it in {others}" * bool(encoding.schema)
             )
         return Moments(*sums)
 

@@ -30,7 +30,7 @@ from scope_mpi._solver.methods.cornered import CorneredMethod
 from scope_mpi._solver.methods.dual import method as dual
 from scope_mpi._solver.methods.multipliers import MultiplierMethod
 from scope_mpi._solver.methods.paper import PaperMethod
-from scope_mpi._solver.problem import Point, Problem
+from scope_mpi._solver.problem import Point, Problem, Titles
 from scope_mpi._solver.shape import Prior
 from scope_mpi._solver.stopping import Reason, Stopping
 from scope_mpi._solver.warm import Warm
@@ -83,6 +83,7 @@ class Solver:
         self.columns = columns.arrange(team, examples, layout, may_drop=not given.moves_idle)
         if prior and given.idle is not None:
             self.columns = self.columns.among(prior.places, given.idle)
+        self._titles = Titles(self.classes, (prior or layout).encoding)
         self._problem: Problem | None = None
         self._folds = FoldBlocks() if settings.cv and loss.has_constant_curvature else None
         self._separated: dict[Task, np.ndarray] = {}
@@ -152,7 +153,7 @@ class Solver:
         if self._problem is None or self._problem.task != task:
             if self._problem is not None:
                 self._team.drop(self._problem.workers)
-            self._problem = Problem(self._team, self.examples, task, self.columns)
+            self._problem = Problem(self._team, self.examples, task, self.columns, self._titles)
             self._warm = Warm(self.settings.path_size, self._folds)
             self._lookahead = Lookahead(self._problem, self._warm)
         return self._problem

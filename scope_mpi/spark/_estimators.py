@@ -5,6 +5,7 @@ import shutil
 import time
 import uuid
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -125,9 +126,12 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
 
     def _train(self, frame: DataFrame, loss: Loss, variant: str) -> Fitted:
         keywords = self._keywords(loss)
+        titles = _features.titles(frame, self.getFeaturesCol())
+        if keywords["prior"]:
+            _features.check_order(keywords["prior"], titles, "the prior")
         task = partial(_barrier.run, partial(_objective.settle, keywords, variant))
         try:
-            return job.model_of(_run(self._rows(frame), self._given("numWorkers"), task))
+            fitted = job.model_of(_run(self._rows(frame), self._given("numWorkers"), task))
         finally:
             if checkpoint := keywords["checkpoint"]:
                 # Ranks outlive a cancelled job by a moment, and must find no folder to write in.
@@ -135,6 +139,10 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
                 with suppress(OSError):
                     os.rename(folder, f"{folder}.ended")
                     shutil.rmtree(f"{folder}.ended")
+        encoding = replace(fitted.encoding, titles=titles)
+        return replace(
+            fitted, encoding=encoding, path=[replace(x, encoding=encoding) for x in fitted.path]
+        )
 
 
 class ScopeClassifier(Classifying, _Scope):

@@ -109,6 +109,9 @@ class _ScopeModel(Common, ml.Model, MLReadable, MLWritable):
             for parameter, x in (("offsetCol", 0.0), ("exposureCol", 1.0))
         ]
         features = _features.plain(frame, self.getFeaturesCol())
+        _features.check_order(
+            self._fitted, _features.titles(frame, self.getFeaturesCol()), "the model"
+        )
         return functions.arrow_udf(score, schema)(features, *by_row)  # type: ignore[call-overload]
 
     def _with(self, frame: DataFrame, columns: dict[str, Any]) -> DataFrame:

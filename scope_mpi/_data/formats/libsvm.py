@@ -27,19 +27,21 @@ def _opening_lines(path: str) -> list[str]:
     if b"\0" in data[:4096]:
         raise InputError(
             f"{path} has a NUL byte, so it is not text (LIBSVM, CSV or TSV, packed or not); nor is "
-            "it Parquet, HDF5, .h5ad or .npz"
+            "it Parquet, HDF5, .h5ad, .npy or .npz"
         )
     lines = (line.strip("\ufeff\x1a \t") for line in data.decode(errors="replace").splitlines())
     return [line for line in lines if line and not line.startswith("#")][:1000]
 
 
-def is_table(path: str) -> bool:
+def is_table(path: str, is_expected: bool) -> bool:
     """Whether a text file is CSV or the like, and not LIBSVM."""
     lines, suffixes = _opening_lines(path), set(os.path.basename(path).lower().split(".")[1:])
+    if any(line.lower().startswith("@attribute") for line in lines) and lines[0][0] in "@%":
+        raise InputError(f"{path} is ARFF, which is not read; save it as CSV")
     with_pairs = [_PAIRS.match(line) is not None for line in lines]
     if not lines or with_pairs[0] or suffixes & {"svm", "libsvm", "svmlight"}:
         return False
-    if suffixes & {"csv", "tsv", "tab"}:
+    if suffixes & {"csv", "tsv", "tab"} or (is_expected and not any(with_pairs)):
         return True
     split = sum(re.search(r"[,;|\t]", line) is not None for line in lines)
     return 2 * split > len(lines) > 2 * sum(with_pairs)
@@ -47,6 +49,11 @@ def is_table(path: str) -> bool:
 
 def survey(path: str, options: ReadOptions) -> Source:
     labels = [line.split()[0] for line in _opening_lines(path) if line.split()]
+    if labels and all(re.fullmatch(r"(qid|\d+):\S*", label) for label in labels):
+        raise InputError(
+            f"{path}: its rows start with index:value, as in {_shown(labels[0])}. LIBSVM text with "
+            "no label, or with weights as label:weight, is not read; start each row with a label"
+        )
     words = sum(bool(_WORD.fullmatch(x)) and not _NUMBER.fullmatch(x) for x in labels)
     return Source(path, "libsvm", text.work(path), has_word_labels=2 * words > len(labels))
 

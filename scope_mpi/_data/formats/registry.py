@@ -8,12 +8,19 @@ from urllib.parse import unquote
 import h5py
 
 from scope_mpi._base.errors import needing
-from scope_mpi._data.formats import hdf5, libsvm, npz
+from scope_mpi._data.formats import bare, hdf5, libsvm, npz
+from scope_mpi._data.formats.tables import plain
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
-from scope_mpi._data.source import Reader, Reading, Source
+from scope_mpi._data.source import Reader, Reading, Source, head_of
 
-_READERS: dict[str, Reader] = {"hdf5": hdf5, "libsvm": libsvm, "npz": npz}
+_READERS: dict[str, Reader] = {
+    "hdf5": hdf5,
+    "libsvm": libsvm,
+    "npz": npz,
+    "npy": bare,
+    "matrix_market": bare,
+}
 """Any other format is the module of that name in `tables`."""
 
 
@@ -30,7 +37,12 @@ def _format(path: str, options: ReadOptions) -> str:
         return "parquet"
     if path.endswith(".npz") or (start.startswith(b"PK\3\4") and npz.is_npz(path)):
         return "npz"
-    is_table = libsvm.is_table(path) or (start and (options.delimiter or options.no_header))
+    if name := bare.format_of(path):
+        return name
+    habits = options.habits
+    is_table = libsvm.is_table(path, bool(habits and habits.delimiter)) or (
+        start and (options.delimiter or options.no_header)
+    )
     return "csv" if is_table else "libsvm"
 
 
@@ -49,7 +61,7 @@ def survey(path: str, root: str, options: ReadOptions) -> Source:
     with needing("tables", f"{path} is a table, which"):
         from scope_mpi._data.formats.tables import frames
     source = frames.format_of(name).survey(path, options)
-    head = frames.head_of(source)
+    head = head_of(source)
     added = {name: x for name, x in _partitions(path, root).items() if name not in head.names}
     head = replace(head, names=[*head.names, *added], constants=list(added.values()))
     return replace(source, head=head)
@@ -58,6 +70,8 @@ def survey(path: str, root: str, options: ReadOptions) -> Source:
 def read(source: Source, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
     if source.format in _READERS:
         return _READERS[source.format].read(source, start, stop, reading)
-    from scope_mpi._data.formats.tables import encoding
-
+    if source.format == plain.FORMAT:
+        return plain.read(source, start, stop, reading)
+    with needing("tables", "a table of more than plain numbers"):
+        from scope_mpi._data.formats.tables import encoding
     return encoding.read(source, start, stop, reading)

@@ -2,22 +2,35 @@
 
 import itertools
 
+import numpy as np
+
 from scope_mpi._base.files import check_writable, replacing
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.predictions import cell
 
+_FEW = 1000  # rows
 
-def write(model: Fitted, path: str) -> list[str]:
+
+def write(model: Fitted, path: str, non_zeros: bool = False) -> list[str]:
     check_writable(path, "--out")
     labels = [] if model.classes is None else model.classes.tolist()
     titles = [f"coefficient_{label}" for label in labels] if len(labels) > 2 else ["coefficient"]
-    names = itertools.chain(["(intercept)"], model.encoding.names(model.width))
-    rows = itertools.chain([model.intercept], model.coef.T)
+    is_used = model.coef.any(axis=0)
+    used = np.flatnonzero(is_used).tolist() if non_zeros else None
+    own = (
+        model.encoding.names(model.width)
+        if used is None
+        else model.encoding.names_of(model.width, used)
+    )
+    names = itertools.chain(["(intercept)"], own)
+    rows = itertools.chain([model.intercept], model.coef.T if used is None else model.coef.T[used])
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
         file.write(",".join(["feature", *map(cell, titles)]) + "\n")
         for name, row in zip(names, rows, strict=True):
             file.write(",".join([cell(name), *map(repr, row.tolist())]) + "\n")
     notes = []
+    if not non_zeros and (zeros := model.width - int(is_used.sum())) > max(model.width // 2, _FEW):
+        notes.append(f"{zeros:,} of the rows hold only zeros; --non-zeros leaves them out")
     if model.normalize_rows:
         notes.append("these coefficients are for rows that have been scaled to length 1")
     if caveat := model.loss.link.caveat:

@@ -10,10 +10,10 @@ import pyarrow as pa
 from scope_mpi._base import hdf5 as hdf5_files
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.formats import hdf5
-from scope_mpi._data.formats.tables.frames import Frame, Matrix, head_of
+from scope_mpi._data.formats.tables.frames import Frame, Matrix
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import BATCH_VALUES
-from scope_mpi._data.source import Head, Reading, Source
+from scope_mpi._data.source import Head, Reading, Source, head_of
 
 
 def _index(group: h5py.Group) -> str:

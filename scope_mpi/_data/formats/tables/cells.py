@@ -1,7 +1,7 @@
 """From a column's cells to numbers or words, the same whatever file they came from."""
 
-import re
-import unicodedata
+import uuid
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,17 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scope_mpi._data.formats.tables import spelling
+from scope_mpi._data.formats.tables import spelling, times
+from scope_mpi._data.formats.tables.spelling import NaValues
+from scope_mpi._data.formats.tables.vocabulary import Words
 from scope_mpi._data.source import Head, Notes
-from scope_mpi._options.spelling import if_command
 
-_MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "?", "\\n"])
-_BLANKS = " \t\r\n\x1a\xa0\u2007\u202f\u200b\ufeff"
+_MISSING = pa.array(spelling.MISSING)
 _PLAIN = r"^-?[0-9]+(MARK[0-9]+)?([eE][-+]?[0-9]+)?$"
-_MAY_DIFFER = r'^-?\d+[.,]0*$|^\d{4}-\d\d-\d\d.|^(?i:true|false)$|^"|[^ -~]'
-_TIME = re.compile(
-    r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d)(:\d\d)?(?:(\.\d*[1-9])0*|\.0*)?(?:Z|\+00:?00)?"
-)
+_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # in a second
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -29,11 +26,34 @@ def is_text(kind: pa.DataType) -> bool:
 def is_number(kind: pa.DataType) -> bool:
     types = pa.types
     checks = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null
-    return any(check(kind) for check in checks)
+    return any(check(kind) for check in checks) or types.is_duration(kind)
+
+
+def is_time(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_timestamp(kind) or pa.types.is_date(kind))
+
+
+def ordinary(column: Any) -> pa.Array:
+    """One array, of a type that Arrow's functions take."""
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    kind, types = column.type, pa.types
+    if isinstance(kind, pa.BaseExtensionType):
+        if kind.extension_name == "arrow.uuid":
+            found = pc.dictionary_encode(column.storage)
+            spelt = [str(uuid.UUID(bytes=x)) for x in found.dictionary.to_pylist()]
+            return pa.array(spelt, pa.string()).take(found.indices)
+        is_flag = kind.extension_name == "arrow.bool8"
+        return column.storage.cast(pa.bool_()) if is_flag else ordinary(column.storage)
+    if types.is_dictionary(kind):
+        return pa.DictionaryArray.from_arrays(column.indices, ordinary(column.dictionary))
+    if types.is_run_end_encoded(kind):
+        return ordinary(pc.run_end_decode(column))
+    if types.is_string_view(kind) or types.is_binary_view(kind):
+        return column.cast(pa.large_string() if types.is_string_view(kind) else pa.large_binary())
+    return column.cast(pa.float32()) if types.is_float16(kind) else column
 
 
 def plain(column: Any) -> pa.Array:
-    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
 
@@ -59,38 +79,59 @@ def text(column: Any, notes: Notes, path: str) -> pa.Array:
         return pa.array([x if x is None else decoded(x) for x in column.to_pylist()], pa.string())
 
 
-def _present(words: pa.Array) -> pa.Array:
+def spans(strings: pa.Array) -> Words:
+    """For the kernels. There must be no null."""
+    strings = strings.cast(pa.large_string())
+    _, offsets, letters = strings.buffers()
+    edges = np.frombuffer(offsets, np.int64)[strings.offset : strings.offset + len(strings) + 1]
+    return np.frombuffer(letters or b"", np.uint8), edges[:-1], edges[1:]
+
+
+def strings(words: Words) -> pa.Array:
+    """From words that lie side by side."""
+    letters, starts, ends = words
+    buffers = [None, pa.py_buffer(np.append(0, ends)), pa.py_buffer(letters)]
+    return pa.Array.from_buffers(pa.large_string(), len(starts), buffers)
+
+
+def _says_missing(words: pa.Array, na: NaValues) -> pa.Array:
+    if na is None:
+        return pc.is_in(pc.ascii_lower(words), _MISSING)
+    return pc.is_in(words, pa.array(["", *na]))
+
+
+def present(words: pa.Array, na: NaValues) -> pa.Array:
     """Trimmed, and null where a word says that the value is missing."""
-    words = pc.utf8_trim(words, _BLANKS)
-    return pc.if_else(pc.is_in(pc.ascii_lower(words), _MISSING), None, words)
+    words = pc.utf8_trim(words, spelling.BLANKS)
+    return pc.if_else(_says_missing(words, na), None, words)
 
 
-def _canonical(word: str) -> str:
-    word = unicodedata.normalize("NFC", word).replace("\xa0", " ").replace("\r\n", "\n")
-    word = word[1:-1] if len(word) > 1 and word[0] == word[-1] == '"' else word
-    if time := _TIME.fullmatch(word):
-        clock = f" {time[2]}{time[3] or ':00'}{time[4] or ''}"
-        return time[1] + clock * (clock != " 00:00:00")
-    if whole := re.fullmatch(r"(-?\d+)[.,]0+", word):
-        return whole[1]
-    return word.lower() if word.lower() in spelling.FLAGS else word
-
-
-def words(column: Any, notes: Notes, path: str) -> tuple[np.ndarray, pa.Array]:
+def words(
+    column: Any, notes: Notes, path: str, na: NaValues = None, is_verbatim: bool | None = None
+) -> tuple[np.ndarray, pa.Array]:
     """Each cell's place in a list of words, which may repeat. A missing one is "".
 
-    Spellings that differ only from format to format become one, such as 5 and 5.0. Stored models
-    depend on that, so it must never change.
+    Unless strings are to stay verbatim, spellings that differ only from format to format become
+    one, such as 5 and 5.0. Stored models depend on that, so it must never change.
     """
     column = plain(column)
     column = column.cast(pa.string()) if pa.types.is_null(column.type) else column
     encoded = pc.dictionary_encode(column, null_encoding="encode")
-    found = _present(text(encoded.dictionary, notes, path)).fill_null("")
-    odd = pc.match_substring_regex(found, _MAY_DIFFER)
+    found = text(encoded.dictionary, notes, path)
+    if is_verbatim and is_text(column.type):
+        found = pc.if_else(_says_missing(found, na or ()), None, found)
+        return encoded.indices.to_numpy(), found.fill_null("")
+    found = present(found, na).fill_null("")
+    odd = pc.match_substring_regex(found, spelling.MAY_DIFFER)
     if odd.true_count:
-        mended = pa.array(map(_canonical, found.filter(odd).to_pylist()), pa.string())
+        mended = pa.array(map(spelling.canonical, found.filter(odd).to_pylist()), pa.string())
         found = pc.replace_with_mask(found, odd, mended)
     return encoded.indices.to_numpy(), found
+
+
+def sentences(column: Any, notes: Notes, path: str, na: NaValues) -> pa.Array:
+    """A missing one is empty."""
+    return pc.utf8_normalize(present(text(column, notes, path), na).fill_null(""), "NFC")
 
 
 @dataclass(frozen=True)
@@ -104,21 +145,19 @@ def _floats(column: pa.Array) -> np.ndarray:
     return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False, writable=True)
 
 
-def _value(word: str, head: Head) -> float:
-    """1.234 is taken at its face, unless semicolons hint that it may mean 1234."""
-    found = spelling.readings(word)
-    if head.decimal:
-        return found.get(head.decimal, np.nan)
-    if len(set(found.values())) == 2 and "," not in word and head.delimiter != ";":
-        return found["."]
-    return next(iter(found.values())) if len(set(found.values())) == 1 else np.nan
+def numbers(column: Any, head: Head, na: NaValues = None) -> Numbers:
+    found = _numbers(plain(column), head, na)
+    if marks := spelling.missing_numbers(na):
+        found.values[np.isin(found.values, marks)] = np.nan
+    return found
 
 
-def numbers(column: Any, head: Head) -> Numbers:
-    column = plain(column)
+def _numbers(column: pa.Array, head: Head, na: NaValues) -> Numbers:
     none = np.zeros(len(column), bool)
     if pa.types.is_decimal(column.type):  # through text, which rounds correctly
         return Numbers(_floats(column.cast(pa.string())), none)
+    if pa.types.is_duration(column.type):
+        return Numbers(_floats(column.cast(pa.int64())) / _TICKS[column.type.unit], none)
     if is_number(column.type):
         return Numbers(_floats(column), none)
     column = text(column, Notes(), "")
@@ -128,7 +167,7 @@ def numbers(column: Any, head: Head) -> Numbers:
             return Numbers(_floats(column), none)
         except pa.ArrowInvalid:
             pass
-    column = _present(column)
+    column = present(column, na)
     mark = r"\." if has_points else "," if head.decimal else "$^"
     is_plain = pc.match_substring_regex(column, _PLAIN.replace("MARK", mark))
     usual = pc.if_else(is_plain, column, None)
@@ -136,26 +175,43 @@ def numbers(column: Any, head: Head) -> Numbers:
     odd = ~is_plain.fill_null(True).to_numpy(zero_copy_only=False)
     if odd.any():
         rest = pc.dictionary_encode(column.filter(odd))
-        found = np.array([_value(word, head) for word in rest.dictionary.to_pylist()])
+        found = np.array([spelling.value(word, head) for word in rest.dictionary.to_pylist()])
         values[odd] = found[rest.indices.to_numpy()]
     return Numbers(values, odd & np.isnan(values))
 
 
+def _seconds(moments: pa.Array) -> np.ndarray:
+    moments = moments.cast(pa.timestamp("ms")) if pa.types.is_date(moments.type) else moments
+    whole = moments.cast(pa.int64()).fill_null(0).to_numpy() // _TICKS[moments.type.unit]
+    return np.where(moments.is_null().to_numpy(zero_copy_only=False), np.nan, whole)
+
+
+def _parsed_in_bulk(words: pa.Array, pattern: str | None) -> np.ndarray:
+    """NaN where Arrow can't tell. It takes 13 for a year, where Python wants four digits."""
+    if pattern:
+        found = _seconds(pc.strptime(words, pattern, "s", error_is_null=True))
+        return np.where(found > -970 * times.YEAR, found, np.nan)
+    words = pc.replace_substring(pc.replace_substring(words, "/", "-"), " UTC", "Z")
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            words[:20].cast(pa.timestamp("ns", zone))  # to fail on all of them is slow
+            return _seconds(words.cast(pa.timestamp("ns", zone)))
+    return np.full(len(words), np.nan)
+
+
+def seconds(column: Any, na: NaValues, pattern: str | None) -> Numbers:
+    column = plain(column)
+    if is_time(column.type):
+        return Numbers(_seconds(column), np.zeros(len(column), bool))
+    column = column if is_text(column.type) else text(column, Notes(), "")
+    encoded = pc.dictionary_encode(column, null_encoding="encode")
+    found = present(text(encoded.dictionary, Notes(), ""), na)
+    values, is_given = _parsed_in_bulk(found, pattern), found.is_valid().to_numpy(False)
+    rest = np.flatnonzero(np.isnan(values) & is_given)
+    values[rest] = [times.of_word(word, pattern) for word in found.take(rest).to_pylist()]
+    codes = encoded.indices.to_numpy()
+    return Numbers(values[codes], (np.isnan(values) & is_given)[codes])
+
+
 def shown(column: Any, row: int) -> str:
     return str(text(column.slice(row, 1), Notes(), "")[0].as_py()).strip()[:60]
-
-
-def why_no_number(word: str, name: str) -> str:
-    found = spelling.readings(word)
-    if len(found) == 2:
-        cause = f"may be {found['.']:g} or {found[',']:g}"
-        cure = "; say --decimal . or --decimal ,"
-    elif found:
-        cause, cure = "has another decimal mark than the rest", "; see --decimal"
-    else:
-        cause = "is not a number"
-        cure = (
-            ". Mend it, or use --skip-bad-rows; "
-            "if the column holds categories, name it in --categorical"
-        )
-    return f"{word!r} in column {name!r} {cause}{if_command(cure)}"

@@ -1,6 +1,7 @@
-"""From a frame to checked labels, numbers, vectors and words."""
+"""From a frame to checked labels, numbers, vectors, words and sentences."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,91 +9,139 @@ import pyarrow as pa
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import vectors
-from scope_mpi._data.arrays import check_finite, check_weights
-from scope_mpi._data.formats.tables import cells, spelling
+from scope_mpi._data.arrays import assign, check_finite
+from scope_mpi._data.formats.tables import cells, choosing, frames, spelling, times
 from scope_mpi._data.formats.tables.frames import Frame, Matrix
-from scope_mpi._data.rows import Batch, Block, Csr, as_csr
+from scope_mpi._data.rows import Batch, Block, Csr, as_csr, stored_bytes
 from scope_mpi._data.schema import (
     CATEGORY,
     FLAG,
-    KINDS,
     NUMBER,
-    ROLES,
+    TEXT,
+    TIME,
     VECTOR,
     Feature,
     Names,
     Schema,
 )
-from scope_mpi._data.source import Head, Notes, Reading
-from scope_mpi._options.spelling import if_command
-from scope_mpi._options.spelling import of as option_name
+from scope_mpi._data.source import Notes, Reading, Source, head_of
+from scope_mpi._options.spelling import of
+
+Coded = tuple[np.ndarray, pa.Array]
+"""Each row's place in a list of words."""
 
 
 @dataclass(frozen=True)
 class Checked:
+    """The cells of a schema's leaves, by their names. It depends on nothing that is learnt."""
+
     batch: Batch
     """All but its X."""
-    numbers: np.ndarray
-    """Columns × rows, with NaN for those that are missing."""
-    vectors: list[Block]
-    words: list[tuple[np.ndarray, pa.Array]]
+    numbers: dict[str, np.ndarray] = field(default_factory=dict)
+    """NaN where one is missing. Here a bin is still its number, and a trend counts from 1970."""
+    vectors: list[Block] = field(default_factory=list)
+    words: dict[str, Coded] = field(default_factory=dict)
+    sentences: dict[str, pa.Array] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        """About its bytes."""
+        coded = (part for pair in self.words.values() for part in pair)
+        parts = *self.numbers.values(), *coded, *self.sentences.values()
+        return (
+            sum(x.nbytes for x in parts)
+            + sum(map(stored_bytes, self.vectors))
+            + 8 * len(self.batch)
+        )
 
 
 class Checker:
     """Making one finds the schema's columns in a file, and refuses a file that lacks one."""
 
-    def __init__(self, path: str, head: Head, schema: Schema, reading: Reading) -> None:
-        self._path, self._head, self._schema = path, head, schema
-        self._options, self._notes = options, _ = reading.options, reading.notes
-        names, purpose = Names(path, head.names), options.purpose
-        self._features = {
-            kind: [(f, names.find(f.name, "which is a feature")) for f in schema.of_kind(kind)]
-            for kind in KINDS
+    def __init__(self, source: Source, schema: Schema, reading: Reading) -> None:
+        self._source, self._schema, self._reading = source, schema, reading
+        self._path, self._head, self._na = source.path, head_of(source), schema.na_values
+        self._options, self._notes = reading.options, reading.notes
+        names = Names(source.path, self._head.names)
+        self._leaves: dict[str, list[tuple[Feature, int]]] = {
+            kind: [] for kind in (NUMBER, TIME, VECTOR, CATEGORY, TEXT)
         }
-        self.roles: dict[str, int] = {}
-        unread = {"fit": ["id"], "predict": ["label", "weight"]}.get(purpose, [])
-        for role in (role for role in ROLES if role not in unread):
-            name = getattr(options, role) or getattr(schema, role)
-            is_needed = role in ("offset", "exposure") or (role, purpose) == ("label", "fit")
-            if name and (is_needed or getattr(options, role) or names.get(name) is not None):
-                self.roles[role] = names.find(name, f"for {option_name(role)}")
-        for role, name in options.keys.items():
-            self.roles[role] = names.find(name, f"for {option_name(role)}")
-        self.positions = [k for pairs in self._features.values() for _, k in pairs]
-        self.positions += self.roles.values()
+        for leaf in schema.leaves():
+            self._leaves[leaf.reads].append((leaf, names.find(leaf.source, "which is a feature")))
+        self._roles = choosing.role_positions(names, schema, self._options)
+        self._positions = [k for pairs in self._leaves.values() for _, k in pairs]
+        self._positions += self._roles.values()
 
-    def check(self, frame: Frame) -> Checked:
-        batch = Batch(np.empty((frame.rows, 0)), None, None, None, frame.locate)
+    def read(self, start: int, stop: int) -> Iterator[Checked]:
+        return map(
+            self._check, frames.read(self._source, self._positions, start, stop, self._reading)
+        )
+
+    def _check(self, frame: Frame) -> Checked:
+        batch = frame.beside or Batch(np.empty((frame.rows, 0)), None, None, None, frame.locate)
         batch.is_lenient = self._options.skip_bad_rows
         if frame.malformed:
             batch.refuse(*frame.malformed)
         self._check_types(frame)
-        if "label" in self.roles:
-            batch.labels = self._labels(batch, frame)
-        for role in ("weight", "offset"):
-            if role in self.roles:
-                setattr(batch, f"{role}s", self._needed_numbers(batch, frame, self.roles[role]))
-        check_weights(batch)
-        if "exposure" in self.roles:
-            batch.add_exposures(self._needed_numbers(batch, frame, self.roles["exposure"]))
-        batch.keys = {role: self._keys(batch, frame, role) for role in self._options.keys}
-        if "id" in self.roles:
-            ids = cells.text(frame.columns[self.roles["id"]], self._notes, self._path)
-            batch.ids = np.array(ids.fill_null("").cast(pa.binary()).to_pylist(), "S")
-        numbers = self._numbers(batch, frame, [k for _, k in self._features[NUMBER]])
-        for index in np.flatnonzero(np.isnan(numbers).any(axis=1)).tolist():
-            feature = self._features[NUMBER][index][0]
-            self._missing(batch, np.isnan(numbers[index]), feature.name, may_fill=True)
-        blocks = [self._vectors(batch, frame.columns[k], f) for f, k in self._features[VECTOR]]
-        words = [self._words(batch, frame.columns[k], f) for f, k in self._features[CATEGORY]]
-        return Checked(batch, numbers, blocks, words)
+        self._check_roles(batch, frame)
+        checked, numbers = Checked(batch), self._leaves[NUMBER]
+        found = self._numbers(batch, frame, [k for _, k in numbers])
+        checked.numbers.update(zip((leaf.name for leaf, _ in numbers), found, strict=True))
+        for index in np.flatnonzero(np.isnan(found).any(axis=1)).tolist():
+            if (leaf := numbers[index][0]).kind == NUMBER:
+                self._missing(batch, np.isnan(found[index]), leaf.name, may_fill=True)
+        self._check_times(checked, frame)
+        for leaf, k in self._leaves[VECTOR]:
+            checked.vectors.append(self._vectors(batch, frame.columns[k], leaf))
+        for leaf, k in self._leaves[CATEGORY]:
+            checked.words[leaf.name] = self._words(batch, frame.columns[k], leaf)
+        for leaf, k in self._leaves[TEXT]:
+            column = frame.columns[k]
+            checked.sentences[leaf.name] = cells.sentences(
+                column, self._notes, self._path, self._na
+            )
+        return checked
+
+    def _check_roles(self, batch: Batch, frame: Frame) -> None:
+        for role, position in self._roles.items():
+            if role == "label":
+                batch.labels = self._labels(batch, frame)
+            elif role == "id":
+                ids = cells.text(frame.columns[position], self._notes, self._path)
+                batch.ids = np.array(ids.fill_null("").cast(pa.binary()).to_pylist(), "S")
+            elif role in self._options.keys:
+                batch.keys[role] = self._keys(batch, frame, role)
+            else:
+                assign(batch, role, self._needed_numbers(batch, frame, position))
+
+    def _seconds(self, batch: Batch, column: Any, name: str) -> np.ndarray:
+        pattern = self._schema.date_format
+        found = cells.seconds(column, self._na, pattern)
+        batch.refuse(
+            found.is_word, lambda i: times.why_no_time(cells.shown(column, i), name, pattern)
+        )
+        self._missing(batch, np.isnan(found.values) & ~found.is_word, name, may_fill=True)
+        return found.values
+
+    def _check_times(self, checked: Checked, frame: Frame) -> None:
+        seconds: dict[int, np.ndarray] = {}
+        for leaf, k in self._leaves[TIME]:
+            if k not in seconds:
+                seconds[k] = self._seconds(checked.batch, frame.columns[k], leaf.source)
+            if leaf.scale and leaf.part:
+                places = times.place(leaf.part, np.nan_to_num(seconds[k]).astype(np.int64))
+                places[np.isnan(seconds[k])] = len(leaf.scale) - 1
+                checked.words[leaf.name] = places.astype(np.int8), pa.array(leaf.scale)
+            else:
+                checked.numbers[leaf.name] = seconds[k] / times.YEAR
 
     def _check_types(self, frame: Frame) -> None:
-        wide = {k for _, k in self._features[VECTOR]}
-        for k in self.positions:
+        wide = {k for _, k in self._leaves[VECTOR]}
+        for k in self._positions:
             column = frame.columns[k]
             is_vector = isinstance(column, Matrix) or vectors.is_vector(column.type)
-            if is_vector != (k in wide) or not (is_vector or not pa.types.is_nested(column.type)):
+            is_nested = not is_vector and pa.types.is_nested(cells.plain(column[:0]).type)
+            if is_nested or is_vector != (k in wide):
                 kind = "vectors" if is_vector else column.type
                 raise InputError(
                     f"{self._path}: the column {self._head.names[k]!r} can't hold {kind}"
@@ -103,7 +152,7 @@ class Checker:
         if where.any():
             self._notes.add(Notes(missing={name: int(where.sum())}))
         if policy == "error":
-            cure = if_command("; use --missing skip" + ", or --missing mean" * may_fill)
+            cure = spelling.cure_for_missing(self._options.purpose, may_fill)
             batch.refuse(where, lambda _: f"the value of {name!r} is missing{cure}")
         elif policy == "skip" or not may_fill:
             batch.skip(where, lambda _: f"the value of {name!r} is missing")
@@ -112,9 +161,9 @@ class Checker:
         """Columns of one type go through together, since a wide table has few rows in a frame."""
         columns, rows = [cells.plain(frame.columns[k]) for k in positions], frame.rows
         if len({column.type for column in columns}) == 1 and rows < 1000:
-            parts = [cells.numbers(pa.concat_arrays(columns), self._head)]
+            parts = [cells.numbers(pa.concat_arrays(columns), self._head, self._na)]
         else:
-            parts = [cells.numbers(column, self._head) for column in columns]
+            parts = [cells.numbers(column, self._head, self._na) for column in columns]
         values = np.concatenate([np.zeros(0), *(p.values for p in parts)]).reshape(-1, rows)
         is_word = np.concatenate([np.zeros(0, bool), *(p.is_word for p in parts)]).reshape(-1, rows)
         largest = np.finfo(self._options.dtype or "float64").max
@@ -124,7 +173,7 @@ class Checker:
             index = int(bad[:, row].argmax())
             word, name = cells.shown(columns[index], row), self._head.names[positions[index]]
             if is_word[index, row]:
-                return cells.why_no_number(word, name)
+                return spelling.why_no_number(word, name)
             return f"{word!r} in column {name!r} is not finite, as {largest.dtype}"
 
         batch.refuse(bad.any(axis=0), cause)
@@ -136,18 +185,20 @@ class Checker:
         return np.nan_to_num(values)
 
     def _keys(self, batch: Batch, frame: Frame, role: str) -> np.ndarray:
-        position = self.roles[role]
-        codes, words = cells.words(frame.columns[position], self._notes, self._path)
+        position, is_typed = self._roles[role], self._source.format != "csv"
+        column = frame.columns[position]
+        codes, words = cells.words(column, self._notes, self._path, self._na, is_typed)
         keys = np.array(words.cast(pa.binary()).to_pylist(), "S")[codes]
         if role != "by":
             self._missing(batch, keys == b"", self._head.names[position])
         return keys
 
     def _labels(self, batch: Batch, frame: Frame) -> np.ndarray:
-        position, kind = self.roles["label"], self._schema.label_kind
+        position, kind = self._roles["label"], self._schema.label_kind
         column, name = cells.plain(frame.columns[position]), self._head.names[position]
         if kind == CATEGORY:
-            codes, words = cells.words(column, self._notes, self._path)
+            is_verbatim = self._schema.has_verbatim_label
+            codes, words = cells.words(column, self._notes, self._path, self._na, is_verbatim)
             labels = np.array(words.to_pylist())[codes]
             self._missing(batch, labels == "", name)
             return labels
@@ -164,8 +215,8 @@ class Checker:
             return exact
         return values
 
-    def _words(self, batch: Batch, column: Any, feature: Feature) -> tuple[np.ndarray, pa.Array]:
-        codes, words = cells.words(column, self._notes, self._path)
+    def _words(self, batch: Batch, column: Any, feature: Feature) -> Coded:
+        codes, words = cells.words(column, self._notes, self._path, self._na, feature.is_verbatim)
         if feature.name in self._options.doubtful:
             is_number = np.array([bool(spelling.readings(word)) for word in words.to_pylist()])
             batch.refuse(
@@ -173,7 +224,7 @@ class Checker:
                 lambda i: (
                     f"the column {feature.name!r} starts with words, but here it has the "
                     f"number {cells.shown(column, i)}. "
-                    "If it holds categories, name it in --categorical"
+                    f"If it holds categories, name it in {of('categorical')}"
                 ),
             )
         return codes, words

@@ -10,10 +10,10 @@ import pyarrow.csv
 
 from scope_mpi._data.formats import text
 from scope_mpi._data.formats.compression import TextStream
-from scope_mpi._data.formats.tables import dialect
-from scope_mpi._data.formats.tables.frames import Frame, head_of
+from scope_mpi._data.formats.tables import dialect, escapes
+from scope_mpi._data.formats.tables.frames import Frame
 from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.source import Head, Reading, Source
+from scope_mpi._data.source import Head, Reading, Source, head_of
 from scope_mpi._kernels import tables as kernels
 
 pa.enable_signal_handlers(False)  # a signal pauses the run, and must not cancel a read
@@ -24,8 +24,10 @@ class _Records(text.Lines):
     """Rows whose quoted cells may hold line breaks."""
 
     delimiter: str = ","
+    escape: str | None = None
 
     def whole(self, data: bytes) -> int:
+        data = escapes.hidden(data, self.escape, self.delimiter)
         if b'"' not in data:
             return super().whole(data)
         return kernels.records(data, ord(self.delimiter), False)[1]
@@ -39,6 +41,12 @@ class _Records(text.Lines):
         line = super().boundary(file, position)
         file.seek(line)
         data, edges = file.read(3 * window), re.escape(self.delimiter.encode()) + rb"\r\n"
+        data = escapes.hidden(data, self.escape, self.delimiter)
+        if self.escape:  # the break before it may have been escaped, so take the next
+            skipped = next(
+                (found.end() for found in re.finditer(rb"[\r\n]", data)), file.size - line
+            )
+            line, data = line + skipped, data[skipped:]
         closing = re.compile(rb'[^"%s](?:"")*"(?=[%s])' % (edges, edges))
         found = closing.search(data, 0, window) if b'"' in data else None
         if found is None:
@@ -62,12 +70,16 @@ def _records(data: bytes, head: Head) -> np.ndarray:
 
 
 def _frame(chunk: text.Chunk, data: bytes, head: Head, positions: list[int]) -> Frame | None:
+    data = escapes.hidden(data, head.escape, head.delimiter)
     starts, ends, cells, filled = _records(data, head)
     if not len(starts):
         return None
     count, delimiter = len(head.names) - len(head.constants), head.delimiter.encode()
     named = max(k for k in range(count) if head.names[k]) + 1
     bad = (cells < named) | (filled > count)
+    whole, is_misread = data, np.zeros(len(starts), bool)
+    if head.doubts_quotes and not head.escape:
+        is_misread = escapes.misread(data, starts, ends, head.delimiter, positions)
     outside = data[: starts[0]] + data[ends[-1] :]
     has_blanks = (starts[1:] - ends[:-1] > 2).any() or outside.strip(b"\r\n")
     if has_blanks or (cells != count).any():  # pyarrow is to see these records, and whole
@@ -90,24 +102,32 @@ def _frame(chunk: text.Chunk, data: bytes, head: Head, positions: list[int]) -> 
     assert table.num_rows == len(starts)
 
     def locate(row: int) -> str:
-        return chunk.place(lambda again: int(_records(again, head)[0, row]))
+        return chunk.place(
+            lambda again: int(
+                _records(escapes.hidden(again, head.escape, head.delimiter), head)[0, row]
+            )
+        )
 
     def cause(row: int) -> str:
+        cure = f". {escapes.CURE}" * (not head.escape and b'\\"' in whole[starts[row] : ends[row]])
+        if not bad[row]:
+            return f"a cell goes on after its closing quote{cure}"
         if cells[row] < 0:
-            return "a quote opens a cell, and none closes it"
-        return f"the row has {cells[row]} cell(s), but the table has {count} columns"
+            return f"a quote opens a cell, and none closes it{cure}"
+        return f"the row has {cells[row]} cell(s), but the table has {count} columns{cure}"
 
     columns = {
-        k: column.combine_chunks() for k, column in zip(positions, table.columns, strict=True)
+        k: escapes.restored(column.combine_chunks(), head.escape, head.delimiter)
+        for k, column in zip(positions, table.columns, strict=True)
     }
-    return Frame(len(starts), columns, locate, (bad, cause))
+    return Frame(len(starts), columns, locate, (bad | is_misread, cause))
 
 
 def frames(
     source: Source, positions: list[int], start: int, stop: int, reading: Reading
 ) -> Iterator[Frame]:
     head, unit = head_of(source), text.bytes_a_value(source.path)
-    rows = _Records(head.start, head.delimiter)
+    rows = _Records(head.start, head.delimiter, head.escape)
     for chunk, data in text.chunks(source.path, start * unit, stop * unit, rows, reading.tick):
         if frame := _frame(chunk, data, head, positions):
             yield frame

@@ -1,78 +1,101 @@
 """From a table's checked cells to rows of numbers. This is the `Reader` of every table format."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from itertools import repeat
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from scope_mpi._base.errors import InputError
-from scope_mpi._base.hashing import mixed
-from scope_mpi._data import rows, schema
+from scope_mpi._data import rows
 from scope_mpi._data.arrays import check_finite
-from scope_mpi._data.formats.tables import frames
-from scope_mpi._data.formats.tables.checking import Checked, Checker
-from scope_mpi._data.formats.tables.frames import Frame
-from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.formats.tables import cells, vocabulary
+from scope_mpi._data.formats.tables.checking import Checked, Checker, Coded
+from scope_mpi._data.formats.tables.vocabulary import BASE, UNSEEN, tidied
 from scope_mpi._data.rows import Batch, Block, Csr
-from scope_mpi._data.schema import CATEGORY, NUMBER, VECTOR, Schema
-from scope_mpi._data.source import Head, Notes, Reading, Source
-from scope_mpi._kernels import tables as kernels
-
-_UNSEEN, _BASE = -1, -2  # words that have no column
-_encoders: dict[str, "Encoder"] = {}  # the last one, since its look-up tables are slow to build
+from scope_mpi._data.schema import CATEGORY, NUMBER, TEXT, VECTOR, Feature, Schema
+from scope_mpi._data.source import Notes, Reading, Source
 
 
-def _hashes(words: pa.Array, seed: int) -> np.ndarray:
-    _, offsets, letters = words.buffers()
-    edges = np.frombuffer(offsets, np.int32)[words.offset : words.offset + len(words) + 1]
-    return mixed(kernels.hash_words(np.frombuffer(letters or b"", np.uint8), edges, seed))
+def _coded(checked: Checked, leaf: Feature) -> Coded:
+    if leaf.edges is None:
+        return checked.words[leaf.name]
+    values = checked.numbers[leaf.name]
+    codes = np.searchsorted(np.array(leaf.edges), values, side="right")
+    return codes + np.isnan(values), pa.array(leaf.scale)  # NaN sorts last
+
+
+def levels(checked: Checked, feature: Feature) -> Coded:
+    """Of a category. A cross's are as `schema.pair` spells them."""
+    (codes, words), *others = (_coded(checked, factor) for factor in feature.factors)
+    for right_codes, right_words in others:
+        pairs = pc.dictionary_encode(
+            pa.array(codes.astype(np.int64) * len(right_words) + right_codes)
+        )
+        left, right = np.divmod(pairs.dictionary.to_numpy(), len(right_words))
+        words = pc.replace_substring_regex(words, r"[\\:]", r"\\\0")
+        words = pc.binary_join_element_wise(words.take(left), right_words.take(right), ":")
+        codes = pairs.indices.to_numpy()
+    return codes, words
+
+
+def _amounts(checked: Checked, leaf: Feature) -> np.ndarray:
+    values = checked.numbers[leaf.name]
+    values = values if leaf.origin is None else values - leaf.origin
+    return np.where(np.isnan(values), leaf.mean or 0.0, values)
 
 
 class Encoder:
     def __init__(self, plan: Schema) -> None:
-        self._schema, self._categories = plan, plan.of_kind(CATEGORY)
-        self._places = [{word: j for j, word in enumerate(f.values)} for f in self._categories]
-        for feature, places in zip(self._categories, self._places, strict=True):
-            places |= {} if feature.base is None else {feature.base: _BASE}
-        self._means = np.array([feature.mean or 0.0 for feature in plan.of_kind(NUMBER)])
-        names = pa.array([schema.key(f.name) for f in self._categories], pa.string())
-        self._seeds = _hashes(names, 0).tolist()
+        self._schema, self._numbers = plan, plan.of_kind(NUMBER)
+        self._means = np.array([feature.mean or 0.0 for feature in self._numbers])
+        self._origins = np.array([feature.origin or 0.0 for feature in self._numbers])
+        pairs = list(zip(plan.of_kind(CATEGORY, TEXT), vocabulary.shared(plan), strict=True))
+        self._categories = [pair for pair in pairs if pair[0].kind == CATEGORY]
+        self._texts = pairs[len(self._categories) :]
 
-    def _columns(self, number: int, words: pa.Array) -> np.ndarray:
-        """Each word's column among its feature's, or one of the two marks."""
-        if bits := self._schema.hash_bits:
-            return (_hashes(words, self._seeds[number]) >> np.uint64(64 - bits)).astype(np.int32)
-        places = map(self._places[number].get, words.to_pylist(), repeat(_UNSEEN))
-        return np.fromiter(places, np.int32, len(words))
+    def _dense(self, checked: Checked) -> np.ndarray:
+        """Rows × numbers."""
+        columns = [checked.numbers[feature.name] for feature in self._numbers]
+        values = np.array(columns).reshape(-1, len(checked.batch)).T - self._origins
+        return np.where(np.isnan(values), self._means, values)
 
-    def _one_hot(self, checked: Checked, notes: Notes) -> Csr:
-        batch, first = checked.batch, 0
-        indices: np.ndarray = np.empty((len(self._categories), len(batch)), np.int32)
-        for number, (feature, (codes, words)) in enumerate(
-            zip(self._categories, checked.words, strict=True)
-        ):
-            found = self._columns(number, words)[codes]
-            indices[number], first = np.where(found < 0, -1, found + first), first + feature.size
-            if unseen := int(np.count_nonzero((found == _UNSEEN) & batch.kept)):
+    def _fields(self, checked: Checked, notes: Notes) -> Csr:
+        """The numbers and the categories, each of which has one value in a row."""
+        batch, count = checked.batch, len(self._numbers)
+        shape = len(batch), count + len(self._categories)
+        values, indices = np.ones(shape), np.empty(shape, np.int32)
+        values[:, :count], indices[:, :count] = self._dense(checked), np.arange(count)
+        for k, (feature, known) in enumerate(self._categories, start=count):
+            codes, words = levels(checked, feature)
+            found = known.columns(cells.spans(words))[codes]
+            for side in (side for side in feature.sides or () if side.base is not None):
+                codes, words = _coded(checked, side)
+                found[pc.equal(words, side.base).to_numpy(False)[codes]] = BASE
+            indices[:, k] = found
+            if multiplier := feature.multiplier:
+                values[:, k] = _amounts(checked, multiplier)
+            if unseen := int(np.count_nonzero((found == UNSEEN) & batch.kept)):
                 notes.add(Notes(unseen={feature.name: unseen}))
-        indices = np.sort(indices.T, axis=1).reshape(-1)
-        block = Csr(np.ones(len(indices)), indices, np.arange(len(batch) + 1) * len(checked.words))
-        return (block.keep(indices >= 0) if indices.min() < 0 else block).summed()
+        return tidied(values.ravel(), indices.ravel(), np.arange(shape[0] + 1) * shape[1])
+
+    def _block(self, checked: Checked, dense: bool, notes: Notes) -> Block:
+        sizes, count = [f.size for f in self._schema.of_kind(VECTOR)], len(self._numbers)
+        parts: list[tuple[Block, int]] = list(zip(checked.vectors, sizes, strict=True))
+        if not (self._categories or self._texts):
+            return rows.side_by_side([(self._dense(checked), count)] * bool(count) + parts, dense)
+        # These have the model's own indices, so they go first and take no width from the vectors.
+        placed: list[Block] = [self._fields(checked, notes)] if count or self._categories else []
+        placed += [x.weighed(cells.spans(checked.sentences[f.name])) for f, x in self._texts]
+        if len(placed) == 1 and not parts:
+            return placed[0]
+        parts = [*((block, 0) for block in placed[:-1]), (placed[-1], count), *parts]
+        return tidied(*vars(rows.side_by_side(parts, False)).values())
 
     def encode(self, checked: Checked, dtype: str, dense: bool, notes: Notes) -> Batch:
-        plan, numbers, batch = self._schema, checked.numbers.T, checked.batch
-        parts: list[tuple[Block, int]] = []
-        if numbers.shape[1]:
-            parts.append((np.where(np.isnan(numbers), self._means, numbers), numbers.shape[1]))
-        parts += zip(checked.vectors, (f.size for f in plan.of_kind(VECTOR)), strict=True)
-        if self._categories:
-            parts.append((self._one_hot(checked, notes), plan.width - sum(n for _, n in parts)))
+        batch = checked.batch
         with np.errstate(over="ignore"):
-            block = rows.as_dtype(rows.side_by_side(parts, dense), dtype)
-        if checked.vectors:
+            block = rows.as_dtype(self._block(checked, dense, notes), dtype)
+        if checked.vectors or self._schema.hash_bits:
             check_finite(batch, block, False)
         batch.X = (
             block.compacted() if isinstance(block, Csr) else np.require(block, None, ["C", "A"])
@@ -80,40 +103,21 @@ class Encoder:
         return batch
 
 
-def _encoder(plan: Schema) -> Encoder:
-    if plan.identity not in _encoders:
-        _encoders.clear()
-        _encoders[plan.identity] = Encoder(plan)
-    return _encoders[plan.identity]
+def _checked(
+    source: Source, start: int, stop: int, plan: Schema, reading: Reading
+) -> Iterator[Checked]:
+    if stashed := reading.stash.pop((source.path, start, stop), None):
+        found, notes = stashed
+        reading.notes.add(notes)
+        return (found.pop(0) for _ in range(len(found)))
+    return Checker(source, plan, reading).read(start, stop)
 
 
 def read(source: Source, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
     options, plan = reading.options, reading.options.schema
     assert plan is not None
-    checker, encoder = Checker(source.path, frames.head_of(source), plan, reading), _encoder(plan)
-    for frame in frames.read(source, checker.positions, start, stop, reading):
-        checked, dtype = checker.check(frame), options.dtype or "float64"
+    encoder, dtype = Encoder(plan), options.dtype or "float64"
+    for checked in _checked(source, start, stop, plan, reading):
         if source.format == "anndata" and len(plan.features) == len(checked.vectors) == 1:
             dtype = options.dtype or str(checked.vectors[0].dtype)
         yield encoder.encode(checked, dtype, source.dense, reading.notes)
-
-
-def from_memory(X: Any, plan: Schema, notes: Notes) -> Iterator[Batch]:
-    """A pandas, Polars or Arrow table, for a model to score. It reads the exposure, if any."""
-    if hasattr(X, "iloc"):
-        names = [*(feature.name for feature in plan.features), plan.exposure]
-        wanted = {schema.key(name) for name in names if name}
-        X = X[[name for name in X.columns if schema.key(str(name)) in wanted]]
-    try:
-        table = pa.table(X)
-    except (pa.ArrowException, TypeError, ValueError) as error:
-        raise InputError(f"X can't be read as a table: {error}") from None
-    options = ReadOptions(purpose="predict", missing="mean" if plan.missing == "mean" else "error")
-    bare = replace(plan, offset=None, id=None)
-    checker = Checker("X", Head(table.column_names), bare, Reading(options, notes))
-    step = rows.BATCH_VALUES // len(plan.features) + 1
-    for first in range(0, table.num_rows, step):
-        part = table.slice(first, step)
-        columns = {k: part.column(k).combine_chunks() for k in checker.positions}
-        frame = Frame(part.num_rows, columns, lambda i, at=first: f"row {at + i}")  # type: ignore[misc]
-        yield _encoder(plan).encode(checker.check(frame), "float64", False, notes)

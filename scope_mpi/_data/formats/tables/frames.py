@@ -8,9 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 import pyarrow as pa
 
+from scope_mpi._data.formats.tables import cells
 from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.rows import Block
-from scope_mpi._data.source import Head, Reading, Source
+from scope_mpi._data.rows import Batch, Block
+from scope_mpi._data.source import Reading, Source, head_of
 
 MAX_TABLE_COLUMNS = 100_000
 
@@ -34,6 +35,8 @@ class Frame:
     locate: Callable[[int], str]
     malformed: tuple[np.ndarray, Callable[[int], str]] | None = None
     """A mask of the rows that could not be split into cells, and why."""
+    beside: Batch | None = None
+    """The labels, weights and the like that came as arrays."""
 
 
 class Format(Protocol):
@@ -48,11 +51,6 @@ def format_of(name: str) -> Format:
     return importlib.import_module(f"{__package__}.{name}")
 
 
-def head_of(source: Source) -> Head:
-    assert source.head is not None
-    return source.head
-
-
 def read(
     source: Source, positions: list[int], start: int, stop: int, reading: Reading
 ) -> Iterator[Frame]:
@@ -60,6 +58,9 @@ def read(
     stored = len(head.names) - len(head.constants)
     own = sorted({k for k in positions if k < stored}) or [0]
     for frame in format_of(source.format).frames(source, own, start, stop, reading):
+        for position, column in frame.columns.items():
+            if not isinstance(column, Matrix):
+                frame.columns[position] = cells.ordinary(column)
         for position, value in enumerate(head.constants, start=stored):
             frame.columns[position] = pa.repeat(value, frame.rows)
         yield frame

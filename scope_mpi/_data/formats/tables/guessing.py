@@ -1,209 +1,165 @@
-"""Which columns are features, and of what kind: from the options, and the first rows."""
+"""A table's features and their kinds: from the options, and from what the cells say."""
 
-import re
-from collections import Counter
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data import vectors
-from scope_mpi._data.formats.tables import cells, frames, spelling
-from scope_mpi._data.formats.tables.frames import Matrix, head_of
+from scope_mpi._data.formats.tables import cells, choosing, deriving, doubts
+from scope_mpi._data.formats.tables.sampling import Evidence, Probe
 from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.rows import Csr
 from scope_mpi._data.schema import (
     CATEGORY,
     DEFAULT_LABELS,
-    FLAG,
     KINDS,
     NUMBER,
-    ROLES,
     VECTOR,
     Feature,
     Names,
     Schema,
-    listed,
 )
-from scope_mpi._data.source import Head, Notes, Reading, Source
+from scope_mpi._data.source import Head, Notes, Source, head_of
 from scope_mpi._options.spelling import of
 
-_SAMPLE_ROWS = 10_000
-_SAMPLE_CELLS = 200_000
-_MOST_FRAMES = 32  # that are read for a column that has been empty so far
-_ROW_NUMBERS = re.compile(r"Unnamed: \d+|__index_level_\d+__")  # as pandas writes them
+
+def _merged_as_words(strings: pa.Array | None, options: ReadOptions) -> bool:
+    """Whether the usual spelling would make two of them one, or one of them missing."""
+    if strings is None:
+        return True
+    words = cells.words(strings, Notes(), "", options.na_values)[1]
+    return len(pc.unique(words)) < len(strings) or pc.equal(words, "").true_count > 0
 
 
-@dataclass
-class _Evidence:
-    """What a column's first cells are."""
+def _merged_as_numbers(strings: pa.Array | None) -> list[str]:
+    """Two of them that are one number, if there are any."""
+    if strings is None:
+        return []
+    strings = pc.unique(cells.present(strings, None)).drop_null().sort()
+    values = cells.numbers(strings, Head(())).values
+    order = np.argsort(values, kind="stable")
+    same = np.flatnonzero(values[order][1:] == values[order][:-1])
+    return strings.take(order[same[0] : same[0] + 2]).to_pylist() if len(same) else []
 
-    typed: Feature | None = None
-    """Its kind, where the file's own type tells."""
-    numbers: Counter[str] = field(default_factory=Counter)
-    words: Counter[str] = field(default_factory=Counter)
-    is_coded: bool = False
 
-    def see(self, name: str, column: Any, rows: np.ndarray) -> None:
-        if isinstance(column, Matrix):
-            self.typed = Feature(
-                name, VECTOR, column.names, column.size, None, not isinstance(column.block, Csr)
+class _Guesser:
+    """The kinds of the columns that no option but `categorical` speaks of."""
+
+    def __init__(
+        self, names: list[str], forced: set[str], options: ReadOptions, notes: Notes, probe: Probe
+    ) -> None:
+        self._forced, self._options, self._notes = forced, options, notes
+        self._seen = probe.first_rows(names) if names else {}
+        self._strings = probe.strings([name for name in names if self._seen[name].is_string])
+        self._earlier = options.prior.leaves() if options.prior else []
+        self._earlier_names = Names("the prior", [leaf.name for leaf in self._earlier])
+        self.doubtful: list[str] = []
+
+    def _is_verbatim(self, name: str) -> bool | None:
+        return (
+            name in self._strings and _merged_as_words(self._strings[name], self._options)
+        ) or None
+
+    def _holds_codes(self, name: str, seen: Evidence) -> bool:
+        """Whether a typed file's strings can't be numbers, though no word says so."""
+        strings = self._strings.get(name)
+        if seen.kind is None:
+            return bool(strings)
+        if merged := _merged_as_numbers(strings) if seen.kind == NUMBER else []:
+            self._notes.warnings[f"codes {name}"] = (
+                f"the column {name!r} is taken for categories, since its strings {merged[0]!r} and "
+                f"{merged[1]!r} would be one number. If it holds numbers, store it as numbers"
             )
-            return
-        self.is_coded |= pa.types.is_dictionary(column.type)
-        column = cells.plain(column.take(rows))
-        if vectors.is_vector(column.type):
-            block, sizes = vectors.unpack(column)
-            for size, _ in Counter(sizes[sizes >= 0].tolist()).most_common(1):
-                self.typed = Feature(name, VECTOR, size=size, is_dense=not isinstance(block, Csr))
-        elif cells.is_text(column.type):
-            codes, words = cells.words(column, Notes(), "")
-            values = cells.numbers(words, Head(())).values
-            for word, x, n in zip(words.to_pylist(), values, np.bincount(codes), strict=True):
-                if word:
-                    is_number = x == x or spelling.readings(word)
-                    (self.numbers if is_number else self.words)[word] += int(n)
-        elif not pa.types.is_null(column.type):
-            kind = NUMBER if cells.is_number(column.type) else CATEGORY
-            self.typed = Feature(name, FLAG if pa.types.is_boolean(column.type) else kind)
+        return bool(merged)
 
-    @property
-    def kind(self) -> str | None:
-        """Words among numbers are strays, unless they outnumber them both in cells and in kinds."""
-        if self.typed:
-            return self.typed.kind
-        if len(self.words) > len(self.numbers) and self.words.total() > self.numbers.total():
-            return CATEGORY
-        if self.numbers and self.numbers.keys() <= spelling.FLAGS.keys():
-            return FLAG
-        return NUMBER if self.numbers else None
-
-
-def _sample(sources: list[Source], names: list[str]) -> dict[str, _Evidence]:
-    found, seen, count = {name: _Evidence() for name in names}, 0, 0
-    wanted = max(min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(names)), 20)
-    for source in (source for source in sources if source.work):
-        own = Names(source.path, head_of(source).names)
-        positions = {name: k for name in names if (k := own.get(name)) is not None}
-        reading = Reading(ReadOptions())
-        for frame in frames.read(source, list(positions.values()), 0, source.work, reading):
-            rows = np.flatnonzero(~frame.malformed[0]) if frame.malformed else np.arange(frame.rows)
-            for name, k in positions.items():
-                if seen < wanted:
-                    found[name].see(name, frame.columns[k], rows[: wanted - seen])
-                if found[name].kind is None:
-                    found[name].see(name, frame.columns[k], rows)
-            seen, count = seen + len(rows), count + 1
-            if count >= _MOST_FRAMES or (seen >= wanted and all(e.kind for e in found.values())):
-                return found
-    return found
-
-
-def _roles(source: Source, options: ReadOptions) -> dict[str, str]:
-    head = head_of(source)
-    names = Names(source.path, head.names)
-    given = {role: getattr(options, role) for role in ROLES if getattr(options, role)}
-    if options.purpose == "predict" and names.get(options.label) is None:
-        given.pop("label", None)
-    roles = {role: head.names[names.find(name, f"for --{role}")] for role, name in given.items()}
-    usual = [head.names[k] for k in map(names.get, DEFAULT_LABELS) if k is not None]
-    if "label" not in roles and usual:
-        roles["label"] = usual[0]
-    if "label" not in roles and options.purpose == "fit":
-        raise InputError(
-            f"{source.path} has no column named label, y or target, so name one with --label. "
-            f"It has {listed([name for name in head.names if name])}"
-        )
-    return roles
-
-
-def _named(source: Source, option: str, given: Any) -> list[str]:
-    head = head_of(source)
-    names = Names(source.path, head.names)
-    return [head.names[names.find(name, f"for {option}")] for name in given]
-
-
-def _features(sources: list[Source], options: ReadOptions, roles: dict[str, str]) -> list[str]:
-    first, wanted = sources[0], _named(sources[0], "--categorical", options.categorical)
-    keys = (x for role, name in options.keys.items() for x in _named(first, of(role), [name]))
-    taken = {*roles.values(), *options.ignore, *(name for name in keys if name not in wanted)}
-    if options.features:
-        chosen = _named(first, "--features", options.features)
-        if roles.get("label") in chosen:
-            raise InputError(f"--features names the label, {roles['label']!r}")
-        chosen += wanted
-        left_out = {roles.get("label"), *_named(first, "--ignore", options.ignore)}
-        return [name for name in dict.fromkeys(chosen) if name not in left_out]
-    names = Names(first.path, head_of(first).names)
-    if first.format != "csv" and names.get("features") is not None:
-        column = _named(first, "", ["features"])
-        if _sample(sources, column)[column[0]].kind == VECTOR:  # as in Spark, it holds them all
-            return _features(sources, replace(options, features=column), roles)
-    known = [Names(source.path, head_of(source).names) for source in sources]
-    if absent := [x for x in options.ignore if all(own.get(x) is None for own in known)]:
-        _named(first, "--ignore", absent)
-    for source, own in reversed(list(zip(sources, known, strict=True))):
-        unwanted = {own.get(name) for name in taken}
-        chosen = [
-            name
-            for k, name in enumerate(head_of(source).names)
-            if name and k not in unwanted and not _ROW_NUMBERS.fullmatch(name)
-        ]
-        for name in (name for name in chosen if names.get(name) is None):
-            raise InputError(
-                f"{source.path} has a column {name!r}, and {first.path} has none; --ignore it"
-            )
-    return chosen
-
-
-def guess(sources: list[Source], options: ReadOptions, notes: Notes) -> tuple[Schema, list[str]]:
-    """A schema that lacks its categories' words and its means; and the doubtful columns."""
-    first = sources[0]
-    roles = _roles(first, options)
-    names = _features(sources, options, roles)
-    if not names:
-        raise InputError(
-            f"{first.path} has no column left for features. If its delimiter is none of , ; | "
-            "and tab, give --delimiter"
-        )
-    forced = set(_named(first, "--categorical", options.categorical))
-    label = roles.get("label")
-    found = _sample(sources, [*names, label] if label else names)
-    features, doubtful = [], []
-    for name in names:
-        seen = found[name]
+    def feature(self, name: str) -> Feature:
+        seen, place = self._seen[name], self._earlier_names.get(name)
+        earlier = None if place is None else self._earlier[place]
         if seen.kind == VECTOR and seen.typed:
-            features.append(seen.typed)
-        elif name in forced or seen.is_coded or seen.kind == CATEGORY:
-            features.append(Feature(name, CATEGORY, size=0, is_dense=False))
-            if not (name in forced or seen.is_coded or seen.typed):
-                doubtful += [name] * (len(seen.words) <= 2 and not seen.numbers)
-                if 4 * seen.numbers.total() > seen.words.total():
-                    notes.warnings[f"mixed {name}"] = (
-                        f"the column {name!r} has numbers, but more words, such as "
-                        f"{next(iter(seen.words))!r:.40}; it is taken for categories"
-                    )
-        else:
-            features.append(Feature(name, NUMBER))
+            return seen.typed
+        if name not in self._forced:
+            if earlier and earlier.kind == NUMBER and seen.kind != CATEGORY:
+                return Feature(name, NUMBER)
+            if not (seen.is_coded or seen.kind == CATEGORY or self._holds_codes(name, seen)):
+                doubts.of_numbers(name, seen, self._options, self._notes)
+                return Feature(name, NUMBER)
+            doubts.of_categories(name, seen, self._notes)
+            is_guess = seen.kind == CATEGORY and not (seen.is_coded or seen.typed)
+            self.doubtful += [name] * (is_guess and len(seen.words) <= 2 and not seen.numbers)
+        is_verbatim = (earlier and earlier.is_verbatim) or self._is_verbatim(name)
+        return replace(deriving.category(name), is_verbatim=is_verbatim)
+
+    def label(self, name: str) -> tuple[str, bool | None]:
+        """Its kind, and whether its words are verbatim."""
+        seen = self._seen[name]
+        kind = CATEGORY if name in self._forced else seen.kind or NUMBER
+        if kind != CATEGORY and self._options.positive_above is not None:
+            return NUMBER, None
+        if kind == NUMBER and self._holds_codes(name, seen):
+            kind = CATEGORY
+        return kind, self._is_verbatim(name) if kind == CATEGORY else None
+
+
+def _columns(
+    sources: list[Source], options: ReadOptions, roles: dict[str, str], probe: Probe
+) -> list[str]:
+    first = sources[0]
+    has_usual = Names(first.path, head_of(first).names).get("features") is not None
+    if has_usual and first.format != "csv" and not options.features:
+        column = choosing.named(first, "features", ["features"])
+        if probe.first_rows(column)[column[0]].kind == VECTOR:  # as in Spark, it holds them all
+            options = replace(options, features=column)
+    return choosing.features(sources, options, roles)
+
+
+def guess(
+    sources: list[Source], options: ReadOptions, notes: Notes, probe: Probe
+) -> tuple[Schema, list[str]]:
+    """A schema that lacks all that a census learns; and the doubtful columns."""
+    first = sources[0]
+    for option, needed in (("ngrams", "text"), ("date_format", "dates")):
+        if getattr(options, option) and not getattr(options, needed):
+            raise InputError(f"{of(option)} goes with {of(needed)}")
+    roles, given = choosing.roles(first, options), choosing.kinds_given(first, options)
+    names, label = _columns(sources, options, roles, probe), roles.get("label")
+    crosses = deriving.crossed(first, options, label)
+    used = list(
+        dict.fromkeys([*names, *(column for sides in crosses for column in sides.values())])
+    )
+    forced = {name for name, option in given.items() if option == "categorical"}
+    untold = [name for name in used if name in forced or name not in given]
+    guesser = _Guesser([*untold, label] if label else untold, forced, options, notes, probe)
+    made = {name: [guesser.feature(name)] for name in untold}
+    made |= {x: deriving.from_option(given[x], x, options) for x in used if x not in made}
+    leaves = {leaf.name: leaf for own in made.values() for leaf in own}
+    ignored = Names("", options.ignore)
+    features = [f for x in names for f in made[x] if not f.part or ignored.get(f.name) is None]
+    features += [deriving.cross([leaves[name] for name in sides]) for sides in crosses]
+    if not features:
+        raise choosing.no_features(first)
+    deriving.check_distinct(features)
     features.sort(key=lambda feature: KINDS.index(feature.kind))
-    label_kind = label and (CATEGORY if label in forced else found[label].kind or NUMBER)
-    if label and options.positive_above is not None and label_kind != CATEGORY:
-        label_kind = NUMBER
+    kind, is_verbatim = guesser.label(label) if label else (None, None)
     missing = options.missing if options.missing in ("skip", "mean") else "error"
-    return Schema(features, options.hash_bits, missing, label_kind, **roles), doubtful
+    schema = Schema(features, options.hash_bits, missing, kind, **roles)
+    schema = replace(schema, na_values=options.na_values, date_format=options.date_format)
+    return replace(schema, has_verbatim_label=is_verbatim), guesser.doubtful
 
 
-def label_for(sources: list[Source], options: ReadOptions, schema: Schema) -> Schema:
+def label_for(first: Source, options: ReadOptions, schema: Schema, probe: Probe) -> Schema:
     """A known schema, with the label of these files where they call it something else."""
-    names = Names(sources[0].path, head_of(sources[0]).names)
-    if options.purpose == "predict" or (schema.label and names.get(schema.label) is not None):
+    names = Names(first.path, head_of(first).names)
+    is_there = "label" in options.beside or (schema.label and names.get(schema.label) is not None)
+    if options.purpose == "predict" or is_there:
         return schema
     if options.label is None and schema.label is not None:
-        taken = {names.get(feature.name) for feature in schema.features}
+        taken = set(map(names.get, schema.sources()))
         usual = [name for name in DEFAULT_LABELS if names.get(name) not in {None, *taken}]
         return replace(schema, label=usual[0]) if usual else schema
-    label = _roles(sources[0], options).get("label")
-    kind = schema.label_kind or (label and (_sample(sources, [label])[label].kind or NUMBER))
-    return replace(schema, label=label, label_kind=kind)
+    label = choosing.roles(first, options).get("label")
+    if schema.label_kind or not label:
+        return replace(schema, label=label)
+    forced = set(choosing.named(first, "categorical", options.categorical))
+    kind, is_verbatim = _Guesser([label], forced, options, Notes(), probe).label(label)
+    return replace(schema, label=label, label_kind=kind, has_verbatim_label=is_verbatim)

@@ -32,7 +32,9 @@ def survey(path: str, options: ReadOptions) -> Source:
             values = sum(group.column(k).num_values for k in range(group.num_columns))
             cells += values // max(group.num_rows, 1)
         names = [name.strip() for name in file.schema_arrow.names]
-    return Source(path, "parquet", rows * cells, rows=rows, head=Head(names))
+        described = (file.schema_arrow.pandas_metadata or {}).get("columns", ())
+    coded = [str(x["name"]).strip() for x in described if x.get("pandas_type") == "categorical"]
+    return Source(path, "parquet", rows * cells, rows=rows, head=Head(names, coded=coded))
 
 
 def frames(

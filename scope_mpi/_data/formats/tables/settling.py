@@ -1,7 +1,7 @@
-"""Completing a table's schema, in a pass of its own: the categories' words, and the means."""
+"""Completing a table's schema from a census: the levels, words, means, origins and edges."""
 
-from collections import Counter
-from collections.abc import Sequence, Sized
+import math
+import operator
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -9,121 +9,116 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._comm.team import Served, Team, WorkerContext
-from scope_mpi._data.formats.tables import frames, guessing
+from scope_mpi._comm.team import Handle, Team
+from scope_mpi._data.formats.tables import cells, census, choosing, guessing
+from scope_mpi._data.formats.tables.census import Census, Figures, WordCounts
 from scope_mpi._data.formats.tables.checking import Checker
-from scope_mpi._data.formats.tables.frames import MAX_TABLE_COLUMNS, head_of
+from scope_mpi._data.formats.tables.frames import MAX_TABLE_COLUMNS
+from scope_mpi._data.formats.tables.sampling import Probe
 from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.rows import MAX_COLUMNS
-from scope_mpi._data.schema import CATEGORY, NUMBER, VECTOR, Feature, Schema, key
-from scope_mpi._data.source import Encoding, Notes, Reading, Source, run_of
-
-MAX_CATEGORIES = 5_000_000
-_SCALE = 1130  # every double is a whole multiple of 2^−1130, even once it is split
+from scope_mpi._data.schema import CATEGORY, TEXT, Feature, Schema, key, unpair
+from scope_mpi._data.source import Notes, Reading, Source, head_of
+from scope_mpi._options.spelling import given, of
 
 
-def _exact_sum(values: np.ndarray) -> int:
-    """In units of 2^−_SCALE, so that a mean does not depend on how the rows were split."""
-    fractions, powers = np.frexp(values)
-    high, low = np.divmod((fractions * 2.0**53).astype(np.int64), 1 << 26)
-    sums = [np.bincount(powers + _SCALE - 53, part) for part in (high, low)]
-    used = np.flatnonzero((sums[0] != 0) | (sums[1] != 0)).tolist()
-    return sum(((int(sums[0][k]) << 26) + int(sums[1][k])) << k for k in used)
+class _Learner:
+    def __init__(self, team: Team, census: Handle, first: Source, options: ReadOptions) -> None:
+        self._team, self._census, self._options = team, census, options
+        names = choosing.named(first, "bins", (name for name, _ in options.bins))
+        self._bins = dict(zip(names, (count for _, count in options.bins), strict=True))
+        earlier = [*options.prior.leaves(), *options.prior.features] if options.prior else []
+        self._earlier = {key(feature.name): feature for feature in earlier}
 
+    def _from_figures(self, leaf: Feature, own: Figures, has_means: bool) -> dict[str, Any]:
+        earlier = self._earlier.get(key(leaf.name), leaf)
+        if leaf.edges is not None:
+            return {"edges": earlier.edges or own.histogram.edges(self._bins[leaf.name])}
+        if not own.count:
+            if has_means:
+                raise InputError(
+                    f"the column {leaf.source!r} has no values; name it in {of('ignore')}"
+                )
+            return {}
+        origin = sum(own.ends) / 2 if leaf.part and earlier.origin is None else earlier.origin
+        mean = float(Fraction(own.total, own.count << census.SCALE)) - (origin or 0)
+        return {"origin": origin, "mean": mean if has_means else None}
 
-def _check_count(schema: Schema, words: Sequence[Sized]) -> None:
-    if sum(map(len, words)) > MAX_CATEGORIES:
-        name = schema.of_kind(CATEGORY)[int(np.argmax(list(map(len, words))))].name
-        raise InputError(
-            f"there are more categories than the limit, {MAX_CATEGORIES:,}, most of them in "
-            f"{name!r}. Use --hash-bits N, or --ignore that column"
+    def take(self, schema: Schema, numbers: list[Feature], worded: list[Feature]) -> Schema:
+        """One pass, for these leaves' figures and these features' words."""
+        if not (numbers or worded):
+            return schema
+        figures, rows = zip(
+            *self._team.gather(self._census, Census.take, numbers, worded), strict=True
         )
+        changes = {}
+        for leaf, (whole, *others) in zip(numbers, zip(*figures, strict=True), strict=True):
+            for other in others:
+                whole.add(other)
+            changes[leaf.name] = self._from_figures(leaf, whole, schema.missing == "mean")
+        found: dict[str, WordCounts] = {}
+        for feature in worded:
+            found[feature.name] = seen = WordCounts()
+            for words, counts in self._team.gather(self._census, Census.words, feature.name):
+                seen.count(seen.lexicon.add(words), counts)
+                census.check_count(found)
+        features = [
+            self._with_words(f, found.pop(f.name), sum(rows)) if f.name in found else f
+            for f in schema.changed(changes).features
+        ]
+        return replace(schema, features=features)
+
+    def _with_words(self, feature: Feature, seen: WordCounts, rows: int) -> Feature:
+        words, counts = seen.all()
+        found = dict(zip(cells.strings(words).to_pylist(), counts.tolist(), strict=True))
+        earlier = self._earlier.get(key(feature.name), feature)
+        if feature.kind == TEXT:
+            smoothed = {n: math.log((1 + rows) / (1 + n)) + 1 for n in np.unique(counts).tolist()}
+            known = dict(zip(earlier.values, earlier.idf or (), strict=False))
+            feature = feature.with_values(found)
+            return replace(
+                feature, idf=[known.get(x) or smoothed[found[x]] for x in feature.values]
+            )
+        base = None if feature.sides else earlier.base
+        if self._options.base_levels and base is None and not feature.sides:
+            base = min(found, key=lambda word: (-found[word], word), default=None)
+        return replace(feature.with_values(found.keys() - {base}), base=base)
 
 
-def _note_words(
-    seen: Counter[str], codes: np.ndarray, words: Any, counted: np.ndarray | None
-) -> None:
-    """`counted` marks the rows that count toward the commonest, if that is wanted."""
-    used = np.flatnonzero(np.bincount(codes))
-    present = words.take(used).to_pylist()
-    if counted is None:
-        seen.update(present)
-        return
-    for word, count in zip(present, np.bincount(codes, counted)[used].tolist(), strict=True):
-        seen[word] += int(count)
+def _less_bases(cross: Feature, features: dict[str, Feature]) -> Feature:
+    """Where both sides are features too, a level with a base in it would add nothing to them."""
+    if not cross.sides or any(side.name not in features for side in cross.sides):
+        return cross
+    cross = cross.changed({side.name: {"base": features[side.name].base} for side in cross.sides})
+    bases = [factor.base for factor in cross.factors]
+    levels = ((x, unpair(x) if len(bases) > 1 else [x]) for x in cross.values)
+    return cross.with_values(x for x, own in levels if all(map(operator.ne, own, bases)))
 
 
-def _category(feature: Feature, seen: Counter[str], options: ReadOptions) -> Feature:
-    base = next((word for name, word in options.bases if key(name) == key(feature.name)), None)
-    if options.base_levels and base is None:
-        base = min(seen, key=lambda word: (-seen[word], word), default=None)
-    values = sorted(seen.keys() - {base})
-    return replace(feature, values=values, size=len(values), base=base)
+def _completed(learner: _Learner, schema: Schema, has_bases: bool) -> Schema:
+    """A bin's levels can be counted only once its edges are known."""
+    has_bins = any(leaf.edges is not None for leaf in schema.leaves())
 
+    def worded(is_binned: bool) -> list[Feature]:
+        features = [] if schema.hash_bits else schema.of_kind(CATEGORY, TEXT)
+        return [f for f in features if any(x.edges is not None for x in f.factors) == is_binned]
 
-class Census(Served):
-    def __init__(self, context: WorkerContext, sources: list[Source], options: ReadOptions) -> None:
-        assert options.schema is not None
-        schema, reading = options.schema, Reading(options, tick=context.tick)
-        self._words = [Counter[str]() for _ in schema.of_kind(CATEGORY)]
-        """They are counted only for base levels."""
-        self._sums = [[0, 0] for _ in schema.of_kind(NUMBER)]
-        for source, start, stop in run_of(sources, context.index, context.count):
-            checker = Checker(source.path, head_of(source), schema, reading)
-            for frame in frames.read(source, checker.positions, start, stop, reading):
-                checked = checker.check(frame)
-                kept, weights, counted = checked.batch.kept, checked.batch.weights, None
-                if options.base_levels:
-                    counted = (kept if weights is None else weights > 0)[kept]
-                for seen, (codes, words) in zip(self._words, checked.words, strict=True):
-                    if not schema.hash_bits:
-                        _note_words(seen, codes[kept], words, counted)
-                for sums, values in zip(self._sums, checked.numbers, strict=True):
-                    if schema.missing == "mean":
-                        present = values[kept & ~np.isnan(values)]
-                        sums[:] = sums[0] + _exact_sum(present), sums[1] + len(present)
-                _check_count(schema, self._words)
-                context.tick()
-
-    def words(self, number: int) -> tuple[list[str], np.ndarray]:
-        seen = self._words[number]
-        return list(seen), np.fromiter(seen.values(), np.int64, len(seen))
-
-    def sums(self) -> list[list[int]]:
-        return self._sums
-
-
-def _completed(team: Team, sources: list[Source], options: ReadOptions, schema: Schema) -> Schema:
-    has_words = schema.of_kind(CATEGORY) and not schema.hash_bits
-    if not has_words and schema.missing != "mean":
+    schema = learner.take(schema, census.measured(schema), worded(False))
+    schema = learner.take(schema, [], worded(True)) if has_bins else schema
+    if not has_bases:
         return schema
-    census = team.create(Census, sources, replace(options, schema=schema))
-    numbers, answers = schema.of_kind(NUMBER), team.gather(census, Census.sums)
-    for k, feature in enumerate(numbers if schema.missing == "mean" else ()):
-        total, count = (sum(answer[k][part] for answer in answers) for part in (0, 1))
-        if not count:
-            raise InputError(f"the column {feature.name!r} has no values, so no mean; --ignore it")
-        numbers[k] = replace(feature, mean=float(Fraction(total, count << _SCALE)))
-    words: list[Counter[str]] = []
-    for k in range(len(schema.of_kind(CATEGORY))):
-        words.append(Counter())
-        for own, counts in team.gather(census, Census.words, k):
-            is_counted = options.base_levels
-            words[-1].update(dict(zip(own, counts.tolist(), strict=True)) if is_counted else own)
-        _check_count(schema, words)
-    team.drop(census)
-    categories = [
-        _category(feature, seen, options)
-        for feature, seen in zip(schema.of_kind(CATEGORY), words, strict=True)
-    ]
-    return replace(schema, features=numbers + schema.of_kind(VECTOR) + categories)
+    by_name = {feature.name: feature for feature in schema.features}
+    return replace(schema, features=[_less_bases(feature, by_name) for feature in schema.features])
 
 
 def settle(
-    team: Team, sources: list[Source], options: ReadOptions, notes: Notes
-) -> tuple[list[Source], ReadOptions]:
-    """Give the options a whole schema, and the tables their width."""
-    tables = [source for source in sources if source.head]
+    team: Team,
+    supply: Handle,
+    tables: list[Source],
+    options: ReadOptions,
+    notes: Notes,
+    room: float,
+) -> ReadOptions:
+    """Give the options a whole schema. A Worker may keep `room` bytes for its next pass."""
     for source in tables:
         if (count := len(head_of(source).names)) > MAX_TABLE_COLUMNS:
             raise InputError(
@@ -131,23 +126,30 @@ def settle(
                 f"{MAX_TABLE_COLUMNS:,}; use LIBSVM, HDF5 or a column of vectors"
             )
     if options.base_levels and options.hash_bits:
-        raise InputError("--base-levels can't go with --hash-bits, where levels share columns")
+        raise InputError(
+            f"{of('base_levels')} can't go with {of('hash_bits')}, where levels share columns"
+        )
+    probe, is_known = (
+        Probe(team, supply, tables, replace(options, schema=None, prior=None)),
+        options.schema,
+    )
     if options.schema:
-        schema = guessing.label_for(tables, options, options.schema)
+        schema = guessing.label_for(tables[0], options, options.schema, probe)
         if options.missing == "mean" and schema.missing != "mean":
-            raise InputError("--missing mean needs the training data's means: train with it too")
+            raise InputError(
+                f"{given('missing', 'mean')} needs the training data's means: train with it too"
+            )
     else:
-        schema, doubtful = guessing.guess(tables, options, notes)
+        schema, doubtful = guessing.guess(tables, options, notes, probe)
         options = replace(options, doubtful=doubtful)
-    for source in tables:
-        Checker(source.path, head_of(source), schema, Reading(options))
-    if not options.schema:
-        schema = _completed(team, tables, options, schema)
-    if schema.width > MAX_COLUMNS:
-        raise InputError(f"the features make more columns than the limit, {MAX_COLUMNS:,}")
-    dense = all(feature.is_dense for feature in schema.features)
-    own = Encoding(has_exposure=bool(options.exposure or schema.exposure))
-    sources = [
-        replace(s, width=schema.width, dense=dense, encoding=own) if s.head else s for s in sources
-    ]
-    return sources, replace(options, schema=schema)
+    for source in {tuple(head_of(source).names): source for source in tables[::-1]}.values():
+        Checker(source, schema, Reading(options))
+    if not is_known:
+        counters = team.create(
+            Census, supply, tables, replace(options, schema=schema, prior=None), room
+        )
+        schema = _completed(
+            _Learner(team, counters, tables[0], options), schema, options.base_levels
+        )
+        team.drop(counters)
+    return replace(options, schema=schema)

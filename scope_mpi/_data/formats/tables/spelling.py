@@ -1,7 +1,22 @@
-"""Numbers as people and spreadsheets write them."""
+"""One cell's number or word, as people and spreadsheets write them. It needs no pyarrow."""
 
+import math
 import re
+import unicodedata
+from collections.abc import Sequence
 
+from scope_mpi._data.source import Head
+from scope_mpi._options.spelling import given, if_command, of
+
+NaValues = Sequence[str] | None
+MISSING = "", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "?", "\\n"
+BLANKS = " \t\r\n\x1a\xa0\u2007\u202f\u200b\ufeff"
+MAY_DIFFER = r'^-?\d+[.,]0*$|^\d{4}-\d\d-\d\d.|^(?i:true|false)$|^"|[^ -~]'
+"""From its `canonical` form."""
+_MAY_DIFFER = re.compile(MAY_DIFFER, re.ASCII)
+_TIME = re.compile(
+    r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d)(:\d\d)?(?:(\.\d*[1-9])0*|\.0*)?(?:Z|\+00:?00)?"
+)
 _DRESSED = re.compile(
     r"""(?:'|=?")? (?P<bracket>\()? (?P<sign>[-+−]?) (?:[$€£¥]\s?)? (?P<late_sign>[-−]?)
     (?P<body>[0-9.,](?:[0-9.,\s'’]*[0-9.,])?) (?:[eE](?P<power>[-+]?[0-9]{1,9}))?
@@ -38,3 +53,64 @@ def decimal_mark(words: list[str]) -> str | None:
     """The mark, if some words need it and none needs the other."""
     marks = {mark for found in map(readings, words) if len(found) == 1 for mark in found}
     return marks.pop() if len(marks) == 1 else None
+
+
+def value(word: str, head: Head) -> float:
+    """1.234 is taken at its face, unless semicolons hint that it may mean 1234."""
+    found = readings(word)
+    if head.decimal:
+        return found.get(head.decimal, math.nan)
+    if len(set(found.values())) == 2 and "," not in word and head.delimiter != ";":
+        return found["."]
+    return next(iter(found.values())) if len(set(found.values())) == 1 else math.nan
+
+
+def why_no_number(word: str, name: str) -> str:
+    found = readings(word)
+    if len(found) == 2:
+        cause = f"may be {found['.']:g} or {found[',']:g}"
+        cure = if_command("; say --decimal . or --decimal ,")
+    elif found:
+        cause, cure = "has another decimal mark than the rest", if_command("; see --decimal")
+    else:
+        cause = "is not a number"
+        cure = (
+            f". Mend it, or use {of('skip_bad_rows')}; if it means missing, name it in "
+            f"{of('na_values')}; if the column holds categories, name that in {of('categorical')}"
+        )
+    return f"{word!r} in column {name!r} {cause}{cure}"
+
+
+def cure_for_missing(purpose: str, may_fill: bool) -> str:
+    cure = f"; use {given('missing', 'skip')}" + f", or {given('missing', 'mean')}" * may_fill
+    return if_command(cure) if purpose == "predict" else cure
+
+
+def present(word: str, na: NaValues) -> str:
+    """Trimmed; or "", if it says that the value is missing."""
+    word = word.strip(BLANKS)
+    return "" if (word.lower() in MISSING if na is None else word in na) else word
+
+
+def missing_numbers(na: NaValues) -> list[float]:
+    """Such as −999."""
+    return [found["."] for found in map(readings, na or ()) if "." in found]
+
+
+def canonical(word: str) -> str:
+    word = unicodedata.normalize("NFC", word).replace("\xa0", " ").replace("\r\n", "\n")
+    word = word[1:-1] if len(word) > 1 and word[0] == word[-1] == '"' else word
+    if time := _TIME.fullmatch(word):
+        clock = f" {time[2]}{time[3] or ':00'}{time[4] or ''}"
+        return time[1] + clock * (clock != " 00:00:00")
+    if whole := re.fullmatch(r"(-?\d+)[.,]0+", word):
+        return whole[1]
+    return word.lower() if word.lower() in FLAGS else word
+
+
+def level(word: str, na: NaValues, is_verbatim: bool | None) -> str:
+    """What `cells.words` makes of one string."""
+    if is_verbatim:
+        return "" if na and word in na else word
+    word = present(word, na)
+    return canonical(word) if _MAY_DIFFER.search(word) else word

@@ -1,0 +1,108 @@
+"""Which of a table's columns have a role, and which are features. It needs no pyarrow."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.schema import CALENDAR, DEFAULT_LABELS, ROLES, TREND, Names, Schema, listed
+from scope_mpi._data.source import Source, head_of
+from scope_mpi._options.spelling import if_command, of
+
+_ROW_NUMBERS = re.compile(r"Unnamed: \d+|__index_level_\d+__")  # as pandas writes them
+
+
+def named(source: Source, option: str, given: Iterable[str]) -> list[str]:
+    """As the table spells them."""
+    head = head_of(source)
+    names = Names(source.path, head.names)
+    return [head.names[names.find(name, f"for {of(option)}")] for name in given]
+
+
+def roles(source: Source, options: ReadOptions) -> dict[str, Any]:
+    head = head_of(source)
+    names = Names(source.path, head.names)
+    given = {role: getattr(options, role) for role in ROLES if getattr(options, role)}
+    if options.purpose == "predict" and names.get(options.label) is None:
+        given.pop("label", None)
+    found = {role: named(source, role, [name])[0] for role, name in given.items()}
+    if "label" in found or "label" in options.beside:
+        return found
+    if usual := [head.names[k] for k in map(names.get, DEFAULT_LABELS) if k is not None]:
+        return found | {"label": usual[0]}
+    if options.purpose == "fit":
+        raise InputError(
+            f"{source.path} has no column named label, y or target, so name one with "
+            f"{of('label')}. It has {listed([name for name in head.names if name])}"
+        )
+    return found
+
+
+def role_positions(names: Names, schema: Schema, options: ReadOptions) -> dict[str, int]:
+    """Of the columns beside the features that are to be read. One that is needed must be there."""
+    found, purpose = {}, options.purpose
+    unread = [*{"fit": ["id"], "predict": ["label", "weight"]}.get(purpose, []), *options.beside]
+    for role in (role for role in ROLES if role not in unread):
+        name = getattr(options, role) or getattr(schema, role)
+        is_needed = role in ("offset", "exposure") or (role, purpose) == ("label", "fit")
+        if name and (is_needed or getattr(options, role) or names.get(name) is not None):
+            found[role] = names.find(name, f"for {of(role)}")
+    return found | {role: names.find(x, f"for {of(role)}") for role, x in options.keys.items()}
+
+
+def kinds_given(source: Source, options: ReadOptions) -> dict[str, str]:
+    """The columns whose kind an option gives, and that option."""
+    found: dict[str, str] = {}
+    lists = {option: getattr(options, option) for option in ("categorical", "text", "dates")}
+    for option, given in (lists | {"bins": [name for name, _ in options.bins]}).items():
+        for name in named(source, option, given):
+            if found.setdefault(name, option) != option:
+                raise InputError(f"{of(found[name])} and {of(option)} both name {name!r}")
+    return found
+
+
+def part_names(column: str) -> dict[str, str]:
+    """Of the features that a column of times becomes, by their part."""
+    return {part: f"{column}.{part}" for part in (TREND, *CALENDAR)}
+
+
+def features(sources: list[Source], options: ReadOptions, roles: dict[str, str]) -> list[str]:
+    """The columns that are features in their own right, and not only in a cross."""
+    first, label = sources[0], roles.get("label")
+    wanted = kinds_given(first, options)
+    if wanted.get(label or "", "categorical") != "categorical":
+        raise InputError(f"{of(wanted[str(label)])} names the label, {label!r}")
+    dates = named(first, "dates", options.dates)
+    parts = Names("", [name for column in dates for name in part_names(column).values()])
+    ignored = [name for name in options.ignore if parts.get(name) is None]
+    if options.features:
+        chosen = named(first, "features", options.features)
+        if label in chosen:
+            raise InputError(f"{of('features')} names the label, {label!r}")
+        left_out = {label, *named(first, "ignore", ignored)}
+        return [name for name in dict.fromkeys([*chosen, *wanted]) if name not in left_out]
+    keys = (x for role, name in options.keys.items() for x in named(first, role, [name]))
+    taken = {*roles.values(), *ignored, *(name for name in keys if name not in wanted)}
+    one_of_each = {tuple(head_of(source).names): source for source in reversed(sources)}
+    known = [(source, Names(source.path, own)) for own, source in one_of_each.items()]
+    named(first, "ignore", [x for x in ignored if all(own.get(x) is None for _, own in known)])
+    names, is_whole = Names(first.path, head_of(first).names), "label" in options.beside
+    for source, own in [*known, (first, names)]:
+        unwanted = {own.get(name) for name in taken}
+        chosen = [
+            name
+            for k, name in enumerate(head_of(source).names)
+            if name and k not in unwanted and (is_whole or not _ROW_NUMBERS.fullmatch(name))
+        ]
+        for name in (name for name in chosen if names.get(name) is None):
+            raise InputError(
+                f"{source.path} has a column {name!r}, and {first.path} has none; "
+                f"name it in {of('ignore')}"
+            )
+    return chosen
+
+
+def no_features(source: Source) -> InputError:
+    cure = ". If its delimiter is none of , ; | and tab, give --delimiter"
+    return InputError(f"{source.path} has no column left for features{if_command(cure)}")

@@ -1,0 +1,114 @@
+"""A pandas, Polars or Arrow table that a caller holds. Its plain numbers need no pyarrow."""
+
+import re
+import sys
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from scope_mpi._data import arrays
+from scope_mpi._data.rows import BATCH_VALUES, Batch
+from scope_mpi._data.source import Head, Reading, Source
+
+
+def _is_of(X: Any, library: str) -> bool:
+    return library in sys.modules and isinstance(X, sys.modules[library].DataFrame)
+
+
+def is_table(X: Any) -> bool:
+    is_arrow = hasattr(X, "__arrow_c_stream__") and hasattr(X, "columns")
+    return is_arrow or _is_of(X, "pandas") or _is_of(X, "polars")
+
+
+def _plain_type(kind: Any) -> str | None:
+    """NumPy's name for a type of any of the three libraries, if it is one of plain numbers."""
+    name = str(getattr(kind, "subtype", kind)).lower().removesuffix("[pyarrow]")
+    name = {"boolean": "bool", "double": "float64", "float": "float32"}.get(name, name)
+    return name if re.fullmatch(r"bool|u?int(8|16|32|64)|float(16|32|64)", name) else None
+
+
+class Held:
+    """The table, and what came beside it. It takes the arguments of `arrays.from_memory`.
+
+    A string in place of an array names a column.
+    """
+
+    def __init__(self, X: Any, *others: Any) -> None:
+        self.is_pandas, self._lock = _is_of(X, "pandas"), threading.Lock()
+        if self.is_pandas:
+            self.table = X.infer_objects() if "object" in map(str, set(X.dtypes)) else X
+            names, kinds = self.table.columns, self.table.dtypes
+        elif _is_of(X, "polars"):
+            self.table, names, kinds = X, X.columns, X.dtypes
+        else:
+            import pyarrow as pa
+
+            self.table = pa.table(X)
+            names, kinds = self.table.column_names, self.table.schema.types
+        plain = {kind: _plain_type(kind) for kind in set(kinds)}
+        self.head = Head([str(name).strip() for name in names], plain=[plain[x] for x in kinds])
+        self.rows, self.cells = len(self.table), 1 + len(names)
+        """The second is a row's work."""
+        keys = others[4] if len(others) > 4 else {}
+        given = {
+            r: x
+            for r, x in (*zip(arrays.BY_ROW, others, strict=False), *keys.items())
+            if x is not None
+        }
+        self.named: dict[str, Any] = {role: x for role, x in given.items() if isinstance(x, str)}
+        own = {role: x for role, x in given.items() if role not in self.named}
+        self.beside = list(own)
+        by_row = [*(own.pop(role, None) for role in arrays.BY_ROW), own]
+        self._beside = arrays.from_memory(np.empty((self.rows, 0)), *by_row)
+
+    @property
+    def has_names(self) -> bool:
+        """Plain numbers whose names repeat or are blank can still be an array."""
+        names = self.head.names
+        return not all(self.head.plain) or 0 < len(names) == len(set(names) - {""})
+
+    def source(self, path: str = "X", rank: int = 0) -> Source:
+        work = self.rows * self.cells
+        return Source(path, "memory", work, rows=self.rows, head=self.head, rank=rank)
+
+    def pieces(
+        self, source: Source, start: int, stop: int, reading: Reading, most: int = BATCH_VALUES
+    ) -> Iterator[tuple[slice, Batch]]:
+        """The rows in a range of the work, by about `most` cells, with what came beside them."""
+        cells, options = self.cells, reading.options
+        may_skip = options.missing in ("skip", "mean") and options.purpose != "predict"
+        is_lenient = options.skip_bad_rows or may_skip
+        name = "" if source.path == "X" else source.path
+        beside = replace(self._beside, name=name, is_lenient=is_lenient)
+        start, stop, step = -(-start // cells), -(-stop // cells), most // cells + 1
+        for first in range(start, stop, step):
+            rows = slice(first, min(first + step, stop))
+            yield rows, beside.batch(rows.start, rows.stop, "float64")
+
+    def part(self, positions: list[int], rows: slice) -> Any:
+        """As a table of its own library."""
+        with self._lock:  # pandas promises nothing to threads
+            if self.is_pandas:
+                return self.table.iloc[rows].iloc[:, positions]
+            part = self.table.slice(rows.start, rows.stop - rows.start)
+            return part[:, positions] if _is_of(part, "polars") else part.select(positions)
+
+    def numbers(self, positions: list[int], rows: slice, dtype: Any) -> np.ndarray:
+        """Rows × these plain columns. One that is missing is NaN, so `dtype` must be a float's."""
+        part = self.part(positions, rows)
+        if self.is_pandas:
+            is_numpy = all(isinstance(kind, np.dtype) for kind in set(part.dtypes))
+            found = part.to_numpy(dtype, **({} if is_numpy else {"na_value": np.nan}))
+            return np.require(found, dtype, ["C", "A"])
+        columns = part.get_columns() if _is_of(part, "polars") else part.columns
+        return np.array([np.asarray(column) for column in columns], dtype).T.copy()
+
+    def column(self, position: int, rows: slice) -> np.ndarray:
+        """A plain one, in its own type unless a value is missing."""
+        values = self.numbers([position], rows, "float64")[:, 0]
+        if np.isnan(values).any():
+            return values
+        return np.asarray(self.part([position], rows), self.head.plain[position])[:, 0]

@@ -1,0 +1,62 @@
+"""Times, as whole seconds since 1970. One with a zone is taken in UTC. It needs no pyarrow."""
+
+import math
+import re
+from contextlib import suppress
+from datetime import date, datetime, timedelta, timezone
+from typing import Any
+
+import numpy as np
+
+from scope_mpi._options.spelling import given, of
+
+DAY = 86400
+YEAR = 365.2425 * DAY
+_EPOCH = datetime(1970, 1, 1)
+_ISO = re.compile(
+    r"""(\d{4})[-/](\d\d?)(?:[-/](\d\d?)
+    (?:[T\ ]\ ?(\d\d?)(?::(\d\d)(?::(\d\d)(?:[.,]\d+)?)?)?
+    \ ?(?:Z|UTC|([-+])(\d\d)(?::?(\d\d))?)?)?)?""",
+    re.VERBOSE | re.ASCII,
+)
+
+
+def of_moment(moment: date) -> float:
+    if not isinstance(moment, datetime):
+        return float((moment - _EPOCH.date()).days * DAY)
+    epoch = _EPOCH if moment.utcoffset() is None else _EPOCH.replace(tzinfo=timezone.utc)
+    return float(datetime.__sub__(moment, epoch) // timedelta(seconds=1))
+
+
+def of_word(word: str, pattern: str | None) -> float:
+    """NaN if it is no time. What does not fit the pattern may still be ISO's."""
+    if pattern:
+        with suppress(ValueError):
+            return of_moment(datetime.strptime(word, pattern))
+    if parts := _ISO.fullmatch(word):
+        year, month, day, *clock, sign, hours, minutes = parts.groups()
+        ahead = (3600 * int(hours or 0) + 60 * int(minutes or 0)) * (-1 if sign == "-" else 1)
+        hour, minute, second = (int(x or 0) for x in clock)
+        with suppress(ValueError):
+            local = datetime(int(year), int(month), int(day or 1), hour, minute, second)
+            return of_moment(local) - ahead
+    return math.nan
+
+
+def why_no_time(word: str, name: str, pattern: str | None) -> str:
+    if pattern:
+        return f"{word!r} in column {name!r} is no time, by {given('date_format', pattern)}"
+    return (
+        f"{word!r} in column {name!r} is no time such as 2024-01-31 or 2024-01-31 23:59:00. "
+        f"Give another form in {of('date_format')}, such as %d/%m/%Y or %m/%d/%Y"
+    )
+
+
+def place(part: str, seconds: Any) -> Any:
+    """Among the levels of `schema.CALENDAR`, for an int64 or an array of them."""
+    if part == "hour":
+        return seconds // 3600 % 24
+    days = seconds // DAY
+    if part == "weekday":
+        return (days + 3) % 7  # 1970 began on a Thursday
+    return days.astype("M8[D]").astype("M8[M]").astype(np.int64) % 12

@@ -1,0 +1,169 @@
+"""Scoring what a Python caller holds: an array, a table, or records."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._base.pool import Pool
+from scope_mpi._comm.threads import alone as threads_alone
+from scope_mpi._data import arrays
+from scope_mpi._data.formats import registry
+from scope_mpi._data.formats.tables import held, plain, records
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.rows import Batch
+from scope_mpi._data.schema import Names, Schema
+from scope_mpi._data.source import Notes, Reading
+from scope_mpi._model.fitted import Fitted
+from scope_mpi._objective import losses
+
+_RECORDS = 1 << 12  # at a time
+_UNNAMED, _TOLD = Schema(()), ReadOptions(missing="mean")  # any other policy has refused by then
+
+
+def _counted(names: Sequence[str]) -> bool:
+    """Whether they are the ones that pandas gives to columns that have none."""
+    return list(names) == [str(j) for j in range(len(names))]
+
+
+class Scorer:
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    def scores(
+        self, X: Any, offset: Any, exposure: Any, threads: int | None
+    ) -> tuple[np.ndarray, list[str]]:
+        """Outputs × rows, and warnings."""
+        losses.check_exposure(exposure is not None, self._fitted.loss)
+        notes, schema = Notes(), None
+        X = [X] if isinstance(X, Mapping) and records.are_records(X) else X
+        offset, exposure = (self._for_each_row(X, given) for given in (offset, exposure))
+        if records.are_records(X):
+            schema = self._recorder.schema
+            scores = self._of_records(X, offset, exposure, notes)
+        elif held.is_table(X) and (
+            schema := self._table_schema(table := held.Held(X, None, None, offset, exposure), notes)
+        ):
+            scores = self._of_table(table, schema, threads, notes)
+        else:
+            scores = self._of_array(X, offset, exposure, threads)
+        self._note_lacks(schema or _UNNAMED, offset is not None, exposure is not None, notes)
+        return scores, notes.lines(_TOLD)
+
+    @staticmethod
+    def _for_each_row(X: Any, given: Any) -> Any:
+        if given is None or isinstance(given, str) or np.ndim(given):
+            return given
+        return np.full(X.shape[0] if hasattr(X, "shape") else len(X), given)
+
+    def _note_lacks(self, read: Schema, has_offset: bool, has_exposure: bool, notes: Notes) -> None:
+        """Offsets may hold an exposure's logarithm."""
+        encoding = self._fitted.encoding
+        if has_offset or read.offset:
+            return
+        if encoding.has_exposure and not (has_exposure or read.exposure):
+            notes.warnings["exposure"] = (
+                "the model was trained with an exposure, and is given none; "
+                "exposure=1 asks for rates"
+            )
+        elif self._fitted.has_own_offsets:
+            notes.warnings["offset"] = (
+                "the model was trained with offsets, and is given none; "
+                "offset=0 says that there are none"
+            )
+
+    @functools.cached_property
+    def _recorder(self) -> records.Recorder:
+        encoding = self._fitted.encoding
+        if schema := encoding.for_table(encoding.titles).schema:
+            return records.Recorder(schema)
+        raise InputError("a record's values are found by name, and this model's columns have none")
+
+    def _table_schema(self, table: held.Held, notes: Notes) -> Schema | None:
+        """None where the columns can only be matched by their order."""
+        names = table.head.names
+        schema = self._fitted.encoding.for_table(names).schema
+        if not (schema and schema.is_plain and len(names) == schema.width):
+            return schema
+        own, wanted = Names("X", list(dict.fromkeys(names))), list(schema.sources())
+        if (_counted(names) or _counted(wanted)) and all(own.get(name) is None for name in wanted):
+            notes.warnings["order"] = (
+                "X or the model has no column names, so they are matched by their order"
+            )
+            return None
+        return schema
+
+    def _in_threads(
+        self, rows: int, count: int, run: Callable[[int], tuple[int, Iterator[Batch]]]
+    ) -> np.ndarray:
+        """`run` gives a thread's first row, and its batches."""
+        scores = np.empty((len(self._fitted.coef), rows))
+
+        def score_run(thread: int) -> None:
+            row, batches = run(thread)
+            for batch in batches:
+                scores[:, row : row + len(batch)] = self._fitted.scores(batch)
+                row += len(batch)
+                pool.tick(thread)
+
+        with closing(Pool(count)) as pool:
+            pool.run(score_run)
+        return scores
+
+    def _of_array(self, X: Any, offset: Any, exposure: Any, asked: int | None) -> np.ndarray:
+        table, width = arrays.from_memory(X, offsets=offset, exposures=exposure), self._fitted.width
+        if not table.is_sparse and table.shape[1] != width:
+            raise InputError(f"X has {table.shape[1]} columns, but the model has {width}")
+        count = threads_alone(asked, table.work_before(table.shape[0]), not table.is_sparse)
+
+        def run(thread: int) -> tuple[int, Iterator[Batch]]:
+            ((_, start, stop),) = arrays.run_of([table], thread, count)
+            return start, table.batches(start, stop)
+
+        return self._in_threads(table.shape[0], count, run)
+
+    def _of_table(
+        self, table: held.Held, schema: Schema, asked: int | None, notes: Notes
+    ) -> np.ndarray:
+        missing = "mean" if schema.missing == "mean" else "error"
+        options = ReadOptions(
+            purpose="predict",
+            missing=missing,
+            schema=schema,
+            beside=[*table.beside, "id"],
+            **table.named,
+        )
+        source = replace(table.source(), dense=all(feature.is_dense for feature in schema.features))
+        if plain.schema_for([source], options):
+            source = replace(source, format=plain.FORMAT)
+        count = threads_alone(asked, source.work, source.dense)
+        readings = [Reading(options, held=table) for _ in range(count)]
+
+        def run(thread: int) -> tuple[int, Iterator[Batch]]:
+            start, stop = (table.rows * k // count for k in (thread, thread + 1))
+            return start, registry.read(
+                source, start * table.cells, stop * table.cells, readings[thread]
+            )
+
+        scores = self._in_threads(table.rows, count, run)
+        for reading in readings:
+            notes.add(reading.notes)
+        return scores
+
+    def _of_records(self, X: Sequence[Any], offset: Any, exposure: Any, notes: Notes) -> np.ndarray:
+        given = {
+            role: x for role, x in (("offset", offset), ("exposure", exposure)) if x is not None
+        }
+        parts = [np.empty((len(self._fitted.coef), 0))] * (not X)
+        for first in range(0, len(X), _RECORDS):
+            batch = self._recorder.batch(X[first : first + _RECORDS], first, tuple(given), notes)
+            parts.append(self._fitted.scores(batch))
+        scores = parts[0] if len(parts) == 1 else np.hstack(parts)
+        if given and X:
+            beside = arrays.from_memory(np.empty((len(X), 0)), None, None, offset, exposure)
+            scores += np.asarray(beside.batch(0, len(X), "float64").offsets)
+        return scores
