@@ -185,6 +185,44 @@ def policies(rows=1500):
     )
 
 
+def orders(rows=400, seed=0):
+    """A table with a column of each kind. `ORDERS` has options that use them all."""
+    random, words = np.random.default_rng(seed), ["Fast", "slow", "très", "bien", "no", "a", "B_2"]
+    table = pd.DataFrame(
+        {
+            "price": random.gamma(2, 2, rows).round(2),
+            "size": random.integers(1, 200, rows),
+            "city": random.choice(["Köln", "Oslo", "a:b", "a", None], rows),
+            "shop": random.choice([1, 2, 10], rows),
+            "when": pd.to_datetime(random.integers(16e8, 17e8, rows), unit="s"),
+            "note": [", ".join(random.choice(words, n)) for n in random.integers(6, size=rows)],
+        }
+    )
+    margins = table.price * (table.shop == 2) / 3 + table.note.str.contains("slow") - 1
+    return table.assign(late=np.where(margins + random.logistic(size=rows) > 0, "yes", "no"))
+
+
+ORDERS = {"label": "late", "categorical": ["shop"], "bins": {"size": 4}, "dates": ["when"]}
+ORDERS |= {"text": ["note"], "ngrams": 2, "l2": 1e-2, "tol": 1e-12}
+ORDERS["cross"] = [("city", "shop"), ("shop", "price"), ("size", "when.weekday")]
+
+
+def flags(options):
+    """Python's keywords as the command's words."""
+    for name, value in options.items():
+        if isinstance(value, dict):
+            value = [f"{key}={x}" for key, x in value.items()]
+        if isinstance(value, list):
+            value = ",".join(x if isinstance(x, str) else ":".join(x) for x in value)
+        yield from ["--" + name.replace("_", "-"), *[value] * (value is not True)]
+
+
+def same_model(one, other):
+    assert one.feature_names == other.feature_names
+    np.testing.assert_allclose(one.coef, other.coef, atol=1e-5)
+    np.testing.assert_allclose(one.intercept, other.intercept, atol=1e-4)
+
+
 LOG_LINKS = "poisson", "gamma", "tweedie"
 EXPORTED = [
     ("logistic", [0, 1]),

@@ -21,8 +21,9 @@ from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import MAX_COLUMNS, Batch, Csr
 from scope_mpi._data.source import Head, Reading, Source
 
-MAX_ENTRIES = 200_000_000  # of MatrixMarket, which has no order, so that each rank reads all of it
+MAX_ENTRIES = 100_000_000  # of MatrixMarket, which has no order, so that each rank reads all of it
 _FORMATS = {"npy": b"\x93numpy", "matrix_market": b"%%matrixmarket"}
+_PIECE = 1 << 22  # bytes
 _BOM = b"\xef\xbb\xbf"
 _open: WeakValueDictionary[tuple[str, str | None], arrays.Arrays] = WeakValueDictionary()
 """What a rank's threads are reading, so that they share it."""
@@ -44,11 +45,9 @@ def _reporting(path: str) -> Iterator[None]:
         raise InputError(f"{path} is damaged, cut short or not of plain numbers: {error}") from None
 
 
-@contextmanager
-def _market(path: str) -> Iterator[TextStream]:
-    with closing(TextStream(path)) as file, _reporting(path):
-        file.read(len(_BOM) * (text.opening(path, len(_BOM))[0] == _BOM))
-        yield file
+def _text(path: str) -> bytes:
+    with closing(TextStream(path)) as file:
+        return b"".join(iter(functools.partial(file.read, _PIECE), b"")).removeprefix(_BOM)
 
 
 def _npy(path: str) -> np.ndarray:
@@ -66,14 +65,14 @@ def _matrix(path: str) -> Any:
         return _npy(path)
     import scipy.io
 
-    with _market(path) as file:
-        return scipy.io.mmread(file)
+    with _reporting(path):
+        return scipy.io.mmread(io.BytesIO(_text(path)))
 
 
 def _labels_in_text(path: str) -> np.ndarray:
     """One to a line."""
-    with closing(TextStream(path)) as file, _reporting(path):
-        lines = b"".join(iter(functools.partial(file.read, 1 << 24), b"")).decode("utf-8-sig")
+    with _reporting(path):
+        lines = _text(path).decode()
     found, codes = np.unique(
         list(io.StringIO(lines.strip(spelling.BLANKS), None)), return_inverse=True
     )
@@ -122,8 +121,9 @@ def survey(path: str, options: ReadOptions) -> Source:
         return Source(path, "npy", found.work_before(rows), width, True, rows=rows, size=size)
     import scipy.io
 
-    with _market(path) as file:
-        rows, width, entries, layout, kind, _ = scipy.io.mminfo(file)
+    with _reporting(path):
+        start = io.BytesIO(text.opening(path, _PIECE)[0].removeprefix(_BOM))
+        rows, width, entries, layout, kind, _ = scipy.io.mminfo(start)
     if kind == "complex":
         raise InputError(f"{path} must hold real numbers, not complex ones")
     if max(entries, rows) > MAX_ENTRIES or width > MAX_COLUMNS:

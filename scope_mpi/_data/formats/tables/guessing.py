@@ -61,6 +61,11 @@ class _Guesser:
             name in self._strings and _merged_as_words(self._strings[name], self._options)
         ) or None
 
+    def _has_words(self, name: str) -> bool:
+        """Whether most of a typed file's distinct strings are no numbers."""
+        strings = self._strings.get(name)
+        return bool(strings and cells.numbers(strings, Head(())).is_word.mean() > 0.5)
+
     def _holds_codes(self, name: str, seen: Evidence) -> bool:
         """Whether a typed file's strings can't be numbers, though no word says so."""
         strings = self._strings.get(name)
@@ -86,7 +91,8 @@ class _Guesser:
                 return Feature(name, NUMBER)
             doubts.of_categories(name, seen, self._notes)
             is_guess = seen.kind == CATEGORY and not (seen.is_coded or seen.typed)
-            self.doubtful += [name] * (is_guess and len(seen.words) <= 2 and not seen.numbers)
+            if is_guess and len(seen.words) <= 2 and not (seen.numbers or self._has_words(name)):
+                self.doubtful.append(name)
         is_verbatim = (earlier and earlier.is_verbatim) or self._is_verbatim(name)
         return replace(deriving.category(name), is_verbatim=is_verbatim)
 

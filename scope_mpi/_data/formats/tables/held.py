@@ -13,6 +13,9 @@ from scope_mpi._data import arrays
 from scope_mpi._data.rows import BATCH_VALUES, Batch
 from scope_mpi._data.source import Head, Reading, Source
 
+_LONGEST = 1 << 17  # rows of a batch
+_LOOKED_AT = 100  # rows, and columns
+
 
 def _is_of(X: Any, library: str) -> bool:
     return library in sys.modules and isinstance(X, sys.modules[library].DataFrame)
@@ -50,8 +53,9 @@ class Held:
             names, kinds = self.table.column_names, self.table.schema.types
         plain = {kind: _plain_type(kind) for kind in set(kinds)}
         self.head = Head([str(name).strip() for name in names], plain=[plain[x] for x in kinds])
-        self.rows, self.cells = len(self.table), 1 + len(names)
-        """The second is a row's work."""
+        self.rows = len(self.table)
+        self.cells = 1 + len(names) + self._long_cells()
+        """A row's work."""
         keys = others[4] if len(others) > 4 else {}
         given = {
             r: x
@@ -64,6 +68,22 @@ class Held:
         by_row = [*(own.pop(role, None) for role in arrays.BY_ROW), own]
         self._beside = arrays.from_memory(np.empty((self.rows, 0)), *by_row)
 
+    def _long_cells(self) -> int:
+        """What sentences and vectors add to a row's work, by the first rows."""
+        positions = [k for k, kind in enumerate(self.head.plain) if not kind][:_LOOKED_AT]
+        if not (positions and self.rows):
+            return 0
+        part = self.part(positions, slice(0, _LOOKED_AT))
+        if self.is_pandas:
+            size = sum(
+                len(x) * (1 if isinstance(x, str) else 8)
+                for x in part.to_numpy().flat
+                if isinstance(x, str | list | np.ndarray)
+            )
+        else:
+            size = part.estimated_size() if _is_of(part, "polars") else part.nbytes
+        return int(size) // (8 * len(part))
+
     @property
     def has_names(self) -> bool:
         """Plain numbers whose names repeat or are blank can still be an array."""
@@ -75,15 +95,19 @@ class Held:
         return Source(path, "memory", work, rows=self.rows, head=self.head, rank=rank)
 
     def pieces(
-        self, source: Source, start: int, stop: int, reading: Reading, most: int = BATCH_VALUES
+        self, source: Source, start: int, stop: int, reading: Reading
     ) -> Iterator[tuple[slice, Batch]]:
-        """The rows in a range of the work, by about `most` cells, with what came beside them."""
+        """The rows in a range of the work, a batch at a time, with what came beside them."""
         cells, options = self.cells, reading.options
         may_skip = options.missing in ("skip", "mean") and options.purpose != "predict"
         is_lenient = options.skip_bad_rows or may_skip
         name = "" if source.path == "X" else source.path
         beside = replace(self._beside, name=name, is_lenient=is_lenient)
-        start, stop, step = -(-start // cells), -(-stop // cells), most // cells + 1
+        start, stop, step = (
+            -(-start // cells),
+            -(-stop // cells),
+            min(BATCH_VALUES // cells, _LONGEST) + 1,
+        )
         for first in range(start, stop, step):
             rows = slice(first, min(first + step, stop))
             yield rows, beside.batch(rows.start, rows.stop, "float64")

@@ -7,10 +7,7 @@ import pyarrow as pa
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.formats.tables.frames import Frame
-from scope_mpi._data.rows import BATCH_VALUES
 from scope_mpi._data.source import Reading, Source
-
-_LONGEST_FRAME = 1 << 16  # rows, since a cell may hold a page of text or a vector
 
 
 def _from_pandas(series: Any) -> Any:
@@ -32,8 +29,7 @@ def frames(
     source: Source, positions: list[int], start: int, stop: int, reading: Reading
 ) -> Iterator[Frame]:
     held = reading.held
-    most = min(BATCH_VALUES, _LONGEST_FRAME * len(held.head.names))
-    for rows, beside in held.pieces(source, start, stop, reading, most):
+    for rows, beside in held.pieces(source, start, stop, reading):
         part = held.part(positions, rows)
         if held.is_pandas:
             found = [_from_pandas(series) for _, series in part.items()]

@@ -30,7 +30,7 @@ def survey(path: str, options: ReadOptions) -> Source:
         if rows:
             group = file.metadata.row_group(0)
             values = sum(group.column(k).num_values for k in range(group.num_columns))
-            cells += values // max(group.num_rows, 1)
+            cells += max(values, group.total_byte_size // 8) // max(group.num_rows, 1)
         names = [name.strip() for name in file.schema_arrow.names]
         described = (file.schema_arrow.pandas_metadata or {}).get("columns", ())
     coded = [str(x["name"]).strip() for x in described if x.get("pandas_type") == "categorical"]

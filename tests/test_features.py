@@ -1,0 +1,247 @@
+"""Crosses, text, bins and dates, against pandas and scikit-learn."""
+
+import re
+from datetime import datetime, timedelta, timezone
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from sklearn.feature_extraction.text import TfidfVectorizer
+
+import scope_mpi
+from scope_mpi import InputError, load_model, train
+from scope_mpi._data.formats import text
+from scope_mpi._data.formats.tables import binning, census, vocabulary
+from scope_mpi._kernels import words
+from tests.support import ORDERS, flags, load, orders, refused, same_model, scope, write
+
+READING = {name: x for name, x in ORDERS.items() if name not in ("l2", "tol")}
+
+
+def encoded(table, workers=1, **options):
+    """The rows that the Workers make of a table's CSV, as a frame by the columns' names."""
+    table.to_csv("in.csv", index=False)
+    options["bins"] = list(options.get("bins", {}).items())
+    X, _, data = load(["in.csv"], workers, **options)
+    return pd.DataFrame(X, columns=list(data.layout.encoding.names(X.shape[1])))
+
+
+def dummies(name, values):
+    return pd.get_dummies(values, prefix=name, prefix_sep="=").astype(float)
+
+
+def test_each_kind_of_feature_agrees_with_pandas_and_scikit_learn():
+    table = orders()
+    found, city, day = (
+        encoded(table, 3, **READING),
+        table.city.fillna(""),
+        table.when.dt.strftime("%a"),
+    )
+    edges = [float(x[1]) for x in map(re.compile(r"size=([\d.]+) ").match, found) if x]
+    levels = [name.removeprefix("size=") for name in found if name.startswith("size=")]
+    size = pd.cut(table["size"], [-np.inf, *edges, np.inf], right=False, labels=levels).astype(str)
+    assert len(levels) == 4 and size.value_counts().between(95, 105).all()
+    tfidf = TfidfVectorizer(ngram_range=(1, 2)).fit(table.note)
+    middle = table.when.min() + (table.when.max() - table.when.min()) / 2
+    parts = [
+        table.price,
+        ((table.when - middle) / pd.Timedelta(days=365.2425)).rename("when.trend"),
+        *(dummies(name, x) for name, x in (("size", size), ("city", city), ("shop", table.shop))),
+        dummies("when.month", table.when.dt.month),
+        dummies("when.weekday", day),
+        dummies("when.hour", table.when.dt.hour),
+        dummies("city:shop", city.str.replace(":", "\\:") + ":" + table.shop.astype(str)),
+        dummies("shop:price", table.shop).mul(table.price, axis=0),
+        dummies("size:when.weekday", size + ":" + day),
+        pd.DataFrame(
+            tfidf.transform(table.note).toarray(), columns="note=" + tfidf.get_feature_names_out()
+        ),
+    ]
+    pd.testing.assert_frame_equal(found, pd.concat(parts, axis=1), check_like=True, atol=1e-12)
+
+
+@pytest.mark.parametrize("more", [{}, {"hash_bits": 7}, {"base_levels": True}, {"missing": "mean"}])
+def test_nothing_depends_on_the_workers(more, monkeypatch):
+    monkeypatch.setattr(text, "_CHUNK", 4000)
+    monkeypatch.setattr(binning, "_BUCKETS", 30)
+    table = orders()
+    if "missing" in more:
+        table.loc[::9, ["price", "size", "when", "note"]] = None
+    first, other = (encoded(table, workers, **READING, **more) for workers in (1, 7))
+    pd.testing.assert_frame_equal(first, other, check_exact=True)
+    if "missing" in more:
+        assert (first["when.hour="][::9] == 1).all() and first["size="].sum() == len(table[::9])
+        assert first["when.trend"][0] == pytest.approx(first["when.trend"].mean())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_words_are_cut_as_scikit_learn_cuts_them(seed):
+    random, signs = np.random.default_rng(seed), [*"aB1_ ,.'-\n\0éÜßжЖ漢字٣Ⱥ𐐀😀²", " "]
+    sentences = ["".join(random.choice(signs, n)) for n in random.integers(40, size=200)]
+    (letters, starts, ends), indptr = words.terms(vocabulary.packed(sentences), 3)
+    found = [letters[a:b].tobytes().decode() for a, b in zip(starts, ends, strict=True)]
+    theirs = TfidfVectorizer(ngram_range=(1, 3)).build_analyzer()
+    assert [found[a:b] for a, b in pairwise(indptr)] == list(map(theirs, sentences))
+    lexicon, numbers = words.Lexicon(), {word: k for k, word in enumerate(dict.fromkeys(found))}
+    assert lexicon.add(vocabulary.packed(found)).tolist() == [numbers[word] for word in found]
+    assert lexicon.find(vocabulary.packed(["?", *numbers])).tolist() == [-1, *numbers.values()]
+
+
+@pytest.mark.parametrize("length", [0, 5, 300])
+def test_rows_are_tidied_as_scipy_does(length):
+    random = np.random.default_rng(length)
+    indptr = np.cumsum([0, *random.integers(length + 1, size=20)])
+    indices, values = (
+        random.integers(-2, 50, indptr[-1], np.int32),
+        random.integers(3, size=indptr[-1]) * 1.0,
+    )
+    expected = sp.csr_matrix((values * (indices >= 0), indices.clip(0), indptr.copy()), (20, 50))
+    expected.sum_duplicates()
+    expected.eliminate_zeros()
+    found = vocabulary.tidied(values, indices, indptr)
+    for ours, theirs in zip(vars(found).values(), ("data", "indices", "indptr"), strict=True):
+        assert np.array_equal(ours, getattr(expected, theirs))
+
+
+@pytest.mark.parametrize("kind", ["normal", "times", "skewed", "mostly 0", "three"])
+def test_bins_are_of_about_equal_size_however_the_rows_are_split(kind):
+    z = np.random.default_rng(0).standard_normal(100_000)
+    values = {
+        "normal": z,
+        "times": 1.7e9 + z,
+        "skewed": np.exp(9 * z),
+        "mostly 0": z * (z > 0.5),
+        "three": np.sign(z.round()),
+    }[kind]
+    whole, merged = binning.Histogram(), binning.Histogram()
+    whole.see(values)
+    for part in np.array_split(np.sort(values), 7)[::-1]:
+        (own := binning.Histogram()).see(part)
+        merged.add(own)
+    assert whole.edges(10) == merged.edges(10) and whole.buckets.shape[1] <= 1 << 15
+    sizes = np.bincount(np.searchsorted(whole.edges(10), values, side="right"))
+    assert len(sizes) == (3 if kind == "three" else 10)
+    sizes = sizes[kind == "mostly 0" :]
+    assert kind == "three" or sizes.max() < 1.02 * sizes.min()
+
+
+MOMENT = datetime(1969, 12, 31, 23, 30, tzinfo=timezone.utc)
+
+
+@pytest.mark.parametrize(
+    ("written", "pattern"),
+    [
+        ("1969-12-31 23:30", None),
+        ("1969-12-31T23:30:00.25Z", None),
+        ("1970-01-01 01:00:00+01:30", None),
+        ("1969/12/31 23:30:00 UTC", None),
+        ("31.12.1969 23:30", "%d.%m.%Y %H:%M"),
+        ("12/31/69 11:30 PM", "%m/%d/%y %I:%M %p"),
+        (196912312330, "%Y%m%d%H%M"),
+        (MOMENT.astimezone(timezone(timedelta(hours=-5))), None),
+    ],
+)
+def test_spellings_of_one_time(written, pattern):
+    options = {"dates": "t", "date_format": pattern, "loss": "squared"}
+    model = train(pd.DataFrame({"t": [written] * 2}), [1, 2], **options)
+    assert model.feature_names == ["t.trend", "t.month=12", "t.weekday=Wed", "t.hour=23"]
+    model.coef[0, 0] = 365.2425 * 86400
+    for given in ({"t": written}, {"t": MOMENT}, pd.DataFrame({"t": [MOMENT]})):
+        assert model.predict(given) == pytest.approx(1.5, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--dates d", "line 2: '01/02/2024' in column 'd' is no time.*--date-format"),
+        ("--dates d --date-format %m/%d/%Y", "line 3: '13/02/2024' in column 'd' is no time"),
+        ("--dates x", "'1' in column 'x' is no time"),
+        ("--dates d --date-format %d", "--date-format must be"),
+        ("--cross x:n", "both of 'x:n' are numbers; name one in --categorical or --bins"),
+        ("--cross c:y", "can't take the label"),
+        ("--cross c:c", "with itself"),
+        ("--cross c", "--cross must be pairs"),
+        ("--cross c:x:n", "two columns at a time"),
+        ("--cross c:nn", "no column 'nn', for --cross; did you mean 'n'"),
+        ("--cross c:d --dates d", "a part of the time 'd': 'd.trend'"),
+        ("--cross c:d --text d", "'d' is neither"),
+        ("--text c --categorical c", "--categorical and --text both name 'c'"),
+        ("--text y", "--text names the label"),
+        ("--bins c=3", "'a' in column 'c' is not a number"),
+        ("--bins x=1", "--bins must be a whole number from 2 to 1000"),
+        ("--bins x", "--bins must be NAME=N"),
+        ("--ngrams 2", "--ngrams goes with --text"),
+    ],
+)
+def test_what_cannot_be_made_is_refused(options, cause):
+    write("in.csv", "x,n,c,d,y / 1,2,a,01/02/2024,0 / 2,1,b,13/02/2024,1")
+    assert re.search(cause, refused("train", "in.csv", "--out", "m.h5", *options.split()))
+
+
+def test_a_column_may_serve_only_in_a_cross_and_a_part_of_a_time_may_be_left_out():
+    options = {"features": ["price"], "dates": ["when"], "ignore": ["when.hour", "when.month"]}
+    found = encoded(orders(), label="late", cross=["city:when.trend"], **options)
+    assert {name.split("=")[0] for name in found} == {
+        "price",
+        "when.trend",
+        "when.weekday",
+        "city:when.trend",
+    }
+
+
+def test_with_base_levels_crosses_leave_every_column_identified():
+    table = orders()[["price", "city", "shop", "late"]]
+    options = {"label": "late", "categorical": ["shop"], "cross": ORDERS["cross"][:2]}
+    whole, less = (encoded(table, base_levels=x, **options).assign(one=1) for x in (False, True))
+    assert np.linalg.matrix_rank(whole) == np.linalg.matrix_rank(less) == less.shape[1]
+    model = train(
+        table, base_levels=True, **options
+    )  # a warning of unseen levels would be an error
+    expected = less.drop(columns="one") @ model.coef[0] + model.intercept
+    for given in (table, table.to_dict("records")):
+        np.testing.assert_allclose(model.decision_function(given), expected)
+
+
+@pytest.mark.parametrize("option", [{"text": "note"}, {"cross": [("city", "shop")]}])
+def test_past_the_limit_the_cure_is_hashing(option, monkeypatch):
+    monkeypatch.setattr(census, "MAX_CATEGORIES", 5)
+    options = {"label": "late", "features": "price", "categorical": "shop", **option}
+    with pytest.raises(
+        InputError, match=r"the limit, 5, most of them in '(note|city:shop)'.*hash_bits"
+    ):
+        train(orders(), **options)
+    assert train(orders(), hash_bits=8, **options).coef.shape == (1, 257)
+
+
+def test_hashed_text_is_its_counts_at_length_one():
+    found = encoded(pd.DataFrame({"t": ["aa bb aa", ""], "y": [0, 1]}), text=["t"], hash_bits=10)
+    assert sorted(found.iloc[0])[-3:] == pytest.approx([0, 5**-0.5, 2 * 5**-0.5])
+    assert not found.iloc[1].any()
+
+
+@pytest.mark.parametrize("more", [{}, {"hash_bits": 8}])
+def test_shards_and_like(more):
+    orders().to_csv("in.csv", index=False)
+    orders(50, seed=1).to_csv("test.csv", index=False)
+    scope("shard", "in.csv", "--out", "shards", "--shards", 3, *flags(READING | more))
+    scope("train", "shards", "--out", "m.h5", "--l2", 1e-2, "--tol", 1e-12)
+    same_model(load_model("m.h5"), train(orders(), **ORDERS, **more))
+    scope("shard", "test.csv", "--out", "test", "--like", "shards", *flags(READING))
+    for name in ("test", "test.csv"):
+        scope("predict", "m.h5", name, "--out", f"{name}.out")
+    assert Path("test.out").read_text() == Path("test.csv.out").read_text()
+    for option in (["--text", "city"], ["--cross", "city:price"], ["--ngrams", 3]):
+        assert "goes against" in refused("evaluate", "m.h5", "test.csv", *option)
+
+
+def test_a_prior_keeps_what_its_features_mean():
+    """So strong a pull leaves the predictions as they were, but for the intercept."""
+    before, day = train(orders(), **ORDERS), orders(30, seed=1).assign(note="slow unheard")
+    after, rows = train(day, prior=before, l2=1e7), orders()
+    assert set(after.feature_names) > {*before.feature_names, "note=slow unheard"} - {"note=slow"}
+    after.save("m.h5")
+    change = scope_mpi.load_model("m.h5").decision_function(rows) - before.decision_function(rows)
+    assert np.ptp(change) < 1e-5

@@ -1,0 +1,150 @@
+"""A record, a table and onnxruntime give one prediction."""
+
+import pickle
+from datetime import date, datetime
+from decimal import Decimal
+
+import numpy as np
+import onnx
+import onnxruntime
+import pandas as pd
+import pytest
+
+from scope_mpi import InputError, train
+from tests.support import ORDERS, generate, orders, policies, refused, scope
+
+pytestmark = pytest.mark.filterwarnings("ignore:(ignored|missing numbers)")
+NO_TEXT = {"text": (), "ngrams": None, "ignore": ["note"]}
+
+
+def trained(options):
+    """A model, and new rows: with unseen levels and words, and all that it lets be missing."""
+    table, new = orders(), orders(60, seed=1)
+    new.loc[::7, ["city", "shop", "size", "note"]] = "Rome", 3, 999, "Tre\u0300s unheard BIEN"
+    new.loc[1, "when"] = pd.Timestamp("1931-02-28 23:59:59")
+    for each in (table, new):
+        each.loc[3::9, ["size", "shop", "note", *["price", "when"] * ("missing" in options)]] = None
+    return train(table, **ORDERS | {"tol": 1e-4} | options), new
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"hash_bits": 5}, {"missing": "mean"}, {"base_levels": True, "normalize_rows": True}],
+)
+def test_records(options):
+    model, new = trained(options)
+    expected, records = model.predict_proba(new), new.to_dict("records")
+    as_text = new.astype(str).mask(new.isna()).rename(columns=str.upper).to_dict("records")
+    for given in (records, as_text):
+        np.testing.assert_allclose(model.predict_proba(given), expected, rtol=1e-12)
+    model = pickle.loads(pickle.dumps(model))
+    np.testing.assert_allclose(model.predict_proba(records[3]), expected[3:4], rtol=1e-12)
+    assert model.predict([]).shape == (0,)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [True, False],
+        [0.1, 1e-7, 1e21, 123456789012.5, -0.0, 2.0**53],
+        np.float32([0.1, 5]),
+        [2**62, -1],
+        [Decimal("1.50"), Decimal("2.00")],
+        [date(2024, 1, 31), date(2024, 2, 1)],
+        [datetime(2024, 1, 31), datetime(2024, 1, 31, 1, 2, 3, 400)],
+        [b"p", b"\xc3\xa9"],
+        [" p ", "o\u0308", "TRUE", "5.0", "2024-01-31T00:00Z", '"q"', None],
+        ["NA", "5", "5.0", " 5", None],
+    ],
+)
+def test_a_records_value_is_the_level_that_a_tables_is(values):
+    model = train(
+        pd.DataFrame({"c": values}),
+        np.arange(len(values)),
+        categorical="c",
+        loss="squared",
+        l2=1e-9,
+    )
+    found = model.predict([{"c": x} for x in values])
+    np.testing.assert_allclose(found, np.arange(len(values)), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"price": None}, "record 1: the value of 'price' is missing"),
+        ({"price": "cheap"}, "'cheap' in column 'price' is not a number"),
+        ({"price": [1, 2]}, "'price' needs a number"),
+        ({"price": 10**400}, "'price' is not finite"),
+        ({"city": ["Oslo"]}, "'city' needs one value"),
+        ({"when": "2023-02-30"}, "'2023-02-30' in column 'when' is no time"),
+        ({"city": ..., "cty": "Oslo"}, "no column 'city', which is a feature; did you mean 'cty'"),
+    ],
+)
+def test_a_bad_record_is_named(change, cause):
+    good = (table := orders(20)).to_dict("records")[0]
+    with pytest.raises(InputError, match=cause):
+        train(table, **ORDERS).predict(
+            [good, {k: x for k, x in (good | change).items() if x is not ...}]
+        )
+
+
+def test_a_record_warns_of_an_unseen_level_and_needs_a_model_with_names():
+    with pytest.warns(UserWarning, match="unseen categories: 1 in 'c'"):
+        train(pd.DataFrame({"c": ["p", "q"]}), [0, 1]).predict({"c": "r"})
+    with pytest.raises(InputError, match="this model's columns have none"):
+        train(*generate()).predict({"0": 1})
+
+
+def run_onnx(model, table):
+    """The outputs, by their names."""
+    model.save("m.h5")
+    scope("export", "m.h5", "--to", "onnx", "--named-inputs", "--out", "m.onnx")
+    onnx.checker.check_model("m.onnx", full_check=True)
+    session, feed = onnxruntime.InferenceSession("m.onnx"), {}
+    for given in session.get_inputs():
+        column = table[given.name]
+        if given.type == "tensor(string)":
+            feed[given.name] = column.astype(str).mask(column.isna(), "NaN").to_numpy()
+        elif column.dtype.kind == "M":
+            feed[given.name] = (column - pd.Timestamp(0)).dt.total_seconds().to_numpy()
+        else:
+            feed[given.name] = np.array(column.tolist(), float)
+    return dict(zip((x.name for x in session.get_outputs()), session.run(None, feed), strict=True))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"missing": "mean"}, {"base_levels": True, "normalize_rows": True}]
+)
+def test_onnx_has_the_encoding(options):
+    model, new = trained(options | NO_TEXT)
+    found = run_onnx(model, new)
+    np.testing.assert_allclose(found["probability"], model.predict_proba(new), rtol=1e-11)
+    assert found["prediction"].tolist() == model.predict(new).tolist()
+
+
+def test_onnx_takes_offsets_exposures_vectors_and_a_column_called_score():
+    table = policies(200).assign(
+        score=lambda t: t.age / 99, v=lambda t: t[["age", "years"]].values.tolist()
+    )
+    options = {"features": ["v", "region"], "offset": "score", "exposure": "years"}
+    model = train(table, "claims", loss="poisson", **options)
+    found = run_onnx(model, table)
+    np.testing.assert_allclose(found["prediction"], model.predict(table), rtol=1e-11)
+    np.testing.assert_allclose(
+        found["score_"][:, 0], model.decision_function(table.to_dict("records"))
+    )
+
+
+def test_what_onnx_cannot_express_is_refused_by_name(tmp_path):
+    for model, cause in (
+        (trained({})[0], "the text of 'note'"),
+        (trained(NO_TEXT | {"hash_bits": 5})[0], "hash 'size'"),
+        (train(*generate()), "trained on a table"),
+    ):
+        model.save("m.h5")
+        assert cause in refused("export", "m.h5", "--to", "onnx", "--named-inputs", "--out", "o")
+    assert "goes with --to onnx" in refused(
+        "export", "m.h5", "--to", "csv", "--named-inputs", "--out", "o"
+    )
+    assert [path.name for path in tmp_path.iterdir()] == ["m.h5"]
