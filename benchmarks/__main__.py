@@ -2,6 +2,7 @@
 
 from benchmarks import (
     disk,
+    features,
     mllib,
     paths,
     plot,
@@ -21,6 +22,7 @@ PARTS = {
     "models": race.other_models,
     "hinge": race.hinge,
     "raw": raw.times,
+    "features": features.run,
     "paths": paths.run,
     "threads": threads.run,
     "plot": plot.run,

@@ -18,7 +18,7 @@ import scope_mpi
 from scope_mpi import InputError
 from scope_mpi._data.formats import text
 from tests.reference import Objective
-from tests.support import generate, load, long, refused, scope, write_hdf5, write_libsvm
+from tests.support import generate, load, long, refused, scope, write, write_hdf5, write_libsvm
 
 SPARSE, Y = generate(rows=400, columns=12, density=0.4)
 SPARSE.data = np.round(SPARSE.data * 1024) / 1024  # exact in float32, and in text
@@ -130,6 +130,31 @@ def test_a_bad_line_of_a_packed_file_is_named(monkeypatch):
     Path("in.bz2").write_bytes(bz2.compress(b"1 1:1\n" * 500 + b"0 1:x\n"))
     with pytest.raises(InputError, match=r"in\.bz2, line 501: "):
         load(["in.bz2"], 3)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_many_small_tables_are_read_as_few(suffix):
+    """Their folders' values and their own rows' numbers stay with them."""
+    for k in range(40):
+        Path(f"in/day={k}").mkdir(parents=True)
+        part = FRAME[10 * k : 10 * k + 10 * (k != 7)]
+        getattr(part.assign(x3=np.nan) if k == 33 else part, f"to_{suffix}")(
+            f"in/day={k}/a.{suffix}"
+        )
+    kept = ~np.isin(np.arange(400) // 10, [7, 33])
+    for workers in (1, 3):
+        rows, labels, data = load(["in"], workers, missing="skip")
+        assert np.array_equal(rows, np.c_[X, np.arange(400) // 10][kept])
+        assert np.array_equal(labels, Y[kept])
+        assert f"day=33/a.{suffix}, {'line 2' if suffix == 'csv' else 'row 0'}" in data.warnings[0]
+
+
+def test_an_open_quote_does_not_reach_into_the_next_file():
+    paths = [
+        write(f"{k}.csv", "y,c / 0,a / 1," + {5: '"b', 6: 'c"'}.get(k, "d")) for k in range(40)
+    ]
+    with pytest.raises(InputError, match=r"5\.csv, line 3: a quote opens"):
+        load(paths)
 
 
 def test_partition_folders_are_columns():

@@ -4,6 +4,7 @@ import glob
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from scope_mpi._data.source import Notes, Reading, ShardMark, Source
 from scope_mpi._options.spelling import of
 
 STAGING = ".unfinished-shards"
+_MANY_FILES, _BUNDLE_WORK = 32, 1 << 18
 
 
 def shard_name(index: int) -> str:
@@ -72,8 +74,29 @@ def survey(paths: Sequence[str], options: ReadOptions, notes: Notes) -> list[Sou
             with _unreadable_is_bad_input(path):
                 sources.append(registry.survey(path, root, options))
     _check_shards(sources, notes)
-    sources = bare.with_labels(sources, options)
+    sources = bare.with_labels(_bundled(sources), options)
     return [source for source in sources if source.work or source.format != "libsvm"] or sources
+
+
+def _bundled(sources: list[Source]) -> list[Source]:
+    """Each piece of a table costs a millisecond for each column, however few rows it has."""
+    if len(sources) < _MANY_FILES:
+        return sources
+    groups: list[list[Source]] = []
+    last, work = None, 0
+    for source in sources:
+        shape = source.head and (source.format, replace(source.head, constants=()))
+        if not shape or shape != last or work + source.work > _BUNDLE_WORK:
+            groups.append([])
+            work = 0
+        groups[-1].append(source)
+        last, work = shape, work + source.work
+    return [
+        replace(own[0], work=sum(s.work for s in own), rows=sum(s.rows for s in own), members=own)
+        if own[1:]
+        else own[0]
+        for own in groups
+    ]
 
 
 def _check_shards(sources: list[Source], notes: Notes) -> None:

@@ -150,6 +150,8 @@ class Source(Message):
     has_word_labels: bool = False
     labels: str | None = None
     """The file of its labels, if it has none of its own."""
+    members: Sequence["Source"] = ()
+    """Small tables of one head, the first of which it is named after, that are read as one."""
     rank: int | None = None
     """For a table in memory: the one that holds it, counted from the first Worker's."""
 

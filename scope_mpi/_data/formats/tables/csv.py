@@ -1,8 +1,9 @@
 """CSV and TSV: the rows. `dialect.py` finds out how a file is written."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +12,7 @@ import pyarrow.csv
 from scope_mpi._data.formats import text
 from scope_mpi._data.formats.compression import TextStream
 from scope_mpi._data.formats.tables import dialect, escapes
-from scope_mpi._data.formats.tables.frames import Frame
+from scope_mpi._data.formats.tables.frames import Counted, Frame, joined_locate
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.source import Head, Reading, Source, head_of
 from scope_mpi._kernels import tables as kernels
@@ -69,7 +70,16 @@ def _records(data: bytes, head: Head) -> np.ndarray:
     return found
 
 
-def _frame(chunk: text.Chunk, data: bytes, head: Head, positions: list[int]) -> Frame | None:
+def _locate(chunk: text.Chunk, head: Head, row: int) -> str:
+    def offset_in(data: bytes) -> int:
+        return int(_records(escapes.hidden(data, head.escape, head.delimiter), head)[0, row])
+
+    return chunk.place(offset_in)
+
+
+def _frame(
+    data: bytes, head: Head, positions: list[int], locate: Callable[[int], str]
+) -> Frame | None:
     data = escapes.hidden(data, head.escape, head.delimiter)
     starts, ends, cells, filled = _records(data, head)
     if not len(starts):
@@ -101,13 +111,6 @@ def _frame(chunk: text.Chunk, data: bytes, head: Head, positions: list[int]) -> 
     )
     assert table.num_rows == len(starts)
 
-    def locate(row: int) -> str:
-        return chunk.place(
-            lambda again: int(
-                _records(escapes.hidden(again, head.escape, head.delimiter), head)[0, row]
-            )
-        )
-
     def cause(row: int) -> str:
         cure = f". {escapes.CURE}" * (not head.escape and b'\\"' in whole[starts[row] : ends[row]])
         if not bad[row]:
@@ -123,11 +126,39 @@ def _frame(chunk: text.Chunk, data: bytes, head: Head, positions: list[int]) -> 
     return Frame(len(starts), columns, locate, (bad | is_misread, cause))
 
 
+def _chunks(
+    source: Source, start: int, stop: int, reading: Reading
+) -> Iterator[tuple[text.Chunk, bytes]]:
+    head, unit = head_of(source), text.bytes_a_value(source.path)
+    rows = _Records(head.start, head.delimiter, head.escape)
+    return text.chunks(source.path, start * unit, stop * unit, rows, reading.tick)
+
+
 def frames(
     source: Source, positions: list[int], start: int, stop: int, reading: Reading
 ) -> Iterator[Frame]:
-    head, unit = head_of(source), text.bytes_a_value(source.path)
-    rows = _Records(head.start, head.delimiter, head.escape)
-    for chunk, data in text.chunks(source.path, start * unit, stop * unit, rows, reading.tick):
-        if frame := _frame(chunk, data, head, positions):
+    head = head_of(source)
+    for chunk, data in _chunks(source, start, stop, reading):
+        if frame := _frame(data, head, positions, partial(_locate, chunk, head)):
             yield frame
+
+
+def joined(members: list[Source], positions: list[int], reading: Reading) -> Iterator[Counted]:
+    """Small files as one text; or one by one, if a row of that would reach into the next file."""
+    head, found = (
+        head_of(members[0]),
+        [(s, *x) for s in members for x in _chunks(s, 0, s.work, reading)],
+    )
+    texts = [data.strip(b"\r\n") if not head.escape else data for _, _, data in found]
+    counts = [
+        _records(escapes.hidden(x, head.escape, head.delimiter), head).shape[1] for x in texts
+    ]
+    locate = joined_locate([partial(_locate, chunk, head) for _, chunk, _ in found], counts)
+    whole = _frame(b"\n".join(texts), head, positions, locate)
+    if whole and whole.rows == sum(counts):
+        yield whole, [(source, count) for (source, _, _), count in zip(found, counts, strict=True)]
+        return
+    for source in members:
+        yield from (
+            (x, [(source, x.rows)]) for x in frames(source, positions, 0, source.work, reading)
+        )

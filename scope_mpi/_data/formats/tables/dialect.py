@@ -18,6 +18,7 @@ _DELIMITERS = "\t;|,"  # on a tie the first wins, since a comma may also be a de
 _SAMPLE, _LARGEST_SAMPLE = 1 << 18, 1 << 24  # bytes
 _MOST_TITLES = 30
 _EVIDENCE = 3000  # cells that are asked for the decimal mark
+_THOUSANDS = re.compile(rb"\.\d+\.")
 
 
 def _cells(line: bytes, delimiter: str) -> list[bytes]:
@@ -92,6 +93,10 @@ def _check_header(path: str, names: list[str]) -> None:
 
 
 def _decimal_mark(lines: list[bytes], delimiter: str) -> str | None:
+    data, edge = b"\n".join(lines), re.escape(delimiter.encode())
+    has_no_rival = (b'"' if delimiter == "," else b",") not in data and not _THOUSANDS.search(data)
+    if has_no_rival and re.search(rb"(?m)(^|%s)-?\d+\.(\d\d?|\d{4,30})($|%s)" % (edge, edge), data):
+        return "."
     marked: set[str] = set()
     for line in lines:
         if len(marked) < _EVIDENCE and re.search(

@@ -1,6 +1,7 @@
 """What every table format provides, and the one `Reader` that serves them all."""
 
 import importlib
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -51,16 +52,67 @@ def format_of(name: str) -> Format:
     return importlib.import_module(f"{__package__}.{name}")
 
 
+def _stored(
+    source: Source, positions: list[int], start: int, stop: int, reading: Reading
+) -> Iterator[Frame]:
+    for frame in format_of(source.format).frames(source, positions, start, stop, reading):
+        for position, column in frame.columns.items():
+            if not isinstance(column, Matrix):
+                frame.columns[position] = cells.ordinary(column)
+        yield frame
+
+
+def joined_locate(locates: list[Callable[[int], str]], counts: list[int]) -> Callable[[int], str]:
+    firsts = np.cumsum([0, *counts])
+
+    def locate(row: int) -> str:
+        part = int(np.searchsorted(firsts, row, side="right")) - 1
+        return locates[part](row - int(firsts[part]))
+
+    return locate
+
+
+Counted = tuple[Frame, list[tuple[Source, int]]]
+"""A frame, and how many of its rows each file gave."""
+
+
+def _of_members(members: list[Source], positions: list[int], reading: Reading) -> Iterator[Counted]:
+    """As one frame, where that can be."""
+    if members and members[0].format == "csv":
+        yield from format_of("csv").joined(members, positions, reading)  # type: ignore[attr-defined]
+        return
+    found = [(s, x) for s in members for x in _stored(s, positions, 0, s.work, reading)]
+    for kinds, group in itertools.groupby(
+        found, lambda x: [getattr(x[1].columns[k], "type", None) for k in positions]
+    ):
+        sources, parts = zip(*group, strict=True)
+        counts = [part.rows for part in parts]
+        if None in kinds:
+            yield from ((part, [(s, part.rows)]) for s, part in zip(sources, parts, strict=True))
+            continue
+        columns = {k: pa.concat_arrays([part.columns[k] for part in parts]) for k in positions}
+        frame = Frame(sum(counts), columns, joined_locate([x.locate for x in parts], counts))
+        yield frame, list(zip(sources, counts, strict=True))
+
+
 def read(
     source: Source, positions: list[int], start: int, stop: int, reading: Reading
 ) -> Iterator[Frame]:
     head = head_of(source)
     stored = len(head.names) - len(head.constants)
     own = sorted({k for k in positions if k < stored}) or [0]
-    for frame in format_of(source.format).frames(source, own, start, stop, reading):
-        for position, column in frame.columns.items():
-            if not isinstance(column, Matrix):
-                frame.columns[position] = cells.ordinary(column)
-        for position, value in enumerate(head.constants, start=stored):
-            frame.columns[position] = pa.repeat(value, frame.rows)
+    if source.members:
+        firsts = itertools.accumulate((member.work for member in source.members), initial=0)
+        members = [
+            s for s, first in zip(source.members, firsts, strict=False) if start <= first < stop
+        ]
+        found = _of_members(members, own, reading)
+    else:
+        found = ((x, [(source, x.rows)]) for x in _stored(source, own, start, stop, reading))
+    for frame, origins in found:
+        for k in range(len(head.constants)):
+            values = pa.array([head_of(origin).constants[k] for origin, _ in origins])
+            frame.columns[stored + k] = values.take(
+                np.repeat(np.arange(len(origins)), [n for _, n in origins])
+            )
         yield frame

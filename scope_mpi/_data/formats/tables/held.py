@@ -18,7 +18,7 @@ _LOOKED_AT = 100  # rows, and columns
 
 
 def _is_of(X: Any, library: str) -> bool:
-    return library in sys.modules and isinstance(X, sys.modules[library].DataFrame)
+    return isinstance(X, getattr(sys.modules.get(library), "DataFrame", ()))
 
 
 def is_table(X: Any) -> bool:

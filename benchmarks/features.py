@@ -1,0 +1,148 @@
+"""From a raw CSV file to a model, against pandas and scikit-learn; and scoring one record."""
+
+import json
+import math
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import scope_mpi
+from benchmarks import problems, results
+
+OPTIONS = {
+    "flights": "--label arr_delay --positive-above 15 --missing skip --l2 1e-5 "
+    "--features dep_delay,distance,carrier,origin,dest,tailnum "
+    "--dates time_hour --bins sched_dep_time=24 "
+    "--cross origin:dest,carrier:time_hour.month,origin:time_hour.hour,carrier:dep_delay",
+    "topics": "--label topic --text gloss -C 1",
+}
+_USUAL = "lbfgs", 1e-4
+_SOLVERS = {"flights": ["newton-cholesky", "newton-cg"], "topics": ["sag", "saga"]}
+"""The fastest of scikit-learn's. The others take several times as long to reach the gap."""
+_GAP, _CAP = 1e-6, 300  # of the optimum; seconds
+
+
+def _table(name: str) -> Any:
+    import pandas as pd
+
+    if name == "flights":
+        return problems.flights_table()
+    texts, _, classes = problems.glosses()
+    return pd.DataFrame({"gloss": texts, "topic": classes})
+
+
+def _ours(name: str, path: Path) -> tuple[float, float]:
+    """The seconds of the whole command, and of its reading and solving alone."""
+    log = path.with_suffix(".jsonl")
+    command = [sys.executable, "-m", "scope_mpi", "train", path, "--out", path.with_suffix(".h5")]
+    began = time.time()
+    subprocess.run(
+        [*command, "--log", log, *OPTIONS[name].split()],
+        check=True,
+        capture_output=True,
+        timeout=_CAP,
+    )
+    whole, end = time.time() - began, json.loads(log.read_text().splitlines()[-1])
+    return whole, end["read_seconds"] + end["solve_seconds"]
+
+
+def _theirs(name: str, path: Path, solver: str, tol: float) -> tuple[float, float]:
+    """The seconds from the start of the process, and the objective."""
+    command = [sys.executable, "-m", "benchmarks.pipelines", name, str(path), solver, str(tol)]
+    began = time.time()
+    try:
+        ended, objective = map(float, subprocess.check_output(command, timeout=_CAP).split())
+    except subprocess.TimeoutExpired:
+        return _CAP, math.nan
+    return ended - began, objective
+
+
+def _least_effort(name: str, path: Path, optimum: float) -> tuple[str, float]:
+    found = []
+    for solver in _SOLVERS[name]:
+        for tol in (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5):
+            seconds, objective = _theirs(name, path, solver, tol)
+            if objective < optimum * (1 + _GAP):
+                found.append((seconds, solver, tol))
+                break
+    return min(found)[1:]
+
+
+def _race(name: str, path: Path) -> list[list[str]]:
+    from benchmarks import pipelines
+
+    X, y, cost = pipelines.BUILDERS[name](str(path))
+    optimum = scope_mpi.train(X, y, C=cost, tol=1e-9).objective
+    peers, ours = {_USUAL: [], _least_effort(name, path, optimum): []}, []
+    for repeat in range(3):
+        ours.append(_ours(name, path)[0])
+        for peer, runs in peers.items():
+            if not repeat or runs[0][0] < 30:
+                runs.append(_theirs(name, path, *peer))
+    return [
+        [
+            name,
+            f"{min(ours):.1f}",
+            f"`{solver}`, tol {tol:g}",
+            f"{seconds:.1f}",
+            f"{objective / optimum - 1:.0e}",
+            f"{seconds / min(ours):.1f}×",
+        ]
+        for (solver, tol), (seconds, objective) in zip(peers, map(min, peers.values()), strict=True)
+    ]
+
+
+def _growth(name: str, table: Any, folder: Path) -> list[str]:
+    import pandas as pd
+
+    tenth = table.sample(frac=0.1, random_state=0).sort_index()
+    paths = [folder / f"{size}.csv" for size in ("tenth", "whole", "tenfold")]
+    for path, own in zip(paths, (tenth, table, pd.concat([table] * 10)), strict=True):
+        own.to_csv(path, index=False)
+    times = np.min([[_ours(name, path)[1] for path in paths] for _ in range(3)], axis=0)
+    return [name, *(f"{x:.2f}" for x in times), *(f"{x:.1f}×" for x in times[1:] / times[:-1])]
+
+
+def _record(table: Any, path: Path) -> str:
+    model, record = scope_mpi.load_model(path), table.iloc[0].to_dict()
+    return f"{min(timeit.repeat(lambda: model.predict_proba(record), number=1000, repeat=5)):.3f}"
+
+
+def _accuracies(table: Any) -> list[str]:
+    """On a fifth of the glosses that is held out."""
+    from sklearn.feature_extraction.text import TfidfVectorizer
+
+    from benchmarks import pipelines
+
+    test = table.sample(frac=0.2, random_state=0)
+    train, words = table.drop(test.index), TfidfVectorizer()
+    ours = scope_mpi.train(train, label="topic", text="gloss", C=1).predict(test)
+    peer = pipelines.fit((words.fit_transform(train["gloss"]), train["topic"], 1.0), "sag", 1e-3)
+    theirs = peer.predict(words.transform(test["gloss"]))
+    return [f"{np.mean(found == test['topic']):.2%}" for found in (ours, theirs)]
+
+
+def run() -> None:
+    races, growths, records = [], [], []
+    problems.FOLDER.mkdir(parents=True, exist_ok=True)
+    for name in OPTIONS:
+        with tempfile.TemporaryDirectory(dir=problems.FOLDER) as scratch:
+            table, folder = _table(name), Path(scratch)
+            growths.append(_growth(name, table, folder))
+            records.append([name, _record(table, folder / "whole.h5")])
+            races += _race(name, folder / "whole.csv")
+    results.print_table(
+        ["Table", "Ours, s", "Their solver", "Their time, s", "Their gap", "Ratio"], races
+    )
+    results.print_table(
+        ["Table", "A tenth, s", "Whole, s", "Ten copies, s", "Whole ÷ tenth", "Copies ÷ whole"],
+        growths,
+    )
+    results.print_table(["Table", "One record, ms"], records)
+    results.print_table(["Accuracy on topics", "scikit-learn's"], [_accuracies(_table("topics"))])
