@@ -39,7 +39,7 @@ def misread(
 ) -> np.ndarray:
     """A mask of the records where one of these cells goes on after \\" has closed its quotes."""
     found, edge = np.zeros(len(starts), bool), re.escape(delimiter.encode())
-    if b'\\"' not in data:
+    if b"\\" not in data:
         return found
     cell = re.compile(rb'%s("(?:[^"]|"")*")?([^%s]*)' % (edge, edge))
     quotes = [match.start() for match in re.finditer(rb'\\"+[^%s"\r\n]' % edge, data)]

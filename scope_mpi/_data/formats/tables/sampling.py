@@ -36,7 +36,7 @@ class Evidence(Message):
     words: dict[str, int] = field(default_factory=dict)
     is_coded: bool = False
     is_string: bool = False
-    """By its type, which CSV has none of."""
+    """By its type, which neither CSV nor a folder's name has."""
     is_time: bool = False
     has_rows: bool = False
     is_filled: bool = False
@@ -108,15 +108,17 @@ def _sample(
     found, na = {name: Evidence() for name in names}, reading.options.na_values
     wanted = max(min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(names)), 20)
     for source in (source for source in sources if source.work):
-        positions = _positions(source, names)
+        positions, head = _positions(source, names), head_of(source)
         for frame in frames.read(source, list(positions.values()), 0, source.work, reading):
             rows = np.flatnonzero(~frame.malformed[0]) if frame.malformed else np.arange(frame.rows)
             for name, k in positions.items():
                 own = _evidence(name, frame.columns[k], rows[: max(wanted - seen, 0)], na)
                 if not (own.is_filled or found[name].is_filled):
                     own = _evidence(name, frame.columns[k], rows, na)
-                own.is_string &= source.format != "csv"
-                own.is_coded |= head_of(source).names[k] in head_of(source).coded
+                own.is_string &= source.format != "csv" and k < len(head.names) - len(
+                    head.constants
+                )
+                own.is_coded |= head.names[k] in head.coded
                 found[name].add(own)
             seen += len(rows)
             is_told = seen >= wanted and all(each.is_filled for each in found.values())
