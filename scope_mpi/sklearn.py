@@ -127,7 +127,10 @@ class _Scope(BaseEstimator):
         with spelling.using(callers.ESTIMATORS["sklearn"]):
             options, (*by_row, groups, cluster) = self._options(), others
             reading = {
-                name: READ_OPTIONS[name].checked(name, getattr(self, name)) for name in FOR_FEATURES
+                name: READ_OPTIONS[name].checked(
+                    name, getattr(self, name, READ_OPTIONS[name].default)
+                )
+                for name in FOR_FEATURES
             }
             if not (weight is None or isinstance(weight, str)):
                 weight = _weights(arrays.unmasked(weight, "sample_weight"), len(y))

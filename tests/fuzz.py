@@ -16,6 +16,7 @@ from random import Random
 
 import numpy as np
 
+PARSERS = "libsvm", "tables", "words"
 _PIECES = [
     *(b"0", b"1", b"7", b"00", b"12345678", b"18446744073709551615", b"9" * 25, b"0" * 900),
     *(b".", b"-", b"+", b"e", b"E-", b"e308", b"e-330", b"e99999999999999", b":", b"nan", b"qid:"),
@@ -52,7 +53,7 @@ def _expected(data):
             yield pairs if is_good else None
 
 
-def trial(libsvm, tables, seed):
+def trial(libsvm, tables, words, seed):
     """Every array is as small as the parser allows, so that a step past one is seen."""
     data = _text(Random(seed))
     size, padded = len(data), np.frombuffer(data + bytes(8), np.uint8).copy()
@@ -67,13 +68,20 @@ def trial(libsvm, tables, seed):
     records, covered = tables.records(data[:-1], ord(","), seed % 2)
     edges = [0, *records[:2].T.ravel().tolist(), covered, size]
     assert edges == sorted(edges), (seed, data)
+    noise = Random(seed).randbytes(seed % 50) + "Ⱥ𐐀".encode()[: seed % 8]
+    letters, lexicon = np.frombuffer(data + noise, np.uint8).copy(), words.Lexicon()
+    cuts = np.array([0, seed % size, len(letters)])
+    terms, indptr = words.terms((letters, cuts[:-1], cuts[1:]), 1 + seed % 3)
+    numbers = lexicon.add(terms)
+    assert np.array_equal(numbers, lexicon.find(terms)), (seed, data)
+    tables.tidy(np.ones(len(numbers)), numbers, indptr)
 
 
 def _under_the_sanitizer(seconds):
     root = Path(__file__).parent.parent
     runtime = subprocess.check_output(["cc", "-print-file-name=libasan.so"], text=True).strip()
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("libsvm", "tables"):
+        for name in PARSERS:
             source, code = root / "cython_kernels" / f"{name}.pyx", f"{folder}/{name}.c"
             cython = [sys.executable, "-m", "cython", "-3", "-X", "cdivision=True"]
             subprocess.run([*cython, source, "-o", code], check=True)
@@ -89,7 +97,7 @@ if __name__ == "__main__":
     if len(sys.argv) == 2:
         sys.exit(_under_the_sanitizer(sys.argv[1]))
     sys.path.insert(0, sys.argv[2])
-    parsers, end = (__import__("libsvm"), __import__("tables")), time.monotonic() + int(sys.argv[1])
+    parsers, end = list(map(__import__, PARSERS)), time.monotonic() + int(sys.argv[1])
     for seed in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count()):
         trial(*parsers, seed)
     print(f"{seed + 1:,} texts, and no fault")

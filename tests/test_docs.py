@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, finish, mpiexec, start
+from tests.support import ROOT, finish, mpiexec, need, start
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # .ci/run installs and runs make; test_slurm.py and test_spark.py have the clusters.
@@ -29,6 +29,8 @@ def test_a_page_runs(page):
     env = {"PATH": os.pathsep.join(map(str, folders))}
     if page.name == "README.md":
         finish(start([sys.executable, "docs/examples/digits.py", "."]))
+    if page.name == "tables.md":
+        need(Path("/usr/share/wordnet").is_dir(), "WordNet: apt-get install wordnet-base")
     for kind, code in blocks(page):
         command = [sys.executable, "-c", code] if kind == "python" else ["bash", "-ec", code]
         finish(start(command, 3 if "COMM_WORLD" in code else None, env), timeout=400)

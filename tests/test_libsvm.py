@@ -14,7 +14,7 @@ from scope_mpi._data.formats import libsvm, text
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.source import Reading
 from scope_mpi._kernels import libsvm as parser
-from scope_mpi._kernels import tables
+from scope_mpi._kernels import tables, words
 from tests import fuzz
 from tests.support import generate, load, write
 
@@ -71,7 +71,7 @@ def test_reads_what_scikit_learn_writes(zero_based, monkeypatch):
 
 def test_mutated_text_agrees_with_a_parser_of_regular_expressions():
     for seed in range(5000):
-        fuzz.trial(parser, tables, seed)
+        fuzz.trial(parser, tables, words, seed)
 
 
 def nearest(token, dtype):

@@ -9,10 +9,11 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from pyspark.ml import Pipeline, PipelineModel, classification, regression
 from pyspark.ml.evaluation import BinaryClassificationEvaluator
-from pyspark.ml.feature import MaxAbsScaler
+from pyspark.ml.feature import MaxAbsScaler, VectorAssembler
 from pyspark.ml.functions import vector_to_array
 from pyspark.ml.linalg import Vectors
 from pyspark.ml.tuning import CrossValidator, CrossValidatorModel
@@ -106,6 +107,39 @@ def assert_same_columns(ours, theirs, frame, names, atol):
     ours, theirs = (model.transform(frame).orderBy("id").collect() for model in (ours, theirs))
     for name in names:
         np.testing.assert_allclose(*([r[name] for r in rows] for rows in (ours, theirs)), atol=atol)
+
+
+def test_a_model_keeps_the_assemblers_names(spark):
+    X, y = generate(rows=50, columns=2, loss="squared")
+    table = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "label": y})
+    frame = spark.createDataFrame(table).coalesce(1)
+    right, turned = (
+        VectorAssembler(inputCols=list(x), outputCol="features").transform(frame)
+        for x in ("ba", "ab")
+    )
+    fitted = ScopeRegressor().fit(right)
+    with pytest.raises(scope_mpi.InputError, match="'a' is item 0 of the features, but item 1"):
+        fitted.transform(turned)
+    fitted.model.save("m.h5")
+    model, expected = scope_mpi.load_model("m.h5"), fitted.model.predict(X[:, ::-1])
+    assert model.feature_names == ["b", "a"]
+    table.to_csv("in.csv", index=False)
+    scope("predict", "m.h5", "in.csv", "--out", "out.csv")
+    for found in (
+        model.predict(table),
+        model.predict(table.to_dict("records")),
+        pd.read_csv("out.csv").prediction,
+    ):
+        np.testing.assert_allclose(found, expected)
+
+
+def test_sparks_csv_is_read_with_escape(spark):
+    words = ['5" nail', 'a, "b"', "C:\\dir", 'x\\"y,\\', "line\nbreak"]
+    spark.createDataFrame([(x, k % 2) for k, x in enumerate(words)], "c string, y int").write.csv(
+        os.path.abspath("in"), header=True
+    )
+    scope("train", "in", "--out", "m.h5", "--escape", "\\")
+    assert scope_mpi.load_model("m.h5").feature_names == [f"c={x}" for x in sorted(words)]
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,8 @@ def decode(structure: bytes, take_array: Any) -> Any:
     """Undo `encode`; tuples come back as lists. `take_array(dtype, shape)` gives the next array."""
 
     def rich(item: dict[str, Any]) -> Any:
+        if not isinstance(next(iter(item.values()), None), list):  # so a user's word is no mark
+            return item
         if "@array" in item:
             dtype, shape = item["@array"]
             return take_array(np.dtype(dtype), tuple(shape))

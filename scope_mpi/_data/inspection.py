@@ -141,7 +141,7 @@ def describe(
     schema, notes = whole.encoding.schema, tally.notes
     plan.notes.add(notes)
     return {
-        "files": len(plan.sources),
+        "files": sum(len(source.members) or 1 for source in plan.sources),
         "rows": whole.rows,
         "skipped_rows": notes.skipped,
         "columns": whole.width,

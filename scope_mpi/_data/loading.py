@@ -252,13 +252,12 @@ def from_memory(
     offers = handing.offers(team, handed)
     if all(offer.source for offer in offers):
         data = _from_tables(team, handed, offers, options, like)
-    else:
+    elif any(offer.source for offer in offers):
         team.drop(handed)
         handed = team.create(Handed, part, False)
         data = _from_arrays(team, handed, options, like)
-        if any(offer.source for offer in offers):
-            data.warnings.append(
-                "only some ranks pass named columns, so all are matched by their order"
-            )
+        data.warnings.append("only some ranks pass named columns, so all go by their order")
+    else:
+        data = _from_arrays(team, handed, options, like)
     team.drop(handed)
     return data
