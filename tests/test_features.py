@@ -158,6 +158,7 @@ def test_spellings_of_one_time(written, pattern):
     [
         ("--dates d", "line 2: '01/02/2024' in column 'd' is no time.*--date-format"),
         ("--dates d --date-format %m/%d/%Y", "line 3: '13/02/2024' in column 'd' is no time"),
+        ("--dates e --date-format %d.%m.%Y", "line 3: '30.02.2023' in column 'e' is no time"),
         ("--dates x", "'1' in column 'x' is no time"),
         ("--dates d --date-format %d", "--date-format must be"),
         ("--cross x:n", "both of 'x:n' are numbers; name one in --categorical or --bins"),
@@ -177,7 +178,7 @@ def test_spellings_of_one_time(written, pattern):
     ],
 )
 def test_what_cannot_be_made_is_refused(options, cause):
-    write("in.csv", "x,n,c,d,y / 1,2,a,01/02/2024,0 / 2,1,b,13/02/2024,1")
+    write("in.csv", "x,n,c,d,e,y / 1,2,a,01/02/2024,1.2.2023,0 / 2,1,b,13/02/2024,30.02.2023,1")
     assert re.search(cause, refused("train", "in.csv", "--out", "m.h5", *options.split()))
 
 

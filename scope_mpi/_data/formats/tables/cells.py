@@ -1,5 +1,6 @@
 """From a column's cells to numbers or words, the same whatever file they came from."""
 
+import unicodedata
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass
@@ -130,8 +131,14 @@ def words(
 
 
 def sentences(column: Any, notes: Notes, path: str, na: NaValues) -> pa.Array:
-    """A missing one is empty."""
-    return pc.utf8_normalize(present(text(column, notes, path), na).fill_null(""), "NFC")
+    """In Unicode's composed form, which older pyarrows can't make. A missing one is empty."""
+    found = present(text(column, notes, path), na).fill_null("")
+    letters, starts, ends = spans(found)
+    if unicodedata.is_normalized(
+        "NFC", letters[starts[0] : ends[-1]].tobytes().decode(errors="replace")
+    ):
+        return found
+    return pa.array([unicodedata.normalize("NFC", x) for x in found.to_pylist()], pa.string())
 
 
 @dataclass(frozen=True)
@@ -187,10 +194,11 @@ def _seconds(moments: pa.Array) -> np.ndarray:
 
 
 def _parsed_in_bulk(words: pa.Array, pattern: str | None) -> np.ndarray:
-    """NaN where Arrow can't tell. It takes 13 for a year, where Python wants four digits."""
+    """NaN where Arrow can't tell. It takes 13 for a year, and may take 30 February for 2 March."""
     if pattern:
-        found = _seconds(pc.strptime(words, pattern, "s", error_is_null=True))
-        return np.where(found > -970 * times.YEAR, found, np.nan)
+        found = pc.strptime(words, pattern, "s", error_is_null=True)
+        is_sure = pc.and_(pc.greater(pc.year(found), 1000), pc.greater(pc.day(found), 3))
+        return _seconds(pc.if_else(is_sure, found, None))
     words = pc.replace_substring(pc.replace_substring(words, "/", "-"), " UTC", "Z")
     for zone in (None, "UTC"):
         with suppress(pa.ArrowInvalid):
