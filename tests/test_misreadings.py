@@ -243,6 +243,8 @@ def test_escaped_csv_split_at_any_byte(quoting, far, monkeypatch):
             "'e' has no values",
             "--ignore e",
         ),
+        ("in.csv", "e,x,y / ,1,0 / a,2,1", ["--text", "e"], "'e' has no word", "--ignore e"),
+        ("in.csv", "e,x,y / ,1,0 / ,2,1", ["--bins", "e=2"], "'e' has no values", "--ignore e"),
         ("in.csv", "x,y / 1,a / 2,a / 3,a / 4,rare", ["--cv", 2], "the class 'rare'", None),
         ("in.csv", "x,y / 1,z / 2,z / 3,z / 4,rare", ["--cv", 2], "the class 'rare'", None),
         ("in.csv", "x,y / " + "1,a / 2,z / " * 9 + "4,rare", ["--cv", 2], "the class 'rare'", None),

@@ -11,7 +11,7 @@ import pytest
 from sklearn.base import clone
 
 import scope_mpi
-from tests.support import load, read_log, scope, write
+from tests.support import load, read_log, same_model, scope, write
 
 STORED = Path(__file__).parent / "stored"
 ROWS, LABELS = [[0.5, 0, 2], [0, -1.25, 0], [0, 0, 0], [1, 10, 0.125]], ["yes", "no", "yes", "no"]
@@ -56,6 +56,43 @@ def test_shards_and_a_model_of_version_2():
         assert model.summary().notes[:2] == again.summary().notes[:2] and "'c=a'" in model.summary()
 
 
+THIRD = (
+    "x,c,t,d,y / 1,a,red apples,2024-01-31 10:00,1 / 2,NA,Green apples,2024-06-01,0 / "
+    "-,a,,2023-12-24 18:30,0 / 4,b:c,red red wine,2024-01-05,1"
+)
+AS_THIRD = "--bins x=2 --cross c:x,c:d.trend --text t --ngrams 2 --dates d --na-values=- --l2 0.1"
+
+
+@pytest.mark.parametrize("name", ["model-3.h5", "hashed-model-3.h5"])
+def test_shards_and_models_of_version_3(name):
+    """All are from THIRD, read AS_THIRD; one model also with 6 hash bits."""
+    hashing, stored = ["--hash-bits", 6] * ("hashed" in name), scope_mpi.load_model(STORED / name)
+    table = pd.read_csv(write("in.csv", THIRD), keep_default_na=False)
+    for data in ["in.csv", STORED / "shards-3"][: 1 + (not hashing)]:
+        scope("train", data, "--out", "m.h5", *AS_THIRD.split(), "--tol", 1e-13, *hashing)
+        same_model(stored, again := scope_mpi.load_model("m.h5"))
+        for given in (table, table.to_dict("records")):
+            np.testing.assert_allclose(
+                stored.predict_proba(given), again.predict_proba(table), atol=1e-6
+            )
+
+
+def test_a_model_of_version_1_reads_typed_strings_and_backslashes_as_it_did():
+    """It took codes and coded integers for numbers, NA for missing, and durations for levels."""
+    table = pd.DataFrame({"code": ["250.10", "038.1"], "region": ["NA", " EU"]})
+    table = table.assign(shop=pd.Categorical([1, 3]), wait=pd.to_timedelta([1, 2], unit="s"))
+    table.assign(item=['5\\ nail"', "b"]).to_parquet("in.parquet")
+    write(
+        "in.csv",
+        'code,region,shop,wait,item / 250.1,,1,1000000000,"5\\" nail" / 38.1,EU,3,2000000000,b',
+    )
+    for name in ("in.parquet", "in.csv"):
+        assert not scope("predict", STORED / "typed-model-1.h5", name, "--out", "out.csv").stderr
+        assert pd.read_csv("out.csv")["score"].tolist() == pytest.approx(
+            [9.312920211014724, 0.16830107040728493], rel=1e-12
+        )
+
+
 @pytest.mark.filterwarnings("ignore:the (strongest|held-out)")
 def test_a_checkpoint_of_version_2():
     """It had one round for each solve."""
@@ -73,11 +110,14 @@ def test_a_checkpoint_of_version_2():
         ("", "--l1 0.1,0.01 --cv 2", [1, 1, 1]),
         ("--exposure e", "", [2, 2, 1]),
         ("--base-levels", "", [2, 2, 1]),
+        *((words, "", [3, 3, 1]) for words in ("--cross c:x", "--bins x=2", "--na-values q")),
         *(("", words, [1, 1, 2]) for words in ("--lower 0", "--penalty-factor x=2", "--l2 auto")),
         *(("", words, [1, 1, 2]) for words in ("--validate-last 0.3", "--prior old.h5")),
     ],
 )
-def test_a_file_is_of_version_2_only_where_version_1_would_be_misread(reading, solving, versions):
+def test_a_file_is_of_a_later_version_only_where_an_earlier_would_be_misread(
+    reading, solving, versions
+):
     scope("shard", write("in.csv", TABLE), "--out", "shards", *reading.split())
     scope("train", "shards", "--out", "old.h5", "--loss", "poisson", "--l2", 1)
     words = (

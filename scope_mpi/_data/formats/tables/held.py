@@ -14,6 +14,7 @@ from scope_mpi._data.rows import BATCH_VALUES, Batch
 from scope_mpi._data.source import Head, Reading, Source
 
 _LONGEST = 1 << 17  # rows of a batch
+_MAY_BE_LONG = re.compile("object|str|list|array|tensor", re.IGNORECASE)
 _LOOKED_AT = 100  # rows, and columns
 
 
@@ -54,7 +55,7 @@ class Held:
         plain = {kind: _plain_type(kind) for kind in set(kinds)}
         self.head = Head([str(name).strip() for name in names], plain=[plain[x] for x in kinds])
         self.rows = len(self.table)
-        self.cells = 1 + len(names) + self._long_cells()
+        self.cells = 1 + len(names) + self._long_cells(kinds)
         """A row's work."""
         keys = others[4] if len(others) > 4 else {}
         given = {
@@ -68,21 +69,18 @@ class Held:
         by_row = [*(own.pop(role, None) for role in arrays.BY_ROW), own]
         self._beside = arrays.from_memory(np.empty((self.rows, 0)), *by_row)
 
-    def _long_cells(self) -> int:
+    def _long_cells(self, kinds: Any) -> int:
         """What sentences and vectors add to a row's work, by the first rows."""
-        positions = [k for k, kind in enumerate(self.head.plain) if not kind][:_LOOKED_AT]
+        positions = [k for k, kind in enumerate(kinds) if _MAY_BE_LONG.search(str(kind))]
         if not (positions and self.rows):
             return 0
-        part = self.part(positions, slice(0, _LOOKED_AT))
-        if self.is_pandas:
-            size = sum(
-                len(x) * (1 if isinstance(x, str) else 8)
-                for x in part.to_numpy().flat
-                if isinstance(x, str | list | np.ndarray)
-            )
+        part = self.part(positions[:_LOOKED_AT], slice(0, _LOOKED_AT))
+        if self.is_pandas or _is_of(part, "polars"):
+            rows = part.to_numpy() if self.is_pandas else part.rows()
         else:
-            size = part.estimated_size() if _is_of(part, "polars") else part.nbytes
-        return int(size) // (8 * len(part))
+            rows = [column.to_pylist() for column in part.columns]
+        long = [x for row in rows for x in row if isinstance(x, str | list | np.ndarray)]
+        return sum(len(x) * (1 if isinstance(x, str) else 8) for x in long) // (8 * len(part))
 
     @property
     def has_names(self) -> bool:

@@ -29,16 +29,18 @@ class _Learner:
         earlier = [*options.prior.leaves(), *options.prior.features] if options.prior else []
         self._earlier = {key(feature.name): feature for feature in earlier}
 
+    @staticmethod
+    def _empty(leaf: Feature, what: str) -> InputError:
+        return InputError(f"the column {leaf.source!r} has no {what}; name it in {of('ignore')}")
+
     def _from_figures(self, leaf: Feature, own: Figures, has_means: bool) -> dict[str, Any]:
         earlier = self._earlier.get(key(leaf.name), leaf)
         if leaf.edges is not None:
+            if not (earlier.edges or own.histogram.buckets.size):
+                raise self._empty(leaf, "values")
             return {"edges": earlier.edges or own.histogram.edges(self._bins[leaf.name])}
         if not own.count:
-            if has_means:
-                raise InputError(
-                    f"the column {leaf.source!r} has no values; name it in {of('ignore')}"
-                )
-            return {}
+            raise self._empty(leaf, "values")
         origin = sum(own.ends) / 2 if leaf.part and earlier.origin is None else earlier.origin
         mean = float(Fraction(own.total, own.count << census.SCALE)) - (origin or 0)
         return {"origin": origin, "mean": mean if has_means else None}
@@ -50,6 +52,8 @@ class _Learner:
         figures, rows = zip(
             *self._team.gather(self._census, Census.take, numbers, worded), strict=True
         )
+        if not sum(rows):
+            return schema  # and the next pass says why
         changes = {}
         for leaf, (whole, *others) in zip(numbers, zip(*figures, strict=True), strict=True):
             for other in others:
@@ -72,6 +76,8 @@ class _Learner:
         found = dict(zip(cells.strings(words).to_pylist(), counts.tolist(), strict=True))
         earlier = self._earlier.get(key(feature.name), feature)
         if feature.kind == TEXT:
+            if not (found or earlier.values):
+                raise self._empty(feature, "word of two letters or more")
             smoothed = {n: math.log((1 + rows) / (1 + n)) + 1 for n in np.unique(counts).tolist()}
             known = dict(zip(earlier.values, earlier.idf or (), strict=False))
             feature = feature.with_values(found)
