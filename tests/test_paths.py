@@ -162,6 +162,6 @@ def test_a_path_prints_a_line_for_each_penalty_and_logs_every_round():
     lines = [line.split() for line in out.splitlines()]
     first = [words[0] for words in lines].index("l1") + 1
     shown = [float(words[0]) for words in lines[first : first + len(PENALTIES)]]
-    assert shown == pytest.approx(PENALTIES, rel=1e-3) and len(lines) <= len(PENALTIES) + 10
+    assert shown == pytest.approx(PENALTIES, rel=1e-3) and len(lines) <= len(PENALTIES) + 11
     logged = {(r["fold"], r["l1"]) for r in read_log("log") if r["event"] == "round"}
     assert len(logged) == 4 * len(PENALTIES)

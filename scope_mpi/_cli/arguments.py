@@ -14,9 +14,10 @@ from scope_mpi._model.exports import FORMATS, SWITCHES
 from scope_mpi._objective.losses import PARAMETERS
 from scope_mpi._options import spelling
 from scope_mpi._options.by_column import ByColumn
-from scope_mpi._options.kinds import Names, Switch, Whole
+from scope_mpi._options.kinds import Switch, Whole
 from scope_mpi._options.option import Group, Option
 from scope_mpi._options.settings import OBJECTIVE, OPTIONS, SELECTION, SOLVER
+from scope_mpi._options.table_kinds import Names
 
 _DATA = (
     "files, folders or globs, of LIBSVM, CSV or TSV (packed or not), Parquet, HDF5, .h5ad, .npz, "

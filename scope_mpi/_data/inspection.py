@@ -11,9 +11,10 @@ from scope_mpi._comm import threads
 from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
 from scope_mpi._data import budget, files, layout, loading, planning
 from scope_mpi._data.layout import Layout, Tally
+from scope_mpi._data.lookalikes import lookalikes
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import MAX_CLASSES, Batch, Csr, as_csr
-from scope_mpi._data.schema import CATEGORY, Schema, lookalikes
+from scope_mpi._data.schema import CATEGORY, Schema
 from scope_mpi._data.source import Reading, Source, run_of
 
 _WIDEST = 1 << 24  # columns that get figures of their own

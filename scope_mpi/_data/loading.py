@@ -212,10 +212,8 @@ def _from_tables(
         raise InputError("give y or label, not both")
     options = replace(options, beside=beside, **offers[0].named)
     threads.suit(team, sources[0].work, all(head_of(sources[0]).plain))
-    room, draft = (
-        gauge.room_for_each(team),
-        planning.Plan(sources, options, Notes(), team.create(Supply, handed)),
-    )
+    room = gauge.room_for_each(team)
+    draft = planning.Plan(sources, options, Notes(), team.create(Supply, handed))
     return _from_plan(team, planning.settled(team, draft, like, room), like, room)
 
 

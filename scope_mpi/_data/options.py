@@ -6,22 +6,18 @@ from typing import Any
 
 from scope_mpi._base.message import Message
 from scope_mpi._data.schema import Schema
-from scope_mpi._options.kinds import (
-    Choice,
+from scope_mpi._options.kinds import Choice, Kind, Number, Switch, Whole
+from scope_mpi._options.option import Group, option, options_of
+from scope_mpi._options.table_kinds import (
     Counts,
     Crosses,
     DateFormat,
     Delimiter,
     Escape,
-    Kind,
     Name,
     Names,
-    Number,
-    Switch,
-    Whole,
     Words,
 )
-from scope_mpi._options.option import Group, option, options_of
 
 KEY_ROLES = "fold_by", "cluster", "by"
 

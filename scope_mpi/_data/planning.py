@@ -58,8 +58,13 @@ def settled(team: Team, draft: Plan, like: Like | None, room: float) -> Plan:
     if tables := [source for source in sources if source.head]:
         sources, options = _with_schema(team, replace(draft, options=options), tables, room)
         name = name or tables[0].path
-    elif not schema:
-        check_no_names(options, sources[0].path)
+    elif not schema and any(source.work for source in sources):
+        for option in (
+            x for x in (*CHOOSING, "weight", "offset", "exposure", "id") if getattr(options, x)
+        ):
+            raise InputError(
+                f"{spelling.of(option)} names columns, and {sources[0].path} is no table"
+            )
     _check_roles(sources, options, fixed)
     if options.schema:
         _check_unnamed(sources, fixed, name, options.schema, notes)
@@ -71,12 +76,6 @@ def settled(team: Team, draft: Plan, like: Like | None, room: float) -> Plan:
             "predict from the input itself to keep their places"
         )
     return Plan(sources, replace(options, prior=None), notes, draft.supply)
-
-
-def check_no_names(options: ReadOptions, name: str) -> None:
-    for option in (*CHOOSING, "weight", "offset", "exposure", "id"):
-        if getattr(options, option):
-            raise InputError(f"{spelling.of(option)} names columns, and {name} is no table")
 
 
 def _with_schema(

@@ -10,8 +10,8 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._data.layout import Layout
+from scope_mpi._data.lookalikes import lookalikes
 from scope_mpi._data.rows import MAX_CLASSES
-from scope_mpi._data.schema import lookalikes
 from scope_mpi._objective import losses
 from scope_mpi._options import spelling
 from scope_mpi._solver.examples import Examples

@@ -1,0 +1,116 @@
+"""The kinds of value that the options for tables take."""
+
+import csv
+import numbers
+import re
+from collections.abc import Iterable, Mapping
+from datetime import datetime, timezone
+from typing import Any
+
+from scope_mpi._options import spelling
+from scope_mpi._options.kinds import Kind, Whole, refuse
+
+_A_DAY = datetime(2001, 2, 1, tzinfo=timezone.utc)
+
+
+class Name(Kind):
+    """Of a table's column."""
+
+    metavar = "NAME"
+
+    def checked(self, name: str, value: Any) -> str:
+        if isinstance(value, bool) or not isinstance(value, str | numbers.Integral):
+            refuse(name, "a column's name", value)
+        return str(value)
+
+
+class Names(Kind):
+    """On the command line it may be repeated."""
+
+    metavar = "NAMES"
+
+    def from_text(self, name: str, text: str) -> list[str]:
+        return [word.strip() for word in next(csv.reader([text], skipinitialspace=True)) if word]
+
+    def checked(self, name: str, value: Any) -> list[Any]:
+        return [Name().checked(name, each) for each in _several(value)]
+
+
+def _several(value: Any) -> list[Any]:
+    """One alone stands for a list of it."""
+    is_one = isinstance(value, str) or not isinstance(value, Iterable)
+    return [] if value is None else [value] if is_one else list(value)
+
+
+class Crosses(Names):
+    """Each is two names; or text, which only a table's names can split at the right colon."""
+
+    metavar = "A:B,…"
+
+    def checked(self, name: str, value: Any) -> list[Any]:
+        found: list[Any] = []
+        for each in _several(value):
+            is_text = isinstance(each, str) and ":" in each
+            if not (is_text or len(_several(each)) == 2):
+                example = "A:B" if spelling.is_command() else "[('A', 'B')]"
+                refuse(name, f"pairs of columns, such as {example}", each)
+            found.append(each if is_text else super().checked(name, each))
+        return found
+
+
+class Counts(Names):
+    """A whole number for each of some columns, kept as pairs."""
+
+    metavar = "NAME=N,…"
+
+    def __init__(self, each: Whole) -> None:
+        self._each = each
+
+    def from_text(self, name: str, text: str) -> list[Any]:
+        pairs = (word.rsplit("=", 1) for word in super().from_text(name, text))
+        return [[x[0].strip(), self._each.from_text(name, x[1])] if x[1:] else x[0] for x in pairs]
+
+    def checked(self, name: str, value: Any) -> list[Any]:
+        pairs = _several(value.items() if isinstance(value, Mapping) else value)
+        for each in (each for each in pairs if len(_several(each)) != 2):
+            refuse(name, "NAME=N,…" if spelling.is_command() else "a dict of numbers", each)
+        return [[Name().checked(name, x), self._each.checked(name, n)] for x, n in pairs]
+
+
+class Words(Names):
+    metavar = "LIST"
+
+    def checked(self, name: str, value: Any) -> list[str]:
+        return sorted({str(word).strip() for word in _several(value)} - {""})
+
+
+class DateFormat(Kind):
+    metavar = "FORMAT"
+
+    def checked(self, name: str, value: Any) -> str:
+        try:
+            is_whole = datetime.strptime(_A_DAY.strftime(value), value).date() == _A_DAY.date()
+        except (TypeError, ValueError, re.error):
+            is_whole = False
+        if not is_whole:
+            refuse(name, "a pattern with a year and a month, such as %d/%m/%Y %H:%M", value)
+        return value
+
+
+class Delimiter(Kind):
+    metavar = "SIGN"
+    wanted = "tab, or one sign such as ; or |"
+
+    def from_text(self, name: str, text: str) -> str:
+        return "\t" if text.lower() in ("tab", "\\t") else text
+
+    def checked(self, name: str, value: Any) -> str:
+        is_one = isinstance(value, str) and len(value) == 1 and value.isascii()
+        if not is_one or value.isalnum() or value in '"\r\n.':
+            refuse(name, self.wanted, value)
+        return value
+
+
+class Escape(Delimiter):
+    metavar = "CHAR"
+    wanted = "one sign other than a quote, such as a backslash"
