@@ -78,6 +78,8 @@ def test_the_commands():
         ("X.npy --labels pickle.npy", "holds a pickle"),
         ("cut.npy --labels y.npy", "cut.npy is damaged"),
         ("cut.mtx --labels y.npy", "cut.mtx is damaged"),
+        ("comma.mtx --labels y.npy", "comma.mtx, line 4: a value is no plain number"),
+        ("whole.mtx --labels y.npy", "whole.mtx, line 3: a value is no plain integer"),
         ("huge.mtx --labels y.npy", "MatrixMarket's limit"),
     ],
 )
@@ -88,6 +90,8 @@ def test_bad_input_is_named(arguments, cause):
     banner = "%%MatrixMarket matrix coordinate real general"
     files = {"short.txt": "0 / 1", "header.txt": "y" + " / 1" * 39, "gap.txt": "a /  / b"}
     files |= {"cut.mtx": f"{banner} / 40 2 3 / 1 1 1", "huge.mtx": f"{banner} / 40 2 {10**12}"}
+    files["comma.mtx"] = f"{banner} / % a, b / 40 2 1 / 1 1 1,5"
+    files["whole.mtx"] = f"{banner.replace('real', 'integer')} / 40 2 1 / 1 1 1.5"
     for name, lines in files.items():
         write(name, lines)
     assert cause in refused("train", *arguments.split(), "--out", "m.h5")

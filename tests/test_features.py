@@ -161,6 +161,7 @@ def test_spellings_of_one_time(written, pattern):
         ("--dates e --date-format %d.%m.%Y", "line 3: '30.02.2023' in column 'e' is no time"),
         ("--dates x", "'1' in column 'x' is no time"),
         ("--dates d --date-format %d", "--date-format must be"),
+        ("--dates d --date-format %d/%m/%Y%Z", "can't read a zone's name"),
         ("--cross x:n", "both of 'x:n' are numbers; name one in --categorical or --bins"),
         ("--cross c:y", "can't take the label"),
         ("--cross c:c", "with itself"),

@@ -89,6 +89,20 @@ def test_columns_that_have_no_names_go_by_their_order():
             assert np.array_equal(train(one, Y).predict_proba(other), expected)
 
 
+def test_a_column_that_the_prior_lacks_joins_it():
+    wider = pl.from_pandas(PLAIN).with_columns(pl.col("d").cast(pl.Int128))
+    assert train(wider, Y, prior=train(PLAIN[["b"]], Y)).feature_names == list("bacd")
+
+
+def test_a_duration_is_in_seconds_and_no_stand_in_for_a_plain_number():
+    numbers = pd.DataFrame({"c": [1.5, 3, 60], "y": [1, 2, 4]})
+    spans = numbers.apply(pd.to_timedelta, unit="s")
+    same_model(train(spans, loss="squared"), model := train(numbers, loss="squared"))
+    for given in (spans, spans.to_dict("records")):
+        with pytest.raises(InputError, match="'c' holds durations"):
+            model.predict(given)
+
+
 def test_plain_numbers_need_no_pyarrow():
     program = """if True:
         import sys
@@ -150,6 +164,9 @@ def test_a_skipped_row_takes_its_label_and_weight_with_it():
         ((PLAIN.assign(k=["p", "q"] * 150), Y), {"validation": (X, Y)}, "no named columns"),
         ((PLAIN.assign(k=1j), Y), {}, "'k' can't hold complex"),
         ((PLAIN.assign(k=[{"a": 1}] * 300), Y), {}, "'k' can't hold struct"),
+        ((pd.DataFrame({"k": ["\ud800"] * 300}, dtype=object), Y), {}, "'k' can't hold"),
+        ((pl.DataFrame({"k": pl.Series([{1}] * 300, dtype=pl.Object)}), Y), {}, "'k' can't hold"),
+        ((pa.table({"k": [pa.MonthDayNano([1, 0, 0])] * 300}), Y), {}, "'k' can't hold"),
         ((PLAIN[:0], Y[:0]), {}, "no rows"),
     ],
 )
@@ -203,6 +220,10 @@ def test_arrows_types_in_memory_and_in_parquet(kind):
         (pd.Series([0, 2], dtype="Sparse[float]"), ["c"]),
         (pd.Series(["p", None], dtype="string"), ["c=", "c=p"]),
         (pd.cut([1, 3], [0, 2, 4]), ["c=(0, 2]", "c=(2, 4]"]),
+        (pd.Series(list(pd.interval_range(0, 2))), ["c=(0, 1]", "c=(1, 2]"]),
+        (pd.period_range("2020", periods=2, freq="M"), ["c"]),
+        (np.array([1, 2], ">f8"), ["c"]),
+        (np.array([1, 2], np.longdouble), ["c"]),
         (pd.Series(IDS), [f"c={x}" for x in IDS]),
     ],
 )

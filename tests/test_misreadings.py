@@ -77,6 +77,21 @@ def test_na_values_replace_the_usual_ones_and_are_remembered():
     assert predicted("in.csv") == pytest.approx([10, 0, 5], abs=1e-3)
 
 
+def test_a_number_that_means_missing_does_so_in_any_type():
+    table = pd.DataFrame({"x": np.float32([-999.9, 1, 3]), "c": ["-1.0", "a", "b"], "y": [0, 1, 1]})
+    table.to_csv("in.csv", index=False)
+    table.assign(c=[-1.0, 1, 2]).to_parquet("in.parquet")
+    for path in ("in.csv", "in.parquet"):
+        X, _, data = load([path], na_values=["-999.9", "-1"], missing="mean", categorical=["c"])
+        assert X[0, 0] == 2 and data.layout.encoding.schema.features[1].values[0] == ""
+
+
+def test_a_column_that_is_empty_in_one_file_takes_its_kind_from_the_others():
+    for k, column in enumerate([[np.nan] * 2, ["a", "b"], [np.nan] * 2]):
+        pd.DataFrame({"c": column, "y": [0, 1]}).to_parquet(f"{k}.parquet")
+    assert not warned("*.parquet") and load_model("m.h5").feature_names == ["c=", "c=a", "c=b"]
+
+
 @pytest.mark.parametrize("name", ["X", "y", "weight", "offset", "groups"])
 def test_a_masked_array_is_refused(name):
     X, y = generate()
@@ -178,9 +193,8 @@ def test_a_model_remembers_how_its_csv_was_written():
 
 def test_init_inherits_the_options_and_names_what_it_drops():
     orders().to_csv("in.csv", index=False)
-    options = (
-        "--label late --categorical shop --dates when --text note --ignore size --cross city:shop"
-    )
+    options = "--label late --categorical shop --dates when --text note "
+    options += "--ignore size,when.hour --cross city:shop"
     warned("in.csv", *options.split())
     before = load_model("m.h5")
     assert not warned("in.csv", "--init", "m.h5")

@@ -89,6 +89,22 @@ def test_a_bad_record_is_named(change, cause):
         )
 
 
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.date_range("2020-01-01", periods=3, tz="Europe/Berlin"),
+        pd.to_timedelta([1, 2, 3], unit="s"),
+        pd.period_range("2020", periods=3, freq="Y"),
+        np.float32([0.1, 0.2, 3]),
+        [Decimal("1.5"), Decimal("2.25"), Decimal(3)],
+    ],
+)
+def test_a_record_need_not_have_its_columns_precision(column):
+    table = pd.DataFrame({"c": column, "x": 1.0})
+    model = train(table, [0, 10, 5], categorical="c", ignore="c", cross="x:c", loss="squared")
+    np.testing.assert_allclose(model.predict(table.to_dict("records")), [0, 10, 5], atol=0.01)
+
+
 def test_a_record_warns_of_an_unseen_level_and_needs_a_model_with_names():
     with pytest.warns(UserWarning, match="unseen categories: 1 in 'c'"):
         train(pd.DataFrame({"c": ["p", "q"]}), [0, 1]).predict({"c": "r"})

@@ -77,6 +77,13 @@ def test_shards_and_models_of_version_3(name):
             )
 
 
+def test_a_model_of_version_1_takes_a_duration_for_a_number_in_its_ticks():
+    model = scope_mpi.load_model(STORED / "table-model-1.h5")
+    table = pd.DataFrame({"x": [5], "city": "Oslo"})
+    ticks = table.assign(x=np.array([5], "m8[ms]"))
+    assert model.decision_function(ticks) == model.decision_function(table)
+
+
 def test_a_model_of_version_1_reads_typed_strings_and_backslashes_as_it_did():
     """It took codes and coded integers for numbers, NA for missing, and durations for levels."""
     table = pd.DataFrame({"code": ["250.10", "038.1"], "region": ["NA", " EU"]})

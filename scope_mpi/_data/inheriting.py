@@ -69,7 +69,7 @@ def _kinds(options: ReadOptions, source: Source, schema: Schema) -> ReadOptions:
 def _choice(
     options: ReadOptions, source: Source, like: Like, schema: Schema, notes: Notes
 ) -> ReadOptions:
-    """A start may gain columns, where it is known which the earlier run left out by choice."""
+    """New columns join a start, if it is known which were left out by choice; and a bare X's do."""
     columns, habits = head_of(source).names, like.encoding.habits
     names, own = Names(source.path, columns), [f for f in schema.features if not f.sides]
     kept = {feature.name for feature in own}
@@ -80,7 +80,8 @@ def _choice(
     hidden = [x for x in schema.sources() if x not in present and names.get(x) is not None]
     hidden += [name for name in parts if name.rpartition(".")[0] in present]
     told = [*options.categorical, *options.text, *options.dates, *dict(options.bins)]
-    if not like.is_prior and (habits or key(schema.label or "y") in DEFAULT_LABELS):
+    is_known = habits or key(schema.label or "y") in DEFAULT_LABELS
+    if "label" in options.beside or (is_known and not like.is_prior):
         unused = [*(habits.left_out if habits else ()), *(getattr(schema, role) for role in ROLES)]
         unwanted = set(map(names.get, unused)) - {None, *map(names.get, [*told, *present])}
         return replace(options, ignore=hidden + [columns[k] for k in unwanted if k is not None])

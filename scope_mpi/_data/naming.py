@@ -65,7 +65,7 @@ def _joined(earlier: Feature, own: Feature, name: str) -> Feature:
     if _described(earlier) != _described(own):
         raise InputError(
             f"{own.name!r} is {_described(own)} here, but {_described(earlier)} in {name}"
-            + if_command(". Shards must be made with --like it")
+            + if_command(". Leave out the option that changes it; or make shards --like it")
         )
     if own.kind in _WORDED:
         whole = own.with_values({*earlier.values, *own.values})

@@ -50,6 +50,12 @@ def settled(team: Team, draft: Plan, like: Like | None, room: float) -> Plan:
         inheriting.check_choices(options, name, schema)
         rules = {x: getattr(options, x) for x in ("na_values", "date_format")}
         if rules := {option: x for option, x in rules.items() if x is not None}:
+            changed = [option for option, x in rules.items() if x != getattr(schema, option)]
+            if changed and not any(source.head for source in sources):
+                raise InputError(
+                    f"{spelling.of(changed[0])} is for tables, and {sources[0].path} is none; "
+                    "give it to shard"
+                )
             schema = replace(schema, **rules)
         missing = options.missing or schema.missing
         options = replace(options, schema=schema, habits=known.habits, missing=missing)

@@ -34,7 +34,7 @@ CALENDAR = {
 _SECOND_FIELDS = "base", "exposure"
 _THIRD_FIELDS = (
     *("column", "part", "origin", "edges", "sides", "ngrams", "idf", "is_verbatim"),
-    *("na_values", "date_format", "has_verbatim_label"),
+    *("na_values", "date_format", "has_verbatim_label", "has_durations"),
 )
 
 
@@ -195,6 +195,8 @@ class Schema(Message):
     """The words that mean missing, where they are not the usual ones."""
     date_format: str | None = None
     has_verbatim_label: bool | None = None
+    has_durations: bool | None = None
+    """Whether some of its numbers were durations, which it then takes in seconds."""
 
     @property
     def format_version(self) -> int:

@@ -134,6 +134,7 @@ class Scorer:
             purpose="predict",
             missing=missing,
             schema=schema,
+            habits=self._fitted.encoding.habits,
             beside=[*table.beside, "id"],
             **table.named,
         )

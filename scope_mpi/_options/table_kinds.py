@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from datetime import datetime, timezone
 from typing import Any
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._options import spelling
 from scope_mpi._options.kinds import Kind, Whole, refuse
 
@@ -92,6 +93,8 @@ class DateFormat(Kind):
             is_whole = datetime.strptime(_A_DAY.strftime(value), value).date() == _A_DAY.date()
         except (TypeError, ValueError, re.error):
             is_whole = False
+        if is_whole and "%Z" in value:
+            raise InputError(f"{spelling.of(name)} can't read a zone's name, %Z; %z reads +0100")
         if not is_whole:
             refuse(name, "a pattern with a year and a month, such as %d/%m/%Y %H:%M", value)
         return value

@@ -3,6 +3,7 @@
 import copy
 import functools
 import io
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -60,13 +61,27 @@ def _npy(path: str) -> np.ndarray:
         return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
+def _check_entries(path: str, data: bytes) -> None:
+    """SciPy would read 1,5 as 1 and 1.5D+02 as 1.5, and drop an integer's fraction."""
+    start = next(re.finditer(rb"(?:[ \t]*(?:%.*|\r)?\n)*", data)).end()
+    is_whole = b"integer" in data[: data.find(b"\n")].lower()
+    if is_whole or data[start:].translate(None, b"0123456789.eE+- \t\r\n"):
+        stray = rb"[^\d\s.eE+\-nNaAiIfF]" + rb"|\.\d*[1-9]|[eE][-+]?0*[1-9]" * is_whole
+        if found := re.compile(stray).search(data, start):
+            line = data.count(b"\n", 0, found.start()) + 1
+            kind = "integer" if is_whole else "number, with a point for its decimal mark"
+            raise InputError(f"{path}, line {line}: a value is no plain {kind}")
+
+
 def _matrix(path: str) -> Any:
     if format_of(path) == "npy":
         return _npy(path)
     import scipy.io
 
+    data = _text(path)
+    _check_entries(path, data)
     with _reporting(path):
-        return scipy.io.mmread(io.BytesIO(_text(path)))
+        return scipy.io.mmread(io.BytesIO(data))
 
 
 def _labels_in_text(path: str) -> np.ndarray:

@@ -127,6 +127,7 @@ def words(
     if odd.true_count:
         mended = pa.array(map(spelling.canonical, found.filter(odd).to_pylist()), pa.string())
         found = pc.replace_with_mask(found, odd, mended)
+        found = pc.if_else(_says_missing(found, na or ()), "", found)
     return encoded.indices.to_numpy(), found
 
 

@@ -140,8 +140,10 @@ class Checker:
         for k in self._positions:
             column = frame.columns[k]
             is_vector = isinstance(column, Matrix) or vectors.is_vector(column.type)
-            is_nested = not is_vector and pa.types.is_nested(cells.plain(column[:0]).type)
-            if is_nested or is_vector != (k in wide):
+            own = None if is_vector else cells.plain(column[:0]).type
+            if (own and (pa.types.is_nested(own) or pa.types.is_interval(own))) or is_vector != (
+                k in wide
+            ):
                 kind = "vectors" if is_vector else column.type
                 raise InputError(
                     f"{self._path}: the column {self._head.names[k]!r} can't hold {kind}"
@@ -157,9 +159,20 @@ class Checker:
         elif policy == "skip" or not may_fill:
             batch.skip(where, lambda _: f"the value of {name!r} is missing")
 
+    def _of_numbers(self, frame: Frame, position: int) -> pa.Array:
+        """A model with no habits takes a duration in the ticks of its type."""
+        column = cells.plain(frame.columns[position])
+        if self._schema.has_durations or not pa.types.is_duration(column.type):
+            return column
+        if self._options.habits:
+            raise InputError(
+                f"{self._path}: {spelling.why_no_duration(self._head.names[position])}"
+            )
+        return column.cast(pa.int64())
+
     def _numbers(self, batch: Batch, frame: Frame, positions: list[int]) -> np.ndarray:
         """Columns of one type go through together, since a wide table has few rows in a frame."""
-        columns, rows = [cells.plain(frame.columns[k]) for k in positions], frame.rows
+        columns, rows = [self._of_numbers(frame, k) for k in positions], frame.rows
         if len({column.type for column in columns}) == 1 and rows < 1000:
             parts = [cells.numbers(pa.concat_arrays(columns), self._head, self._na)]
         else:

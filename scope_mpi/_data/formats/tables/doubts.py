@@ -29,7 +29,7 @@ def of_numbers(name: str, seen: Evidence, options: ReadOptions, notes: Notes) ->
             f"the column {name!r} has no values in its first rows{cure}"
         )
     padded = next(filter(_PADDED.match, seen.numbers), None)
-    if padded or (seen.is_string and seen.kind == NUMBER):
+    if padded or (seen.is_string and seen.numbers and seen.kind == NUMBER):
         notes.warnings[f"strings {name}"] = (
             f"the column {name!r} has strings such as {padded or next(iter(seen.numbers))!r:.40}, "
             f"which are read as numbers. If they are codes, name it in {of('categorical')}"

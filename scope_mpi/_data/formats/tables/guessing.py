@@ -55,6 +55,7 @@ class _Guesser:
         self._earlier = options.prior.leaves() if options.prior else []
         self._earlier_names = Names("the prior", [leaf.name for leaf in self._earlier])
         self.doubtful: list[str] = []
+        self.has_durations = any(seen.is_duration for seen in self._seen.values()) or None
 
     def _is_verbatim(self, name: str) -> bool | None:
         return (
@@ -135,11 +136,14 @@ def guess(
     )
     forced = {name for name, option in given.items() if option == "categorical"}
     untold = [name for name in used if name in forced or name not in given]
-    guesser = _Guesser([*untold, label] if label else untold, forced, options, notes, probe)
+    amounts = [x for x in used if given.get(x) == "bins"] + [
+        x for r, x in roles.items() if r != "id"
+    ]
+    guesser = _Guesser(list(dict.fromkeys(untold + amounts)), forced, options, notes, probe)
     made = {name: [guesser.feature(name)] for name in untold}
     made |= {x: deriving.from_option(given[x], x, options) for x in used if x not in made}
     leaves = {leaf.name: leaf for own in made.values() for leaf in own}
-    ignored = Names("", options.ignore)
+    ignored = Names("", list(set(options.ignore)))
     features = [f for x in names for f in made[x] if not f.part or ignored.get(f.name) is None]
     features += [deriving.cross([leaves[name] for name in sides]) for sides in crosses]
     if not features:
@@ -150,7 +154,9 @@ def guess(
     missing = options.missing if options.missing in ("skip", "mean") else "error"
     schema = Schema(features, options.hash_bits, missing, kind, **roles)
     schema = replace(schema, na_values=options.na_values, date_format=options.date_format)
-    return replace(schema, has_verbatim_label=is_verbatim), guesser.doubtful
+    return replace(
+        schema, has_verbatim_label=is_verbatim, has_durations=guesser.has_durations
+    ), guesser.doubtful
 
 
 def label_for(first: Source, options: ReadOptions, schema: Schema, probe: Probe) -> Schema:

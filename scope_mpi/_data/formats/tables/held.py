@@ -29,9 +29,17 @@ def is_table(X: Any) -> bool:
 
 def _plain_type(kind: Any) -> str | None:
     """NumPy's name for a type of any of the three libraries, if it is one of plain numbers."""
-    name = str(getattr(kind, "subtype", kind)).lower().removesuffix("[pyarrow]")
+    name = str(kind.subtype if hasattr(kind, "fill_value") else kind)  # a sparse one's
+    name = name.lower().removesuffix("[pyarrow]")
     name = {"boolean": "bool", "double": "float64", "float": "float32"}.get(name, name)
     return name if re.fullmatch(r"bool|u?int(8|16|32|64)|float(16|32|64)", name) else None
+
+
+def _is_odd(kind: Any) -> bool:
+    """Whether it is a type of numbers that Arrow lacks."""
+    if isinstance(kind, np.dtype):
+        return kind.kind in "fiu" and (kind.itemsize > 8 or not kind.isnative)
+    return str(kind) in ("Int128", "UInt128")
 
 
 class Held:
@@ -43,10 +51,13 @@ class Held:
     def __init__(self, X: Any, *others: Any) -> None:
         self.is_pandas, self._lock = _is_of(X, "pandas"), threading.Lock()
         if self.is_pandas:
-            self.table = X.infer_objects() if "object" in map(str, set(X.dtypes)) else X
+            X = X.infer_objects() if "object" in map(str, set(X.dtypes)) else X
+            odd = {name: "float64" for name, kind in X.dtypes.items() if _is_odd(kind)}
+            self.table = X.astype(odd) if odd else X
             names, kinds = self.table.columns, self.table.dtypes
         elif _is_of(X, "polars"):
-            self.table, names, kinds = X, X.columns, X.dtypes
+            self.table = X.cast({name: float for name, kind in X.schema.items() if _is_odd(kind)})
+            names, kinds = X.columns, self.table.dtypes
         else:
             import pyarrow as pa
 

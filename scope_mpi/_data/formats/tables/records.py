@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi._base.errors import InputError, needing
+from scope_mpi._base.errors import InputError
 from scope_mpi._data import arrays
 from scope_mpi._data.formats.tables import choosing, spelling, times, vocabulary
+from scope_mpi._data.formats.tables.scalars import is_missing, spelt, spelt_otherwise
 from scope_mpi._data.formats.tables.vocabulary import UNSEEN
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
@@ -27,6 +28,7 @@ from scope_mpi._data.schema import (
     Names,
     Schema,
     pair,
+    unpair,
 )
 from scope_mpi._data.source import Head, Notes
 
@@ -37,32 +39,6 @@ _SHAPES = 64  # sets of keys that are remembered
 def are_records(X: Any) -> bool:
     is_list = isinstance(X, list | tuple) and (not X or isinstance(X[0], Mapping))
     return is_list or (isinstance(X, Mapping) and not hasattr(X, "tocsr"))
-
-
-def _is_missing(value: Any) -> bool:
-    return value is None or (
-        not isinstance(value, str | list | np.ndarray) and arrays.is_missing(value)
-    )
-
-
-def _spelt(value: Any) -> str:
-    """As Arrow spells it. It is asked only for the rarer types."""
-    if isinstance(value, bool | np.bool_):
-        return str(value).lower()
-    if isinstance(value, int | np.integer) or (
-        isinstance(value, float) and value.is_integer() and abs(value) < 2**53
-    ):
-        return str(int(value))
-    if isinstance(value, float) and 1e-4 <= abs(value) < 1e9:
-        return repr(float(value))
-    with needing("tables", f"a category of the type {type(value).__name__}"):
-        import pyarrow as pa
-
-        from scope_mpi._data.formats.tables import cells
-    try:
-        return str(cells.text(cells.ordinary(pa.array([value])), Notes(), "")[0].as_py())
-    except pa.ArrowException:
-        return str(value)
 
 
 class Recorder:
@@ -79,6 +55,7 @@ class Recorder:
         self._categories = [
             (f, f.factors, f.multiplier, x) for f, x in worded if f.kind == CATEGORY
         ]
+        self._known: dict[str, set[str]] = {}
         self._shapes: dict[Any, tuple[dict[str, Any], dict[str, Any]]] = {}
 
     def _keys(self, record: Any, beside: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -102,11 +79,15 @@ class Recorder:
             if math.isnan(number := spelling.value(word, _HEAD) if word else math.nan) and word:
                 raise InputError(f"{word!r:.60} in column {name!r} is not a number")
         elif isinstance(value, timedelta | np.timedelta64):
+            if not self.schema.has_durations:
+                raise InputError(spelling.why_no_duration(name))
             number = np.timedelta64(value) / np.timedelta64(1, "s")
         elif isinstance(value, float | int | numbers.Real | Decimal | np.bool_):
             number = float(value) if not isinstance(value, int) or abs(value) < 1e308 else math.inf
-        elif _is_missing(value):
+        elif is_missing(value):
             return math.nan
+        elif hasattr(value, "ordinal"):  # of pandas' Period, as Arrow has it
+            number = float(value.ordinal)
         else:
             raise InputError(f"the column {name!r} needs a number, not {value!r:.60}")
         if math.isinf(number):
@@ -118,10 +99,26 @@ class Recorder:
             return spelling.level(value, self._na, leaf.is_verbatim)
         if isinstance(value, list | tuple | dict | set | np.ndarray):
             raise InputError(f"the column {leaf.source!r} needs one value, not {value!r:.60}")
-        return "" if _is_missing(value) else spelling.level(_spelt(value), self._na, False)
+        if is_missing(value):
+            return ""
+        word = spelling.level(spelt(getattr(value, "ordinal", value)), self._na, False)
+        if isinstance(value, int) or not word or not (known := self._levels(leaf)) or word in known:
+            return word
+        others = (spelling.level(x, self._na, False) for x in spelt_otherwise(value))
+        return next((x for x in others if x in known), word)
+
+    def _levels(self, leaf: Feature) -> set[str]:
+        """Of a column: its own, and those that it has in crosses."""
+        if leaf.name not in self._known:
+            found = set() if leaf.base is None else {leaf.base}
+            for feature, factors, _, _ in self._categories:
+                for k in (k for k, factor in enumerate(factors) if factor.name == leaf.name):
+                    found.update(unpair(x)[k] if factors[1:] else x for x in feature.values)
+            self._known[leaf.name] = found
+        return self._known[leaf.name]
 
     def _seconds(self, value: Any, leaf: Feature) -> float:
-        if _is_missing(value):
+        if is_missing(value):
             return math.nan
         if isinstance(value, date):
             return times.of_moment(value)

@@ -38,16 +38,21 @@ class Evidence(Message):
     is_string: bool = False
     """By its type, which neither CSV nor a folder's name has."""
     is_time: bool = False
+    is_duration: bool = False
     has_rows: bool = False
     is_filled: bool = False
     is_unread: bool = False
     """Whether there are rows that it has not seen."""
 
     def add(self, later: "Evidence") -> None:
-        self.typed = later.typed or self.typed
+        """The type of a part that is all missing says little: pandas makes that one of floats."""
+        if later.is_filled != self.is_filled:
+            self.typed = later.typed if later.is_filled else self.typed
+        else:
+            self.typed = later.typed or self.typed
         for ours, theirs in ((self.numbers, later.numbers), (self.words, later.words)):
             ours |= {word: ours.get(word, 0) + count for word, count in theirs.items()}
-        for name in ("is_coded", "is_string", "is_time", "has_rows", "is_filled", "is_unread"):
+        for name in (name for name, x in vars(self).items() if isinstance(x, bool)):
             setattr(self, name, getattr(self, name) or getattr(later, name))
 
     @property
@@ -92,7 +97,10 @@ def _evidence(name: str, column: Any, rows: np.ndarray, na: spelling.NaValues) -
     elif not pa.types.is_null(column.type):
         kind_of = NUMBER if cells.is_number(column.type) else CATEGORY
         seen.typed = Feature(name, FLAG if pa.types.is_boolean(column.type) else kind_of)
-        seen.is_time = cells.is_time(column.type)
+        seen.is_time, seen.is_duration = (
+            cells.is_time(column.type),
+            pa.types.is_duration(column.type),
+        )
     return seen
 
 

@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+import numpy as np
+
 from scope_mpi._data.source import Head
 from scope_mpi._options.spelling import given, if_command, of
 
@@ -81,6 +83,10 @@ def why_no_number(word: str, name: str) -> str:
     return f"{word!r} in column {name!r} {cause}{cure}"
 
 
+def why_no_duration(name: str) -> str:
+    return f"{name!r} holds durations, and held plain numbers in training; give it in their unit"
+
+
 def cure_for_missing(purpose: str, may_fill: bool) -> str:
     cure = f"; use {given('missing', 'skip')}" + f", or {given('missing', 'mean')}" * may_fill
     return if_command(cure) if purpose == "predict" else cure
@@ -93,8 +99,9 @@ def present(word: str, na: NaValues) -> str:
 
 
 def missing_numbers(na: NaValues) -> list[float]:
-    """Such as −999."""
-    return [found["."] for found in map(readings, na or ()) if "." in found]
+    """Such as −999.9; and what float32 makes of each."""
+    exact = [found["."] for found in map(readings, na or ()) if "." in found]
+    return sorted({*exact, *(float(np.float32(x)) for x in exact if 1e-37 < abs(x) < 3e38)})
 
 
 def canonical(word: str) -> str:
@@ -113,4 +120,5 @@ def level(word: str, na: NaValues, is_verbatim: bool | None) -> str:
     if is_verbatim:
         return "" if na and word in na else word
     word = present(word, na)
-    return canonical(word) if _MAY_DIFFER.search(word) else word
+    word = canonical(word) if _MAY_DIFFER.search(word) else word
+    return "" if na and word in na else word
