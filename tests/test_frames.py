@@ -70,6 +70,7 @@ def test_plain_numbers_are_matched_by_name(convert):
     assert model.feature_names == list("abcd") and np.array_equal(model.coef, bare.coef)
     assert model.held_out_loss == bare.held_out_loss
     assert np.array_equal(model.predict_proba(turned), bare.predict_proba(X))
+    assert np.array_equal(model.predict_proba(convert(PLAIN)), bare.predict_proba(X))
     assert np.array_equal(model.predict_proba(X), bare.predict_proba(X))
     pulled = train(turned, Y, prior=model, l2=1e9, penalty_factor={"a": 2})
     np.testing.assert_allclose(pulled.coef, model.coef, atol=1e-7)

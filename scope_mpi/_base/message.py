@@ -3,3 +3,5 @@
 
 class Message:
     """Marks a dataclass that may travel between ranks."""
+
+    may_hold_arrays = True

@@ -17,7 +17,7 @@ _LENGTH = np.dtype("<i8")
 _ALIGNMENT = 64  # bytes, so that the kernels can read arrays where they lie
 
 
-def encode(value: Any) -> tuple[bytes, list[np.ndarray]]:
+def encode(value: Any, arrays_only: bool = False) -> tuple[bytes, list[np.ndarray]]:
     """The structure of `value`, and the arrays that were taken out of it."""
     arrays: list[np.ndarray] = []
 
@@ -29,6 +29,8 @@ def encode(value: Any) -> tuple[bytes, list[np.ndarray]]:
             return item.item()
         if isinstance(item, type):
             return {"@class": [item.__module__, item.__name__]}
+        if arrays_only and isinstance(item, Message) and not item.may_hold_arrays:
+            return None
         if isinstance(item, Message) and dataclasses.is_dataclass(item):
             fields = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
             return {"@message": [type(item), fields]}

@@ -48,7 +48,7 @@ class LocalTeam(Team):
                 crew.sum(own, total.reshape(-1))
             else:
                 total += crew.sum(own, np.empty(total.size, total.dtype)).reshape(total.shape)
-        size = sum(array.nbytes for array in codec.encode(requests)[1])
+        size = sum(array.nbytes for array in codec.encode(requests, arrays_only=True)[1])
         size += 0 if total is None else total.nbytes
         self.meter.add(busy, perf_counter() - began, size)
         return answers

@@ -8,7 +8,7 @@ import itertools
 import json
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -72,16 +72,24 @@ class Names:
 
     def __init__(self, path: str, names: Sequence[str]) -> None:
         self._path, self._names = path, names
-        self._by_key: defaultdict[str, list[int]] = defaultdict(list)
-        for position, name in enumerate(names):
+        self._exact = {name: position for position, name in enumerate(names)}
+        self._repeated = Counter(names) if len(self._exact) < len(names) else Counter()
+
+    @functools.cached_property
+    def _by_key(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for position, name in enumerate(self._names):
             if name:
-                self._by_key[key(name)].append(position)
+                found.setdefault(key(name), []).append(position)
+        return found
 
     def get(self, name: str | None) -> int | None:
-        found = self._by_key.get(key(name), []) if name else []
-        found = [k for k in found if self._names[k] == name] or found
-        if len(found) > 1:
-            raise InputError(f"{self._path} has {len(found)} columns named {name!r}")
+        if not name:
+            return None
+        is_exact = name in self._exact
+        found = [self._exact[name]] if is_exact else self._by_key.get(key(name), [])
+        if (count := self._repeated.get(name, len(found))) > 1:
+            raise InputError(f"{self._path} has {count} columns named {name!r}")
         return found[0] if found else None
 
     def find(self, name: str, purpose: str) -> int:
@@ -181,6 +189,8 @@ def _feature(fields: dict[str, Any]) -> Feature:
 
 @dataclass(frozen=True)
 class Schema(Message):
+    may_hold_arrays = False
+
     features: Sequence[Feature]
     """In the order of their columns. Hashed columns come last."""
     hash_bits: int | None = None

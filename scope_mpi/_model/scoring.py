@@ -16,7 +16,7 @@ from scope_mpi._data.formats import registry
 from scope_mpi._data.formats.tables import held, plain, records
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
-from scope_mpi._data.schema import Names, Schema
+from scope_mpi._data.schema import CATEGORY, NUMBER, Names, Schema
 from scope_mpi._data.source import Notes, Reading
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective import losses
@@ -42,6 +42,7 @@ class Scorer:
         notes, schema = Notes(), None
         X = [X] if isinstance(X, Mapping) and records.are_records(X) else X
         offset, exposure = (self._for_each_row(X, given) for given in (offset, exposure))
+        X = self._as_array(X, offset, exposure)
         if records.are_records(X):
             schema = self._recorder.schema
             scores = self._of_records(X, offset, exposure, notes)
@@ -53,6 +54,27 @@ class Scorer:
             scores = self._of_array(X, offset, exposure, threads)
         self._note_lacks(schema or _UNNAMED, offset is not None, exposure is not None, notes)
         return scores, notes.lines(_TOLD)
+
+    @functools.cached_property
+    def _plain_names(self) -> list[str] | None:
+        """Of the columns, if the model reads nothing but those, and takes them as they are."""
+        schema = self._fitted.encoding.schema
+        if not schema or schema.offset or schema.exposure or schema.missing == "mean":
+            return None
+        is_plain = schema.format_version == 1 and len(schema.of_kind(NUMBER)) == schema.width
+        return list(schema.names()) if is_plain and not schema.of_kind(CATEGORY) else None
+
+    def _as_array(self, X: Any, *beside: Any) -> Any:
+        """A table that has just the model's numbers, in their order, needs no matching."""
+        if not (held.is_table(X) and self._plain_names) or any(isinstance(x, str) for x in beside):
+            return X
+        names = (
+            X.column_names if isinstance(X.columns, list) and hasattr(X, "num_rows") else X.columns
+        )
+        if np.asarray(names, object).tolist() != self._plain_names:
+            return X
+        values = np.asarray(X)
+        return values if values.dtype.kind in "fiub" and np.isfinite(values.sum()) else X
 
     @staticmethod
     def _for_each_row(X: Any, given: Any) -> Any:

@@ -82,7 +82,8 @@ class Held:
 
     def _long_cells(self, kinds: Any) -> int:
         """What sentences and vectors add to a row's work, by the first rows."""
-        positions = [k for k, kind in enumerate(kinds) if _MAY_BE_LONG.search(str(kind))]
+        long_kinds = {kind for kind in set(kinds) if _MAY_BE_LONG.search(str(kind))}
+        positions = [k for k, kind in enumerate(kinds) if kind in long_kinds]
         if not (positions and self.rows):
             return 0
         part = self.part(positions[:_LOOKED_AT], slice(0, _LOOKED_AT))
