@@ -24,7 +24,7 @@ OPTIONS = {
 }
 _USUAL = "lbfgs", 1e-4
 _SOLVERS = {"flights": ["newton-cholesky", "newton-cg"], "topics": ["sag", "saga"]}
-"""The fastest of scikit-learn's. The others take several times as long to reach the gap."""
+"""Newton's suit a few thousand unscaled columns, and the stochastic ones rows of length 1."""
 _GAP, _CAP = 1e-6, 300  # of the optimum; seconds
 
 
