@@ -239,6 +239,18 @@ def test_shards_and_like(more):
         assert "goes against" in refused("evaluate", "m.h5", "test.csv", *option)
 
 
+@pytest.mark.parametrize("option", [["--text", "note"], ["--dates", "when"], ["--bins", "size=3"]])
+def test_shards_that_learnt_their_features_apart_from_a_prior_are_refused(option):
+    orders().to_csv("in.csv", index=False)
+    orders(50, seed=1).to_csv("day.csv", index=False)
+    reading = "--label", "late", "--features", "price", *option
+    scope("train", "in.csv", "--out", "m.h5", *reading)
+    scope("shard", "day.csv", "--out", "day", *reading)
+    assert "--like it" in refused("train", "day", "--out", "m.h5", "--prior", "m.h5")
+    scope("shard", "day.csv", "--out", "day", "--like", "m.h5")
+    scope("train", "day", "--out", "m.h5", "--prior", "m.h5")
+
+
 def test_a_prior_keeps_what_its_features_mean():
     """So strong a pull leaves the predictions as they were, but for the intercept."""
     before, day = train(orders(), **ORDERS), orders(30, seed=1).assign(note="slow unheard")

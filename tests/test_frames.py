@@ -90,6 +90,12 @@ def test_columns_that_have_no_names_go_by_their_order():
             assert np.array_equal(train(one, Y).predict_proba(other), expected)
 
 
+def test_labels_that_are_left_among_the_features_are_warned_of():
+    table = PLAIN.assign(won=Y)
+    with pytest.warns(UserWarning, match="y is called 'won', and so is a feature"):
+        train(table, table["won"])
+
+
 def test_a_column_that_the_prior_lacks_joins_it():
     wider = pl.from_pandas(PLAIN).with_columns(pl.col("d").cast(pl.Int128))
     assert train(wider, Y, prior=train(PLAIN[["b"]], Y)).feature_names == list("bacd")

@@ -25,6 +25,8 @@ class Offer(Message):
     """Those that name a column."""
     source: Source | None = None
     """If it is a table."""
+    label_name: str | None = None
+    """That of a series of labels."""
 
 
 class Handed(Common):
@@ -56,7 +58,8 @@ class Handed(Common):
     def offer(self) -> Offer:
         if held := self.held:
             source = held.source(self.name or "X", self._rank)
-            return Offer(self._has_validation, held.rows, held.beside, held.named, source)
+            name = held.label_name if isinstance(held.label_name, str) else None
+            return Offer(self._has_validation, held.rows, held.beside, held.named, source, name)
         roles = {role for table in self.tables for role in table.keys}
         return Offer(self._has_validation, sum(table.shape[0] for table in self.tables), [*roles])
 

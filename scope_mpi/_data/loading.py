@@ -214,7 +214,13 @@ def _from_tables(
     threads.suit(team, sources[0].work, all(head_of(sources[0]).plain))
     room = gauge.room_for_each(team)
     draft = planning.Plan(sources, options, Notes(), team.create(Supply, handed))
-    return _from_plan(team, planning.settled(team, draft, like, room), like, room)
+    plan, name = planning.settled(team, draft, like, room), offers[0].label_name
+    is_for_training = like is None or like.may_grow
+    if is_for_training and name and plan.options.schema and name in plan.options.schema.sources():
+        plan.notes.warnings["leak"] = (
+            f"y is called {name!r}, and so is a feature. If that gives the labels away, drop it"
+        )
+    return _from_plan(team, plan, like, room)
 
 
 def _from_arrays(team: Team, handed: Handle, options: ReadOptions, like: Like | None) -> Dataset:

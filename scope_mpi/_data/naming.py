@@ -71,9 +71,11 @@ def _joined(earlier: Feature, own: Feature, name: str) -> Feature:
         whole = own.with_values({*earlier.values, *own.values})
         if own.idf is None:
             return whole
-        idf = {
-            word: x for f in (earlier, own) for word, x in zip(f.values, f.idf or (), strict=True)
-        }
+        idf = dict(zip(earlier.values, earlier.idf or (), strict=True))
+        if any(idf.setdefault(word, x) != x for word, x in zip(own.values, own.idf, strict=True)):
+            raise InputError(
+                f"the words of {own.name!r} have other weights in {name}; make the shards --like it"
+            )
         return replace(whole, idf=[idf[word] for word in whole.values])
     if list(earlier.values) != list(own.values):
         raise InputError(f"the items of {own.name!r} have other names or another order in {name}")

@@ -17,6 +17,7 @@ from scope_mpi._data.source import Encoding, Notes, Source, head_of
 from scope_mpi._data.supply import Supply
 from scope_mpi._options import spelling
 
+_NAMING = *CHOOSING, "weight", "offset", "exposure", "id"
 _STASH = 0.25  # of a rank's room, that may hold a table's cells from one pass to the next
 
 
@@ -65,9 +66,7 @@ def settled(team: Team, draft: Plan, like: Like | None, room: float) -> Plan:
         sources, options = _with_schema(team, replace(draft, options=options), tables, room)
         name = name or tables[0].path
     elif not schema and any(source.work for source in sources):
-        for option in (
-            x for x in (*CHOOSING, "weight", "offset", "exposure", "id") if getattr(options, x)
-        ):
+        for option in (option for option in _NAMING if getattr(options, option)):
             raise InputError(
                 f"{spelling.of(option)} names columns, and {sources[0].path} is no table"
             )
@@ -90,10 +89,8 @@ def _with_schema(
     """The options with a whole schema, and the sources with its width."""
     options, sources = draft.options, draft.sources
     if schema := plain.schema_for(tables, options):
-        options, sources = (
-            replace(options, schema=schema),
-            [replace(s, format=plain.FORMAT) for s in sources],
-        )
+        options = replace(options, schema=schema)
+        sources = [replace(source, format=plain.FORMAT) for source in sources]
     else:
         with needing("tables", "a table of more than plain numbers"):
             from scope_mpi._data.formats.tables import settling
@@ -107,9 +104,8 @@ def _with_schema(
         options = replace(options, habits=_habits(tables[0], options, schema))
     dense, is_named = all(f.is_dense for f in schema.features), options.exposure or schema.exposure
     own = Encoding(has_exposure=bool(is_named) or "exposure" in options.beside)
-    return [
-        replace(s, width=width, dense=dense, encoding=own) if s.head else s for s in sources
-    ], options
+    sources = [replace(s, width=width, dense=dense, encoding=own) if s.head else s for s in sources]
+    return sources, options
 
 
 def _habits(first: Source, options: ReadOptions, schema: Schema) -> Habits:
@@ -131,9 +127,7 @@ def _check_roles(sources: list[Source], options: ReadOptions, like: Like | None)
     for name in (name for name, has in known if having and not has):
         raise InputError(f"{name} was made with no exposure, and so can't go with {having[0]}")
     for role in options.keys:
-        for source in (
-            source for source in sources if source.format in ("libsvm", "npy", "matrix_market")
-        ):
+        for source in (s for s in sources if s.format in ("libsvm", "npy", "matrix_market")):
             raise InputError(f"{spelling.of(role)} names a column, and {source.path} is no table")
     if options.base_levels and not options.schema:
         raise InputError(f"--base-levels is for categories, and {sources[0].path} is no table")

@@ -69,11 +69,10 @@ class Held:
         self.cells = 1 + len(names) + self._long_cells(kinds)
         """A row's work."""
         keys = others[4] if len(others) > 4 else {}
-        given = {
-            r: x
-            for r, x in (*zip(arrays.BY_ROW, others, strict=False), *keys.items())
-            if x is not None
-        }
+        roles = (*zip(arrays.BY_ROW, others, strict=False), *keys.items())
+        given = {role: x for role, x in roles if x is not None}
+        self.label_name = getattr(given.get("label"), "name", None)
+        """If the labels are a series of pandas or Polars."""
         self.named: dict[str, Any] = {role: x for role, x in given.items() if isinstance(x, str)}
         own = {role: x for role, x in given.items() if role not in self.named}
         self.beside = list(own)
@@ -113,11 +112,8 @@ class Held:
         is_lenient = options.skip_bad_rows or may_skip
         name = "" if source.path == "X" else source.path
         beside = replace(self._beside, name=name, is_lenient=is_lenient)
-        start, stop, step = (
-            -(-start // cells),
-            -(-stop // cells),
-            min(BATCH_VALUES // cells, _LONGEST) + 1,
-        )
+        start, stop = -(-start // cells), -(-stop // cells)
+        step = min(BATCH_VALUES // cells, _LONGEST) + 1
         for first in range(start, stop, step):
             rows = slice(first, min(first + step, stop))
             yield rows, beside.batch(rows.start, rows.stop, "float64")

@@ -135,10 +135,7 @@ def settle(
         raise InputError(
             f"{of('base_levels')} can't go with {of('hash_bits')}, where levels share columns"
         )
-    probe, is_known = (
-        Probe(team, supply, tables, replace(options, schema=None, prior=None)),
-        options.schema,
-    )
+    probe = Probe(team, supply, tables, replace(options, schema=None, prior=None))
     if options.schema:
         schema = guessing.label_for(tables[0], options, options.schema, probe)
         if options.missing == "mean" and schema.missing != "mean":
@@ -150,12 +147,11 @@ def settle(
         options = replace(options, doubtful=doubtful)
     for source in {tuple(head_of(source).names): source for source in tables[::-1]}.values():
         Checker(source, schema, Reading(options))
-    if not is_known:
+    if not options.schema:
         counters = team.create(
             Census, supply, tables, replace(options, schema=schema, prior=None), room
         )
-        schema = _completed(
-            _Learner(team, counters, tables[0], options), schema, options.base_levels
-        )
+        learner = _Learner(team, counters, tables[0], options)
+        schema = _completed(learner, schema, options.base_levels)
         team.drop(counters)
     return replace(options, schema=schema)
