@@ -221,9 +221,9 @@ class Schema(Message):
             found.setdefault(side.name, side)
         return list(found.values())
 
-    def sources(self) -> dict[str, str]:
-        """The columns that the features read, and what each holds."""
-        return {leaf.source: leaf.reads for leaf in self.leaves()}
+    def sources(self) -> list[str]:
+        """The columns that the features read."""
+        return list(dict.fromkeys(leaf.source for leaf in self.leaves()))
 
     def changed(self, changes: Mapping[str, Mapping[str, Any]]) -> "Schema":
         return replace(self, features=[feature.changed(changes) for feature in self.features])
@@ -254,6 +254,11 @@ class Schema(Message):
     def is_plain(self) -> bool:
         """Whether the columns are the table's own, so that any array can stand for it."""
         return not (self.hash_bits or self.of_kind(CATEGORY, TEXT))
+
+    @property
+    def is_bare_numbers(self) -> bool:
+        """Whether each feature is a column of numbers, with nothing to derive from its cells."""
+        return self.format_version == 1 and {feature.kind for feature in self.features} == {NUMBER}
 
     def names(self) -> Iterator[str]:
         for feature in self.features:

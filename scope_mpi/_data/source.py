@@ -127,6 +127,11 @@ class Head(Message):
     plain: Sequence[str | None] = ()
     """In memory: for each column, NumPy's type for it, if it holds plain numbers."""
 
+    @property
+    def stored(self) -> int:
+        """How many of the columns are in the file itself."""
+        return len(self.names) - len(self.constants)
+
 
 @dataclass(frozen=True)
 class Source(Message):

@@ -16,7 +16,7 @@ from scope_mpi._data.formats import registry
 from scope_mpi._data.formats.tables import held, plain, records
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
-from scope_mpi._data.schema import CATEGORY, NUMBER, Names, Schema
+from scope_mpi._data.schema import Names, Schema
 from scope_mpi._data.source import Notes, Reading
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective import losses
@@ -61,8 +61,7 @@ class Scorer:
         schema = self._fitted.encoding.schema
         if not schema or schema.offset or schema.exposure or schema.missing == "mean":
             return None
-        is_plain = schema.format_version == 1 and len(schema.of_kind(NUMBER)) == schema.width
-        return list(schema.names()) if is_plain and not schema.of_kind(CATEGORY) else None
+        return list(schema.names()) if schema.is_bare_numbers else None
 
     def _as_array(self, X: Any, *beside: Any) -> Any:
         """A table that has just the model's numbers, in their order, needs no matching."""
@@ -111,7 +110,7 @@ class Scorer:
         schema = self._fitted.encoding.for_table(names).schema
         if not (schema and schema.is_plain and len(names) == schema.width):
             return schema
-        own, wanted = Names("X", list(dict.fromkeys(names))), list(schema.sources())
+        own, wanted = Names("X", list(dict.fromkeys(names))), schema.sources()
         if (_counted(names) or _counted(wanted)) and all(own.get(name) is None for name in wanted):
             notes.warnings["order"] = (
                 "X or the model has no column names, so they are matched by their order"

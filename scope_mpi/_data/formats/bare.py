@@ -25,14 +25,13 @@ from scope_mpi._data.source import Head, Reading, Source
 MAX_ENTRIES = 100_000_000  # of MatrixMarket, which has no order, so that each rank reads all of it
 _FORMATS = {"npy": b"\x93numpy", "matrix_market": b"%%matrixmarket"}
 _PIECE = 1 << 22  # bytes
-_BOM = b"\xef\xbb\xbf"
 _open: WeakValueDictionary[tuple[str, str | None], arrays.Arrays] = WeakValueDictionary()
 """What a rank's threads are reading, so that they share it."""
 _lock = threading.Lock()
 
 
 def format_of(path: str) -> str | None:
-    start = text.opening(path, 32)[0].removeprefix(_BOM).lower()
+    start = text.opening(path, 32)[0].removeprefix(text.BOM).lower()
     return next((name for name, mark in _FORMATS.items() if start.startswith(mark)), None)
 
 
@@ -48,7 +47,7 @@ def _reporting(path: str) -> Iterator[None]:
 
 def _text(path: str) -> bytes:
     with closing(TextStream(path)) as file:
-        return b"".join(iter(functools.partial(file.read, _PIECE), b"")).removeprefix(_BOM)
+        return b"".join(iter(functools.partial(file.read, _PIECE), b"")).removeprefix(text.BOM)
 
 
 def _npy(path: str) -> np.ndarray:
@@ -137,7 +136,7 @@ def survey(path: str, options: ReadOptions) -> Source:
     import scipy.io
 
     with _reporting(path):
-        start = io.BytesIO(text.opening(path, _PIECE)[0].removeprefix(_BOM))
+        start = io.BytesIO(text.opening(path, _PIECE)[0].removeprefix(text.BOM))
         rows, width, entries, layout, kind, _ = scipy.io.mminfo(start)
     if kind == "complex":
         raise InputError(f"{path} must hold real numbers, not complex ones")

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.formats.compression import TextStream
 
+BOM = b"\xef\xbb\xbf"
 MAX_LINE = 256 << 20  # bytes
 _CHUNK = 2 << 20
 _FARTHEST_COUNT = 2 << 30  # bytes in which lines are counted for a message

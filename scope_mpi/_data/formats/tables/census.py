@@ -99,10 +99,8 @@ class Census(Served):
 
     def _pass(self) -> Iterator[Checked]:
         for source, start, stop in self._supply.run(self._sources):
-            reading, place = (
-                self._supply.reading(self._options, Notes()),
-                (source.path, start, stop),
-            )
+            reading = self._supply.reading(self._options, Notes())
+            place = source.path, start, stop
             if place in reading.stash:
                 yield from reading.stash[place][0]
                 reading.tick()
@@ -110,7 +108,9 @@ class Census(Served):
             kept: list[Checked] = []
             for checked in Checker(source, self._schema, reading).read(start, stop):
                 self._room -= checked.size
-                kept = [*kept, checked] if self._room > 0 else []
+                kept.append(checked)
+                if self._room <= 0:
+                    kept.clear()
                 yield checked
                 reading.tick()
             if kept:

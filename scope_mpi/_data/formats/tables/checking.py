@@ -141,9 +141,8 @@ class Checker:
             column = frame.columns[k]
             is_vector = isinstance(column, Matrix) or vectors.is_vector(column.type)
             own = None if is_vector else cells.plain(column[:0]).type
-            if (own and (pa.types.is_nested(own) or pa.types.is_interval(own))) or is_vector != (
-                k in wide
-            ):
+            is_unfit = own is not None and (pa.types.is_nested(own) or pa.types.is_interval(own))
+            if is_unfit or is_vector != (k in wide):
                 kind = "vectors" if is_vector else column.type
                 raise InputError(
                     f"{self._path}: the column {self._head.names[k]!r} can't hold {kind}"

@@ -65,16 +65,18 @@ def _records(data: bytes, head: Head) -> np.ndarray:
     """Less blank ones, and the header where files were joined."""
     found, header = kernels.records(data, ord(head.delimiter), True)[0], head.line.encode("latin-1")
     if header and header in data:
-        lines = (data[start:end].removeprefix(dialect.BOM) for start, end in found[:2].T.tolist())
+        lines = (data[start:end].removeprefix(text.BOM) for start, end in found[:2].T.tolist())
         found = found[:, [line != header for line in lines]]
     return found
 
 
-def _locate(chunk: text.Chunk, head: Head, row: int) -> str:
-    def offset_in(data: bytes) -> int:
-        return int(_records(escapes.hidden(data, head.escape, head.delimiter), head)[0, row])
+def _starts(data: bytes, head: Head) -> np.ndarray:
+    """Of the rows, in text as the file has it."""
+    return _records(escapes.hidden(data, head.escape, head.delimiter), head)[0]
 
-    return chunk.place(offset_in)
+
+def _locate(chunk: text.Chunk, head: Head, row: int) -> str:
+    return chunk.place(lambda data: int(_starts(data, head)[row]))
 
 
 def _frame(
@@ -84,7 +86,7 @@ def _frame(
     starts, ends, cells, filled = _records(data, head)
     if not len(starts):
         return None
-    count, delimiter = len(head.names) - len(head.constants), head.delimiter.encode()
+    count, delimiter = head.stored, head.delimiter.encode()
     named = max(k for k in range(count) if head.names[k]) + 1
     bad = (cells < named) | (filled > count)
     whole, is_misread = data, np.zeros(len(starts), bool)
@@ -145,14 +147,10 @@ def frames(
 
 def joined(members: list[Source], positions: list[int], reading: Reading) -> Iterator[Counted]:
     """Small files as one text; or one by one, if a row of that would reach into the next file."""
-    head, found = (
-        head_of(members[0]),
-        [(s, *x) for s in members for x in _chunks(s, 0, s.work, reading)],
-    )
+    head = head_of(members[0])
+    found = [(s, *x) for s in members for x in _chunks(s, 0, s.work, reading)]
     texts = [data.strip(b"\r\n") if not head.escape else data for _, _, data in found]
-    counts = [
-        _records(escapes.hidden(x, head.escape, head.delimiter), head).shape[1] for x in texts
-    ]
+    counts = [len(_starts(data, head)) for data in texts]
     locate = joined_locate([partial(_locate, chunk, head) for _, chunk, _ in found], counts)
     whole = _frame(b"\n".join(texts), head, positions, locate)
     if whole and whole.rows == sum(counts):

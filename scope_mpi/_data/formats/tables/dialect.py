@@ -13,7 +13,6 @@ from scope_mpi._data.schema import DEFAULT_LABELS, key, listed
 from scope_mpi._data.source import Head
 from scope_mpi._kernels import tables as kernels
 
-BOM = b"\xef\xbb\xbf"
 _DELIMITERS = "\t;|,"  # on a tie the first wins, since a comma may also be a decimal mark
 _SAMPLE, _LARGEST_SAMPLE = 1 << 18, 1 << 24  # bytes
 _MOST_TITLES = 30
@@ -65,7 +64,7 @@ def _sample(
 def _header_row(rows: list[list[str]], width: int, options: ReadOptions) -> int:
     """The first row that has most of the names that are wanted; or else the first full one."""
     names = [options.label] if options.label else list(DEFAULT_LABELS)
-    names += list(options.schema.sources()) if options.schema else []
+    names += options.schema.sources() if options.schema else []
     wanted = set(map(key, [*names, *options.features, *options.categorical, *options.ignore]))
     filled = [
         0 if row[0].startswith("# ") and len(row) < width else sum(map(bool, row)) for row in rows

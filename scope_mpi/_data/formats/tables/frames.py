@@ -99,8 +99,7 @@ def read(
     source: Source, positions: list[int], start: int, stop: int, reading: Reading
 ) -> Iterator[Frame]:
     head = head_of(source)
-    stored = len(head.names) - len(head.constants)
-    own = sorted({k for k in positions if k < stored}) or [0]
+    own = sorted({k for k in positions if k < head.stored}) or [0]
     if source.members:
         firsts = itertools.accumulate((member.work for member in source.members), initial=0)
         members = [
@@ -112,7 +111,7 @@ def read(
     for frame, origins in found:
         for k in range(len(head.constants)):
             values = pa.array([head_of(origin).constants[k] for origin, _ in origins])
-            frame.columns[stored + k] = values.take(
+            frame.columns[head.stored + k] = values.take(
                 np.repeat(np.arange(len(origins)), [n for _, n in origins])
             )
         yield frame

@@ -41,7 +41,7 @@ def schema_for(sources: list[Source], options: ReadOptions) -> Schema | None:
         schema = Schema(features, None, "error", label and (FLAG if is_flag else NUMBER), **roles)
     elif options.purpose == "fit" and not (schema.label or "label" in options.beside):
         return None
-    if schema.format_version > 1 or {feature.kind for feature in schema.features} != {NUMBER}:
+    if not schema.is_bare_numbers:
         return None
     for source in sources:
         features_at, roles_at = _positions(source, schema, options)

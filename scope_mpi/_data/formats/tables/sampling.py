@@ -74,11 +74,8 @@ def _evidence(name: str, column: Any, rows: np.ndarray, na: spelling.NaValues) -
         return Evidence(
             Feature(name, VECTOR, column.names, column.size, None, is_dense), is_filled=True
         )
-    seen, column = (
-        Evidence(is_coded=pa.types.is_dictionary(column.type)),
-        cells.plain(column.take(rows)),
-    )
-    seen.has_rows = len(rows) > 0
+    seen = Evidence(is_coded=pa.types.is_dictionary(column.type), has_rows=len(rows) > 0)
+    column = cells.plain(column.take(rows))
     seen.is_filled = pc.is_null(column, nan_is_null=True).false_count > 0
     if vectors.is_vector(column.type):
         block, sizes = vectors.unpack(column)
@@ -97,10 +94,8 @@ def _evidence(name: str, column: Any, rows: np.ndarray, na: spelling.NaValues) -
     elif not pa.types.is_null(column.type):
         kind_of = NUMBER if cells.is_number(column.type) else CATEGORY
         seen.typed = Feature(name, FLAG if pa.types.is_boolean(column.type) else kind_of)
-        seen.is_time, seen.is_duration = (
-            cells.is_time(column.type),
-            pa.types.is_duration(column.type),
-        )
+        seen.is_time = cells.is_time(column.type)
+        seen.is_duration = pa.types.is_duration(column.type)
     return seen
 
 
@@ -123,9 +118,7 @@ def _sample(
                 own = _evidence(name, frame.columns[k], rows[: max(wanted - seen, 0)], na)
                 if not (own.is_filled or found[name].is_filled):
                     own = _evidence(name, frame.columns[k], rows, na)
-                own.is_string &= source.format != "csv" and k < len(head.names) - len(
-                    head.constants
-                )
+                own.is_string &= source.format != "csv" and k < head.stored
                 own.is_coded |= head.names[k] in head.coded
                 found[name].add(own)
             seen += len(rows)
