@@ -4,7 +4,7 @@ RANKS ?= 4
 SECONDS ?= 600
 BIN := $(abspath $(VENV))/bin
 SCOPE := "$(BIN)/mpiexec" -n $(RANKS) "$(BIN)/python" -m scope_mpi
-KERNELS := $(addprefix scope_mpi._kernels.,kernels decimals libsvm tables words)
+KERNELS := $(addprefix scope_mpi._kernels.,kernels decimals libsvm mappings tables words)
 BUILT_FROM := setup.py pyproject.toml $(wildcard cython_kernels/*)
 
 .PHONY: run test test-long test-all lint bench paper fuzz clean

@@ -10,7 +10,7 @@ from setuptools import Extension, setup
 # No -march=native: a login node and a compute node differ. No -ffast-math: it hides NaN, and can
 # switch the whole process to flush-to-zero. These two let loops with conditions be vectorised.
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
-MODULES = {"baseline": [], "decimals": [], "libsvm": [], "tables": [], "words": []}
+MODULES = {name: [] for name in ("baseline", "decimals", "libsvm", "mappings", "tables", "words")}
 if sysconfig.get_platform().endswith("x86_64"):
     MODULES["avx2"] = ["-mavx2", "-mfma", "-mbmi2"]
     MODULES["avx512"] = [*MODULES["avx2"], "-mavx512f", "-mavx512dq", "-mavx512vl"]

@@ -8,7 +8,7 @@ from scope_mpi._base import process, signals
 def main() -> int:
     signals.listen()
     process.prepare()
-    for stream in (sys.stdout, sys.stderr):
+    for stream in filter(None, (sys.stdout, sys.stderr)):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     from scope_mpi._cli.main import run
 

@@ -88,7 +88,7 @@ def test_the_reader_and_the_kernels_past_offset_two_to_the_31():
                 values
             )
     with h5py.File("in.h5") as file:
-        parts = paging.mapped("in.h5", [file["X/data"], file["X/indices"]])
+        parts = [paging.mapped(file[name]) for name in ("X/data", "X/indices")]
         (batch,) = arrays.Arrays("in.h5", (301, 20), *parts, file["X/indptr"]).batches(1, 301)
     model = scope_mpi.train(X, y)
     assert paging.is_mapped(batch.X)

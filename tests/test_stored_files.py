@@ -1,5 +1,6 @@
 """Files that a release wrote open in every later one. Never rewrite those in tests/stored."""
 
+import os
 import pickle
 import shutil
 from pathlib import Path
@@ -205,3 +206,28 @@ def test_estimators_that_a_users_joblib_saved_under_version_1():
         each["path"].save("m.h5")
         with h5py.File("m.h5") as file:
             assert [file[g].attrs["huber_delta"] for g in ("/", "path/0")] == [0.25, 0.25]
+
+
+WIDE = np.pad(ROWS, ((0, 0), (20, 0)))
+AS_WIDE = {"loss": "squared", "l1": [1, 0.1, 0.01], "tol": 1e-12}
+
+
+def test_a_model_of_version_4():
+    """Its path is narrowed."""
+    model = scope_mpi.load_model(STORED / "model-4.h5")
+    again = scope_mpi.train(WIDE, NUMBERS, **AS_WIDE)
+    for stored, ours in zip([model, *model.path], [again, *again.path], strict=True):
+        same_model(stored, ours)
+
+
+def test_a_checkpoint_of_version_3():
+    """Its points are narrowed. Two solves have ended, and are on the shelf."""
+    shutil.copy(STORED / "checkpoint-3.h5", "kept")
+    with pytest.raises(scope_mpi.InputError, match=r"kept\.solves/.* No such file"):
+        scope_mpi.train(WIDE, NUMBERS, checkpoint="kept", **AS_WIDE)
+    shutil.copytree(STORED / "checkpoint-3.h5.solves", "kept.solves")
+    model = scope_mpi.train(WIDE, NUMBERS, checkpoint="kept", log="log", **AS_WIDE)
+    assert {record["l1"] for record in read_log("log") if "round" in record} == {0.01}
+    for ours, again in zip(model.path, scope_mpi.train(WIDE, NUMBERS, **AS_WIDE).path, strict=True):
+        same_model(ours, again)
+    assert os.listdir() == ["log"]

@@ -1,8 +1,10 @@
 """The failures that have an exit code of their own."""
 
+import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import TextIO
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
@@ -20,6 +22,13 @@ class InputError(ScopeError, ValueError):
     """Bad data, or bad usage."""
 
     exit_code = EXIT_BAD_INPUT
+
+
+class Changed(InputError):
+    """An input is no longer what it was."""
+
+    def __init__(self, path: str, how: str = "changed") -> None:
+        super().__init__(f"{path} {how} while it was in use; run again once nothing writes to it")
 
 
 class Paused(ScopeError):
@@ -64,8 +73,17 @@ def needing(extra: str, what: str) -> Iterator[None]:
         ) from None
 
 
+def silence(stream: TextIO) -> None:
+    """One that can't be written. Python would fail again as it flushes it on exit."""
+    with suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
 def complain(kind: str, message: str) -> None:
-    print(f"scope_mpi: {kind}: {message}", file=sys.stderr, flush=True)
+    try:
+        print(f"scope_mpi: {kind}: {message}", file=sys.stderr, flush=True)
+    except OSError:
+        silence(sys.stderr)
 
 
 def announce(exit_code: int, message: str) -> None:

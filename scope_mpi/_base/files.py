@@ -2,6 +2,7 @@
 
 import glob
 import os
+import shutil
 import socket
 import tempfile
 import time
@@ -23,8 +24,12 @@ def check_writable(path: str | os.PathLike[str], what: str) -> None:
         raise InputError(f"{what} {path} is not a regular file")
     if len(os.fsencode(target.name)) > 200:
         raise InputError(f"{what} {path}: the file name is longer than 200 bytes")
+    check_folder_of(path, what)
+
+
+def check_folder_of(path: str | os.PathLike[str], what: str) -> None:
     try:
-        tempfile.TemporaryFile(dir=target.parent).close()
+        tempfile.TemporaryFile(dir=Path(os.path.realpath(path)).parent).close()
     except OSError as error:
         raise InputError(f"{what} {path} can't be written: {error.strerror}") from None
 
@@ -33,7 +38,7 @@ def check_writable(path: str | os.PathLike[str], what: str) -> None:
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary path that becomes `path`, durably, if the block ends without an error."""
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{target.name}.{_host()}-{os.getpid()}.tmp")
+    temporary = _beside(target, ".tmp")
     clear_leftovers(target)
     try:
         yield temporary
@@ -49,19 +54,40 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink()
 
 
+@contextmanager
+def scratch_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Beside `path`. If this process is killed, the next writer of `path` removes it."""
+    folder = _beside(Path(os.path.realpath(path)), ".dir")
+    clear_leftovers(path)
+    shutil.rmtree(folder, ignore_errors=True)  # in a container, every run has the same process id
+    try:
+        folder.mkdir()
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _beside(target: Path, suffix: str) -> Path:
+    return target.with_name(f".{target.name}.{_host()}-{os.getpid()}{suffix}")
+
+
 def _host() -> str:
     return socket.gethostname()[:24]
 
 
 def clear_leftovers(path: str | os.PathLike[str]) -> None:
-    """Remove the temporary files that killed writers of `path` have left."""
+    """Remove the temporary files and folders that killed writers of `path` have left."""
     target = Path(os.path.realpath(path))
-    for left in target.parent.glob(f".{glob.escape(target.name)}.*.tmp"):
+    patterns = (f".{glob.escape(target.name)}.*-*{suffix}" for suffix in (".tmp", ".dir"))
+    for left in (left for pattern in patterns for left in target.parent.glob(pattern)):
         with suppress(OSError, ValueError):
-            host, process = left.name[len(target.name) + 2 : -len(".tmp")].rsplit("-", 1)
-            is_dead = host == _host() and not _is_alive(int(process))
-            if is_dead or time.time() - left.stat().st_mtime > _ABANDONED:
-                left.unlink()
+            host, number = left.stem[len(target.name) + 2 :].rsplit("-", 1)
+            process = int(number)
+            is_dead = host == _host() and not _is_alive(process)
+            parts = list(left.iterdir()) if left.is_dir() else []
+            written = max(each.stat().st_mtime for each in (left, *parts))
+            if is_dead or time.time() - written > _ABANDONED:
+                (shutil.rmtree if left.is_dir() else os.remove)(left)
 
 
 def _is_alive(process: int) -> bool:

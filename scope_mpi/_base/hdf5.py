@@ -1,8 +1,12 @@
 """Opening HDF5 files the same way everywhere."""
 
 import os
+import re
+import struct
+import sys
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import h5py
@@ -11,9 +15,33 @@ import numpy as np
 from scope_mpi._base.errors import InputError, ScopeError
 from scope_mpi._base.files import replacing
 
+_CHUNK = 1 << 17  # values
+_WINDOW = 1 << 24  # bytes
+_FRONT = 1 << 14  # bytes, in which a shard's attributes lie
+
+
+def _check_heaps(path: str | os.PathLike[str], reach: int) -> None:
+    """HDF5 keeps strings in heaps that have no checksum, and loops for ever on a zeroed entry."""
+    with open(path, "rb") as raw:
+        for first in range(0, min(reach, os.fstat(raw.fileno()).st_size), _WINDOW):
+            raw.seek(first)
+            for found in re.finditer(b"GCOL\1\0\0\0", raw.read(min(_WINDOW, reach) + 7)):
+                raw.seek(first + found.end())
+                size = int.from_bytes(raw.read(8), "little") - 16
+                _check_heap(raw.read(min(max(size, 0), _WINDOW)))
+
+
+def _check_heap(entries: bytes) -> None:
+    at = 0
+    while at + 16 <= len(entries):
+        number, size = struct.unpack_from("<H6xQ", entries, at)
+        if size >= 2**62 or not (number or size):
+            raise ValueError("a heap of strings is broken")
+        at += 16 + size + -size % 8 if number else size
+
 
 @contextmanager
-def reading(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
+def reading(path: str | os.PathLike[str], is_data: bool = True) -> Iterator[h5py.File]:
     """A finished file. HDF5's locks fail on some shared file systems, so none is taken."""
     try:
         try:
@@ -23,13 +51,16 @@ def reading(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
                 raise
             file = h5py.File(path, "r")  # this process has it open already, with locks
         with file:
+            if file.id.get_create_plist().get_sizes() == (8, 8):
+                _check_heaps(path, _FRONT if is_data else sys.maxsize)
             yield file
     except ScopeError:
         raise
     except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"{path} can't be read: {os.strerror(error.errno)}") from None
-        raise InputError(f"{path} is damaged, or not the expected HDF5 file: {error}") from None
+        cause = "a checksum is wrong" if "filter returned failure" in str(error) else error
+        raise InputError(f"{path} is damaged, or not the expected HDF5 file: {cause}") from None
 
 
 class _Careful:
@@ -60,17 +91,63 @@ class _Careful:
 
 
 @contextmanager
-def writing(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
+def writing(path: str | os.PathLike[str], is_mappable: bool = False) -> Iterator[h5py.File]:
     """A new file, which replaces `path` only when it is whole."""
+    # Aligned datasets can be memory-mapped. From its format 1.10, HDF5 checksums all its metadata.
+    aligned = {"alignment_threshold": 1, "alignment_interval": 64}
+    settings = aligned if is_mappable else {"libver": ("v110", "v110")}
     with replacing(path) as temporary, open(temporary, "w+b", buffering=0) as raw:
         careful = _Careful(raw)
         try:
-            # Aligned datasets can be memory-mapped.
-            with h5py.File(careful, "w", alignment_threshold=1, alignment_interval=64) as file:
+            with h5py.File(careful, "w", **settings) as file:
                 yield file
         finally:
             if careful.error:
                 raise careful.error
+
+
+def kind_of(path: str | os.PathLike[str]) -> str | None:
+    """model, checkpoint, shard, or data for any other HDF5 file that opens."""
+    with suppress(InputError, OSError):
+        if h5py.is_hdf5(path):
+            with reading(path) as file:
+                if "format_version" in file.attrs and "coef" in file:
+                    return "model"
+                if attribute(file, "kind") == "checkpoint":
+                    return "checkpoint"
+                return "shard" if "dataset_id" in file.attrs else "data"
+    return None
+
+
+def put(group: h5py.Group, name: str, values: np.ndarray) -> None:
+    """With checksums that any reader of HDF5 verifies.
+
+    Fletcher's passes a chunk that is zeroed together with it. A gzip stream's header does not, and
+    at level 0 that costs only a copy.
+    """
+    chunks = (1,) * (values.ndim - 1) + (min(values.shape[-1], _CHUNK),)
+    if values.size <= _CHUNK:
+        chunks = values.shape
+    filters = {"chunks": chunks, "fletcher32": True, "compression": "gzip", "compression_opts": 0}
+    group.create_dataset(name, data=values, **filters if values.size else {})
+
+
+def put_text(group: h5py.Group, name: str, text: str | list[str]) -> None:
+    """HDF5 has no checksum for strings of varying length, so an attribute holds one."""
+    dataset = group.create_dataset(name, data=text, dtype=h5py.string_dtype())
+    dataset.attrs["crc32"] = _checksum(text)
+
+
+def text_of(dataset: h5py.Dataset) -> Any:
+    """What `put_text` was given."""
+    found = np.asarray(dataset.asstr()[()], object).tolist()
+    if attribute(dataset, "crc32") not in (None, _checksum(found)):
+        raise ValueError(f"the checksum of {dataset.name.lstrip('/')} is wrong")
+    return found
+
+
+def _checksum(text: str | list[str]) -> int:
+    return zlib.crc32((text if isinstance(text, str) else "\0".join(text)).encode())
 
 
 def attribute(node: h5py.HLObject, name: str) -> Any:

@@ -9,10 +9,10 @@ from functools import partial
 from scope_mpi import _kernels
 from scope_mpi._base import signals
 from scope_mpi._base.errors import EXIT_NOT_CONVERGED, InputError, complain
-from scope_mpi._base.files import check_writable
-from scope_mpi._cli import description, evaluation
+from scope_mpi._cli import description, evaluation, outputs
 from scope_mpi._comm.team import Team
 from scope_mpi._data import files, inspection, loading, shards
+from scope_mpi._data.changes import Watch
 from scope_mpi._data.formats import hdf5
 from scope_mpi._data.layout import Like
 from scope_mpi._data.options import READ_OPTIONS, ReadOptions
@@ -45,19 +45,6 @@ def _found(paths: list[str] | None) -> list[str]:
     return files.find(paths or [])
 
 
-def _check_outputs(inputs: list[str], **outputs: str | None) -> None:
-    """Each output must be writable, and be neither an input nor another output."""
-    for name, path in outputs.items():
-        if path is not None:
-            check_writable(path, f"--{name}")
-    taken = {os.path.realpath(file): "an input" for file in files.find(inputs)}
-    for name, path in outputs.items():
-        if path is not None:
-            if os.path.realpath(path) in taken:
-                raise InputError(f"--{name} {path} is also {taken[os.path.realpath(path)]}")
-            taken[os.path.realpath(path)] = f"--{name}"
-
-
 def _like_model(path: str, model: Fitted) -> Like:
     return Like(f"the model {path}", model.encoding, model.width)
 
@@ -65,7 +52,7 @@ def _like_model(path: str, model: Fitted) -> Like:
 def _like(path: str) -> Like:
     if not os.path.isdir(path):
         return _like_model(path, store.load(path))
-    source = files.survey([path], ReadOptions(), Notes())[0]
+    source = files.survey([path], ReadOptions(), Notes(), Watch())[0]
     if source.shard is None or source.width is None:
         raise InputError(f"--like {path} is neither a model nor a folder of shards")
     return Like(path, hdf5.encoding(source.path), source.width)
@@ -118,11 +105,13 @@ def train(team: Team, args: Namespace) -> int:
         *options.labels,
         *_found(args.validation_labels),
     ]
-    _check_outputs(inputs, out=args.out, **others)
+    outputs.check(inputs, out=args.out, **others)
+    outputs.check_for_model(args.out)
+    outputs.check_for_text(args.log, "--log")
     progress, models = Progress(warn, args.log, args.quiet), {}
     for name in ("init", "prior"):
         if (path := getattr(args, name)) is not None:
-            _check_outputs([path], **others)
+            outputs.check([path], **others)
             models[name] = store.load(path)
     like = earlier.like(f"the model {args.prior or args.init}", *map(models.get, ("init", "prior")))
     with supervised_run(team, settings, progress, signals.STARTED) as checkpoint:
@@ -161,11 +150,12 @@ def _to_score(team: Team, args: Namespace, model: Fitted, purpose: str) -> loadi
 
 def predict(team: Team, args: Namespace) -> int:
     model = store.load(args.model)
-    _check_outputs([args.model, *args.data, *_found(args.labels)], out=args.out)
+    outputs.check([args.model, *args.data, *_found(args.labels)], out=args.out)
+    outputs.check_for_text(args.out)
     data = _to_score(team, args, model, "predict")
     predictions.write(team, data, model, args.out)
-    if not args.quiet:
-        show(f"wrote {plural(data.layout.rows, 'prediction')} to {args.out}")
+    written = plural(data.layout.rows, "prediction")
+    Progress(warn, quiet=args.quiet).say(f"wrote {written} to {args.out}")
     return 0
 
 
@@ -190,6 +180,7 @@ def export(team: Team, args: Namespace) -> int:
     model = store.load(args.model, with_path=True)
     if os.path.realpath(args.out) == os.path.realpath(args.model):
         raise InputError(f"--out {args.out} is also an input")
+    outputs.check_for_text(args.out)
     exports.export(
         model, args.to, args.out, warn, {name: getattr(args, name) for name in exports.SWITCHES}
     )
@@ -203,6 +194,7 @@ def report(team: Team, args: Namespace) -> int:
     for log in args.logs:
         if os.path.realpath(log) == os.path.realpath(args.out):
             raise InputError(f"--out {args.out} is also an input")
+    outputs.check_for_text(args.out)
     _report.write(args.logs, args.out)
     Progress(warn, quiet=args.quiet).say(f"wrote {args.out}")
     return 0

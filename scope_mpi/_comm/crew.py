@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._base.errors import Changed
 from scope_mpi._base.pool import Pool
 from scope_mpi._comm.team import Common, Joinable, Request, WorkerContext
+from scope_mpi._kernels import mappings
 
 _WORTH_SHARING = 1 << 17  # additions
 _IN_CACHE = 1 << 15  # entries of a sum
@@ -54,7 +56,11 @@ class Crew:
 
     def perform(self, requests: list[Request]) -> list[Any]:
         """Each Worker's last answer. All finish one request before any begins the next."""
-        return [self._perform(request) for request in requests][-1]
+        try:
+            return [self._perform(request) for request in requests][-1]
+        finally:
+            if path := mappings.lost():  # whatever came of the request, it came from zeros
+                raise Changed(path, "was cut short, or its disk failed,")
 
     def _perform(self, request: Request) -> list[Any]:
         contexts = self.contexts

@@ -15,21 +15,28 @@ from scope_mpi._comm.team import MASTERS_CREDIT, STALL_TIMEOUT, Team
 
 T = TypeVar("T")
 
-# In order of trust: an mpiexec inside a Slurm job inherits the step's variables.
-_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_ID", "PALS_RANKID", "SLURM_PROCID")
-_OTHER_LAUNCHERS = ("PMIX_RANK", "PMI_PORT", "PMI_FD", "PALS_RANKID", "ALPS_APP_PE", "MPIRUN_RANK")
+# An mpiexec inside a Slurm step inherits the step's variables, PMI's among them.
+_MPI_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+_SIZES = (*_MPI_SIZES, "SLURM_STEP_NUM_TASKS")
+_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PMI_ID", "PALS_RANKID", "SLURM_PROCID")
+_SIZELESS_LAUNCHERS = ("PMI_PORT", "PALS_RANKID", "MPIRUN_RANK")
+_OTHER_LAUNCHERS = (*_SIZELESS_LAUNCHERS, "PMIX_RANK", "PMI_FD", "ALPS_APP_PE")
 
 
-def _first(names: tuple[str, ...]) -> tuple[str, int] | None:
-    found = [(name, int(os.environ[name])) for name in names if os.environ.get(name, "").isdigit()]
-    return found[0] if found else None
+def _numbers(names: tuple[str, ...]) -> dict[str, int]:
+    return {name: int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()}
+
+
+def _launched() -> tuple[str, int]:
+    """How many processes the innermost launcher has started, and the variable that says so."""
+    several = [pair for pair in _numbers(_MPI_SIZES).items() if pair[1] > 1]
+    return next(iter(several or _numbers(_SIZES).items()), ("", 0))
 
 
 def launcher_rank() -> int:
     """This process's rank by the launcher's own count, which holds even if MPI never starts."""
-    rank = _first(_RANKS)
-    return rank[1] if rank else 0
+    ranks = _numbers(_RANKS)
+    return ranks.get(_launched()[0].replace("SIZE", "RANK"), next(iter(ranks.values()), 0))
 
 
 def has_launcher() -> bool:
@@ -65,7 +72,9 @@ def library_in_use() -> str | None:
 
 def join_world(timeout: float = STALL_TIMEOUT) -> Any:
     """The world communicator, or None if this process is alone."""
-    variable, expected = _first(_SIZES) or ("", 0)
+    variable, expected = _launched()
+    if expected == 1 and any(name in os.environ for name in _SIZELESS_LAUNCHERS):
+        variable, expected = "", 0  # the 1 may be that of a step around it, so only MPI can tell
     if expected == 1 or not (expected or any(name in os.environ for name in _OTHER_LAUNCHERS)):
         return None
     mpi = _load()

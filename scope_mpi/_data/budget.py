@@ -17,6 +17,7 @@ _AN_INTERIOR_ROW = 100  # more, for a loss with corners on no more columns than 
 _A_SET_VALUE, _A_SET_ROW = 8, 60
 _A_NEAR_VALUE, _A_NEAR_ROW = 12, 120
 _MOST_NEAR, _NEAR_COPIES = 300e6, 6
+_A_SCORED_ROW, _A_PASSING_SCORE = 100, 40
 _AN_INPUT_COLUMN = 12
 _A_USED_COLUMN = 96
 A_PROCESS = 80e6
@@ -128,6 +129,20 @@ def check(
         blocks = 1 if rank == 0 else 0 if team.takes_turns and rank > 1 else team.threads
         needs[rank] += blocks * for_block(used, outputs) + interior * count
     return _shortage(rooms, needs) is None
+
+
+def check_scores(team: Team, rows: list[int], outputs: int, at_once: int) -> None:
+    """Refuse to measure a model if the scores of the Workers' `rows` can't be held."""
+    each = [
+        count * (_A_SCORED_ROW + 8 * outputs) + _A_PASSING_SCORE * min(count * outputs, at_once)
+        for count in rows
+    ]
+    needs = [sum(each[k : k + team.threads]) for k in range(0, len(each), team.threads)]
+    if found := _shortage(gauge.workers_rooms(team), needs):
+        raise InputError(
+            f"not enough memory: for {sum(rows):,} rows with {outputs:,} score(s) each, a Worker "
+            f"needs about {size(found[0])} beyond its data, but {found[1]}; use more nodes"
+        )
 
 
 def check_covariance(team: Team, columns: int) -> None:

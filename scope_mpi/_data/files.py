@@ -2,15 +2,19 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
+from scope_mpi._base import hdf5 as hdf5_files
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.text import natural
+from scope_mpi._data.changes import Watch
 from scope_mpi._data.formats import bare, hdf5, registry
+from scope_mpi._data.lakes import Lakes
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
 from scope_mpi._data.source import Notes, Reading, ShardMark, Source
@@ -24,27 +28,50 @@ def shard_name(index: int) -> str:
     return f"part-{index:05d}.h5"
 
 
+def is_shard_name(path: str) -> bool:
+    return re.fullmatch(r"part-\d{5}\.h5", os.path.basename(path)) is not None
+
+
+def _is_hidden(name: str) -> bool:
+    """As in Spark, where `_day=1` is a partition; and what a run keeps."""
+    is_marker = name.startswith(".") or (name.startswith("_") and "=" not in name)
+    return is_marker or name.endswith(("._COPYING_", ".checkpoint", ".jsonl"))
+
+
+def _is_data(path: str) -> bool:
+    """Unless it is a model or a checkpoint, which people keep beside their data."""
+    if is_shard_name(path) or not os.path.isfile(path):
+        return True
+    return hdf5_files.kind_of(path) not in ("model", "checkpoint")
+
+
 def visible(folder: str) -> list[str]:
-    """A folder's entries, less hidden ones, markers such as `_SUCCESS`, and what a run keeps."""
-    names = [name for name in os.listdir(folder) if not name.startswith((".", "_"))]
-    names = [name for name in names if not name.endswith((".checkpoint", ".jsonl"))]
-    return sorted((os.path.join(folder, name) for name in names), key=natural)
+    """A folder's entries that stand for data."""
+    paths = (os.path.join(folder, name) for name in os.listdir(folder) if not _is_hidden(name))
+    return sorted(filter(_is_data, paths), key=natural)
 
 
-def _expand(path: str) -> list[str]:
+def _expand(path: str, lakes: Lakes) -> list[str]:
     if os.path.isdir(path):
-        found = [file for entry in visible(path) for file in _expand(entry)]
+        if (live := lakes.in_folder(path)) is not None:
+            return sorted(sorted(live), key=natural)
+        found = [file for entry in visible(path) for file in _expand(entry, lakes)]
         if not found and os.path.exists(os.path.join(path, STAGING)):
             raise InputError(f"{path} is from a shard command that did not finish; run it again")
         return found
     if os.path.isfile(path):
+        if lakes.is_deleted(path):
+            raise InputError(
+                f"{path} is not among the live files of its Delta Lake table; name the folder"
+            )
         return [path]
     if os.path.exists(path):
         raise InputError(f"{path} is not a regular file; ranks can't share a pipe or a device")
     matches = [] if os.path.lexists(path) else sorted(glob.glob(path), key=natural)
     if not matches:
         raise InputError(f"{path}: no such file or folder")
-    return [file for match in matches for file in _expand(match)]
+    wanted = (match for match in matches if _is_data(match) and not lakes.is_deleted(match))
+    return [file for match in wanted for file in _expand(match, lakes)]
 
 
 @contextmanager
@@ -55,24 +82,29 @@ def _unreadable_is_bad_input(path: str) -> Iterator[None]:
         raise InputError(f"{error.filename or path} can't be read: {error.strerror}") from None
 
 
+def _files_of(path: str, lakes: Lakes) -> list[str]:
+    with _unreadable_is_bad_input(path):
+        files = _expand(path, lakes)
+    if not files:
+        raise InputError(f"{path} holds no data files")
+    return files
+
+
 def find(paths: Sequence[str]) -> list[str]:
     """Every file that the paths name, in order."""
-    found = []
-    for path in paths:
-        with _unreadable_is_bad_input(path):
-            files = _expand(path)
-        if not files:
-            raise InputError(f"{path} holds no data files")
-        found += files
-    return found
+    lakes = Lakes()
+    return [file for path in paths for file in _files_of(path, lakes)]
 
 
-def survey(paths: Sequence[str], options: ReadOptions, notes: Notes) -> list[Source]:
-    sources = []
+def survey(paths: Sequence[str], options: ReadOptions, notes: Notes, watch: Watch) -> list[Source]:
+    sources, lakes = [], Lakes()
+    watch.add(options.labels)
     for root in paths:
-        for path in find([root]):
+        for path in _files_of(root, lakes):
+            watch.add([path])
             with _unreadable_is_bad_input(path):
                 sources.append(registry.survey(path, root, options))
+            watch.add(sources[-1].behind)
     _check_shards(sources, notes)
     sources = bare.with_labels(_bundled(sources), options)
     return [source for source in sources if source.work or source.format != "libsvm"] or sources

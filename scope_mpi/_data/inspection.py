@@ -127,7 +127,12 @@ def describe(
     team: Team, paths: list[str], options: ReadOptions, workers: int
 ) -> tuple[dict[str, Any], list[str]]:
     """The description, and warnings. Without `--missing`, a missing value is only counted."""
-    plan = planning.make(team, paths, replace(options, missing=options.missing or "count"), None)
+    options = replace(options, missing=options.missing or "count")
+    with planning.reading(team, paths, options, None) as plan:
+        return _described(team, plan, workers)
+
+
+def _described(team: Team, plan: planning.Plan, workers: int) -> tuple[dict[str, Any], list[str]]:
     threads.narrow(team, _MOST_THREADS)
     inspectors = team.create(Inspector, plan.sources, replace(plan.options, memory_map="never"))
     tallies, labels, non_zeros, ends = zip(*team.gather(inspectors, Inspector.summary), strict=True)

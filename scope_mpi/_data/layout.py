@@ -9,7 +9,7 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.message import Message
 from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.rows import Batch, Csr, as_csr, as_dense, as_dtype
+from scope_mpi._data.rows import MAX_COLUMNS, Batch, Csr, as_csr, as_dense, as_dtype
 from scope_mpi._data.schema import listed
 from scope_mpi._data.source import Encoding, Notes, Source
 
@@ -168,7 +168,11 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         text_base = int(not tally.has_zero) if options.index_base is None else options.index_base
         bases.append(text_base)
         widths.append(max(tally.text_width - text_base, 0))
-    width = max(widths)
+    if (width := max(widths)) > MAX_COLUMNS:
+        raise InputError(
+            f"the indices run from 0 to {width - 1}, which is past the limit of {MAX_COLUMNS:,} "
+            "columns; --hash-bits N hashes such indices"
+        )
     is_by_name = like and like.may_grow and like.encoding.schema and options.schema
     least_width = like.width if like and not is_by_name else 0
     like = None if like and like.may_grow else like

@@ -110,6 +110,9 @@ class Share(Joinable):
             yield batch
             self._context.tick()
 
+    def count(self) -> int:
+        return len(self.rows)
+
     def count_beyond(self, width: int) -> int:
         """How many stored values lie in columns from `width` on."""
         blocks = (batch.X for batch in self.sweep() if isinstance(batch.X, Csr))
@@ -175,7 +178,8 @@ def from_files(
     team: Team, paths: list[str], options: ReadOptions, like: Like | None = None
 ) -> Dataset:
     room = gauge.room_for_each(team)
-    return _from_plan(team, planning.make(team, paths, options, like, room), like, room)
+    with planning.reading(team, paths, options, like, room) as plan:
+        return _from_plan(team, plan, like, room)
 
 
 def _from_plan(team: Team, plan: planning.Plan, like: Like | None, room: float) -> Dataset:

@@ -10,37 +10,41 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from scope_mpi._base.errors import Changed
 from scope_mpi._data.rows import Block, Csr
+from scope_mpi._kernels.mappings import Mapping
 
 T = TypeVar("T")
 
 _ADVICE = 1 << 20  # Linux reads ahead about this much for one call, however much is asked for
 
 
-class Mapping(mmap.mmap):
-    address: int
+def view(path: str, descriptor: int, offset: int, like: Any, order: Any = "C") -> np.ndarray:
+    """A read-only array in an open file, with the shape and the type of `like`."""
+    mapping: Any = Mapping(descriptor, path, f"scope_mpi: error: {Changed(path)}\n")
+    if offset + like.size * like.dtype.itemsize > mapping.size():
+        raise Changed(path, "was cut short")
+    mapping.advise(mmap.MADV_SEQUENTIAL, 0, mapping.size())
+    return np.ndarray(like.shape, like.dtype, mapping, offset, order=order)
 
 
-def mapped(path: str, datasets: Sequence[Any]) -> list[Any]:
-    """Each HDF5 dataset as a read-only view of the file, where its storage allows that."""
-    with open(path, "rb") as file:
-        mapping = Mapping(file.fileno(), 0, access=mmap.ACCESS_READ)
-    mapping.madvise(mmap.MADV_SEQUENTIAL)
-    mapping.address = np.frombuffer(mapping, np.uint8).ctypes.data
-    return [
-        np.ndarray(dataset.shape, dataset.dtype, mapping, dataset.id.get_offset())
-        if is_mappable(dataset)
-        else dataset
-        for dataset in datasets
-    ]
+def mapped(dataset: Any) -> Any:
+    """An HDF5 dataset as a view, where its storage allows that. A link may lead to another file."""
+    if not is_mappable(dataset):
+        return dataset
+    file = dataset.file
+    path, descriptor = file.filename, file.id.get_vfd_handle()
+    return view(path, descriptor, dataset.id.get_offset(), dataset)
 
 
 def is_mappable(dataset: Any) -> bool:
-    offset = None if dataset is None else dataset.id.get_offset()  # None unless it is contiguous
+    if dataset is None or not dataset.id.get_storage_size() or dataset.external:
+        return False
+    offset = dataset.id.get_offset()  # None unless it is contiguous
     return offset is not None and dataset.dtype.isnative and offset % dataset.dtype.itemsize == 0
 
 
-def _extents(blocks: Iterable[Block]) -> Iterator[tuple[Mapping, int, int]]:
+def _extents(blocks: Iterable[Block]) -> Iterator[tuple[Any, int, int]]:
     """The whole pages that the blocks lie in."""
     for block in blocks:
         for array in (block.values, block.indices) if isinstance(block, Csr) else (block,):
@@ -59,21 +63,29 @@ def is_mapped(block: Block) -> bool:
 def release(blocks: Iterable[Block]) -> None:
     """The pages stay in the system's cache for as long as it has room."""
     for mapping, start, stop in _extents(blocks):
-        mapping.madvise(mmap.MADV_DONTNEED, start, stop - start)
+        mapping.advise(mmap.MADV_DONTNEED, start, stop - start)
+
+
+def _check(blocks: Iterable[Block]) -> None:
+    for mapping in {mapping.path: mapping for mapping, _, _ in _extents(blocks)}.values():
+        if mapping.has_changed():
+            raise Changed(mapping.path)
 
 
 def _announce(blocks: Iterable[Block]) -> None:
     for mapping, start, stop in _extents(blocks):
         for position in range(start, stop, _ADVICE):
-            mapping.madvise(mmap.MADV_WILLNEED, position, min(_ADVICE, stop - position))
+            mapping.advise(mmap.MADV_WILLNEED, position, min(_ADVICE, stop - position))
 
 
 def sweep(pieces: Sequence[tuple[T, Sequence[Block]]]) -> Iterator[T]:
-    """Yield each piece's item while its blocks are in memory."""
+    """Yield each piece's item while its blocks are in memory. It fails if their file changes."""
     for number, (item, blocks) in enumerate(pieces):
+        _check(blocks)
         for _, coming in pieces[number + (number > 0) : number + 2]:
             _announce(coming)
         for mapping, start, stop in _extents(blocks):
             np.frombuffer(mapping, np.uint8)[start : stop : 16 * mmap.PAGESIZE].max()
         yield item
+        _check(blocks)
         release(blocks)

@@ -1,12 +1,14 @@
 """What is settled before the rows are read: the files, and the one encoding that all must share."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 from scope_mpi._base.errors import InputError, needing
 from scope_mpi._comm import threads
 from scope_mpi._comm.team import Handle, Team
-from scope_mpi._data import files, inheriting
+from scope_mpi._data import changes, files, inheriting
 from scope_mpi._data.formats import hdf5
 from scope_mpi._data.formats.tables import plain
 from scope_mpi._data.layout import Like
@@ -29,15 +31,21 @@ class Plan:
     supply: Handle
 
 
-def make(
+@contextmanager
+def reading(
     team: Team, paths: list[str], options: ReadOptions, like: Like | None, room: float = 0
-) -> Plan:
-    """`room` is a rank's, if it is going to hold the rows."""
+) -> Iterator[Plan]:
+    """Read the files inside this: it fails if one has changed by its end.
+
+    `room` is a rank's, if it is going to hold the rows.
+    """
     notes, known = Notes(), like.encoding if like else Encoding()
     schema = None if like and like.may_grow else known.schema
-    sources = files.survey(paths, replace(options, schema=schema, habits=known.habits), notes)
-    threads.suit(team, sum(s.work for s in sources), all(s.dense for s in sources))
-    return settled(team, Plan(sources, options, notes, team.create(Supply)), like, room)
+    with changes.watching() as watch:
+        hinted = replace(options, schema=schema, habits=known.habits)
+        sources = files.survey(paths, hinted, notes, watch)
+        threads.suit(team, sum(s.work for s in sources), all(s.dense for s in sources))
+        yield settled(team, Plan(sources, options, notes, team.create(Supply)), like, room)
 
 
 def settled(team: Team, draft: Plan, like: Like | None, room: float) -> Plan:

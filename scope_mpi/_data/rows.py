@@ -1,6 +1,6 @@
 """Rows in memory. A Worker holds a list of batches, as they were read, and never joins them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -221,6 +221,21 @@ class Batch:
         )
         batch.keys = {role: words[kept] for role, words in self.keys.items()}
         return batch
+
+    def pieces(self, length: int) -> Iterator["Batch"]:
+        """Views of no more than so many rows, with what it takes to score them."""
+        for start in range(0, len(self), length):
+            rows, block = slice(start, start + length), self.X
+            if isinstance(block, Csr):
+                indptr = block.indptr[start : rows.stop + 1]
+                own = slice(indptr[0], indptr[-1])
+                block = Csr(block.values[own], block.indices[own], indptr - indptr[0])
+            else:
+                block = block[rows]
+            offsets, ids, skipped = (
+                None if x is None else x[rows] for x in (self.offsets, self.ids, self.skipped)
+            )
+            yield Batch(block, None, None, offsets, str, ids, skipped=skipped)
 
     def add_exposures(self, exposures: np.ndarray) -> None:
         """Their logarithms join the offsets."""

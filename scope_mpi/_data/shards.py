@@ -2,15 +2,10 @@
 
 A contiguous dataset needs its size beforehand, and the index base needs the whole input. So each
 Worker first spills its batches to a scratch file, and copies them into shards once all is known.
-Shards are made in a hidden folder, and moved out of it only when every one is whole.
 """
 
-import os
-import re
-import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,10 +13,10 @@ import h5py
 import numpy as np
 
 from scope_mpi._base import hdf5
-from scope_mpi._base.errors import InputError, ScopeError
+from scope_mpi._base.errors import ScopeError
 from scope_mpi._comm import codec
 from scope_mpi._comm.team import Served, Team, WorkerContext
-from scope_mpi._data import files, layout, loading, planning
+from scope_mpi._data import files, layout, loading, planning, staging
 from scope_mpi._data.layout import Layout, Like, Tally
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch, Csr, as_csr
@@ -46,14 +41,15 @@ def write(
     options: ReadOptions,
     like: Like | None,
 ) -> Written:
-    _earlier_shards(Path(out), files.find(paths))  # a refusal must not wait for a pass
-    plan = planning.make(team, paths, options, like)
-    sources, options = plan.sources, replace(plan.options, memory_map="never")
-    if count is None:
-        work = sum(source.work for source in sources)
-        count = min(team.size * max(1, -(-work // (_WORK_A_SHARD * team.size))), MAX_SHARDS)
-    with _staging(Path(out), sources) as staging:
-        writers = team.create(ShardWriter, str(staging), count)
+    with (
+        staging.replacing(Path(out), files.find(paths)) as folder,
+        planning.reading(team, paths, options, like) as plan,
+    ):
+        sources, options = plan.sources, replace(plan.options, memory_map="never")
+        if count is None:
+            work = sum(source.work for source in sources)
+            count = min(team.size * max(1, -(-work // (_WORK_A_SHARD * team.size))), MAX_SHARDS)
+        writers = team.create(ShardWriter, str(folder), count)
         tally = loading.total(team.gather(writers, ShardWriter.spill, sources, options))
         whole = layout.decide(sources, tally, options, like)
         team.call(writers, ShardWriter.write, whole, tally, options.keys, uuid.uuid4().hex)
@@ -63,52 +59,6 @@ def write(
             "no column is named label, y or target, so the shards have no labels; see --label"
         )
     return Written(whole, count, plan.notes.lines(options) + tally.label_doubts())
-
-
-@contextmanager
-def _staging(out: Path, sources: list[Source]) -> Iterator[Path]:
-    staging, is_new = out / files.STAGING, not out.exists()
-    old = _earlier_shards(out, [source.path for source in sources])
-    try:
-        shutil.rmtree(staging, ignore_errors=True)
-        staging.mkdir(parents=True)
-    except OSError as error:
-        raise InputError(f"--out {out} can't be written: {error.strerror}") from None
-    try:
-        yield staging
-        for path in old:
-            os.remove(path)
-        for path in files.visible(str(staging)):
-            os.replace(path, out / os.path.basename(path))
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-        if is_new:
-            with suppress(OSError):
-                out.rmdir()  # succeeds only if nothing was written
-
-
-def _earlier_shards(out: Path, paths: list[str]) -> list[str]:
-    """The shards in `out`, which will be replaced. Anything else there is a reason to stop."""
-    if not out.exists():
-        return []
-    if not out.is_dir():
-        raise InputError(f"--out {out} is a file; give a folder")
-    inputs = set(map(os.path.realpath, paths))
-    entries = files.visible(str(out))
-    for entry in entries:
-        if os.path.realpath(entry) in inputs:
-            raise InputError(f"--out {out} holds the input {entry}; give another folder")
-        if not (re.fullmatch(r"part-\d{5}\.h5", os.path.basename(entry)) and _is_shard(entry)):
-            raise InputError(f"--out {out} holds {entry}, which is no shard; give an empty folder")
-    return entries
-
-
-def _is_shard(path: str) -> bool:
-    try:
-        with hdf5.reading(path) as file:
-            return "dataset_id" in file.attrs
-    except InputError:
-        return True  # a damaged shard is what running again is meant to mend
 
 
 class ShardWriter(Served):
@@ -157,7 +107,7 @@ class ShardWriter(Served):
 
     def write(self, whole: Layout, tally: Tally, keys: dict[str, str], dataset_id: str) -> None:
         for index in self._mine:
-            with hdf5.writing(self._folder / files.shard_name(index)) as file:
+            with hdf5.writing(self._folder / files.shard_name(index), is_mappable=True) as file:
                 hdf5.set_attributes(
                     file,
                     format_version=whole.encoding.format_version,

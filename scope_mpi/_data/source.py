@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import h5py
 
-from scope_mpi._base.hdf5 import attribute, set_attributes
+from scope_mpi._base.hdf5 import attribute, put_text, set_attributes, text_of
 from scope_mpi._base.message import Message
 from scope_mpi._data.options import Habits, ReadOptions
 from scope_mpi._data.rows import Batch
@@ -71,23 +71,24 @@ class Encoding(Message):
         plain = {name: getattr(self, name) for name in _PLAIN}
         set_attributes(file, **plain, has_exposure=self.has_exposure or None)
         if self.habits:
-            file["habits"] = json.dumps(vars(self.habits))
+            put_text(file, "habits", json.dumps(vars(self.habits)))
         if self.titles:
-            file["titles"] = json.dumps(list(self.titles))
+            put_text(file, "titles", json.dumps(list(self.titles)))
         if self.schema:
-            file["schema"], file.attrs["schema_id"] = self.schema.to_json(), self.schema.identity
+            put_text(file, "schema", self.schema.to_json())
+            file.attrs["schema_id"] = self.schema.identity
 
     @staticmethod
     def stored(file: h5py.File, with_schema: bool = True) -> "Encoding":
         plain = {n: attribute(file, n) for n in _PLAIN}
         if with_schema and "habits" in file:
-            plain["habits"] = Habits(**json.loads(file["habits"][()]))
+            plain["habits"] = Habits(**json.loads(text_of(file["habits"])))
         if with_schema and "titles" in file:
-            plain["titles"] = json.loads(file["titles"][()])
+            plain["titles"] = json.loads(text_of(file["titles"]))
         plain["has_exposure"] = bool(attribute(file, "has_exposure"))
         has_schema = with_schema and "schema_id" in file.attrs
         return Encoding(
-            **plain, schema=Schema.from_json(file["schema"][()]) if has_schema else None
+            **plain, schema=Schema.from_json(text_of(file["schema"])) if has_schema else None
         )
 
 
@@ -159,6 +160,8 @@ class Source(Message):
     """Small tables of one head, the first of which it is named after, that are read as one."""
     rank: int | None = None
     """For a table in memory: the one that holds it, counted from the first Worker's."""
+    behind: Sequence[str] = ()
+    """Other files that hold its values."""
 
 
 def head_of(source: Source) -> Head:

@@ -1,17 +1,20 @@
 """All that is known of a fitted model, as plain data, and the scores that it gives."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from scope_mpi._base import sparse
 from scope_mpi._base.message import Message
 from scope_mpi._data import matrix
 from scope_mpi._data.rows import Batch, Csr
 from scope_mpi._data.source import Encoding
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
+
+SCORES_AT_ONCE = 1 << 22
 
 
 def class_numbers(scores: np.ndarray) -> np.ndarray:
@@ -51,10 +54,12 @@ class Fitted(Message):
     """Whether it was trained with offsets."""
     held_out_loss: float | None = None
     path: Sequence["Fitted"] = ()
-    """The model of each penalty, if there were several."""
+    """The model of each penalty, if there were several. They may be `narrowed`."""
     held_out_error: float | None = None
     """The standard error of the held-out loss, among the folds."""
     errors: Errors | None = None
+    columns: np.ndarray | None = None
+    """Only in a narrowed model: those that `coef` has."""
 
     def __getstate__(self) -> dict[str, Any]:
         """Users' tools save estimators by this. The loss goes by its name, as in a model's file."""
@@ -68,6 +73,20 @@ class Fitted(Message):
     @property
     def width(self) -> int:
         return self.coef.shape[1]
+
+    def narrowed(self) -> "Fitted":
+        """Without its columns of zeros, where that saves much. It can't score like that."""
+        columns, coef = sparse.narrowed(self.coef)
+        return replace(self, coef=coef, columns=columns)
+
+    def widened(self, width: int) -> "Fitted":
+        return replace(self, coef=sparse.widened(self.columns, self.coef, width), columns=None)
+
+    def coefficient(self, output: int, column: int) -> float:
+        """Of a model that may be narrowed."""
+        if self.columns is None:
+            return self.coef[output, column]
+        return self.coef[output, self.columns == column].sum()
 
     @property
     def has_own_offsets(self) -> bool:
@@ -89,6 +108,11 @@ class Fitted(Message):
         coef = rows.arranged(self.coef) if block.size > self.width else self.coef
         rows.multiply(spans[0], coef, self.intercept, scores)
         return scores if batch.offsets is None else scores + batch.offsets
+
+    def scored(self, batch: Batch) -> Iterator[tuple[Batch, np.ndarray]]:
+        """The same in pieces, whose size does not grow with the classes."""
+        for piece in batch.pieces(SCORES_AT_ONCE // len(self.coef)):
+            yield piece, self.scores(piece)
 
     def predictions(self, scores: np.ndarray) -> np.ndarray:
         if self.classes is not None:

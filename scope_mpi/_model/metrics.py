@@ -8,12 +8,19 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.text import natural
 from scope_mpi._comm.team import Handle, Team
-from scope_mpi._data.loading import Dataset
+from scope_mpi._data import budget
+from scope_mpi._data.loading import Dataset, Share
 from scope_mpi._model import curves, ranking
-from scope_mpi._model.fitted import Fitted
+from scope_mpi._model.fitted import SCORES_AT_ONCE, Fitted
 from scope_mpi._model.scored import Evaluator
 
 MAX_GROUPS = 1000
+
+
+def check_room(team: Team, data: Dataset, model: Fitted) -> None:
+    """For an `Evaluator`."""
+    rows = team.gather(data.shares, Share.count)
+    budget.check_scores(team, rows, len(model.coef), SCORES_AT_ONCE)
 
 
 def mean_loss(team: Team, data: Dataset, model: Fitted, class_factors: np.ndarray | None) -> float:
@@ -73,6 +80,7 @@ def evaluate(
     team: Team, data: Dataset, model: Fitted, with_calibration: bool = False
 ) -> dict[str, Any]:
     """A metric that the data or the loss leaves undefined is NaN."""
+    check_room(team, data, model)
     workers, words = team.create(Evaluator, data.shares, model), set[str]()
     if not team.sum(workers, Evaluator.totals, out=np.empty(3))[1] > 0:
         raise InputError("every row has weight 0")

@@ -101,7 +101,7 @@ class Model:
     @property
     def path(self) -> list["Model"]:
         """The model of each penalty, in the order given; empty if there was only one."""
-        return [Model(member) for member in self._fitted.path]
+        return [Model(member.widened(self._fitted.width)) for member in self._fitted.path]
 
     @property
     def feature_names(self) -> list[str]:

@@ -3,14 +3,13 @@
 import os
 import re
 import shutil
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from scope_mpi._base.errors import ScopeError
-from scope_mpi._base.files import replacing
+from scope_mpi._base.files import replacing, scratch_folder
 from scope_mpi._comm.team import Served, Team, WorkerContext
 from scope_mpi._data.loading import Dataset, Share
 from scope_mpi._data.rows import Batch
@@ -58,12 +57,13 @@ class Predictor(Served):
         return decimals.lines(starts, np.concatenate(numbers), kept)
 
     def _pieces(self, batch: Batch, has_ids: bool) -> Iterator[bytearray]:
-        scores, kept, ids = self._model.scores(batch), batch.kept, None
-        step = _CELLS // len(scores)
-        for rows in (slice(start, start + step) for start in range(0, len(batch), step)):
-            if has_ids:
-                ids = [b""] * len(kept[rows]) if batch.ids is None else batch.ids[rows].tolist()
-            yield self._lines(scores[:, rows], kept[rows], ids)
+        step, ids = _CELLS // len(self._model.coef), None
+        for piece, scores in self._model.scored(batch):
+            kept = piece.kept
+            for rows in (slice(start, start + step) for start in range(0, len(piece), step)):
+                if has_ids:
+                    ids = [b""] * len(kept[rows]) if piece.ids is None else piece.ids[rows].tolist()
+                yield self._lines(scores[:, rows], kept[rows], ids)
 
     def write(self, folder: str, name: str, has_ids: bool) -> None:
         try:
@@ -79,11 +79,8 @@ class Predictor(Served):
 def write(team: Team, data: Dataset, model: Fitted, path: str) -> None:
     predictors = team.create(Predictor, data.shares, model)
     ids = [cell(data.layout.id_name)] if data.layout.id_name else []
-    with (
-        replacing(path) as temporary,
-        tempfile.TemporaryDirectory(prefix=".predictions-", dir=temporary.parent) as folder,
-    ):
-        team.call(predictors, Predictor.write, folder, path, bool(ids))
+    with replacing(path) as temporary, scratch_folder(path) as folder:
+        team.call(predictors, Predictor.write, str(folder), path, bool(ids))
         with open(temporary, "wb") as file:
             file.write((",".join(ids + header(model)) + "\n").encode())
             for index in range(team.size):

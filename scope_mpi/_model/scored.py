@@ -1,5 +1,8 @@
 """A Worker's rows as a model has scored them, and its weighted sums over those."""
 
+from collections.abc import Callable, Iterator
+from typing import Any
+
 import numpy as np
 
 from scope_mpi._base.errors import InputError
@@ -7,8 +10,8 @@ from scope_mpi._comm.team import Served, WorkerContext
 from scope_mpi._data.loading import Share
 from scope_mpi._data.rows import Batch
 from scope_mpi._model import ranking
-from scope_mpi._model.fitted import Fitted, class_numbers
-from scope_mpi._objective.links import log_probabilities
+from scope_mpi._model.fitted import SCORES_AT_ONCE, Fitted, class_numbers
+from scope_mpi._objective.links import normalisers
 from scope_mpi._objective.loss import Loss
 
 
@@ -39,6 +42,21 @@ class Scored(Served, ranking.Ranked):
     ) -> None:
         """Scores are outputs × rows. A target is a label, or its class's number."""
         self._loss, self._scores, self._targets, self._weights = loss, scores, targets, weights
+        self._chosen: slice | np.ndarray = slice(None)
+        """The columns of the scores that the targets and the weights are for."""
+
+    def _pieces(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Scores, targets and weights. With many classes, there may be no room for a whole copy."""
+        step = SCORES_AT_ONCE // len(self._scores)
+        for start in range(0, max(len(self._targets), 1), step):
+            rows = slice(start, start + step)
+            own = rows if isinstance(self._chosen, slice) else self._chosen[rows]
+            scores = np.ascontiguousarray(self._scores[:, own])
+            yield scores, self._targets[rows], self._weights[rows]
+
+    def _by_row(self, function: Callable[[np.ndarray], Any]) -> np.ndarray:
+        """`function` gives something for each row, from the scores of some."""
+        return np.concatenate([function(scores) for scores, _, _ in self._pieces()], axis=-1)
 
     def _sums(self, *columns: np.ndarray | float) -> np.ndarray:
         counted = self._weights > 0
@@ -49,7 +67,7 @@ class Scored(Served, ranking.Ranked):
         return np.append(len(self._targets), self._sums(1.0, self._targets))
 
     def _row_losses(self) -> np.ndarray:
-        return self._loss.values(self._targets, self._scores)
+        return np.concatenate([self._loss.values(y, scores) for scores, y, _ in self._pieces()])
 
     def loss_sums(self, class_factors: np.ndarray | None) -> np.ndarray:
         factors = 1.0 if class_factors is None else class_factors[self._targets]
@@ -57,9 +75,9 @@ class Scored(Served, ranking.Ranked):
 
     def classification_sums(self, classes: int) -> np.ndarray:
         """Of the rows that are right, of the losses, and of each class's predictions and labels."""
-        found = class_numbers(self._scores)
+        found, inverse = self._by_row(class_numbers), self._loss.link.inverse
         if self._loss.has_probabilities:
-            predicted = self._loss.link.inverse(self._scores) @ self._weights
+            predicted = np.sum([inverse(scores) @ s for scores, _, s in self._pieces()], axis=0)
         else:
             predicted = np.bincount(found, self._weights, classes)
         observed = np.bincount(self._targets, self._weights, classes)
@@ -67,7 +85,7 @@ class Scored(Served, ranking.Ranked):
         return np.concatenate([sums, predicted, observed])
 
     def regression_sums(self, mean: float) -> np.ndarray:
-        predictions = self._loss.link.inverse(self._scores)[0]
+        predictions = self._by_row(self._loss.link.inverse)[0]
         residuals, spreads = predictions - self._targets, (self._targets - mean) ** 2
         return self._sums(
             residuals**2, np.abs(residuals), spreads, 2 * self._row_losses(), predictions
@@ -77,8 +95,10 @@ class Scored(Served, ranking.Ranked):
         """From its highest score down, with the weight of its rows and of the others."""
         is_softmax = len(self._scores) > 1 and self._loss.has_probabilities
         if is_softmax and number == 0:
-            self._logs = log_probabilities(self._scores)
-        own = self._logs[number] if is_softmax else self._scores[min(number, len(self._scores) - 1)]
+            self._normalisers = self._by_row(normalisers)
+        own = self._scores[min(number, len(self._scores) - 1), self._chosen]
+        if is_softmax:
+            own = own - self._normalisers[0] - self._normalisers[1]
         is_member = self._targets == number
         self.rank(-own, self._weights * is_member, self._weights * ~is_member)
 
@@ -87,14 +107,14 @@ class Scored(Served, ranking.Ranked):
 
         Beyond two classes, those two are the likeliest class's probability, and whether it came.
         """
-        predicted, observed = self._loss.link.inverse(self._scores), self._targets
+        inverse, observed = self._loss.link.inverse, self._targets
         if len(self._scores) > 1:
-            predicted, observed = (
-                predicted.max(axis=0)[None],
-                class_numbers(self._scores) == observed,
-            )
+            predicted = self._by_row(lambda scores: inverse(scores).max(axis=0))
+            observed = self._by_row(class_numbers) == observed
+        else:
+            predicted = self._by_row(inverse)[-1]
         counted = self._weights > 0
-        predicted, weights = predicted[-1][counted], self._weights[counted]
+        predicted, weights = predicted[counted], self._weights[counted]
         sums = weights, np.ones(len(weights)), weights * predicted, weights * observed[counted]
         self.rank(predicted, *sums)
 
@@ -103,14 +123,17 @@ class Evaluator(Scored):
     """No feature leaves its Worker."""
 
     def __init__(self, context: WorkerContext, share: Share, model: Fitted) -> None:
-        scores, targets = [np.empty((len(model.coef), 0))], [np.empty(0, np.intp)]
+        scores, row = np.empty((len(model.coef), len(share.rows))), 0
+        targets = [np.empty(0, np.intp)]
         for batch in share.sweep():
             targets.append(_targets(batch, model))
-            scores.append(model.scores(batch))
+            for piece, found in model.scored(batch):
+                scores[:, row : row + len(piece)], row = found, row + len(piece)
+                context.tick()
         weights, self._rows = share.rows.column("weights", 1.0), share.rows
         own = np.ones(len(share.rows)) if weights is None else weights
-        self._all = np.hstack(scores), np.concatenate(targets), own
-        super().__init__(model.loss, *self._all)
+        self._all = np.concatenate(targets), own
+        super().__init__(model.loss, scores, *self._all)
 
     def group(self, most: int) -> list[str]:
         """Sort the rows by their key, for `select`. Returns up to `most` of the keys."""
@@ -123,5 +146,5 @@ class Evaluator(Scored):
 
     def select(self, word: str) -> None:
         """From now on, only the rows with this key count."""
-        rows = self._members.get(word, np.zeros(0, np.intp))
-        self._scores, self._targets, self._weights = (x.take(rows, axis=-1) for x in self._all)
+        self._chosen = rows = self._members.get(word, np.zeros(0, np.intp))
+        self._targets, self._weights = (column[rows] for column in self._all)

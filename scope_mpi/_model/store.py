@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import os
-from typing import Any
 
 import h5py
 import numpy as np
@@ -16,8 +15,10 @@ from scope_mpi._data.source import Encoding
 from scope_mpi._model.fitted import Errors, Fitted
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
+from scope_mpi._solver.stopping import Reason
 
-MODEL_VERSION = 3
+MODEL_VERSION = 4
+_NARROWED = 4  # the version from which a path may leave its zeros out
 _PLAIN = (
     "status",
     "rounds",
@@ -35,48 +36,55 @@ _PLAIN = (
 
 def save(model: Fitted, path: str | os.PathLike[str]) -> None:
     with hdf5.writing(path) as file:
-        version = model.encoding.format_version
+        is_narrowed = any(member.columns is not None for member in model.path)
+        version = _NARROWED if is_narrowed else model.encoding.format_version
         file.attrs.update(format_version=version, written_by=f"scope_mpi {VERSION}")
         model.encoding.store(file)
         if model.classes is not None and model.classes.dtype.kind == "U":
-            file.create_dataset("classes", data=model.classes.tolist(), dtype=h5py.string_dtype())
+            hdf5.put_text(file, "classes", model.classes.tolist())
         elif model.classes is not None:
-            file["classes"] = model.classes
-        _write(file, model, model.coef)
+            hdf5.put(file, "classes", model.classes)
+        _write(file, model)
         for number, member in enumerate(model.path):
-            coef = file["coef"] if member.coef is model.coef else member.coef  # a link, not a copy
-            _write(file.create_group(f"path/{number}"), member, coef)
+            group = file.create_group(f"path/{number}")
+            if member.coef is model.coef:
+                group["coef"] = file["coef"]  # a link, not a copy
+            _write(group, member)
 
 
-def _write(group: h5py.Group, model: Fitted, coef: Any) -> None:
+def _write(group: h5py.Group, model: Fitted) -> None:
     hdf5.set_attributes(group, loss=model.loss.name, **model.loss.parameters)
     hdf5.set_attributes(group, **{name: getattr(model, name) for name in _PLAIN})
-    group["coef"], group["intercept"] = coef, model.intercept
+    for name in ("coef", "intercept", "columns"):
+        if name not in group and getattr(model, name) is not None:
+            hdf5.put(group, name, getattr(model, name))
     if errors := model.errors:
-        group["standard_errors"], group["intercept_standard_error"] = errors.coef, errors.intercept
+        hdf5.put(group, "standard_errors", errors.coef)
+        hdf5.put(group, "intercept_standard_error", errors.intercept)
         facts = {name: getattr(errors, name) for name in ("kind", "dispersion", "clusters")}
         hdf5.set_attributes(group["standard_errors"], **facts, notes=json.dumps(list(errors.notes)))
 
 
 def _errors(group: h5py.Group) -> Errors | None:
-    if (stored := group.get("standard_errors")) is None:
+    if "standard_errors" not in group:
         return None
+    stored = group["standard_errors"]
     kind, dispersion, clusters = (attribute(stored, x) for x in ("kind", "dispersion", "clusters"))
     intercept, notes = group["intercept_standard_error"][()], json.loads(attribute(stored, "notes"))
     return Errors(kind, stored[()], intercept, dispersion, clusters, notes)
 
 
 def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
-    with hdf5.reading(path) as file:
+    with hdf5.reading(path, is_data=False) as file:
         if "coef" not in file:
             raise InputError(f"{path} is not a model: it has no dataset coef")
         hdf5.check_version(file, path, MODEL_VERSION)
-        classes = file.get("classes")
+        classes = file["classes"] if "classes" in file else None  # noqa: SIM401  get hides damage
         if classes is not None:
             is_text = h5py.check_string_dtype(classes.dtype)
-            classes = np.array(classes.asstr()[()].tolist()) if is_text else classes[()]
+            classes = np.array(hdf5.text_of(classes)) if is_text else classes[()]
         encoding = Encoding.stored(file)
-        count = len(file.get("path", ())) if with_path else 0
+        count = len(file["path"]) if with_path and "path" in file else 0
         models = [
             Fitted(
                 coef=np.ascontiguousarray(group["coef"][()], np.float64),
@@ -85,12 +93,13 @@ def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
                 loss=_loss(group, path),
                 encoding=encoding,
                 errors=_errors(group),
+                columns=group["columns"][()] if "columns" in group else None,
                 **{name: attribute(group, name) for name in _PLAIN if name in group.attrs},
             )
             for group in (file, *(file[f"path/{number}"] for number in range(count)))
         ]
     for model in models:
-        _check(model, path)
+        _check(model, models[0].coef.shape[-1], path)
     return dataclasses.replace(models[0], path=models[1:])
 
 
@@ -102,16 +111,19 @@ def _loss(group: h5py.Group, path: str | os.PathLike[str]) -> Loss:
         raise InputError(f"{path}: {error}") from None
 
 
-def _check(model: Fitted, path: str | os.PathLike[str]) -> None:
+def _check(model: Fitted, width: int, path: str | os.PathLike[str]) -> None:
     count = 0 if model.classes is None else model.classes.size
-    outputs = count if count > 2 else 1
+    outputs, columns = count if count > 2 else 1, model.columns
     if (
         model.coef.ndim != 2
         or len(model.coef) != outputs
         or model.intercept.shape != (outputs,)
         or (model.errors and model.errors.coef.shape != model.coef.shape)
+        or (columns is not None and ((columns < width).sum(),) != model.coef.shape[1:])
         or (count >= 2) != model.loss.has_classes
     ):
         raise InputError(f"{path} is damaged: coef, intercept and classes do not fit together")
+    if model.status not in {reason.status for reason in Reason}:
+        raise InputError(f"{path} is damaged: its status is {model.status!r:.40}")
     if not (np.isfinite(model.coef).all() and np.isfinite(model.intercept).all()):
         raise InputError(f"{path} is damaged: a coefficient is not finite")

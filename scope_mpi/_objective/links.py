@@ -45,8 +45,14 @@ def log_probabilities(scores: np.ndarray) -> np.ndarray:
     """classes × rows."""
     if len(scores) == 1:
         return -np.logaddexp(0, np.stack([scores[0], -scores[0]]))
-    below = scores - scores.max(axis=0)
-    return below - np.log(np.exp(below).sum(axis=0))
+    highest, rest = normalisers(scores)
+    return scores - highest - rest
+
+
+def normalisers(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What softmax takes from each row's scores. In two steps, that loses no digits."""
+    highest = scores.max(axis=0)
+    return highest, np.log(np.exp(scores - highest).sum(axis=0))
 
 
 def _exp(scores: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from contextlib import suppress
 from time import monotonic
 from typing import Any
 
-import h5py
 import numpy as np
 
 from scope_mpi._base import hdf5
@@ -19,12 +18,12 @@ from scope_mpi._options import spelling
 from scope_mpi._options.callers import COMMAND
 from scope_mpi._options.kinds import Switch
 from scope_mpi._options.settings import OPTIONS, Settings
+from scope_mpi._run import points
 from scope_mpi._run.path import Journal, Outcome
-from scope_mpi._solver.problem import Point
 from scope_mpi._solver.stopping import Reason
 from scope_mpi._solver.strengths import Span
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3  # which has narrowed points, and the shelf
 # A release that reads only version 1 would ignore any other option, and go on to the wrong optimum.
 _IN_VERSION_1 = """loss huber_delta l1 l2 C fit_intercept normalize_rows standardize class_weight cv
     seed""".split()  # noqa: SIM905
@@ -90,6 +89,7 @@ class Checkpoint(Journal):
         self.path, self._settings = path, settings
         self._objective = _objective(settings)
         self._data: dict[str, str] = {}
+        self._shelf = points.Shelf(path, CHECKPOINT_VERSION)
         self._saved_at, self._is_saved = monotonic(), True
         self.is_resumed = os.path.lexists(path)
         self.seconds_to_save = 0.0
@@ -126,53 +126,66 @@ class Checkpoint(Journal):
             for name in _matched()
             if name not in _IN_VERSION_1
         )
-        return CHECKPOINT_VERSION if self.span or _PRIOR in self._data or any(is_later) else 1
+        return 2 if self.span or _PRIOR in self._data or any(is_later) else 1
 
     def record(self, number: int, outcome: Outcome) -> None:
         super().record(number, outcome)
+        self._shelf.forget(number)
         self._is_saved = False
         if monotonic() - self._saved_at >= self._settings.checkpoint_every:
             self.save()
+
+    def _state(self) -> dict[str, Any]:
+        solves, reasons = [], {}
+        for number, outcome in sorted(self.outcomes.items()):
+            fields = vars(outcome) | {"point": None, "number": number}
+            del fields["reason"]  # kept apart, so that earlier releases can read the file
+            if reason := outcome.reason:
+                reasons[number] = reason.value
+            solves.append(fields | {"status": reason.status if reason else _PAUSED})
+        return {
+            "objective": self._objective,
+            "data": self._data,
+            "solves": solves,
+            "reasons": reasons,
+            "span": self.span and vars(self.span),
+            "shelved": self._shelf.places,
+        }
 
     def save(self) -> None:
         if self._is_saved:
             return
         began = monotonic()
+        ours = {number: x.point for number, x in self.outcomes.items() if x.point}
+        ended = {number for number, x in self.outcomes.items() if x.reason}
+        own = self._shelf.put_away(ours, ended, self.to_input)
+        is_newest = self._shelf.places or any(columns is not None for columns, _ in own.values())
         with hdf5.writing(self.path) as file:
-            file.attrs.update(format_version=self._version(), kind="checkpoint")
-            solves, reasons = [], {}
-            for number, outcome in sorted(self.outcomes.items()):
-                fields = vars(outcome) | {"point": None, "number": number}
-                del fields["reason"]  # kept apart, so that earlier releases can read the file
-                if reason := outcome.reason:
-                    reasons[number] = reason.value
-                solves.append(fields | {"status": reason.status if reason else _PAUSED})
-                if point := outcome.point:
-                    coef = self.to_input(point.coef)
-                    file.create_dataset(f"{number}/coef", data=coef, fletcher32=True)
-                    file[f"{number}/intercept"] = point.intercept
-            state: dict[str, Any] = {
-                "objective": self._objective,
-                "data": self._data,
-                "solves": solves,
-            }
-            state |= {"reasons": reasons, "span": self.span and vars(self.span)}
-            file["state"] = json.dumps(state, default=lambda number: number.item())
+            version = CHECKPOINT_VERSION if is_newest else self._version()
+            file.attrs.update(format_version=version, kind="checkpoint")
+            points.write(file, own)
+            state = json.dumps(self._state(), default=lambda number: number.item())
+            hdf5.put_text(file, "state", state)
+        self._shelf.tidy()
         self._saved_at, self._is_saved = monotonic(), True
         self.seconds_to_save = self._saved_at - began
 
     def _read(self) -> dict[str, str]:
         try:
-            with hdf5.reading(self.path) as file:
+            with hdf5.reading(self.path, is_data=False) as file:
                 if hdf5.attribute(file, "kind") != "checkpoint":
                     raise InputError(f"{self.path} is not a checkpoint")
                 hdf5.check_version(file, self.path, CHECKPOINT_VERSION)
-                state = json.loads(file["state"][()])
+                state = json.loads(hdf5.text_of(file["state"]))
+                shelved = {int(number): name for number, name in state.get("shelved", {}).items()}
+                stored = points.read(file) | self._shelf.fetch(shelved)
                 for solve in state["solves"]:
                     number = solve.pop("number")
                     reason = _stored_reason(solve, state.get("reasons", {}).get(str(number)))
                     del solve["status"]
-                    solve["point"] = _point(file.get(str(number)))
+                    columns, solve["point"] = stored.get(number, (None, None))
+                    if columns is not None:
+                        self.resumed_columns[number] = columns
                     self.resumed[number] = Outcome(reason=reason, **solve)
                 self._data = state["data"]
                 self.span = Span(**state["span"]) if state.get("span") else None
@@ -186,7 +199,5 @@ class Checkpoint(Journal):
         with suppress(FileNotFoundError):
             os.remove(self.path)
         clear_leftovers(self.path)
-
-
-def _point(group: h5py.Group | None) -> Point | None:
-    return None if group is None else Point(group["coef"][()], group["intercept"][()])
+        self._shelf.places = {}
+        self._shelf.tidy()

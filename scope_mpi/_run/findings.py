@@ -32,7 +32,7 @@ def coefficients(model: Fitted) -> list[dict[str, Any]]:
             "class": labels[k],
             "coefficient": model.coef[k, j],
             "standard_error": model.errors.coef[k, j] if model.errors else None,
-            "path": [member.coef[k, j] for member in model.path],
+            "path": [member.coefficient(k, j) for member in model.path],
         }
         for name, k, j in zip(names, outputs, columns, strict=True)
     ]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._base import sparse
 from scope_mpi._options.settings import Settings
 from scope_mpi._run import selection
 from scope_mpi._run.progress import Progress, RoundTimer
@@ -62,7 +63,9 @@ class Journal:
         self.outcomes: dict[int, Outcome] = {}
         self.resumed: dict[int, Outcome] = {}
         """Those of an earlier run, with their points in the input's columns."""
-        self.to_input: Callable[[np.ndarray], np.ndarray] = np.copy
+        self.resumed_columns: dict[int, np.ndarray] = {}
+        """For those of them that are narrowed."""
+        self.to_input: Callable[[int, np.ndarray], np.ndarray] = lambda number, coef: coef
         self.latest: Outcome | None = None
         self.span: Span | None = None
         """Of the strengths, where the run chooses them. A resumed run must try the same."""
@@ -90,11 +93,13 @@ class PathRunner:
             for output, task in enumerate(solver.tasks(fold))
         ]
         self._first_whole = len(self._tasks) - len(solver.tasks(None))
-        journal.to_input = solver.columns.to_input
+        columns, outputs, length = solver.columns, [x for _, x in self._tasks], self._length
+        journal.to_input = lambda number, coef: columns.to_input(coef, outputs[number // length])
         while journal.resumed:
             number, outcome = journal.resumed.popitem()
             if point := outcome.point:
-                coef = solver.columns.from_input(point.coef)
+                kept = journal.resumed_columns.pop(number, None)
+                coef = columns.from_input(sparse.widened(kept, point.coef, columns.input_width))
                 outcome = replace(outcome, point=Point(coef, point.intercept))
             if outcome.reason is not Reason.DIVERGED:  # its last model is no place to go on from
                 journal.outcomes[number] = outcome
@@ -109,7 +114,7 @@ class PathRunner:
     def run(self) -> Iterator[list[tuple[Solve, Outcome]]]:
         """Each penalty's outcomes, as soon as it has them all. The caller may stop at any.
 
-        Their points are in the input's columns. A fold's point is not kept.
+        Their points are in the solver's columns. A fold's point is not kept.
         """
         reach = self._run_folds() if self._first_whole else self._length
         may_stop = self._journal.span is not None and not self._first_whole
@@ -119,7 +124,7 @@ class PathRunner:
                 for position in range(first, min(first + stride, reach)):
                     self._ensure(index, position)
                     if index == len(self._tasks) - 1:
-                        yield [self._for_input(k, position) for k in range(len(self._tasks))]
+                        yield [self._result(k, position) for k in range(len(self._tasks))]
                 if index < len(self._tasks) - 1:
                     self._progress.note_task(self._place(self._solve_at(index, 0)))
 
@@ -207,12 +212,13 @@ class PathRunner:
         place = {"l1": penalty.l1, "l2": penalty.l2, **self._place(solve)}
         self._progress.emit("round", **state, **place, **self._timer.lap())
 
-    def _for_input(self, index: int, position: int) -> tuple[Solve, Outcome]:
+    def _result(self, index: int, position: int) -> tuple[Solve, Outcome]:
         solve = self._solve_at(index, position)
         outcome = self._journal.outcomes[index * self._length + position]
-        if solve.task.fold is not None or outcome.point is None:
-            return solve, replace(outcome, point=None)
-        coef, intercept = outcome.point.coef, outcome.point.intercept
-        centre = np.mean(intercept) if solve.task.outputs > 1 else 0  # softmax leaves it free
-        coef = self._solver.columns.to_input(coef, solve.output)
-        return solve, replace(outcome, point=Point(coef, intercept - centre))
+        return solve, outcome if solve.task.fold is None else replace(outcome, point=None)
+
+    def for_input(self, solve: Solve, point: Point) -> Point:
+        """In the input's columns."""
+        centre = np.mean(point.intercept) if solve.task.outputs > 1 else 0  # softmax leaves it free
+        coef = self._solver.columns.to_input(point.coef, solve.output)
+        return Point(coef, point.intercept - centre)

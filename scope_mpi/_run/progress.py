@@ -3,12 +3,13 @@
 import json
 import math
 import os
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from time import perf_counter
 from typing import IO, Any
 
-from scope_mpi._base.errors import ScopeError
+from scope_mpi._base.errors import ScopeError, silence
 from scope_mpi._comm.team import Team
 from scope_mpi._data.schema import listed
 
@@ -68,11 +69,13 @@ def to_json(record: dict[str, Any]) -> str:
 
 
 def show(line: str) -> None:
-    """Print a line. Work goes on if the reader has gone, as after `| head`."""
+    """Print a result. It is no error if the reader has gone, as after `| head`."""
     try:
         print(line, flush=True)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    except OSError as error:
+        silence(sys.stdout)
+        if not isinstance(error, BrokenPipeError):
+            raise ScopeError(f"standard output can't be written: {error.strerror}") from None
 
 
 def plural(count: int, noun: str) -> str:
@@ -98,7 +101,7 @@ class Progress:
         self.warn, self._log, self._quiet = warn, log, quiet
         self.appends = False
         """Whether the log goes on from what its file holds."""
-        self._has_header = False
+        self._has_header = self._has_lost_lines = False
         self.is_path = False
         """Whether a person sees a line for each penalty, and none for a round."""
         self.advice = ""
@@ -117,14 +120,18 @@ class Progress:
         return {"read_seconds": read_at - self.began, "solve_seconds": now - read_at}
 
     def say(self, line: str) -> None:
-        if not self._quiet:
-            show(line)
+        """The work goes on even if nobody can be told of it."""
+        try:
+            if not self._quiet:
+                show(line)
+        except ScopeError as error:
+            self.warn(str(error))
 
     def emit(self, event: str, **fields: Any) -> None:
         if self._log:
             self._append(self._log, to_json({"event": event, **fields}))
         if not (self._quiet or (self.is_path and event == "round")):
-            show(_LINES[event](self, fields))
+            self.say(_LINES[event](self, fields))
 
     def note_task(self, place: dict[str, Any]) -> None:
         """A fold, or a class, has been through the whole path."""
@@ -165,7 +172,9 @@ class Progress:
             if size is not None:
                 with suppress(OSError):
                     os.truncate(path, size)  # leave no half line
-            raise ScopeError(f"{path} can't be written: {error.strerror}") from error
+            if not self._has_lost_lines:
+                self.warn(f"{path} can't be written: {error.strerror}. The log will lack lines")
+            self._has_lost_lines = True
 
     def _start(self, f: dict[str, Any]) -> str:
         threads = f" with {f['threads']} threads" * (f["threads"] > 1)

@@ -92,10 +92,11 @@ def fit(
         progress.emit("path", penalties=list(map(selection.row, models)), kept=kept)
     selection.warn_of_edge(models, kept, settings, progress)
     reason, penalty = _worst_reason(by_penalty[kept]), solver.penalties[kept]
+    models[kept] = models[kept].widened(columns.width)
     if settings.standard_errors:
         models[kept] = _with_errors(solver, by_penalty[kept], models[kept], progress)
     fitted = dataclasses.replace(models[kept], path=models if len(models) > 1 else ())
-    cause = _cause(solver, by_penalty[kept], fitted, reason)
+    cause = _cause(solver, runner, by_penalty[kept], fitted, reason)
     shortfall = explain_shortfall(reason, fitted, settings, cause)
     results = [pair for own in by_penalty for pair in own]
     _warn_of(results, progress, settings, None if shortfall else cause)
@@ -138,6 +139,7 @@ def _check_validation(
     if blank.has_offsets and not data.layout.has_offsets:
         progress.warn("the training rows have offsets, and the validation rows have none")
     zeros = dataclasses.replace(blank, coef=np.zeros((len(blank.intercept), width)))
+    metrics.check_room(team, data, zeros)
     metrics.mean_loss(team, data, zeros, solver.class_factors)
 
 
@@ -149,16 +151,16 @@ def _run_path(
     validation: Dataset | None,
     progress: Progress,
 ) -> tuple[list[list[tuple[Solve, Outcome]]], list[Fitted]]:
-    """Each penalty's outcomes, and its model."""
+    """Each penalty's outcomes, and its model, which may be narrowed."""
     by_penalty, models, held_out = [], [], []
     for own, penalty in zip(runner.run(), solver.penalties, strict=False):
-        model = _assemble(dataclasses.replace(blank, l1=penalty.l1, l2=penalty.l2), own)
+        model = _assemble(dataclasses.replace(blank, l1=penalty.l1, l2=penalty.l2), runner, own)
         if validation:
             held_out.append(metrics.mean_loss(team, validation, model, solver.class_factors))
             model = dataclasses.replace(model, held_out_loss=held_out[-1])
         progress.note_penalty(selection.row(model), model.rounds)
         by_penalty.append(own)
-        models.append(model)
+        models.append(model.narrowed() if progress.is_path else model)
         if held_out and runner.has_turned(held_out):
             break
     return by_penalty, models
@@ -220,7 +222,11 @@ def _announce(
 
 
 def _cause(
-    solver: Solver, results: list[tuple[Solve, Outcome]], model: Fitted, reason: Reason
+    solver: Solver,
+    runner: path.PathRunner,
+    results: list[tuple[Solve, Outcome]],
+    model: Fitted,
+    reason: Reason,
 ) -> str | None:
     """What the columns have to do with the way that the model's worst solve ended."""
     solve, point = next((s, o.point) for s, o in results if o.point and o.reason is reason)
@@ -237,7 +243,7 @@ def _cause(
                 "the free columns may together separate the rows, which leaves no optimum; give "
                 f"them a small {spelling.of('penalty_factor')} in place of 0"
             )
-        found = solver.unscaled_column(solve.task, penalty, point)
+        found = solver.unscaled_column(solve.task, penalty, runner.for_input(solve, point))
         if found:
             return explain_scale(model, *found)
         if solver.settings.method == "auto" and not solver.has_room:
@@ -266,10 +272,12 @@ def _worst_reason(results: list[tuple[Solve, Outcome]]) -> Reason:
     return next(reason for reason in Reason if reason in reasons)
 
 
-def _assemble(blank: Fitted, results: list[tuple[Solve, Outcome]]) -> Fitted:
+def _assemble(
+    blank: Fitted, runner: path.PathRunner, results: list[tuple[Solve, Outcome]]
+) -> Fitted:
     """One penalty's model. Where each class stands against the rest, their figures are added up."""
     parts = [found for _, found in results if found.point]
-    points = [found.point for found in parts if found.point]
+    points = [runner.for_input(solve, found.point) for solve, found in results if found.point]
     gaps = [found.gap for found in parts if found.gap is not None]
     sums = np.zeros((2, len(results)))  # by fold
     for solve, found in results:

@@ -14,7 +14,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data import arrays
+from scope_mpi._data import arrays, paging
 from scope_mpi._data.formats import text
 from scope_mpi._data.formats.compression import TextStream
 from scope_mpi._data.formats.tables import spelling
@@ -56,8 +56,10 @@ def _npy(path: str) -> np.ndarray:
             raise InputError(f"{path} is a packed .npy; unpack it, or use numpy.savez_compressed")
         if b"|O'" in file.read(256):
             raise InputError(f"{path} holds a pickle, which is never loaded; save a plain array")
-    with _reporting(path):
-        return np.load(path, mmap_mode="r", allow_pickle=False)
+    with _reporting(path), open(path, "rb") as raw:
+        found = np.load(path, mmap_mode="r", allow_pickle=False)
+        order = "C" if found.flags.c_contiguous else "F"
+        return paging.view(path, raw.fileno(), found.offset, found, order)
 
 
 def _check_entries(path: str, data: bytes) -> None:
@@ -140,7 +142,9 @@ def survey(path: str, options: ReadOptions) -> Source:
         rows, width, entries, layout, kind, _ = scipy.io.mminfo(start)
     if kind == "complex":
         raise InputError(f"{path} must hold real numbers, not complex ones")
-    if max(entries, rows) > MAX_ENTRIES or width > MAX_COLUMNS:
+    if width > MAX_COLUMNS:
+        raise InputError(f"{path} has {width:,} columns, and the limit is {MAX_COLUMNS:,}")
+    if max(entries, rows) > MAX_ENTRIES:
         raise InputError(
             f"{path} has {entries:,} entries in {rows:,} × {width:,}; MatrixMarket's limit is "
             f"{MAX_ENTRIES:,} entries or rows. Split it by rows, or save it as .npz"

@@ -11,6 +11,7 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._base.hdf5 import attribute, check_version, reading
 from scope_mpi._data import paging
 from scope_mpi._data.arrays import Arrays, value_type
+from scope_mpi._data.formats.hdf5_storage import files_behind, member
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import BATCH_VALUES, Batch, Block, Csr, as_csr
 from scope_mpi._data.schema import key
@@ -22,22 +23,25 @@ _CSC_BATCHES = 8  # read in one pass
 
 
 def _dataset(group: h5py.Group, name: str, path: str, required: bool = True) -> Any:
-    found = group.get(name)
-    if isinstance(found, h5py.Dataset) or (found is None and not required):
+    found = member(group, name)
+    if found is None and not required:
+        return None
+    if isinstance(found, h5py.Dataset):
+        files_behind(found)
         return found
     raise InputError(f"{path} has no dataset {group.name.rstrip('/')}/{name}")
 
 
 def _arrays(file: h5py.File, path: str) -> tuple[Arrays, bool]:
     """And whether X is stored by columns. The arrays are then those of its transpose."""
-    X = file.get("X")
+    X = member(file, "X")
     if X is None:
         cause = "is a model, not data" if "coef" in file else "has no X"
         raise InputError(f"{path} {cause}")
     if isinstance(X, h5py.Dataset):
         if X.ndim != 2:
             raise InputError(f"{path}: X must have 2 dimensions (rows, columns), not {X.ndim}")
-        return Arrays(path, X.shape, X), False
+        return Arrays(path, X.shape, _dataset(file, "X", path)), False
     layout = attribute(X, "encoding-type") or attribute(X, "h5sparse_format") or "csr"
     if layout.removesuffix("_matrix") not in ("csr", "csc"):
         raise InputError(f"{path}: X is stored as {layout}; save it by rows, as CSR")
@@ -78,10 +82,16 @@ def is_anndata(path: str) -> bool:
         return "obs" in file and "var" in file and "y" not in file
 
 
-def extent(file: h5py.File, path: str) -> tuple[int, int]:
-    """X's rows and stored values."""
+def _behind(arrays: Arrays, path: str) -> list[str]:
+    parts = (*vars(arrays).values(), *arrays.keys.values())
+    found = (files_behind(part) for part in parts if isinstance(part, h5py.Dataset))
+    return sorted(set().union(*found) - {path})
+
+
+def extent(file: h5py.File, path: str) -> tuple[int, int, list[str]]:
+    """X's rows, its stored values, and the other files that hold it."""
     arrays, is_by_columns = _arrays(file, path)
-    return arrays.shape[is_by_columns], arrays.values.size
+    return arrays.shape[is_by_columns], arrays.values.size, _behind(arrays, path)
 
 
 def blocks(
@@ -144,13 +154,13 @@ def survey(path: str, options: ReadOptions) -> Source:
             and arrays.values.dtype == value_type(arrays.values.dtype)
         )
         size, dense = arrays.bytes_in_memory, not arrays.is_sparse
-        return Source(path, "hdf5", work, width, dense, encoding, shard, rows, size, is_mappable)
+        source = Source(path, "hdf5", work, width, dense, encoding, shard, rows, size, is_mappable)
+        return replace(source, behind=() if shard else _behind(arrays, path))
 
 
 def read(source: Source, start: int, stop: int, given: Reading) -> Iterator[Batch]:
     with reading(source.path) as file:
         arrays = _labelled(file, source.path, given.options)
         if given.options.memory_map == "always" and source.is_mappable:
-            parts = paging.mapped(source.path, [arrays.values, arrays.indices])
-            arrays.values, arrays.indices = parts
+            arrays.values, arrays.indices = map(paging.mapped, (arrays.values, arrays.indices))
         yield from arrays.read(start, stop, given.options)

@@ -142,9 +142,10 @@ def _batch(
     if unsorted:
         block, repeats = block.ordered()
         _refuse_index(batch, block, repeats, "appears twice")
-    if options.hash_bits is None and count and block.indices.max() >= MAX_COLUMNS:
+    last = MAX_COLUMNS - (options.index_base == 0)
+    if options.hash_bits is None and count and block.indices.max() > last:
         cause = f"is past the limit of {MAX_COLUMNS:,} columns; --hash-bits N hashes such indices"
-        _refuse_index(batch, block, block.indices >= MAX_COLUMNS, cause)
+        _refuse_index(batch, block, block.indices > last, cause)
     if options.hash_bits is None:
         block = Csr(block.values, block.indices.astype(np.int32), block.indptr)
     else:

@@ -101,7 +101,7 @@ _parked = threading.local()  # a packed file, left where the thread's next range
 def _pieces(file: TextStream, rows: Lines, offset: int, stop: int = 2**63) -> Iterator[Piece]:
     position, data, is_last = 0, b"", False
     while not is_last:
-        wanted = max(_CHUNK, len(data))
+        wanted = min(max(_CHUNK, len(data)), MAX_LINE + 1 - len(data))
         more = file.read(min(wanted, stop - offset - len(data)))
         data, is_last = data + more, len(more) < wanted
         if size := len(data) if is_last else rows.whole(data):

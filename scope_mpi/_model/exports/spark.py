@@ -2,8 +2,6 @@
 
 import json
 import os
-import shutil
-import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -13,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from scope_mpi._base.errors import InputError, ScopeError
+from scope_mpi._base.files import check_folder_of, scratch_folder
 from scope_mpi._model.fitted import Fitted
 
 _INTEGERS, _DOUBLES = pa.list_(pa.int32()), pa.list_(pa.float64())
@@ -116,19 +115,15 @@ def write(model: Fitted, path: str) -> list[str]:
     target, form = Path(os.path.realpath(path)), _form(model)
     if target.exists() and not _is_replaceable(target):
         raise InputError(f"--out {path} exists, and is no earlier export; give a new folder")
+    check_folder_of(path, "--out")
     try:
-        scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
-    except OSError as error:
-        raise InputError(f"--out {path} can't be written: {error.strerror}") from None
-    try:
-        _fill(scratch / "new", *form)
-        if target.exists():
-            target.rename(scratch / "old")
-        (scratch / "new").rename(target)
+        with scratch_folder(target) as scratch:
+            _fill(scratch / "new", *form)
+            if target.exists():
+                target.rename(scratch / "old")
+            (scratch / "new").rename(target)
     except OSError as error:
         raise ScopeError(f"{path} can't be written: {error.strerror or error}") from error
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
     labels, notes = [] if model.classes is None else model.classes.tolist(), []
     if labels != list(range(len(labels))):
         notes.append(f"MLlib will predict 0, 1, … for the labels {labels!s:.300}, in that order")

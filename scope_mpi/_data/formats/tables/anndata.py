@@ -10,6 +10,7 @@ import pyarrow as pa
 from scope_mpi._base import hdf5 as hdf5_files
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.formats import hdf5
+from scope_mpi._data.formats.hdf5_storage import files_behind, member
 from scope_mpi._data.formats.tables.frames import Frame, Matrix
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import BATCH_VALUES
@@ -20,8 +21,14 @@ def _index(group: h5py.Group) -> str:
     return hdf5_files.attribute(group, "_index") or "_index"
 
 
+def _checked(group: h5py.Group, name: str) -> Any:
+    if isinstance(member(group, name), h5py.Dataset):
+        files_behind(group[name])
+    return group[name]
+
+
 def _column(group: h5py.Group, name: str, rows: slice) -> Any:
-    node = group[name]
+    node = _checked(group, name)
     if isinstance(node, h5py.Dataset) and "categories" not in node.attrs:
         if h5py.check_string_dtype(node.dtype):
             return pa.array(node[rows].tolist(), pa.binary())
@@ -29,21 +36,22 @@ def _column(group: h5py.Group, name: str, rows: slice) -> Any:
     if isinstance(node, h5py.Dataset):  # before AnnData 0.8
         codes, words = node[rows], _column(group["__categories"], name, slice(None))
     elif "codes" in node:
-        codes, words = node["codes"][rows], _column(node, "categories", slice(None))
+        codes, words = _checked(node, "codes")[rows], _column(node, "categories", slice(None))
     else:
-        values, is_missing = _column(node, "values", rows), node["mask"][rows]
+        values, is_missing = _column(node, "values", rows), _checked(node, "mask")[rows]
         return values.take(pa.array(np.arange(len(values)), mask=is_missing))
     return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), words)
 
 
 def survey(path: str, options: ReadOptions) -> Source:
     with hdf5_files.reading(path) as file:
-        obs, rows, stored = file["obs"], *hdf5.extent(file, path)
+        obs, (rows, stored, behind) = file["obs"], hdf5.extent(file, path)
         if not isinstance(obs, h5py.Group):
             raise InputError(f"{path} is from AnnData before 0.7; save it again")
         names = ["features", _index(obs), *map(str, obs.attrs.get("column-order", ()))]
     head = Head(list(dict.fromkeys(names)))
-    return Source(path, "anndata", rows * (1 + stored // max(rows, 1)), rows=rows, head=head)
+    work = rows * (1 + stored // max(rows, 1))
+    return Source(path, "anndata", work, rows=rows, head=head, behind=behind)
 
 
 def frames(

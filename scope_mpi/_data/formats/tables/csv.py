@@ -117,6 +117,12 @@ def _frame(
         cure = f". {escapes.CURE}" * (not head.escape and b'\\"' in whole[starts[row] : ends[row]])
         if not bad[row]:
             return f"a cell goes on after its closing quote{cure}"
+        if cells[row] < 0 and len(whole) - ends[row] > kernels.LONGEST_CELL:
+            limit = f"{kernels.LONGEST_CELL >> 20} MiB"
+            return (
+                f"a quote opens a cell, and none closes it within the limit, which is {limit} from "
+                f"the cell's first line break{cure}"
+            )
         if cells[row] < 0:
             return f"a quote opens a cell, and none closes it{cure}"
         return f"the row has {cells[row]} cell(s), but the table has {count} columns{cure}"
