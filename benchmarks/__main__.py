@@ -3,11 +3,13 @@
 from benchmarks import (
     disk,
     features,
+    links,
     mllib,
     paths,
     plot,
     race,
     raw,
+    requests,
     rounds,
     run_parts,
     scaling,
@@ -41,6 +43,8 @@ PARTS = {
     "many-workers": rounds.many_workers,
     "raw-rounds": raw.rounds,
     "traffic": rounds.traffic,
+    "links": links.run,
+    "requests": requests.run,
 }
 
 run_parts(PARTS)

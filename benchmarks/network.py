@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 # Stands in for ssh: [options] ADDRESS COMMAND...
 _LOGIN = """#!/bin/sh
 while [ "${{1#-}}" != "$1" ]; do shift; done
@@ -15,6 +17,13 @@ host={prefix}${{1##*.}}
 shift
 exec ip netns exec "$host" unshare --uts sh -c "hostname $host; $*"
 """
+_OPEN_MPI = {
+    "pml": "ob1",
+    "btl": "self,vader,tcp",
+    "btl_tcp_if_include": "wire",
+    "oob_tcp_if_include": "wire",
+    "plm_rsh_no_tree_spawn": "1",
+}
 
 
 def _ip(words: str) -> str:
@@ -27,23 +36,26 @@ class Network:
     login: Path
 
     def launcher(self, mpiexec: str, ranks: list[int]) -> list[str]:
-        """MPICH's command for that many ranks on each host. Between hosts there is only TCP."""
+        """The command for that many ranks on each host. Between hosts there is only TCP."""
         hosts = ",".join(f"10.77.0.{k}:{count}" for k, count in enumerate(ranks, start=1))
-        return [
-            *f"ip netns exec {self.names[0]} env UCX_TLS=tcp,self UCX_NET_DEVICES=wire".split(),
-            *("FI_PROVIDER=tcp", mpiexec, "-launcher", "ssh", "-launcher-exec", str(self.login)),
-            *f"-localhost 10.77.0.1 -hosts {hosts} -n {sum(ranks)}".split(),
-        ]
+        first = f"ip netns exec {self.names[0]} env".split()
+        if b"HYDRA" in subprocess.run([mpiexec, "--version"], capture_output=True).stdout:
+            first += ["UCX_TLS=tcp,self", "UCX_NET_DEVICES=wire", "FI_PROVIDER=tcp", mpiexec]
+            first += ["-launcher", "ssh", "-launcher-exec", str(self.login)]
+            return [*first, *f"-localhost 10.77.0.1 -hosts {hosts} -n {sum(ranks)}".split()]
+        settings = _OPEN_MPI | {"plm_rsh_agent": self.login}
+        first += [*(f"OMPI_MCA_{name}={x}" for name, x in settings.items()), mpiexec]
+        return [*first, *f"--allow-run-as-root --bind-to none -H {hosts} -n {sum(ranks)}".split()]
 
-    def received(self) -> list[int]:
-        """The bytes that each host's link has taken in."""
-        counter = "/sys/class/net/wire/statistics/rx_bytes"
-        return [int(_ip(f"netns exec {name} cat {counter}")) for name in self.names]
+    def counters(self) -> np.ndarray:
+        """For each host: the bytes that its link has taken in, and those that it has sent."""
+        paths = " ".join(f"/sys/class/net/wire/statistics/{x}_bytes" for x in ("rx", "tx"))
+        return np.array([_ip(f"netns exec {x} cat {paths}").split() for x in self.names], int)
 
 
 @contextmanager
 def hosts(count: int, rate: str | None = None) -> Iterator[Network]:
-    """`rate`, such as 100mbit, limits what each host sends."""
+    """`rate`, such as 100mbit, limits what each host sends, and what it receives."""
     prefix = f"scope{os.getpid()}-"
     hub, *names = (f"{prefix}{k}" for k in range(count + 1))
     try:
@@ -57,8 +69,9 @@ def hosts(count: int, rate: str | None = None) -> Iterator[Network]:
             _ip(f"-n {name} link set wire up")
             _ip(f"-n {name} link set lo up")
             if rate:
-                limit = f"tbf rate {rate} burst 3000 limit 4000000"
+                limit = f"tbf rate {rate} burst 16000 limit 4000000"
                 _ip(f"netns exec {name} tc qdisc add dev wire root {limit}")
+                _ip(f"netns exec {hub} tc qdisc add dev port{k} root {limit}")
         with tempfile.TemporaryDirectory() as folder:
             login = Path(folder, "login")
             login.write_text(_LOGIN.format(prefix=prefix))

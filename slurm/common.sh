@@ -11,6 +11,29 @@ else
     python=$(command -v python3)
 fi
 
+# One element of an array has the whole array's id, and Slurm takes that for all of them.
+job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+job=${job:-$SLURM_JOB_ID}
+
+# Slurm grants every node --ntasks-per-node, but would start only the scripts' own 17.
+if [[ ${SLURM_NTASKS:-} == 17 && -n ${SLURM_NTASKS_PER_NODE:-} ]]; then
+    export SLURM_NTASKS=$((SLURM_JOB_NUM_NODES * SLURM_NTASKS_PER_NODE))
+    export SLURM_NPROCS=$SLURM_NTASKS
+fi
+
+# Sets `words` to the arguments. In an array, %a is the element's number, as in Slurm's file names.
+number_arguments() {
+    local word before=''
+    words=()
+    for word; do
+        if [[ -n ${SLURM_ARRAY_TASK_ID:-} && $before != --date-format && $word != --date-format=* ]]; then
+            word=${word//%a/$SLURM_ARRAY_TASK_ID}
+        fi
+        words+=("$word")
+        before=$word
+    done
+}
+
 # Prints the name of the MPI library that the ranks will load. It does not start MPI.
 mpi_library() {
     "$python" -c '
@@ -62,12 +85,13 @@ choose_launcher() {
 
 # Runs `python -m scope_mpi "$@"` on every task. Sets `status`, and `ended` if Slurm is ending the job.
 run_ranks() {
-    local child='' interrupted
+    local child='' interrupted words
     ended='' status=0
+    number_arguments "$@"
     choose_launcher
     trap 'interrupted=1; kill -USR1 $child 2> /dev/null' USR1
     trap 'interrupted=1 ended=1' TERM  # Slurm signals the ranks itself; wait for their checkpoint
-    "${launcher[@]}" "$python" -m scope_mpi "$@" < /dev/null &
+    "${launcher[@]}" "$python" -m scope_mpi "${words[@]}" < /dev/null &
     child=$!
     while
         interrupted=''
@@ -87,7 +111,7 @@ requeue_if_unfinished() {
         9 | 137) most=$((${SCOPE_MAX_REQUEUES:-3} < 3 ? ${SCOPE_MAX_REQUEUES:-3} : 3)) ;;
     esac
     if [[ -z $ended ]] && ((${SLURM_RESTART_COUNT:-0} < most)); then
-        echo "scope_mpi: requeueing job $SLURM_JOB_ID after exit code $status"
-        scontrol requeue "$SLURM_JOB_ID"
+        echo "scope_mpi: requeueing job $job after exit code $status"
+        scontrol requeue "$job"
     fi
 }

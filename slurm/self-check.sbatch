@@ -8,8 +8,9 @@
 #SBATCH --open-mode=append
 #SBATCH --requeue
 
-# Slurm runs a copy of this file, so ask it where the original is.
+# Slurm runs a copy of this file, so ask it where the original is, unless your own script runs it.
 script=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/self-check\.sbatch.*/\1/p' | head -n 1)
+[[ -f $(dirname "$0")/common.sh ]] && script=$(dirname "$0")
 source "${script:-slurm}/common.sh" || exit 2
 
 run_ranks

@@ -10,8 +10,9 @@
 
 # It needs no --signal: the Master asks Slurm when the job ends, and pauses before that.
 
-# Slurm runs a copy of this file, so ask it where the original is.
+# Slurm runs a copy of this file, so ask it where the original is, unless your own script runs it.
 script=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/train\.sbatch.*/\1/p' | head -n 1)
+[[ -f $(dirname "$0")/common.sh ]] && script=$(dirname "$0")
 source "${script:-slurm}/common.sh" || exit 2
 
 run_ranks train "$@"

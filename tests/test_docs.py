@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, finish, mpiexec, need, start
+from tests.support import ROOT, finish, generate, mpiexec, need, orders, scope, start, write_libsvm
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # .ci/run installs and runs make; test_slurm.py and test_spark.py have the clusters.
@@ -43,3 +43,19 @@ def test_links_lead_somewhere(page):
         titles = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else []
         anchors = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
         assert target.exists() and (not anchor or anchor in anchors), (path, anchor)
+
+
+@pytest.mark.long
+def test_each_helps_examples_run():
+    for name in ("train.svm", "test.svm"):
+        write_libsvm(name, *generate())
+    orders().drop(columns=["note", "when"]).to_csv("orders.csv", index=False)
+    whole = scope("--help").stdout
+    for text in (
+        whole,
+        *(scope(x, "--help").stdout for x in re.findall(r"^    (\w+)", whole, re.M)),
+    ):
+        examples = re.findall(r"^  (?:mpiexec -n (\d+) )?scope-mpi (.*)", text, re.M)
+        assert examples, text
+        for ranks, words in examples:
+            scope(*words.split(), ranks=ranks)

@@ -1,4 +1,4 @@
-"""kill -9 at random moments. SCOPE_MPI_FAULT_TRIES=100 runs the long form."""
+"""kill -9 at random moments. SCOPE_MPI_FAULT_TRIES=200 runs the long form."""
 
 import functools
 import json
@@ -16,38 +16,55 @@ import scipy.sparse as sp
 import scope_mpi
 from tests.processes import Family, wait_for
 from tests.reference import Objective
-from tests.support import finish, generate, load, read_log, refused, scope, start, write_hdf5
+from tests.support import (
+    PROGRAMS,
+    finish,
+    generate,
+    load,
+    read_log,
+    refused,
+    scope,
+    start,
+    write_hdf5,
+)
 
 pytestmark = pytest.mark.long
 VICTIMS = ("a Worker", "the Master", "mpiexec")
-MOMENTS = {"any": None, "checkpoint": ".m.h5.checkpoint.", "model": f".m.h5.{os.uname()[1][:24]}-"}
+MOMENTS = {
+    "any": None,
+    "checkpoint": ".m.h5.checkpoint.*",
+    "model": f".m.h5.{os.uname()[1][:24]}-*",
+}
+MOMENTS["shelf"] = "m.h5.checkpoint.solves/*"
+PATH = [1e-1, 1e-2, 1e-3, 1e-4, 1e-5]
 
 
 @functools.cache
 def problem():
-    """Many empty columns make the files slow enough to write that a kill can land there."""
+    """Many empty columns make the model slow enough to write that a kill can land there."""
     X, y = generate(rows=3000, columns=200, density=0.05)
     wide = sp.hstack([X, sp.csr_matrix((3000, 500_000))], format="csr")
     order = np.argsort(y)
-    return wide[order], y[order], Objective(X, y, l2=1e-5)
+    objectives = {l2: Objective(X, y, l2=l2) for l2 in PATH}
+    return wide[order], y[order], {l2: (x, x.optimum()) for l2, x in objectives.items()}
 
 
 def logged_rounds():
     lines = Path("log").read_text().split("\n")[:-1] if Path("log").exists() else []
-    return [record["round"] for record in map(json.loads, lines) if "round" in record]
+    return [(-x["l2"], x["round"]) for x in map(json.loads, lines) if "round" in x]
 
 
-def kill_at_some_moment(process, family, ranks, victim, moment, random):
+def kill_at_some_moment(process, family, ranks, victim, moment, most, random):
     pids = wait_for(lambda: len(found := family.ranks()) == ranks and found, "the ranks")
     rank = 0 if victim == "the Master" else int(random.integers(1, ranks))
-    rounds = random.integers(-1, 6)
+    rounds = random.integers(-1, most)
     wait_for(
         lambda: len(logged_rounds()) > rounds or process.poll() is not None, "rounds", 60, 1e-3
     )
     if MOMENTS[moment] is None:
         time.sleep(random.uniform(0, 0.02 if rounds >= 0 else 0.6))
     while MOMENTS[moment] and process.poll() is None:
-        if any(name.startswith(MOMENTS[moment]) for name in os.listdir()):
+        if any(Path().glob(MOMENTS[moment])):
             break
     if process.poll() is None:
         with suppress(ProcessLookupError):
@@ -56,13 +73,16 @@ def kill_at_some_moment(process, family, ranks, victim, moment, random):
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SCOPE_MPI_FAULT_TRIES", 5))))
 def test_a_killed_run_resumes_on_another_number_of_ranks(seed):
-    (X, y, objective), random, family = problem(), np.random.default_rng(seed), Family()
-    victim, moment = VICTIMS[seed % 3], list(MOMENTS)[(seed + seed // 3 + 1) % 3]
+    (X, y, objectives), random, family = problem(), np.random.default_rng(seed), Family()
+    victim, moment = VICTIMS[seed % 3], list(MOMENTS)[(seed + 1) % 4]
+    direction, is_path = ("block", "local")[seed % 5 % 2], moment == "shelf" or seed % 7 < 2
     first, second = random.choice([2, 3, 4, 5], 2, replace=False).tolist()
-    train = ["train", write_hdf5("in.h5", X, y), "--out", "m.h5", "--log", "log", "--quiet"]
-    train += ["--l2", 1e-5, "--tol", 1e-10, "--checkpoint-every", 0]
-    process = start([sys.executable, "-m", "scope_mpi", *train], first, family.env)
-    kill_at_some_moment(process, family, first, victim, moment, random)
+    threads = [["--threads", count] for count in random.integers(1, 4, 2)]
+    train = [sys.executable, PROGRAMS / "steered.py", direction, "train", write_hdf5("in.h5", X, y)]
+    train += ["--out", "m.h5", "--log", "log", "--quiet", "--tol", 1e-10, "--checkpoint-every", 0]
+    train += ["--l2", ",".join(map(str, PATH)) if is_path else PATH[-1]]
+    process = start(train + threads[0], first, family.env)
+    kill_at_some_moment(process, family, first, victim, moment, 20 if is_path else 6, random)
     finish(process, code=None)
     family.assert_gone()
 
@@ -71,14 +91,18 @@ def test_a_killed_run_resumes_on_another_number_of_ranks(seed):
     if Path("m.h5").exists():
         assert scope_mpi.load_model("m.h5").status == "converged"
     if not has_finished:
-        scope(*train, ranks=second)
+        finish(start(train + threads[1], second))
         after = logged_rounds()  # none is added if only the model was left to write
         assert after[: len(before)] == before and after == sorted(after)
         assert read_log("log")[-1]["status"] == "converged"
     model = scope_mpi.load_model("m.h5")
-    found = objective.value(model.coef[:, :200], model.intercept)
-    assert found == pytest.approx(objective.optimum(), rel=1e-10)
-    assert sorted(os.listdir()) == ["in.h5", "log", "m.h5"]
+    assert [each.l2 for each in model.path] == PATH * is_path
+    for each in (model, *model.path):
+        objective, optimum = objectives[each.l2]
+        found = objective.value(each.coef[:, :200], each.intercept)
+        assert found == pytest.approx(optimum, rel=1e-10)
+    last_to_go = {"m.h5.checkpoint.solves"} if has_finished else set()
+    assert {*os.listdir()} - last_to_go == {"in.h5", "log", "m.h5"}
 
 
 @pytest.mark.parametrize("after", ["*/.spill-*", "*/part-00003.h5"])

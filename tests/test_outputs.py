@@ -175,7 +175,7 @@ def size_of(pattern):
 def test_a_wide_paths_files_follow_its_non_zeros_and_each_solve_is_written_once(
     loss, classes, monkeypatch
 ):
-    monkeypatch.setattr(points, "_WORTH_A_FILE", 240_000)  # which four solves fill
+    monkeypatch.setattr(points, "_WORTH_A_FILE", 30_000)  # which four solves fill
     X, y = generate(rows=200, columns=30, density=0.3, classes=classes)
     wide = sp.hstack([sp.csr_matrix((200, 100_000)), X], format="csr")
     given = {"loss": loss, "l1": np.geomspace(0.03, 1e-3, 12).tolist(), "tol": 1e-9}

@@ -1,6 +1,7 @@
 """Signals, time limits and stalls, on real ranks."""
 
 import os
+import re
 import signal
 import sys
 import time
@@ -96,12 +97,14 @@ def test_a_run_pauses_before_its_time_is_up(ranks, limit):
 def test_a_stalled_rank_is_named_and_ends_the_job(rank, threads):
     family, options = Family(), ["--stall-timeout", 3, "--checkpoint-every", 0]
     process = begin([*ENDLESS, *options, "--threads", threads], 4, family, lines=4)
-    os.kill(family.ranks()[rank], signal.SIGSTOP)
+    os.kill(pid := family.ranks()[rank], signal.SIGSTOP)
+    shared = re.findall(r"/dev/shm/\S+", Path(f"/proc/{pid}/maps").read_text())
     err = finish(process, code=75).stderr
     (message,) = [line for line in err.splitlines() if line.startswith("scope_mpi: paused")]
     assert f"paused: rank {rank} on {os.uname().nodename}" in message and "stalled" in message
     assert message.count("rank ") == 1
     family.assert_gone()
+    assert shared and not any(map(os.path.exists, shared))
     assert "resuming" in scope(*TRAIN).stdout
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import scope_mpi
+from scope_mpi._comm.trees import Tree
 from tests.processes import Family
 from tests.reference import Objective
 from tests.support import (
@@ -136,6 +137,33 @@ def test_a_rank_that_never_starts_ends_the_job(absent):
     assert done.returncode in (9, 137)  # those for which train.sbatch requeues
     assert "error: the ranks have not found each other in 4 s" in done.stderr
     family.assert_gone()
+
+
+@pytest.mark.parametrize("inherited", ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
+def test_an_outer_launchers_one_task_does_not_split_the_run(inherited):
+    env = {inherited: "1", "PMI_RANK": "0", "SLURM_PROCID": "0"}
+    out = scope(ranks=3, env=env).stdout
+    assert out.count("ranks: ") == 1 and "ranks: 3" in out
+
+
+@pytest.mark.long
+def test_the_collectives_on_any_ranks_and_hosts():
+    command = [sys.executable, "-m", "mpi4py", PROGRAMS / "collectives.py"]
+    assert finish(start(command, ranks=7)).stdout.count("done") == 7
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_trees_are_shallow_and_no_link_carries_more_than_two_halves(seed):
+    random = np.random.default_rng(seed)
+    for size in (*range(2, 40), 1025):
+        hosts = random.integers(random.integers(1, size + 1), size=size).tolist()
+        trees = [Tree(hosts, shift) for shift in (0, 1)]
+        edges = [(hosts[tree.parents[k]], hosts[k]) for tree in trees for k in range(1, size)]
+        for ends in zip(*(edge for edge in edges if edge[0] != edge[1]), strict=True):
+            assert np.bincount(ends).max() <= 2
+        for tree in trees:
+            assert sorted(tree.below(0)) == list(range(size))
+            assert tree.depth <= np.log2(size) + 3
 
 
 def test_no_mpi_library():

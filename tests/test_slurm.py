@@ -1,5 +1,6 @@
 """The scripts in slurm/, unedited, on 17 tasks of a real Slurm."""
 
+import shutil
 import sys
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 import scope_mpi
 from tests import slurm as cluster
 from tests.processes import wait_for
-from tests.support import ROOT, generate, read_log, write_hdf5, write_libsvm
+from tests.support import ROOT, generate, need, read_log, write_hdf5, write_libsvm
 
 pytestmark = [pytest.mark.long, pytest.mark.xdist_group("slurm")]
 ENDLESS = ["--out", "m.h5", "--log", "log", "--quiet", "--tol", 0, "--max-rounds", 10**9]
@@ -42,16 +43,8 @@ def output(slurm, job, code=0):
     return text
 
 
-def wait_for_rounds():
-    wait_for(
-        lambda: Path("log").exists() and '"round": 2' in Path("log").read_text(), "rounds", 120
-    )
-
-
-@pytest.mark.parametrize("launcher", ["srun", "mpiexec"])
-def test_the_self_check(slurm, launcher):
-    job = submit(slurm, "self-check", SCOPE_LAUNCHER=launcher)
-    assert "ranks: 17" in output(slurm, job) and slurm.job(job)["NumNodes"] == "3"
+def wait_for_rounds(log="log"):
+    wait_for(lambda: Path(log).exists() and '"round": 2' in Path(log).read_text(), "rounds", 120)
 
 
 @pytest.mark.parametrize(("nodes", "netmod"), [(1, "None"), (3, "ofi")])
@@ -79,6 +72,7 @@ def test_shard_then_train_through_a_signal_and_a_requeue_then_predict(slurm):
     wait_for_rounds()
     slurm.run("scancel", "--signal=USR1", job)
     assert "requeueing" in output(slurm, job) and slurm.job(job)["Restarts"] == "1"
+    assert (read_log("log")[0]["workers"], slurm.job(job)["NumNodes"]) == (16, "3")
     assert [r["status"] for r in read_log("log") if "status" in r] == ["paused", "converged"]
     model, unbroken = scope_mpi.load_model("m.h5"), scope_mpi.train(X, y, l2=1e-2, tol=1e-12)
     assert model.objective == pytest.approx(unbroken.objective, rel=1e-7)  # the shards are float32
@@ -128,3 +122,50 @@ def test_a_job_pauses_before_its_own_end(slurm):
 def test_bad_input_is_not_requeued(slurm):
     job = submit(slurm, "train", "absent", "--out", "m.h5", options=["-n3"])
     assert "no such file" in output(slurm, job, 2) and slurm.job(job)["Restarts"] == "0"
+
+
+@pytest.mark.parametrize("launcher", ["srun", "mpiexec"])
+def test_nodes_times_tasks_a_node(slurm, launcher):
+    options = ["--nodes=3", "--ntasks-per-node=6"]
+    text = output(slurm, submit(slurm, "self-check", options=options, SCOPE_LAUNCHER=launcher))
+    assert "ranks: 18" in text and "Warning" not in text
+
+
+def test_of_an_array_only_the_element_that_pauses_is_requeued(slurm):
+    """The last one has the array's own id. Nor may it take the first one's end for its own."""
+    for k in (1, 2, 3):
+        write_hdf5(f"in{k}.h5", *generate(seed=k))
+    words = "in%a.h5", "--out", "m%a.h5", "--log", "log%a", *ENDLESS[4:], "--checkpoint-every", "1h"
+    array = submit(slurm, "train", *words, options=["--array=1-3", "-n2", "--hold"])
+    slurm.run("scontrol", "update", f"JobId={array}_1", "TimeLimit=30")
+    slurm.run("scontrol", "release", array)
+    for k in (1, 2, 3):
+        wait_for_rounds(f"log{k}")
+    code = "from scope_mpi._run import deadline; print(deadline._slurm_seconds_left())"
+    env = {"SLURM_JOB_ID": array, "SLURM_ARRAY_JOB_ID": array, "SLURM_ARRAY_TASK_ID": "3"}
+    assert slurm.job(f"{array}_3")["JobId"] == array
+    assert 1800 < float(slurm.run(sys.executable, "-c", code, env=env)) <= 3600
+    slurm.run("scancel", "--signal=USR1", f"{array}_3")
+    wait_for(lambda: slurm.job(f"{array}_3")["Restarts"] == "1", "the requeue", every=0.3)
+    for k in (1, 2):
+        job = slurm.job(f"{array}_{k}")
+        assert (job["JobState"], job["Restarts"]) == ("RUNNING", "0")
+    assert [path.name for path in Path().glob("*.checkpoint")] == ["m3.h5.checkpoint"]
+
+
+def test_a_users_own_script_can_run_ours(slurm):
+    write_hdf5("in.h5", *generate())
+    line = f"bash {ROOT}/slurm/train.sbatch in.h5 --out m%a.h5 --l2 1e-$SLURM_ARRAY_TASK_ID"
+    words = "sbatch", "--parsable", "--array=2", "-n2", "--wrap", line
+    slurm.wait(slurm.run(*words, env={"SCOPE_PYTHON": sys.executable}))
+    assert scope_mpi.load_model("m2.h5").l2 == 1e-2
+
+
+def test_open_mpis_launcher_in_a_step_of_one_task_starts_one_run(slurm):
+    """As inside srun --pty."""
+    mpiexec = need(shutil.which("mpiexec.openmpi"), "Open MPI: apt-get install openmpi-bin")
+    here = "--mca", "ras", "^slurm", "--mca", "plm", "isolated"  # no node has this host's name
+    inner = mpiexec, *here, "--oversubscribe", "-n", 3, sys.executable, "-m", "scope_mpi"
+    srun = "srun", "--mpi=pmi2", "-n1", "--time=1"
+    out = slurm.run(*srun, *inner, env={"MPI4PY_LIBMPI": "libmpi.so.40"})
+    assert out.count("ranks: ") == 1 and "ranks: 3" in out

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.version import VERSION
+from scope_mpi._cli import examples
 from scope_mpi._data.options import KEY_ROLES, READ_OPTIONS
 from scope_mpi._data.shards import MAX_SHARDS
 from scope_mpi._model.exports import FORMATS, SWITCHES
@@ -20,8 +21,8 @@ from scope_mpi._options.settings import OBJECTIVE, OPTIONS, SELECTION, SOLVER
 from scope_mpi._options.table_kinds import Names
 
 _DATA = (
-    "files, folders or globs, of LIBSVM, CSV or TSV (packed or not), Parquet, HDF5, .h5ad, .npz, "
-    ".npy or MatrixMarket"
+    "files, folders or globs, of LIBSVM, CSV or TSV (packed or not), Parquet, Delta Lake, HDF5, "
+    ".h5ad, .npz, .npy or MatrixMarket"
 )
 _WORKERS = Option(
     None,
@@ -42,7 +43,8 @@ _NEGATIVE, _SHIELD = re.compile(r"-(\.?\d|inf\b)"), "\0"
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **keywords: Any) -> None:
-        super().__init__(allow_abbrev=False, **keywords)
+        keeps_lines = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=keeps_lines, **keywords)
 
     def error(self, message: str) -> NoReturn:
         plain = message.replace(_SHIELD, "").replace("\\x00-", "-")  # also where it is quoted
@@ -122,7 +124,7 @@ def _add_shard(parser: argparse.ArgumentParser) -> None:
 def _add_train(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", nargs="+", metavar="DATA", help=_DATA)
-    add("--out", required=True, metavar="MODEL", help="the model's file")
+    add("--out", required=True, metavar="MODEL", help="the model's file; only a model is replaced")
     add("--log", metavar="FILE", help="write a JSON line for each round")
     groups = _add_declared(parser, OPTIONS)
     groups[SELECTION].add_argument(
@@ -177,10 +179,11 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
 def _build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="scope-mpi",
-        description="Train large linear models with SCOPE over MPI. "
-        "With no command, check the installation.",
-        epilog="Under mpiexec -n N, rank 0 is the Master and the rest are Workers. "
+        description="Train large linear models with SCOPE over MPI.\n"
+        "With no command, check the installation.\n\n"
+        "Under mpiexec -n N, rank 0 is the Master and the rest are Workers.\n"
         "With no launcher, one process does both jobs.",
+        epilog=examples.of(None),
     )
     parser.add_argument("--version", action="version", version=f"scope_mpi {VERSION}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
@@ -195,7 +198,10 @@ def _build_parser() -> argparse.ArgumentParser:
         ("report", "draw the logs of runs on one self-contained page", _add_report),
     ):
         own = subparsers.add_parser(
-            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=examples.of(name),
         )
         own.add_argument(
             "--quiet", action="store_true", help="print only results, warnings and errors"

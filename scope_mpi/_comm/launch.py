@@ -3,8 +3,9 @@
 import os
 import re
 import sys
+import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -110,15 +111,25 @@ def _choose_mpichs_network(version: str) -> None:
 def _initialise(mpi: Any, size: int, timeout: float) -> None:
     """`Init` waits for every rank, without end. The first and the last rank keep the time."""
     rank = launcher_rank()
-    if rank not in (0, size - 1):
-        mpi.Init_thread(mpi.THREAD_FUNNELED)
-        return
     message = (
         f"scope_mpi: error: the ranks have not found each other in {timeout:g} s: "
         "one has not started, or MPI can't connect their hosts"
     )
-    with watchdog.limit(timeout * (MASTERS_CREDIT if rank else 1), message):
+    limit = watchdog.limit(timeout * (MASTERS_CREDIT if rank else 1), message)
+    with limit if rank in (0, size - 1) else nullcontext():
         mpi.Init_thread(mpi.THREAD_FUNNELED)
+        _unname_shared_memory(mpi.COMM_WORLD)
+
+
+def _unname_shared_memory(world: Any) -> None:
+    """MPICH removes its files only as it ends well. Once mapped by all, they need no name."""
+    request = world.Ibarrier()
+    while not request.Test():
+        time.sleep(1e-4)
+    with suppress(OSError), open("/proc/self/maps", errors="replace") as maps:
+        for path in set(re.findall(r" (/dev/shm/mpich_shm_\w+)$", maps.read(), re.M)):
+            with suppress(OSError):
+                os.remove(path)
 
 
 def _mismatch(variable: str, expected: int) -> str:

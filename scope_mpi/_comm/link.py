@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from scope_mpi._base.errors import announce
 from scope_mpi._comm import codec
+from scope_mpi._comm.relay import Relay, Steps
 
 _ENVELOPE = 1024  # bytes; a request that fits travels in one broadcast
 _LARGEST = 1 << 30  # bytes in one call, since counts are 32-bit before MPI 4
@@ -19,7 +20,6 @@ _NAP_FRACTION = 1 / 32  # of the time waited so far, so that sleeping adds at mo
 _ALERT = 3e-3  # seconds that a rank with a core of its own stays awake, since waking is slow
 _SMALL = 1 << 15  # bytes that travel in a poll or two
 _SLOWEST_LINK = 5e7  # bytes a second
-_FEW_RANKS = 4
 _POLLS = 4  # between two naps
 _SHORTEST_NAP, _LONGEST_NAP = 20e-6, 4e-3
 
@@ -42,7 +42,7 @@ class Link:
         self._cores = os.cpu_count() or 1
         self.expect_threads(1)
         self._envelope = np.zeros(_ENVELOPE, np.uint8)
-        self._scratch = np.empty(0, np.uint8)
+        self.relay = Relay(self.comm, self.hosts)
 
     def expect_threads(self, threads: int) -> None:
         crowding = (self._rivals + (self._rivals - (self.rank == 0)) * (threads - 1)) / self._cores
@@ -57,12 +57,11 @@ class Link:
         time.sleep(0.1)  # for the launcher to pass the message on
         MPI.COMM_WORLD.Abort(exit_code)  # on any other, mpiexec may report a killed rank's code
 
-    def wait(
-        self,
-        requests: list[MPI.Request],
-        expected: float = 0.0,
-        moving: int = 0,
-        may_yield: bool = True,
+    def wait(self, requests: list[MPI.Request], moving: int = 0) -> None:
+        self.follow([iter([requests])], moving=moving)
+
+    def follow(
+        self, jobs: list[Steps], expected: float = 0.0, moving: int = 0, may_yield: bool = True
     ) -> None:
         """Blocking collectives spin, and take the core from a rank that has work. So poll.
 
@@ -72,9 +71,10 @@ class Link:
         """
         began = time.perf_counter()
         transfer = moving * math.log2(self.size) / _SLOWEST_LINK if moving > _SMALL else 0.0
+        awaited: dict[Steps, list[MPI.Request]] = {job: [] for job in jobs}
         while True:
             for _ in range(_POLLS):
-                if MPI.Request.Testall(requests):
+                if not _advance(awaited):
                     return
             self.while_waiting()
             waited = time.perf_counter() - began
@@ -120,69 +120,49 @@ class Link:
         return codec.decode(take_array(np.dtype(np.uint8), (length,)).tobytes(), take_array)
 
     def _broadcast(self, data: np.ndarray) -> None:
-        """To a few ranks it goes at once: `Ibcast` would serve them one after the other."""
-        comm, pieces = self.comm, _pieces(data)
-        if data.nbytes <= _SMALL or self.size > _FEW_RANKS:
-            parts = [comm.Ibcast(piece) for piece in pieces]
-        elif self.rank == 0:
-            parts = [comm.Isend(piece, rank) for rank in range(1, self.size) for piece in pieces]
+        if data.nbytes > _SMALL:
+            jobs = self.relay.broadcast(data)
         else:
-            parts = [comm.Irecv(piece, 0, tag=0) for piece in pieces]
+            jobs = [iter([[self.comm.Ibcast(data)]])]
         # Those that have it start to compute, and would not give a shared core back soon.
-        self.wait(parts, moving=data.nbytes, may_yield=self._alert > 0)
+        self.follow(jobs, moving=data.nbytes, may_yield=self._alert > 0)
 
-    def sum(self, array: np.ndarray, pending: list[MPI.Request], expected: float = 0.0) -> None:
+    def sum(self, array: np.ndarray, pending: list[Steps], expected: float = 0.0) -> None:
         """Set the root's `array` to the sum of the others', and complete `pending` as well.
 
         The root announces a large sum, so that the others need stay awake only from then on.
         """
-        is_large, call = array.nbytes > _SMALL, np.zeros(1, np.uint8)
-        is_direct = is_large and self.size <= _FEW_RANKS
-        if self.rank > 0:
-            called = [self.comm.Ibcast(call)] if is_large else []
-            for piece in _pieces(array):
-                pending.append(
-                    self.comm.Isend(piece, 0) if is_direct else self.comm.Ireduce(piece, None)
-                )
-            self.wait(called)
-        else:
-            if not is_direct:
-                array.fill(0)
-            if is_large:
-                self.wait(pending, expected)
-                pending, expected = [self.comm.Ibcast(call)], 0.0
-            if is_direct:
-                self._sum_directly(array)
-            else:
-                pending += [self.comm.Ireduce(MPI.IN_PLACE, piece) for piece in _pieces(array)]
-        self.wait(pending, expected, array.nbytes)
-
-    def _sum_directly(self, total: np.ndarray) -> None:
-        """A tree of so few ranks saves nothing, and `Reduce` makes copies on its way."""
-        if len(self._scratch) < total.nbytes and self.size > 2:
-            self._scratch = np.empty(total.nbytes, np.uint8)
-        for rank in range(1, self.size):
-            term = total if rank == 1 else self._scratch[: total.nbytes].view(total.dtype)
-            parts = [self.comm.Irecv(piece, rank, tag=0) for piece in _pieces(term)]
-            self.wait(parts, moving=total.nbytes)
-            if rank > 1:
-                total += term.reshape(total.shape)
+        if array.nbytes > _SMALL:
+            self.follow(pending, expected)
+            self.wait([self.comm.Ibcast(np.zeros(1, np.uint8))])
+            self.follow(self.relay.sum(array), moving=array.nbytes)
+            return
+        if self.rank == 0:
+            array.fill(0)
+        terms = (array.reshape(-1), None) if self.rank else (MPI.IN_PLACE, array.reshape(-1))
+        self.follow([iter([[self.comm.Ireduce(*terms)]]), *pending], expected)
 
     def send_to_root(self, data: np.ndarray) -> None:
         self.wait([self.comm.Isend(piece, 0) for piece in _pieces(data)], moving=data.nbytes)
 
-    def receive_from_each(self, sizes: list[int]) -> list[np.ndarray]:
-        """What ranks 1, 2, … pass to `send_to_root`."""
-        received = [np.empty(size, np.uint8) for size in sizes]
-        self.wait(
-            [
-                self.comm.Irecv(piece, rank, tag=0)
-                for rank, data in enumerate(received, start=1)
-                for piece in _pieces(data)
-            ],
-            moving=sum(sizes),
-        )
+    def receive_from_each(self, sizes: np.ndarray) -> dict[int, np.ndarray]:
+        """What the ranks pass to `send_to_root`. Both are by rank, and most sizes may be 0."""
+        senders = np.flatnonzero(sizes).tolist()
+        received = {rank: np.empty(int(sizes[rank]), np.uint8) for rank in senders}
+        pieces = ((piece, rank) for rank, data in received.items() for piece in _pieces(data))
+        self.wait([self.comm.Irecv(*each, tag=0) for each in pieces], int(sizes.sum()))
         return received
+
+
+def _advance(awaited: dict[Steps, list[MPI.Request]]) -> bool:
+    """Take each job as far as it can go. Returns whether any is left."""
+    for job in list(awaited):
+        while MPI.Request.Testall(awaited[job]):
+            if (requests := next(job, None)) is None:
+                del awaited[job]
+                break
+            awaited[job] = requests
+    return bool(awaited)
 
 
 def _pieces(array: np.ndarray) -> list[np.ndarray]:

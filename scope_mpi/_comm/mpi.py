@@ -102,23 +102,23 @@ class _MpiTeam(Team):
         shape = None if total is None else (total.dtype.str, total.size)
         link.expect_threads(self.threads)
         size = link.send_to_all((requests, shape, listed, self._liveness.timeout, self.threads))
-        pending = [link.comm.Igather(MPI.IN_PLACE, self._statuses)]
+        pending = [link.relay.gather(np.zeros(3), self._statuses)]
         action = requests[-1].action
         if total is None:
-            link.wait(pending, self._durations.get(action, 0.0))
+            link.follow(pending, self._durations.get(action, 0.0))
         else:
             link.sum(total, pending, self._durations.get(action, 0.0))
             size += total.nbytes
         statuses = self._statuses[1:]
         self._durations[action] = statuses[:, SECONDS].min()
-        answers = link.receive_from_each([int(count) for count in statuses[:, BYTES]])
+        answers = link.receive_from_each(self._statuses[:, BYTES])
         self.is_in_step = True
         self.meter.add(statuses[:, SECONDS], perf_counter() - began, size)
-        for failed in np.flatnonzero(statuses[:, OUTCOME] == FAILED):
-            raise rebuild(*codec.unpack(answers[failed]))
+        for failed in np.flatnonzero(statuses[:, OUTCOME] == FAILED).tolist():
+            raise rebuild(*codec.unpack(answers[failed + 1]))
         if (statuses[:, OUTCOME] == STOPPED).any():
             self.pause(str(self.pause_reason()))
-        return [each for own in answers for each in codec.unpack(own)] if listed else []
+        return [each for own in answers.values() for each in codec.unpack(own)] if listed else []
 
     def dismiss(self, failure: tuple[int, str] | None, result: Any) -> None:
         if not self.is_in_step:  # half a collective is under way, and nothing can follow it

@@ -103,11 +103,11 @@ class Server:
             outcome, packed = FAILED, codec.pack(self._describe(error))
             self._sideband.send(0, Note.FAILED, self._turn)
         status = np.array([outcome, perf_counter() - began, len(packed)], np.float64)
-        pending = [self._link.comm.Igather(status, None)]
+        pending = [self._link.relay.gather(status)]
         if shape:
             self._link.sum(np.zeros(shape[1], shape[0]) if term is None else term, pending)
         else:
-            self._link.wait(pending)
+            self._link.follow(pending)
         self._link.send_to_root(packed)
 
     def _describe(self, error: BaseException) -> tuple[int, str]:

@@ -158,7 +158,7 @@ class Checkpoint(Journal):
         began = monotonic()
         ours = {number: x.point for number, x in self.outcomes.items() if x.point}
         ended = {number for number, x in self.outcomes.items() if x.reason}
-        own = self._shelf.put_away(ours, ended, self.to_input)
+        own = self._shelf.put_away(ours, ended, self.narrowed)
         is_newest = self._shelf.places or any(columns is not None for columns, _ in own.values())
         with hdf5.writing(self.path) as file:
             version = CHECKPOINT_VERSION if is_newest else self._version()

@@ -16,11 +16,12 @@ def _slurm_seconds_left() -> float:
     if (end := os.environ.get("SLURM_JOB_END_TIME", "")).isdigit():
         return int(end) - time.time()
     if job := os.environ.get("SLURM_JOB_ID"):
+        if array := os.environ.get("SLURM_ARRAY_JOB_ID"):  # one element has the whole array's id
+            job = f"{array}_{os.environ.get('SLURM_ARRAY_TASK_ID')}"
         with suppress(OSError, subprocess.SubprocessError):
             command = ["squeue", "--noheader", "--format=%L", f"--jobs={job}"]
-            # The last element of an array has the array's own id, and so lists all the others.
-            lines = subprocess.run(command, capture_output=True, text=True, timeout=10).stdout
-            return min(filter(None, map(parse_duration, lines.split())), default=math.inf)
+            left = subprocess.run(command, capture_output=True, text=True, timeout=10).stdout
+            return math.inf if (seconds := parse_duration(left.strip())) is None else seconds
     return math.inf
 
 

@@ -65,7 +65,8 @@ class Journal:
         """Those of an earlier run, with their points in the input's columns."""
         self.resumed_columns: dict[int, np.ndarray] = {}
         """For those of them that are narrowed."""
-        self.to_input: Callable[[int, np.ndarray], np.ndarray] = lambda number, coef: coef
+        self.narrowed: Callable[[int, np.ndarray], Any] = lambda number, coef: (None, coef)
+        """Gives a solve's coefficients in the input's columns, as `sparse.narrowed` has them."""
         self.latest: Outcome | None = None
         self.span: Span | None = None
         """Of the strengths, where the run chooses them. A resumed run must try the same."""
@@ -94,7 +95,7 @@ class PathRunner:
         ]
         self._first_whole = len(self._tasks) - len(solver.tasks(None))
         columns, outputs, length = solver.columns, [x for _, x in self._tasks], self._length
-        journal.to_input = lambda number, coef: columns.to_input(coef, outputs[number // length])
+        journal.narrowed = lambda number, coef: columns.narrowed(coef, outputs[number // length])
         while journal.resumed:
             number, outcome = journal.resumed.popitem()
             if point := outcome.point:

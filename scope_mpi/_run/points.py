@@ -9,11 +9,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from scope_mpi._base import hdf5, sparse
+from scope_mpi._base import hdf5
 from scope_mpi._solver.problem import Point
 
 _WORTH_A_FILE = 1 << 20  # bytes
-_A_GROUP = 1 << 16  # bytes that take as long to write as a point's bookkeeping
+_A_GROUP = 1 << 13  # bytes of HDF5's own, for each point
 
 Stored = tuple[np.ndarray | None, Point]
 """Its columns, if it is narrowed; and the point."""
@@ -56,13 +56,13 @@ class Shelf:
         self,
         points: dict[int, Point],
         ended: set[int],
-        to_input: Callable[[int, np.ndarray], np.ndarray],
+        narrowed: Callable[[int, np.ndarray], tuple[np.ndarray | None, np.ndarray]],
     ) -> dict[int, Stored]:
         """Returns the points that are left for the checkpoint itself."""
         self.places = {number: name for number, name in self.places.items() if number in points}
         self._left = left = {number: x for number, x in self._left.items() if number in points}
         for number in points.keys() - self.places.keys() - left.keys():
-            columns, coef = sparse.narrowed(to_input(number, points[number].coef))
+            columns, coef = narrowed(number, points[number].coef)
             left[number] = columns, Point(coef, points[number].intercept)
         done = {number: stored for number, stored in left.items() if number in ended}
         size = sum(point.coef.nbytes + _A_GROUP for _, point in done.values())

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scope_mpi._base import sparse
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._data.layout import Layout
 from scope_mpi._kernels import kernels
@@ -62,6 +63,14 @@ class Columns:
         for own, row in zip(coef, whole, strict=True):
             row[self.order] = own
         return whole
+
+    def narrowed(self, coef: np.ndarray, output: int) -> tuple[np.ndarray | None, np.ndarray]:
+        """`sparse.narrowed` of `to_input`, with no pass over the columns that are left out."""
+        if self.order is None or self.idle is not None or 4 * self.width >= self.input_width:
+            return sparse.narrowed(self.to_input(coef, output))
+        own = np.flatnonzero(coef.any(axis=0))
+        own = own[np.argsort(self.order[own])]
+        return self.order[own], coef.take(own, axis=1)
 
 
 def arrange(team: Team, examples: Handle, layout: Layout, may_drop: bool) -> Columns:

@@ -115,12 +115,14 @@ class InteriorMethod:
         pull = self._penalty.pull(self._model[:, :-1]) + self._terms.aim(self._model, product)
         step = quadratic.step(gradient + pull)
         change = self._coordinates.point(step)
-        rows = np.array(
-            self._team.gather(self._workers, InteriorWorker.follow, change.coef, change.intercept)
-        )
         columns = self._terms.follow(step)
-        longest = 1 / np.max([*rows[:, 0], columns[0]])
-        products = self._share * (rows[:, 1:].sum(axis=0) + columns[1:])
+        found = np.empty(len(columns) - 1 + self._team.size)
+        self._team.sum(
+            self._workers, InteriorWorker.follow, change.coef, change.intercept, out=found
+        )
+        rows, ends = np.split(found, [len(columns) - 1])
+        longest = 1 / np.append(ends, columns[0]).max()
+        products = self._share * (rows + columns[1:])
         return step, float(longest), products
 
     def _better(self, best: Iterate, point: Point, quadratic: Quadratic) -> InteriorIterate:

@@ -22,7 +22,7 @@ class InteriorWorker(Served):
         corners = worker.task.loss.corners
         assert corners is not None
         self._worker, self._stiffnesses, self._softness = worker, block.curvatures, corners.softness
-        self._residuals = worker.margins[0] - worker.targets
+        self._context, self._residuals = context, worker.margins[0] - worker.targets
         self._changes = np.zeros_like(worker.margins)
         low, high = bounds = corners.bounds(worker.targets)
         weights = None if worker.weights is None else worker.weights / mean_weight
@@ -46,9 +46,12 @@ class InteriorWorker(Served):
         return self._sums(self._changes[0], 0.0)
 
     def follow(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-        """`Barrier.follow`, for this step of the model."""
+        """`Barrier.follow` for this step of the model. Its first number goes in this Worker's own
+        place after the others, so that a sum keeps them all."""
         self._worker.multiply(coef, intercept, self._changes)
-        return self._terms.barrier.follow(self._changes)
+        found, places = self._terms.barrier.follow(self._changes), np.zeros(self._context.count)
+        places[self._context.index] = found[0]
+        return np.concatenate([found[1:], places])
 
     def advance(self, length: float) -> None:
         self._terms.barrier.advance(length)
