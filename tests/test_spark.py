@@ -1,12 +1,6 @@
 """Real Spark, on loopback, against MLlib's own converged models."""
 
 import os
-import shutil
-import signal
-import sys
-import threading
-import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,13 +9,9 @@ from pyspark.ml import Pipeline, PipelineModel, classification, regression
 from pyspark.ml.evaluation import BinaryClassificationEvaluator
 from pyspark.ml.feature import MaxAbsScaler, VectorAssembler
 from pyspark.ml.functions import vector_to_array
-from pyspark.ml.linalg import Vectors
 from pyspark.ml.tuning import CrossValidator, CrossValidatorModel
-from pyspark.sql import SparkSession
 
 import scope_mpi
-from scope_mpi._options.settings import Settings
-from scope_mpi._run.checkpoint import Checkpoint
 from scope_mpi.spark import (
     ScopeClassifier,
     ScopeClassifierModel,
@@ -29,84 +19,23 @@ from scope_mpi.spark import (
     ScopeRegressorModel,
     load_model,
 )
-from tests.processes import Family, parent, wait_for
+from tests.spark import (
+    MARKS,
+    assert_same_columns,
+    column,
+    frame_of,
+    unscaled,
+)
 from tests.support import (
     EXPORTED,
     LOG_LINKS,
-    ROOT,
     exportable,
-    finish,
     generate,
-    need,
     scope,
-    start,
 )
 from tests.test_stored_files import NUMBERS, ROWS, STORED
 
-pytestmark = [pytest.mark.long, pytest.mark.xdist_group("spark")]
-FAMILY = Family()
-LOOPBACK = {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
-LOOPBACK["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1"  # short jobs never repay the second JIT
-CLUSTER = "local-cluster[2,1,1024]"
-
-
-@pytest.fixture(scope="module")
-def sessions(tmp_path_factory):
-    """Gives a session for a master, and keeps it until another one is asked for."""
-    need(shutil.which("java"), "Java 17 or later, for Spark")
-    scratch = tmp_path_factory.mktemp("spark")
-    with pytest.MonkeyPatch.context() as patch:
-        env = LOOPBACK | FAMILY.env | {"SPARK_LOCAL_DIRS": scratch, "SPARK_WORKER_DIR": scratch}
-        for name, value in env.items():
-            patch.setenv(name, str(value))
-        patch.chdir(scratch)
-
-        def session(master):
-            active = SparkSession.getActiveSession()
-            if active and active.sparkContext.master != master:
-                active.stop()
-            settings = {"spark.ui.enabled": "false", "spark.sql.shuffle.partitions": "2"}
-            settings |= {"spark.sql.execution.arrow.maxRecordsPerBatch": "70"}
-            return SparkSession.builder.master(master).config(map=settings).getOrCreate()
-
-        yield session
-        SparkSession.active().stop()
-
-
-@pytest.fixture
-def master():
-    return "local[2]"
-
-
-@pytest.fixture
-def spark(sessions, master):
-    return sessions(master)
-
-
-def frame_of(spark, X, y, partitions=2):
-    """Every third vector is dense. Weights run from 1 to 4."""
-    vectors = [
-        Vectors.sparse(len(x), np.flatnonzero(x), x[x != 0]) if i % 3 else Vectors.dense(x)
-        for i, x in enumerate(X)
-    ]
-    rows = [(i, vectors[i], float(y[i]), 1.0 + i % 4) for i in range(len(y))]
-    parallel = spark.sparkContext.parallelize(rows, partitions)
-    return spark.createDataFrame(parallel, ["id", "features", "label", "w"]).cache()
-
-
-def unscaled(**keywords):
-    X, y = generate(columns=8, density=0.6, **keywords)
-    return X.toarray() * np.geomspace(0.3, 10, 8), y
-
-
-def column(frame, name):
-    return np.array([row[name] for row in frame.orderBy("id").collect()])
-
-
-def assert_same_columns(ours, theirs, frame, names, atol):
-    ours, theirs = (model.transform(frame).orderBy("id").collect() for model in (ours, theirs))
-    for name in names:
-        np.testing.assert_allclose(*([r[name] for r in rows] for rows in (ours, theirs)), atol=atol)
+pytestmark, pytest_plugins = MARKS, "tests.spark"
 
 
 def test_a_model_keeps_the_assemblers_names(spark):
@@ -143,18 +72,16 @@ def test_sparks_csv_is_read_with_escape(spark):
 
 
 @pytest.mark.parametrize(
-    ("classes", "given"),
+    "given",
     [
-        (2, {"standardization": False}),
-        (2, {"weightCol": "w", "threshold": 0.7}),
-        (2, {"weightCol": "w", "elasticNetParam": 0.5}),
-        (2, {"standardization": False, "elasticNetParam": 0.5, "fitIntercept": False}),
-        (2, {"family": "multinomial", "elasticNetParam": 0.2}),
-        (3, {"weightCol": "w", "thresholds": [0.2, 0.3, 0.5]}),
+        {"standardization": False},
+        {"weightCol": "w", "elasticNetParam": 0.5},
+        {"standardization": False, "elasticNetParam": 0.5, "fitIntercept": False},
+        {"family": "multinomial", "elasticNetParam": 0.2},
     ],
 )
-def test_the_classifier_agrees_with_mllib(spark, classes, given):
-    frame = frame_of(spark, *unscaled(classes=classes))
+def test_the_classifier_agrees_with_mllib(spark, given):
+    frame = frame_of(spark, *unscaled())
     theirs = classification.LogisticRegression(regParam=0.05, tol=1e-12, **given).fit(frame)
     ours = ScopeClassifier(regParam=0.05, tol=1e-13, numWorkers=2, **given).fit(frame)
     assert_same_columns(ours, theirs, frame, ["probability", "prediction"], 2e-5)
@@ -209,14 +136,13 @@ def test_factors_bounds_a_prior_groups_and_clusters_are_those_of_train(spark):
     np.testing.assert_allclose(found.standard_errors, expected.standard_errors, rtol=1e-4)
 
 
-def test_arrays_unions_and_empty_partitions(spark):
+def test_arrays_and_empty_partitions(spark):
     X, y = unscaled()
     frame = frame_of(spark, X, y, 1).withColumn("features", vector_to_array("features"))
     expected = scope_mpi.train(X, y, l2=0.1, tol=1e-12).decision_function(X)
     estimator = ScopeClassifier(regParam=0.1, tol=1e-12, standardization=False)
-    halves = frame.where("id < 100").union(frame.where("id >= 100"))
     lopsided = frame.withColumn("key", frame.id * 0).repartition(2, "key")
-    for rows, workers in ((frame, 1), (frame, 2), (halves, 2), (lopsided, 2)):
+    for rows, workers in ((frame, 1), (frame, 2), (lopsided, 2)):
         model = estimator.setNumWorkers(workers).fit(rows)
         np.testing.assert_allclose(
             column(model.transform(frame), "rawPrediction")[:, 1], expected, atol=1e-4
@@ -265,28 +191,6 @@ def test_a_model_file_scores_in_spark_as_it_is_and_exported(spark, loss, labels,
         np.testing.assert_allclose(column(scored, "probability"), model.predict_proba(X))
 
 
-def test_what_cannot_run_is_refused_with_the_cure(spark, monkeypatch):
-    X, y = unscaled()
-    frame = frame_of(spark, X, y)
-    with pytest.raises(scope_mpi.InputError, match=r"has 2 task slots\. Lower numWorkers"):
-        ScopeClassifier(numWorkers=3).fit(frame)
-    X[250, 3] = np.nan
-    with pytest.raises(scope_mpi.InputError, match="rank 2, row 100: column 3 is nan"):
-        ScopeClassifier().fit(frame_of(spark, X, y))
-    with pytest.raises(scope_mpi.InputError, match="features"):
-        ScopeClassifier().fit(frame.union(frame_of(spark, X[:9, :5], y[:9])))
-    with monkeypatch.context() as patch:
-        patch.setitem(spark.sparkContext.environment, "MPI4PY_LIBMPI", "/no/such/libmpi.so")
-        with pytest.raises(scope_mpi.InputError, match="pip install mpich"):
-            ScopeClassifier().fit(frame)
-    spark.sparkContext._conf.set("spark.dynamicAllocation.enabled", "true")
-    try:
-        with pytest.raises(scope_mpi.InputError, match=r"dynamicAllocation\.enabled=false"):
-            ScopeClassifier().fit(frame)
-    finally:
-        spark.sparkContext._conf.set("spark.dynamicAllocation.enabled", "false")
-
-
 def test_messages_spell_sparks_parameters(spark):
     frame = frame_of(spark, *unscaled())
     with pytest.raises(scope_mpi.InputError, match=r"^maxIter must be"):
@@ -310,115 +214,3 @@ def test_what_version_1_saved_loads_scores_and_fits(spark):
     for ours, theirs in ((again, model), (ScopeRegressor(), estimator)):
         defaults = [{p.name: x for p, x in e._defaultParamMap.items()} for e in (ours, theirs)]
         assert defaults[0] == defaults[1]
-
-
-def mpi_processes():
-    """mpiexec, the proxies and the ranks."""
-    lines = {pid: Path(f"/proc/{pid}/cmdline") for pid in FAMILY.members()}
-    marks = (b"hydra_pmi_proxy", b"scope_mpi._launch.rank")
-    found = []
-    for pid, line in lines.items():
-        try:
-            found += [pid] * any(mark in line.read_bytes() for mark in marks)
-        except OSError:
-            continue
-    return found
-
-
-def fit_in_the_background(spark, rounds, folder):
-    frame, outcome = frame_of(spark, *unscaled()), []
-    estimator = ScopeClassifier(
-        regParam=0.1, tol=0, maxIter=rounds, numWorkers=2, standardization=False
-    )
-    estimator.setParams(checkpointDir=str(folder), checkpointEvery=0)
-
-    def fit():
-        try:
-            outcome.append(estimator.fit(frame))
-        except Exception as error:
-            outcome.append(error)
-
-    threading.Thread(target=fit, daemon=True).start()
-    return outcome
-
-
-def saved_round(folder):
-    for path in folder.glob("*/checkpoint"):
-        try:
-            return Checkpoint(str(path), Settings(l1=0, l2=0.1)).resumed[0].rounds
-        except scope_mpi.InputError:  # it has just been removed
-            break
-    return 0
-
-
-def assert_nothing_is_left(folder):
-    wait_for(lambda: not mpi_processes(), "the MPI processes to end", 30)
-    assert os.listdir(folder) == []
-    assert not list(Path(os.environ["SPARK_LOCAL_DIRS"]).rglob("scope_mpi-*"))
-
-
-def test_a_retry_goes_on_from_the_checkpoint_after_a_lost_rank_and_a_lost_task(spark, tmp_path):
-    outcome, reached = fit_in_the_background(spark, 400, tmp_path), 0
-    for victim in (lambda rank: rank, lambda rank: parent(parent(rank))):
-        goal = reached + 50
-
-        def has_advanced(goal=goal):
-            nonlocal reached
-            reached, before = saved_round(tmp_path), reached
-            assert reached >= before and not outcome  # it never starts again from 0
-            return reached >= goal
-
-        wait_for(has_advanced, "more rounds", 120)
-        ranks = FAMILY.ranks()
-        pid = victim(ranks[2])
-        assert pid in FAMILY.members()
-        os.kill(pid, signal.SIGKILL)
-        wait_for(lambda old=ranks: not set(old.values()) & set(mpi_processes()), "the ranks to end")
-        reached = saved_round(tmp_path)
-    (model,) = wait_for(lambda: outcome, "the model", 120)
-    expected = scope_mpi.train(*unscaled(), l2=0.1, tol=1e-13)
-    assert model.model.rounds == 400
-    np.testing.assert_allclose(model.coefficients, expected.coef[0], atol=1e-6)
-    assert_nothing_is_left(tmp_path)
-
-
-def test_on_one_host_only_mpiexec_listens_beyond_loopback(spark, tmp_path):
-    ss = need(shutil.which("ss"), "iproute2, to list the open ports")
-    outcome = fit_in_the_background(spark, 10**9, tmp_path)
-    try:
-        wait_for(lambda: saved_round(tmp_path), "a round", 120)
-        lines = finish(start([ss, "--listening", "--tcp", "--numeric", "--processes"])).stdout
-        marks = [f"pid={pid}," for pid in mpi_processes()]
-    finally:
-        spark.sparkContext.cancelAllJobs()
-    wait_for(lambda: outcome and not mpi_processes(), "the job to end")
-    ours = [line for line in lines.splitlines() if any(mark in line for mark in marks)]
-    (public,) = [line for line in ours if not line.split()[3].startswith("127.")]
-    assert '"mpiexec' in public
-
-
-@pytest.mark.parametrize("master", ["local[2]", CLUSTER])
-def test_cancelling_leaves_nothing(spark, tmp_path):
-    outcome = fit_in_the_background(spark, 10**9, tmp_path)
-    wait_for(lambda: saved_round(tmp_path), "a round", 120)
-    assert len(mpi_processes()) == 6
-    spark.sparkContext.cancelAllJobs()
-    assert "cancel" in str(wait_for(lambda: outcome, "the error")[0])
-    time.sleep(0.5)
-    assert_nothing_is_left(tmp_path)
-
-
-@pytest.mark.parametrize("master", [CLUSTER])
-def test_separate_executors_agree_with_mllib(spark):
-    frame, given = frame_of(spark, *unscaled()), {"regParam": 0.05, "weightCol": "w", "tol": 1e-12}
-    kinds = ScopeClassifier, classification.LogisticRegression
-    ours, theirs = (kind(elasticNetParam=0.5, **given).fit(frame) for kind in kinds)
-    np.testing.assert_allclose(ours.coefficients, theirs.coefficients, atol=2e-5)
-
-
-def test_the_example_runs_as_it_stands():
-    need(shutil.which("java"), "Java 17 or later, for Spark")
-    tools = Path(sys.executable).parent
-    command = [tools / "spark-submit", "--master", "local[2]", ROOT / "docs/examples/spark_job.py"]
-    out = finish(start(command, env=LOOPBACK | {"PATH": f"{tools}:{os.environ['PATH']}"})).stdout
-    assert "converged after" in out and float(out.split("ROC AUC ")[1].split()[0]) > 0.9

@@ -7,6 +7,7 @@ from scope_mpi._comm import codec
 from scope_mpi._data.arrays import Arrays, Pieces
 from scope_mpi._launch import handover
 from scope_mpi._launch.handover import Handover
+from scope_mpi._launch.history import History
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._run import in_memory
 
@@ -28,14 +29,18 @@ def rows_in(path: str) -> tuple[Pieces, None]:
 
 
 def attempt(comm: Any, rows: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:
-    """The model and the warnings, or the failure. `options` may hold a prior and an encoding."""
+    """The model, the warnings and the Master's history; or the failure.
+
+    `options` may hold a prior and an encoding.
+    """
     others: dict[str, Any] = {name: options.get(name) for name in ("prior", "encoding")}
     settings = {name: x for name, x in options.items() if name not in others}
+    history = History()
     try:
-        trained, notes = in_memory.train(comm, rows, settings, **others)
+        trained, notes = in_memory.train(comm, rows, settings, listener=history.hear, **others)
     except Exception as error:
         return {"failure": describe(error)}
-    return {"trained": trained, "notes": notes}
+    return {"trained": trained, "notes": notes, "history": history.of(trained.model)}
 
 
 def model_of(result: dict[str, Any], convergence: type[Warning] = ConvergenceWarning) -> Fitted:

@@ -17,12 +17,8 @@ from scope_mpi._data.arrays import Arrays, run_of
 from scope_mpi._launch import handover, job
 from scope_mpi._launch.handover import Handover
 
-# -c and not -m, which would import from the caller's folder before anything else.
-PROGRAM = [
-    sys.executable,
-    "-c",
-    "import sys; del sys.path[0]; from scope_mpi._launch.rank import main; main()",
-]
+# Python's arguments. -c and not -m, which would import from the caller's folder before all else.
+PROGRAM = ["-c", "import sys; del sys.path[0]; from scope_mpi._launch.rank import main; main()"]
 _OTHER_WORLDS = ("PMI_", "PMIX_", "OMPI_COMM_", "SLURM_", "PBS_", "LSB_", "HYDRA_HOST")
 
 
@@ -35,11 +31,15 @@ def find_mpiexec() -> str:
 
 @contextmanager
 def running(
-    command: list[str], files: dict[int, Handover], is_local: bool, **streams: Any
+    command: list[str],
+    files: dict[int, Handover],
+    is_local: bool,
+    more: dict[str, str] | None = None,
+    **streams: Any,
 ) -> Iterator[Any]:
-    """`files` are by rank. The process is killed, if need be, when the block ends."""
+    """`files` are by rank, and `more` are variables. The process is killed when the block ends."""
     env = {name: x for name, x in os.environ.items() if not name.startswith(_OTHER_WORLDS)}
-    env |= {handover.variable(rank): file.path for rank, file in files.items()}
+    env |= {handover.variable(rank): file.path for rank, file in files.items()} | (more or {})
     env["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
     if is_local:
         env.setdefault("UCX_NET_DEVICES", "lo")
@@ -59,11 +59,15 @@ def running(
             process.kill()
 
 
+def last_words(output: bytes) -> str:
+    return output.decode(errors="replace").strip()[-3000:] or "(no output)"
+
+
 def result_of(file: Handover, output: bytes) -> dict[str, Any]:
     """What rank 0 appended to its file."""
     values = handover.read(file.path, copies=True)
     if len(values) < 2:
-        said = output.decode(errors="replace").strip()[-3000:]
+        said = last_words(output)
         raise ScopeError(f"the MPI ranks ended without a model. Their output was:\n{said}")
     return values[1]
 
@@ -71,7 +75,7 @@ def result_of(file: Handover, output: bytes) -> dict[str, Any]:
 def train_on_this_host(
     tables: list[Arrays], workers: int, options: dict[str, Any]
 ) -> dict[str, Any]:
-    command = [find_mpiexec(), "-n", str(workers + 1), *PROGRAM, "sklearn"]
+    command = [find_mpiexec(), "-n", str(workers + 1), sys.executable, *PROGRAM, "sklearn"]
     with ExitStack() as stack:
         files = {rank: stack.enter_context(closing(Handover())) for rank in range(workers + 1)}
         job.hand_options(files[0], options)

@@ -3,6 +3,7 @@
 import os
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -30,6 +31,15 @@ _EARLIER = "the earlier model"
 _FOR_VALIDATION = "dtype", "positive_above", "skip_bad_rows"  # the schema has the rest
 
 
+class _Overheard(Progress):
+    listener: Callable[[str, dict[str, Any]], None] | None = None
+
+    def emit(self, event: str, **fields: Any) -> None:
+        if self.listener:
+            self.listener(event, fields)
+        super().emit(event, **fields)
+
+
 def earlier_model(given: Any, name: str) -> Fitted | None:
     if given is None or isinstance(given, Fitted):
         return given
@@ -49,11 +59,13 @@ def train(
     encoding: Encoding | None = None,
     log: str | os.PathLike[str] | None = None,
     quiet: bool = True,
+    listener: Callable[[str, dict[str, Any]], None] | None = None,
 ) -> tuple[Trained, list[str]]:
     """Every rank calls this, and gets the result and the warnings, or the same error.
 
     `rows` are this rank's, as the arguments of `arrays.from_memory`. Rank 0's `options` become the
     `Settings` and the `ReadOptions`. `encoding` is for arrays that have been made from a table.
+    On rank 0, `listener` gets each of the log's events.
     """
     began = time.monotonic()
 
@@ -65,7 +77,8 @@ def train(
         if log is not None:
             check_writable(log, "the log")
         notes: list[str] = []
-        progress = Progress(notes.append, None if log is None else os.fspath(log), quiet)
+        progress = _Overheard(notes.append, None if log is None else os.fspath(log), quiet)
+        progress.listener = listener
         start, before = earlier_model(init, "init"), earlier_model(prior, "prior")
         has_validation, keys = handing.offered(team)
         settings = selection.completed(settings, has_validation, keys, before is not None)

@@ -1,17 +1,11 @@
-"""On the executors: barrier tasks join into one MPI world, with no ssh.
-
-Task 0 starts MPICH's `mpiexec -launcher manual`, which prints one proxy command for each task. Each
-task runs its own, and that starts the task's Worker; task 0's also starts the Master.
-"""
+"""On the executors: barrier tasks store their rows, join into one MPI world, and train."""
 
 import json
 import os
-import shlex
 import socket
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +14,7 @@ from pyspark import BarrierTaskContext
 
 from scope_mpi._base.errors import EXIT_PAUSED, InputError, ScopeError, describe
 from scope_mpi._comm import codec
-from scope_mpi._launch import job, starter
+from scope_mpi._launch import hydra, job, starter
 from scope_mpi._launch.handover import Handover
 from scope_mpi._options import callers, spelling
 from scope_mpi.spark import _features
@@ -53,27 +47,18 @@ def _store(batches: Iterator[pa.RecordBatch], file: Handover) -> Summary:
     return summary
 
 
-def _find_hydra() -> str:
-    mpiexec = starter.find_mpiexec()
-    if "HYDRA" not in subprocess.run([mpiexec, "--version"], capture_output=True, text=True).stdout:
-        raise InputError(
-            f"{mpiexec} is not MPICH's. On each executor: {sys.executable} -m pip install mpich"
-        )
-    return mpiexec
-
-
-def _start_mpiexec(stack: ExitStack, mpiexec: str, hosts: list[str]) -> tuple[Any, list[str]]:
-    labels = ",".join(f"task{k}:{1 + (k == 0)}" for k in range(len(hosts)))
-    address = "127.0.0.1" if len(set(hosts)) == 1 else hosts[0]
-    command = [mpiexec, "-launcher", "manual", "-localhost", address, "-genvnone", "-hosts", labels]
-    command += ["-wdir", "/", "-n", str(len(hosts) + 1), *starter.PROGRAM, "spark"]
-    process = stack.enter_context(starter.running(command, {}, False, stdout=subprocess.PIPE))
-    lines: list[str] = []
-    while not (line := process.stdout.readline().decode()).startswith("HYDRA_LAUNCH_END"):
-        if not line:
-            raise InputError(f"{mpiexec} did not start: {''.join(lines)}")
-        lines.append(line)
-    return process, [line.split(":", 1)[1] for line in lines if line.startswith("HYDRA_LAUNCH:")]
+def _gathered(
+    context: BarrierTaskContext, step: Callable[[], dict[str, Any]]
+) -> list[dict[str, Any]]:
+    """What a step gave on each task. If it fails on one, all raise that one's error."""
+    try:
+        own = step()
+    except InputError as error:
+        own = {"failure": f"task {context.partitionId()} on {socket.gethostname()}: {error}"}
+    everyone = [json.loads(each) for each in context.allGather(json.dumps(own))]
+    for failed in (each for each in everyone if "failure" in each):
+        raise InputError(failed["failure"])
+    return everyone
 
 
 @contextmanager
@@ -88,50 +73,67 @@ def _folder_for(checkpoint: str) -> Iterator[None]:
             os.rmdir(os.path.dirname(checkpoint))
 
 
-def _train(
-    stack: ExitStack, batches: Iterator[pa.RecordBatch], settle: Callable[[Summary], dict[str, Any]]
-) -> dict[str, Any] | None:
-    """The result, on task 0. Bad input is a result; what a retry may cure is raised."""
-    context = BarrierTaskContext.get()
-    index = context.partitionId()
-    hosts = [task.address.rsplit(":", 1)[0] for task in context.getTaskInfos()]
-    folder = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0] or None
-    rows, masters = (stack.enter_context(closing(Handover(folder))) for _ in range(2))
-    own: dict[str, Any] = {}
-    try:
-        mpiexec = _find_hydra() if len(hosts) > 1 else None
-        own["summary"] = vars(_store(batches, rows))
-        if mpiexec and index == 0:
-            launcher, own["commands"] = _start_mpiexec(stack, mpiexec, hosts)
-    except InputError as error:
-        own["failure"] = error.exit_code, f"task {index} on {socket.gethostname()}: {error}"
-    everyone = [json.loads(each) for each in context.allGather(json.dumps(own))]
-    for failed in (each for each in everyone if "failure" in each):
-        return None if index else {"failure": failed["failure"]}
-    try:
-        keywords = settle(Summary.total([Summary(**each["summary"]) for each in everyone]))
-    except InputError as error:
-        return None if index else {"failure": describe(error)}
-    keywords["threads"] = context.cpus()
-    if index == 0 and keywords["checkpoint"]:
-        stack.enter_context(_folder_for(keywords["checkpoint"]))
-    if len(hosts) == 1:
-        return job.attempt(None, job.rows_in(rows.path), keywords)
+class _Task:
+    """Bad input is an `InputError` on every task. What a retry may cure is any other error."""
 
-    job.hand_options(masters, keywords)
-    proxy, *arguments = shlex.split(everyone[0]["commands"][index])
-    command = [os.path.join(os.path.dirname(str(mpiexec)), os.path.basename(proxy)), *arguments]
-    output = stack.enter_context(closing(Handover(folder))).file
-    files, is_local = {0: masters, index + 1: rows}, len(set(hosts)) == 1
-    ours = stack.enter_context(starter.running(command, files, is_local, stdout=output))
-    if index:
-        ours.wait()  # task 0 learns from mpiexec how it went
-        return None
-    said = launcher.stdout.read()
-    launcher.wait(_TO_END)
-    if b"no MPI library can be loaded" in said:
-        return {"failure": describe(InputError(said.decode().strip().splitlines()[-1]))}
-    return starter.result_of(masters, said)
+    def __init__(self, stack: ExitStack) -> None:
+        self._stack, self._context = stack, BarrierTaskContext.get()
+        self.index = self._context.partitionId()
+        self._hosts = [task.address.rsplit(":", 1)[0] for task in self._context.getTaskInfos()]
+        self._rows = self._scratch()
+        self._launcher: Any = None
+
+    def _scratch(self) -> Handover:
+        folder = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0] or None
+        return self._stack.enter_context(closing(Handover(folder)))
+
+    def _prepare(self, batches: Iterator[pa.RecordBatch]) -> dict[str, Any]:
+        self._mpiexec = hydra.find_mpiexec() if len(self._hosts) > 1 else ""
+        own: dict[str, Any] = {"summary": vars(_store(batches, self._rows))}
+        if self._mpiexec and self.index == 0:
+            self._launcher, own["commands"] = hydra.start_mpiexec(
+                self._stack, self._mpiexec, self._hosts, "spark"
+            )
+        return own
+
+    def _start_ranks(self, command: str, files: dict[int, Handover]) -> dict[str, Any]:
+        is_local, output = len(set(self._hosts)) == 1, self._scratch().file
+        self._proxy = hydra.start_proxy(
+            self._stack, self._mpiexec, command, files, is_local, output
+        )
+        return {}
+
+    def _on_ranks(self, command: str, keywords: dict[str, Any]) -> dict[str, Any] | None:
+        files = {self.index + 1: self._rows}
+        if self.index:
+            _gathered(self._context, partial(self._start_ranks, command, files))
+            self._proxy.wait()  # task 0 learns from mpiexec how it went
+            return None
+        files[0] = self._scratch()
+        job.hand_options(files[0], keywords)
+        try:
+            _gathered(self._context, partial(self._start_ranks, command, files))
+        except InputError as error:  # mpiexec may have ended that rank, for another's fault
+            self._launcher.kill()
+            if said := self._launcher.stdout.read().strip():
+                raise InputError(f"{error}\nmpiexec said: {starter.last_words(said)}") from None
+            raise
+        said = self._launcher.stdout.read()
+        self._launcher.wait(_TO_END)
+        return starter.result_of(files[0], said)
+
+    def train(
+        self, batches: Iterator[pa.RecordBatch], settle: Callable[[Summary], dict[str, Any]]
+    ) -> dict[str, Any] | None:
+        """The result, on task 0."""
+        everyone = _gathered(self._context, partial(self._prepare, batches))
+        keywords = settle(Summary.total([Summary(**each["summary"]) for each in everyone]))
+        keywords["threads"] = self._context.cpus()
+        if self.index == 0 and keywords["checkpoint"]:
+            self._stack.enter_context(_folder_for(keywords["checkpoint"]))
+        if len(self._hosts) == 1:
+            return job.attempt(None, job.rows_in(self._rows.path), keywords)
+        return self._on_ranks(everyone[0]["commands"][self.index], keywords)
 
 
 def run(
@@ -139,7 +141,11 @@ def run(
 ) -> Iterator[pa.RecordBatch]:
     """`settle` gives `train`'s keywords, once the whole data set has been summarised."""
     with ExitStack() as stack, spelling.using(callers.ESTIMATORS["spark"]):
-        result = _train(stack, batches, settle)
+        task = _Task(stack)
+        try:
+            result = task.train(batches, settle)
+        except InputError as error:
+            result = None if task.index else {"failure": describe(error)}
         if result and result.get("failure", [0])[0] == EXIT_PAUSED:
             raise ScopeError(result["failure"][1])
         packed = np.zeros(0, np.uint8) if result is None else codec.pack(result)

@@ -2,20 +2,17 @@
 
 import os
 import shutil
-import time
 import uuid
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 from pyspark.ml import Estimator
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
-from pyspark.sql import DataFrame, functions, types
+from pyspark.sql import DataFrame, functions
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._comm import codec
 from scope_mpi._launch import job
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective import losses
@@ -24,52 +21,9 @@ from scope_mpi._options import callers, spelling
 from scope_mpi._options.kinds import Choice
 from scope_mpi._options.settings import Settings
 from scope_mpi._run import in_memory, selection
-from scope_mpi.spark import _barrier, _features, _objective
+from scope_mpi.spark import _barrier, _cluster, _features, _objective, _summaries
 from scope_mpi.spark._models import ScopeClassifierModel, ScopeRegressorModel
 from scope_mpi.spark._params import Classifying, Common, Regressing
-
-_TO_REGISTER = 15.0  # seconds, after the application's start, in which executors may still come
-
-
-def _slots(frame: DataFrame, wanted: int) -> int:
-    """Spark itself would refuse only after ten minutes of retries."""
-    context: Any = frame.sparkSession.sparkContext
-    if context.getConf().get("spark.dynamicAllocation.enabled", "false").lower() == "true":
-        raise InputError(
-            "a barrier job can't run with dynamic allocation. Set "
-            "spark.dynamicAllocation.enabled=false, and a fixed spark.executor.instances"
-        )
-    scala = context._jsc.sc()
-    profile = scala.resourceProfileManager().defaultResourceProfile()
-    while (slots := scala.maxNumConcurrentTasks(profile)) < wanted:
-        if scala.isLocal() or time.time() > context.startTime / 1000 + _TO_REGISTER:
-            break
-        time.sleep(0.2)
-    return slots
-
-
-def _run(rows: DataFrame, wanted: int, task: Any) -> dict[str, Any]:
-    partitions = max(rows.rdd.getNumPartitions(), 1)
-    slots = _slots(rows, wanted or partitions)
-    workers = wanted or max(min(slots, partitions), 1)
-    if workers > slots:
-        raise InputError(
-            f"numWorkers is {workers}, and all must run at once, but the cluster has {slots} task "
-            "slots. Lower numWorkers, or add executors or cores"
-        )
-
-    def collect(frame: DataFrame) -> dict[str, Any]:
-        # Spark retries a barrier stage only if a shuffle follows it.
-        pieces = frame.mapInArrow(task, _barrier.SCHEMA, barrier=True).repartition(1).collect()
-        return codec.unpack(np.frombuffer(b"".join(row.piece for row in sorted(pieces)), np.uint8))
-
-    if rows.rdd.getNumPartitions() == workers:
-        try:
-            return collect(rows)
-        except Exception as error:  # after a coalesce or a union, there must be a shuffle first
-            if "BarrierJobUnsupportedRDDChain" not in str(error):
-                raise
-    return collect(rows.repartition(workers))
 
 
 class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
@@ -115,23 +69,22 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
         columns = [_features.plain(frame, self.getFeaturesCol()).alias("features")]
         for role in _barrier.NUMBERS:
             if name := self._given(f"{role}Col"):
-                kind = frame.select(name).schema[0].dataType
-                if not isinstance(kind, types.NumericType | types.BooleanType):
-                    raise InputError(f"{name} must hold numbers, not {kind.simpleString()}")
-                columns.append(functions.col(name).cast("double").alias(role))
+                columns.append(_features.numbers(frame, name).alias(role))
         for role, parameter in _barrier.KEYS.items():
             if name := self._given(parameter):
                 columns.append(functions.col(name).cast("string").alias(role))
         return frame.select(*columns)
 
-    def _train(self, frame: DataFrame, loss: Loss, variant: str) -> Fitted:
+    def _train(self, frame: DataFrame, loss: Loss, variant: str) -> tuple[Fitted, list[float]]:
+        """The model, and its objective after each round."""
         keywords = self._keywords(loss)
         titles = _features.titles(frame, self.getFeaturesCol())
         if keywords["prior"]:
             _features.check_order(keywords["prior"], titles, "the prior")
         task = partial(_barrier.run, partial(_objective.settle, keywords, variant))
         try:
-            fitted = job.model_of(_run(self._rows(frame), self._given("numWorkers"), task))
+            result = _cluster.run(self._rows(frame), self._given("numWorkers"), task)
+            fitted = job.model_of(result)
         finally:
             if checkpoint := keywords["checkpoint"]:
                 # Ranks outlive a cancelled job by a moment, and must find no folder to write in.
@@ -140,9 +93,8 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
                     os.rename(folder, f"{folder}.ended")
                     shutil.rmtree(f"{folder}.ended")
         encoding = replace(fitted.encoding, titles=titles)
-        return replace(
-            fitted, encoding=encoding, path=[replace(x, encoding=encoding) for x in fitted.path]
-        )
+        path = [replace(x, encoding=encoding) for x in fitted.path]
+        return replace(fitted, encoding=encoding, path=path), result["history"]
 
 
 class ScopeClassifier(Classifying, _Scope):
@@ -151,8 +103,10 @@ class ScopeClassifier(Classifying, _Scope):
     def _fit(self, dataset: DataFrame) -> ScopeClassifierModel:
         loss = self._loss()
         family = self._choice("family", ("auto", "binomial", "multinomial"))
-        fitted = self._train(dataset, loss, family if loss.has_probabilities else "auto")
-        return self._copyValues(ScopeClassifierModel(fitted)._resetUid(self.uid))
+        fitted, history = self._train(dataset, loss, family if loss.has_probabilities else "auto")
+        model = self._copyValues(ScopeClassifierModel(fitted)._resetUid(self.uid))
+        model._summary = _summaries.ClassificationTrainingSummary(model.copy(), dataset, history)
+        return model
 
 
 class ScopeRegressor(Regressing, _Scope):
@@ -161,5 +115,7 @@ class ScopeRegressor(Regressing, _Scope):
     def _fit(self, dataset: DataFrame) -> ScopeRegressorModel:
         loss = self._loss()
         solver = self._choice("solver", ("auto", "normal", "l-bfgs"))
-        fitted = self._train(dataset, loss, solver)
-        return self._copyValues(ScopeRegressorModel(fitted)._resetUid(self.uid))
+        fitted, history = self._train(dataset, loss, solver)
+        model = self._copyValues(ScopeRegressorModel(fitted)._resetUid(self.uid))
+        model._summary = _summaries.RegressionTrainingSummary(model.copy(), dataset, history)
+        return model

@@ -1,8 +1,9 @@
-"""The features column, on its way from Spark to the kernels."""
+"""A frame's columns, on their way from Spark to the kernels."""
 
 from typing import Any
 
 import numpy as np
+from pyspark.errors import AnalysisException
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame, functions, types
 
@@ -21,6 +22,22 @@ def plain(frame: DataFrame, name: str) -> Column:
         is_single = isinstance(kind.elementType, types.FloatType)
         return functions.col(name).cast("array<float>" if is_single else "array<double>")
     raise InputError(f"{name} must hold vectors or arrays of numbers, not {kind.simpleString()}")
+
+
+def numbers(frame: DataFrame, name: str) -> Column:
+    kind = frame.select(name).schema[0].dataType
+    if not isinstance(kind, types.NumericType | types.BooleanType):
+        raise InputError(f"{name} must hold numbers, not {kind.simpleString()}")
+    return functions.col(name).cast("double")
+
+
+def has_column(frame: DataFrame, name: str) -> bool:
+    """By Spark's own rules, for case and for nested fields."""
+    try:
+        frame[name]
+    except AnalysisException:
+        return False
+    return True
 
 
 def titles(frame: DataFrame, name: str) -> list[str]:

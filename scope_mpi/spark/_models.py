@@ -10,33 +10,25 @@ import numpy as np
 import pyarrow as pa
 from pyspark import ml
 from pyspark.ml.functions import array_to_vector
-from pyspark.ml.linalg import DenseMatrix, DenseVector
+from pyspark.ml.linalg import DenseMatrix, DenseVector, Vector
 from pyspark.ml.util import DefaultParamsReader, DefaultParamsWriter, MLReadable, MLWritable
 from pyspark.sql import DataFrame, functions
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data.arrays import Arrays
-from scope_mpi._data.rows import parts_of
 from scope_mpi._model import store
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.model import Model
 from scope_mpi._objective import losses
 from scope_mpi._objective.links import LOGIT
-from scope_mpi.spark import _features
+from scope_mpi.spark import _features, _scoring, _summaries
 from scope_mpi.spark._params import Classifying, Common, Regressing
 
 _PIECE = 1 << 20
 
 
-def _scores(
-    fitted: Fitted, features: pa.Array, offsets: pa.Array, exposures: pa.Array
-) -> np.ndarray:
-    block, width = _features.unpack(features, fitted.width)
-    table = Arrays("", (len(block), width), *parts_of(block))
-    table.offsets, table.exposures = (
-        x.to_numpy(zero_copy_only=False) for x in (offsets, exposures)
-    )
-    return np.hstack([fitted.scores(batch) for batch in table.batches(0, len(block))])
+def _raw(scores: np.ndarray) -> np.ndarray:
+    """MLlib has a score for each class, even of two."""
+    return np.vstack([-scores, scores]) if len(scores) == 1 else scores
 
 
 def _lists(rows: np.ndarray) -> pa.Array:
@@ -68,6 +60,8 @@ class _Reader(DefaultParamsReader):
 
 
 class _ScopeModel(Common, ml.Model, MLReadable, MLWritable):
+    _summary: Any = None
+
     def __init__(self, _fitted: Any = None) -> None:
         super().__init__()
         self._fitted: Fitted = _fitted
@@ -83,6 +77,18 @@ class _ScopeModel(Common, ml.Model, MLReadable, MLWritable):
     def model(self) -> Model:
         """The `scope_mpi.Model`, which has the status and the certified gap."""
         return Model(self._fitted)
+
+    @property
+    def hasSummary(self) -> bool:
+        """As in MLlib, a model that has been loaded has none."""
+        return self._summary is not None
+
+    @property
+    def summary(self) -> Any:
+        """The objective's history, and the metrics on the training rows."""
+        if not self.hasSummary:
+            raise RuntimeError("only a model that fit has just given has a summary; use evaluate")
+        return self._summary
 
     @property
     def numFeatures(self) -> int:
@@ -112,7 +118,7 @@ class _ScopeModel(Common, ml.Model, MLReadable, MLWritable):
         _features.check_order(
             self._fitted, _features.titles(frame, self.getFeaturesCol()), "the model"
         )
-        return functions.arrow_udf(score, schema)(features, *by_row)  # type: ignore[call-overload]
+        return _scoring.udf(score, schema)(features, *by_row)
 
     def _with(self, frame: DataFrame, columns: dict[str, Any]) -> DataFrame:
         for name in set(columns) & set(frame.columns):
@@ -123,11 +129,19 @@ class _ScopeModel(Common, ml.Model, MLReadable, MLWritable):
 class ScopeRegressorModel(Regressing, _ScopeModel):
     """What `ScopeRegressor.fit` gives."""
 
+    def evaluate(self, dataset: DataFrame) -> _summaries.RegressionSummary:
+        return _summaries.RegressionSummary(self.copy(), dataset)
+
+    def predict(self, value: Vector) -> float:
+        return float(self._fitted.predictions(_scoring.of_vector(self._fitted, value))[0])
+
     def _transform(self, dataset: DataFrame) -> DataFrame:
         fitted = self._fitted
 
         def score(features: pa.Array, offsets: pa.Array, exposures: pa.Array) -> pa.Array:
-            return pa.array(fitted.predictions(_scores(fitted, features, offsets, exposures)))
+            return pa.array(
+                fitted.predictions(_scoring.of_rows(fitted, features, offsets, exposures))
+            )
 
         return self._with(
             dataset, {self.getPredictionCol(): self._scored(dataset, score, "double")}
@@ -150,6 +164,22 @@ class ScopeClassifierModel(Classifying, _ScopeModel):
     def interceptVector(self) -> DenseVector:
         return DenseVector(self._fitted.intercept)
 
+    def evaluate(self, dataset: DataFrame) -> _summaries.ClassificationSummary:
+        return _summaries.ClassificationSummary(self.copy(), dataset)
+
+    def predict(self, value: Vector) -> float | str:
+        scores = _scoring.of_vector(self._fitted, value) - self._handicaps()[:, None]
+        label = self._fitted.predictions(scores).item()
+        return label if isinstance(label, str) else float(label)
+
+    def predictRaw(self, value: Vector) -> DenseVector:
+        return DenseVector(_raw(_scoring.of_vector(self._fitted, value))[:, 0])
+
+    def predictProbability(self, value: Vector) -> DenseVector:
+        if not self._fitted.loss.has_probabilities:
+            raise InputError(f"{self._fitted.loss.name} gives no probabilities; use predictRaw")
+        return DenseVector(LOGIT.inverse(_scoring.of_vector(self._fitted, value))[:, 0])
+
     def _handicaps(self) -> np.ndarray:
         """What the thresholds take from each output's score."""
         one, each, is_two = (
@@ -171,10 +201,10 @@ class ScopeClassifierModel(Classifying, _ScopeModel):
         is_text = fitted.classes is not None and fitted.classes.dtype.kind == "U"
 
         def score(features: pa.Array, offsets: pa.Array, exposures: pa.Array) -> pa.Array:
-            scores = _scores(fitted, features, offsets, exposures)
+            scores = _scoring.of_rows(fitted, features, offsets, exposures)
             labels = fitted.predictions(scores - handicaps)
             parts = [
-                _lists(np.vstack([-scores, scores]) if len(scores) == 1 else scores),
+                _lists(_raw(scores)),
                 _lists(LOGIT.inverse(scores)),
                 pa.array(labels if is_text else labels.astype(np.float64)),
             ]
