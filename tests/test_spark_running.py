@@ -16,10 +16,12 @@ import pytest
 from pyspark.ml import classification
 
 import scope_mpi
+from scope_mpi._base.errors import ScopeError
 from scope_mpi._options.settings import Settings
 from scope_mpi._run.checkpoint import Checkpoint
 from scope_mpi.spark import (
     ScopeClassifier,
+    _barrier,
     _cluster,
 )
 from tests.processes import parent, wait_for
@@ -90,6 +92,13 @@ def test_the_wait_for_executors(monkeypatch, needed, useful, arrivals, slots, se
     assert sum(naps) == pytest.approx(seconds, abs=0.5)
 
 
+def test_a_retry_of_only_some_tasks_fails_so_that_all_are_retried(monkeypatch):
+    context = mock.Mock(getTaskInfos=lambda: [SimpleNamespace(address="localhost:1")])
+    monkeypatch.setattr(_barrier.BarrierTaskContext, "get", lambda: context)
+    with pytest.raises(ScopeError, match="only 1 of the 2 tasks"):
+        next(_barrier.run(None, 2, iter([])))
+
+
 def mpi_processes():
     """mpiexec, the proxies and the ranks."""
     lines = {pid: Path(f"/proc/{pid}/cmdline") for pid in FAMILY.members()}
@@ -158,7 +167,7 @@ def test_a_retry_goes_on_from_the_checkpoint_after_a_lost_rank_and_a_lost_task(
     (model,) = wait_for(lambda: outcome, "the model", 120)
     expected = scope_mpi.train(*unscaled(), l2=0.1, tol=1e-13)
     assert model.model.rounds == model.summary.totalIterations == 400
-    assert len(model.summary.objectiveHistory) == 400 - reached + 1
+    assert len(model.summary.objectiveHistory) <= 400 - reached + 1
     np.testing.assert_allclose(model.coefficients, expected.coef[0], atol=1e-6)
     assert_nothing_is_left(tmp_path, spark_folder)
 

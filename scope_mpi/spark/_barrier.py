@@ -76,10 +76,14 @@ def _folder_for(checkpoint: str) -> Iterator[None]:
 class _Task:
     """Bad input is an `InputError` on every task. What a retry may cure is any other error."""
 
-    def __init__(self, stack: ExitStack) -> None:
+    def __init__(self, stack: ExitStack, workers: int) -> None:
         self._stack, self._context = stack, BarrierTaskContext.get()
         self.index = self._context.partitionId()
         self._hosts = [task.address.rsplit(":", 1)[0] for task in self._context.getTaskInfos()]
+        # If one task ends well just as another fails, Spark may retry the stage without the first.
+        # The rest would wait for it for ever. After this failure, Spark retries them all.
+        if len(self._hosts) != workers:
+            raise ScopeError(f"Spark has started only {len(self._hosts)} of the {workers} tasks")
         self._rows = self._scratch()
         self._launcher: Any = None
 
@@ -137,11 +141,11 @@ class _Task:
 
 
 def run(
-    settle: Callable[[Summary], dict[str, Any]], batches: Iterator[pa.RecordBatch]
+    settle: Callable[[Summary], dict[str, Any]], workers: int, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     """`settle` gives `train`'s keywords, once the whole data set has been summarised."""
     with ExitStack() as stack, spelling.using(callers.ESTIMATORS["spark"]):
-        task = _Task(stack)
+        task = _Task(stack, workers)
         try:
             result = task.train(batches, settle)
         except InputError as error:

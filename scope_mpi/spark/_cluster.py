@@ -1,6 +1,7 @@
 """On the driver: fitting a frame to the cluster's slots, and running one barrier stage on it."""
 
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ def _collect(rows: DataFrame, task: Any) -> dict[str, Any]:
 
 
 def run(rows: DataFrame, wanted: int, task: Any) -> dict[str, Any]:
-    """Task 0's result. `wanted` is `numWorkers`."""
+    """Task 0's result. `wanted` is `numWorkers`, and `task` is first given the number of tasks."""
     context, deadline = rows.sparkSession.sparkContext, time.monotonic() + _TO_REGISTER
     if context.getConf().get("spark.dynamicAllocation.enabled", "false").lower() == "true":
         raise InputError(
@@ -74,6 +75,7 @@ def run(rows: DataFrame, wanted: int, task: Any) -> dict[str, Any]:
         )
     rows, partitions = _planned(rows)
     workers = wanted or max(min(_slots(context, 1, partitions, deadline), partitions), 1)
+    task = partial(task, workers)
     if partitions == workers:
         try:
             return _collect(rows, task)

@@ -35,11 +35,12 @@ def of_rows(
 
 def of_vector(fitted: Fitted, value: Any) -> np.ndarray:
     """outputs × 1, with no offset and an exposure of 1."""
-    try:
-        vector = value if isinstance(value, Vector) else Vectors.dense(np.asarray(value, float))
-        features = pa.array([VectorUDT().serialize(vector)], _VECTOR)
-    except (TypeError, ValueError):
-        raise InputError(f"one vector of features is expected, not {value!r:.80}") from None
+    if not isinstance(value, Vector):
+        array = np.asarray(value)
+        if array.ndim != 1 or array.dtype.kind not in "fiub":
+            raise InputError(f"one vector of features is expected, not {value!r:.80}")
+        value = Vectors.dense(array)
+    features = pa.array([VectorUDT().serialize(value)], _VECTOR)
     return of_rows(fitted, features, pa.array([0.0]), pa.array([1.0]))
 
 
