@@ -79,7 +79,8 @@ $(VENV)/.dev: $(BUILT_FROM)
 
 # It borrows the other packages, but has the newest pandas, as a fresh install would.
 $(OLD_SPARK)/.done: | $(VENV)/.dev
-	"$(BIN)/pip" install --quiet --no-deps --upgrade --target "$(OLD_SPARK)" "pyspark==3.5.*" pandas
+	"$(BIN)/pip" install --quiet --no-compile --no-deps --upgrade --target "$(OLD_SPARK)" \
+		"pyspark==3.5.*" pandas
 	touch $@
 
 clean:

@@ -223,6 +223,7 @@ def test_executors_with_their_own_pythons_agree_with_mllib(spark, spark_folder):
         ),
         ("home/work/app-*/1/environment/bin/mpiexec", "mpiexec can't run: no libhwloc$"),
     ],
+    ids=["master", "worker", "proxy", "mpiexec"],
 )
 def test_a_rank_that_cannot_start_fails_the_fit(spark, spark_folder, file, message):
     frame = frame_of(spark, *unscaled())

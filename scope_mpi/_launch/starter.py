@@ -19,6 +19,7 @@ from scope_mpi._launch.handover import Handover
 
 # Python's arguments. -c and not -m, which would import from the caller's folder before all else.
 PROGRAM = ["-c", "import sys; del sys.path[0]; from scope_mpi._launch.rank import main; main()"]
+SILENCE = "(no output)"
 _OTHER_WORLDS = ("PMI_", "PMIX_", "OMPI_COMM_", "SLURM_", "PBS_", "LSB_", "HYDRA_HOST")
 
 
@@ -60,7 +61,7 @@ def running(
 
 
 def last_words(output: bytes) -> str:
-    return output.decode(errors="replace").strip()[-3000:] or "(no output)"
+    return output.decode(errors="replace").strip()[-3000:] or SILENCE
 
 
 def result_of(file: Handover, output: bytes) -> dict[str, Any]:

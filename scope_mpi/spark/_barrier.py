@@ -117,11 +117,12 @@ class _Task:
         job.hand_options(files[0], keywords)
         try:
             _gathered(self._context, partial(self._start_ranks, command, files))
-        except InputError as error:  # mpiexec may have ended that rank, for another's fault
-            self._launcher.kill()
-            if said := self._launcher.stdout.read().strip():
-                raise InputError(f"{error}\nmpiexec said: {starter.last_words(said)}") from None
-            raise
+        except InputError as error:
+            if not str(error).endswith(starter.SILENCE):
+                raise
+            self._launcher.kill()  # it may have ended that rank itself, for another's fault
+            words = starter.last_words(self._launcher.stdout.read())
+            raise InputError(f"{error}. From mpiexec: {words}") from None
         said = self._launcher.stdout.read()
         self._launcher.wait(_TO_END)
         return starter.result_of(files[0], said)
