@@ -1,6 +1,7 @@
 """`python -m benchmarks [PART…]` prints the tables of docs/performance.md."""
 
 from benchmarks import (
+    cost,
     disk,
     features,
     links,
@@ -43,6 +44,7 @@ PARTS = {
     "many-workers": rounds.many_workers,
     "raw-rounds": raw.rounds,
     "traffic": rounds.traffic,
+    "cost": cost.run,
     "links": links.run,
     "requests": requests.run,
 }

@@ -17,6 +17,7 @@ host={prefix}${{1##*.}}
 shift
 exec ip netns exec "$host" unshare --uts sh -c "hostname $host; $*"
 """
+_JUMBO = "mtu 9000"  # as in clusters. With 1,500, a machine's cores are slower than the links
 _OPEN_MPI = {
     "pml": "ob1",
     "btl": "self,vader,tcp",
@@ -60,10 +61,12 @@ def hosts(count: int, rate: str | None = None) -> Iterator[Network]:
     hub, *names = (f"{prefix}{k}" for k in range(count + 1))
     try:
         _ip(f"netns add {hub}")
-        _ip(f"-n {hub} link add name switch up type bridge")
+        _ip(f"-n {hub} link add name switch {_JUMBO} up type bridge")
         for k, name in enumerate(names, start=1):
             _ip(f"netns add {name}")
-            _ip(f"-n {hub} link add port{k} type veth peer name wire netns {name}")
+            _ip(
+                f"-n {hub} link add port{k} {_JUMBO} type veth peer name wire {_JUMBO} netns {name}"
+            )
             _ip(f"-n {hub} link set port{k} master switch up")
             _ip(f"-n {name} address add 10.77.0.{k}/24 dev wire")
             _ip(f"-n {name} link set wire up")

@@ -39,16 +39,22 @@ class Run:
         return float(np.median(np.diff([record["seconds"] for record in self.rounds])))
 
 
-def train(data: Path, options: list[str], rounds: int | None = None, ranks: int = 0) -> Run:
+def train(
+    data: Path,
+    options: list[str],
+    rounds: int | None = None,
+    ranks: int = 0,
+    launcher: Sequence[str] = (),
+) -> Run:
     """Exactly `rounds` rounds, or else until it stops by itself, certified or not.
 
-    With no `ranks` it is the plain command, which runs on threads.
+    With no `ranks` and no `launcher` it is the plain command, which runs on threads.
     """
     with tempfile.TemporaryDirectory() as folder:
         model, log = Path(folder, "model.h5"), Path(folder, "log.jsonl")
         words = ["train", data, "--out", model, "--log", log, "--quiet", *options]
         words += [] if rounds is None else ["--tol", 0, "--max-rounds", rounds]
-        python = command(ranks) if ranks else [sys.executable]
+        python = command(ranks) if ranks else [*launcher, sys.executable]
         done = subprocess.run([*python, "-m", "scope_mpi", *map(str, words)])
         if rounds is not None or not model.exists():
             done.check_returncode()

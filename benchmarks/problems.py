@@ -201,6 +201,8 @@ BUILDERS: dict[str, Callable[[], tuple[Any, ...]]] = {
     "clicks-tenth": partial(clicks, 200_000),
     "clicks-narrow": partial(clicks, 1_000_000, _CLICK_FIELDS[:6]),
     "dense-tenth": partial(dense, 10_000),
+    "dense-narrow": partial(dense, 100_000, 200),
+    "dense-tiny": partial(dense, 1000, 10),
     "covtype": covtype,
     "covtype-scaled": covtype_scaled,
     "covtype-7": partial(covtype, seven_classes=True),

@@ -33,6 +33,8 @@ class _Instant:
     def Isend(self, data: np.ndarray, rank: int, tag: int = 0) -> Any:
         return self._alone.Isend(data, self._mpi.PROC_NULL)
 
+    Issend = Isend
+
     def Irecv(self, data: np.ndarray, rank: int, tag: int) -> Any:
         """A note on the sideband, whose tag is 1, never comes."""
         data.fill(0)

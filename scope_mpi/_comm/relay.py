@@ -6,7 +6,7 @@ root log₂ P times, and its `Igather` has the root receive from every rank.
 
 import itertools
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -20,6 +20,7 @@ _TAGS, _GATHERING = (2, 3), 4
 _SHORTEST, _LONGEST = 1 << 14, 1 << 21  # bytes of a segment
 _SEGMENTS_A_LEVEL = 16  # the first segment takes two segments' time for each level that it passes
 _AHEAD = 2  # segments that a rank asks its children for, before it needs them
+_UNDER_WAY = 4  # segments
 _SLOTS = 2 * _AHEAD
 
 
@@ -52,11 +53,17 @@ class Relay:
     def _down(self, tree: int, segments: list[np.ndarray]) -> Steps:
         comm, tag, parent = self._comm, _TAGS[tree], self._parents[tree]
         coming = [[comm.Irecv(x, parent, tag)] if self._rank else [] for x in segments]
-        sending = []
-        for segment, arrival in zip(segments, coming, strict=True):
-            yield arrival
-            sending += [comm.Isend(segment, child, tag) for child in self._children[tree]]
-        yield sending
+        return self._passed_on(zip(segments, coming, strict=True), self._children[tree], tag)
+
+    def _passed_on(
+        self, segments: Iterable[tuple[np.ndarray, list[MPI.Request]]], ranks: list[int], tag: int
+    ) -> Steps:
+        """Each goes once it has arrived. Unpaced, one tree would take the link from the other."""
+        sending: deque[list[MPI.Request]] = deque()
+        for segment, arrival in segments:
+            yield arrival + (sending.popleft() if len(sending) == _UNDER_WAY else [])
+            sending.append([self._comm.Issend(segment, rank, tag) for rank in ranks])
+        yield from sending
 
     def sum(self, array: np.ndarray) -> list[Steps]:
         """The root's array becomes the sum of the others', which are left as they are."""
@@ -66,7 +73,7 @@ class Relay:
         """The terms are added in one order, whenever they arrive, so the bits repeat."""
         comm, tag, parent = self._comm, _TAGS[tree], self._parents[tree]
         if not (children := self._children[tree]):
-            yield [comm.Isend(segment, parent, tag) for segment in segments]
+            yield from self._passed_on(((segment, []) for segment in segments), [parent], tag)
             return
         slots = self._slots(tree, min(len(segments), _SLOTS), max(segments, key=len))
 
