@@ -57,7 +57,9 @@ static void on_fault(int number, siginfo_t* info, void* context) {
             _exit(2);
         }
     }
-    sigaction(number, &earlier[number == SIGSEGV], NULL); /* it is none of ours */
+    /* It is none of ours. The earlier handler may pass it back, and must not get it twice. */
+    sigaction(number, &earlier[number == SIGSEGV], NULL);
+    earlier[number == SIGSEGV] = (struct sigaction){.sa_handler = SIG_DFL};
     raise(number);
 }
 

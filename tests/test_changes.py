@@ -148,8 +148,11 @@ def test_a_change_in_the_middle_of_a_kernel_is_named(change, ranks):
     assert done.returncode == 2 or (ranks and change is spoil_indices and done.returncode)
 
 
-def test_a_fault_that_no_change_explains_still_ends_the_process():
+@pytest.mark.parametrize("between", ["pass", "faulthandler.enable()"])
+def test_a_fault_that_no_change_explains_still_ends_the_process(between):
     write_hdf5("in.h5", X, Y)
-    code = "import ctypes, h5py; from scope_mpi._data import paging; "
-    code += "kept = paging.mapped(h5py.File('in.h5')['X/data']); ctypes.string_at(8)"
-    assert not finish(start([sys.executable, "-c", code]), code=-signal.SIGSEGV).stderr
+    mapping = "kept = paging.mapped(h5py.File('in.h5')['X/data'])"
+    code = "import ctypes, faulthandler, h5py; from scope_mpi._data import paging; "
+    code += f"{mapping}; {between}; {mapping}; ctypes.string_at(8)"
+    err = finish(start([sys.executable, "-c", code]), code=-signal.SIGSEGV).stderr
+    assert err.count("Fatal") == (between != "pass") and "scope_mpi: error" not in err

@@ -21,6 +21,7 @@ from tests.support import (
     calls_of,
     finish,
     generate,
+    load,
     orders,
     read_log,
     refused,
@@ -106,6 +107,16 @@ def stopped_at(pattern, *words):
     wait_for(lambda: list(Path().glob(pattern)), pattern, every=1e-3)
     process.send_signal(signal.SIGSTOP)
     return process
+
+
+@pytest.mark.parametrize("given", ["in", "in/*", "."])
+def test_shards_may_go_inside_the_folder_of_their_input(given):
+    os.makedirs("in/shards/.unfinished-shards")  # from a killed command
+    os.mkdir("in/shards/m.h5.checkpoint.solves")
+    X, y = generate()
+    write_hdf5("in/a.h5", X, y)
+    scope("shard", given, "--out", "in/shards")
+    assert np.array_equal(load(["in/shards"])[0], X)
 
 
 def test_a_second_shard_command_is_refused_and_the_first_goes_on():

@@ -45,12 +45,17 @@ def test_a_delta_table_gives_its_live_rows(deltalake, partitions):
     live = pd.concat([days(10), days(20)]).query("x != 21")
     os.symlink("lake/t", "link")
     pattern = "lake/t/*/*.parquet" if partitions else "lake/t/*.parquet"
-    for path in ("lake/t", "lake", "link/", pattern, "lake/t/[!_]*"):
+    for path in ("lake/t", "lake", "link/", pattern, "lake/t/[!_]*", "lake/t/*"):
         assert xs(path) == sorted(live.x)
     scope("train", "lake/t", *TRAIN, ranks=3)
     assert scope_mpi.load_model("m.h5").feature_names == ["x", "day=a b%", "day=c=d"]
     assert "live files of its Delta" in refused("train", *Path().glob(pattern), *TRAIN)
+    os.mkdir("links")
+    for k, path in enumerate(Path().glob(pattern)):
+        os.symlink(path.absolute(), f"links/{k}")
+    assert "live files of its Delta" in refused("train", "links", *TRAIN)
     if partitions:
+        assert xs("lake/t/*/*") == sorted(live.x)
         assert xs(next(Path("lake/t").glob("day=a*"))) == sorted(live.x[live.day == "a b%"])
 
 
@@ -77,6 +82,7 @@ def test_what_a_delta_tables_files_do_not_tell_is_refused(deltalake):
         ("_delta_log/0.json", "Delta Lake table, which needs deltalake"),
         (".hoodie/hoodie.properties", "Apache Hudi table"),
         ("metadata/00001-a.metadata.json", "Apache Iceberg table"),
+        ("metadata/v2.gz.metadata.json", "Apache Iceberg table"),
     ],
 )
 def test_a_table_with_a_log_is_refused_by_name_from_any_side(mark, named, monkeypatch):
@@ -84,8 +90,16 @@ def test_a_table_with_a_log_is_refused_by_name_from_any_side(mark, named, monkey
     for path in (f"lake/t/{mark}", "lake/t/data/0.parquet"):
         Path(path).parent.mkdir(parents=True)
         days(0).to_parquet(path)
-    for path in ("lake", "lake/t", "lake/t/data", "lake/t/data/*", "lake/t/data/0.parquet"):
+    os.symlink("lake/t/data/0.parquet", "link")
+    for path in ("lake", "lake/t/data", "lake/t/data/*", "lake/t/data/0.parquet", "link"):
         assert named in refused("train", path, *TRAIN)
+
+
+def test_a_projects_own_metadata_makes_no_table_of_it():
+    os.mkdir("metadata")
+    Path("metadata/2024-survey.metadata.json").write_text("{}")
+    days(0).to_parquet("in.parquet")
+    assert xs("in.parquet") == list(range(6))
 
 
 def test_folders_are_hidden_as_spark_hides_them():
@@ -154,6 +168,50 @@ def test_a_virtual_dataset_needs_all_its_sources(spoil, named, k):
     spoil(f"in/part{k}.h5")
     for path in (inner, "outer.h5"):
         assert f"part{k}.h5 {named}" in refused("train", path, *TRAIN)
+
+
+def write_growing(X, writers, numbered):
+    """Blocks of 50 rows go to the writers in turn: into one file, or a file for each block."""
+    h5s, settings = h5py.h5s, h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    block, blocks = (50, X.shape[1]), X.reshape(-1, 50, X.shape[1])
+
+    def space(start=0, stride=50):
+        found = h5s.create_simple(X.shape, (h5s.UNLIMITED, X.shape[1]))
+        found.select_hyperslab((start, 0), (h5s.UNLIMITED, 1), (stride, 1), block)
+        return found
+
+    for k in range(writers):
+        own = blocks[k::writers]
+        for number, rows in enumerate(own if numbered else [np.concatenate(own)]):
+            write_hdf5(f"{k}%-{number}.h5", rows)
+        name, taken = ("%b", h5s.create_simple(block)) if numbered else ("0", space())
+        settings.set_virtual(space(50 * k, 50 * writers), f"{k}%%-{name}.h5".encode(), b"X", taken)
+    with h5py.File("in.h5", "w") as file:
+        h5py.h5d.create(file.id, b"X", h5py.h5t.NATIVE_DOUBLE, space(), dcpl=settings)
+        file["y"] = np.arange(len(X)) % 2
+
+
+@pytest.mark.parametrize(
+    ("writers", "numbered", "lost"), [(1, True, 1), (2, True, 1), (2, True, 2), (2, False, 0)]
+)
+def test_a_virtual_dataset_that_may_grow_needs_all_its_sources(writers, numbered, lost):
+    X, path = generate()[0], f"0%-{lost}.h5"
+    write_growing(X, writers, numbered)
+    assert np.array_equal(load(["in.h5"])[0], X)
+    write_hdf5(path, X[:49])
+    assert f"{path} lacks X, or a part of it" in refused("train", "in.h5", *TRAIN)
+    os.remove(path)
+    assert f"{path} is missing" in refused("train", "in.h5", *TRAIN)
+
+
+def test_a_virtual_dataset_that_grows_with_its_source():
+    (X, y), most = generate(), (None, 20)
+    with h5py.File("in.h5", "w") as file:
+        file["y"], layout = y, h5py.VirtualLayout((1, 20), X.dtype, most)
+        source = h5py.VirtualSource(file.create_dataset("source", data=X, maxshape=most))
+        layout[: h5py.h5s.UNLIMITED] = source[: h5py.h5s.UNLIMITED]
+        file.create_virtual_dataset("X", layout)
+    assert np.array_equal(load(["in.h5"])[0], X)
 
 
 def few_files():

@@ -35,7 +35,7 @@ def is_shard_name(path: str) -> bool:
 def _is_hidden(name: str) -> bool:
     """As in Spark, where `_day=1` is a partition; and what a run keeps."""
     is_marker = name.startswith(".") or (name.startswith("_") and "=" not in name)
-    return is_marker or name.endswith(("._COPYING_", ".checkpoint", ".jsonl"))
+    return is_marker or name.endswith(("._COPYING_", ".checkpoint", ".solves", ".jsonl"))
 
 
 def _is_data(path: str) -> bool:
@@ -51,12 +51,13 @@ def visible(folder: str) -> list[str]:
     return sorted(filter(_is_data, paths), key=natural)
 
 
-def _expand(path: str, lakes: Lakes) -> list[str]:
+def _expand(path: str, lakes: Lakes, out: str | None) -> list[str]:
     if os.path.isdir(path):
         if (live := lakes.in_folder(path)) is not None:
             return sorted(sorted(live), key=natural)
-        found = [file for entry in visible(path) for file in _expand(entry, lakes)]
-        if not found and os.path.exists(os.path.join(path, STAGING)):
+        found = [file for entry in visible(path) for file in _expand(entry, lakes, out)]
+        is_ours = out is not None and os.path.realpath(out) == os.path.realpath(path)
+        if not (found or is_ours) and os.path.exists(os.path.join(path, STAGING)):
             raise InputError(f"{path} is from a shard command that did not finish; run it again")
         return found
     if os.path.isfile(path):
@@ -71,7 +72,7 @@ def _expand(path: str, lakes: Lakes) -> list[str]:
     if not matches:
         raise InputError(f"{path}: no such file or folder")
     wanted = (match for match in matches if _is_data(match) and not lakes.is_deleted(match))
-    return [file for match in wanted for file in _expand(match, lakes)]
+    return [file for match in wanted for file in _expand(match, lakes, out)]
 
 
 @contextmanager
@@ -82,25 +83,27 @@ def _unreadable_is_bad_input(path: str) -> Iterator[None]:
         raise InputError(f"{error.filename or path} can't be read: {error.strerror}") from None
 
 
-def _files_of(path: str, lakes: Lakes) -> list[str]:
+def _files_of(path: str, lakes: Lakes, out: str | None) -> list[str]:
     with _unreadable_is_bad_input(path):
-        files = _expand(path, lakes)
+        files = _expand(path, lakes, out)
     if not files:
         raise InputError(f"{path} holds no data files")
     return files
 
 
-def find(paths: Sequence[str]) -> list[str]:
-    """Every file that the paths name, in order."""
+def find(paths: Sequence[str], out: str | None = None) -> list[str]:
+    """Every file that the paths name, in order. `shard`'s folder `out` may lie among them."""
     lakes = Lakes()
-    return [file for path in paths for file in _files_of(path, lakes)]
+    return [file for path in paths for file in _files_of(path, lakes, out)]
 
 
-def survey(paths: Sequence[str], options: ReadOptions, notes: Notes, watch: Watch) -> list[Source]:
+def survey(
+    paths: Sequence[str], options: ReadOptions, notes: Notes, watch: Watch, out: str | None = None
+) -> list[Source]:
     sources, lakes = [], Lakes()
     watch.add(options.labels)
     for root in paths:
-        for path in _files_of(root, lakes):
+        for path in _files_of(root, lakes, out):
             watch.add([path])
             with _unreadable_is_bad_input(path):
                 sources.append(registry.survey(path, root, options))

@@ -7,7 +7,13 @@ from urllib.parse import unquote
 from scope_mpi._base.errors import InputError, needing
 
 _DELTA = "Delta Lake"
-_MARKS = {_DELTA: "_delta_log", "Hudi": ".hoodie", "Iceberg": "metadata/*.metadata.json*"}
+_LOG = "_delta_log"
+_MARKS = {
+    _LOG: _DELTA,
+    ".hoodie": "Hudi",
+    "metadata/v[0-9]*.metadata.json*": "Iceberg",
+    f"metadata/{'[0-9]' * 5}*-*.metadata.json*": "Iceberg",
+}
 _HARMLESS = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck", "typeWidening", "variantType"}
 _CHECKED = {"columnMapping", "deletionVectors"}  # a table may allow these, and not use them
 _CURE = "Write its rows as plain Parquet first, or train on it from Spark"
@@ -52,7 +58,7 @@ class Lakes:
         """The kind and the folder of the table that this real path is, or is in."""
         if folder not in self._tables:
             above, start = os.path.dirname(folder), glob.escape(folder)
-            kinds = [kind for kind, mark in _MARKS.items() if glob.glob(f"{start}/{mark}")]
+            kinds = [kind for mark, kind in _MARKS.items() if glob.glob(f"{start}/{mark}")]
             outer = None if kinds or above == folder else self._table(above)
             self._tables[folder] = (kinds[0], folder) if kinds else outer
         return self._tables[folder]
@@ -78,6 +84,12 @@ class Lakes:
         return [os.path.join(folder, x[len(start) :]) for x in live if x.startswith(start)]
 
     def is_deleted(self, path: str) -> bool:
+        """Or is a part of a log. A link may lead into a table, and a table's file may be a link."""
         folder, name = os.path.split(path)
-        live = self.live_files(folder) if name.endswith(".parquet") else None
-        return live is not None and os.path.join(os.path.realpath(folder), name) not in live
+        places = os.path.join(os.path.realpath(folder), name), os.path.realpath(path)
+        return any(map(self._is_deleted, places))
+
+    def _is_deleted(self, path: str) -> bool:
+        may_be = path.endswith(".parquet") or _LOG in path.split(os.sep)
+        live = self.live_files(os.path.dirname(path)) if may_be else None
+        return live is not None and path not in live

@@ -33,17 +33,22 @@ class Plan:
 
 @contextmanager
 def reading(
-    team: Team, paths: list[str], options: ReadOptions, like: Like | None, room: float = 0
+    team: Team,
+    paths: list[str],
+    options: ReadOptions,
+    like: Like | None,
+    room: float = 0,
+    out: str | None = None,
 ) -> Iterator[Plan]:
     """Read the files inside this: it fails if one has changed by its end.
 
-    `room` is a rank's, if it is going to hold the rows.
+    `room` is a rank's, if it is going to hold the rows. `out` is the folder that `shard` fills.
     """
     notes, known = Notes(), like.encoding if like else Encoding()
     schema = None if like and like.may_grow else known.schema
     with changes.watching() as watch:
         hinted = replace(options, schema=schema, habits=known.habits)
-        sources = files.survey(paths, hinted, notes, watch)
+        sources = files.survey(paths, hinted, notes, watch, out)
         threads.suit(team, sum(s.work for s in sources), all(s.dense for s in sources))
         yield settled(team, Plan(sources, options, notes, team.create(Supply)), like, room)
 

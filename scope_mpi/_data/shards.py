@@ -42,8 +42,8 @@ def write(
     like: Like | None,
 ) -> Written:
     with (
-        staging.replacing(Path(out), files.find(paths)) as folder,
-        planning.reading(team, paths, options, like) as plan,
+        staging.replacing(Path(out), files.find(paths, out)) as folder,
+        planning.reading(team, paths, options, like, out=out) as plan,
     ):
         sources, options = plan.sources, replace(plan.options, memory_map="never")
         if count is None:

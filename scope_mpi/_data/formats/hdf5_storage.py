@@ -1,7 +1,9 @@
 """Where an HDF5 dataset's values lie. HDF5 reads those that it can't find as zeros."""
 
 import importlib
+import math
 import os
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from typing import Any
 
@@ -10,6 +12,7 @@ import h5py
 from scope_mpi._base.errors import InputError
 
 _DEEPEST = 16  # virtual datasets within each other
+_WIDEST_GAP = 100  # files of a numbered series that are looked for past its end
 
 
 def member(group: h5py.Group, name: str) -> Any:
@@ -88,17 +91,12 @@ def _opened(name: str, holder: h5py.File, title: str) -> h5py.File:
 def _source_files(dataset: h5py.Dataset, title: str, depth: int) -> set[str]:
     """All are held open at once, as a read will hold them."""
     found, files = set(), {".": dataset.file}
-    settings = dataset.id.get_create_plist()
     with ExitStack() as stack:
-        for k in range(settings.get_virtual_count()):
-            names = settings.get_virtual_filename(k), settings.get_virtual_dsetname(k)
-            if any("%b" in name.replace("%%", "") for name in names):
-                continue  # a numbered series, which ends where its files do
-            name, inner = (name.replace("%%", "%") for name in names)
+        for name, inner, taken, needed in _sources(dataset):
             if name not in files:
                 files[name] = stack.enter_context(_opened(name, dataset.file, title))
             source = member(files[name], inner)
-            if not (isinstance(source, h5py.Dataset) and _covers(source, settings, k)):
+            if not (isinstance(source, h5py.Dataset) and _points(taken, source.shape) >= needed):
                 raise InputError(
                     f"{title} is a virtual dataset, and its source {files[name].filename} lacks "
                     f"{inner}, or a part of it"
@@ -107,11 +105,46 @@ def _source_files(dataset: h5py.Dataset, title: str, depth: int) -> set[str]:
     return found
 
 
-def _covers(source: h5py.Dataset, settings: Any, k: int) -> bool:
-    """Whether it has all that mapping `k` takes from it."""
-    taken, filled = settings.get_virtual_srcspace(k), settings.get_virtual_vspace(k)
-    if taken.get_select_type() == h5py.h5s.SEL_ALL:
-        return source.size >= filled.get_select_npoints()
-    bounds = taken.get_select_bounds()
-    ends = zip(bounds[1], source.shape, strict=False) if bounds else ()
-    return all(end < size or end == h5py.h5s.UNLIMITED for end, size in ends)
+def _sources(dataset: h5py.Dataset) -> Iterator[tuple[str, str, Any, int]]:
+    """Each one's file and name, the selection that is taken from it, and its number of values."""
+    settings = dataset.id.get_create_plist()
+    for k in range(settings.get_virtual_count()):
+        names = settings.get_virtual_filename(k), settings.get_virtual_dsetname(k)
+        taken, filled = settings.get_virtual_srcspace(k), settings.get_virtual_vspace(k)
+        needed = _points(filled, dataset.shape)
+        each, count = needed, 1
+        if any(_numbered(name, 0) != _numbered(name, 1) for name in names):
+            _, _, counts, blocks = filled.get_regular_hyperslab()
+            each = math.prod(blocks) * math.prod(n for n in counts if n != h5py.h5s.UNLIMITED)
+            count = _length(names[0], dataset.file.filename, -(-needed // each))
+        for number in range(count):
+            name, inner = (_numbered(name, number) for name in names)
+            yield name, inner, taken, min(each, needed - number * each)
+
+
+def _numbered(name: str, number: int) -> str:
+    return "%".join(part.replace("%b", str(number)) for part in name.split("%%"))
+
+
+def _length(name: str, holder: str, count: int) -> int:
+    """Of a numbered series. HDF5 ends it after `count`, at a missing file, though more follow."""
+    later = {_numbered(name, number) for number in range(count, count + _WIDEST_GAP)}
+    places = (place for file in later - {_numbered(name, 0)} for place in _places(file, holder))
+    return count + any(map(os.path.isfile, places))
+
+
+def _points(selection: Any, shape: tuple[int, ...]) -> int:
+    """How many of its values an array of this shape has. An irregular one has all, or none."""
+    if selection.get_select_type() == h5py.h5s.SEL_ALL:
+        return math.prod(shape)
+    if selection.get_select_type() == h5py.h5s.SEL_HYPERSLABS and selection.is_regular_hyperslab():
+        return math.prod(map(_along, shape, *selection.get_regular_hyperslab()))
+    bounds = selection.get_select_bounds()
+    ends = zip(bounds[1], shape, strict=False) if bounds else ()
+    return selection.get_select_npoints() * all(end < size for end, size in ends)
+
+
+def _along(size: int, start: int, stride: int, count: int, block: int) -> int:
+    """`count` or `block` may be HDF5's UNLIMITED, which is the largest integer."""
+    whole, rest = divmod(max(size - start, 0), max(stride, block))
+    return min(whole * block + min(rest, block), count * block)
