@@ -14,6 +14,12 @@ from benchmarks import network, ours, problems, results
 from scope_mpi._base import cores
 
 _HOP, _SEGMENT = 50e-6, 20e-6  # seconds: a small message's way, and a segment's handling
+_PREDICTED = (  # the data, its options, and whether the round sums the block
+    ("wordnet", "--l2 1e-5", False),
+    ("pixels-raw", "", True),
+    ("flights", "--l2 1e-4", False),
+    ("diamonds", "--loss squared", True),
+)
 
 
 @dataclass(frozen=True)
@@ -122,7 +128,7 @@ def _request(launcher: list[str]) -> float:
 
 def _against_links(rates: Rates) -> None:
     rows = []
-    for name, options, has_block in (("wordnet", "--l2 1e-5", False), ("pixels-raw", "", True)):
+    for name, options, has_block in _PREDICTED:
         job = _job(name, has_block)
         for workers, threads, rate in ((4, 2, 25), (4, 2, 100), (16, 1, 25), (16, 1, 100)):
             with network.hosts(workers + 1, f"{rate}mbit") as hosts:

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import scope_mpi
-from benchmarks import links, network
+from benchmarks import links, network, newton
 from tests.reference import Objective
 from tests.support import finish, generate, mpiexec, need, read_log, start, write_hdf5
 
@@ -25,7 +25,8 @@ def test_three_hosts_over_tcp_give_the_same_optimum():
     rounds, objective = read_log("log")[1:-1], Objective(X, y, l2=1e-4)
     assert min(received) > sum(record["bytes"] for record in rounds) / 5  # it did use the links
     assert {record["slowest_host"] for record in rounds} <= set(hosts.names[1:])
-    assert objective.of(scope_mpi.load_model("m.h5")) == pytest.approx(objective.optimum(), 1e-10)
+    optimum = newton.optimum("logistic", X, y, 1e-4, True)
+    assert objective.of(scope_mpi.load_model("m.h5")) == pytest.approx(optimum, 1e-10)
 
 
 @pytest.mark.long
