@@ -30,6 +30,7 @@ class Job:
     """Those that are in use."""
     head: int = 0
     """The columns of the block, in a round that sums it."""
+    value_bytes: int = 4
 
     @property
     def triangle(self) -> int:
@@ -55,10 +56,12 @@ class Rates:
     value: float
     threads_column: float
     masters_column: float
-    dense_value: float
+    dense_byte: float
     """In a round that sums the block."""
     product: float
     """For each row and each entry of the block."""
+    threads_entry: float
+    """Each thread clears, packs and hands on a block of its own."""
     factor: float
     """For the cube of its columns."""
 
@@ -76,9 +79,10 @@ def predict(job: Job, cluster: Cluster, rates: Rates) -> np.ndarray:
     d = job.columns
     work, master = rates.threads_column * d * cluster.threads, rates.masters_column * d
     if job.head:
-        work += rates.dense_value * job.values + rates.product * job.rows * job.head**2
+        work += rates.dense_byte * job.value_bytes * job.values
+        work += (rates.product * job.rows + rates.threads_entry * cluster.threads) * job.head**2
         master += rates.factor * job.head**3
-        wire = _network([job.triangle, 8 * d, 8 * d], 3, cluster)
+        wire = _network([job.triangle, 8 * d, 8 * d], 5, cluster)
     else:
         work += rates.value * job.values
         wire = _network([4 * d, 4 * d, 4 * d, 8 * d], 4, cluster)
@@ -88,7 +92,7 @@ def predict(job: Job, cluster: Cluster, rates: Rates) -> np.ndarray:
 def _job(name: str, has_block: bool) -> Job:
     X = problems.load(name)[0]
     if has_block:
-        return Job(len(X), X.size, X.shape[1], X.shape[1] + 1)
+        return Job(len(X), X.size, X.shape[1], X.shape[1] + 1, X.itemsize)
     return Job(X.shape[0], X.nnz, int(np.count_nonzero(X.getnnz(axis=0))))
 
 
@@ -104,21 +108,23 @@ def _round(name: str, job: Job, options: str, **how: Any) -> np.ndarray:
     return np.median(found, axis=0)
 
 
-def _rates() -> Rates:
-    def best(name: str, job: Job, options: str) -> np.ndarray:
-        return np.min([_round(name, job, options) for _ in range(3)], axis=0)
+def _best(name: str, job: Job, options: str, **how: Any) -> np.ndarray:
+    return np.min([_round(name, job, options, **how) for _ in range(3)], axis=0)
 
+
+def _rates() -> Rates:
     sparse, busy = _job("clicks-tenth", False), cores.usable()  # cores are slower when all work
-    few, many = (best("clicks-tenth", sparse, f"--l2 1e-6 --threads {n * busy}") for n in (1, 4))
+    few, many = (_best("clicks-tenth", sparse, f"--l2 1e-6 --threads {n * busy}") for n in (1, 4))
     column = (many[0] - few[0]) / 3 / sparse.columns
     value = (few[0] - column * sparse.columns) * busy / sparse.values
-    jobs = {name: _job(name, True) for name in ("dense-narrow", "dense-tenth")}
-    options = f"--loss squared --l2 1e-9 --threads {busy}"
-    blocks = np.array([best(name, job, options) for name, job in jobs.items()])
-    sizes = [[job.values, job.rows * job.head**2] for job in jobs.values()]
-    dense_value, product = np.linalg.solve(sizes, blocks[:, 0] * busy)
-    factor = blocks[1, 1] / jobs["dense-tenth"].head ** 3
-    return Rates(value, column, few[1] / sparse.columns, dense_value, product, factor)
+    narrow, wide = _job("dense-narrow", True), _job("dense-tenth", True)
+    runs = ("dense-narrow", narrow, busy), *(("dense-tenth", wide, n * busy) for n in (1, 4))
+    blocks = np.array(
+        [_best(x, job, f"--loss squared --l2 1e-9 --threads {n}") for x, job, n in runs]
+    )
+    sizes = [[x.value_bytes * x.values, x.rows * x.head**2, n * x.head**2] for _, x, n in runs]
+    dense = np.linalg.solve(sizes, blocks[:, 0] * busy)
+    return Rates(value, column, few[1] / sparse.columns, *dense, blocks[1, 1] / wide.head**3)
 
 
 def _request(launcher: list[str]) -> float:
@@ -133,7 +139,7 @@ def _against_links(rates: Rates) -> None:
         for workers, threads, rate in ((4, 2, 25), (4, 2, 100), (16, 1, 25), (16, 1, 100)):
             with network.hosts(workers + 1, f"{rate}mbit") as hosts:
                 launcher = hosts.launcher(ours.command(1)[0], [1] * (workers + 1))
-                found = _round(name, job, f"{options} --threads {threads}", launcher=launcher)[2]
+                found = _best(name, job, f"{options} --threads {threads}", launcher=launcher)[2]
                 request = _request(launcher)
             cluster = Cluster(
                 workers + 1, workers * threads, cores.usable(), rate * 1e6 / 8, request

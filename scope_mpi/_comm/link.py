@@ -1,5 +1,6 @@
 """The MPI calls that a team needs, in forms that sleep instead of spinning."""
 
+import itertools
 import math
 import os
 import socket
@@ -133,9 +134,11 @@ class Link:
         The root announces a large sum, so that the others need stay awake only from then on.
         """
         if array.nbytes > _SMALL:
+            jobs = self.relay.sum(array)
+            jobs = [_begun(job) for job in jobs] if self.rank else jobs
             self.follow(pending, expected)
             self.wait([self.comm.Ibcast(np.zeros(1, np.uint8))])
-            self.follow(self.relay.sum(array), moving=array.nbytes)
+            self.follow(jobs, moving=array.nbytes)
             return
         if self.rank == 0:
             array.fill(0)
@@ -152,6 +155,11 @@ class Link:
         pieces = ((piece, rank) for rank, data in received.items() for piece in _pieces(data))
         self.wait([self.comm.Irecv(*each, tag=0) for each in pieces], int(sizes.sum()))
         return received
+
+
+def _begun(job: Steps) -> Steps:
+    """With its first messages posted, so that the root need not wait for this rank to wake."""
+    return itertools.chain([next(filter(None, job), [])], job)
 
 
 def _advance(awaited: dict[Steps, list[MPI.Request]]) -> bool:
