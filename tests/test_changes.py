@@ -156,3 +156,4 @@ def test_a_fault_that_no_change_explains_still_ends_the_process(between):
     code += f"{mapping}; {between}; {mapping}; ctypes.string_at(8)"
     err = finish(start([sys.executable, "-c", code]), code=-signal.SIGSEGV).stderr
     assert err.count("Fatal") == (between != "pass") and "scope_mpi: error" not in err
+    assert between != "pass" or not err

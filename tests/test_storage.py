@@ -91,7 +91,7 @@ def test_a_table_with_a_log_is_refused_by_name_from_any_side(mark, named, monkey
         Path(path).parent.mkdir(parents=True)
         days(0).to_parquet(path)
     os.symlink("lake/t/data/0.parquet", "link")
-    for path in ("lake", "lake/t/data", "lake/t/data/*", "lake/t/data/0.parquet", "link"):
+    for path in ("lake", "lake/t", "lake/t/data", "lake/t/data/*", "lake/t/data/0.parquet", "link"):
         assert named in refused("train", path, *TRAIN)
 
 
