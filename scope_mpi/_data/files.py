@@ -56,8 +56,8 @@ def _expand(path: str, lakes: Lakes, out: str | None) -> list[str]:
         if (live := lakes.in_folder(path)) is not None:
             return sorted(sorted(live), key=natural)
         found = [file for entry in visible(path) for file in _expand(entry, lakes, out)]
-        is_ours = out is not None and os.path.realpath(out) == os.path.realpath(path)
-        if not (found or is_ours) and os.path.exists(os.path.join(path, STAGING)):
+        is_unfinished = not found and os.path.exists(os.path.join(path, STAGING))
+        if is_unfinished and (out is None or os.path.realpath(out) != os.path.realpath(path)):
             raise InputError(f"{path} is from a shard command that did not finish; run it again")
         return found
     if os.path.isfile(path):

@@ -87,7 +87,7 @@ class Lakes:
         """Or is a part of a log. A link may lead into a table, and a table's file may be a link."""
         folder, name = os.path.split(path)
         places = os.path.join(os.path.realpath(folder), name), os.path.realpath(path)
-        return any(map(self._is_deleted, places))
+        return any(map(self._is_deleted, dict.fromkeys(places)))
 
     def _is_deleted(self, path: str) -> bool:
         may_be = path.endswith(".parquet") or _LOG in path.split(os.sep)
