@@ -32,6 +32,8 @@ class Errors(Message):
     clusters: int | None
     notes: Sequence[str]
     """What a reader must know of them."""
+    freedom: float | None = None
+    """The degrees of freedom of Student's t, for p and the intervals. None is the normal."""
 
 
 @dataclass(frozen=True)

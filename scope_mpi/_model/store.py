@@ -32,6 +32,7 @@ _PLAIN = (
     "held_out_loss",
     "held_out_error",
 )
+_OF_ERRORS = "kind", "dispersion", "clusters", "freedom"
 
 
 def save(model: Fitted, path: str | os.PathLike[str]) -> None:
@@ -61,7 +62,7 @@ def _write(group: h5py.Group, model: Fitted) -> None:
     if errors := model.errors:
         hdf5.put(group, "standard_errors", errors.coef)
         hdf5.put(group, "intercept_standard_error", errors.intercept)
-        facts = {name: getattr(errors, name) for name in ("kind", "dispersion", "clusters")}
+        facts = {name: getattr(errors, name) for name in _OF_ERRORS}
         hdf5.set_attributes(group["standard_errors"], **facts, notes=json.dumps(list(errors.notes)))
 
 
@@ -69,9 +70,9 @@ def _errors(group: h5py.Group) -> Errors | None:
     if "standard_errors" not in group:
         return None
     stored = group["standard_errors"]
-    kind, dispersion, clusters = (attribute(stored, x) for x in ("kind", "dispersion", "clusters"))
+    facts = {name: attribute(stored, name) for name in _OF_ERRORS}
     intercept, notes = group["intercept_standard_error"][()], json.loads(attribute(stored, "notes"))
-    return Errors(kind, stored[()], intercept, dispersion, clusters, notes)
+    return Errors(coef=stored[()], intercept=intercept, notes=notes, **facts)
 
 
 def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
