@@ -37,6 +37,18 @@ class Errors(Message):
 
 
 @dataclass(frozen=True)
+class Chosen(Message):
+    """How the default penalty came about."""
+
+    how: str
+    curve: np.ndarray
+    """A row for each l2 that was tried, with its held-out loss."""
+    columns: np.ndarray
+    factors: np.ndarray
+    """On l2, for those `columns`. The others have 1."""
+
+
+@dataclass(frozen=True)
 class Fitted(Message):
     coef: np.ndarray
     intercept: np.ndarray
@@ -62,6 +74,7 @@ class Fitted(Message):
     errors: Errors | None = None
     columns: np.ndarray | None = None
     """Only in a narrowed model: those that `coef` has."""
+    chosen: Chosen | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Users' tools save estimators by this. The loss goes by its name, as in a model's file."""

@@ -12,13 +12,12 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._base.hdf5 import attribute
 from scope_mpi._base.version import VERSION
 from scope_mpi._data.source import Encoding
-from scope_mpi._model.fitted import Errors, Fitted
+from scope_mpi._model.fitted import Chosen, Errors, Fitted
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 from scope_mpi._solver.stopping import Reason
 
-MODEL_VERSION = 4
-_NARROWED = 4  # the version from which a path may leave its zeros out
+MODEL_VERSION = 5
 _PLAIN = (
     "status",
     "rounds",
@@ -32,14 +31,13 @@ _PLAIN = (
     "held_out_loss",
     "held_out_error",
 )
+_OF_CHOSEN = "curve", "columns", "factors"
 _OF_ERRORS = "kind", "dispersion", "clusters", "freedom"
 
 
 def save(model: Fitted, path: str | os.PathLike[str]) -> None:
     with hdf5.writing(path) as file:
-        is_narrowed = any(member.columns is not None for member in model.path)
-        version = _NARROWED if is_narrowed else model.encoding.format_version
-        file.attrs.update(format_version=version, written_by=f"scope_mpi {VERSION}")
+        file.attrs.update(format_version=MODEL_VERSION, written_by=f"scope_mpi {VERSION}")
         model.encoding.store(file)
         if model.classes is not None and model.classes.dtype.kind == "U":
             hdf5.put_text(file, "classes", model.classes.tolist())
@@ -59,6 +57,11 @@ def _write(group: h5py.Group, model: Fitted) -> None:
     for name in ("coef", "intercept", "columns"):
         if name not in group and getattr(model, name) is not None:
             hdf5.put(group, name, getattr(model, name))
+    if model.chosen:
+        own = group.create_group("chosen")
+        hdf5.set_attributes(own, how=model.chosen.how)
+        for name in _OF_CHOSEN:
+            hdf5.put(own, name, getattr(model.chosen, name))
     if errors := model.errors:
         hdf5.put(group, "standard_errors", errors.coef)
         hdf5.put(group, "intercept_standard_error", errors.intercept)
@@ -73,6 +76,13 @@ def _errors(group: h5py.Group) -> Errors | None:
     facts = {name: attribute(stored, name) for name in _OF_ERRORS}
     intercept, notes = group["intercept_standard_error"][()], json.loads(attribute(stored, "notes"))
     return Errors(coef=stored[()], intercept=intercept, notes=notes, **facts)
+
+
+def _chosen(group: h5py.Group) -> Chosen | None:
+    if "chosen" not in group:
+        return None
+    own = group["chosen"]
+    return Chosen(attribute(own, "how"), *(own[name][()] for name in _OF_CHOSEN))
 
 
 def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
@@ -94,6 +104,7 @@ def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
                 loss=_loss(group, path),
                 encoding=encoding,
                 errors=_errors(group),
+                chosen=_chosen(group),
                 columns=group["columns"][()] if "columns" in group else None,
                 **{name: attribute(group, name) for name in _PLAIN if name in group.attrs},
             )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_LEAST_SPREAD = 1e-7  # of the labels' size: a smaller one is lost in their mean square
 _NEARLY_ONE = 1 - 1e-15  # a mean of ±1 has no finite log-odds
 
 
@@ -22,6 +23,11 @@ class Means:
     """Only for softmax."""
     square: float = 1.0
     """Of the target."""
+
+    @property
+    def deviation(self) -> float:
+        """The targets' standard deviation; 1 if they are all 0."""
+        return math.sqrt(max(self.square - self.target**2, _LEAST_SPREAD**2 * self.square)) or 1.0
 
 
 @dataclass(frozen=True)

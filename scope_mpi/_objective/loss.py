@@ -71,6 +71,8 @@ class Loss(Message, ABC):
     is_flat_past_margin: ClassVar[bool] = False
     """Whether a row with no curvature can gain all of it in one step."""
     has_constant_curvature: ClassVar[bool] = False
+    scale_parameter: ClassVar[str | None] = None
+    """Its parameter, if that is a size of residual."""
 
     def __init_subclass__(cls) -> None:
         """Each is a dataclass unasked, or it would silently ignore its parameters."""
@@ -140,6 +142,10 @@ class Loss(Message, ABC):
     def typical_curvature(self, means: Means, has_intercept: bool) -> float:
         """About the second derivative at that model."""
         return 1.0
+
+    def mean_curvature(self, means: Means, has_intercept: bool) -> float:
+        """The same over all rows, the flat ones too. The strengths worth a try follow it."""
+        return self.typical_curvature(means, has_intercept)
 
     def margin_scale(self, means: Means) -> float:
         """For a loss with a true corner: about how far from it the rows lie."""

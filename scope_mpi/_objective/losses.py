@@ -12,7 +12,6 @@ from scope_mpi._objective.links import IDENTITY, LOG, LOGIT, Means
 from scope_mpi._objective.loss import Corners, LabelRange, Likelihood, Loss, Mllib
 
 _LEAST_VARIANCE = 1e-8  # of the ±1 targets: a very rare class must not make steps endless
-_LEAST_SPREAD = 1e-7  # of the labels' size: a smaller one is lost in their mean square
 
 
 def _against_the_class(targets: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
@@ -91,6 +90,7 @@ class Huber(Loss):
     huber_delta: float = 1.0
 
     name = "huber"
+    scale_parameter = "huber_delta"
     link = IDENTITY
     labels = None
     smoothness = 1.0
@@ -104,6 +104,9 @@ class Huber(Loss):
             return -most, most
 
         return Corners(bounds, softness=1.0)
+
+    def mean_curvature(self, means: Means, has_intercept: bool) -> float:
+        return min(self.huber_delta / means.deviation, 1.0)
 
 
 class Poisson(Loss):
@@ -181,8 +184,7 @@ class Quantile(Loss):
         return Corners(bounds, softness=0.0)
 
     def margin_scale(self, means: Means) -> float:
-        variance = max(means.square - means.target**2, _LEAST_SPREAD**2 * means.square)
-        return math.sqrt(variance) or 1.0
+        return means.deviation
 
     def typical_curvature(self, means: Means, has_intercept: bool) -> float:
         return 1 / self.margin_scale(means)

@@ -33,8 +33,9 @@ from scope_mpi._options.kinds import (
 )
 from scope_mpi._options.option import Group, option, options_of
 
-DEFAULT_L2 = 1e-4
+PAPERS_L2 = 1e-4
 DEFAULT_FOLDS, MAX_FOLDS = 5, 1000
+CHOSEN = "chosen from the data"
 _LONGEST_AUTO = 100  # penalties, by default
 PROXIMAL_DIVISOR = 100  # the paper's experiments take c = l2 / 100
 
@@ -53,6 +54,8 @@ PAPER = Group("with --method paper")
 
 def _distinct(settings: "Settings", part: int) -> Any:
     """The path's values of l1 (0) or l2 (1), unless they depend on the data."""
+    if settings.chooses_l2:
+        return (0.0, CHOSEN)[part]
     if settings.auto_ratio is not None:
         return (settings.l1, settings.l2)[part]
     return [] if settings.C else list(dict.fromkeys(p[part] for p in settings.penalties(1)))
@@ -65,7 +68,9 @@ def _parameter(name: str, kind: Any, help: str, spark: str) -> Any:
         kind,
         help,
         OBJECTIVE,
-        in_checkpoint=lambda settings: settings.loss_function.parameters.get(name),
+        in_checkpoint=lambda settings: (
+            CHOSEN if name == settings.open_scale else settings.loss_function.parameters.get(name)
+        ),
         sklearn=name,
         spark=spark,
         has_classes=False,
@@ -84,7 +89,10 @@ class Settings:
         spark="loss",
     )
     huber_delta: float | None = _parameter(
-        "huber_delta", Number(positive=True), "where huber turns linear", "huberDelta"
+        "huber_delta",
+        Number(positive=True),
+        "where huber turns linear; with a chosen penalty, it is chosen too",
+        "huberDelta",
     )
     tweedie_power: float | None = _parameter(
         "tweedie_power", Between(1, 2), "tweedie's variance is the mean to it", "variancePower"
@@ -105,7 +113,7 @@ class Settings:
         None,
         Strengths(Number()),
         "add X/2·‖w‖² to the mean loss; auto chooses X by the held-out loss "
-        f"(default: {DEFAULT_L2:g}, if no penalty is given)",
+        "(default: with no penalty given, it is chosen for columns in their own units)",
         OBJECTIVE,
         in_checkpoint=lambda settings: _distinct(settings, 1),
         sklearn="l2",
@@ -264,7 +272,9 @@ class Settings:
         Whole(),
         "for the order of the rows' visits, and the folds",
         SOLVER,
-        in_checkpoint=lambda settings: settings.seed if settings.cv else None,
+        in_checkpoint=lambda settings: (
+            settings.seed if settings.cv or settings.chooses_l2 else None
+        ),
         sklearn="random_state",
         spark="seed",
     )
@@ -374,9 +384,25 @@ class Settings:
         return not (self.l1 or self.l2 or self.C) and self.l1_ratio is None
 
     @property
+    def chooses_l2(self) -> bool:
+        """Whether the run has the default: L2, chosen for columns in their own units."""
+        return self.has_default_penalty and not self.standard_errors and self.method == "auto"
+
+    @property
+    def searches(self) -> bool:
+        """Whether the strengths to try come from the data."""
+        return self.chooses_l2 or self.auto_ratio is not None
+
+    @property
+    def open_scale(self) -> str | None:
+        """The loss's parameter in the labels' unit, if the run must choose that too."""
+        name = self.loss_function.scale_parameter
+        return name if name and self.searches and getattr(self, name) is None else None
+
+    @property
     def path_size(self) -> int:
         """The most penalties that the run has."""
-        if self.auto_ratio is None:
+        if not self.searches:
             return len(self.penalties(1))
         return self.path_length or _LONGEST_AUTO
 
@@ -395,10 +421,12 @@ class Settings:
         """The path, as (l1, l2). `strengths` are those that the run has chosen to try."""
         if self.C:
             return [(0.0, 1 / (cost * total_weight)) for cost in self.C]
+        if self.chooses_l2:
+            return [(0.0, x) for x in strengths]
         if (ratio := self.auto_ratio) is not None:
             l1, l2 = (0.0 if x in (None, AUTO) else x[0] for x in (self.l1, self.l2))
             return [(l1 + ratio * x, l2 + (1 - ratio) * x) for x in strengths]
-        l2 = self.l2 or (0.0 if self.l1 else DEFAULT_L2,)
+        l2 = self.l2 or (0.0 if self.l1 or self.standard_errors else PAPERS_L2,)
         return list(itertools.product(self.l1 or (0.0,), l2))
 
     def proximal_for(self, l2: float) -> float:

@@ -19,14 +19,11 @@ from scope_mpi._options.callers import COMMAND
 from scope_mpi._options.kinds import Switch
 from scope_mpi._options.settings import OPTIONS, Settings
 from scope_mpi._run import points
-from scope_mpi._run.path import Journal, Outcome
+from scope_mpi._run.path import Choice, Journal, Outcome
 from scope_mpi._solver.stopping import Reason
 from scope_mpi._solver.strengths import Span
 
-CHECKPOINT_VERSION = 3  # which has narrowed points, and the shelf
-# A release that reads only version 1 would ignore any other option, and go on to the wrong optimum.
-_IN_VERSION_1 = """loss huber_delta l1 l2 C fit_intercept normalize_rows standardize class_weight cv
-    seed""".split()  # noqa: SIM905
+CHECKPOINT_VERSION = 4
 _PRIOR = "prior"
 _PAUSED = "paused"  # the status of a solve that has not ended
 _PATH_LENGTH = "the number of penalties"
@@ -118,15 +115,8 @@ class Checkpoint(Journal):
                 self._refuse(f"other data ({name}: {theirs[name]} then, {ours} now)")
             if theirs[name] != ours and (self._settings.folds or not name.startswith("order")):
                 self._refuse(f"other data: there is a difference in the {name}")
-
-    def _version(self) -> int:
-        settings = self._settings
-        is_later = (
-            _recorded(settings, name) != _recorded(settings.with_default(name), name)
-            for name in _matched()
-            if name not in _IN_VERSION_1
-        )
-        return 2 if self.span or _PRIOR in self._data or any(is_later) else 1
+        if self._settings.chooses_l2 and not self.choice and theirs != self._data:
+            self.resumed.clear()  # rows in another order are in other folds
 
     def record(self, number: int, outcome: Outcome) -> None:
         super().record(number, outcome)
@@ -139,7 +129,7 @@ class Checkpoint(Journal):
         solves, reasons = [], {}
         for number, outcome in sorted(self.outcomes.items()):
             fields = vars(outcome) | {"point": None, "number": number}
-            del fields["reason"]  # kept apart, so that earlier releases can read the file
+            del fields["reason"]
             if reason := outcome.reason:
                 reasons[number] = reason.value
             solves.append(fields | {"status": reason.status if reason else _PAUSED})
@@ -149,6 +139,8 @@ class Checkpoint(Journal):
             "solves": solves,
             "reasons": reasons,
             "span": self.span and vars(self.span),
+            "scale": self.scale,
+            "choice": self.choice and vars(self.choice),
             "shelved": self._shelf.places,
         }
 
@@ -159,10 +151,8 @@ class Checkpoint(Journal):
         ours = {number: x.point for number, x in self.outcomes.items() if x.point}
         ended = {number for number, x in self.outcomes.items() if x.reason}
         own = self._shelf.put_away(ours, ended, self.narrowed)
-        is_newest = self._shelf.places or any(columns is not None for columns, _ in own.values())
         with hdf5.writing(self.path) as file:
-            version = CHECKPOINT_VERSION if is_newest else self._version()
-            file.attrs.update(format_version=version, kind="checkpoint")
+            file.attrs.update(format_version=CHECKPOINT_VERSION, kind="checkpoint")
             points.write(file, own)
             state = json.dumps(self._state(), default=lambda number: number.item())
             hdf5.put_text(file, "state", state)
@@ -189,6 +179,8 @@ class Checkpoint(Journal):
                     self.resumed[number] = Outcome(reason=reason, **solve)
                 self._data = state["data"]
                 self.span = Span(**state["span"]) if state.get("span") else None
+                self.scale = state.get("scale")
+                self.choice = Choice(**state["choice"]) if state.get("choice") else None
                 return state["objective"]
         except InputError as error:
             cure = f"move it away or give another {spelling.of('checkpoint')}"

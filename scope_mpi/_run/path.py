@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._base import sparse
-from scope_mpi._options.settings import Settings
 from scope_mpi._run import selection
 from scope_mpi._run.progress import Progress, RoundTimer
 from scope_mpi._solver.master import Solution, Start
@@ -17,7 +16,9 @@ from scope_mpi._solver.stopping import Reason
 from scope_mpi._solver.strengths import Span
 from scope_mpi._solver.worker import Task
 
-_STRIDE = 5  # penalties that one class takes at a time, where the path may end early
+STRIDE = 3
+"""The positions in one step of a search, which make a factor of about 5."""
+_AT_A_TIME = 5  # penalties that one class takes, where the path may end early
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,22 @@ class Outcome:
     held_out_loss: float = 0.0
     held_out_weight: float = 0.0
 
-    def stands(self, settings: Settings) -> bool:
-        """Whether a resumed run has nothing to add to it."""
+    def stands(self, tol: float, max_rounds: int) -> bool:
+        """Whether a solve with these limits has nothing to add to it."""
         if self.reason is Reason.CONVERGED:
-            return self.tol <= settings.tol
-        is_same = (self.tol, self.max_rounds) == (settings.tol, settings.max_rounds)
+            return self.tol <= tol
+        is_same = (self.tol, self.max_rounds) == (tol, max_rounds)
         return is_same and self.reason not in (None, Reason.DIVERGED)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What a search has found. Checkpoints store these fields by name."""
+
+    position: int
+    curve: list[tuple[int, float, float | None]]
+    """Positions, their held-out losses, and the folds' standard errors of those."""
+    how: str
 
 
 class Journal:
@@ -70,6 +81,10 @@ class Journal:
         self.latest: Outcome | None = None
         self.span: Span | None = None
         """Of the strengths, where the run chooses them. A resumed run must try the same."""
+        self.scale: float | None = None
+        """The loss's parameter, where the run chooses it."""
+        self.choice: Choice | None = None
+        """The default penalty, once it is beyond doubt."""
 
     def record(self, number: int, outcome: Outcome) -> None:
         self.outcomes[number] = self.latest = outcome
@@ -88,9 +103,10 @@ class PathRunner:
     ) -> None:
         self._solver, self._journal, self._progress, self._timer = solver, journal, progress, timer
         self._init, self._length = init, len(solver.penalties)
+        self._guess = solver.guess_l2() if solver.effort.strides else 0.0
         self._tasks = [
             (task, output)
-            for fold in (*range(solver.settings.folds), None)
+            for fold in (*range(solver.effort.folds), None)
             for output, task in enumerate(solver.tasks(fold))
         ]
         self._first_whole = len(self._tasks) - len(solver.tasks(None))
@@ -112,6 +128,40 @@ class PathRunner:
             return False
         return selection.has_turned(losses)
 
+    def landmarks(self) -> tuple[int, int]:
+        """The positions of the guess at L2, and of the span's `felt`."""
+        assert self._journal.span
+        tried = np.log([penalty.l2 for penalty in self._solver.penalties])
+        marks = np.log([self._guess, self._journal.span.felt])
+        guess, felt = np.abs(tried[:, None] - marks).argmin(axis=0).tolist()
+        return guess, felt
+
+    def solve_folds(self, positions: list[int], folds: int | None) -> dict[int, np.ndarray]:
+        """For each position: Σ s·loss and Σ s on each of the first folds, or of all."""
+        folds = folds or self._solver.effort.folds
+        sums = {position: np.zeros((2, folds)) for position in positions}
+        for index, (task, _) in enumerate(self._tasks[: self._first_whole]):
+            for position in positions if (task.fold or 0) < folds else ():
+                found = self._ensure(index, position)
+                sums[position][0, task.fold] += found.held_out_loss
+                sums[position][1, task.fold] = found.held_out_weight
+        return sums
+
+    def solve_whole(self, position: int, tol: float | None = None) -> list[tuple[Solve, Outcome]]:
+        """One penalty on all rows."""
+        for index in range(self._first_whole, len(self._tasks)):
+            self._ensure(index, position, tol)
+        return self.results(position)
+
+    def results(self, position: int) -> list[tuple[Solve, Outcome]]:
+        """Those that a penalty has so far. A fold's comes without its point."""
+        found = []
+        for index, (task, _) in enumerate(self._tasks):
+            if outcome := self._journal.outcomes.get(index * self._length + position):
+                outcome = outcome if task.fold is None else replace(outcome, point=None)
+                found.append((self._solve_at(index, position), outcome))
+        return found
+
     def run(self) -> Iterator[list[tuple[Solve, Outcome]]]:
         """Each penalty's outcomes, as soon as it has them all. The caller may stop at any.
 
@@ -119,13 +169,13 @@ class PathRunner:
         """
         reach = self._run_folds() if self._first_whole else self._length
         may_stop = self._journal.span is not None and not self._first_whole
-        stride = _STRIDE if may_stop else reach
+        stride = _AT_A_TIME if may_stop else reach
         for first in range(0, reach, stride):
             for index in range(self._first_whole, len(self._tasks)):
                 for position in range(first, min(first + stride, reach)):
                     self._ensure(index, position)
                     if index == len(self._tasks) - 1:
-                        yield [self._result(k, position) for k in range(len(self._tasks))]
+                        yield self.results(position)
                 if index < len(self._tasks) - 1:
                     self._progress.note_task(self._place(self._solve_at(index, 0)))
 
@@ -158,38 +208,63 @@ class PathRunner:
     def _solve_at(self, index: int, position: int) -> Solve:
         return Solve(*self._tasks[index], position)
 
-    def _ensure(self, index: int, position: int) -> None:
+    def _ensure(self, index: int, position: int, tol: float | None = None) -> Outcome:
         number, solve = index * self._length + position, self._solve_at(index, position)
-        known = self._journal.outcomes.get(number)
-        if not (known and known.stands(self._solver.settings)):
-            self._solve(number, solve, self._start(number, solve))
+        settings, known = self._solver.settings, self._journal.outcomes.get(number)
+        if tol is None:
+            tol = settings.tol if solve.task.fold is None else self._solver.effort.tol
+        if not (known and known.stands(tol, settings.max_rounds)):
+            self._solve(number, solve, self._start(index, solve), tol)
+        return self._journal.outcomes[number]
 
-    def _start(self, number: int, solve: Solve) -> Start:
-        init, outcomes = self._init, self._journal.outcomes
-        if (own := outcomes.get(number)) and own.point:
+    def _nearest(self, index: int, position: int) -> Point | None:
+        """A task's solution for the nearest penalty, which on a path is an earlier one."""
+        outcomes, first = self._journal.outcomes, index * self._length
+        others = range(self._length if self._solver.effort.strides else position)
+        for other in sorted(others, key=lambda other: abs(other - position)):
+            if (known := outcomes.get(first + other)) and known.point:
+                return known.point
+        return None
+
+    def _start(self, index: int, solve: Solve) -> Start:
+        solver, init, position = self._solver, self._init, solve.position
+        if (own := self._journal.outcomes.get(index * self._length + position)) and own.point:
             return Start(own.point, own.rounds, own.notes)
-        if solve.position and (point := outcomes[number - 1].point):
-            return Start(point)
-        if init is None:
-            return Start(
-                self._solver.cold_start(solve.task, self._solver.penalties[solve.position])
-            )
+        point = self._nearest(index, position)
+        if solve.task.fold is not None and solver.effort.tol > solver.settings.tol:
+            init = None  # it may have learnt the held-out rows, and a loose solve would keep that
+        elif not (point or init) and solve.task.fold is None and solver.effort.strides:
+            point = self._nearest(solve.output, position)  # the first fold's
+        if point or init is None:
+            return Start(point or solver.cold_start(solve.task, solver.penalties[position]))
         rows = slice(solve.output, solve.output + solve.task.outputs)
-        coef = self._solver.columns.from_input(init.coef[rows])
-        return Start(Point(coef, init.intercept[rows] * solve.task.has_intercept))
+        coef, intercept = init.coef[solver.present][rows], init.intercept[solver.present][rows]
+        return Start(Point(solver.columns.from_input(coef), intercept * solve.task.has_intercept))
 
-    def _solve(self, number: int, solve: Solve, start: Start) -> None:
+    def _let_go(self, number: int, solve: Solve) -> None:
+        """Of a fold's points that no later solve will start from."""
+        outcomes, first = self._journal.outcomes, number - solve.position
+        reach = STRIDE if self._solver.effort.strides else 0
+        for other in range(first, first + self._length):
+            if abs(other - number) > reach and other in outcomes and outcomes[other].point:
+                outcomes[other] = replace(outcomes[other], point=None)
+
+    def _solve(self, number: int, solve: Solve, start: Start, tol: float) -> None:
         solver, task, journal = self._solver, solve.task, self._journal
-        penalty = solver.penalties[solve.position]
+        penalty, limits = solver.penalties[solve.position], (tol, solver.settings.max_rounds)
+
+        def noted(now: Solution, reason: Reason | None) -> Outcome:
+            state = now.rounds, now.objective, now.gap, now.point, now.notes
+            return Outcome(reason, *state, *limits)
 
         def report(now: Solution) -> None:
-            if 0 < number <= self._first_whole * self._length and number - 1 in journal.outcomes:
-                journal.outcomes[number - 1] = replace(journal.outcomes[number - 1], point=None)
-            journal.record(number, self._outcome(now, None))  # before the log says so
+            if task.fold is not None and now.rounds == start.rounds:
+                self._let_go(number, solve)
+            journal.record(number, noted(now, None))  # before the log says so
             self._log(solve, now)
 
-        solution = solver.solve(task, penalty, start, report)
-        outcome = self._outcome(solution, solution.reason)
+        solution = solver.solve(task, penalty, start, report, tol)
+        outcome = noted(solution, solution.reason)
         if task.fold is not None or (penalty.is_absent and task.loss.has_classes):
             is_separated, loss, weight = solver.assess(task, solution.point)
             outcome = replace(
@@ -197,13 +272,9 @@ class PathRunner:
             )
         journal.record(number, outcome)
 
-    def _outcome(self, now: Solution, reason: Reason | None) -> Outcome:
-        limits = self._solver.settings.tol, self._solver.settings.max_rounds
-        return Outcome(reason, now.rounds, now.objective, now.gap, now.point, now.notes, *limits)
-
     def _place(self, solve: Solve) -> dict[str, Any]:
         classes = self._solver.classes
-        is_one_of_many = classes is not None and len(classes) > 2 and solve.task.outputs == 1
+        is_one_of_many = len(self._tasks) - self._first_whole > 1
         label = classes[solve.output].item() if classes is not None and is_one_of_many else None
         return {"fold": solve.task.fold, "class": label}
 
@@ -212,11 +283,6 @@ class PathRunner:
         state = {"round": now.rounds, "objective": now.objective, "gap": now.gap}
         place = {"l1": penalty.l1, "l2": penalty.l2, **self._place(solve)}
         self._progress.emit("round", **state, **place, **self._timer.lap())
-
-    def _result(self, index: int, position: int) -> tuple[Solve, Outcome]:
-        solve = self._solve_at(index, position)
-        outcome = self._journal.outcomes[index * self._length + position]
-        return solve, outcome if solve.task.fold is None else replace(outcome, point=None)
 
     def for_input(self, solve: Solve, point: Point) -> Point:
         """In the input's columns."""

@@ -104,8 +104,8 @@ class Progress:
         self._has_header = self._has_lost_lines = False
         self.is_path = False
         """Whether a person sees a line for each penalty, and none for a round."""
-        self.advice = ""
-        """What the summary line adds."""
+        self.choice = ""
+        """What the summary line says of a penalty that was chosen."""
         self._place: dict[str, Any] = {}
         self.began = perf_counter()
         self.solve_began: float | None = None
@@ -127,9 +127,13 @@ class Progress:
         except ScopeError as error:
             self.warn(str(error))
 
-    def emit(self, event: str, **fields: Any) -> None:
+    def log(self, event: str, **fields: Any) -> None:
         if self._log:
             self._append(self._log, to_json({"event": event, **fields}))
+
+    def emit(self, event: str, **fields: Any) -> None:
+        """To the log, and to a person."""
+        self.log(event, **fields)
         if not (self._quiet or (self.is_path and event == "round")):
             self.say(_LINES[event](self, fields))
 
@@ -138,6 +142,10 @@ class Progress:
         if self.is_path:
             named = ", ".join(f"{key} {x}" for key, x in place.items() if x is not None)
             self.say(f"{named}: done at {self.seconds()['solve_seconds']:.3f} s")
+
+    def note_trial(self, l2: float, loss: float) -> None:
+        seconds = self.seconds()["solve_seconds"]
+        self.say(f"tried l2 {l2:.3g}: held-out loss {loss:.6g}  {seconds:.3f} s")
 
     def note_penalty(self, row: dict[str, Any], rounds: int) -> None:
         if self.is_path:
@@ -211,7 +219,7 @@ class Progress:
             )
         return (
             f"{f['status']} after {plural(f['rounds'], 'round')} in {f['solve_seconds']:.2f} s: "
-            f"objective {f['objective']:.12g}, {proof}{self.advice}"
+            f"objective {f['objective']:.12g}, {proof}{self.choice}"
         )
 
 

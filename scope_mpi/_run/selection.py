@@ -9,13 +9,15 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._model.fitted import Fitted
+from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options.settings import DEFAULT_FOLDS, Settings
 from scope_mpi._options.spelling import given, of
-from scope_mpi._run.progress import Progress
+from scope_mpi._run.progress import Progress, plural
 
 TURN = 3
 """So many penalties must follow the best one, for the held-out loss to have clearly turned."""
 _RISE_OF_GAIN, _RISE_OF_LOSS = 0.02, 1e-3  # it must have risen by both of these shares
+_HARMLESS_GAP = 1e-4  # of the objective, for a solve that only ranks its penalty
 _STILL_FALLING = 1e-3  # of the loss, over the last step of a path
 
 
@@ -45,7 +47,11 @@ def completed(
     if "cluster" not in keys and settings.standard_errors == "cluster":
         raise InputError(f"{clustered} needs {of('cluster')}")
     if has_prior and not all(l2 for _, l2 in settings.penalties(1)):
-        raise InputError(f"{of('prior')} acts through {of('l2')}, so that must be above 0")
+        why = (
+            f"; {of('standard_errors')} makes it 0 unless it is given"
+            * settings.has_default_penalty
+        )
+        raise InputError(f"{of('prior')} acts through {of('l2')}, so that must be above 0{why}")
     return settings
 
 
@@ -67,10 +73,51 @@ def over_folds(losses: np.ndarray, weights: np.ndarray) -> tuple[float | None, f
     return mean, math.sqrt(spread / (len(weights) - 1)) if len(weights) > 1 else None
 
 
+def _lies_between(middle: Penalty, one: Penalty, other: Penalty) -> bool:
+    ends = ((getattr(x, key) for x in (one, middle, other)) for key in ("l1", "l2"))
+    return all(min(a, c) <= b <= max(a, c) for a, b, c in ends)
+
+
+def could_change(
+    kept: int, losses: dict[int, float], gaps: dict[int, float], penalties: list[Penalty]
+) -> list[int]:
+    """The positions whose solves fell so far short that another penalty might have been kept.
+
+    `gaps` has the largest relative gap of each one's short solves. The held-out loss is off by less
+    than that. A position that lies beyond a soundly measured and worse one can't be the best.
+    """
+    least = losses[kept]
+    doubted = [
+        k
+        for k, gap in gaps.items()
+        if gap > _HARMLESS_GAP and not (losses[k] - least > gap * least and gap < 1)
+    ]
+    sound = [k for k in losses if k != kept and k not in doubted]
+    return [
+        k
+        for k in doubted
+        if not any(_lies_between(penalties[x], penalties[kept], penalties[k]) for x in sound)
+    ]
+
+
 def row(model: Fitted) -> dict[str, Any]:
     keys = "l1", "l2", "status", "objective", "gap", "held_out_loss", "held_out_error"
     non_zeros = int(np.count_nonzero(model.coef != 0))
     return {key: getattr(model, key) for key in keys} | {"non_zeros": non_zeros}
+
+
+def trial_row(l2: float, loss: float, error: float | None) -> dict[str, Any]:
+    """`row` for a strength that was only tried."""
+    unknown = dict.fromkeys(("status", "objective", "gap", "non_zeros"))
+    return {"l1": 0.0, "l2": l2, "held_out_loss": loss, "held_out_error": error} | unknown
+
+
+def explain_doubts(count: int, settings: Settings) -> str:
+    return (
+        f"not converged: the solves of {plural(count, 'strength')} of the penalty fell so far "
+        f"short that another might be the best. Allow more than "
+        f"{given('max_rounds', settings.max_rounds)}, or name the penalty"
+    )
 
 
 def choose(models: list[Fitted], settings: Settings) -> int:

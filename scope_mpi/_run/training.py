@@ -1,7 +1,8 @@
 """From rows on the Workers to a model. Every launcher comes through here."""
 
 import dataclasses
-import math
+import os
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,11 @@ from scope_mpi._model import metrics, store
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective import losses
 from scope_mpi._options import spelling
-from scope_mpi._options.kinds import AUTO
-from scope_mpi._options.settings import Settings
-from scope_mpi._run import earlier, findings, path, selection, uncertainty
+from scope_mpi._options.settings import CHOSEN, Settings
+from scope_mpi._run import assembly, earlier, findings, path, selection, uncertainty
+from scope_mpi._run.assembly import Results
+from scope_mpi._run.candidates import Candidates, Kept
 from scope_mpi._run.checkpoint import Checkpoint
-from scope_mpi._run.path import Outcome, Solve
 from scope_mpi._run.progress import LOG_VERSION, Progress, RoundTimer
 from scope_mpi._run.shortfall import explain_scale, explain_separation, explain_shortfall
 from scope_mpi._solver import classes
@@ -69,43 +70,44 @@ def fit(
     given = given or Given()
     if checkpoint:
         checkpoint.check_data(data, earlier.digest(given.prior) if given.prior else None)
-    timer, journal = RoundTimer(team), checkpoint or path.Journal()
-    progress.solve_began, solver = timer.began, Solver(team, data, settings, given.prior)
+    timer, journal, validation = RoundTimer(team), checkpoint or path.Journal(), given.validation
+    progress.solve_began = timer.began
+    solver = Solver(team, data, settings, given.prior, validation is not None)
     columns = columns_of(data.layout, given.prior)
-    blank = _blank(solver, columns, data.layout.has_offsets)
-    if given.validation:  # so that a bad label there is found before the training
-        _check_validation(team, given.validation, blank, columns.width, solver, progress)
+    blank = assembly.blank(solver, columns, data.layout.has_offsets)
+    if validation:  # so that a bad label there is found before the training
+        _check_validation(team, validation, blank, columns.width, solver, progress)
     if settings.standard_errors:
         uncertainty.check(team, solver)
     start = None
     if given.init:
-        classes.check_same(given.init.classes, solver.classes, "init")
+        classes.check_same(given.init.classes, solver.model_classes, "init")
         start = earlier.starting_point(given.init, columns.encoding, columns.width, progress)
-    if settings.auto_ratio is not None:
+    if name := settings.open_scale:
+        journal.scale = journal.scale or solver.choose_scale(name)
+        solver.set_scale(name, journal.scale)
+        blank = dataclasses.replace(blank, loss=solver.settings.loss_function)
+    if settings.searches:
         journal.span = journal.span or solver.span()
         solver.lay_path(journal.span.strengths(settings))
     _announce(progress, solver, data.layout, team, bool(checkpoint and checkpoint.is_resumed))
     runner = path.PathRunner(solver, journal, progress, timer, start)
-    by_penalty, models = _run_path(team, runner, solver, blank, given.validation, progress)
-    kept = selection.choose(models, settings)
-    if len(models) > 1 or models[0].held_out_loss is not None:
-        progress.emit("path", penalties=list(map(selection.row, models)), kept=kept)
-    selection.warn_of_edge(models, kept, settings, progress)
-    reason, penalty = _worst_reason(by_penalty[kept]), solver.penalties[kept]
-    models[kept] = models[kept].widened(columns.width)
-    if settings.standard_errors:
-        models[kept] = _with_errors(solver, by_penalty[kept], models[kept], progress)
-    fitted = dataclasses.replace(models[kept], path=models if len(models) > 1 else ())
-    cause = _cause(solver, runner, by_penalty[kept], fitted, reason)
-    shortfall = explain_shortfall(reason, fitted, settings, cause)
-    results = [pair for own in by_penalty for pair in own]
-    _warn_of(results, progress, settings, None if shortfall else cause)
+    candidates = Candidates(
+        solver,
+        runner,
+        progress,
+        partial(assembly.assemble, blank, solver, runner, prior=given.prior),
+        partial(_validation_loss, team, validation, solver) if validation else None,
+    )
+    kept = candidates.by_default(journal) if settings.chooses_l2 else candidates.along_path()
+    fitted, reason, shortfall = _finished(solver, runner, kept, columns.width, progress)
     facts: dict[str, Any] = progress.seconds() | gauge.peaks(team)
     if progress.has_log:
+        penalty = solver.penalties[kept.results[0][0].position]
         facts["coefficients"] = findings.coefficients(fitted)
-        facts["held_out"] = findings.held_out(team, solver, penalty, fitted, given.validation)
+        facts["held_out"] = findings.held_out(team, solver, penalty, fitted, validation)
     if out is not None:
-        store.save(fitted, out)
+        _write(fitted, out, progress)
     if checkpoint:
         (checkpoint.save if shortfall else checkpoint.remove)()
     ending = {key: getattr(fitted, key) for key in ("rounds", "objective", "gap")}
@@ -113,21 +115,40 @@ def fit(
     return Trained(fitted, shortfall)
 
 
-def _blank(solver: Solver, columns: Like, has_offsets: bool) -> Fitted:
-    outputs, settings = sum(task.outputs for task in solver.tasks(None)), solver.settings
-    return Fitted(
-        coef=np.zeros((outputs, 0)),
-        intercept=np.zeros(outputs),
-        classes=solver.classes,
-        loss=settings.loss_function,
-        encoding=columns.encoding,
-        status="",
-        rounds=0,
-        objective=math.nan,
-        normalize_rows=settings.normalize_rows,
-        standardize=settings.standardize,
-        has_offsets=has_offsets,
-    )
+def _finished(
+    solver: Solver, runner: path.PathRunner, kept: Kept, width: int, progress: Progress
+) -> tuple[Fitted, Reason, str | None]:
+    """The whole model, why its run ended, and why that falls short, if it does."""
+    settings, model = solver.settings, kept.model.widened(width)
+    reason = assembly.worst_reason(kept.results)
+    if settings.standard_errors:
+        model = _with_errors(solver, kept.results, model, progress)
+    cause = _cause(solver, runner, kept.results, model, reason)
+    shortfall = explain_shortfall(reason, model, settings, cause)
+    _warn_of(kept.results, progress, None if shortfall else cause)
+    if kept.doubts and not shortfall:
+        reason, shortfall = Reason.MAX_ROUNDS, selection.explain_doubts(kept.doubts, settings)
+        model = dataclasses.replace(model, status=reason.status)
+    if len(kept.path) > 1:
+        members = [*kept.path[: kept.place], model, *kept.path[kept.place + 1 :]]
+        model = dataclasses.replace(model, path=members)
+    return model, reason, shortfall
+
+
+def _write(model: Fitted, out: str, progress: Progress) -> None:
+    if model.status == Reason.DIVERGED.status and os.path.exists(out) and os.path.getsize(out):
+        progress.warn(f"{out} is left as it was, since this run has diverged")
+    else:
+        store.save(model, out)
+        progress.say(f"wrote {out}")
+
+
+def _validation_loss(team: Team, data: Dataset, solver: Solver, model: Fitted) -> float:
+    factors = solver.class_factors
+    if factors is not None and len(factors) < len(model.coef):
+        factors = np.ones(len(model.coef))
+        factors[solver.present] = solver.class_factors
+    return metrics.mean_loss(team, data, model, factors)
 
 
 def _check_validation(
@@ -140,36 +161,11 @@ def _check_validation(
         progress.warn("the training rows have offsets, and the validation rows have none")
     zeros = dataclasses.replace(blank, coef=np.zeros((len(blank.intercept), width)))
     metrics.check_room(team, data, zeros)
-    metrics.mean_loss(team, data, zeros, solver.class_factors)
+    _validation_loss(team, data, solver, zeros)
 
 
-def _run_path(
-    team: Team,
-    runner: path.PathRunner,
-    solver: Solver,
-    blank: Fitted,
-    validation: Dataset | None,
-    progress: Progress,
-) -> tuple[list[list[tuple[Solve, Outcome]]], list[Fitted]]:
-    """Each penalty's outcomes, and its model, which may be narrowed."""
-    by_penalty, models, held_out = [], [], []
-    for own, penalty in zip(runner.run(), solver.penalties, strict=False):
-        model = _assemble(dataclasses.replace(blank, l1=penalty.l1, l2=penalty.l2), runner, own)
-        if validation:
-            held_out.append(metrics.mean_loss(team, validation, model, solver.class_factors))
-            model = dataclasses.replace(model, held_out_loss=held_out[-1])
-        progress.note_penalty(selection.row(model), model.rounds)
-        by_penalty.append(own)
-        models.append(model.narrowed() if progress.is_path else model)
-        if held_out and runner.has_turned(held_out):
-            break
-    return by_penalty, models
-
-
-def _with_errors(
-    solver: Solver, results: list[tuple[Solve, Outcome]], model: Fitted, progress: Progress
-) -> Fitted:
-    (solve, outcome), reason = results[-1], _worst_reason(results)
+def _with_errors(solver: Solver, results: Results, model: Fitted, progress: Progress) -> Fitted:
+    (solve, outcome), reason = results[-1], assembly.worst_reason(results)
     if reason not in (Reason.CONVERGED, Reason.ROUNDING, Reason.SEPARATED):
         progress.warn("there are no standard errors, as they hold only at the optimum")
         return model
@@ -193,11 +189,11 @@ def _announce(
     progress: Progress, solver: Solver, layout: Layout, team: Team, resumed: bool
 ) -> None:
     settings = solver.settings
-    if settings.has_default_penalty:
-        progress.advice = f". l2 was left at its default; {spelling.given('l2', AUTO)} chooses it"
     penalties = {
         key: list(dict.fromkeys(getattr(p, key) for p in solver.penalties)) for key in ("l1", "l2")
     }
+    if settings.chooses_l2:
+        penalties["l2"] = [CHOSEN]
     progress.is_path = len(solver.penalties) > 1
     progress.emit(
         "start",
@@ -224,7 +220,7 @@ def _announce(
 def _cause(
     solver: Solver,
     runner: path.PathRunner,
-    results: list[tuple[Solve, Outcome]],
+    results: Results,
     model: Fitted,
     reason: Reason,
 ) -> str | None:
@@ -251,9 +247,7 @@ def _cause(
     return None
 
 
-def _warn_of(
-    results: list[tuple[Solve, Outcome]], progress: Progress, settings: Settings, cause: str | None
-) -> None:
+def _warn_of(results: Results, progress: Progress, cause: str | None) -> None:
     if any(found.is_separated and found.gap is None for _, found in results):
         progress.warn(
             "the classes are separable, so with no penalty there is no optimum and the size of the "
@@ -261,37 +255,3 @@ def _warn_of(
         )
     elif cause:
         progress.warn(cause)
-    short = sum(found.reason is not Reason.CONVERGED for _, found in results)
-    if short and settings.tol and len(results) > 1:
-        progress.warn(f"{short} of the {len(results)} solves did not converge")
-
-
-def _worst_reason(results: list[tuple[Solve, Outcome]]) -> Reason:
-    """Among the solves that make one model."""
-    reasons = {found.reason for _, found in results if found.point}
-    return next(reason for reason in Reason if reason in reasons)
-
-
-def _assemble(
-    blank: Fitted, runner: path.PathRunner, results: list[tuple[Solve, Outcome]]
-) -> Fitted:
-    """One penalty's model. Where each class stands against the rest, their figures are added up."""
-    parts = [found for _, found in results if found.point]
-    points = [runner.for_input(solve, found.point) for solve, found in results if found.point]
-    gaps = [found.gap for found in parts if found.gap is not None]
-    sums = np.zeros((2, len(results)))  # by fold
-    for solve, found in results:
-        if (fold := solve.task.fold) is not None:
-            sums[:, fold] = sums[0, fold] + found.held_out_loss, found.held_out_weight
-    held_out_loss, held_out_error = selection.over_folds(*sums)
-    return dataclasses.replace(
-        blank,
-        coef=points[0].coef if len(points) == 1 else np.vstack([point.coef for point in points]),
-        intercept=np.concatenate([point.intercept for point in points]),
-        status=_worst_reason(results).status,
-        rounds=max(found.rounds for found in parts),
-        objective=sum(found.objective for found in parts),
-        gap=sum(gaps) if gaps else None,
-        held_out_loss=held_out_loss,
-        held_out_error=held_out_error,
-    )

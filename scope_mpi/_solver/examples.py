@@ -9,11 +9,16 @@ from scope_mpi._base.hashing import mixed
 from scope_mpi._comm.team import Served, WorkerContext
 from scope_mpi._data import matrix, paging
 from scope_mpi._data.loading import Share
-from scope_mpi._data.rows import MAX_CLASSES, Csr
+from scope_mpi._data.rows import MAX_CLASSES, Block, Csr
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.loss import Loss
 
 _SAMPLE_STRIDE = 64  # the row length only sets a level, so a thin sample will do
+
+
+def _dealt(numbers: np.ndarray, folds: int, salt: int) -> np.ndarray:
+    starts = mixed(numbers // np.uint64(folds) + np.uint64(salt)) >> np.uint64(32)
+    return ((numbers + starts) % np.uint64(folds)).astype(np.int16)
 
 
 class Examples(Served):
@@ -91,19 +96,39 @@ class Examples(Served):
         for batch in self.rows.batches:
             batch.check_labels(loss)
 
-    def _numbers(self, firsts: np.ndarray) -> np.ndarray:
+    def numbers(self, firsts: np.ndarray) -> np.ndarray:
         """Of these rows in the whole input, given that of each Worker's first."""
         return np.arange(*firsts[self.context.index : self.context.index + 2], dtype=np.uint64)
 
+    def _strata(self, count: int) -> list[np.ndarray]:
+        """The rows with a weight: those of each class, or else with a label above 0 and not."""
+        codes = self.targets if self.targets.dtype.kind == "i" else 1 * (self.targets > 0)
+        codes = codes if count > 1 else np.zeros(len(codes), np.int16)
+        codes = codes if self.weights is None else np.where(self.weights > 0, codes, count)
+        order = np.argsort(codes.astype(np.int16), kind="stable")
+        return np.split(order, np.bincount(codes, minlength=count)[:count].cumsum())[:count]
+
+    def count_strata(self, count: int) -> np.ndarray:
+        return np.array([len(rows) for rows in self._strata(count)])
+
+    def deal_strata(self, firsts: np.ndarray, folds: int, salt: int) -> None:
+        """`deal_folds` for each stratum. A stratum's only row is in no fold, and so always learnt.
+
+        `firsts` has a column for each stratum.
+        """
+        self.folds = np.full(self.matrix.rows, -1, np.int16)
+        for number, rows in enumerate(self._strata(firsts.shape[1])):
+            if firsts[-1, number] > 1:
+                own_salt = (salt + (number << 48)) % 2**64
+                self.folds[rows] = _dealt(self.numbers(firsts[:, number]), folds, own_salt)
+
     def deal_folds(self, firsts: np.ndarray, folds: int, salt: int) -> None:
         """Each run of `folds` rows of the whole input goes one to a fold, from a random start."""
-        numbers = self._numbers(firsts)
-        starts = mixed(numbers // np.uint64(folds) + np.uint64(salt)) >> np.uint64(32)
-        self.folds = ((numbers + starts) % np.uint64(folds)).astype(np.int16)
+        self.folds = _dealt(self.numbers(firsts), folds, salt)
 
     def hold_out_from(self, firsts: np.ndarray, first: int) -> bool:
         """These rows are fold 0, and those before are in none. Returns whether any has a weight."""
-        self.folds = np.where(self._numbers(firsts) >= first, 0, -1).astype(np.int16)
+        self.folds = np.where(self.numbers(firsts) >= first, 0, -1).astype(np.int16)
         return bool(self.fold_weights(0, is_held_out=True).any())
 
     def count_groups(self, role: str, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -138,8 +163,12 @@ class Examples(Served):
             kernels.copy_columns(self.matrix, span, columns, copies)
         return copies
 
+    def blocks(self) -> Iterator[Block]:
+        """One pass over the rows as they are stored, less any `row_scales`."""
+        return (batch.X for batch in self._share.sweep())
+
     def _sparse_blocks(self) -> Iterator[Csr]:
-        return (batch.X for batch in self._share.sweep() if isinstance(batch.X, Csr))
+        return (block for block in self.blocks() if isinstance(block, Csr))
 
     def count_columns(self, dtype: str) -> np.ndarray:
         """How many rows have each column."""

@@ -6,7 +6,7 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._base.hashing import mixed
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._options import spelling
-from scope_mpi._options.settings import Settings
+from scope_mpi._options.settings import DEFAULT_FOLDS, Settings
 from scope_mpi._solver.examples import Examples
 
 _MOST_PLACED = 20_000  # groups; with more, their hashes alone make the folds about equal
@@ -35,11 +35,22 @@ def _deal_groups(team: Team, examples: Handle, folds: int, salt: int) -> None:
     team.post(examples, Examples.place_groups, keys, _placed(keys, sizes, folds, salt))
 
 
+def _salt(seed: int) -> int:
+    return seed * 0x9E3779B97F4A7C15 % 2**64
+
+
+def deal_strata(team: Team, examples: Handle, strata: int, seed: int) -> None:
+    """The run's own folds, where the user names none. No fold takes all of a class."""
+    counts = team.gather(examples, Examples.count_strata, strata)
+    firsts = np.cumsum([np.zeros(strata, np.int64), *counts], axis=0)
+    team.post(examples, Examples.deal_strata, firsts, DEFAULT_FOLDS, _salt(seed))
+
+
 def deal(
     team: Team, examples: Handle, rows: list[int], settings: Settings, has_groups: bool
 ) -> None:
     """`rows` has the number on each Worker."""
-    firsts, salt = np.cumsum([0, *rows]), settings.seed * 0x9E3779B97F4A7C15 % 2**64
+    firsts, salt = np.cumsum([0, *rows]), _salt(settings.seed)
     total = int(firsts[-1])
     if settings.validate_last:
         held = round(settings.validate_last * total)

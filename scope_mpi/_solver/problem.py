@@ -189,6 +189,12 @@ class Problem:
         """About the loss's second derivative at that constant model."""
         return self.task.loss.typical_curvature(self._means, self.task.has_intercept)
 
+    def mean_curvature(self) -> float:
+        return self.task.loss.mean_curvature(self._means, self.task.has_intercept)
+
+    def label_deviation(self) -> float:
+        return self._means.deviation
+
     def margin_scale(self) -> float:
         return self.task.loss.margin_scale(self._means)
 

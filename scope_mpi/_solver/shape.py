@@ -1,6 +1,6 @@
 """What the settings and a prior say of single columns: their factors, bounds and prior values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options import spelling
 from scope_mpi._options.by_column import ForColumns
 from scope_mpi._options.settings import Settings
+from scope_mpi._solver.classes import check_same
 from scope_mpi._solver.problem import Problem
 
 
@@ -25,6 +26,22 @@ class Prior:
     encoding: Encoding
     places: np.ndarray | None
     """Where the rows' columns are among them; None if they are the same."""
+
+    def has(self, classes: np.ndarray) -> np.ndarray:
+        """Whether each of its classes is among these."""
+        present = set(classes.tolist())
+        return np.array([label in present for label in np.asarray(self.classes).tolist()])
+
+    def for_classes(self, classes: np.ndarray | None) -> "Prior":
+        """Its part for the classes that the rows have. They may have no others."""
+        if classes is None or self.classes is None:
+            return self
+        if (is_present := self.has(classes)).sum() < len(classes):
+            check_same(self.classes, classes, "prior")
+        if is_present.all():
+            return self
+        coef, intercept = self.coef[is_present], self.intercept[is_present]
+        return replace(self, coef=coef, intercept=intercept, classes=classes)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,18 @@ from scope_mpi._objective import losses
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options import spelling
 from scope_mpi._options.settings import Settings
-from scope_mpi._solver import classes, columns, diagnosis, folds, master, shape, strengths
+from scope_mpi._solver import (
+    classes,
+    columns,
+    diagnosis,
+    effort,
+    folds,
+    leave_one_out,
+    master,
+    shape,
+    strengths,
+    units,
+)
 from scope_mpi._solver.certificate import Certificate
 from scope_mpi._solver.curvature.coordinates import Coordinates
 from scope_mpi._solver.curvature.folds import FoldBlocks
@@ -31,25 +42,28 @@ from scope_mpi._solver.methods.dual import method as dual
 from scope_mpi._solver.methods.multipliers import MultiplierMethod
 from scope_mpi._solver.methods.paper import PaperMethod
 from scope_mpi._solver.problem import Point, Problem, Titles
+from scope_mpi._solver.residual_scale import median_residual
 from scope_mpi._solver.shape import Prior
 from scope_mpi._solver.stopping import Reason, Stopping
 from scope_mpi._solver.warm import Warm
 from scope_mpi._solver.worker import Task
 
 _VALUES_A_COLUMN = 2  # on each thread: with fewer, its vectors cost more than its rows
-# With L1 alone the gap falls as the root of the true one, and a fold of `auto` only ranks models.
-_LASSO_FOLDS = 100  # times tol
+_TRIALS = 4  # about how many strengths a search solves
+_MEDIANS = 2  # of the residuals' size: for normal ones, Huber's usual 1.345 deviations
+_MOST_PILOTS = 6
 
 
 class Solver:
     def __init__(
-        self, team: Team, data: Dataset, settings: Settings, prior: Prior | None = None
+        self,
+        team: Team,
+        data: Dataset,
+        settings: Settings,
+        prior: Prior | None = None,
+        has_validation: bool = False,
     ) -> None:
         self._team, self.settings = team, settings
-        is_lasso = settings.auto_ratio == 1 and not settings.penalties(1)[0][1]
-        self._for_folds = (
-            replace(settings, tol=_LASSO_FOLDS * settings.tol) if is_lasso else settings
-        )
         layout, loss = data.layout, settings.loss_function
         if layout.width == 0:
             raise InputError("the input has no columns")
@@ -64,8 +78,13 @@ class Solver:
         self.classes = self.class_factors = None
         if loss.has_classes:
             self.classes, self.class_factors = classes.find(team, examples, settings.class_weight)
-        if prior:
-            classes.check_same(prior.classes, self.classes, "prior")
+        self.model_classes = prior.classes if prior else self.classes
+        """The rows may lack some of a prior's."""
+        self.present: np.ndarray | slice = slice(None)
+        """The model's outputs that the rows have."""
+        if prior and self.classes is not None and len(prior.coef) > 1:
+            self.present = prior.has(self.classes)
+        prior = prior and prior.for_classes(self.classes)
         used = budget.used_columns(layout.width, layout.values, layout.mapped)
         outputs, has_corners = self.tasks(None)[0].outputs, loss.corners is not None
         if team.threads > 1 and threads.narrow(team, self._most_threads(layout, used, outputs)):
@@ -83,6 +102,13 @@ class Solver:
         self.columns = columns.arrange(team, examples, layout, may_drop=not given.moves_idle)
         if prior and given.idle is not None:
             self.columns = self.columns.among(prior.places, given.idle)
+        self._firsts = np.cumsum([0, *rows])
+        outputs = sum(task.outputs for task in self.tasks(None))
+        may_use_block = self.has_room and given.bounds is None
+        self.effort = effort.suiting(settings, self.columns, outputs, has_validation, may_use_block)
+        if self.effort.deals_own_folds:
+            strata = 1 + loss.link.has_asymptote if self.classes is None else len(self.classes)
+            folds.deal_strata(team, examples, strata, settings.seed)
         self._titles = Titles(self.classes, (prior or layout).encoding)
         self._problem: Problem | None = None
         self._folds = FoldBlocks() if settings.cv and loss.has_constant_curvature else None
@@ -90,6 +116,8 @@ class Solver:
         whole = self.problem(self.tasks(None)[0])
         # To standardise is to penalise σ∘w. The rows and w stay on the input's scale.
         self._deviations = whole.deviations() if settings.standardize else None
+        if settings.chooses_l2 and not settings.standardize:
+            self._deviations = units.own_units(whole, self._titles.encoding.schema)
         self._shaped = given.penalty(whole, self._deviations)
         self._prior_intercept = prior.intercept if prior else np.zeros(0)
         self._total_weight = whole.total_weight
@@ -106,12 +134,49 @@ class Solver:
     def span(self) -> strengths.Span:
         """Of the strengths that are worth a try."""
         tasks, ratio = self.tasks(None), self.settings.auto_ratio
+        if self.settings.chooses_l2:
+            return strengths.for_default(self.problem(tasks[0]), self._shaped)
         for_l2 = strengths.for_l2(self.problem(tasks[0]), self._shaped)
         if not ratio:
             return for_l2
         largest, slope_rms = np.max([self._largest_l1(task) for task in tasks], axis=0)
         for_l1 = strengths.for_l1(self.problem(tasks[-1]), self._shaped, largest, slope_rms)
         return strengths.mixed(for_l1, for_l2, ratio)
+
+    def guess_l2(self) -> float:
+        return strengths.guess_l2(self.problem(self.tasks(None)[0]), self._shaped)
+
+    def set_scale(self, name: str, scale: float) -> None:
+        """Of the loss's parameter that the settings leave open."""
+        given: dict[str, Any] = {name: scale}
+        self.settings = replace(self.settings, **given)
+
+    def choose_scale(self, name: str) -> float:
+        """By the residuals of pilot fits. Each is swayed less by outliers than the one before."""
+        scale, point = self.problem(self.tasks(None)[0]).label_deviation(), None
+        for _ in range(_MOST_PILOTS):
+            self.set_scale(name, scale)
+            task, penalty = self.tasks(None)[0], replace(self._shaped, l2=self.guess_l2())
+            start = master.Start(point or self.cold_start(task, penalty))
+            point = self.solve(task, penalty, start, lambda _: None, self.effort.tol).point
+            self.problem(task).set_margins(point)
+            before, scale = scale, _MEDIANS * median_residual(self.problem(task), scale)
+            if scale > before / 2.5:
+                break
+        return scale
+
+    def leave_one_out(self, task: Task, position: int, point: Point) -> np.ndarray:
+        """`leave_one_out.estimate` for all penalties, from the solution of one."""
+        problem, penalty, last = self.problem(task), self.penalties[position], self._warm.last
+        if last and last[0].point is point:
+            at = last[0].at
+        else:
+            at, self._warm.last = problem.evaluate(point, penalty, afresh=True), None
+        by_products = Work(problem, False, True, False).is_by_products(np.arange(problem.width))
+        tried = np.array([each.l2 for each in self.penalties])
+        return leave_one_out.estimate(
+            problem, penalty, (point, at), tried, self._firsts, by_products
+        )
 
     def _largest_l1(self, task: Task) -> tuple[float, float]:
         """λmax, and the slopes' size, at the model of the intercept and the free columns alone."""
@@ -143,9 +208,10 @@ class Solver:
         if self.classes is None:
             return [Task(loss, has_intercept, fold=fold)]
         count = len(self.classes)
-        if count > 2 and loss.multiclass:
+        is_binary = self.model_classes is not None and len(self.model_classes) == 2
+        if not is_binary and loss.multiclass:
             return [Task(loss.multiclass, has_intercept, outputs=count, fold=fold)]
-        positives = range(count) if count > 2 else [1]
+        positives = [1] if is_binary else range(count)
         return [Task(loss, has_intercept, positive=k, fold=fold) for k in positives]
 
     def problem(self, task: Task) -> Problem:
@@ -154,7 +220,9 @@ class Solver:
             if self._problem is not None:
                 self._team.drop(self._problem.workers)
             self._problem = Problem(self._team, self.examples, task, self.columns, self._titles)
-            self._warm = Warm(self.settings.path_size, self._folds)
+            self._warm = Warm(
+                _TRIALS if self.effort.strides else self.settings.path_size, self._folds
+            )
             self._lookahead = Lookahead(self._problem, self._warm)
         return self._problem
 
@@ -210,16 +278,18 @@ class Solver:
         penalty: Penalty,
         start: master.Start,
         report: Callable[[master.Solution], None],
+        tol: float | None = None,
     ) -> master.Solution:
         later = list(dropwhile(lambda each: each is not penalty, self.penalties))[1:]
-        settings = self.settings if task.fold is None else self._for_folds
+        settings = self.settings if tol is None else replace(self.settings, tol=tol)
         return self._solve(task, self._own(task, penalty), later, start, report, settings)[0]
 
     def solve_aside(
         self, task: Task, penalty: Penalty, point: Point, **limits: Any
     ) -> master.Solution:
         """Off the path, with no report, and from a point in the input's columns."""
-        start = master.Start(Point(self.columns.from_input(point.coef), point.intercept))
+        coef, intercept = point.coef[self.present], point.intercept[self.present]
+        start = master.Start(Point(self.columns.from_input(coef), intercept))
         settings = replace(self.settings, **limits)
         return self._solve(task, self._own(task, penalty), [], start, lambda _: None, settings)[0]
 

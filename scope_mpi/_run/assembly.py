@@ -1,0 +1,98 @@
+"""From the solves' outcomes to models."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from scope_mpi._data.layout import Like
+from scope_mpi._model.fitted import Chosen, Fitted
+from scope_mpi._run import selection
+from scope_mpi._run.path import Choice, Outcome, PathRunner, Solve
+from scope_mpi._solver.problem import Point
+from scope_mpi._solver.shape import Prior
+from scope_mpi._solver.solver import Solver
+from scope_mpi._solver.stopping import Reason
+
+Results = list[tuple[Solve, Outcome]]
+"""Of one penalty. Only the solves on all rows have their points."""
+
+
+def blank(solver: Solver, columns: Like, has_offsets: bool) -> Fitted:
+    """A model with no coefficients yet."""
+    settings, classes = solver.settings, solver.model_classes
+    outputs = len(classes) if classes is not None and len(classes) > 2 else 1
+    return Fitted(
+        coef=np.zeros((outputs, 0)),
+        intercept=np.zeros(outputs),
+        classes=classes,
+        loss=settings.loss_function,
+        encoding=columns.encoding,
+        status="",
+        rounds=0,
+        objective=math.nan,
+        normalize_rows=settings.normalize_rows,
+        standardize=settings.standardize,
+        has_offsets=has_offsets,
+    )
+
+
+def worst_reason(results: Results) -> Reason:
+    """Among the solves that make one model."""
+    reasons = {found.reason for _, found in results if found.point}
+    return next(reason for reason in Reason if reason in reasons)
+
+
+def _with_absent_classes(point: Point, solver: Solver, prior: Prior) -> Point:
+    """Classes that the rows lack keep the prior's coefficients and intercepts."""
+    coef, intercept, present = prior.coef.copy(), prior.intercept.copy(), solver.present
+    is_softmax = solver.settings.loss_function.multiclass is not None
+    coef[present] = point.coef
+    intercept[present] = point.intercept + is_softmax * prior.intercept[present].mean()
+    return Point(coef, intercept)
+
+
+def assemble(
+    empty: Fitted, solver: Solver, runner: PathRunner, results: Results, prior: Prior | None
+) -> Fitted:
+    """One penalty's model. Where each class stands against the rest, their figures are added up."""
+    parts = [found for _, found in results if found.point]
+    points = [runner.for_input(solve, found.point) for solve, found in results if found.point]
+    coef = points[0].coef if len(points) == 1 else np.vstack([point.coef for point in points])
+    whole = Point(coef, np.concatenate([point.intercept for point in points]))
+    if prior and len(coef) < len(prior.coef):
+        whole = _with_absent_classes(whole, solver, prior)
+    gaps = [found.gap for found in parts if found.gap is not None]
+    sums = np.zeros((2, len(results)))  # by fold
+    for solve, found in results:
+        if (fold := solve.task.fold) is not None:
+            sums[:, fold] = sums[0, fold] + found.held_out_loss, found.held_out_weight
+    held_out_loss, held_out_error = selection.over_folds(*sums)
+    penalty = solver.penalties[results[0][0].position]
+    return replace(
+        empty,
+        coef=whole.coef,
+        intercept=whole.intercept,
+        l1=penalty.l1,
+        l2=penalty.l2,
+        status=worst_reason(results).status,
+        rounds=max(found.rounds for found in parts),
+        objective=sum(found.objective for found in parts),
+        gap=sum(gaps) if gaps else None,
+        held_out_loss=held_out_loss,
+        held_out_error=held_out_error,
+    )
+
+
+def with_choice(model: Fitted, solver: Solver, choice: Choice) -> Fitted:
+    """If the chosen penalty was not itself tried, it gets the held-out loss of the nearest."""
+    positions, losses, _ = zip(*choice.curve, strict=True)
+    curve = np.c_[[solver.penalties[k].l2 for k in positions], losses]
+    factors = solver.penalties[0].l2_factors
+    factors = np.zeros(0) if factors is None else factors
+    own = np.flatnonzero(factors != 1)
+    chosen = Chosen(choice.how, curve, solver.columns.numbers(own), factors[own])
+    if solver.effort.deals_own_folds or model.held_out_loss is None:
+        _, loss, error = min(choice.curve, key=lambda row: abs(row[0] - choice.position))
+        model = replace(model, held_out_loss=loss, held_out_error=error)
+    return replace(model, chosen=chosen)

@@ -1,0 +1,82 @@
+"""How much work the choice of a penalty gets.
+
+It follows from the data's sizes alone, so that the ranks and the threads do not change the choice.
+"""
+
+import math
+from dataclasses import dataclass
+
+from scope_mpi._data import budget
+from scope_mpi._options.settings import DEFAULT_FOLDS, Settings
+from scope_mpi._solver.columns import Columns
+from scope_mpi._solver.leave_one_out import SAMPLED_ROWS
+
+# Work is counted in values that are read, for each output. A solve takes about 0.1 µs for each.
+_ROW_VALUES = 8  # a row's loss costs as much as so many
+_CORNERS = 4  # times the work, where the loss has a true corner
+_ALL_FOLDS = 4e5  # up to this work, every fold is held out in turn; at five times it, only one
+_DEAR = 1e6  # from this work on, the trials are solved loosely
+
+_ENOUGH_HELD_OUT = 4000  # rows: more would hardly change the choice
+# A trial's gap need only be small against overfitting, which is about the unknowns over the rows.
+_OF_OVERFITTING, _TIGHTEST, _LOOSEST = 0.1, 1e-3, 1e-2
+_CHEAP_TOL = 1e-5
+
+# Leave-one-out is used where it takes no more operations than the trials on a fold would.
+_TRIALS_A_VALUE, _TRIALS_AT_LEAST = 3000, 1e9
+_SPARSE_PRODUCT = 60  # operations of BLAS that take as long as one product of two non-zeros
+_DECOMPOSITION = 20  # times the cube of the columns
+_BLOCKS = 4  # where the curvature changes with the penalty
+
+
+@dataclass(frozen=True)
+class Effort:
+    leaves_one_out: bool
+    """Whether the loss on new rows is estimated from the curvature block, with no folds."""
+    folds: int
+    """How many are held out in turn."""
+    deals_own_folds: bool
+    """Whether those are the run's own, because the user has named no held-out rows."""
+    strides: bool
+    """Whether L2's strengths are searched in long steps, and not tried one after the other."""
+    tol: float
+    """For the solves that only rank the penalties."""
+
+
+def _affords_blocks(columns: Columns, values: float, is_constant: bool) -> bool:
+    rows, width = columns.rows, columns.width
+    gram = rows * min(width**2, _SPARSE_PRODUCT * columns.row_length**2)
+    block = gram + 2 * min(rows, SAMPLED_ROWS) * width**2 + _DECOMPOSITION * width**3
+    return block * (1 if is_constant else _BLOCKS) <= _TRIALS_A_VALUE * values + _TRIALS_AT_LEAST
+
+
+def suiting(
+    settings: Settings, columns: Columns, outputs: int, has_validation: bool, may_use_block: bool
+) -> Effort:
+    """`outputs` are the whole model's."""
+    loss, rows = settings.loss_function, columns.rows
+    if not settings.searches:
+        return Effort(False, settings.folds, False, False, settings.tol)
+    values = rows * (columns.row_length + _ROW_VALUES)
+    work = values * outputs * (_CORNERS if loss.needs_smoothing else 1)
+    is_narrow = columns.width <= budget.HEAD_COLUMNS
+    is_dear = work > _DEAR or not is_narrow
+    tol = _CHEAP_TOL
+    if is_dear:
+        tol = min(max(_OF_OVERFITTING * columns.width * outputs / rows, _TIGHTEST), _LOOSEST)
+    if not settings.chooses_l2:
+        # One block serves a whole path of least squares on dense rows, and all its folds.
+        is_dear &= not (loss.has_constant_curvature and columns.dense and is_narrow)
+        is_lasso = settings.auto_ratio == 1 and not settings.penalties(1)[0][1]
+        tol = tol if is_dear else settings.tol * (100 if is_lasso else 1)
+        strides = is_dear and not (settings.auto_ratio or settings.path_length)
+        return Effort(False, settings.folds, False, strides, max(tol, settings.tol))
+    tol = max(tol, settings.tol)
+    if settings.folds or has_validation:
+        return Effort(False, settings.folds, False, True, tol)
+    is_smooth = outputs == 1 and not loss.needs_smoothing and may_use_block and is_narrow
+    if is_smooth and _affords_blocks(columns, values, loss.has_constant_curvature):
+        return Effort(True, 0, False, True, tol)
+    wanted = math.ceil(DEFAULT_FOLDS * _ENOUGH_HELD_OUT / rows)
+    folds = max(min(wanted, int(DEFAULT_FOLDS * _ALL_FOLDS / work), DEFAULT_FOLDS), 1)
+    return Effort(False, folds, True, True, tol)
