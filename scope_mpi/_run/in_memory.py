@@ -72,16 +72,17 @@ def train(
     def lead(team: Team) -> tuple[Trained, list[str]]:
         if comm is not None and comm.size > 1 and rows[0] is not None:
             raise InputError("rank 0 is the Master and holds no rows: pass X=None and y=None there")
-        settings = Settings(**{name: x for name, x in options.items() if name not in READ_OPTIONS})
+        start, before = earlier_model(init, "init"), earlier_model(prior, "prior")
+        named = {name: x for name, x in options.items() if name not in READ_OPTIONS}
+        settings = Settings(**({"loss": before.loss.name} if before else {}) | named)
         reading = read_options.checked(options)
         if log is not None:
             check_writable(log, "the log")
         notes: list[str] = []
         progress = _Overheard(notes.append, None if log is None else os.fspath(log), quiet)
         progress.listener = listener
-        start, before = earlier_model(init, "init"), earlier_model(prior, "prior")
         has_validation, keys = handing.offered(team)
-        settings = selection.completed(settings, has_validation, keys, before is not None)
+        settings = selection.completed(settings, has_validation, keys, before)
         threads.allow(team, settings.threads)
         with supervised_run(team, settings, progress, began) as kept:
             hashed = replace(reading, fingerprint=kept is not None)

@@ -17,6 +17,7 @@ from scope_mpi._run.progress import Progress
 from scope_mpi._solver.solver import Solver
 
 _FLAT = 1e-4  # of the loss, for each position: a smaller gain is not worth another trial
+_STEEP = 0.025  # of the loss, between neighbouring trials
 _TIE = 1e-7  # likewise: among equal losses, the one nearest to the guess wins
 _FEWEST_MISTAKES = 0.5  # rows: where classes are separable, a loss below this share is no gain
 
@@ -62,17 +63,21 @@ class Grid:
             losses |= measure([position])
         return dict(sorted(losses.items()))
 
-    def best(self, losses: dict[int, float]) -> int:
-        """By a parabola through the least loss and its two neighbours."""
+    def best(self, losses: dict[int, float]) -> tuple[int, bool]:
+        """By a parabola through the least loss and its neighbours; and whether that is in doubt.
+
+        It is where they differ much, since the loss is seldom as steep on one side as on the other.
+        """
         scores = self._scores(losses)
         tried = list(scores)
         middle = tried.index(min(scores, key=scores.__getitem__))
         three = tried[max(middle - 1, 0) : middle + 2]
         if len(three) < 3 or not all(math.isfinite(scores[k]) for k in three):
-            return tried[middle]
+            return tried[middle], False
         between = np.arange(three[0], three[2] + 1)
         parabola = np.polyfit(np.subtract(three, three[1]), [scores[k] for k in three], 2)
-        return int(between[np.polyval(parabola, between - three[1]).argmin()])
+        is_steep = max(scores[k] for k in three) - scores[three[1]] > _STEEP
+        return int(between[np.polyval(parabola, between - three[1]).argmin()]), is_steep
 
 
 class Search:
@@ -141,10 +146,13 @@ class Search:
             measure, how = self._by_validation, "on the validation rows"
         elif effort.folds > 1:  # changing the fold is dear, so the first one scouts for the others
             first = list(grid.bracket(lambda positions: self._by_folds(positions, 1), first))
-        losses = grid.bracket(partial(self._told, measure), first)
-        best = grid.best(losses)
-        if best not in losses and not (effort.leaves_one_out or effort.deals_own_folds):
-            losses |= measure([best])  # the user has named these rows, and is told their loss
+        measure = partial(self._told, measure)
+        losses = grid.bracket(measure, first)
+        is_named = not (effort.leaves_one_out or effort.deals_own_folds)  # their loss is reported
+        best, is_steep = grid.best(losses)
+        while best not in losses and (is_steep or is_named):
+            losses |= measure([best])
+            best, is_steep = grid.best(losses)
         if solver.settings.select == "1se":
             best = self._within_an_error(min(losses, key=losses.__getitem__), losses)
         curve = [(k, losses[k], self._errors.get(k)) for k in sorted(losses)]

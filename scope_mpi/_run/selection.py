@@ -22,7 +22,7 @@ _STILL_FALLING = 1e-3  # of the loss, over the last step of a path
 
 
 def completed(
-    settings: Settings, has_validation: bool, keys: Sequence[str], has_prior: bool
+    settings: Settings, has_validation: bool, keys: Sequence[str], prior: Fitted | None
 ) -> Settings:
     """With what the rest of the input implies. `keys` are the roles of the grouping columns."""
     ways = {
@@ -46,7 +46,10 @@ def completed(
         raise InputError(f"{of('cluster')} goes with {clustered}")
     if "cluster" not in keys and settings.standard_errors == "cluster":
         raise InputError(f"{clustered} needs {of('cluster')}")
-    if has_prior and not all(l2 for _, l2 in settings.penalties(1)):
+    if prior and prior.loss.name == settings.loss:
+        kept: dict[str, Any] = prior.loss.parameters
+        settings = replace(settings, **{x: kept[x] for x in kept if getattr(settings, x) is None})
+    if prior and not all(l2 for _, l2 in settings.penalties(1)):
         why = (
             f"; {of('standard_errors')} makes it 0 unless it is given"
             * settings.has_default_penalty

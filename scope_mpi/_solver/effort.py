@@ -11,21 +11,23 @@ from scope_mpi._options.settings import DEFAULT_FOLDS, Settings
 from scope_mpi._solver.columns import Columns
 from scope_mpi._solver.leave_one_out import SAMPLED_ROWS
 
-# Work is counted in values that are read, for each output. A solve takes about 0.1 µs for each.
+# Work is counted in values that are read, for each output. A solve takes about 0.15 µs for each.
 _ROW_VALUES = 8  # a row's loss costs as much as so many
 _CORNERS = 4  # times the work, where the loss has a true corner
+_INTERIOR_OPERATIONS = 400  # in one of the interior-point method's blocks, to a value of work
 _ALL_FOLDS = 4e5  # up to this work, every fold is held out in turn; at five times it, only one
 _DEAR = 1e6  # from this work on, the trials are solved loosely
 
-_ENOUGH_HELD_OUT = 4000  # rows: more would hardly change the choice
+_HELD_OUT = 400, 4000  # rows: fewer choose badly whatever they save, and more choose no better
 # A trial's gap need only be small against overfitting, which is about the unknowns over the rows.
 _OF_OVERFITTING, _TIGHTEST, _LOOSEST = 0.1, 1e-3, 1e-2
 _CHEAP_TOL = 1e-5
 
 # Leave-one-out is used where it takes no more operations than the trials on a fold would.
-_TRIALS_A_VALUE, _TRIALS_AT_LEAST = 3000, 1e9
+_TRIALS_A_VALUE, _TRIALS_AT_LEAST = 3000, 6e9
 _SPARSE_PRODUCT = 60  # operations of BLAS that take as long as one product of two non-zeros
 _DECOMPOSITION = 20  # times the cube of the columns
+_GATHERED = 4e6  # values, where the rows are fewer than the columns and go to the Master
 _BLOCKS = 4  # where the curvature changes with the penalty
 
 
@@ -43,11 +45,21 @@ class Effort:
     """For the solves that only rank the penalties."""
 
 
-def _affords_blocks(columns: Columns, values: float, is_constant: bool) -> bool:
+def _gram(columns: Columns) -> float:
+    """The operations in summing the block."""
+    return columns.rows * min(columns.width**2, _SPARSE_PRODUCT * columns.row_length**2)
+
+
+def _affords_leaving_out(columns: Columns, values: float, is_constant: bool) -> bool:
     rows, width = columns.rows, columns.width
-    gram = rows * min(width**2, _SPARSE_PRODUCT * columns.row_length**2)
-    block = gram + 2 * min(rows, SAMPLED_ROWS) * width**2 + _DECOMPOSITION * width**3
-    return block * (1 if is_constant else _BLOCKS) <= _TRIALS_A_VALUE * values + _TRIALS_AT_LEAST
+    if rows < width:  # it works on the span of the rows, and so decomposes twice
+        once = 2.0 * (4 * rows**2 * width + _DECOMPOSITION * rows**3)
+        fits = rows * width <= _GATHERED
+    else:
+        once = _gram(columns) + 2 * min(rows, SAMPLED_ROWS) * width**2 + _DECOMPOSITION * width**3
+        fits = width <= budget.HEAD_COLUMNS
+    allowed = _TRIALS_A_VALUE * values + _TRIALS_AT_LEAST
+    return fits and once * (1 if is_constant else _BLOCKS) <= allowed
 
 
 def suiting(
@@ -60,6 +72,8 @@ def suiting(
     values = rows * (columns.row_length + _ROW_VALUES)
     work = values * outputs * (_CORNERS if loss.needs_smoothing else 1)
     is_narrow = columns.width <= budget.HEAD_COLUMNS
+    if is_narrow and loss.needs_smoothing:
+        work += outputs * (_gram(columns) + columns.width**3 / 3) / _INTERIOR_OPERATIONS
     is_dear = work > _DEAR or not is_narrow
     tol = _CHEAP_TOL
     if is_dear:
@@ -74,9 +88,9 @@ def suiting(
     tol = max(tol, settings.tol)
     if settings.folds or has_validation:
         return Effort(False, settings.folds, False, True, tol)
-    is_smooth = outputs == 1 and not loss.needs_smoothing and may_use_block and is_narrow
-    if is_smooth and _affords_blocks(columns, values, loss.has_constant_curvature):
+    is_smooth = outputs == 1 and not loss.needs_smoothing and may_use_block
+    if is_smooth and _affords_leaving_out(columns, values, loss.has_constant_curvature):
         return Effort(True, 0, False, True, tol)
-    wanted = math.ceil(DEFAULT_FOLDS * _ENOUGH_HELD_OUT / rows)
-    folds = max(min(wanted, int(DEFAULT_FOLDS * _ALL_FOLDS / work), DEFAULT_FOLDS), 1)
-    return Effort(False, folds, True, True, tol)
+    least, most = (math.ceil(DEFAULT_FOLDS * held / rows) for held in _HELD_OUT)
+    folds = max(min(int(DEFAULT_FOLDS * _ALL_FOLDS / work), most), least)
+    return Effort(False, min(folds, DEFAULT_FOLDS), True, True, tol)

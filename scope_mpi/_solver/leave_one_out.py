@@ -5,28 +5,31 @@ row's margin moves by q·slope/(1 − q·curvature), where q = (its share of the
 decomposition of H gives that for every strength of L2. It is exact for the squared loss.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from scope_mpi._base.hashing import mixed
 from scope_mpi._base.message import Message
-from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._comm.team import Handle, Served, WorkerContext
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._solver.curvature.block import Block
 from scope_mpi._solver.curvature.coordinates import Coordinates
 from scope_mpi._solver.curvature.head import Head, on_columns
+from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.curvature.worker import BlockWorker
 from scope_mpi._solver.problem import Evaluation, Point, Problem
 from scope_mpi._solver.worker import Worker
 
 SAMPLED_ROWS = 4096
 """What leaving a row out adds to its loss is a small term, so a sample of about this many does."""
-_TILE_ROWS = 1024
-_JITTER = 1e-13  # of the diagonal, for free columns that depend on each other
-_NEAR = 0.1  # a root mean square change of the margins, within which the quadratic holds
-_LEAST_LEFT = 1e-9  # of 1 − leverage, for a row that alone decides a coefficient
+_TILE_VALUES, _TILE_ROWS = 1 << 18, (64, 1024)  # the kernels copy up to 64 rows at a time
+_JITTER = 1e-12  # of the diagonal, for free columns that depend on each other
+_ROUNDING = 1e-14  # of an eigenvalue, where the largest is at most 1
+_NEAR = 0.005  # of the loss: the quadratic holds for a step whose own curvature is less
+_LEAST_LEFT = 1e-7  # of 1 − leverage: a smaller one has too few digits to divide by
 
 
 @dataclass(frozen=True)
@@ -39,46 +42,57 @@ class Spectrum(Message):
     """The inverse Hessians' diagonals, with a column for each strength."""
     steps: np.ndarray
     """Likewise, the steps to their optima."""
+    is_free: np.ndarray
+    """Which of the basis no penalty holds."""
 
 
 class LeaveOneOutWorker(Served):
-    def __init__(self, context: WorkerContext, worker: Worker) -> None:
+    def __init__(self, context: WorkerContext, worker: Worker, total_weight: float) -> None:
         self._context, self._worker = context, worker
+        self._slopes, self._curvatures = np.empty((2, worker.rows))
+        worker.fit.slopes(self._slopes)
+        worker.fit.curvatures(self._curvatures)
+        weights = np.ones(worker.rows) if worker.weights is None else worker.weights
+        self._shares = weights / total_weight
 
-    def _sample(
-        self, slopes: np.ndarray, shares: np.ndarray, firsts: np.ndarray, slope_rms: float
-    ) -> np.ndarray:
+    def _tiles(self, head: Head, is_wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some rows' numbers and their x, in a buffer that is reused."""
+        matrix, marks, wanted = self._worker.matrix, 1.0 * is_wanted, np.flatnonzero(is_wanted)
+        source = kernels.HeadRows(
+            matrix, head.columns, head.centres, head.scales, head.has_intercept
+        )
+        tile = np.empty((int(np.clip(_TILE_VALUES // head.size, *_TILE_ROWS)), head.size))
+        for start, stop in self._worker.examples.spans():
+            while start < stop:
+                own = marks[matrix.rows_of((start, stop))]
+                start, count = source.copy((start, stop), own, tile)
+                yield wanted[:count], tile[:count]
+                wanted = wanted[count:]
+                self._context.tick()
+
+    def rows(self, head: Head) -> tuple[np.ndarray, np.ndarray]:
+        """The x of all rows with a weight, and what each has in the Hessian."""
+        tiles = [x.copy() for _, x in self._tiles(head, self._shares > 0)]
+        factors = (self._shares * self._curvatures)[self._shares > 0]
+        return np.vstack([np.zeros((0, head.size)), *tiles]), factors
+
+    def _sample(self, firsts: np.ndarray, slope_rms: float) -> np.ndarray:
         """Each row's chance to be drawn, or 0 if it is not. Steep rows are the likelier."""
         if firsts[-1] <= SAMPLED_ROWS:
-            return 1.0 * (shares > 0)
-        chances = SAMPLED_ROWS / 2 * shares * (1 + (slopes / (slope_rms or 1)) ** 2)
+            return 1.0 * (self._shares > 0)
+        chances = SAMPLED_ROWS / 2 * self._shares * (1 + (self._slopes / (slope_rms or 1)) ** 2)
         draws = mixed(self._worker.examples.numbers(firsts) + np.uint64(1)) >> np.uint64(11)
         return np.where(draws < chances * 2.0**53, np.minimum(chances, 1), 0)
 
-    def excess(
-        self, spectrum: Spectrum, firsts: np.ndarray, total_weight: float, slope_rms: float
-    ) -> np.ndarray:
+    def excess(self, spectrum: Spectrum, firsts: np.ndarray, slope_rms: float) -> np.ndarray:
         """For each strength: the mean loss of the rows when left out, less the quadratic's."""
-        worker, head = self._worker, spectrum.head
-        slopes, curvatures = np.empty((2, 1, worker.rows))
-        worker.fit.slopes(slopes)
-        worker.fit.curvatures(curvatures)
-        shares = (np.ones(worker.rows) if worker.weights is None else worker.weights) / total_weight
-        chances = self._sample(slopes[0], shares, firsts, slope_rms)
-        marks, drawn = 1.0 * (chances > 0), np.flatnonzero(chances)
-        source = kernels.HeadRows(
-            worker.matrix, head.columns, head.centres, head.scales, head.has_intercept
-        )
-        tile, sums = np.empty((_TILE_ROWS, head.size)), np.zeros(spectrum.steps.shape[1])
-        for start, stop in worker.examples.spans():
-            while start < stop:
-                own = marks[worker.matrix.rows_of((start, stop))]
-                start, count = source.copy((start, stop), own, tile)
-                rows, drawn = drawn[:count], drawn[count:]
-                known = (x[rows, None] for x in (slopes[0], curvatures[0], shares))
-                added = self._added(spectrum, tile[:count] @ spectrum.basis, rows, *known)
-                sums += (shares[rows] / chances[rows]) @ added
-                self._context.tick()
+        slopes, curvatures, shares = self._slopes, self._curvatures, self._shares
+        chances = self._sample(firsts, slope_rms)
+        sums = np.zeros(spectrum.steps.shape[1])
+        for rows, x in self._tiles(spectrum.head, chances > 0):
+            known = (part[rows, None] for part in (slopes, curvatures, shares))
+            added = self._added(spectrum, x @ spectrum.basis, rows, *known)
+            sums += (shares[rows] / chances[rows]) @ added
         return sums
 
     def _added(
@@ -93,11 +107,12 @@ class LeaveOneOutWorker(Served):
         """Rows × strengths."""
         margins, changes = self._worker.margins[0, rows, None], x @ spectrum.steps
         reach = shares * (np.square(x, out=x) @ spectrum.inverses)
-        moved = slopes + curvatures * changes
-        left_out = margins + changes
-        left_out += reach * moved / np.maximum(1 - reach * curvatures, _LEAST_LEFT)
+        # A row that alone decides a free coefficient can't be left out, whatever the strength.
+        reach *= 1 - shares * curvatures * (x @ spectrum.is_free[:, None]) > _LEAST_LEFT
+        moved, left = slopes + curvatures * changes, 1 - reach * curvatures
+        left_out = margins + changes + reach * moved / np.maximum(left, _LEAST_LEFT)
         quadratic = self._losses(rows, margins) + changes * (slopes + moved) / 2
-        return self._losses(rows, left_out) - quadratic
+        return np.where(left > _LEAST_LEFT, self._losses(rows, left_out) - quadratic, np.inf)
 
     def _losses(self, rows: np.ndarray, margins: np.ndarray) -> np.ndarray:
         loss, targets = self._worker.task.loss, self._worker.targets[rows].repeat(margins.shape[1])
@@ -106,15 +121,40 @@ class LeaveOneOutWorker(Served):
         return found.reshape(margins.shape)
 
 
-def _hessian(problem: Problem, head: Head, by_products: bool) -> np.ndarray:
+def _hessian(problem: Problem, head: Head) -> np.ndarray:
     """The loss's, at the Workers' margins."""
     team, block = problem.team, Block(head, 1, "float64")
     workers = team.create(BlockWorker, problem.workers, problem.total_weight)
     team.post(workers, BlockWorker.take_curvatures)
-    block.collect(team, workers, by_products)
+    block.collect(team, workers, Work(problem, False, True, False).is_by_products(head.columns))
     team.drop(workers)
     lower = block.lower(np.ones((1, head.size), bool), np.zeros((1, head.size)), "float64")
     return lower + np.tril(lower, -1).T
+
+
+def _diagonalised(hessian: np.ndarray, ridge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A basis in which the two add up to 1; and the ridge there, which is diagonal too."""
+    jitter = _JITTER * hessian.diagonal() + _JITTER**2 * (hessian.diagonal().max() or 1)
+    root = np.linalg.inv(np.linalg.cholesky(hessian + np.diag(ridge + jitter)))
+    pulled, rotation = np.linalg.eigh((root * ridge) @ root.T)
+    return root.T @ rotation, np.clip(pulled, 0, 1)
+
+
+def _on_span_of_rows(
+    problem: Problem, workers: Handle, head: Head, ridge: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for a few long rows. No solution leaves their span, so the basis need not."""
+    answers = problem.team.gather(workers, LeaveOneOutWorker.rows, head)
+    x, factors = (np.concatenate(parts) for parts in zip(*answers, strict=True))
+    free, scales = np.flatnonzero(ridge == 0), np.where(ridge > 0, ridge, np.inf) ** -0.5
+    scaled = x * scales
+    sizes, directions = np.linalg.eigh(scaled @ scaled.T)
+    is_kept = sizes > _JITTER * sizes[-1]
+    span = (scaled * scales).T @ (directions[:, is_kept] / np.sqrt(sizes[is_kept]))
+    span = np.hstack([1.0 * (np.arange(head.size)[:, None] == free), span])
+    x = x @ span
+    basis, pulled = _diagonalised((x.T * factors) @ x, 1.0 * (np.arange(x.shape[1]) >= len(free)))
+    return span @ basis, pulled
 
 
 def estimate(
@@ -123,23 +163,23 @@ def estimate(
     solved: tuple[Point, Evaluation],
     strengths: np.ndarray,
     firsts: np.ndarray,
-    by_products: bool,
 ) -> np.ndarray:
     """The mean loss on new rows for each of the strengths, or NaN if it is too far from `penalty`.
 
+    It is infinite where a strength is so weak that some row is fitted to its last digits.
     The Workers must hold the solution's margins. `firsts` has the number of each one's first row.
     """
     (point, at), coordinates = solved, Coordinates(problem, penalty)
     head = on_columns(coordinates, np.flatnonzero(coordinates.spreads > 0))
     if not head.size:
         return np.full(len(strengths), at.loss)
-    hessian, units = _hessian(problem, head, by_products), head.units
+    team, units = problem.team, head.units
+    workers = team.create(LeaveOneOutWorker, problem.workers, problem.total_weight)
     ridge = penalty.ridge(problem.width)[head.slots] * units**2
-    added = ridge + _JITTER * (hessian.diagonal() + problem.typical_curvature())
-    # In this basis the penalised Hessian is 1, of which the loss has the share `held`.
-    root = np.linalg.inv(np.linalg.cholesky(hessian + np.diag(added)))
-    pulled, rotation = np.linalg.eigh((root * ridge) @ root.T)
-    basis, pulled = root.T @ rotation, np.clip(pulled, 0, 1)
+    if problem.columns.rows < problem.width:
+        basis, pulled = _on_span_of_rows(problem, workers, head, ridge)
+    else:
+        basis, pulled = _diagonalised(_hessian(problem, head), ridge)
     gradient = coordinates.gradient(point, at)[0, head.slots] * units @ basis
     pull = penalty.pull(point.coef)[0, head.slots] * units @ basis
     ratios, held = strengths / penalty.l2, 1 - pulled
@@ -147,15 +187,11 @@ def estimate(
     steps = -inverses * (gradient[:, None] + pull[:, None] * (ratios - 1))
     curved = held @ steps**2
     is_near = np.full(len(strengths), problem.task.loss.has_constant_curvature)
-    is_near |= (ratios == 1) | (curved <= _NEAR**2 * min(at.loss, hessian[0, 0]))
-    spectrum = Spectrum(head, basis, inverses[:, is_near], steps[:, is_near])
-    workers, found = (
-        problem.team.create(LeaveOneOutWorker, problem.workers),
-        np.empty(is_near.sum()),
-    )
-    arguments = spectrum, firsts, problem.total_weight, float(at.slope_rms[0])
-    problem.team.sum(workers, LeaveOneOutWorker.excess, *arguments, out=found)
-    problem.team.drop(workers)
+    is_near |= (ratios == 1) | (curved <= _NEAR * at.loss)
+    spectrum = Spectrum(head, basis, inverses[:, is_near], steps[:, is_near], pulled < _ROUNDING)
+    found = np.empty(is_near.sum())
+    team.sum(workers, LeaveOneOutWorker.excess, spectrum, firsts, at.slope_rms.item(), out=found)
+    team.drop(workers)
     losses = np.full(len(strengths), np.nan)
     losses[is_near] = at.loss + (gradient - pull) @ spectrum.steps + curved[is_near] / 2 + found
     return losses

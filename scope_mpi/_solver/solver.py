@@ -172,11 +172,8 @@ class Solver:
             at = last[0].at
         else:
             at, self._warm.last = problem.evaluate(point, penalty, afresh=True), None
-        by_products = Work(problem, False, True, False).is_by_products(np.arange(problem.width))
         tried = np.array([each.l2 for each in self.penalties])
-        return leave_one_out.estimate(
-            problem, penalty, (point, at), tried, self._firsts, by_products
-        )
+        return leave_one_out.estimate(problem, penalty, (point, at), tried, self._firsts)
 
     def _largest_l1(self, task: Task) -> tuple[float, float]:
         """λmax, and the slopes' size, at the model of the intercept and the free columns alone."""

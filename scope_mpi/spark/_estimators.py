@@ -44,9 +44,10 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
         folder = self._given("checkpointDir")
         if folder and not os.path.isabs(folder):
             raise InputError(f"checkpointDir must be the full path of a mounted folder: {folder}")
+        names = callers.parameters("spark", self._has_classes)
         keywords = {
             name: self._given(parameter)
-            for name, parameter in callers.parameters("spark", self._has_classes).items()
+            for name, parameter in names.items()
             if name in loss.parameters or name not in losses.PARAMETERS
         }
         keywords |= {  # where Spark's parameter means something else than ours
@@ -56,12 +57,18 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
             "seed": self.getSeed() % 2**63,
             "checkpoint": f"{folder}/scope-{uuid.uuid4().hex}/checkpoint" if folder else None,
         }
-        if self._given("chooseRegParam"):
+        keywords |= {name: None for name in loss.parameters if not self.isSet(names[name])}
+        is_named = self.isSet("regParam")
+        has_errors = self._given("standardErrors") or self._given("clusterCol")
+        if self._given("chooseRegParam") or (mix and not (is_named or has_errors)):
             keywords |= {"l1": None, "l2": None, "l1_ratio": mix}
+        elif not is_named:
+            keywords |= {"l1": None, "l2": None}
+            keywords["standardize"] &= self.isSet("standardization")
         keys = [role for role, name in _barrier.KEYS.items() if self._given(name)]
         with spelling.using(callers.ESTIMATORS["spark"]):
             prior = in_memory.earlier_model(self._given("prior") or None, "prior")
-            selection.completed(Settings(**keywords), False, keys, prior is not None)
+            selection.completed(Settings(**keywords), False, keys, prior)
         losses.check_exposure(bool(self._given("exposureCol")), loss)
         return keywords | {"prior": prior}
 

@@ -60,7 +60,7 @@ def settle(keywords: dict[str, Any], variant: str, data: Summary) -> dict[str, A
     """
     if variant == "binomial" and data.highest > 1:
         raise InputError(f"family is binomial, but there is a label {data.highest:g}")
-    if "l1_ratio" in keywords:  # the run chooses, on its own scale
+    if keywords["l2"] is None:  # the run chooses, on its own scale
         return keywords
     l1, l2, mllib = keywords["l1"], keywords["l2"], losses.named(keywords["loss"]).mllib
     scales_labels = mllib is not None and mllib.scales_labels

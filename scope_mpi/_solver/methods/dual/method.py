@@ -25,6 +25,7 @@ _LONGEST_ROW = 200.0  # its squared length, over l2 times the total weight
 _SWEEPS_A_ROUND = {True: 0.3, False: 1.0}
 _FIRST_LOOK = 2  # rounds, before the margins say which rows are near
 _SPAN, _SLOW = 4, 0.5  # so many rounds must leave less than this share of the gap
+_NEARLY_THERE = 10  # times tol: from there, slow sweeps still beat starting anew with other rounds
 _GROWN = 1.5  # times the rows that the Master may take at first
 
 
@@ -57,6 +58,7 @@ class DualMethod:
         self._given = problem, penalty, settings, certificate, self._workers
         self._usual: Method[Any] | None = None
         self._dual: DualRounds | None = None
+        self._tol = settings.tol
         self._gaps: list[float] = []
         self._rounds, self._room = 0, budget.room_for_near_rows()
 
@@ -82,7 +84,7 @@ class DualMethod:
 
     def update(self, current: Iterate, round_number: int, may_end: bool) -> Iterate:
         self._rounds += 1
-        if self._dual and self._should_leave(self._dual):
+        if self._dual and self._should_leave(self._dual, current.at.objective):
             current = self._begin_usual(Start(current.point, notes=current.notes))
         elif self._usual and not (self._gaps or may_end) and self._should_take():
             self._usual.close()
@@ -105,8 +107,9 @@ class DualMethod:
         near = self._team.sum(self._workers, DualWorker.count_near, FIRST_FAR, out=np.empty(2))
         return self._pays(*near)
 
-    def _should_leave(self, dual: DualRounds) -> bool:
+    def _should_leave(self, dual: DualRounds, objective: float) -> bool:
         """It never comes back."""
         gaps = self._gaps
         is_slow = len(gaps) > _SPAN and not gaps[-1] < _SLOW * gaps[-1 - _SPAN]
+        is_slow = is_slow and gaps[-1] > _NEARLY_THERE * self._tol * objective
         return is_slow or budget.for_near_rows(dual.rows, dual.values) > _GROWN * self._room
