@@ -14,7 +14,7 @@ BUILT_FROM := setup.py pyproject.toml $(wildcard cython_kernels/*)
 run: $(VENV)/.run
 	"$(BIN)/python" docs/examples/digits.py demo
 	$(SCOPE) shard demo/train.svm --out demo/shards
-	$(SCOPE) train demo/shards --out demo/model.h5 --l2 1e-2 --log demo/log.jsonl
+	$(SCOPE) train demo/shards --out demo/model.h5 --log demo/log.jsonl
 	$(SCOPE) evaluate demo/model.h5 demo/test.svm
 
 # The quick tier. It needs no Spark, so it must not import Spark's tests.

@@ -21,7 +21,7 @@ LOSSES = {
 SHAPED_FROM = 1000
 MORE_LOSSES = {loss: 0.55 * chance for loss, chance in LOSSES.items()}
 MORE_LOSSES |= dict.fromkeys(["gamma", "tweedie", "quantile"], 0.15)
-PENALTIES = {"default": 0.15, "l2": 0.28, "l1": 0.25, "both": 0.20, "none": 0.12}
+PENALTIES = {"fixed": 0.15, "l2": 0.28, "l1": 0.25, "both": 0.20, "none": 0.12}
 
 
 class Problem(NamedTuple):
@@ -260,7 +260,7 @@ def _penalty(random):
     kind = _pick(random, PENALTIES)
     names = {"l2": ["l2"], "l1": ["l1"], "both": ["l1", "l2"]}.get(kind, [])
     strengths = {name: _rounded(_log_uniform(random, 1e-6, 1e-1)) for name in names}
-    return {"l2": 0.0} if kind == "none" else strengths
+    return strengths or {"l2": 0.0 if kind == "none" else 1e-4}
 
 
 def problem(seed):

@@ -260,7 +260,7 @@ class Recorder(Progress):
         self.events, self.warnings = [], []
         super().__init__(self.warnings.append)
 
-    def emit(self, event, **fields):
+    def log(self, event, **fields):
         self.events.append({"event": event, **fields})
 
     @property

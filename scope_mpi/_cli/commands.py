@@ -5,6 +5,7 @@ import re
 from argparse import Namespace
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from scope_mpi import _kernels
 from scope_mpi._base import signals
@@ -17,11 +18,10 @@ from scope_mpi._data.formats import hdf5
 from scope_mpi._data.layout import Like
 from scope_mpi._data.options import READ_OPTIONS, ReadOptions
 from scope_mpi._data.source import Notes
-from scope_mpi._model import curves, exports, metrics, predictions, store, summary
+from scope_mpi._model import curves, exports, metrics, predictions, store, summary, usability
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective import losses
 from scope_mpi._options import spelling
-from scope_mpi._options.settings import OPTIONS, Settings
 from scope_mpi._run import earlier, selection, training
 from scope_mpi._run.progress import Progress, plural, show, to_json
 from scope_mpi._run.supervision import supervised_run
@@ -31,7 +31,8 @@ warn = partial(complain, "warning")
 
 def _read_options(args: Namespace, purpose: str) -> ReadOptions:
     given = {name: getattr(args, name) for name in READ_OPTIONS}
-    for option in ("features", "categorical", "ignore", "text", "dates") if args.no_header else ():
+    lists = "features", "categorical", "numeric", "ignore", "text", "dates"
+    for option in lists if args.no_header else ():
         spans = (re.fullmatch(r"(\d{1,5})-(\d{1,5})", name) or name for name in given[option])
         given[option] = [
             str(name)
@@ -46,7 +47,15 @@ def _found(paths: list[str] | None) -> list[str]:
 
 
 def _like_model(path: str, model: Fitted) -> Like:
-    return Like(f"the model {path}", model.encoding, model.width)
+    return Like(f"the model {path}", model.encoding, model.width, is_learnt=model.learnt_columns())
+
+
+def _usable(path: str, with_path: bool = False) -> Fitted:
+    model = store.load(path, with_path)
+    usability.check_status(model, f"the model {path}")
+    if doubt := usability.doubt(model, f"the model {path}"):
+        warn(doubt)
+    return model
 
 
 def _like(path: str) -> Like:
@@ -91,13 +100,7 @@ def inspect(team: Team, args: Namespace) -> int:
 
 def train(team: Team, args: Namespace) -> int:
     args.checkpoint = f"{args.out}.checkpoint" if args.checkpoint is None else args.checkpoint
-    settings, options = (
-        Settings(**{name: getattr(args, name) for name in OPTIONS}),
-        _read_options(args, "fit"),
-    )
-    has_validation, has_prior = args.validation is not None, args.prior is not None
-    settings = selection.completed(settings, has_validation, list(options.keys), has_prior)
-    losses.check_exposure(bool(args.exposure), settings.loss_function)
+    options = _read_options(args, "fit")
     others = {"log": args.log, "checkpoint": args.checkpoint}
     inputs = [
         *args.data,
@@ -113,6 +116,10 @@ def train(team: Team, args: Namespace) -> int:
         if (path := getattr(args, name)) is not None:
             outputs.check([path], **others)
             models[name] = store.load(path)
+    has_validation, has_prior = args.validation is not None, args.prior is not None
+    settings = selection.settings_for(vars(args), models.get("prior"))
+    settings = selection.completed(settings, has_validation, list(options.keys), has_prior)
+    losses.check_exposure(bool(args.exposure), settings.loss_function)
     like = earlier.like(f"the model {args.prior or args.init}", *map(models.get, ("init", "prior")))
     with supervised_run(team, settings, progress, signals.STARTED) as checkpoint:
         progress.say(f"reading {_named(args.data)}")
@@ -123,33 +130,44 @@ def train(team: Team, args: Namespace) -> int:
                 warn(f"the shards keep {kept!r}, but it is used only with {flag}")
         prior = validation = None
         if has_prior:
-            prior = earlier.as_prior(models["prior"], data.layout, settings, progress)
+            prior = earlier.as_prior(models["prior"], data.layout, settings)
         if args.validation:
             like = training.columns_of(data.layout, prior)
             options = replace(options, cluster=None, labels=_found(args.validation_labels))
             validation = _load(team, args.validation, options, like)
         given = training.Given(validation, models.get("init"), prior)
         trained = training.fit(team, data, settings, progress, given, args.out, checkpoint)
-    progress.say(f"wrote {args.out}")
     if trained.shortfall:
         warn(trained.shortfall)
         return EXIT_NOT_CONVERGED
     return 0
 
 
+def _said_absent(args: Namespace, model: Fitted) -> dict[str, Any]:
+    """`--exposure 1` and `--offset 0` are numbers, unless that is the column of training."""
+    schema = model.encoding.schema
+    return {
+        role: None
+        for role, number in (("offset", "0"), ("exposure", "1"))
+        if getattr(args, role) == number and not (schema and getattr(schema, role) == number)
+    }
+
+
 def _to_score(team: Team, args: Namespace, model: Fitted, purpose: str) -> loading.Dataset:
     losses.check_exposure(bool(args.exposure), model.loss)
-    data = _load(team, args.data, _read_options(args, purpose), _like_model(args.model, model))
-    losses.check_exposure(data.layout.encoding.has_exposure, model.loss)
-    if model.encoding.has_exposure and not data.layout.has_offsets:
-        warn("the model was trained with an exposure, and these rows have none; it is taken as 1")
-    elif model.has_own_offsets and not data.layout.has_offsets:
-        warn("the model was trained with offsets, and these rows have none; they are taken as 0")
+    absent, like = _said_absent(args, model), _like_model(args.model, model)
+    if schema := like.encoding.schema:
+        like = replace(like, encoding=replace(like.encoding, schema=replace(schema, **absent)))
+    data = _load(team, args.data, replace(_read_options(args, purpose), **absent), like)
+    has = {"offset": data.layout.has_own_offsets, "exposure": data.layout.encoding.has_exposure}
+    for role in (role for role in absent if has[role]):
+        raise InputError(f"{args.data[0]} has its own {role}; leave {spelling.of(role)} out")
+    usability.check_given(model, *(is_there or role in absent for role, is_there in has.items()))
     return data
 
 
 def predict(team: Team, args: Namespace) -> int:
-    model = store.load(args.model)
+    model = _usable(args.model)
     outputs.check([args.model, *args.data, *_found(args.labels)], out=args.out)
     outputs.check_for_text(args.out)
     data = _to_score(team, args, model, "predict")
@@ -160,7 +178,7 @@ def predict(team: Team, args: Namespace) -> int:
 
 
 def evaluate(team: Team, args: Namespace) -> int:
-    model = store.load(args.model)
+    model = _usable(args.model)
     if args.calibration and not curves.is_calibrated(model.loss):
         raise InputError(f"--calibration needs probabilities, and {model.loss.name} gives none")
     found = metrics.evaluate(team, _to_score(team, args, model, "fit"), model, args.calibration)
@@ -177,7 +195,7 @@ def coefficients(team: Team, args: Namespace) -> int:
 
 
 def export(team: Team, args: Namespace) -> int:
-    model = store.load(args.model, with_path=True)
+    model = _usable(args.model, with_path=True)
     if os.path.realpath(args.out) == os.path.realpath(args.model):
         raise InputError(f"--out {args.out} is also an input")
     outputs.check_for_text(args.out)

@@ -11,7 +11,7 @@ _EXAMPLES = {
     ],
     "inspect": ["scope-mpi inspect orders.csv --label late --workers 16"],
     "train": [
-        "scope-mpi train orders.csv --label late --l2 auto --out late.h5",
+        "scope-mpi train orders.csv --label late --out late.h5",
         "mpiexec -n 5 scope-mpi train shards --l2 1e-6 --out model.h5 --log log.jsonl",
     ],
     "predict": ["scope-mpi predict model.h5 test.svm --out predictions.csv"],

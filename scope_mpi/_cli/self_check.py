@@ -24,7 +24,7 @@ _NEXT = """
 The installation works. To go on with your own data (LIBSVM, CSV, Parquet, HDF5, …):
   {run} inspect train.svm
   {run} shard train.svm --out shards
-  {run} train shards --out model.h5 --l2 1e-4
+  {run} train shards --out model.h5
   {run} evaluate model.h5 test.svm"""
 
 
@@ -53,7 +53,7 @@ def run(team: Team, args: Namespace) -> int:
         "hosts: " + ", ".join(f"{host} ({plural(count, 'rank')})" for host, count in counts.items())
     )
     show("kernel variant: " + ", ".join(sorted(set(variants))))
-    progress, settings = Progress(warn, quiet=False), Settings(tol=1e-9)
+    progress, settings = Progress(warn, quiet=False), Settings(l2=1e-4, tol=1e-9)
     trained = training.fit(team, loading.from_memory(team, ReadOptions()), settings, progress)
     if trained.shortfall:
         raise ScopeError(f"the self-check failed: {trained.shortfall}")

@@ -305,6 +305,9 @@ def from_memory(
         raise InputError(f"the input is not an array of numbers: {error}") from None
     if X.ndim != 2:
         raise InputError(f"X must have 2 dimensions (rows, columns), not {X.ndim}")
+    for k in (2, 3):  # one offset, or one exposure, may stand for all rows
+        if parts[k] is not None and not parts[k].ndim:
+            parts[k] = np.full(X.shape[0], parts[k])
     if not is_sparse:
         return Arrays("", X.shape, X, None, None, *parts)
     X = X.tocsr()

@@ -26,7 +26,7 @@ class Offer(Message):
     source: Source | None = None
     """If it is a table."""
     label_name: str | None = None
-    """That of a series of labels."""
+    """The column that the labels beside the table were made from."""
 
 
 class Handed(Common):
@@ -58,7 +58,7 @@ class Handed(Common):
     def offer(self) -> Offer:
         if held := self.held:
             source = held.source(self.name or "X", self._rank)
-            name = held.label_name if isinstance(held.label_name, str) else None
+            name = held.label_twin()
             return Offer(self._has_validation, held.rows, held.beside, held.named, source, name)
         roles = {role for table in self.tables for role in table.keys}
         return Offer(self._has_validation, sum(table.shape[0] for table in self.tables), [*roles])

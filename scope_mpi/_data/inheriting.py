@@ -80,6 +80,7 @@ def _choice(
     hidden = [x for x in schema.sources() if x not in present and names.get(x) is not None]
     hidden += [name for name in parts if name.rpartition(".")[0] in present]
     told = [*options.categorical, *options.text, *options.dates, *dict(options.bins)]
+    told += options.numeric
     is_known = habits or key(schema.label or "y") in DEFAULT_LABELS
     if "label" in options.beside or (is_known and not like.is_prior):
         unused = [*(habits.left_out if habits else ()), *(getattr(schema, role) for role in ROLES)]
@@ -127,6 +128,7 @@ def check_choices(options: ReadOptions, name: str, schema: Schema) -> None:
         "categorical": [
             x for x in options.categorical if made_by.get(key(x), "categorical") != "categorical"
         ],
+        "numeric": [x for x in options.numeric if made_by.get(key(x))],
         "features": [x for x in options.features if key(x) not in own | others],
         "text": [x for x in options.text if made_by.get(key(x)) != "text"],
         "dates": [x for x in options.dates if made_by.get(key(x)) != "dates"],
@@ -136,7 +138,8 @@ def check_choices(options: ReadOptions, name: str, schema: Schema) -> None:
         ],
         "ngrams": [options.ngrams] * (options.ngrams not in [None, *(f.ngrams for f in texts)]),
     }
-    if options.base_levels and schema.of_kind(CATEGORY) and not schema.base_names:
+    has_levels = any(not feature.multiplier for feature in schema.of_kind(CATEGORY))
+    if options.base_levels and has_levels and not schema.base_names:
         raise InputError(
             f"{of('base_levels')} goes against the columns of {name}, which has every level"
         )

@@ -9,12 +9,10 @@ import numpy as np
 
 from scope_mpi._comm import threads
 from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
-from scope_mpi._data import budget, files, layout, loading, planning
+from scope_mpi._data import budget, files, layout, loading, lookalikes, planning
 from scope_mpi._data.layout import Layout, Tally
-from scope_mpi._data.lookalikes import lookalikes
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import MAX_CLASSES, Batch, Csr, as_csr
-from scope_mpi._data.schema import CATEGORY, Schema
 from scope_mpi._data.source import Reading, Source, run_of
 
 _WIDEST = 1 << 24  # columns that get figures of their own
@@ -115,14 +113,6 @@ def _needs(whole: Layout, outputs: int, workers: int) -> dict[str, int]:
     return {"workers": workers, "master_bytes": master, "worker_bytes": worker}
 
 
-def _lookalikes(schema: Schema | None, classes: Counter[Any]) -> list[str]:
-    categories = [f for f in schema.of_kind(CATEGORY) if not f.sides] if schema else []
-    found = {"the label": lookalikes(classes)} | {
-        f"the column {f.name!r}": lookalikes([*f.values, f.base]) for f in categories
-    }
-    return [f"{name} has values that {how}" for name, how in found.items() if how]
-
-
 def describe(
     team: Team, paths: list[str], options: ReadOptions, workers: int
 ) -> tuple[dict[str, Any], list[str]]:
@@ -146,6 +136,7 @@ def _described(team: Team, plan: planning.Plan, workers: int) -> tuple[dict[str,
     has_range = whole.label_type in ("int64", "float64")
     schema, notes = whole.encoding.schema, tally.notes
     plan.notes.add(notes)
+    alike = lookalikes.among_classes(classes) + lookalikes.among_levels(schema)
     return {
         "files": sum(len(source.members) or 1 for source in plan.sources),
         "rows": whole.rows,
@@ -161,4 +152,4 @@ def _described(team: Team, plan: planning.Plan, workers: int) -> tuple[dict[str,
         "missing": notes.missing,
         **_columns(team, inspectors, whole),
         "memory": _needs(whole, len(classes) if has_classes and len(classes) > 2 else 1, workers),
-    }, plan.notes.lines(plan.options) + tally.label_doubts() + _lookalikes(schema, classes)
+    }, plan.notes.lines(plan.options) + tally.label_doubts() + alike

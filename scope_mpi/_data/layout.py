@@ -70,6 +70,16 @@ class Tally(Message):
     def _note_labels(self, path: str, values: list[Any]) -> None:
         self.label_values[path] = list({*self.label_values.get(path, ()), *values})[:3]
 
+    def check_label_spellings(self) -> None:
+        """Both are usual for two classes, and three classes in sorted rows can't give them."""
+        paths = {frozenset(x): path for path, x in reversed(self.label_values.items())}
+        signs, bits = frozenset({-1, 1}), frozenset({0, 1})
+        if {own for own in paths if len(own) > 1} == {signs, bits}:
+            raise InputError(
+                f"{paths[bits]} has the labels 0 and 1, but {paths[signs]} has -1 and 1. "
+                "If they mean the same, give --positive-above 0; if not, join the files"
+            )
+
     def label_doubts(self) -> list[str]:
         """Files of two labels each, but not the same two, are likely to spell them in two ways."""
         pairs = {
@@ -112,6 +122,8 @@ class Like(Message):
     """Whether the data is for further training, so that new columns are welcome."""
     is_prior: bool = False
     """Whether the model is then a prior, and not only a start."""
+    is_learnt: np.ndarray | None = None
+    """For each column, whether the model's training rows had it, if that can be told."""
 
 
 @dataclass(frozen=True)
@@ -134,6 +146,10 @@ class Layout(Message):
     """The roles for which the rows have keys."""
     unread_keys: dict[str, str] = field(default_factory=dict)
     """Columns that shards have kept for other roles."""
+
+    @property
+    def has_own_offsets(self) -> bool:
+        return self.encoding.has_own_offsets(self.has_offsets)
 
     def conform(self, source: Source, batch: Batch) -> Batch:
         """Bring a batch to this layout. Raw indices are shifted in place."""
@@ -175,8 +191,10 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         )
     is_by_name = like and like.may_grow and like.encoding.schema and options.schema
     least_width = like.width if like and not is_by_name else 0
+    if like and options.has_inherited_base:
+        _check_base(sources, tally, options, like)
+    check_widths(sources, None if is_by_name else like)
     like = None if like and like.may_grow else like
-    _check_widths(sources, like)
     if like and guess and like.encoding.index_base is None and width != like.width:
         raise InputError(
             f"{like.name} was not made from LIBSVM text, and {sources[0].path} could be zero-based "
@@ -192,8 +210,14 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
             habits=options.habits if options.schema else None,
         )
     )
-    has_exposure = any(source.encoding.has_exposure for source in sources)
-    encoding = replace(encoding, positive_above=options.positive_above, has_exposure=has_exposure)
+    encoding = replace(
+        encoding,
+        positive_above=options.positive_above,
+        has_exposure=any(source.encoding.has_exposure for source in sources),
+        has_offset_too=any(source.encoding.has_offset_too for source in sources),
+    )
+    if options.purpose != "predict":
+        tally.check_label_spellings()
     kept = sources[0].shard.keys if sources[0].shard else {}
     return Layout(
         rows=tally.rows,
@@ -214,13 +238,31 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
     )
 
 
-def _check_widths(sources: list[Source], like: Like | None) -> None:
-    """Sparse data may leave its last columns out. Dense data of another width is a mistake."""
-    dense = [(like.name, like.width)] if like else []
-    dense += [(s.path or "X", s.width or 0) for s in sources if s.dense]
-    for name, width in dense[1:]:
-        if width != dense[0][1]:
-            raise InputError(f"{name} has {width} columns, but {dense[0][0]} has {dense[0][1]}")
+def _check_base(sources: list[Source], tally: Tally, options: ReadOptions, like: Like) -> None:
+    if options.index_base == 0 and not tally.has_zero and tally.text_width == like.width + 1:
+        text = next(source.path for source in sources if source.width is None)
+        raise InputError(
+            f"{like.name} is zero-based, but {text} looks one-based: it has no index 0, and has "
+            f"{like.width}, which is one too many. Say which it is, with --index-base 1 or 0"
+        )
+
+
+def check_widths(sources: list[Source], like: Like | None) -> None:
+    """Matrices must agree, but LIBSVM has no width of its own, and nor has a model made from it.
+
+    Sparse parts of one data set may leave their last columns out, and a start may have any width.
+    """
+    like = None if like and like.may_grow and not like.is_prior else like
+    has_width = like is not None and like.encoding.index_base is None
+    shapes = [(like.name, like.width)] if like else []
+    shapes += [(s.path or "X", s.width or 0) for s in sources if s.dense]
+    matrices = [s for s in sources if s.width and s.encoding.index_base is None]
+    if has_width and len(matrices) == len(sources):
+        widest = max(matrices, key=lambda source: source.width or 0)
+        shapes.append((widest.path or "X", widest.width or 0))
+    for name, width in shapes[1:]:
+        if width != shapes[0][1]:
+            raise InputError(f"{name} has {width} columns, but {shapes[0][0]} has {shapes[0][1]}")
 
 
 def _label_type(kinds: dict[str, str]) -> str | None:

@@ -10,7 +10,7 @@ from scope_mpi._base import memory
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm import gauge, threads
 from scope_mpi._comm.team import Handle, Joinable, Team, WorkerContext
-from scope_mpi._data import arrays, budget, files, handing, layout, paging, planning
+from scope_mpi._data import arrays, budget, familiarity, files, handing, layout, paging, planning
 from scope_mpi._data.digest import Digest
 from scope_mpi._data.formats.tables import plain
 from scope_mpi._data.handing import Handed, Offer
@@ -79,7 +79,10 @@ class Share(Joinable):
             if table.labels is None and options.purpose == "fit":
                 raise InputError("y is missing")
             source = Source(name, _ARRAYS, 0, table.shape[1], not table.is_sparse)
-            source = replace(source, encoding=Encoding(has_exposure=table.exposures is not None))
+            has_exposure = table.exposures is not None
+            has_both = has_exposure and table.offsets is not None
+            own = Encoding(has_exposure=has_exposure, has_offset_too=has_both)
+            source = replace(source, encoding=own)
             for batch in table.batches(start, stop, options.dtype):
                 batch.X = batch.X.compacted() if isinstance(batch.X, Csr) else batch.X
                 tally.count(source, batch)
@@ -117,6 +120,9 @@ class Share(Joinable):
         """How many stored values lie in columns from `width` on."""
         blocks = (batch.X for batch in self.sweep() if isinstance(batch.X, Csr))
         return sum(int(np.count_nonzero(block.indices >= width)) for block in blocks)
+
+    def has_known(self, width: int, is_learnt: np.ndarray | None) -> bool:
+        return familiarity.has_known(self.sweep(), width, is_learnt)
 
     def conform(self, whole: Layout, fingerprint: bool) -> tuple[int, np.ndarray]:
         """Returns the number of rows, and their digest's sums."""
@@ -185,11 +191,13 @@ def from_files(
 def _from_plan(team: Team, plan: planning.Plan, like: Like | None, room: float) -> Dataset:
     sources = plan.sources
     options = _settle_mapping(sources, plan.options, team.ranks, room)
-    shares = team.create(Share)
-    held = np.zeros(team.threads, np.int64)
-    tally = total(
-        team.gather(shares, Share.read_sources, plan.supply, sources, options, room, held)
-    )
+    for dtype in (options.dtype, "float64"):
+        options, shares = replace(options, dtype=dtype), team.create(Share)
+        given = plan.supply, sources, options, room, np.zeros(team.threads, np.int64)
+        tally = total(team.gather(shares, Share.read_sources, *given))
+        if not tally.notes.is_rounded:
+            break
+        team.drop(shares)
     team.drop(plan.supply)
     whole = layout.decide(sources, tally, options, like)
     whole = replace(whole, mapped=options.memory_map == "always")
@@ -198,13 +206,25 @@ def _from_plan(team: Team, plan: planning.Plan, like: Like | None, room: float) 
         whole = replace(whole, dense=True)
     plan.notes.add(tally.notes)
     data = _dataset(team, shares, whole, options, plan.notes.lines(options) + tally.label_doubts())
-    if like and not is_for_training and whole.width > like.width:
-        unseen = sum(team.gather(shares, Share.count_beyond, like.width))
-        if unseen:
-            data.warnings.append(
-                f"ignored {unseen:,} value(s) in columns that {like.name} has not seen"
-            )
+    if like and not is_for_training:
+        _hold_against(team, data, like, plan.notes)
     return data
+
+
+def _hold_against(team: Team, data: Dataset, like: Like, notes: Notes) -> None:
+    whole = data.layout
+    is_learnt = like.is_learnt if whole.rows >= familiarity.FEWEST_ROWS else None
+    has_cells = whole.values or whole.encoding.schema
+    if has_cells and not any(team.gather(data.shares, Share.has_known, like.width, is_learnt)):
+        familiarity.refuse(
+            whole.rows - notes.skipped, whole.encoding.schema, notes.unseen, like.name
+        )
+    if whole.width > like.width and (
+        unseen := sum(team.gather(data.shares, Share.count_beyond, like.width))
+    ):
+        data.warnings.append(
+            f"ignored {unseen:,} value(s) in columns that {like.name} has not seen"
+        )
 
 
 def _from_tables(
@@ -215,14 +235,23 @@ def _from_tables(
     if "label" in (*beside, *offers[0].named) and options.label:
         raise InputError("give y or label, not both")
     options = replace(options, beside=beside, **offers[0].named)
+    names = {offer.label_name for offer in offers}
+    if (like is None or like.may_grow) and len(names) == 1 and (name := names.pop()):
+        options = replace(options, label_twin=name)
     threads.suit(team, sources[0].work, all(head_of(sources[0]).plain))
     room = gauge.room_for_each(team)
     draft = planning.Plan(sources, options, Notes(), team.create(Supply, handed))
-    plan, name = planning.settled(team, draft, like, room), offers[0].label_name
-    is_for_training = like is None or like.may_grow
-    if is_for_training and name and plan.options.schema and name in plan.options.schema.sources():
-        plan.notes.warnings["leak"] = (
-            f"y is called {name!r}, and so is a feature. If that gives the labels away, drop it"
+    plan = planning.settled(team, draft, like, room)
+    schema, name = plan.options.schema, options.label_twin
+    if (
+        name
+        and schema
+        and name not in schema.sources()
+        and not (options.features or options.ignore or like)
+    ):
+        plan.notes.warnings["twin"] = (
+            f"the column {name!r} is left out, since y is made of it. "
+            f"To learn from it all the same, name it in {spelling.of('features')}"
         )
     return _from_plan(team, plan, like, room)
 
@@ -237,14 +266,15 @@ def _from_arrays(team: Team, handed: Handle, options: ReadOptions, like: Like | 
         raise InputError(
             f"{like.name} has a table's categories, but these rows have no named columns"
         )
-    if like and like.may_grow:  # an array has its own columns, whatever the model's were made from
-        like = replace(like, encoding=Encoding())
     threads.suit(team, *team.gather(handed, Handed.size)[0])
     shares = team.create(Share)
     answers = team.gather(shares, Share.read_own, handed, options)
     sources = [source for own, _ in answers for source in own] or [Source("", _ARRAYS, 0, 0)]
     if len({source.encoding.has_exposure for source in sources}) > 1:
         raise InputError("some ranks pass an exposure, and some with rows do not")
+    if like and like.may_grow:  # an array has its own columns, whatever the model's were made from
+        layout.check_widths(sources, like)
+        like = replace(like, encoding=Encoding(), is_prior=False)
     whole = layout.decide(sources, total([tally for _, tally in answers]), options, like)
     return _dataset(team, shares, whole, options, [])
 

@@ -23,7 +23,7 @@ def _in_schema(schema: Schema, name: str, option: str) -> range | None:
             raise InputError(f"{option} names {name!r}, which is hashed and has no columns")
         return columns
     for feature, columns in spans:
-        if name == feature.base_name:
+        if name in feature.base_names:
             raise InputError(f"{option} names {name!r}, which is a base level and has no column")
         if feature.kind not in _WORDED or name.startswith(feature.name):
             for column, own in zip(columns, feature.names(), strict=False):
@@ -58,7 +58,11 @@ def _described(feature: Feature) -> str:
         return f"a {feature.kind}" + f" of {feature.size:,}" * (feature.size > 1) + origin
     kind = "a category" if feature.edges is None else f"bins cut at {list(feature.edges)}"
     base = "no base level" if feature.base is None else f"the base level {feature.base!r}"
-    return " by ".join(map(_described, feature.sides)) if feature.sides else f"{kind} with {base}"
+    if not feature.sides:
+        return f"{kind} with {base}"
+    return " by ".join(map(_described, feature.sides)) + (
+        f", less {list(feature.bases)}" if feature.bases else ""
+    )
 
 
 def _joined(earlier: Feature, own: Feature, name: str) -> Feature:
@@ -67,6 +71,10 @@ def _joined(earlier: Feature, own: Feature, name: str) -> Feature:
             f"{own.name!r} is {_described(own)} here, but {_described(earlier)} in {name}"
             + if_command(". Leave out the option that changes it; or make shards --like it")
         )
+    for theirs, ours in zip(earlier.sides or [earlier], own.sides or [own], strict=True):
+        if {theirs.has_zone, ours.has_zone} == {True, False}:
+            where = f"here, and none in {name}" if ours.has_zone else f"in {name}, and none here"
+            raise InputError(f"the times of {ours.source!r} have a zone {where}; write them alike")
     if own.kind in _WORDED:
         whole = own.with_values({*earlier.values, *own.values})
         if own.idf is None:

@@ -87,7 +87,10 @@ class ReadOptions(Message):
         (), Names(), "the columns to learn from (default: all the others)", _TABLES
     )
     categorical: Sequence[str] = _option(
-        (), Names(), "columns whose numbers are categories; words always are", _TABLES
+        (), Names(), "columns to take for categories, whatever they hold", _TABLES
+    )
+    numeric: Sequence[str] = _option(
+        (), Names(), "columns to take for numbers, though they look like ids or codes", _TABLES
     )
     ignore: Sequence[str] = _option((), Names(), "columns to leave out", _TABLES)
     base_levels: bool = _option(
@@ -147,6 +150,12 @@ class ReadOptions(Message):
     schema: Schema | None = None
     doubtful: Sequence[str] = ()
     """Columns that were taken for categories on so few words that a number there is suspect."""
+    has_inherited_base: bool = False
+    """Whether `index_base` is a model's, and the caller has not said that this text has it too."""
+    label_twin: str | None = None
+    """The column from which the labels beside a table were made. It is no feature, unless named."""
+    known_numbers: Sequence[str] = ()
+    """Columns that stay numbers, whatever their names say, since an earlier model has them so."""
     prior: Schema | None = None
     """Its base levels, bins, origins and weights of words stay as they are."""
     habits: Habits | None = None
@@ -163,7 +172,7 @@ class ReadOptions(Message):
 
 
 READ_OPTIONS = options_of(ReadOptions)
-CHOOSING = "features", "categorical", "ignore", "cross", "text", "bins", "dates"
+CHOOSING = "features", "categorical", "numeric", "ignore", "cross", "text", "bins", "dates"
 """The options that list a table's columns."""
 FOR_FEATURES = (
     *CHOOSING,

@@ -14,7 +14,7 @@ from scope_mpi._data.formats.tables import plain
 from scope_mpi._data.layout import Like
 from scope_mpi._data.options import CHOOSING, Habits, ReadOptions
 from scope_mpi._data.rows import MAX_COLUMNS
-from scope_mpi._data.schema import ROLES, Names, Schema
+from scope_mpi._data.schema import NUMBER, ROLES, Names, Schema
 from scope_mpi._data.source import Encoding, Notes, Source, head_of
 from scope_mpi._data.supply import Supply
 from scope_mpi._options import spelling
@@ -76,6 +76,8 @@ def settled(team: Team, draft: Plan, like: Like | None, room: float) -> Plan:
     elif like and like.may_grow and like.encoding.schema and sources[0].head:
         options = inheriting.inherited(options, sources[0], like, notes)
     if tables := [source for source in sources if source.head]:
+        if not options.schema:
+            options = replace(options, known_numbers=_known_numbers(sources, like))
         sources, options = _with_schema(team, replace(draft, options=options), tables, room)
         name = name or tables[0].path
     elif not schema and any(source.work for source in sources):
@@ -94,6 +96,14 @@ def settled(team: Team, draft: Plan, like: Like | None, room: float) -> Plan:
             "predict from the input itself to keep their places"
         )
     return Plan(sources, replace(options, prior=None), notes, draft.supply)
+
+
+def _known_numbers(sources: list[Source], like: Like | None) -> list[str]:
+    """A model's own; or all, where the columns must line up with some that have no names."""
+    if like and (schema := like.encoding.schema):
+        return [leaf.source for leaf in schema.leaves() if leaf.reads == leaf.kind == NUMBER]
+    heads = [source.head for source in sources if source.head]
+    return list(heads[0].names) if like or len(heads) < len(sources) else []
 
 
 def _with_schema(
@@ -116,7 +126,11 @@ def _with_schema(
     if not draft.options.schema:
         options = replace(options, habits=_habits(tables[0], options, schema))
     dense, is_named = all(f.is_dense for f in schema.features), options.exposure or schema.exposure
-    own = Encoding(has_exposure=bool(is_named) or "exposure" in options.beside)
+    has_exposure, has_offset = (
+        bool(is_named) or "exposure" in options.beside,
+        "offset" in options.beside or bool(options.offset),
+    )
+    own = Encoding(has_exposure=has_exposure, has_offset_too=has_exposure and has_offset)
     sources = [replace(s, width=width, dense=dense, encoding=own) if s.head else s for s in sources]
     return sources, options
 
@@ -171,8 +185,9 @@ def _settle_columns(sources: list[Source], options: ReadOptions, like: Like | No
     hash_bits = _agreed([(name, e.hash_bits) for name, e in known], spelling.of("hash_bits"))
     based = [(name, e.index_base) for name, e in known if e.index_base is not None]
     base = _agreed(based, "index base", ". Shard it again with --like, or with --index-base")
-    base = base if options.index_base is None else options.index_base
-    return replace(options, hash_bits=hash_bits, index_base=base)
+    if options.index_base is not None:
+        return replace(options, hash_bits=hash_bits)
+    return replace(options, hash_bits=hash_bits, index_base=base, has_inherited_base=True)
 
 
 def _settle_labels(sources: list[Source], options: ReadOptions, like: Like | None) -> ReadOptions:

@@ -36,6 +36,7 @@ _THIRD_FIELDS = (
     *("column", "part", "origin", "edges", "sides", "ngrams", "idf", "is_verbatim"),
     *("na_values", "date_format", "has_verbatim_label", "has_durations"),
 )
+_FOURTH_FIELDS = "has_zone", "bases"
 
 
 def key(name: str) -> str:
@@ -59,7 +60,7 @@ def unpair(level: str) -> tuple[str, str]:
 
 def _fields(item: Any) -> dict[str, Any]:
     found = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
-    later = _SECOND_FIELDS + _THIRD_FIELDS
+    later = _SECOND_FIELDS + _THIRD_FIELDS + _FOURTH_FIELDS
     return {name: x for name, x in found.items() if x is not None or name not in later}
 
 
@@ -128,6 +129,10 @@ class Feature(Message):
     ngrams: int | None = None
     idf: Sequence[float] | None = None
     """For each of a text's `values`."""
+    has_zone: bool | None = None
+    """Whether the times in its `column` have one. None where that is not on record."""
+    bases: Sequence[str] | None = None
+    """A cross's levels that have no column, beside those that have a side's `base` in them."""
 
     @property
     def source(self) -> str:
@@ -170,8 +175,12 @@ class Feature(Message):
         return replace(self, **changes[self.name]) if self.name in changes else self
 
     @property
-    def base_name(self) -> str | None:
-        return None if self.base is None else f"{self.name}={self.base}"
+    def base_levels(self) -> list[str]:
+        return list(self.bases or ()) if self.base is None else [self.base]
+
+    @property
+    def base_names(self) -> list[str]:
+        return [f"{self.name}={level}" for level in self.base_levels]
 
     def names(self) -> Iterator[str]:
         if self.kind in (CATEGORY, TEXT):
@@ -210,6 +219,8 @@ class Schema(Message):
 
     @property
     def format_version(self) -> int:
+        if any(x.has_zone is not None or x.bases for x in (*self.features, *self.leaves())):
+            return 4
         if any(map(_third_fields, [self, *self.features])):
             return 3
         return 2 if self.base_names else 1
@@ -237,7 +248,8 @@ class Schema(Message):
 
     @property
     def base_names(self) -> list[str]:
-        return [feature.base_name for feature in self.features if feature.base_name]
+        sides = (side for feature in self.features for side in feature.sides or ())
+        return list(dict.fromkeys(x for f in (*self.features, *sides) for x in f.base_names))
 
     def of_kind(self, *kinds: str) -> list[Feature]:
         return [feature for feature in self.features if feature.kind in kinds]

@@ -51,6 +51,9 @@ def write(
             count = min(team.size * max(1, -(-work // (_WORK_A_SHARD * team.size))), MAX_SHARDS)
         writers = team.create(ShardWriter, str(folder), count)
         tally = loading.total(team.gather(writers, ShardWriter.spill, sources, options))
+        if tally.notes.is_rounded:
+            options = replace(options, dtype="float64")
+            tally = loading.total(team.gather(writers, ShardWriter.spill, sources, options))
         whole = layout.decide(sources, tally, options, like)
         team.call(writers, ShardWriter.write, whole, tally, options.keys, uuid.uuid4().hex)
     plan.notes.add(tally.notes)

@@ -15,6 +15,7 @@ from scope_mpi._data.rows import Batch
 from scope_mpi._data.schema import NUMBER, Feature, Names, Schema
 
 _PLAIN = "index_base", "hash_bits", "positive_above"
+_MARKS = "has_exposure", "has_offset_too"
 
 
 @dataclass(frozen=True)
@@ -31,11 +32,18 @@ class Encoding(Message):
     habits: Habits | None = None
     titles: Sequence[str] = ()
     """The columns' names, where the rows were vectors and so have no schema."""
+    has_offset_too: bool = False
+    """Whether an array of offsets came beside the exposure."""
 
     @property
     def format_version(self) -> int:
         """The oldest version of shards and of models that can hold it."""
         return max(1 + self.has_exposure, self.schema.format_version if self.schema else 1)
+
+    def has_own_offsets(self, has_offsets: bool) -> bool:
+        """Whether the rows' offsets are more than an exposure's logarithm."""
+        is_named = bool(self.schema and self.schema.offset)
+        return has_offsets and (not self.has_exposure or self.has_offset_too or is_named)
 
     def for_table(self, names: Sequence[str]) -> "Encoding":
         """With a schema of its titles, if the table has a column for each."""
@@ -69,7 +77,7 @@ class Encoding(Message):
 
     def store(self, file: h5py.File) -> None:
         plain = {name: getattr(self, name) for name in _PLAIN}
-        set_attributes(file, **plain, has_exposure=self.has_exposure or None)
+        set_attributes(file, **plain, **{name: getattr(self, name) or None for name in _MARKS})
         if self.habits:
             put_text(file, "habits", json.dumps(vars(self.habits)))
         if self.titles:
@@ -85,7 +93,7 @@ class Encoding(Message):
             plain["habits"] = Habits(**json.loads(text_of(file["habits"])))
         if with_schema and "titles" in file:
             plain["titles"] = json.loads(text_of(file["titles"]))
-        plain["has_exposure"] = bool(attribute(file, "has_exposure"))
+        plain |= {name: bool(attribute(file, name)) for name in _MARKS}
         has_schema = with_schema and "schema_id" in file.attrs
         return Encoding(
             **plain, schema=Schema.from_json(text_of(file["schema"])) if has_schema else None
@@ -189,11 +197,14 @@ class Notes(Message):
     unseen: dict[str, int] = field(default_factory=dict)
     skipped: int = 0
     first_skipped: str = ""
+    is_rounded: bool = False
+    """Whether float32, which nobody asked for, has changed an integer. Read again in float64."""
 
     def add(self, other: "Notes") -> None:
         self.warnings = other.warnings | self.warnings
         for ours, theirs in ((self.missing, other.missing), (self.unseen, other.unseen)):
             ours.update({name: ours.get(name, 0) + count for name, count in theirs.items()})
+        self.is_rounded |= other.is_rounded
         self.skipped += other.skipped
         self.first_skipped = self.first_skipped or other.first_skipped
 

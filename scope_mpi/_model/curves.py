@@ -17,9 +17,11 @@ def is_calibrated(loss: Loss) -> bool:
 
 
 def calibration(team: Team, scored: Handle) -> list[dict[str, float]]:
-    """By tenths of the weight, from the lowest prediction up. Equal predictions stay together."""
-    weight = team.sum(scored, Scored.totals, out=np.empty(3))[1]
-    team.post(scored, Scored.rank_predictions)
+    """By tenths of the weight, from the lowest prediction up. Equal predictions stay together.
+
+    With an exposure they are tenths of that, from the lowest rate up, and the means are rates.
+    """
+    weight = team.sum(scored, Scored.rank_predictions, out=np.empty(1))[0]
     sums, before = np.zeros((4, _TENTHS)), 0.0
     for _, *columns in ranking.in_order(team, scored) if weight > 0 else ():
         middles = before + np.cumsum(columns[0]) - columns[0] / 2

@@ -105,11 +105,12 @@ class Fitted(Message):
 
     @property
     def has_own_offsets(self) -> bool:
-        """As far as can be told: an array's offsets and its exposure leave one mark."""
-        schema = self.encoding.schema
-        return self.has_offsets and (
-            not self.encoding.has_exposure or bool(schema and schema.offset)
-        )
+        return self.encoding.has_own_offsets(self.has_offsets)
+
+    def learnt_columns(self) -> np.ndarray | None:
+        """Whether the training rows had each column, if a coefficient of 0 means just that."""
+        is_learnt = np.asarray(self.coef.any(axis=0))
+        return is_learnt if self.loss.likelihood and not self.l1 and is_learnt.any() else None
 
     def scores(self, batch: Batch) -> np.ndarray:
         """outputs × rows, with the offsets. Columns beyond the model's are ignored."""

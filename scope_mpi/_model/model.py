@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi._base.errors import InputError
+from scope_mpi._base.errors import ConvergenceWarning, InputError
 from scope_mpi._base.files import check_writable
-from scope_mpi._model import store, summary
+from scope_mpi._model import store, summary, usability
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.scoring import Scorer
 from scope_mpi._model.summary import Summary
@@ -19,6 +19,9 @@ from scope_mpi._options.settings import OPTIONS
 
 class Model:
     """A fitted linear model. Get one from `train` or `load_model`; the constructor is private."""
+
+    _doubt: str | None = None
+    """Of a model from a file, whose user may not be the one who was warned when it was trained."""
 
     def __init__(self, _fitted: Fitted) -> None:
         self._fitted = _fitted
@@ -72,6 +75,23 @@ class Model:
         return self._fitted.l2
 
     @property
+    def penalty_factor(self) -> np.ndarray | None:
+        """Each column's factor on an `l2` that was chosen by default; else None.
+
+        Given to `train` with that `l2`, they make this model again.
+        """
+        if not (chosen := self._fitted.chosen):
+            return None
+        factors = np.ones(self._fitted.width)
+        factors[chosen.columns] = chosen.factors
+        return factors
+
+    @property
+    def curve(self) -> np.ndarray | None:
+        """A row for each l2 that the default tried, with its held-out loss; else None."""
+        return self._fitted.chosen.curve if self._fitted.chosen else None
+
+    @property
     def held_out_loss(self) -> float | None:
         """The mean loss on the validation rows, or over the folds; None if there were none."""
         return self._fitted.held_out_loss
@@ -120,6 +140,8 @@ class Model:
         scores, lines = self._scorer.scores(X, offset, exposure, threads)
         for line in lines:
             warnings.warn(line, stacklevel=3)
+        if self._doubt:
+            warnings.warn(self._doubt, ConvergenceWarning, stacklevel=3)
         return scores
 
     def decision_function(
@@ -137,8 +159,8 @@ class Model:
     ) -> np.ndarray:
         """Each row's class, or its predicted value.
 
-        By default the offset and the exposure are in their columns of training. Where there were
-        none, they are 0 and 1, with a warning.
+        By default the offset and the exposure are in their columns of training. A model that was
+        trained with one needs it: `exposure=1` asks for rates, and `offset=0` adds nothing.
         """
         return self._fitted.predictions(self._scores(X, offset, exposure, threads))
 
@@ -159,4 +181,6 @@ class Model:
 
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Read a model that `Model.save` or the `train` command wrote."""
-    return Model(store.load(path, with_path=True))
+    model = Model(store.load(path, with_path=True))
+    model._doubt = usability.doubt(model._fitted, f"the model {path}")
+    return model

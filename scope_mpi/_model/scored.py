@@ -14,6 +14,8 @@ from scope_mpi._model.fitted import SCORES_AT_ONCE, Fitted, class_numbers
 from scope_mpi._objective.links import normalisers
 from scope_mpi._objective.loss import Loss
 
+_RATE_DIGITS = 10  # of a rate's logarithm: taking the offset off again must not part equal rates
+
 
 def _targets(batch: Batch, model: Fitted) -> np.ndarray:
     """The labels as numbers: their own, or their class's."""
@@ -38,10 +40,16 @@ def _targets(batch: Batch, model: Fitted) -> np.ndarray:
 
 class Scored(Served, ranking.Ranked):
     def __init__(
-        self, loss: Loss, scores: np.ndarray, targets: np.ndarray, weights: np.ndarray
+        self,
+        loss: Loss,
+        scores: np.ndarray,
+        targets: np.ndarray,
+        weights: np.ndarray,
+        offsets: np.ndarray | None,
     ) -> None:
         """Scores are outputs × rows. A target is a label, or its class's number."""
         self._loss, self._scores, self._targets, self._weights = loss, scores, targets, weights
+        self._log_exposures = offsets if loss.takes_exposure else None
         self._chosen: slice | np.ndarray = slice(None)
         """The columns of the scores that the targets and the weights are for."""
 
@@ -102,10 +110,12 @@ class Scored(Served, ranking.Ranked):
         is_member = self._targets == number
         self.rank(-own, self._weights * is_member, self._weights * ~is_member)
 
-    def rank_predictions(self) -> None:
+    def rank_predictions(self) -> np.ndarray:
         """From the lowest up, with Σ s, the rows, Σ s·prediction and Σ s·what was observed.
 
         Beyond two classes, those two are the likeliest class's probability, and whether it came.
+        With an exposure, the order is the rates', and the first sum is Σ s·exposure.
+        It returns the first sum over all rows.
         """
         inverse, observed = self._loss.link.inverse, self._targets
         if len(self._scores) > 1:
@@ -115,8 +125,15 @@ class Scored(Served, ranking.Ranked):
             predicted = self._by_row(inverse)[-1]
         counted = self._weights > 0
         predicted, weights = predicted[counted], self._weights[counted]
-        sums = weights, np.ones(len(weights)), weights * predicted, weights * observed[counted]
-        self.rank(predicted, *sums)
+        order, sizes = predicted, weights
+        if self._log_exposures is not None:
+            logs = self._log_exposures[self._chosen][counted]
+            order = (self._scores[0, self._chosen][counted] - logs).round(_RATE_DIGITS)
+            sizes = weights * np.exp(logs)
+        self.rank(
+            order, sizes, np.ones(len(sizes)), weights * predicted, weights * observed[counted]
+        )
+        return np.array([sizes.sum()])
 
 
 class Evaluator(Scored):
@@ -133,7 +150,7 @@ class Evaluator(Scored):
         weights, self._rows = share.rows.column("weights", 1.0), share.rows
         own = np.ones(len(share.rows)) if weights is None else weights
         self._all = np.concatenate(targets), own
-        super().__init__(model.loss, scores, *self._all)
+        super().__init__(model.loss, scores, *self._all, share.rows.column("offsets", 0.0))
 
     def group(self, most: int) -> list[str]:
         """Sort the rows by their key, for `select`. Returns up to `most` of the keys."""

@@ -11,13 +11,14 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.pool import Pool
 from scope_mpi._comm.threads import alone as threads_alone
-from scope_mpi._data import arrays
+from scope_mpi._data import arrays, familiarity
 from scope_mpi._data.formats import registry
 from scope_mpi._data.formats.tables import held, plain, records
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
 from scope_mpi._data.schema import Names, Schema
 from scope_mpi._data.source import Notes, Reading
+from scope_mpi._model import usability
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective import losses
 
@@ -38,10 +39,10 @@ class Scorer:
         self, X: Any, offset: Any, exposure: Any, threads: int | None
     ) -> tuple[np.ndarray, list[str]]:
         """Outputs × rows, and warnings."""
+        usability.check_status(self._fitted)
         losses.check_exposure(exposure is not None, self._fitted.loss)
         notes, schema = Notes(), None
         X = [X] if isinstance(X, Mapping) and records.are_records(X) else X
-        offset, exposure = (self._for_each_row(X, given) for given in (offset, exposure))
         X = self._as_array(X, offset, exposure)
         if records.are_records(X):
             schema = self._recorder.schema
@@ -52,7 +53,9 @@ class Scorer:
             scores = self._of_table(table, schema, threads, notes)
         else:
             scores = self._of_array(X, offset, exposure, threads)
-        self._note_lacks(schema or _UNNAMED, offset is not None, exposure is not None, notes)
+        read = schema or _UNNAMED
+        has_offset = offset is not None or bool(read.offset)
+        usability.check_given(self._fitted, has_offset, exposure is not None or bool(read.exposure))
         return scores, notes.lines(_TOLD)
 
     @functools.cached_property
@@ -75,28 +78,6 @@ class Scorer:
         values = np.asarray(X)
         return values if values.dtype.kind in "fiub" and np.isfinite(values.sum()) else X
 
-    @staticmethod
-    def _for_each_row(X: Any, given: Any) -> Any:
-        if given is None or isinstance(given, str) or np.ndim(given):
-            return given
-        return np.full(X.shape[0] if hasattr(X, "shape") else len(X), given)
-
-    def _note_lacks(self, read: Schema, has_offset: bool, has_exposure: bool, notes: Notes) -> None:
-        """Offsets may hold an exposure's logarithm."""
-        encoding = self._fitted.encoding
-        if has_offset or read.offset:
-            return
-        if encoding.has_exposure and not (has_exposure or read.exposure):
-            notes.warnings["exposure"] = (
-                "the model was trained with an exposure, and is given none; "
-                "exposure=1 asks for rates"
-            )
-        elif self._fitted.has_own_offsets:
-            notes.warnings["offset"] = (
-                "the model was trained with offsets, and is given none; "
-                "offset=0 says that there are none"
-            )
-
     @functools.cached_property
     def _recorder(self) -> records.Recorder:
         encoding = self._fitted.encoding
@@ -118,26 +99,39 @@ class Scorer:
             return None
         return schema
 
+    @functools.cached_property
+    def _learnt(self) -> np.ndarray | None:
+        return self._fitted.learnt_columns()
+
     def _in_threads(
         self, rows: int, count: int, run: Callable[[int], tuple[int, Iterator[Batch]]]
-    ) -> np.ndarray:
-        """`run` gives a thread's first row, and its batches."""
-        scores = np.empty((len(self._fitted.coef), rows))
+    ) -> tuple[np.ndarray, bool]:
+        """`run` gives a thread's first row, and its batches. Also: are the rows at all familiar?"""
+        scores, knows_some = (
+            np.empty((len(self._fitted.coef), rows)),
+            rows < familiarity.FEWEST_ROWS,
+        )
 
         def score_run(thread: int) -> None:
+            nonlocal knows_some
             row, batches = run(thread)
             for batch in batches:
+                if not knows_some and familiarity.has_known(
+                    [batch], self._fitted.width, self._learnt
+                ):
+                    knows_some = True
                 scores[:, row : row + len(batch)] = self._fitted.scores(batch)
                 row += len(batch)
                 pool.tick(thread)
 
         with closing(Pool(count)) as pool:
             pool.run(score_run)
-        return scores
+        return scores, knows_some
 
     def _of_array(self, X: Any, offset: Any, exposure: Any, asked: int | None) -> np.ndarray:
         table, width = arrays.from_memory(X, offsets=offset, exposures=exposure), self._fitted.width
-        if not table.is_sparse and table.shape[1] != width:
+        is_open = table.is_sparse and self._fitted.encoding.index_base is not None  # as LIBSVM is
+        if table.shape[1] != width and not is_open:
             raise InputError(f"X has {table.shape[1]} columns, but the model has {width}")
         count = threads_alone(asked, table.work_before(table.shape[0]), not table.is_sparse)
 
@@ -145,7 +139,10 @@ class Scorer:
             ((_, start, stop),) = arrays.run_of([table], thread, count)
             return start, table.batches(start, stop)
 
-        return self._in_threads(table.shape[0], count, run)
+        scores, knows_some = self._in_threads(table.shape[0], count, run)
+        if not knows_some and table.values.size:
+            familiarity.refuse(table.shape[0], None, {}, "the model")
+        return scores
 
     def _of_table(
         self, table: held.Held, schema: Schema, asked: int | None, notes: Notes
@@ -171,9 +168,11 @@ class Scorer:
                 source, start * table.cells, stop * table.cells, readings[thread]
             )
 
-        scores = self._in_threads(table.rows, count, run)
+        scores, knows_some = self._in_threads(table.rows, count, run)
         for reading in readings:
             notes.add(reading.notes)
+        if not knows_some:
+            familiarity.refuse(table.rows, schema, notes.unseen, "the model")
         return scores
 
     def _of_records(self, X: Sequence[Any], offset: Any, exposure: Any, notes: Notes) -> np.ndarray:

@@ -12,7 +12,6 @@ from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective.links import LOG
 
 INTERCEPT = "(intercept)"
-_Z_95 = 1.959963984540054  # the normal distribution's 97.5% quantile
 _KINDS = {"model": "model-based", "robust": "robust (HC1)", "cluster": "clustered"}
 _TITLES = {"standard_error": "std. error", "lower": "95% from", "upper": "to"}
 
@@ -59,9 +58,13 @@ def _row(
     if model.loss.link.ratio:
         row["exp"] = float(LOG.inverse(np.array(value)))
     if error is not None:
+        from scipy import special  # slow to import
+
         z = value / error if error > 0 else math.nan
-        row |= {"standard_error": error, "z": z, "p": math.erfc(abs(z) / math.sqrt(2))}
-        row |= {"lower": value - _Z_95 * error, "upper": value + _Z_95 * error}
+        freedom = (model.errors and model.errors.freedom) or math.inf
+        reach = float(special.stdtrit(freedom, 0.975)) * error
+        row |= {"standard_error": error, "z": z, "p": 2 * float(special.stdtr(freedom, -abs(z)))}
+        row |= {"lower": value - reach, "upper": value + reach}
     return row
 
 
@@ -87,6 +90,8 @@ def _notes(model: Fitted, top: int | None) -> Iterator[str]:
         yield f"a positive coefficient favours {model.classes[1].item()!r}"
     if model.loss.link.ratio and len(model.coef) == 1:
         yield f"exp is {model.loss.link.ratio}"
+    if model.chosen:
+        yield f"l2 was chosen {model.chosen.how}, for columns measured in their own units"
     if model.normalize_rows:
         yield "the coefficients are for rows that have been scaled to length 1"
     if schema and schema.base_names:
@@ -95,6 +100,8 @@ def _notes(model: Fitted, top: int | None) -> Iterator[str]:
         about = f"the standard errors are {_KINDS[errors.kind]}"
         about += "" if errors.clusters is None else f", over {errors.clusters:,} clusters"
         yield about + ("" if errors.dispersion is None else f"; dispersion {errors.dispersion:.6g}")
+        if errors.freedom:
+            yield f"p and the intervals are from t, with {errors.freedom:,.10g} degrees of freedom"
         yield from errors.notes
 
 
@@ -103,6 +110,7 @@ def heading(model: Fitted) -> dict[str, Any]:
     found = {"loss": model.loss.name, **model.loss.parameters, **known}
     if errors := model.errors:
         found |= {"standard_errors": errors.kind, "dispersion": errors.dispersion}
+        found["degrees_of_freedom"] = errors.freedom
     return found
 
 

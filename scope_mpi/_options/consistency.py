@@ -53,7 +53,7 @@ def _check_errors(settings: Any) -> None:
     elif settings.loss_function.likelihood is None:
         *others, last = (loss.name for loss in losses.ALL if loss.likelihood)
         raise InputError(
-            f"{given('loss', settings.loss)} is no likelihood, and has no {errors}; "
+            f"{given('loss', settings.loss_function.name)} is no likelihood, and has no {errors}; "
             f"{', '.join(others)} and {last} do"
         )
     elif settings.has_l1:
@@ -85,9 +85,9 @@ def _check_method(settings: Any, papers_own: list[str]) -> None:
                 f"the paper's method treats all columns alike; "
                 f"use {given('method', 'auto')} with {of(name)}"
             )
-    if not settings.step and settings.loss_function.smoothness == math.inf:
+    if not settings.step and (loss := settings.loss_function).smoothness == math.inf:
         raise InputError(
-            f"{given('loss', settings.loss)} has no largest smoothness, so give a {of('step')}"
+            f"{given('loss', loss.name)} has no largest smoothness, so give a {of('step')}"
         )
 
 

@@ -79,19 +79,20 @@ def _parameter(name: str, kind: Any, help: str, spark: str) -> Any:
 
 @dataclass(frozen=True)
 class Settings:
-    loss: str = option(
-        losses.ALL[0].name,
+    loss: str | None = option(
+        None,
         Choice(*(loss.name for loss in losses.ALL)),
-        "beyond two classes, logistic is softmax and the hinges go one against the rest",
+        "beyond two classes, logistic is softmax and the hinges go one against the rest "
+        f"(default: a prior's, or else {losses.ALL[0].name})",
         OBJECTIVE,
-        in_checkpoint=True,
+        in_checkpoint=lambda settings: settings.loss_function.name,
         sklearn="loss",
         spark="loss",
     )
     huber_delta: float | None = _parameter(
         "huber_delta",
         Number(positive=True),
-        "where huber turns linear; with a chosen penalty, it is chosen too",
+        "where huber turns linear; it is chosen from the data if the penalty is",
         "huberDelta",
     )
     tweedie_power: float | None = _parameter(
@@ -243,7 +244,8 @@ class Settings:
     weights_are: str | None = option(
         None,
         Choice("counts", "precisions"),
-        "whether a row of weight 3 is three rows, or one that is a mean of three (default: counts)",
+        "whether a row of weight 3 is three rows, or one that is a mean of three "
+        "(default: counts, if all weights are whole)",
         ERRORS,
         in_checkpoint=False,
         sklearn="weights_are",
@@ -363,7 +365,7 @@ class Settings:
 
     @property
     def loss_function(self) -> Loss:
-        return losses.named(self.loss, vars(self))
+        return losses.named(self.loss or losses.ALL[0].name, vars(self))
 
     def with_default(self, name: str) -> "Settings":
         """The same, had one option not been given. The others are not checked against that."""

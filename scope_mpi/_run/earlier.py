@@ -10,6 +10,7 @@ from scope_mpi._data import naming
 from scope_mpi._data.layout import Layout, Like
 from scope_mpi._data.schema import key, listed
 from scope_mpi._data.source import Encoding
+from scope_mpi._model import usability
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._options.settings import Settings
 from scope_mpi._options.spelling import of
@@ -42,6 +43,7 @@ def starting_point(init: Fitted, encoding: Encoding, width: int, progress: Progr
 
 def _check(model: Fitted, layout: Layout, settings: Settings) -> None:
     name, loss = f"the {of('prior')} model", settings.loss_function
+    usability.check_status(model, name)
     if (model.loss.link, model.loss.has_classes) != (loss.link, loss.has_classes):
         raise InputError(
             f"{name} has the {model.loss.name} loss, whose coefficients mean something else than "
@@ -54,7 +56,7 @@ def _check(model: Fitted, layout: Layout, settings: Settings) -> None:
         raise InputError(f"the table has categories, but {name} has no named columns")
 
 
-def as_prior(model: Fitted, layout: Layout, settings: Settings, progress: Progress) -> Prior:
+def as_prior(model: Fitted, layout: Layout, settings: Settings) -> Prior:
     """Tables are matched by name, and all else by position."""
     _check(model, layout, settings)
     theirs, ours = model.encoding.schema, layout.encoding.schema
@@ -64,9 +66,9 @@ def as_prior(model: Fitted, layout: Layout, settings: Settings, progress: Progre
     whole = naming.union(theirs, ours, f"the {of('prior')} model")
     present = {key(feature.name) for feature in ours.features}
     if absent := [feature.name for feature in theirs.features if key(feature.name) not in present]:
-        progress.warn(
-            f"the new rows lack {listed(absent)}. Those coefficients are kept, but the new "
-            "intercept is fitted as if the columns were 0"
+        raise InputError(
+            f"the new rows lack {listed(absent)}, which the {of('prior')} model has. Its intercept "
+            f"would take up that effect, which would then count twice; use {of('init')} instead"
         )
     coef, places = np.zeros((len(model.coef), whole.width)), naming.places(ours, whole)
     coef[:, naming.places(theirs, whole)] = model.coef

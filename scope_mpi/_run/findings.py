@@ -45,9 +45,9 @@ class FoldScores(Scored):
         examples = worker.examples
         held, weights = examples.folds == worker.task.fold, examples.rows.column("weights", 1.0)
         own = np.ones(int(held.sum())) if weights is None else weights[held]
-        super().__init__(
-            loss, np.ascontiguousarray(worker.margins[:, held]), examples.targets[held], own
-        )
+        margins, offsets = worker.margins[:, held], examples.rows.column("offsets", 0.0)
+        offsets = None if offsets is None else offsets[held]
+        super().__init__(loss, np.ascontiguousarray(margins), examples.targets[held], own, offsets)
 
 
 def held_out(

@@ -17,11 +17,10 @@ from scope_mpi._data import handing, loading
 from scope_mpi._data import options as read_options
 from scope_mpi._data.arrays import Arrays
 from scope_mpi._data.loading import Share
-from scope_mpi._data.options import READ_OPTIONS, ReadOptions
+from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.source import Encoding
 from scope_mpi._model import store
 from scope_mpi._model.fitted import Fitted
-from scope_mpi._options.settings import Settings
 from scope_mpi._run import earlier, selection, training
 from scope_mpi._run.progress import Progress
 from scope_mpi._run.supervision import supervised_run
@@ -73,16 +72,14 @@ def train(
         if comm is not None and comm.size > 1 and rows[0] is not None:
             raise InputError("rank 0 is the Master and holds no rows: pass X=None and y=None there")
         start, before = earlier_model(init, "init"), earlier_model(prior, "prior")
-        named = {name: x for name, x in options.items() if name not in READ_OPTIONS}
-        settings = Settings(**({"loss": before.loss.name} if before else {}) | named)
-        reading = read_options.checked(options)
+        settings, reading = selection.settings_for(options, before), read_options.checked(options)
         if log is not None:
             check_writable(log, "the log")
         notes: list[str] = []
         progress = _Overheard(notes.append, None if log is None else os.fspath(log), quiet)
         progress.listener = listener
         has_validation, keys = handing.offered(team)
-        settings = selection.completed(settings, has_validation, keys, before)
+        settings = selection.completed(settings, has_validation, keys, before is not None)
         threads.allow(team, settings.threads)
         with supervised_run(team, settings, progress, began) as kept:
             hashed = replace(reading, fingerprint=kept is not None)
@@ -91,7 +88,7 @@ def train(
             if encoding:
                 data = replace(data, layout=replace(data.layout, encoding=encoding))
             notes += data.warnings
-            pull = earlier.as_prior(before, data.layout, settings, progress) if before else None
+            pull = earlier.as_prior(before, data.layout, settings) if before else None
             held_out = None
             if has_validation:
                 own = {name: getattr(reading, name) for name in _FOR_VALIDATION}

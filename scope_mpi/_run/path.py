@@ -118,6 +118,8 @@ class PathRunner:
                 kept = journal.resumed_columns.pop(number, None)
                 coef = columns.from_input(sparse.widened(kept, point.coef, columns.input_width))
                 outcome = replace(outcome, point=Point(coef, point.intercept))
+            if outcome.reason is Reason.SEPARATED and outcome.point:  # to find its columns again
+                outcome = replace(outcome, reason=None)
             if outcome.reason is not Reason.DIVERGED:  # its last model is no place to go on from
                 journal.outcomes[number] = outcome
 

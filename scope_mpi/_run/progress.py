@@ -12,6 +12,7 @@ from typing import IO, Any
 from scope_mpi._base.errors import ScopeError, silence
 from scope_mpi._comm.team import Team
 from scope_mpi._data.schema import listed
+from scope_mpi._solver.stopping import Reason
 
 LOG_VERSION = 1
 TIME_PARTS = ("compute_seconds", "wait_seconds", "comm_seconds", "master_seconds")
@@ -215,10 +216,11 @@ class Progress:
         proof = f"at most {_gap(f)} above the optimum"
         if f["gap"] is None:
             proof = (
-                "not certified: with no penalty there is no gap, and the test is on the gradient"
+                "not certified: with no penalty there is no gap, and the test is Newton's decrement"
             )
+        ending = f["reason"] if f["reason"] == Reason.SEPARATED.value else f["status"]
         return (
-            f"{f['status']} after {plural(f['rounds'], 'round')} in {f['solve_seconds']:.2f} s: "
+            f"{ending} after {plural(f['rounds'], 'round')} in {f['solve_seconds']:.2f} s: "
             f"objective {f['objective']:.12g}, {proof}{self.choice}"
         )
 

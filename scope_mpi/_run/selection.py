@@ -1,7 +1,7 @@
 """Choosing a penalty: which rows are held out, when a path may end, and what is kept."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective.penalty import Penalty
-from scope_mpi._options.settings import DEFAULT_FOLDS, Settings
+from scope_mpi._options.settings import DEFAULT_FOLDS, OPTIONS, Settings
 from scope_mpi._options.spelling import given, of
 from scope_mpi._run.progress import Progress, plural
 
@@ -21,8 +21,17 @@ _HARMLESS_GAP = 1e-4  # of the objective, for a solve that only ranks its penalt
 _STILL_FALLING = 1e-3  # of the loss, over the last step of a path
 
 
+def settings_for(options: Mapping[str, Any], prior: Fitted | None) -> Settings:
+    """A prior's loss is kept, with its parameter, unless another is given."""
+    named = {name: x for name, x in options.items() if name in OPTIONS}
+    if prior and named.get("loss") in (None, prior.loss.name):
+        kept = {"loss": prior.loss.name, **prior.loss.parameters}
+        named |= {name: x for name, x in kept.items() if named.get(name) is None}
+    return Settings(**named)
+
+
 def completed(
-    settings: Settings, has_validation: bool, keys: Sequence[str], prior: Fitted | None
+    settings: Settings, has_validation: bool, keys: Sequence[str], has_prior: bool
 ) -> Settings:
     """With what the rest of the input implies. `keys` are the roles of the grouping columns."""
     ways = {
@@ -46,10 +55,7 @@ def completed(
         raise InputError(f"{of('cluster')} goes with {clustered}")
     if "cluster" not in keys and settings.standard_errors == "cluster":
         raise InputError(f"{clustered} needs {of('cluster')}")
-    if prior and prior.loss.name == settings.loss:
-        kept: dict[str, Any] = prior.loss.parameters
-        settings = replace(settings, **{x: kept[x] for x in kept if getattr(settings, x) is None})
-    if prior and not all(l2 for _, l2 in settings.penalties(1)):
+    if has_prior and not all(l2 for _, l2 in settings.penalties(1)):
         why = (
             f"; {of('standard_errors')} makes it 0 unless it is given"
             * settings.has_default_penalty

@@ -18,14 +18,13 @@ def named(model: Fitted, columns: np.ndarray, most: int = _MOST_NAMED) -> str:
 
 def explain_separation(model: Fitted, columns: np.ndarray) -> str:
     """`columns` are the input's."""
-    alike = "a label of 0" if model.classes is None else "some of the classes"
     cure = (
         f"a {spelling.of('penalty_factor')} above 0" if model.l1 or model.l2 else spelling.of("l2")
     )
     return (
-        f"with no penalty there is no optimum, as some columns separate the rows: only rows with "
-        f"{alike} have {named(model, columns)}. The size of those coefficients is arbitrary; "
-        f"use {cure}, or merge the rare levels"
+        f"with no penalty there is no optimum, as some columns separate the rows: "
+        f"{named(model, columns)}. The size of those coefficients is arbitrary; "
+        f"use {cure}, or merge any rare levels"
     )
 
 
@@ -44,11 +43,11 @@ def explain_shortfall(
     is_paper, step = settings.method == "paper", spelling.of("step")
     if reason is Reason.DIVERGED:
         cure = f"; try a smaller {step} or a larger {spelling.of('proximal')}" * is_paper
-        return f"training diverged after round {model.rounds}, whose model is kept{cure}"
+        return f"training diverged after round {model.rounds}{cure}"
     if reason is Reason.CONVERGED or not settings.tol:
         return None
     if reason is Reason.SEPARATED:
-        return f"not converged, after {model.rounds} rounds: {cause}"
+        return f"not converged, but separated after {model.rounds} rounds: {cause}"
     reached = "" if model.gap is None else f" at {model.gap / model.objective:.1e} of the objective"
     because = f". {cause[0].upper()}{cause[1:]}" if cause else ""
     if reason is Reason.MAX_ROUNDS:

@@ -13,11 +13,11 @@ from scope_mpi._base.message import Message
 from scope_mpi._base.version import VERSION
 from scope_mpi._comm import gauge, launch
 from scope_mpi._comm.team import Team
+from scope_mpi._data import lookalikes
 from scope_mpi._data.layout import Layout, Like
 from scope_mpi._data.loading import Dataset
-from scope_mpi._model import metrics, store
+from scope_mpi._model import metrics, store, usability
 from scope_mpi._model.fitted import Fitted
-from scope_mpi._objective import losses
 from scope_mpi._options import spelling
 from scope_mpi._options.settings import CHOSEN, Settings
 from scope_mpi._run import assembly, earlier, findings, path, selection, uncertainty
@@ -74,9 +74,11 @@ def fit(
     progress.solve_began = timer.began
     solver = Solver(team, data, settings, given.prior, validation is not None)
     columns = columns_of(data.layout, given.prior)
+    for warning in lookalikes.among_levels(columns.encoding.schema):
+        progress.warn(warning)
     blank = assembly.blank(solver, columns, data.layout.has_offsets)
     if validation:  # so that a bad label there is found before the training
-        _check_validation(team, validation, blank, columns.width, solver, progress)
+        _check_validation(team, validation, blank, columns.width, solver)
     if settings.standard_errors:
         uncertainty.check(team, solver)
     start = None
@@ -125,7 +127,8 @@ def _finished(
         model = _with_errors(solver, kept.results, model, progress)
     cause = _cause(solver, runner, kept.results, model, reason)
     shortfall = explain_shortfall(reason, model, settings, cause)
-    _warn_of(kept.results, progress, None if shortfall else cause)
+    if cause and not shortfall:
+        progress.warn(cause)
     if kept.doubts and not shortfall:
         reason, shortfall = Reason.MAX_ROUNDS, selection.explain_doubts(kept.doubts, settings)
         model = dataclasses.replace(model, status=reason.status)
@@ -151,14 +154,14 @@ def _validation_loss(team: Team, data: Dataset, solver: Solver, model: Fitted) -
     return metrics.mean_loss(team, data, model, factors)
 
 
-def _check_validation(
-    team: Team, data: Dataset, blank: Fitted, width: int, solver: Solver, progress: Progress
-) -> None:
-    losses.check_exposure(data.layout.encoding.has_exposure, blank.loss)
-    if blank.encoding.has_exposure and not data.layout.has_offsets:
-        raise InputError("the training rows have an exposure, and the validation rows have none")
-    if blank.has_offsets and not data.layout.has_offsets:
-        progress.warn("the training rows have offsets, and the validation rows have none")
+def _check_validation(team: Team, data: Dataset, blank: Fitted, width: int, solver: Solver) -> None:
+    if role := usability.lack(
+        blank, data.layout.has_own_offsets, data.layout.encoding.has_exposure
+    ):
+        raise InputError(
+            f"the training rows have an {role}, and the validation rows have none. "
+            f"If it is {int(role == 'exposure')} for all of them, give them that"
+        )
     zeros = dataclasses.replace(blank, coef=np.zeros((len(blank.intercept), width)))
     metrics.check_room(team, data, zeros)
     _validation_loss(team, data, solver, zeros)
@@ -199,7 +202,9 @@ def _announce(
         "start",
         format_version=LOG_VERSION,
         version=VERSION,
-        settings={name: _for_log(x) for name, x in vars(settings).items()} | penalties,
+        settings={name: _for_log(x) for name, x in vars(settings).items()}
+        | {"loss": settings.loss_function.name, **penalties}
+        | {"loss": settings.loss_function.name},
         rows=layout.rows,
         columns=layout.width,
         stored_values=layout.rows * layout.width if layout.dense else layout.values,
@@ -213,8 +218,6 @@ def _announce(
         kernel=_kernels.variant(),
         classes=None if solver.classes is None else solver.classes.tolist(),
     )
-    for doubt in classes.doubts(solver.classes, layout):
-        progress.warn(doubt)
 
 
 def _cause(
@@ -245,13 +248,3 @@ def _cause(
         if solver.settings.method == "auto" and not solver.has_room:
             return "there was too little memory for the curvature block; use fewer ranks on a node"
     return None
-
-
-def _warn_of(results: Results, progress: Progress, cause: str | None) -> None:
-    if any(found.is_separated and found.gap is None for _, found in results):
-        progress.warn(
-            "the classes are separable, so with no penalty there is no optimum and the size of the "
-            f"coefficients is arbitrary; use {spelling.of('l2')}"
-        )
-    elif cause:
-        progress.warn(cause)

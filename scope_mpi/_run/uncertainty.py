@@ -18,15 +18,16 @@ from scope_mpi._solver.solver import Solver
 
 # A gap that is small against the objective may still leave a rare level's coefficient well off.
 _TOL, _MOST_ROUNDS = 1e-11, 50
+_SEPARATION_TOL = 1e-6
 _FEW_CLUSTERS = 30
 _MOST_NAMED = 20
 
 
 def check(team: Team, solver: Solver) -> None:
     """Before the training."""
-    if solver.classes is not None and len(solver.classes) > 2:
+    if (classes := solver.model_classes) is not None and len(classes) > 2:
         raise InputError(
-            f"{of('standard_errors')} is for two classes, and there are {len(solver.classes)}"
+            f"{of('standard_errors')} is for two classes, and there are {len(classes)}"
         )
     budget.check_covariance(team, solver.columns.width)
     if solver.settings.standard_errors == "cluster":
@@ -59,8 +60,25 @@ def _lacking(model: Fitted, columns: np.ndarray, with_intercept: bool) -> str:
     return (
         "not identified by the rows, so with no standard error: "
         f"{', '.join(['the intercept'] * with_intercept + names)}. Such columns depend on others, "
-        f"separate the rows, or each mark a cluster{cure}"
+        f"separate the rows, or belong to a single cluster or row{cure}"
     )
+
+
+def _separating(solver: Solver, penalty: Penalty, model: Fitted) -> tuple[np.ndarray, bool]:
+    """The columns that only a penalty keeps finite, and whether the intercept may be among them.
+
+    If they separate all the rows, as many columns on few rows do, the penalty is there to be felt.
+    """
+    task, bare = solver.tasks(None)[0], replace(penalty, l2=0.0, prior=None)
+    alone = solver.separated(task, bare)
+    if len(alone) or penalty.is_absent or not task.loss.link.has_asymptote:
+        return alone, False
+    start = Point(model.coef, model.intercept)
+    found = solver.solve_aside(task, bare, start, tol=_SEPARATION_TOL, max_rounds=_MOST_ROUNDS)
+    if task.loss.has_classes and solver.assess(task, found.point)[0]:
+        return alone, False
+    together = solver.separated(task, bare)
+    return together, bool(len(together))
 
 
 def with_errors(solver: Solver, penalty: Penalty, model: Fitted, is_separable: bool) -> Fitted:
@@ -74,8 +92,9 @@ def with_errors(solver: Solver, penalty: Penalty, model: Fitted, is_separable: b
     covariance.close()
     errors, own = np.full(model.coef.shape, np.nan), columns.numbers(np.arange(columns.width))
     errors[0, own] = np.nan if is_separable else np.sqrt(found.coef)
-    errors[0, solver.separated(task, penalty)] = np.nan
-    intercept = np.sqrt([np.nan if is_separable else found.intercept])
+    separating, is_with_intercept = _separating(solver, penalty, model)
+    errors[0, separating] = np.nan
+    intercept = np.sqrt([np.nan if is_separable or is_with_intercept else found.intercept])
     held, notes = np.sort(own[found.is_held]), []
     lacking = np.setdiff1d(np.flatnonzero(np.isnan(errors[0])), held)
     lacks_intercept = task.has_intercept and bool(np.isnan(intercept[0]))
@@ -98,12 +117,12 @@ def with_errors(solver: Solver, penalty: Penalty, model: Fitted, is_separable: b
         notes.append(
             f"with only {found.clusters} clusters, the standard errors tend to be too small"
         )
-    if found.has_fractional_counts and settings.weights_are is None:
+    if not (covariance.are_counts or settings.weights_are):
         notes.append(
-            "the standard errors take a row's weight for a count of rows, but some are not whole. "
-            f"If they are exposures or precisions, use {given('weights_are', 'precisions')}"
+            "some weights are not whole, so they are taken for precisions, and not for counts of "
+            f"rows; see {of('weights_are')}"
         )
-    kind = str(settings.standard_errors)
-    return replace(
-        model, errors=Errors(kind, errors, intercept, found.dispersion, found.clusters, notes)
-    )
+    freedom = found.freedom if found.dispersion is not None and found.freedom > 0 else None
+    freedom = freedom if found.clusters is None else found.clusters - 1.0
+    kind, facts = str(settings.standard_errors), (found.dispersion, found.clusters, notes, freedom)
+    return replace(model, errors=Errors(kind, errors, intercept, *facts))

@@ -9,8 +9,7 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team
-from scope_mpi._data.layout import Layout
-from scope_mpi._data.lookalikes import lookalikes
+from scope_mpi._data import lookalikes
 from scope_mpi._data.rows import MAX_CLASSES
 from scope_mpi._objective import losses
 from scope_mpi._options import spelling
@@ -43,26 +42,27 @@ def find(
         raise InputError(
             f"there are more classes than the limit, {MAX_CLASSES:,}; {_regression_cure()}"
         )
+    for cause in lookalikes.among_classes(classes.tolist()):
+        raise InputError(cause)
     factors = _named_factors(classes, class_weight) if isinstance(class_weight, dict) else None
     for label in classes[weights * (1 if factors is None else factors) == 0]:
         raise InputError(f"every row of class {label.item()!r} has weight 0")
     return classes, weights.mean() / weights if class_weight == "balanced" else factors
 
 
-def doubts(classes: np.ndarray | None, layout: Layout) -> list[str]:
-    """Warnings of classes that are unlikely to be meant."""
-    if classes is None:
-        return []
+def check_meant(classes: np.ndarray, rows: int) -> None:
+    """For a run in which nobody has said that the labels are classes."""
     if classes.dtype.kind == "U":
-        return [f"some classes {how}" for how in [lookalikes(classes.tolist())] if how]
+        return
     count, span = len(classes), float(classes[-1]) - float(classes[0])
-    are_rare = count >= _FEWEST_DOUBTED and _ROWS_A_CLASS * count > layout.rows
+    are_rare = count >= _FEWEST_DOUBTED and _ROWS_A_CLASS * count > rows
     if are_rare or (count >= _FEWEST_SCATTERED and span > _ROWS_A_CLASS * count):
-        return [
-            f"the labels are {count:,} different numbers in {layout.rows:,} rows, from "
-            f"{classes[0]} to {classes[-1]}, and each is taken for a class; {_regression_cure()}"
-        ]
-    return []
+        first = losses.of_kind(has_classes=True)[0].name
+        raise InputError(
+            f"the labels look like amounts: they are {count:,} different numbers in {rows:,} rows, "
+            f"from {classes[0]} to {classes[-1]}; {_regression_cure()}. "
+            f"If each is a class, say {spelling.given('loss', first)}"
+        )
 
 
 def check_same(theirs: np.ndarray | None, ours: np.ndarray | None, option: str) -> None:

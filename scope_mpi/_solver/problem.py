@@ -80,6 +80,10 @@ class Evaluation:
     """A bound on P* that was proved elsewhere, and replaces this point's own."""
     proved_gap: float | None = None
     """One from corrected slopes, which stands if it is below this point's own."""
+    decrement: float | None = None
+    """With no penalty: what Newton's step would gain, once that has been measured."""
+    separating: np.ndarray | None = None
+    """With no penalty: columns along which the loss has been found to fall for ever."""
 
 
 class Problem:

@@ -41,6 +41,7 @@ from scope_mpi._solver.methods.cornered import CorneredMethod
 from scope_mpi._solver.methods.dual import method as dual
 from scope_mpi._solver.methods.multipliers import MultiplierMethod
 from scope_mpi._solver.methods.paper import PaperMethod
+from scope_mpi._solver.methods.unpenalised.method import UnpenalisedMethod
 from scope_mpi._solver.problem import Point, Problem, Titles
 from scope_mpi._solver.residual_scale import median_residual
 from scope_mpi._solver.shape import Prior
@@ -78,6 +79,8 @@ class Solver:
         self.classes = self.class_factors = None
         if loss.has_classes:
             self.classes, self.class_factors = classes.find(team, examples, settings.class_weight)
+            if settings.loss is None:
+                classes.check_meant(self.classes, layout.rows)
         self.model_classes = prior.classes if prior else self.classes
         """The rows may lack some of a prior's."""
         self.present: np.ndarray | slice = slice(None)
@@ -112,7 +115,8 @@ class Solver:
         self._titles = Titles(self.classes, (prior or layout).encoding)
         self._problem: Problem | None = None
         self._folds = FoldBlocks() if settings.cv and loss.has_constant_curvature else None
-        self._separated: dict[Task, np.ndarray] = {}
+        self._separating_alone: dict[Task, np.ndarray] = {}
+        self._separating_together: dict[Task, np.ndarray] = {}
         whole = self.problem(self.tasks(None)[0])
         # To standardise is to penalise σ∘w. The rows and w stay on the input's scale.
         self._deviations = whole.deviations() if settings.standardize else None
@@ -227,10 +231,12 @@ class Solver:
         """The input's columns that leave the objective without an optimum."""
         if not (penalty.is_absent or len(penalty.free)):
             return np.zeros(0, np.int64)
-        if task not in self._separated:
-            self._separated[task] = diagnosis.separated_columns(self.problem(task), penalty.bounds)
-        found = self._separated[task]
-        found = found if penalty.is_absent else np.intersect1d(found, penalty.free)
+        known = self._separating_alone
+        if task not in known:
+            known[task] = diagnosis.separated_columns(self.problem(task), penalty.bounds)
+        if penalty.is_absent and task in self._separating_together:
+            return self.columns.numbers(self._separating_together[task])
+        found = known[task] if penalty.is_absent else np.intersect1d(known[task], penalty.free)
         return np.sort(self.columns.numbers(found))
 
     def unscaled_column(
@@ -305,11 +311,16 @@ class Solver:
         usual = self._method(problem, penalty, certificate, settings)
         method = self._lookahead.lead([penalty, *later], start, usual)
         has_optimum = settings.method == "paper" or not len(self.separated(task, penalty))
+        if penalty.is_absent and has_optimum and settings.tol:
+            work = Work(problem, False, self.has_room, False)
+            method = UnpenalisedMethod(problem, certificate, settings, work, method)
         stopping = Stopping(
             certificate, settings.tol, settings.max_rounds, start.notes, has_optimum
         )
         solution, last = master.solve(problem, penalty, method, stopping, start, report)
         method.close()
+        if last.at.separating is not None:
+            self._separating_together[task] = last.at.separating
         if solution.reason is Reason.CONVERGED:
             self._lookahead.solved = last, penalty
             self._warm.last = (last, penalty) if isinstance(method, AutoMethod) else None

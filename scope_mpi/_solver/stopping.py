@@ -10,6 +10,7 @@ _MOVED = 1e-13  # of the objective: a smaller change may be the drift of cached 
 _IMPROVED = 0.9  # of the best gap so far: a gap wanders by less than this at the optimum
 _FORECAST_SLACK = 10  # on tol; a false alarm costs less than a round that must be checked again
 _LEVEL_ROUNDS = 3  # with no optimum to reach, so many that gain less than tol are enough
+_UNMEASURED = 2  # times tol: a small gradient alone ends no solve that has an optimum
 _LAST_DIGITS = 16  # times the resolution, which a corrected gap includes
 # Some gaps fall only as the root of the true one, and so rounding can hold them this high.
 _WITHIN_ROUNDING = math.sqrt(ROUNDING)
@@ -63,10 +64,13 @@ class Stopping:
         gap = self._certificate.gap(point, at)
         distance = self._distance(point, at, gap)
         self._distances.append(distance)
-        if self._tol and distance <= self._tol:
-            return Reason.CONVERGED, gap
-        if self._tol and self._is_exact(point, at, gap):
-            return Reason.CONVERGED, gap
+        if at.separating is not None:
+            return Reason.SEPARATED, gap
+        if self._tol and (distance <= self._tol or self._is_exact(point, at, gap)):
+            return (
+                Reason.CONVERGED if self._has_optimum or gap is not None else Reason.SEPARATED,
+                gap,
+            )
         self._objectives[rounds] = at.objective
         gain = self._objectives.get(rounds - _LEVEL_ROUNDS, math.inf) - at.objective
         if self._tol and not self._has_optimum and abs(gain) <= self._tol * at.objective:
@@ -106,6 +110,11 @@ class Stopping:
             return 0.0
         if gap is not None:
             return gap / at.objective
-        # Where the rows can be fitted exactly, the correlation never falls.
+        # Where the rows can be fitted exactly, the decrement stays as large as the objective.
         fallen = math.sqrt(at.objective / max(first_objective, at.objective))
-        return min(self._certificate.correlation(point, at), fallen)
+        if self._has_optimum and not self._certificate.problem.task.loss.corners:
+            fallen = math.sqrt(fallen)  # Newton's steps can go twice as far
+        if at.decrement is not None:
+            return min(at.decrement / at.objective, fallen)
+        correlation = self._certificate.correlation(point, at)
+        return min(max(correlation, _UNMEASURED * self._tol * self._has_optimum), fallen)

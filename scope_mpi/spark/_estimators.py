@@ -19,7 +19,6 @@ from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 from scope_mpi._options import callers, spelling
 from scope_mpi._options.kinds import Choice
-from scope_mpi._options.settings import Settings
 from scope_mpi._run import in_memory, selection
 from scope_mpi.spark import _barrier, _cluster, _features, _objective, _summaries
 from scope_mpi.spark._models import ScopeClassifierModel, ScopeRegressorModel
@@ -68,7 +67,7 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
         keys = [role for role, name in _barrier.KEYS.items() if self._given(name)]
         with spelling.using(callers.ESTIMATORS["spark"]):
             prior = in_memory.earlier_model(self._given("prior") or None, "prior")
-            selection.completed(Settings(**keywords), False, keys, prior)
+            selection.completed(selection.settings_for(keywords, prior), False, keys, bool(prior))
         losses.check_exposure(bool(self._given("exposureCol")), loss)
         return keywords | {"prior": prior}
 

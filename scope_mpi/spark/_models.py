@@ -15,10 +15,9 @@ from pyspark.ml.util import DefaultParamsReader, DefaultParamsWriter, MLReadable
 from pyspark.sql import DataFrame, functions
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._model import store
+from scope_mpi._model import store, usability
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.model import Model
-from scope_mpi._objective import losses
 from scope_mpi._objective.links import LOGIT
 from scope_mpi.spark import _features, _scoring, _summaries
 from scope_mpi.spark._params import Classifying, Common, Regressing
@@ -107,7 +106,11 @@ class _ScopeModel(Common, ml.Model, MLReadable, MLWritable):
         return float(self._fitted.intercept[0])
 
     def _scored(self, frame: DataFrame, score: Any, schema: str) -> Any:
-        losses.check_exposure(bool(self._given("exposureCol")), self._fitted.loss)
+        usability.check_status(self._fitted)
+        if role := usability.lack(
+            self._fitted, bool(self._given("offsetCol")), bool(self._given("exposureCol"))
+        ):
+            raise InputError(f"the model was trained with an {role}, so it needs {role}Col")
         by_row = [
             functions.col(name).cast("double")
             if (name := self._given(parameter))

@@ -18,7 +18,7 @@ from scope_mpi._data.schema import key
 from scope_mpi._data.source import Encoding, Reading, ShardMark, Source
 from scope_mpi._options import spelling
 
-SHARD_VERSION = 3
+SHARD_VERSION = 4
 _CSC_BATCHES = 8  # read in one pass
 
 

@@ -68,10 +68,7 @@ def read_bytes(source: Source, start: int, stop: int, reading: Reading) -> Itera
     scratch = _Scratch(options.dtype or "float32")
     for chunk, data in text.chunks(path, start, stop, text.Lines(), reading.tick):
         batch, rounded = _batch(chunk, data, scratch, options, source.has_word_labels)
-        if rounded and options.dtype is None:
-            reading.notes.warnings.setdefault(
-                "rounded", f"{path} has integers that float32 rounds; --dtype float64 keeps them"
-            )
+        reading.notes.is_rounded |= rounded and options.dtype is None
         yield batch
 
 

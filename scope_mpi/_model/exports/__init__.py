@@ -13,10 +13,7 @@ SWITCHES = {
     "non_zeros": ("csv", "only the features that have a coefficient other than 0"),
 }
 """Each one's format, and its help."""
-_EXPOSURE = {
-    "onnx": ", unless it is given the input exposure",
-    "spark": ", unless offsetCol names a column of the exposure's logarithm",
-}
+_EXPOSURE = {"spark": ", unless offsetCol names a column of the exposure's logarithm"}
 
 
 def export(
@@ -43,12 +40,12 @@ def _lost(model: Fitted) -> list[str]:
 
 def _left_to_the_caller(model: Fitted, to: str) -> list[str]:
     notes, encoding = [], model.encoding
-    if encoding.has_exposure:
+    if encoding.has_exposure and to != "onnx":
         notes.append(
             "the model was trained with an exposure. The export predicts for an exposure of 1"
             + _EXPOSURE.get(to, "")
         )
-    if model.has_own_offsets:
+    if model.has_own_offsets and to != "onnx":
         notes.append(
             "the model was trained with offsets, which the export does not add to its scores"
         )

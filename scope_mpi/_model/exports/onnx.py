@@ -28,14 +28,18 @@ def _scores(graph: Graph, model: Fitted, named_inputs: bool) -> str:
     if squares:
         scores = apply("Div", scores, apply("Max", apply("Sqrt", squares), constant(1e-300)))
     scores = apply("Add", scores, constant(model.intercept))
-    if schema and model.has_own_offsets:
-        scores = apply("Add", scores, graph.column(table.number(schema.offset or "offset")))
-    if model.encoding.has_exposure:
+
+    def beside(role: str) -> str:
         if schema:
-            exposures = table.number(schema.exposure or "exposure")
-        else:
-            exposures = apply("Cast", graph.optional_input("exposure", 1.0), to=TensorProto.DOUBLE)
-        scores = apply("Add", scores, graph.column(apply("Log", exposures)))
+            return graph.column(table.number(getattr(schema, role) or role))
+        return graph.column(
+            apply("Cast", graph.input(role, TensorProto.FLOAT), to=TensorProto.DOUBLE)
+        )
+
+    if model.has_own_offsets:
+        scores = apply("Add", scores, beside("offset"))
+    if model.encoding.has_exposure:
+        scores = apply("Add", scores, apply("Log", beside("exposure")))
     return scores
 
 

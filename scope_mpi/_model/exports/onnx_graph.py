@@ -21,12 +21,6 @@ class Graph:
         self.inputs.append(helper.make_tensor_value_info(name, kind, ["rows", *shape]))
         return name
 
-    def optional_input(self, name: str, default: float) -> str:
-        """One float32 for each row. An input that is also a constant has that for its default."""
-        self.inputs.append(helper.make_tensor_value_info(name, TensorProto.FLOAT, [None]))
-        self.constants.append(numpy_helper.from_array(np.array([default], np.float32), name))
-        return name
-
     def constant(self, array: Any) -> str:
         array = np.asarray(array)
         array = array.astype(object) if array.dtype.kind == "U" else array

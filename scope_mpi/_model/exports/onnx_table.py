@@ -15,6 +15,11 @@ from scope_mpi._model.exports.onnx_graph import ML, Graph
 from scope_mpi._model.fitted import Fitted
 
 _DAYS_OF_400_YEARS = 146_097  # after which the calendar repeats
+# A number of seconds has no zone for the graph to check, so its input says which clock is meant.
+_CLOCKS: dict[bool | None, str] = {
+    True: "seconds since 1970-01-01 00:00 UTC",
+    False: "seconds since 1970-01-01 00:00 by the training times' own clock, which has no zone",
+}
 
 
 def schema_of(model: Fitted) -> Schema:
@@ -54,10 +59,13 @@ class Table:
     def __init__(self, graph: Graph, schema: Schema) -> None:
         self._graph, self._schema = graph, schema
         self._apply, self._constant = graph.apply, graph.constant
+        self._zones = {leaf.source: leaf.has_zone for leaf in schema.leaves()}
 
     def _input(self, name: str, kind: int, *shape: int) -> str:
-        is_known = any(name == given.name for given in self._graph.inputs)
-        return name if is_known else self._graph.input(name, kind, *shape)
+        if not any(name == given.name for given in self._graph.inputs):
+            self._graph.input(name, kind, *shape)
+            self._graph.inputs[-1].doc_string = _CLOCKS.get(self._zones.get(name), "")
+        return name
 
     def number(self, column: str) -> str:
         values = self._input(column, TensorProto.DOUBLE)

@@ -93,14 +93,21 @@ class Quadratic:
     def step_of_some(self, gradient: np.ndarray, is_moved: np.ndarray) -> np.ndarray:
         """`step`, where only the intercept and these entries of the head's columns may move."""
         intercepts = np.ones((len(is_moved), int(self.block.head.has_intercept)), bool)
-        chosen = np.hstack([intercepts, is_moved])
+        return self.among(np.hstack([intercepts, is_moved]))(gradient)
+
+    def among(self, chosen: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """`step` for any gradient, where only these entries of the head may move."""
         factor = self._with_enough_jitter(
             lambda: Factor(self._lower(chosen, "float64"), int(chosen.sum()))
         )
-        own, step = np.zeros(chosen.shape), np.zeros(gradient.shape)
-        own[chosen] = -factor.solve((gradient[:, self._slots] * self._units)[chosen])
-        step[:, self._slots] = own * self._units
-        return step
+
+        def step_for(gradient: np.ndarray) -> np.ndarray:
+            own, step = np.zeros(chosen.shape), np.zeros(gradient.shape)
+            own[chosen] = -factor.solve((gradient[:, self._slots] * self._units)[chosen])
+            step[:, self._slots] = own * self._units
+            return step
+
+        return step_for
 
     def sparse_step(
         self, gradient: np.ndarray, start: np.ndarray, kinks: Kinks, with_tail: bool = True

@@ -108,6 +108,24 @@ class BlockWorker(Served):
             rows.add_products(piece, np.ascontiguousarray((found * self._shares(own)).T), sums)
             self._context.tick()
 
+    def product(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        """The Hessian's with a step, on all columns and then the intercept."""
+        changes = np.empty_like(self.curvatures)
+        self._worker.multiply(coef, intercept, changes)
+        return self.sums_of(changes)
+
+    def sums_of(self, changes: np.ndarray) -> np.ndarray:
+        """`product`, for a step that changes the margins by so much. It overwrites `changes`."""
+        worker, found = self._worker, self.curvatures
+        if len(found) > 1:
+            changes -= np.einsum("ki,ki->i", found, changes)
+        changes *= found
+        changes *= self._shares(slice(None))
+        sums = np.zeros((len(found), worker.width))
+        for span in worker.examples.spans():
+            worker.matrix.add_rows(span, changes, sums)
+        return np.c_[sums, changes.sum(axis=1)]
+
     def diagonal(self, centred: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """The Hessian's, on all columns."""
         worker, found = self._worker, self.curvatures

@@ -94,8 +94,10 @@ def _add_squares(sums: Any, total: np.ndarray) -> None:
         total += part.T @ part
 
 
-def squares(problem: Problem, inference: Handle, head: Head) -> tuple[np.ndarray, int]:
-    """On the head, in its units; and the number of clusters."""
+def squares(
+    problem: Problem, inference: Handle, head: Head, basis: Any
+) -> tuple[np.ndarray, int, np.ndarray]:
+    """On the head, in this sparse basis; the clusters; and how many of them have each column."""
     team: Team = problem.team
     width, first = problem.width, int(head.has_intercept)
     entries = np.arange(first, head.size)
@@ -103,6 +105,7 @@ def squares(problem: Problem, inference: Handle, head: Head) -> tuple[np.ndarray
     onto_head = sp.csr_matrix((head.scales, (head.columns, entries)), (width, head.size))
     onto_head = sp.vstack([onto_head, sp.csr_matrix(shifts)], "csr")
     workers, total, count = team.create(ClusterWorker, inference), np.zeros((head.size,) * 2), 0
+    spread = np.zeros(width + 1, np.int64)
     ranges = int(problem.columns.rows * (problem.columns.row_length + 1)) // _VALUES_A_RANGE + 1
     for low, high in itertools.pairwise(2**64 * k // ranges for k in range(ranges + 1)):
         parts = [
@@ -110,7 +113,8 @@ def squares(problem: Problem, inference: Handle, head: Head) -> tuple[np.ndarray
             for keys, *csr in team.gather(workers, ClusterWorker.between, low, high - 1)
         ]
         keys, sums = _joined(parts, width + 1)
-        _add_squares(sums @ onto_head, total)
+        _add_squares(sums @ onto_head @ basis, total)
+        spread += np.bincount(sums.indices, minlength=width + 1)
         count += len(keys)
     team.drop(workers)
-    return total, count
+    return total, count, spread[:-1]

@@ -7,15 +7,23 @@ import numpy as np
 
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options.settings import Settings
-from scope_mpi._solver.curvature import head
+from scope_mpi._solver.curvature import head, hessian
 from scope_mpi._solver.curvature.block import Block
 from scope_mpi._solver.curvature.coordinates import Coordinates
 from scope_mpi._solver.curvature.work import Work
 from scope_mpi._solver.curvature.worker import BlockWorker
 from scope_mpi._solver.inference import clusters
-from scope_mpi._solver.inference.inverse import Pivoted, is_identified, mirrored, sandwiched
+from scope_mpi._solver.inference.basis import WEAK, Basis
+from scope_mpi._solver.inference.inverse import (
+    Pivoted,
+    cleaned,
+    is_identified,
+    mirrored,
+    sandwiched,
+)
 from scope_mpi._solver.inference.worker import InferenceWorker
 from scope_mpi._solver.problem import Point, Problem
+from scope_mpi._solver.worker import Worker
 
 # Of the mean curvature. A row with less is on its way to an infinite margin, so columns that rest
 # on such rows separate them, and those rows must not make them look identified.
@@ -35,7 +43,6 @@ class Variances:
     clusters: int | None
     freedom: float
     """The rows, less the coefficients that they identify."""
-    has_fractional_counts: bool
 
 
 class Covariance:
@@ -47,12 +54,16 @@ class Covariance:
         self._problem, self._kind, team = problem, settings.standard_errors, problem.team
         self._is_held = ~penalty.is_loose(point.coef)[0]
         columns = np.flatnonzero(~self._is_held)
-        self._head = own = head.on_columns(Coordinates(problem, penalty), columns)
+        self._coordinates = Coordinates(problem, penalty)
+        self._head = own = head.on_columns(self._coordinates, columns)
         self._ridge = penalty.ridge(problem.width)[own.slots] * own.units**2 * problem.total_weight
         self._by_products = Work(problem, False, True, False).is_by_products(columns)
         problem.set_margins(point)
         self._blocks = team.create(BlockWorker, problem.workers, 1.0)
-        are_counts = settings.weights_are != "precisions"
+        is_whole = all(team.gather(problem.workers, Worker.has_whole_weights))
+        self.are_counts = are_counts = settings.weights_are == "counts" or (
+            not settings.weights_are and is_whole
+        )
         self._workers = team.create(InferenceWorker, problem.workers, self._blocks, are_counts)
 
     def close(self) -> None:
@@ -70,8 +81,8 @@ class Covariance:
 
     def variances(self) -> Variances:
         problem, team, own = self._problem, self._problem.team, self._head
-        totals = team.sum(self._workers, InferenceWorker.totals, out=np.empty(4))
-        (rows, fractions, pearson, information), likelihood = totals, problem.task.loss.likelihood
+        totals = team.sum(self._workers, InferenceWorker.totals, out=np.empty(3))
+        (rows, pearson, information), likelihood = totals, problem.task.loss.likelihood
         assert likelihood is not None
         usual = min(
             information / problem.total_weight, math.inf if likelihood.has_dispersion else 1
@@ -88,16 +99,38 @@ class Covariance:
         coef = np.full(problem.width, np.nan)
         coef[own.columns] = found[own.has_intercept : -1] * own.scales**2
         intercept = float(found[-1]) if own.has_intercept else math.nan
-        return Variances(coef, intercept, self._is_held, dispersion, count, freedom, fractions > 0)
+        return Variances(coef, intercept, self._is_held, dispersion, count, freedom)
+
+    def _times(self, vector: np.ndarray) -> np.ndarray:
+        """The product of the Gram matrix that `_block` would sum."""
+        own, step = self._head, np.zeros(self._coordinates.shape)
+        step[0, own.slots] = vector * own.units
+        product = hessian.times(self._problem, self._blocks, self._coordinates, step)
+        return product[0, own.slots] * own.units
+
+    def _rounding(self, basis: Basis, squares: np.ndarray) -> np.ndarray:
+        """The sum of squares that rounding alone may give to each column of the basis."""
+        own, found = self._head, np.zeros(len(squares))
+        uncentred = (
+            squares
+            + squares[0] * np.pad(own.centres * own.scales, (int(own.has_intercept), 0)) ** 2
+        )
+        found[basis.weak] = hessian.RESOLVED**2 * uncentred @ basis.replacements**2
+        return found
 
     def _unscaled(self, dispersion: float) -> tuple[np.ndarray, int, int | None]:
         """On the head, and then the uncentred intercept's; the rank; and the clusters."""
         team, own = self._problem.team, self._head
         intercept = np.concatenate([np.ones(int(own.has_intercept)), -own.centres * own.scales])
         team.post(self._workers, InferenceWorker.take_curvatures, self._kind == "model")
-        hessian = self._block()
-        factor = Pivoted(self._lower(hessian))
-        rank, dependences = factor.rank, factor.dependences()
+        block = self._block()
+        squares, factor = block.diagonal()[0], Pivoted(self._lower(block), WEAK)
+        basis = Basis(factor, squares > 0)
+        products, rounding = basis.products(self._times), self._rounding(basis, squares)
+        if len(basis.weak):
+            del factor
+            factor = Pivoted(basis.of_gram(self._lower(block), products), rounding=rounding)
+        rank, dependences = factor.rank, cleaned(basis.restored(factor.dependences()), squares)
         has_constant = own.centres[own.scales == 0].any()
         is_known = np.append(
             ~dependences.any(axis=1), is_identified(intercept, dependences) and not has_constant
@@ -105,21 +138,45 @@ class Covariance:
         del dependences
         if self._ridge.any():
             del factor
-            factor = Pivoted(self._lower(hessian, self._ridge))
-        bread, count = factor.inverse(), None
+            pulled = products + self._ridge[:, None] * basis.replacements
+            lower = basis.of_gram(self._lower(block, self._ridge), pulled)
+            factor = Pivoted(lower, rounding=rounding)
+            del lower
+        bread, count = basis.restored(factor.inverse()), None
         along = intercept @ bread
-        found = plain = np.append(bread.diagonal(), along @ intercept)
+        found = plain = np.append(basis.diagonal(bread), along @ basis.of_functional(intercept))
         if self._kind != "model" or self._ridge.any():
-            meat = mirrored(self._lower(hessian)) if self._kind == "model" else None
-            del hessian
+            meat = (
+                mirrored(basis.of_gram(self._lower(block), products))
+                if self._kind == "model"
+                else None
+            )
+            del block
             if meat is None:
-                meat, count = self._gradients_variance()
+                meat, count, is_spread = self._gradients_variance(basis)
+                is_known &= is_spread
             found = np.append(sandwiched(bread, meat), along @ meat @ along)
             is_known &= found > _CANCELLED * plain * (1 if self._kind == "model" else dispersion)
         return np.where(is_known, found, np.nan), rank, count
 
-    def _gradients_variance(self) -> tuple[np.ndarray, int | None]:
+    def _gradients_variance(self, basis: Basis) -> tuple[np.ndarray, int | None, np.ndarray]:
+        """And the clusters; and, in `_unscaled`'s order, whether an entry rests on several.
+
+        A column that only one cluster has, or one row, makes its own residuals add up to 0. So
+        they can't show how far it is off. If all clusters but one have such a column, the same
+        holds for the intercept, which is then that one's level.
+        """
+        problem, own, count = self._problem, self._head, None
         if self._kind == "robust":
-            self._problem.team.post(self._workers, InferenceWorker.take_squared_slopes)
-            return mirrored(self._lower(self._block())), None
-        return clusters.squares(self._problem, self._workers, self._head)
+            problem.team.post(self._workers, InferenceWorker.take_squared_slopes)
+            lower = basis.of_gram(self._lower(self._block()), basis.products(self._times))
+            meat, spread = mirrored(lower), problem.counts
+        else:
+            meat, count, spread = clusters.squares(problem, self._workers, own, basis.matrix())
+        is_spread = spread[own.columns] > 1
+        has_own_level = count is not None and (~is_spread & (own.scales > 0)).sum() >= count - 1
+        return (
+            meat,
+            count,
+            np.r_[np.ones(int(own.has_intercept), bool), is_spread, not has_own_level],
+        )

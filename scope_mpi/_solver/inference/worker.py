@@ -29,12 +29,10 @@ class InferenceWorker(Served):
         """Times a row, its term of the gradient."""
 
     def totals(self) -> np.ndarray:
-        """The rows that these stand for, how many counts are not whole, Pearson's χ², and Σ s·I."""
+        """The rows that these stand for, Pearson's χ², and Σ s·I."""
         pearson = np.sum(self.scores * self._slopes / self._expected, where=self.scores != 0)
         information = np.sum(self._weights * self._expected, where=self._weights > 0)
-        return np.array(
-            [self._copies.sum(), np.count_nonzero(self._copies % 1), pearson, information]
-        )
+        return np.array([self._copies.sum(), pearson, information])
 
     def leave_out(self, least: float) -> None:
         """The rows whose curvature and slope are both below this."""

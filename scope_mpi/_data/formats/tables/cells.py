@@ -208,18 +208,32 @@ def _parsed_in_bulk(words: pa.Array, pattern: str | None) -> np.ndarray:
     return np.full(len(words), np.nan)
 
 
-def seconds(column: Any, na: NaValues, pattern: str | None) -> Numbers:
+@dataclass(frozen=True)
+class Times(Numbers):
+    has_zone: np.ndarray
+
+
+def have_zones(words: pa.Array, pattern: str | None) -> np.ndarray:
+    """What `times.has_zone` says of each."""
+    found = pc.match_substring_regex(words, times.ENDS_IN_ZONE)
+    if "%z" in (pattern or ""):
+        found = pc.or_(found, pc.invert(pc.match_substring_regex(words, times.STARTS_AS_ISO)))
+    return found.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def seconds(column: Any, na: NaValues, pattern: str | None) -> Times:
     column = plain(column)
     if is_time(column.type):
-        return Numbers(_seconds(column), np.zeros(len(column), bool))
+        has_zone = np.full(len(column), bool(getattr(column.type, "tz", None)))
+        return Times(_seconds(column), np.zeros(len(column), bool), has_zone)
     column = column if is_text(column.type) else text(column, Notes(), "")
     encoded = pc.dictionary_encode(column, null_encoding="encode")
     found = present(text(encoded.dictionary, Notes(), ""), na)
     values, is_given = _parsed_in_bulk(found, pattern), found.is_valid().to_numpy(False)
     rest = np.flatnonzero(np.isnan(values) & is_given)
     values[rest] = [times.of_word(word, pattern) for word in found.take(rest).to_pylist()]
-    codes = encoded.indices.to_numpy()
-    return Numbers(values[codes], (np.isnan(values) & is_given)[codes])
+    codes, is_word = encoded.indices.to_numpy(), np.isnan(values) & is_given
+    return Times(values[codes], is_word[codes], have_zones(found, pattern)[codes])
 
 
 def shown(column: Any, row: int) -> str:

@@ -114,12 +114,17 @@ class Checker:
             else:
                 assign(batch, role, self._needed_numbers(batch, frame, position))
 
-    def _seconds(self, batch: Batch, column: Any, name: str) -> np.ndarray:
-        pattern = self._schema.date_format
+    def _seconds(self, batch: Batch, column: Any, leaf: Feature) -> np.ndarray:
+        name, pattern = leaf.source, self._schema.date_format
         found = cells.seconds(column, self._na, pattern)
         batch.refuse(
             found.is_word, lambda i: times.why_no_time(cells.shown(column, i), name, pattern)
         )
+        if leaf.has_zone is not None:
+            batch.refuse(
+                (found.has_zone != leaf.has_zone) & ~np.isnan(found.values),
+                lambda i: times.why_other_zone(cells.shown(column, i), name, not leaf.has_zone),
+            )
         self._missing(batch, np.isnan(found.values) & ~found.is_word, name, may_fill=True)
         return found.values
 
@@ -127,7 +132,7 @@ class Checker:
         seconds: dict[int, np.ndarray] = {}
         for leaf, k in self._leaves[TIME]:
             if k not in seconds:
-                seconds[k] = self._seconds(checked.batch, frame.columns[k], leaf.source)
+                seconds[k] = self._seconds(checked.batch, frame.columns[k], leaf)
             if leaf.scale and leaf.part:
                 places = times.place(leaf.part, np.nan_to_num(seconds[k]).astype(np.int64))
                 places[np.isnan(seconds[k])] = len(leaf.scale) - 1

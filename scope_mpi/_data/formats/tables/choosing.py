@@ -6,7 +6,16 @@ from typing import Any
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.schema import CALENDAR, DEFAULT_LABELS, ROLES, TREND, Names, Schema, listed
+from scope_mpi._data.schema import (
+    CALENDAR,
+    DEFAULT_LABELS,
+    ROLES,
+    TREND,
+    Names,
+    Schema,
+    key,
+    listed,
+)
 from scope_mpi._data.source import Source, head_of
 from scope_mpi._options.spelling import if_command, of
 
@@ -54,7 +63,7 @@ def role_positions(names: Names, schema: Schema, options: ReadOptions) -> dict[s
 def kinds_given(source: Source, options: ReadOptions) -> dict[str, str]:
     """The columns whose kind an option gives, and that option."""
     found: dict[str, str] = {}
-    lists = {option: getattr(options, option) for option in ("categorical", "text", "dates")}
+    lists = {x: getattr(options, x) for x in ("categorical", "numeric", "text", "dates")}
     for option, given in (lists | {"bins": [name for name, _ in options.bins]}).items():
         for name in named(source, option, given):
             if found.setdefault(name, option) != option:
@@ -67,13 +76,26 @@ def part_names(column: str) -> dict[str, str]:
     return {part: f"{column}.{part}" for part in (TREND, *CALENDAR)}
 
 
+def timed(source: Source, options: ReadOptions) -> list[str]:
+    """The columns that `dates` names, and those of which `ignore` or `cross` names a part."""
+    columns, told = head_of(source).names, kinds_given(source, options)
+    names, found = Names(source.path, columns), named(source, "dates", options.dates)
+    sides = (x for own in options.cross for x in (own.split(":") if isinstance(own, str) else own))
+    for name in (*options.ignore, *sides):
+        column, _, part = name.strip().rpartition(".")
+        is_part = key(part) in (TREND, *CALENDAR) and names.get(name) is None
+        if is_part and (k := names.get(column)) is not None and columns[k] not in told:
+            found.append(columns[k])
+    return list(dict.fromkeys(found))
+
+
 def features(sources: list[Source], options: ReadOptions, roles: dict[str, str]) -> list[str]:
     """The columns that are features in their own right, and not only in a cross."""
     first, label = sources[0], roles.get("label")
     wanted = kinds_given(first, options)
     if wanted.get(label or "", "categorical") != "categorical":
         raise InputError(f"{of(wanted[str(label)])} names the label, {label!r}")
-    dates = named(first, "dates", options.dates)
+    dates = timed(first, options)
     parts = Names("", [name for column in dates for name in part_names(column).values()])
     ignored = [name for name in options.ignore if parts.get(name) is None]
     if options.features:
@@ -84,6 +106,8 @@ def features(sources: list[Source], options: ReadOptions, roles: dict[str, str])
         return [name for name in dict.fromkeys([*chosen, *wanted]) if name not in left_out]
     keys = (x for role, name in options.keys.items() for x in named(first, role, [name]))
     taken = {*roles.values(), *ignored, *(name for name in keys if name not in wanted)}
+    if options.label_twin and options.label_twin not in wanted:
+        taken.add(options.label_twin)
     one_of_each = {tuple(head_of(source).names): source for source in reversed(sources)}
     known = [(source, Names(source.path, own)) for own, source in one_of_each.items()]
     named(first, "ignore", [x for x in ignored if all(own.get(x) is None for _, own in known)])

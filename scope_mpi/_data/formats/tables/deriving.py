@@ -18,7 +18,11 @@ def category(name: str) -> Feature:
 
 
 def from_option(option: str, column: str, options: ReadOptions) -> list[Feature]:
-    """What `text`, `bins` or `dates` makes of a column."""
+    """What an option that names a column makes of it."""
+    if option == "ignore":
+        return []
+    if option in ("numeric", "categorical"):
+        return [Feature(column, NUMBER) if option == "numeric" else category(column)]
     if option == "text":
         return [replace(category(column), kind=TEXT, ngrams=options.ngrams or 1)]
     if option == "bins":
@@ -44,7 +48,7 @@ def split(given: str | Sequence[str], names: Names) -> Sequence[str]:
 
 def crossed(source: Source, options: ReadOptions, label: str | None) -> list[dict[str, str]]:
     """For each cross: its sides' names, each with the column that it comes from."""
-    dates = choosing.named(source, "dates", options.dates)
+    dates = choosing.timed(source, options)
     columns = {name: name for name in head_of(source).names if name}
     columns |= {name: column for column in dates for name in choosing.part_names(column).values()}
     spelt, found = list(columns), dict[frozenset[str], dict[str, str]]()

@@ -3,8 +3,9 @@
 import re
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from scope_mpi._data.source import Head, Reading, Source
 _LONGEST = 1 << 17  # rows of a batch
 _MAY_BE_LONG = re.compile("object|str|list|array|tensor", re.IGNORECASE)
 _LOOKED_AT = 100  # rows, and columns
+_FEWEST_ALIKE = 20  # rows; in fewer, a feature may equal the labels by chance
 
 
 def _is_of(X: Any, library: str) -> bool:
@@ -71,8 +73,7 @@ class Held:
         keys = others[4] if len(others) > 4 else {}
         roles = (*zip(arrays.BY_ROW, others, strict=False), *keys.items())
         given = {role: x for role, x in roles if x is not None}
-        self.label_name = getattr(given.get("label"), "name", None)
-        """If the labels are a series of pandas or Polars."""
+        self._label_name = getattr(given.get("label"), "name", None)
         self.named: dict[str, Any] = {role: x for role, x in given.items() if isinstance(x, str)}
         own = {role: x for role, x in given.items() if role not in self.named}
         self.beside = list(own)
@@ -92,6 +93,35 @@ class Held:
             rows = [column.to_pylist() for column in part.columns]
         long = [x for row in rows for x in row if isinstance(x, str | list | np.ndarray)]
         return sum(len(x) * (1 if isinstance(x, str) else 8) for x in long) // (8 * len(part))
+
+    def label_twin(self) -> str | None:
+        """The column that has the name of the labels beside the table, or else their values."""
+        names, labels = self.head.names, self._beside.labels
+        if labels is None or len(names) < 2:
+            return None
+        if isinstance(self._label_name, str) and self._label_name.strip() in names:
+            return self._label_name.strip()
+        labels, is_number = labels.reshape(-1), labels.dtype.kind in "fiub"
+        alike = [k for k, kind in enumerate(self.head.plain) if bool(kind) == is_number]
+        if self.rows < _FEWEST_ALIKE or labels.dtype.kind not in "fiubUO":
+            return None
+        for stop in (1, _FEWEST_ALIKE, self.rows):
+            if alike:
+                alike = list(compress(alike, self._are_equal(alike, labels[:stop])))
+        return names[alike[0]] if alike and (labels != labels[0]).any() else None
+
+    def _are_equal(self, positions: list[int], labels: np.ndarray) -> Iterable[bool]:
+        """Whether each of these columns starts with these labels."""
+        rows = slice(0, len(labels))
+        if labels.dtype.kind in "fiub":
+            return (self.numbers(positions, rows, "float64") == labels[:, None]).all(axis=0)
+        words = list(map(str, labels))
+        columns = (self.part([k], rows) for k in positions)
+        cells = (
+            x.iloc[:, 0] if self.is_pandas else x[:, 0] if _is_of(x, "polars") else x[0]
+            for x in columns
+        )
+        return [list(map(str, own)) == words for own in cells]
 
     @property
     def has_names(self) -> bool:

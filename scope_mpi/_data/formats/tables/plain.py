@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from scope_mpi._data import arrays
-from scope_mpi._data.formats.tables import choosing, spelling
+from scope_mpi._data.formats.tables import choosing, looks, spelling
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch
-from scope_mpi._data.schema import FLAG, NUMBER, Feature, Names, Schema
+from scope_mpi._data.schema import FLAG, NUMBER, Feature, Names, Schema, key
 from scope_mpi._data.source import Reading, Source, head_of
 
 FORMAT = "plain"
@@ -36,6 +36,9 @@ def schema_for(sources: list[Source], options: ReadOptions) -> Schema | None:
     if (schema := options.schema) is None:
         roles, head = choosing.roles(sources[0], options), head_of(sources[0])
         features = [Feature(name, NUMBER) for name in choosing.features(sources, options, roles)]
+        told = set(map(key, [*options.numeric, *options.known_numbers]))
+        if any(looks.names_an_id(f.name) and key(f.name) not in told for f in features):
+            return None
         label = roles.get("label")
         is_flag = label and head.plain[head.names.index(label)] == "bool"
         schema = Schema(features, None, "error", label and (FLAG if is_flag else NUMBER), **roles)

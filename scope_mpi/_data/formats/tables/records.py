@@ -5,7 +5,7 @@ import numbers
 import unicodedata
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
@@ -112,24 +112,33 @@ class Recorder:
         if leaf.name not in self._known:
             found = set() if leaf.base is None else {leaf.base}
             for feature, factors, _, _ in self._categories:
+                levels = [*feature.values, *feature.base_levels]
                 for k in (k for k, factor in enumerate(factors) if factor.name == leaf.name):
-                    found.update(unpair(x)[k] if factors[1:] else x for x in feature.values)
+                    found.update(unpair(x)[k] if factors[1:] else x for x in levels)
             self._known[leaf.name] = found
         return self._known[leaf.name]
 
-    def _seconds(self, value: Any, leaf: Feature) -> float:
+    def _time(self, value: Any, leaf: Feature) -> tuple[float, bool]:
+        """Its seconds, and whether it has a zone."""
         if is_missing(value):
-            return math.nan
+            return math.nan, False
         if isinstance(value, date):
-            return times.of_moment(value)
+            has_zone = isinstance(value, datetime) and value.utcoffset() is not None
+            return times.of_moment(value), has_zone
         if isinstance(value, np.datetime64):
-            return float(value.astype("M8[s]").astype(np.int64))
+            return float(value.astype("M8[s]").astype(np.int64)), False
         word = (
             spelling.present(value, self._na) if isinstance(value, str) else self._word(value, leaf)
         )
         pattern = self.schema.date_format
         if math.isnan(seconds := times.of_word(word, pattern) if word else math.nan) and word:
             raise InputError(times.why_no_time(word[:60], leaf.source, pattern))
+        return seconds, times.has_zone(word, pattern)
+
+    def _seconds(self, value: Any, leaf: Feature) -> float:
+        seconds, has_zone = self._time(value, leaf)
+        if leaf.has_zone not in (None, has_zone) and not math.isnan(seconds):
+            raise InputError(times.why_other_zone(str(value)[:60], leaf.source, has_zone))
         return seconds
 
     def _vector(self, value: Any, leaf: Feature) -> list[float]:

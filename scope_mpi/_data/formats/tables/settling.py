@@ -1,7 +1,6 @@
 """Completing a table's schema from a census: the levels, words, means, origins and edges."""
 
 import math
-import operator
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -10,13 +9,13 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team
-from scope_mpi._data.formats.tables import cells, census, choosing, guessing
+from scope_mpi._data.formats.tables import bases, cells, census, choosing, guessing
 from scope_mpi._data.formats.tables.census import Census, Figures, WordCounts
 from scope_mpi._data.formats.tables.checking import Checker
 from scope_mpi._data.formats.tables.frames import MAX_TABLE_COLUMNS
 from scope_mpi._data.formats.tables.sampling import Probe
 from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.schema import CATEGORY, TEXT, Feature, Schema, key, unpair
+from scope_mpi._data.schema import CATEGORY, TEXT, Feature, Schema, key
 from scope_mpi._data.source import Notes, Reading, Source, head_of
 from scope_mpi._options.spelling import given, of
 
@@ -28,6 +27,8 @@ class _Learner:
         self._bins = dict(zip(names, (count for _, count in options.bins), strict=True))
         earlier = [*options.prior.leaves(), *options.prior.features] if options.prior else []
         self._earlier = {key(feature.name): feature for feature in earlier}
+        self.crossed: dict[str, bases.Counts] = {}
+        """The rows of each cross's levels, where some of those are to be base levels."""
 
     @staticmethod
     def _empty(leaf: Feature, what: str) -> InputError:
@@ -84,23 +85,15 @@ class _Learner:
             return replace(
                 feature, idf=[known.get(x) or smoothed[found[x]] for x in feature.values]
             )
+        if self._options.base_levels and feature.sides:
+            self.crossed[feature.name] = found
         base = None if feature.sides else earlier.base
         if self._options.base_levels and base is None and not feature.sides:
-            base = min(found, key=lambda word: (-found[word], word), default=None)
+            base = bases.commonest(found)
         return replace(feature.with_values(found.keys() - {base}), base=base)
 
 
-def _less_bases(cross: Feature, features: dict[str, Feature]) -> Feature:
-    """Where both sides are features too, a level with a base in it would add nothing to them."""
-    if not cross.sides or any(side.name not in features for side in cross.sides):
-        return cross
-    cross = cross.changed({side.name: {"base": features[side.name].base} for side in cross.sides})
-    bases = [factor.base for factor in cross.factors]
-    levels = ((x, unpair(x) if len(bases) > 1 else [x]) for x in cross.values)
-    return cross.with_values(x for x, own in levels if all(map(operator.ne, own, bases)))
-
-
-def _completed(learner: _Learner, schema: Schema, has_bases: bool) -> Schema:
+def _completed(learner: _Learner, schema: Schema, options: ReadOptions) -> Schema:
     """A bin's levels can be counted only once its edges are known."""
     has_bins = any(leaf.edges is not None for leaf in schema.leaves())
 
@@ -110,10 +103,9 @@ def _completed(learner: _Learner, schema: Schema, has_bases: bool) -> Schema:
 
     schema = learner.take(schema, census.measured(schema), worded(False))
     schema = learner.take(schema, [], worded(True)) if has_bins else schema
-    if not has_bases:
+    if not options.base_levels:
         return schema
-    by_name = {feature.name: feature for feature in schema.features}
-    return replace(schema, features=[_less_bases(feature, by_name) for feature in schema.features])
+    return bases.in_crosses(schema, learner.crossed, options.prior)
 
 
 def settle(
@@ -152,6 +144,6 @@ def settle(
             Census, supply, tables, replace(options, schema=schema, prior=None), room
         )
         learner = _Learner(team, counters, tables[0], options)
-        schema = _completed(learner, schema, options.base_levels)
+        schema = _completed(learner, schema, options)
         team.drop(counters)
     return replace(options, schema=schema)

@@ -19,6 +19,8 @@ _ISO = re.compile(
     \ ?(?:Z|UTC|([-+])(\d\d)(?::?(\d\d))?)?)?)?""",
     re.VERBOSE | re.ASCII,
 )
+ENDS_IN_ZONE = r"\d[T ] ?\d[\d:.,]* ?(Z|UTC|[-+]\d\d(:?\d\d)?)$"
+STARTS_AS_ISO = r"^\d{4}[-/][-/\dT :.,]*$"
 
 
 def of_moment(moment: date) -> float:
@@ -43,12 +45,31 @@ def of_word(word: str, pattern: str | None) -> float:
     return math.nan
 
 
+def has_zone(word: str, pattern: str | None) -> bool:
+    """Of a word that is a time. Under a pattern with a zone, only ISO's times may lack one."""
+    is_by_pattern = "%z" in (pattern or "") and not re.search(STARTS_AS_ISO, word)
+    return is_by_pattern or re.search(ENDS_IN_ZONE, word) is not None
+
+
+def why_other_zone(word: str, name: str, has_zone: bool) -> str:
+    if has_zone:
+        return (
+            f"{word!r} in column {name!r} has a time zone, but the times for training have none. "
+            "Give it by the same clock as those, with no zone"
+        )
+    return (
+        f"{word!r} in column {name!r} has no time zone, but the times for training have one. "
+        "Add its zone, as in 2024-01-31T23:59:00+01:00"
+    )
+
+
 def why_no_time(word: str, name: str, pattern: str | None) -> str:
     if pattern:
         return f"{word!r} in column {name!r} is no time, by {given('date_format', pattern)}"
     return (
         f"{word!r} in column {name!r} is no time such as 2024-01-31 or 2024-01-31 23:59:00. "
-        f"Give another form in {of('date_format')}, such as %d/%m/%Y or %m/%d/%Y"
+        f"Give another form in {of('date_format')}, such as %d/%m/%Y or %m/%d/%Y; "
+        f"if it means missing, name it in {of('na_values')}"
     )
 
 

@@ -40,13 +40,13 @@ class Vocabulary:
     @functools.cached_property
     def _places(self) -> dict[str, int]:
         places = {word: j for j, word in enumerate(self._feature.values, self._first)}
-        return places if self._feature.base is None else places | {self._feature.base: BASE}
+        return places | dict.fromkeys(self._feature.base_levels, BASE)
 
     @functools.cached_property
     def _lexicon(self) -> tuple[kernels.Lexicon, np.ndarray]:
         """And the column of each of its numbers, and last that of −1."""
         feature, lexicon = self._feature, kernels.Lexicon()
-        bases = [] if feature.base is None else [feature.base]
+        bases = feature.base_levels
         lexicon.add(packed([*feature.values, *bases]))
         marks = [*[BASE] * len(bases), UNSEEN]
         return lexicon, np.append(self._first + np.arange(feature.size), marks).astype(np.int32)

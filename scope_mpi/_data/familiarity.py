@@ -1,0 +1,35 @@
+"""Rows of which a model knows nothing. It would give them all one prediction."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._data.rows import Batch, Csr
+from scope_mpi._data.schema import CATEGORY, Schema
+
+FEWEST_ROWS = 10
+"""So few may all be strange by chance, as the rows of one request to a service may."""
+
+
+def has_known(batches: Iterable[Batch], width: int, is_learnt: np.ndarray | None) -> bool:
+    """Whether a row has a value within the width, in a column that `is_learnt` if that is given."""
+    for batch in batches:
+        if not isinstance(batch.X, Csr):
+            return True
+        columns = batch.X.indices[batch.X.indices < width]
+        if len(columns) and (is_learnt is None or is_learnt[columns].any()):
+            return True
+    return False
+
+
+def refuse(rows: int, schema: Schema | None, unseen: dict[str, int], name: str) -> None:
+    """For rows with no known value, unless that is because they are at a category's base level."""
+    for feature in schema.of_kind(CATEGORY) if schema and schema.base_names else ():
+        if not feature.sides and unseen.get(feature.name, 0) < rows:
+            return
+    what = "level or word" if schema else "column"
+    raise InputError(
+        f"none of these rows has a {what} that {name} knows, so all would get the same "
+        "prediction. Check that they are written as the training rows were"
+    )
