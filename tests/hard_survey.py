@@ -74,11 +74,11 @@ class Verdict:
         return -self.excess > NEAR * self.objective + self.zero + self.rounding
 
     def faults(self):
-        """With no penalty there may be no optimum, so a run need only end in time."""
+        """With no penalty there may be no optimum, so a run need only be prompt and honest."""
         in_time = self.is_prompt if self.has_penalty else self.rounds <= MOST_ROUNDS
         found = {
             "slow" if self.status == "converged" else "unconverged": not in_time,
-            "far": self.is_far,
+            "far": self.is_far and (self.has_penalty or self.status == "converged"),
             "false gap": self.gap_is_false,
             "poor reference": self.beats_reference,
         }
@@ -132,6 +132,8 @@ def summarise(verdicts, has_penalty):
         print(f"  with a gap below the true one: {false_gaps} (target 0)")
     else:
         print(f"  converged {share}")
+        false = sum(v.is_far and v.status == "converged" for v in group)
+        print(f"  converged, but over {NEAR:.0e} above the reference: {false} (target 0)")
         print(f"  ended within {MOST_ROUNDS} rounds: {sum(v.rounds <= MOST_ROUNDS for v in group)}")
     print(f"  over {NEAR:.0e} above the reference: {far}" + " (target 0)" * has_penalty)
     print(f"  references over {NEAR:.0e} above the model: {sum(v.beats_reference for v in group)}")
@@ -140,7 +142,11 @@ def summarise(verdicts, has_penalty):
         own = [v for v in group if name in (v.loss, *v.shapes)]
         rounds, in_time = [v.rounds for v in own], sum(v.is_prompt for v in own)
         print(f"  {name:30}{len(own):9}{in_time:8}{median(rounds):15g}{max(rounds):6}")
-    return not has_penalty or (prompt >= CERTIFIED_SHARE * len(group) and not far + false_gaps)
+    return (
+        prompt >= CERTIFIED_SHARE * len(group) and not far + false_gaps
+        if has_penalty
+        else not false
+    )
 
 
 def main(arguments=None):

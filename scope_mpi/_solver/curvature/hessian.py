@@ -42,8 +42,10 @@ class Solved:
     """As far as the first direction whose curvature is faint."""
     gain: float
     """What the quadratic model gains by it."""
-    further: np.ndarray | None
-    """The rest of the step, if there was such a direction. Only a trial can tell its worth."""
+    further: np.ndarray
+    """The rest of the step."""
+    further_gain: float
+    """By the rows' own curvature, of which a step that is only rounding has none."""
     is_complete: bool
 
 
@@ -113,6 +115,7 @@ class Hessian:
             length, before = size / curvature, size
             step, gain = step + length * direction, gain + length * size / 2
             residual -= length * curved
-        if safe:
-            return Solved(*safe, step - safe[0], is_complete)
-        return Solved(step, gain, None, is_complete)
+        if not safe:
+            return Solved(step, gain, 0 * step, 0.0, is_complete)
+        further = step - safe[0]
+        return Solved(*safe, further, kernels.dot(further, self.times(further)) / 2, is_complete)

@@ -111,12 +111,10 @@ class UnpenalisedMethod:
         solved, is_moved = self._newton(current, gradient)
         decrement = solved.gain * (_CAUTION_AT_CORNERS if self._loss.corners else 1)
         step = solved.step
+        if solved.further_gain > _BEYOND_ROUNDING * at.objective:
+            step, decrement = step + solved.further, decrement + solved.further_gain
         if self._takes_steps and decrement > goal:
-            step = step * self._best_multiple(point, step)[0]
-        elif solved.further is not None:
-            multiple, gain = self._best_multiple(point, solved.further)
-            if gain > max(goal, _BEYOND_ROUNDING * at.objective):
-                step, decrement = step + multiple * solved.further, decrement + gain
+            step = step * self._best_multiple(point, step)
         self._step = step if step.any() and (solved.is_complete or decrement > goal) else None
         has_vanished = at.objective <= self._tol * self._objectives[0]
         if self._loss.link.has_asymptote and (decrement <= goal or has_vanished):
@@ -141,7 +139,10 @@ class UnpenalisedMethod:
         return replace(current, at=replace(at, decrement=decrement))
 
     def _newton(self, current: Iterate, gradient: np.ndarray) -> tuple[Solved, np.ndarray]:
-        """And the entries that it may move. A bound holds one if it still does after the step."""
+        """And the entries that it may move. A bound holds one if it still does after the step.
+
+        A faint direction gains only by a very long step, so a bound in its way holds that entry.
+        """
         problem, point, at = self._problem, current.point, current.at
         if self._loss.corners:
             curvature = float(at.slope_rms[0]) ** 2 / at.objective
@@ -154,29 +155,34 @@ class UnpenalisedMethod:
             problem.task.has_intercept,
         )
         kinks, after = self._penalty.kinks(problem.width), gradient
+        is_stopped = np.zeros(point.coef.shape, bool)
         while True:
             is_moved[:, :-1] |= kinks.rest(point.coef, after[:, :-1]) != 0
+            is_moved[:, :-1] &= ~is_stopped
             hessian = Hessian(problem, self._blocks, self._coordinates, self._work, is_moved)
-            solved = hessian.solve(
-                gradient, partial(self._is_enough, at.objective, hessian.is_whole)
+            is_enough = partial(self._is_enough, at.objective, hessian.is_whole)
+            solved = hessian.solve(gradient, is_enough)
+            if self._penalty.is_smooth:
+                return solved, is_moved
+            after, far = gradient + hessian.times(solved.step), point.coef + solved.further[:, :-1]
+            is_freed = (kinks.rest(point.coef, after[:, :-1]) != 0) & ~(
+                is_moved[:, :-1] | is_stopped
             )
-            if is_moved[:, :-1].all():
+            is_beyond = (far < kinks.lower) | (far > kinks.upper)
+            is_beyond &= solved.further_gain > _BEYOND_ROUNDING * at.objective
+            if not (is_freed.any() or is_beyond.any()):
                 return solved, is_moved
-            after = gradient + hessian.times(solved.step)
-            if not kinks.rest(point.coef, after[:, :-1])[~is_moved[:, :-1]].any():
-                return solved, is_moved
+            is_stopped |= is_beyond
 
     def _is_enough(self, objective: float, is_whole: bool, left: float, gain: float) -> bool:
         if gain > self._tol * objective:
             return left <= _ENOUGH_FOR_A_STEP * gain
         return left <= (_UNSEEN if is_whole else _UNSEEN_IF_WIDE) * objective
 
-    def _best_multiple(self, point: Point, step: np.ndarray) -> tuple[float, float]:
-        """And what it truly gains. Both are 0 if none gains anything."""
+    def _best_multiple(self, point: Point, step: np.ndarray) -> float:
+        """0 if none gains anything."""
         change, gains = self._coordinates.point(step), np.empty(len(_MULTIPLES))
         models = np.array([point.coef, change.coef]), np.array([point.intercept, change.intercept])
         self._team.sum(self._trials, TrialWorker.gains, *models, _MULTIPLES, out=gains)
         best = int(np.nan_to_num(gains, nan=-np.inf).argmax())
-        if not gains[best] > 0:
-            return 0.0, 0.0
-        return float(_MULTIPLES[best]), float(gains[best]) / self._problem.total_weight
+        return float(_MULTIPLES[best]) * (gains[best] > 0)
