@@ -28,7 +28,7 @@ from scope_mpi._options.settings import OPTIONS, Settings
 from scope_mpi._options.signatures import check_keywords, with_keywords
 from scope_mpi._run import in_memory
 
-__all__ = ["ScopeClassifier", "ScopeRegressor"]
+__all__ = ["ScopeClassifier", "ScopeRegressor", "expected_failed_checks"]
 
 _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
@@ -243,3 +243,15 @@ class ScopeRegressor(RegressorMixin, _Scope):
             return super().score(X, y, sample_weight)
         predictions = self.predict(X, offset=offset, exposure=exposure)
         return r2_score(y, predictions, sample_weight=sample_weight)
+
+
+def expected_failed_checks(estimator: ScopeClassifier | ScopeRegressor) -> dict[str, str]:
+    """For scikit-learn's `check_estimator` and `parametrize_with_checks`, with the reason."""
+    given = estimator.get_params()
+    if not Settings(**{name: given.get(name) for name in ("l1", "l2", "C", "l1_ratio")}).searches:
+        return {}
+    reason = (
+        "The penalty is chosen by holding rows out. A row of weight 2 is held out whole, "
+        "while its two copies are held out one at a time, and each then vouches for the other"
+    )
+    return {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}

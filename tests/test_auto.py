@@ -72,7 +72,7 @@ def test_agrees_with_scikit_learn():
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_unscaled_real_data_needs_no_tuning(either_way, layout, fit_intercept):
     X, y = load_breast_cancer(return_X_y=True)
-    model, recorder = simulate(layout(X), y, 4, fit_intercept=fit_intercept, tol=1e-9)
+    model, recorder = simulate(layout(X), y, 4, l2=1e-4, fit_intercept=fit_intercept, tol=1e-9)
     assert model.status == "converged" and model.rounds <= 20
     assert_certified(model, recorder, Objective(X, y, fit_intercept=fit_intercept))
 
@@ -91,7 +91,7 @@ def test_many_columns_with_a_large_mean(variant, either_way, layout, fit_interce
 def test_columns_near_a_thousandth_and_a_billion(fit_intercept):
     X, y = generate(rows=500, columns=4)
     X = (X + 1) * [1e-3, 1e-3, 1e9, 1e9]
-    model, recorder = simulate(X, y, 2, fit_intercept=fit_intercept)
+    model, recorder = simulate(X, y, 2, l2=1e-4, fit_intercept=fit_intercept)
     objective = Objective(X, y, fit_intercept=fit_intercept)
     assert_certified(model, recorder, objective)
     assert model.objective == pytest.approx(objective.optimum(), rel=1e-6)
@@ -135,7 +135,7 @@ def test_no_penalty_stops_on_the_gradient():
 def test_a_tolerance_below_rounding_ends_early():
     X, y = generate()
     with pytest.warns(scope_mpi.ConvergenceWarning, match="rounding"):
-        model = scope_mpi.train(X, y, tol=1e-30)
+        model = scope_mpi.train(X, y, l2=1e-4, tol=1e-30)
     assert model.status == "max-rounds" and model.rounds < 60
     assert model.objective == pytest.approx(Objective(X, y).optimum(), rel=1e-14)
 

@@ -99,7 +99,7 @@ def changed(array, place):
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        (lambda X, y: {"l2": 0.5}, ": l2 was 0.0001, and is 0.5"),
+        (lambda X, y: {"l2": 0.5}, ": l2 was chosen from the data, and is 0.5"),
         (lambda X, y: {"loss": "hinge"}, ": loss was logistic, and is hinge"),
         (lambda X, y: {"fit_intercept": False}, "fit_intercept was True, and is False"),
         (lambda X, y: {"class_weight": {1: 2}}, ": class_weight was not given, and is 1=2.0"),
@@ -136,7 +136,7 @@ def test_another_prior_or_other_groups_are_refused():
 
 def test_running_out_of_rounds_keeps_the_checkpoint_for_the_same_rows_in_any_files():
     write_libsvm("in.svm", *generate(rows=400, columns=150, density=0.2))
-    options = ["--out", "m.h5", "--log", "log", "--tol", 1e-10]
+    options = ["--out", "m.h5", "--log", "log", "--l2", 1e-4, "--tol", 1e-10]
     scope("train", "in.svm", *options, "--max-rounds", 2, code=3, ranks=3)
     assert "--l1 was 0.0, and is 0.1" in refused("train", "in.svm", *options, "--l1", 0.1)
     scope("shard", "in.svm", "--out", "shards", "--shards", 3)

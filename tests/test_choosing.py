@@ -127,12 +127,6 @@ def test_a_fold_that_leaves_nothing_is_named():
         scope_mpi.train(X, ~is_early, loss="poisson", validate_last=0.5)
 
 
-def test_the_summary_line_points_to_auto_where_no_penalty_was_given():
-    words = "train", write("in.svm", "0 1:1 / 1 1:2"), "--out", "m.h5"
-    assert "--l2 auto" in scope(*words).stdout.splitlines()[-2]
-    assert "auto" not in scope(*words, "--l2", 1e-4).stdout
-
-
 @pytest.mark.parametrize("by", ["validation", "validate_last"])
 def test_the_log_has_the_held_out_curves_and_the_coefficients(by):
     X, y = generate(rows=500, columns=30)
@@ -171,11 +165,14 @@ def test_evaluate_by_a_column_and_by_tenths(ranks):
             own.claims, own.p, sample_weight=own.share
         )
         assert {key: found["by"][word][key] for key in expected} == pytest.approx(expected)
-    ordered, tenths = table.sort_values("p"), pd.DataFrame(found["calibration"])
-    assert np.abs(tenths.weight - table.share.sum() / 10).max() <= 3
+    ordered, tenths = (
+        table.iloc[(table.p / table.years).round(9).argsort()],
+        pd.DataFrame(found["calibration"]),
+    )
+    assert tenths.weight.to_numpy() == pytest.approx(table.share @ table.years / 10, rel=0.15)
     for (_, tenth), stop in zip(tenths.iterrows(), tenths.rows.cumsum(), strict=True):
         own = ordered[stop - int(tenth.rows) : stop]
-        means = np.average(own[["p", "claims"]], axis=0, weights=own.share)
+        means = own.share.to_numpy() @ own[["p", "claims"]].to_numpy() / (own.share @ own.years)
         assert [tenth.mean_prediction, tenth.mean_label] == pytest.approx(means)
     assert "limit, 1,000" in refused("evaluate", "m.h5", "in.csv", "--by", "years")
 

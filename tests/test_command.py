@@ -17,7 +17,15 @@ TWO_ROWS = "1 1:3 / 0 1:-3"
 
 def test_the_log_and_the_progress_lines():
     out = scope(
-        "train", write_libsvm("in.svm", *generate()), "--out", "m.h5", "--log", "log", ranks=3
+        "train",
+        write_libsvm("in.svm", *generate()),
+        "--out",
+        "m.h5",
+        "--l2",
+        1e-4,
+        "--log",
+        "log",
+        ranks=3,
     ).stdout
     start, *rounds, end = read_log("log")
     assert (start["event"], start["format_version"], start["workers"], start["rows"]) == (
@@ -41,13 +49,6 @@ def test_running_out_of_rounds_writes_the_model_and_exits_3():
     result = scope("train", data, "--out", "m.h5", "--max-rounds", 1, "--quiet", code=3, ranks=3)
     assert result.stdout == "" and "--max-rounds 1" in result.stderr
     assert scope_mpi.load_model("m.h5").status == "max-rounds"
-
-
-def test_separable_classes_with_no_penalty():
-    result = scope("train", write("in.svm", TWO_ROWS), "--out", "m.h5", "--l2", 0)
-    model = scope_mpi.load_model("m.h5")
-    assert "separable" in result.stderr and "not certified" in result.stdout
-    assert np.isfinite(model.coef).all() and model.predict([[3], [-3]]).tolist() == [1, 0]
 
 
 @pytest.mark.parametrize(

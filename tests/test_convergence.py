@@ -22,6 +22,7 @@ def assert_optimal(model, exact, tol=1e-6, optimum=None):
 
 
 def assert_solved(X, y, workers=2, **keywords):
+    keywords = keywords if {"l1", "l2"} & {*keywords} else keywords | {"l2": 1e-4}
     assert_optimal(simulate(X, y, workers, **keywords)[0], Exact(X, y, **keywords))
 
 

@@ -136,7 +136,7 @@ def assert_optimal(model, X, y, **keywords):
 @pytest.mark.parametrize("loss", LOSSES)
 def test_the_rounds_do_not_grow_with_the_workers(loss):
     X, y, keywords = raw(loss)
-    models = [simulate(X, y, workers, **keywords)[0] for workers in (1, 64)]
+    models = [simulate(X, y, workers, l2=1e-4, **keywords)[0] for workers in (1, 64)]
     assert models[1].rounds <= models[0].rounds + 2 <= 25
     assert_optimal(models[1], X, y, **keywords)
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 import statsmodels.api as sm
+from scipy import stats
 
 import scope_mpi
 from scope_mpi._data import budget
@@ -81,8 +82,9 @@ def test_a_weight_is_a_count_or_a_precision(kind):
     model = trained(X, y, "gamma", kind, groups, weight=weight, weights_are="precisions")
     expected = theirs(X, y, "gamma", kind, groups, var_weights=weight)[1]
     np.testing.assert_allclose(ours(model), expected, 1e-5)
-    with pytest.warns(UserWarning, match="weights_are='precisions'"):
-        trained(X, y, "gamma", kind, groups, weight=weight)
+    with pytest.warns(UserWarning, match="taken for precisions"):
+        model = trained(X, y, "gamma", kind, groups, weight=weight)
+    np.testing.assert_allclose(ours(model), expected, 1e-5)
 
 
 def test_normalised_rows_with_no_intercept_and_a_unix_time():
@@ -171,7 +173,7 @@ def test_a_column_that_separates_the_rows_with_the_intercept_has_none(seed, loss
 
 def test_a_column_for_each_cluster_has_no_clustered_error():
     y, groups = generate(loss="squared")[1], np.arange(300) % 40
-    with pytest.warns(UserWarning, match="mark a cluster"):
+    with pytest.warns(UserWarning, match="single cluster"):
         assert np.isnan(
             ours(trained(np.eye(40)[groups, 1:], y, "squared", "cluster", groups))
         ).all()
@@ -264,3 +266,67 @@ def test_what_has_none_is_refused(keywords, cause, monkeypatch):
     given = dict(zip("Xy", generate(), strict=True)) | {"standard_errors": "model"} | keywords
     with pytest.raises(scope_mpi.InputError, match=cause):
         scope_mpi.train(**given)
+
+
+def test_the_default_has_no_penalty_to_shrink_a_small_or_a_rare_column():
+    random = np.random.default_rng(0)
+    small, rare = 0.01 * random.standard_normal((5000, 1)), random.integers(2, size=(50_000, 1))
+    for X, y, loss in (
+        (small, 1 * (200 * small[:, 0] + random.logistic(size=5000) > 0), "logistic"),
+        (rare, random.poisson(0.003 * np.exp(rare[:, 0])), "poisson"),
+    ):
+        model = scope_mpi.train(X, y, loss=loss, standard_errors="model")
+        coef, errors = theirs(X, y, loss, "model")
+        assert [model.coef[0, 0], *ours(model)] == pytest.approx([coef[1], *errors], rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:with only 4 clusters")
+@pytest.mark.parametrize(
+    ("loss", "kind", "freedom"),
+    [("squared", "cluster", 3), ("poisson", "cluster", 3), ("poisson", "model", np.inf)]
+    + [(loss, kind, 27) for loss in ("squared", "gamma") for kind in ("model", "robust")],
+)
+def test_p_and_the_interval_are_from_t_where_a_variance_is_estimated(loss, kind, freedom):
+    X, y = generate(rows=30, columns=2, loss=loss)
+    trained(X, y, loss, kind, np.arange(30) % 4).save("m.h5")
+    for row in scope_mpi.load_model("m.h5").summary().rows:
+        t = stats.t(freedom, row["coefficient"], row["standard_error"])
+        assert row["p"] == pytest.approx(2 * min(t.cdf(0), t.sf(0)))
+        assert (row["lower"], row["upper"]) == pytest.approx(t.interval(0.95))
+
+
+@pytest.mark.parametrize("kind", ["cluster", "robust"])
+def test_a_level_of_one_cluster_or_one_row_has_no_error_beside_other_columns(kind):
+    (X, y), groups = generate(columns=2, loss="squared"), np.arange(300) % 40
+    own = np.eye(40)[groups, 1:] if kind == "cluster" else np.eye(300)[:, :3]
+    with pytest.warns(UserWarning, match="single cluster or row"):
+        found = ours(trained(np.c_[X, own], y, "squared", kind, groups))
+    expected = theirs(np.c_[X, own], y, "squared", kind, groups)[1]
+    np.testing.assert_allclose(found[1:3], expected[1:3], 1e-6)
+    assert np.isnan(found[3:]).all() and np.isnan(found[0]) == (kind == "cluster")
+
+
+@pytest.mark.filterwarnings("ignore:under l2")
+@pytest.mark.parametrize("loss", ["logistic", "poisson"])
+@pytest.mark.parametrize("level", [0, 2], ids=["the base level", "another"])
+def test_a_separating_level_has_no_error_under_l2_either(loss, level):
+    (X, y), levels = generate(columns=2, loss=loss), np.arange(300) % 3
+    with pytest.warns(UserWarning, match="not identified"):
+        model = trained(
+            np.c_[X, np.eye(3)[levels, 1:]], y * (levels != level), loss, "model", l2=1e-4
+        )
+    assert np.isnan(ours(model)).tolist() == [not level, False, False, not level, True]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("loss", "degree"), [("squared", 3), ("poisson", 3), ("squared", 4)])
+def test_powers_of_a_year_have_the_errors_that_centred_years_imply(loss, degree, kind):
+    random, powers = np.random.default_rng(0), np.arange(1, degree + 1)
+    year, groups = random.integers(2010, 2026, (600, 1)).astype(float), np.arange(600) % 50
+    z = random.standard_normal((600, 1))
+    y = random.poisson(np.exp(z[:, 0] / 3 + ((year[:, 0] - 2017) / 8) ** 3))
+    coef, errors = theirs(np.c_[z, (year - 2017) ** powers], y, loss, kind, groups)
+    model = trained(np.c_[z, year**powers], y, loss, kind, groups)
+    assert np.isfinite(ours(model)).all()
+    np.testing.assert_allclose(ours(model)[[1, -1]], errors[[1, -1]], rtol=1e-3)
+    assert model.coef[0, -1] == pytest.approx(coef[-1], abs=1e-2 * errors[-1])

@@ -86,7 +86,7 @@ def test_what_a_format_cannot_express_is_refused(to, loss, labels, settings, cau
 def test_what_an_export_leaves_out_is_warned_of():
     X, y = generate()
     scope_mpi.train(X, y, offset=X[:, 0], l2=[1, 0.1]).save("m.h5")
-    err = scope("export", "m.h5", "--to", "onnx", "--out", "out").stderr
+    err = scope("export", "m.h5", "--to", "csv", "--out", "out").stderr
     assert "offsets" in err and "path" in err
     for options, note in ((["--hash-bits", 4], "hashing"), ([], "add 1")):
         scope("train", write("in.svm", "1 0:1 / 0 2:1"), "--out", "m.h5", *options)

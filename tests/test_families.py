@@ -49,28 +49,37 @@ def test_rows_too_wide_for_the_block(loss):
 
 def test_an_exposure_is_an_offset_of_its_logarithm_everywhere():
     (X, y), years = generate(loss="tweedie"), np.linspace(0.01, 2, 300)
-    expected = scope_mpi.train(X, y, loss="tweedie", offset=np.log(years) + X[:, 0], tol=1e-12)
+    expected = scope_mpi.train(
+        X, y, loss="tweedie", offset=np.log(years) + X[:, 0], l2=1e-4, tol=1e-12
+    )
     rates, given = expected.predict(X, offset=X[:, 0]), {"offset": X[:, 0], "exposure": years}
     model = scope_mpi.train(
-        X, y, loss="tweedie", tol=1e-12, validation=(X, y, None, X[:, 0], years), **given
+        X, y, loss="tweedie", l2=1e-4, tol=1e-12, validation=(X, y, None, X[:, 0], years), **given
     )
     assert model.held_out_loss == pytest.approx(model.objective - 5e-5 * (model.coef**2).sum())
-    fitted = [ScopeRegressor("tweedie", tol=1e-12, n_workers=n).fit(X, y, **given) for n in (1, 2)]
+    fitted = [
+        ScopeRegressor("tweedie", l2=1e-4, tol=1e-12, n_workers=n).fit(X, y, **given)
+        for n in (1, 2)
+    ]
     for each in (model, *fitted):
         np.testing.assert_allclose(each.predict(X, **given), rates * years, rtol=1e-6)
+        for role in given:
+            with pytest.raises(scope_mpi.InputError, match=f"trained with an {role}"):
+                each.predict(X, **given | {role: None})
 
 
-def test_an_exposure_that_is_left_out_is_warned_of():
+def test_an_exposure_that_is_left_out_is_refused():
     (X, y), years = generate(loss="poisson"), np.linspace(0.01, 2, 300)
     estimator = ScopeRegressor("poisson").fit(X, y, exposure=years)
-    with pytest.warns(UserWarning, match="exposure=1 asks for rates"):
-        rates = estimator.predict(X)
-    assert np.array_equal(rates, estimator.predict(X, exposure=1))
-    assert estimator.score(X, y, exposure=years) == pytest.approx(
-        metrics.r2_score(y, rates * years)
-    )
-    with pytest.warns(UserWarning, match="validation rows have none"):
+    with pytest.raises(scope_mpi.InputError, match="exposure=1 asks for rates"):
+        estimator.predict(X)
+    expected = metrics.r2_score(y, estimator.predict(X, exposure=1) * years)
+    assert estimator.score(X, y, exposure=years) == pytest.approx(expected)
+    with pytest.raises(scope_mpi.InputError, match="validation rows have none"):
         scope_mpi.train(X, y, loss="poisson", offset=years, validation=(X, y))
+    model = scope_mpi.train(X, y, loss="poisson", offset=years, validation=(X, y, None, 0))
+    deviance = metrics.mean_poisson_deviance(y, model.predict(X, offset=0))
+    assert model.held_out_loss == pytest.approx(deviance / 2)
 
 
 def test_the_classifier_takes_an_offset():
@@ -82,7 +91,7 @@ def test_the_classifier_takes_an_offset():
     for method in ("predict", "predict_proba", "decision_function"):
         found, expected = (getattr(each, method)(X, offset=offset) for each in (estimator, model))
         assert np.array_equal(found, expected) and not np.array_equal(
-            found, getattr(model, method)(X)
+            found, getattr(model, method)(X, offset=0)
         )
 
 
@@ -101,10 +110,11 @@ def test_a_model_remembers_its_column_of_exposures():
     found = json.loads(scope("evaluate", "m.h5", "in.csv", "--json").stdout)
     assert found["mean_prediction"] == pytest.approx(found["mean_label"])
 
-    assert "exposure of 1" in scope("export", "m.h5", "--to", "onnx", "--out", "m.onnx").stderr
+    scope("export", "m.h5", "--to", "onnx", "--out", "m.onnx")
     X = pd.get_dummies(table, columns=["region"], prefix_sep="=")[model.feature_names]
     session, inputs = onnxruntime.InferenceSession("m.onnx"), {"X": X.to_numpy(np.float32)}
-    np.testing.assert_allclose(session.run(["prediction"], inputs)[0], rates)
+    with pytest.raises(ValueError, match="exposure"):
+        session.run(["prediction"], inputs)
     inputs["exposure"] = table.years.to_numpy(np.float32)
     np.testing.assert_allclose(session.run(["prediction"], inputs)[0], rates * table.years, 1e-6)
 
@@ -112,6 +122,10 @@ def test_a_model_remembers_its_column_of_exposures():
     scope("shard", "bare.csv", "--out", "bare", *CLAIMS[2:])
     assert "no column 'years'" in refused("predict", "m.h5", "bare.csv", "--out", "out.csv")
     assert "with no exposure" in refused("predict", "m.h5", "bare", "--out", "out.csv")
+    for data in ("bare.csv", "bare", "in.csv"):
+        scope("predict", "m.h5", data, "--out", "out.csv", "--exposure", 1)
+        np.testing.assert_allclose(pd.read_csv("out.csv").prediction, rates)
+    assert "own exposure" in refused("evaluate", "m.h5", "shards", "--exposure", 1)
     assert "log link" in refused("train", "shards", "--out", "m.h5", "--loss", "squared")
     with pytest.raises(scope_mpi.InputError, match="no column 'years'"):
         model.predict(table.drop(columns="years"))

@@ -149,8 +149,14 @@ def test_spellings_of_one_time(written, pattern):
     model = train(pd.DataFrame({"t": [written] * 2}), [1, 2], **options)
     assert model.feature_names == ["t.trend", "t.month=12", "t.weekday=Wed", "t.hour=23"]
     model.coef[0, 0] = 365.2425 * 86400
-    for given in ({"t": written}, {"t": MOMENT}, pd.DataFrame({"t": [MOMENT]})):
+    alike, other = MOMENT.replace(tzinfo=None), MOMENT
+    if re.search(r"(Z|UTC|[-+]0\d:\d\d)$", str(written)):
+        alike, other = other, alike
+    for given in ({"t": written}, {"t": alike}, pd.DataFrame({"t": [alike]})):
         assert model.predict(given) == pytest.approx(1.5, abs=1e-3)
+    for given in ({"t": other}, pd.DataFrame({"t": [other]}), pd.DataFrame({"t": [str(other)]})):
+        with pytest.raises(ValueError, match="time zone, but the times for training have"):
+            model.predict(given)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +164,10 @@ def test_spellings_of_one_time(written, pattern):
     [
         ("--dates d", "line 2: '01/02/2024' in column 'd' is no time.*--date-format"),
         ("--dates d --date-format %m/%d/%Y", "line 3: '13/02/2024' in column 'd' is no time"),
-        ("--dates e --date-format %d.%m.%Y", "line 3: '30.02.2023' in column 'e' is no time"),
+        (
+            "--dates e --ignore d --date-format %d.%m.%Y",
+            "line 3: '30.02.2023' in column 'e' is no time",
+        ),
         ("--dates x", "'1' in column 'x' is no time"),
         ("--dates d --date-format %d", "--date-format must be"),
         ("--dates d --date-format %d/%m/%Y%Z", "can't read a zone's name"),

@@ -107,7 +107,7 @@ def test_the_model_is_the_same(name, ranks):
     path = FORMATS[name]()
     if ranks and name in ("csv", "spark"):
         scope("shard", path, "--out", (path := "shards"), ranks=ranks)
-    scope("train", path, "--out", "m.h5", "--tol", 1e-11, ranks=ranks)
+    scope("train", path, "--out", "m.h5", "--l2", 1e-4, "--tol", 1e-11, ranks=ranks)
     objective = Objective(X, Y)
     assert objective.of(scope_mpi.load_model("m.h5")) == pytest.approx(objective.optimum(), 1e-10)
 

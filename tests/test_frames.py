@@ -90,10 +90,16 @@ def test_columns_that_have_no_names_go_by_their_order():
             assert np.array_equal(train(one, Y).predict_proba(other), expected)
 
 
-def test_labels_that_are_left_among_the_features_are_warned_of():
-    table = PLAIN.assign(won=Y)
-    with pytest.warns(UserWarning, match="y is called 'won', and so is a feature"):
-        train(table, table["won"])
+@pytest.mark.parametrize("library", [pd.DataFrame, pl.DataFrame, pa.table])
+@pytest.mark.parametrize("labels", [Y, np.where(Y, "yes", "no")], ids=["numbers", "words"])
+def test_a_column_that_is_the_labels_is_left_out(library, labels):
+    table = library({name: PLAIN[name].to_numpy() for name in PLAIN} | {"won": labels})
+    for y in (pd.Series(labels, name="won"), pd.Series(Y * 2, name="won"), labels):
+        with pytest.warns(UserWarning, match="'won' is left out"):
+            assert train(table, y).feature_names == list(PLAIN)
+    assert (
+        ScopeClassifier().set_params(features=["won"]).fit(table, labels).score(table, labels) == 1
+    )
 
 
 def test_a_column_that_the_prior_lacks_joins_it():
@@ -142,7 +148,7 @@ def test_a_name_does_what_its_column_does(features):
     expected = given.predict(table, offset=table.o, exposure="years")
     np.testing.assert_allclose(named.predict(table), expected)
     np.testing.assert_allclose(named.predict(table.to_dict("records")), expected)
-    with pytest.warns(UserWarning, match="trained with an exposure"):
+    with pytest.raises(ValueError, match="trained with an exposure"):
         given.predict(table)
 
 

@@ -16,7 +16,7 @@ from scope_mpi._data.source import Reading
 from scope_mpi._kernels import libsvm as parser
 from scope_mpi._kernels import tables, words
 from tests import fuzz
-from tests.support import generate, load, write
+from tests.support import generate, load, scope, write
 
 CLEAN = "1 1:0.5 3:2\n-1 2:-1.25\n1\n-1 1:1 2:10 3:0.125\n"
 ROWS = [[0.5, 0, 2], [0, -1.25, 0], [0, 0, 0], [1, 10, 0.125]]
@@ -154,9 +154,13 @@ def test_labels_keep_their_precision_and_may_be_words():
         load(["b", "c"])
 
 
-def test_a_rounded_integer_is_warned_of():
-    assert not load([write("a", "1 1:16777216 2:0.1")])[2].warnings
-    assert "--dtype float64" in load([write("b", "1 1:16777217")])[2].warnings[0]
+@pytest.mark.parametrize("workers", [1, 2])
+def test_an_integer_that_float32_would_round_is_kept(workers):
+    assert load([write("a", "1 1:16777216 2:0.1")])[0].dtype == np.float32
+    scope("shard", write("b", "0 2:0.1 / 1 1:1700000001"), "--out", "shards", "--shards", workers)
+    for path in ("b", "shards"):
+        assert load([path], workers)[0].tolist() == [[0, 0.1], [1700000001, 0]]
+    assert load(["b"], dtype="float32")[0].dtype == np.float32
 
 
 def test_hashing_is_splitmix64_and_adds_collisions():

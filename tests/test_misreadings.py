@@ -62,11 +62,10 @@ def test_typed_labels_and_groups_stay_distinct_too():
 
 def test_strings_that_are_read_as_numbers_are_warned_of():
     pd.DataFrame({"c": ["1.5", "2", "NA"], "y": [0, 1, 1]}).to_parquet("in.parquet")
-    for path in ("in.parquet", write("in.csv", "c,y / 02134,0 / 10001,1")):
-        assert "read as numbers. If they are codes, name it in --categorical" in warned(
-            path, "--missing", "skip"
-        )
-        assert load_model("m.h5").feature_names == ["c"]
+    assert "If they are codes, name it in --categorical" in warned(
+        "in.parquet", "--missing", "skip"
+    )
+    assert load_model("m.h5").feature_names == ["c"]
 
 
 def test_na_values_replace_the_usual_ones_and_are_remembered():
@@ -113,17 +112,19 @@ def test_a_missing_value_in_a_list_is_refused(hole):
         train(X, [0, 1, 0, 1], groups=["a", "b", hole, "a"], cv=2)
 
 
-def test_offsets_that_are_left_out_are_warned_of():
+def test_offsets_that_are_left_out_are_refused():
     X, y = generate()
     model = train(X, y, offset=X[:, 0])
-    with pytest.warns(UserWarning, match="trained with offsets"):
-        assert np.array_equal(model.predict_proba(X), model.predict_proba(X, offset=0))
+    with pytest.raises(ValueError, match=r"trained with an offset.*offset=0"):
+        model.predict_proba(X)
     model.save("m.h5")
     np.save("X.npy", X)
-    assert "trained with offsets" in scope("predict", "m.h5", "X.npy", "--out", "o").stderr
+    assert "--offset 0" in refused("predict", "m.h5", "X.npy", "--out", "o")
+    scope("predict", "m.h5", "X.npy", "--out", "o", "--offset", 0)
+    np.testing.assert_allclose(pd.read_csv("o").score, X @ model.coef[0] + model.intercept)
 
 
-def test_the_classes_are_printed_and_amounts_are_doubted():
+def test_the_classes_are_printed_and_amounts_need_a_loss():
     random = np.random.default_rng(0)
     for labels, is_doubted in (
         (random.integers(60, size=600) * 500, True),
@@ -131,18 +132,24 @@ def test_the_classes_are_printed_and_amounts_are_doubted():
         (np.arange(300) % 45, False),
     ):
         pd.DataFrame({"x": random.random(len(labels)), "y": labels}).to_csv("in.csv")
-        done = scope("train", "in.csv", "--out", "m.h5", "--tol", 0.1)
+        words = ["train", "in.csv", "--out", "m.h5", "--l2", 1, "--tol", 0.1]
+        if is_doubted:
+            assert "use --loss squared" in refused(*words)
+        done = scope(*words, *["--loss", "logistic"] * is_doubted)
         assert f"{len(set(labels))} classes: 0, " in done.stdout
-        assert ("use --loss squared" in done.stderr) == is_doubted
 
 
-@pytest.mark.parametrize("pair", [("Yes", "yes"), ("<=50K", "<=50K."), ("New York", "New  york")])
-def test_words_that_look_alike_are_named(pair):
-    write("in.csv", f"c,y / {pair[0]},{pair[0]} / {pair[1]},{pair[1]} / -1,b / 1,b / x,b")
+@pytest.mark.parametrize(
+    "pair", [("Yes", "yes"), ("<=50K", "<=50K."), ("New York", "New  york"), ("Oslo", "\uff2fslo")]
+)
+def test_labels_that_look_alike_are_refused_and_levels_are_named(pair):
+    write(
+        "in.csv", f"c,y,z / {pair[0]},{pair[0]},0 / {pair[1]},{pair[1]},1 / -1,b,0 / 1,b,1 / x,b,0"
+    )
     named = " and ".join(map(repr, sorted(pair)))
-    assert named in warned("in.csv", "--categorical", "c")
-    err = scope("inspect", "in.csv", "--categorical", "c").stderr
-    assert err.count(f"count as distinct: {named}\n") == 2
+    assert f"{named}. Spell each" in refused("train", "in.csv", "--out", "m.h5")
+    assert named in warned("in.csv", "--label", "z", "--features", "c", "--categorical", "c")
+    assert scope("inspect", "in.csv", "--categorical", "c").stderr.count(named) == 2
 
 
 def test_files_that_spell_two_classes_in_two_ways_are_named():
@@ -152,22 +159,11 @@ def test_files_that_spell_two_classes_in_two_ways_are_named():
         write("c.svm", "2 1:1"),
     )
     for command in (["train", "--out", "m.h5"], ["shard", "--out", "shards"], ["inspect"]):
-        err = scope(*command, *paths[:2]).stderr
-        assert "a.svm has the labels 0, 1, but b.svm has the labels -1, 1" in err
+        assert "a.svm has the labels 0 and 1, but b.svm has -1" in refused(*command, *paths[:2])
+        assert not scope(*command, *paths[:2], "--positive-above", 0).stderr
+        err = scope(*command, paths[0], write("d.svm", "1 1:1 / 2 1:2")).stderr
+        assert "a.svm has the labels 0, 1, but d.svm has the labels 1, 2" in err
     assert not scope("train", *paths[::2], "--out", "m.h5").stderr
-
-
-def test_sentences_ids_and_dates_that_are_taken_for_categories_are_warned_of():
-    table = orders(50).assign(key=[f"k{k}" for k in range(50)], day="31/01/2024")
-    table["note"] += " and more words"
-    table.to_csv("in.csv", index=False)
-    table.to_parquet("in.parquet")
-    cures = {"when": "--dates", "note": "--text", "key": "--id", "day": "--dates"}
-    for path in ("in.csv", "in.parquet"):
-        lines = warned(path, "--label", "late").splitlines()
-        for line, (name, cure) in zip(lines, cures.items(), strict=True):
-            assert repr(name) in line and cure in line
-    assert not warned("in.csv", "--label", "late", "--categorical", ",".join(cures))
 
 
 def test_a_model_remembers_how_its_csv_was_written():
@@ -193,11 +189,11 @@ def test_a_model_remembers_how_its_csv_was_written():
 
 def test_init_inherits_the_options_and_names_what_it_drops():
     orders().to_csv("in.csv", index=False)
-    options = "--label late --categorical shop --dates when --text note "
+    options = "--label late --categorical shop --dates when --text note --l2 1e-4 "
     options += "--ignore size,when.hour --cross city:shop"
     warned("in.csv", *options.split())
     before = load_model("m.h5")
-    assert not warned("in.csv", "--init", "m.h5")
+    assert not warned("in.csv", "--l2", 1e-4, "--init", "m.h5")
     assert (
         load_model("m.h5").feature_names == before.feature_names and load_model("m.h5").rounds < 2
     )
@@ -213,7 +209,7 @@ def test_a_quote_behind_a_backslash_needs_escape(cell):
         "line 2" in (message := refused("train", "in.csv", "--out", "m.h5"))
         and "--escape" in message
     )
-    warned("in.csv", "--escape", "\\")
+    warned("in.csv", "--l2", 1e-4, "--escape", "\\")
     expected = {cell[1:-1].replace("\\", ""), "C:\\", "a\\b"}
     assert set(load_model("m.h5").feature_names) == {f"item={x}" for x in expected}
     assert predicted("in.csv") == [1, 0, 0]

@@ -155,7 +155,9 @@ def test_scaling_is_that_of_scaled_input_and_is_applied_in_prediction(layout, me
 def test_standardising_a_constant_column_and_one_that_is_nearly_so(fit_intercept):
     X, y = generate(columns=3)
     constant = np.c_[X, np.full(300, 0.1)].astype(np.float32)
-    model, recorder = simulate(constant, y, 3, standardize=True, fit_intercept=fit_intercept)
+    model, recorder = simulate(
+        constant, y, 3, l2=1e-4, standardize=True, fit_intercept=fit_intercept
+    )
     assert_certified(
         model, recorder, Conic(constant, y, l2=1e-4, standardize=True, fit_intercept=fit_intercept)
     )
@@ -186,8 +188,11 @@ def test_a_huge_penalty_leaves_the_log_shares_of_the_classes():
 @pytest.mark.parametrize("loss", ["logistic", "hinge", "squared-hinge"])
 @pytest.mark.parametrize("text", ["1 1:3 / 0 1:-3", "a 1:3 / b 1:-3 / c 2:1"])
 def test_separable_classes_with_no_penalty(loss, text):
-    result = scope("train", write("in.svm", text), "--out", "m.h5", "--l2", 0, "--loss", loss)
-    assert "separable" in result.stderr and np.isfinite(scope_mpi.load_model("m.h5").coef).all()
+    """A hinge has an optimum even so."""
+    words, has_optimum = ["--out", "m.h5", "--l2", 0, "--loss", loss], loss != "logistic"
+    result = scope("train", write("in.svm", text), *words, code=0 if has_optimum else 3)
+    assert ("separate the rows" not in result.stderr) == has_optimum
+    assert "not certified" in result.stdout and scope_mpi.load_model("m.h5").objective < 1e-5
 
 
 @pytest.mark.parametrize("loss", ["logistic", long("squared-hinge")])

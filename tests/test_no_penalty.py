@@ -81,7 +81,7 @@ def test_the_other_methods_say_converged_only_at_the_optimum(basis, settings):
 
 
 def test_a_nearly_exact_fit_is_followed_to_its_end():
-    X, centred, signal, random = years(3)
+    _, centred, signal, random = years(3)
     y = 1e3 * signal + 1e-4 * random.standard_normal(len(signal))
     optimum = np.linalg.lstsq(np.c_[centred, np.ones(len(y))], y)[1][0] / 2 / len(y)
     model = scope_mpi.train(centred, y, loss="squared", l2=0)

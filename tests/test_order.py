@@ -54,7 +54,7 @@ def test_the_hands_hold_every_row_once(seed):
 def test_only_ordered_rows_are_dealt(is_shuffled, monkeypatch):
     (X, y), hands = by_topic(), calls_of(monkeypatch, kernels, "Hand")
     order = np.random.default_rng(1).permutation(len(y)) if is_shuffled else slice(None)
-    scope_mpi.train(X[order], y[order], threads=3)
+    scope_mpi.train(X[order], y[order], l2=1e-4, threads=3)
     assert [len(fits) for fits, _ in hands] == [1 if is_shuffled else 3] * 3
 
 
@@ -84,7 +84,9 @@ def test_threads_whose_values_are_stored_differently_keep_their_rows():
 
 def test_each_rank_deals_its_own_rows():
     X, y = by_topic()
-    scope("train", write_hdf5("in.h5", X, y), "--threads", 2, "--out", "m.h5", ranks=3)
+    scope(
+        "train", write_hdf5("in.h5", X, y), "--l2", 1e-4, "--threads", 2, "--out", "m.h5", ranks=3
+    )
     objective, model = Objective(X, y, l2=1e-4), scope_mpi.load_model("m.h5")
     assert objective.of(model) == pytest.approx(objective.optimum(), rel=1e-6)
 

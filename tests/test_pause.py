@@ -15,7 +15,7 @@ from tests.processes import Family, wait_for
 from tests.reference import Objective
 from tests.support import finish, generate, is_open_mpi, long, read_log, scope, start, write_hdf5
 
-TRAIN = ["train", "in.h5", "--out", "m.h5", "--log", "log"]
+TRAIN = ["train", "--l2", 1e-4, "in.h5", "--out", "m.h5", "--log", "log"]
 ENDLESS = ["--tol", 0, "--max-rounds", 10**9]
 ONE_LONG_ROUND = ["--method", "paper", "--inner-steps", 10**15]
 

@@ -175,6 +175,16 @@ def test_no_mpi_library():
 @pytest.mark.parametrize("ranks", [long(2), 4, 5])
 def test_arrays_too_large_for_one_message_are_sent_and_summed(ranks):
     X, y = generate(rows=200, columns=10_000, density=0.05)
-    scope("train", write_hdf5("in.h5", X, y), "--out", "m.h5", "--tol", 1e-10, ranks=ranks)
-    expected = scope_mpi.train(X, y, tol=1e-12).objective
+    scope(
+        "train",
+        write_hdf5("in.h5", X, y),
+        "--out",
+        "m.h5",
+        "--l2",
+        1e-4,
+        "--tol",
+        1e-10,
+        ranks=ranks,
+    )
+    expected = scope_mpi.train(X, y, l2=1e-4, tol=1e-12).objective
     assert scope_mpi.load_model("m.h5").objective == pytest.approx(expected, rel=1e-10)

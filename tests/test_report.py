@@ -31,7 +31,7 @@ def test_a_page_has_every_plot_loads_nothing_and_keeps_text_as_text():
     scope_mpi.train(X, y, l2=[1, 1e-2, 0], l1=[0, 1e-3], cv=2, log="path.jsonl")
     scope("report", name, "path.jsonl", "--out", "r.html", ranks=2)
     page = Page("r.html")
-    assert page.tags.count("svg") == 8 and not page.links and not {"script", "img"} & {*page.tags}
+    assert page.tags.count("svg") == 9 and not page.links and not {"script", "img"} & {*page.tags}
     assert {name, f"{one.objective:.10g}", "Validation curve", "kept", "tol"} <= {*page.texts}
     assert any(label in text for text in page.texts)
 
@@ -53,8 +53,8 @@ def test_a_log_that_is_cut_anywhere_is_a_run_that_goes_on():
 
 def test_rounds_and_seconds_go_on_across_a_resume():
     with pytest.warns(scope_mpi.ConvergenceWarning):
-        scope_mpi.train(*generate(columns=200), max_rounds=2, checkpoint="c", log="log")
-    model = scope_mpi.train(*generate(columns=200), checkpoint="c", log="log")
+        scope_mpi.train(*generate(columns=200), max_rounds=2, l2=1e-4, checkpoint="c", log="log")
+    model = scope_mpi.train(*generate(columns=200), l2=1e-4, checkpoint="c", log="log")
     run = logs.read("log")
     assert [r.number for r in run.rounds] == [0, 1, 2, *range(2, model.rounds + 1)]
     assert [r.seconds for r in run.rounds] == sorted(r.seconds for r in run.rounds)

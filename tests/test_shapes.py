@@ -112,7 +112,7 @@ def test_a_free_level_that_separates_the_rows_is_named():
 def test_free_columns_that_separate_the_rows_only_together_end_the_run_promptly():
     data = write("in.csv", "c,x,y / a,1,1 / a,2,3 / b,1,0 / b,3,0 / d,1,2")
     words = "--out", "m.h5", "--loss", "tweedie", "--penalty-factor", "c=0", "--lower", "c=-3"
-    assert "may together separate" in scope("train", data, *words, code=3).stderr
+    assert "may together separate" in scope("train", data, *words, "--l2", 1e-4, code=3).stderr
     assert scope_mpi.load_model("m.h5").rounds < 100
 
 
@@ -123,7 +123,8 @@ def test_columns_that_the_new_rows_lack_keep_the_priors_coefficients(loss, class
     X, y = generate(columns=30, density=0.3, classes=classes)
     X = sp.hstack([X, sp.csr_matrix((300, columns - 30))], "csr")
     prior = scope_mpi.train(X, y, loss=loss, l2=1e-2, tol=1e-2)
-    model = scope_mpi.train(X[:100, :20], y[:100], loss=loss, l1=l1, l2=0.1, prior=prior)
+    new = sp.hstack([X[:100, :20], sp.csr_matrix((100, columns - 20))], "csr")
+    model = scope_mpi.train(new, y[:100], loss=loss, l1=l1, l2=0.1, prior=prior)
     assert np.array_equal(model.coef[:, 20:], prior.coef[:, 20:]) and prior.coef[:, 20:].any()
     exact = Exact(X[:100, :20], y[:100], loss, l1, 0.1, prior=prior.coef[:, :20])
     assert model.objective == pytest.approx(exact.optimum(), 2e-6)
@@ -161,8 +162,9 @@ def test_a_day_of_new_rows_is_read_as_before_and_keeps_the_levels_that_it_lacks(
     assert exact.of(model) == pytest.approx(exact.optimum(), 1e-9)
 
     day.drop(columns="fuel").to_csv("less.csv", index=False)
-    assert "the new rows lack 'fuel'" in scope("train", "less.csv", *words).stderr
-    assert scope_mpi.load_model("m.h5").coef[0, -1] == new.iloc[-1]
+    assert "the new rows lack 'fuel'" in refused("train", "less.csv", *words)
+    day.drop(columns="age").to_csv("less.csv", index=False)
+    assert "the new rows lack 'age'" in refused("train", "less.csv", *words)
 
 
 def test_the_estimators_take_a_prior():

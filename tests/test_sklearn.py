@@ -14,20 +14,26 @@ from sklearn.utils.estimator_checks import check_estimator
 import scope_mpi
 from scope_mpi._launch import starter
 from scope_mpi._solver.methods.auto.method import AutoMethod
-from scope_mpi.sklearn import ScopeClassifier, ScopeRegressor
+from scope_mpi.sklearn import ScopeClassifier, ScopeRegressor, expected_failed_checks
 from tests.processes import Family
 from tests.support import OPEN_MPI_PERMISSIONS, generate, mpiexec
 
 
 @pytest.mark.parametrize("kind", [ScopeClassifier, ScopeRegressor])
-def test_check_estimator(kind):
-    check_estimator(kind())
+def test_check_estimator_with_a_named_penalty(kind):
+    check_estimator(kind(l2=1e-4))
+
+
+@pytest.mark.parametrize("kind", [ScopeClassifier, ScopeRegressor])
+def test_check_estimator_with_a_chosen_penalty(kind):
+    check_estimator(kind(), expected_failed_checks=expected_failed_checks(kind()))
+    assert not expected_failed_checks(kind(l2=1e-4))
 
 
 def test_max_rounds_is_the_most_that_a_fit_runs(monkeypatch):
     rounds, update = [], AutoMethod.update
     monkeypatch.setattr(AutoMethod, "update", lambda *given: rounds.append(1) or update(*given))
-    fitted = ScopeClassifier(max_rounds=5).fit(*generate(rows=100, columns=3))
+    fitted = ScopeClassifier(l2=1e-4, max_rounds=5).fit(*generate(rows=100, columns=3))
     assert 0 < len(rounds) == fitted.n_iter_ <= 5
 
 

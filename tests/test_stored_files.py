@@ -49,7 +49,17 @@ def test_shards_and_a_model_of_version_2():
     model, table = scope_mpi.load_model(STORED / "model-2.h5"), pd.read_csv(write("in.csv", TABLE))
     for data in ("in.csv", STORED / "shards-2"):
         scope(
-            "train", data, "--out", "m.h5", "--loss", "tweedie", "--tweedie-power", 1.2, *AS_STORED
+            "train",
+            data,
+            "--out",
+            "m.h5",
+            "--loss",
+            "tweedie",
+            "--tweedie-power",
+            1.2,
+            "--l2",
+            1e-4,
+            *AS_STORED,
         )
         again = scope_mpi.load_model("m.h5")
         np.testing.assert_allclose(model.predict(table), again.predict(table), rtol=1e-5)
@@ -110,41 +120,6 @@ def test_a_checkpoint_of_version_2():
     assert read_log("log")[0]["resumed"]
     given |= {"l2": [each.l2 for each in model.path], "path_length": None}
     assert model.objective == pytest.approx(scope_mpi.train(ROWS, NUMBERS, **given).objective)
-
-
-@pytest.mark.parametrize(
-    ("reading", "solving", "versions"),
-    [
-        ("", "--l1 0.1,0.01 --cv 2", [1, 1, 1]),
-        ("--exposure e", "", [2, 2, 1]),
-        ("--base-levels", "", [2, 2, 1]),
-        *((words, "", [3, 3, 1]) for words in ("--cross c:x", "--bins x=2", "--na-values q")),
-        *(("", words, [1, 1, 2]) for words in ("--lower 0", "--penalty-factor x=2", "--l2 auto")),
-        *(("", words, [1, 1, 2]) for words in ("--validate-last 0.3", "--prior old.h5")),
-    ],
-)
-def test_a_file_is_of_a_later_version_only_where_an_earlier_would_be_misread(
-    reading, solving, versions
-):
-    scope("shard", write("in.csv", TABLE), "--out", "shards", *reading.split())
-    scope("train", "shards", "--out", "old.h5", "--loss", "poisson", "--l2", 1)
-    words = (
-        "--out",
-        "m.h5",
-        "--loss",
-        "poisson",
-        "--max-rounds",
-        1,
-        "--tol",
-        1e-30,
-        *solving.split(),
-    )
-    scope("train", "shards", *words, code=3)
-    for path, version in zip(
-        ["shards/part-00000.h5", "m.h5", "m.h5.checkpoint"], versions, strict=True
-    ):
-        with h5py.File(path) as file:
-            assert file.attrs["format_version"] == version
 
 
 def test_newer_and_damaged_files_are_refused():
@@ -231,3 +206,39 @@ def test_a_checkpoint_of_version_3():
     for ours, again in zip(model.path, scope_mpi.train(WIDE, NUMBERS, **AS_WIDE).path, strict=True):
         same_model(ours, again)
     assert os.listdir() == ["log"]
+
+
+FOURTH = "t,a,b,y / " + " / ".join(
+    f"2024-01-{1 + k:02}T12:00+01:00,{'pq'[k % 2]},{'rs'[k // 2 % 2]},{k * 7 % 5}"
+    for k in range(12)
+)
+AS_FOURTH = "--features", "t", "--ignore", "t.weekday", "--cross", "a:b", "--base-levels"
+
+
+def test_shards_of_version_4_and_a_model_of_version_5():
+    """Both are from FOURTH, read AS_FOURTH. The model's penalty was chosen."""
+    stored, table = (
+        scope_mpi.load_model(STORED / "model-5.h5"),
+        pd.read_csv(write("in.csv", FOURTH)),
+    )
+    factors = zip(stored.feature_names, stored.penalty_factor.tolist(), strict=True)
+    words = "--l2", stored.l2, "--penalty-factor", ",".join(f"{name}={x}" for name, x in factors)
+    for data in (["in.csv", *AS_FOURTH], [STORED / "shards-4"]):
+        scope("train", *data, "--out", "m.h5", "--loss", "squared", *words)
+        same_model(stored, scope_mpi.load_model("m.h5"))
+    assert stored.l2 == stored.curve[stored.curve[:, 1].argmin(), 0]
+    with pytest.raises(scope_mpi.InputError, match="has no time zone"):
+        stored.predict(table.assign(t="2024-01-05 12:00"))
+
+
+def test_a_checkpoint_of_version_4():
+    """It had chosen the penalty and Huber's delta, and ran out of rounds for a tol of 1e-30."""
+    shutil.copy(STORED / "checkpoint-4.h5", "kept")
+    model = scope_mpi.train(ROWS, NUMBERS, loss="huber", checkpoint="kept", log="log", tol=1e-12)
+    assert {record["l2"] for record in read_log("log") if "round" in record} == {model.l2}
+    named = {
+        "l2": model.l2,
+        "penalty_factor": model.penalty_factor,
+        **model._fitted.loss.parameters,
+    }
+    same_model(model, scope_mpi.train(ROWS, NUMBERS, loss="huber", tol=1e-12, **named))

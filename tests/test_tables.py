@@ -52,7 +52,7 @@ def test_the_encoding_depends_on_neither_the_workers_nor_the_format(options):
     frame.to_csv("in.csv", index=False)
     frame.to_parquet("in.parquet")
     first, *others = (
-        load([path], workers, categorical=["zone"], **options)[0]
+        load([path], workers, categorical=["zone", "day"], **options)[0]
         for path in ("in.csv", "in.parquet")
         for workers in (1, 7)
     )

@@ -198,7 +198,7 @@ def test_the_default_is_the_usable_cores(env, quota, expected, machine, monkeypa
     write("job/cpu.max", quota)
     for name, value in env.items():
         monkeypatch.setenv(name, value)
-    scope_mpi.train(*generate())
+    scope_mpi.train(*generate(), l2=1e-4)
     assert machine == [expected]
 
 
@@ -212,7 +212,7 @@ def test_a_quota_of_the_first_version(machine):
 
 
 def test_few_rows_and_the_papers_method_keep_to_one_thread(machine):
-    scope_mpi.train(*generate(rows=10))
+    scope_mpi.train(*generate(rows=10), l2=1e-4)
     scope_mpi.train(*generate(), method="paper", tol=0, max_rounds=1)
     scope_mpi.train(*generate(), method="paper", tol=0, max_rounds=1, threads=3)
     assert machine == [1, 1, 3]
@@ -221,7 +221,7 @@ def test_few_rows_and_the_papers_method_keep_to_one_thread(machine):
 def test_a_default_shrinks_to_the_memory_and_keeps_every_row(machine, monkeypatch):
     monkeypatch.setattr(budget, "most_threads", lambda *given: 3)
     X, y = generate(density=0.5)
-    model, objective = scope_mpi.train(X, y, tol=1e-10, validation=(X, y)), Objective(X, y)
+    model, objective = scope_mpi.train(X, y, l2=1e-4, tol=1e-10, validation=(X, y)), Objective(X, y)
     assert machine == [3]
     assert objective.of(model) == pytest.approx(objective.optimum(), rel=1e-10)
     assert model.held_out_loss == pytest.approx(Objective(X, y, l2=0).of(model))
@@ -229,7 +229,7 @@ def test_a_default_shrinks_to_the_memory_and_keeps_every_row(machine, monkeypatc
 
 def test_n_jobs_counts_as_joblib_does(machine):
     for n_jobs in (None, 3, -1, -2):
-        ScopeClassifier(n_jobs=n_jobs).fit(*generate())
+        ScopeClassifier(l2=1e-4, n_jobs=n_jobs).fit(*generate())
     assert machine == [8, 3, 8, 7]
 
 

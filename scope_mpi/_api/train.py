@@ -6,14 +6,15 @@ from typing import Any
 from scope_mpi._base.errors import ConvergenceWarning
 from scope_mpi._data.options import READ_OPTIONS, TABLES_ONLY
 from scope_mpi._model.model import Model
-from scope_mpi._options.settings import OPTIONS
+from scope_mpi._options.settings import OPTIONS, Settings
 from scope_mpi._options.signatures import check_keywords, with_keywords
 from scope_mpi._run import in_memory
 
 _KEYWORDS = OPTIONS | {name: READ_OPTIONS[name] for name in TABLES_ONLY}
+_SHOWN = {"loss": Settings().loss_function.name}  # unless a prior has another
 
 
-@with_keywords({name: declared.default for name, declared in _KEYWORDS.items()})
+@with_keywords({name: declared.default for name, declared in _KEYWORDS.items()} | _SHOWN)
 def train(
     X: Any,
     y: Any = None,

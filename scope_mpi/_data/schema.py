@@ -217,14 +217,6 @@ class Schema(Message):
     has_durations: bool | None = None
     """Whether some of its numbers were durations, which it then takes in seconds."""
 
-    @property
-    def format_version(self) -> int:
-        if any(x.has_zone is not None or x.bases for x in (*self.features, *self.leaves())):
-            return 4
-        if any(map(_third_fields, [self, *self.features])):
-            return 3
-        return 2 if self.base_names else 1
-
     def leaves(self) -> list[Feature]:
         """What is read from one column: the features but the crosses, then the other sides."""
         found = {feature.name: feature for feature in self.features if not feature.sides}
@@ -270,7 +262,8 @@ class Schema(Message):
     @property
     def is_bare_numbers(self) -> bool:
         """Whether each feature is a column of numbers, with nothing to derive from its cells."""
-        return self.format_version == 1 and {feature.kind for feature in self.features} == {NUMBER}
+        has_rules = any(map(_third_fields, [self, *self.features]))
+        return not has_rules and {feature.kind for feature in self.features} == {NUMBER}
 
     def names(self) -> Iterator[str]:
         for feature in self.features:

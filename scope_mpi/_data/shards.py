@@ -17,6 +17,7 @@ from scope_mpi._base.errors import ScopeError
 from scope_mpi._comm import codec
 from scope_mpi._comm.team import Served, Team, WorkerContext
 from scope_mpi._data import files, layout, loading, planning, staging
+from scope_mpi._data.formats.hdf5 import SHARD_VERSION
 from scope_mpi._data.layout import Layout, Like, Tally
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import Batch, Csr, as_csr
@@ -113,7 +114,7 @@ class ShardWriter(Served):
             with hdf5.writing(self._folder / files.shard_name(index), is_mappable=True) as file:
                 hdf5.set_attributes(
                     file,
-                    format_version=whole.encoding.format_version,
+                    format_version=SHARD_VERSION,
                     dataset_id=dataset_id,
                     shard_index=index,
                     shard_count=self._count,

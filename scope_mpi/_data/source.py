@@ -35,11 +35,6 @@ class Encoding(Message):
     has_offset_too: bool = False
     """Whether an array of offsets came beside the exposure."""
 
-    @property
-    def format_version(self) -> int:
-        """The oldest version of shards and of models that can hold it."""
-        return max(1 + self.has_exposure, self.schema.format_version if self.schema else 1)
-
     def has_own_offsets(self, has_offsets: bool) -> bool:
         """Whether the rows' offsets are more than an exposure's logarithm."""
         is_named = bool(self.schema and self.schema.offset)

@@ -68,7 +68,7 @@ class Stopping:
             return Reason.SEPARATED, gap
         if self._tol and (distance <= self._tol or self._is_exact(point, at, gap)):
             return (
-                Reason.CONVERGED if self._has_optimum or gap is not None else Reason.SEPARATED,
+                Reason.CONVERGED if self._has_optimum else Reason.SEPARATED,
                 gap,
             )
         self._objectives[rounds] = at.objective

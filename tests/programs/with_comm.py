@@ -21,7 +21,7 @@ try:
     scope_mpi.train(spoiled, y, comm=comm)
 except scope_mpi.InputError as error:
     message = str(error)
-model = scope_mpi.train(X, y, tol=1e-10, comm=comm)
+model = scope_mpi.train(X, y, l2=1e-4, tol=1e-10, comm=comm)
 found = comm.gather({"error": message, "model": [model.coef.tolist(), model.intercept.tolist()]})
 if comm.rank == 0:
     Path("found.json").write_text(json.dumps(found))
