@@ -167,7 +167,7 @@ def forget(flag):
         ("--standardize", {"standardize": True}, "standardize was False, and is True"),
         ("--no-intercept", {"fit_intercept": False}, "fit_intercept was True, and is False"),
         ("--huber-delta", {"huber_delta": 2}, "huber_delta was chosen from the data, and is 2.0"),
-        ("--l2", {"l2": 1}, "l2 was chosen from the data, and is 1.0"),
+        ("--l2", {"l2": 1}, "was chosen from the data, and is 1.0"),
         ("--cv", {"cv": 2}, "cv was not given, and is 2"),
     ],
 )

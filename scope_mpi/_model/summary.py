@@ -91,7 +91,10 @@ def _notes(model: Fitted, top: int | None) -> Iterator[str]:
     if model.loss.link.ratio and len(model.coef) == 1:
         yield f"exp is {model.loss.link.ratio}"
     if model.chosen:
-        yield f"l2 was chosen {model.chosen.how}, for columns measured in their own units"
+        yield (
+            f"l2 was chosen {model.chosen.how}, to predict new rows well. It shrinks the "
+            "coefficients; to estimate effects, ask for standard errors or for no penalty"
+        )
     if model.normalize_rows:
         yield "the coefficients are for rows that have been scaled to length 1"
     if schema and schema.base_names:

@@ -9,23 +9,39 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from scope_mpi._solver.curvature.hessian import RESOLVED
 from scope_mpi._solver.inference.inverse import ROWS, Pivoted
 
 WEAK = 1e-8
 """Of a column's sum of squares, that the others leave."""
+_ALIKE = 1e-2  # likewise, among the replacements
+
+Product = Callable[[np.ndarray], np.ndarray]
 
 
 class Basis:
     """T is the identity, but for the `weak` columns, which are `replacements`."""
 
-    def __init__(self, factor: Pivoted, has_values: np.ndarray) -> None:
-        """The factor has been cut off at `WEAK`."""
-        is_weak = has_values[factor.dependent]
+    def __init__(self, factor: Pivoted, squares: np.ndarray, times: Product) -> None:
+        """The factor of a Gram matrix, cut off at `WEAK`; the uncentred diagonal; the product."""
+        is_weak = squares[factor.dependent] > 0
         self.weak, self.replacements = factor.dependent[is_weak], factor.dependences()[:, is_weak]
+        self.own_products = self.products(times)
+        # What is left of a year's third and fourth powers is alike again, so part those too.
+        among = self.replacements.T @ self.own_products
+        rounding = RESOLVED**2 * squares @ self.replacements**2
+        if len(real := np.flatnonzero(among.diagonal() > rounding)) > 1:
+            again = Pivoted(among[np.ix_(real, real)], _ALIKE)
+            parted = self.replacements[:, real] @ again.dependences()
+            for place, own in zip(real[again.dependent], parted.T, strict=True):
+                self.replacements[:, place], self.own_products[:, place] = own, times(own)
+        self.rounding = np.zeros(len(squares))
+        """The sum of squares that rounding alone may give to each column of the basis."""
+        self.rounding[self.weak] = RESOLVED**2 * squares @ self.replacements**2
         self._changes = self.replacements.copy()
         self._changes[self.weak, np.arange(len(self.weak))] -= 1
 
-    def products(self, times: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def products(self, times: Product) -> np.ndarray:
         """A matrix's, with the replacements."""
         return np.reshape([times(own) for own in self.replacements.T], self.replacements.T.shape).T
 

@@ -108,16 +108,6 @@ class Covariance:
         product = hessian.times(self._problem, self._blocks, self._coordinates, step)
         return product[0, own.slots] * own.units
 
-    def _rounding(self, basis: Basis, squares: np.ndarray) -> np.ndarray:
-        """The sum of squares that rounding alone may give to each column of the basis."""
-        own, found = self._head, np.zeros(len(squares))
-        uncentred = (
-            squares
-            + squares[0] * np.pad(own.centres * own.scales, (int(own.has_intercept), 0)) ** 2
-        )
-        found[basis.weak] = hessian.RESOLVED**2 * uncentred @ basis.replacements**2
-        return found
-
     def _unscaled(self, dispersion: float) -> tuple[np.ndarray, int, int | None]:
         """On the head, and then the uncentred intercept's; the rank; and the clusters."""
         team, own = self._problem.team, self._head
@@ -125,8 +115,9 @@ class Covariance:
         team.post(self._workers, InferenceWorker.take_curvatures, self._kind == "model")
         block = self._block()
         squares, factor = block.diagonal()[0], Pivoted(self._lower(block), WEAK)
-        basis = Basis(factor, squares > 0)
-        products, rounding = basis.products(self._times), self._rounding(basis, squares)
+        means = np.pad(own.centres * own.scales, (int(own.has_intercept), 0))
+        basis = Basis(factor, squares + squares[0] * means**2, self._times)
+        products, rounding = basis.own_products, basis.rounding
         if len(basis.weak):
             del factor
             factor = Pivoted(basis.of_gram(self._lower(block), products), rounding=rounding)

@@ -91,6 +91,8 @@ class Doubts:
         )
         if other and other not in patterns:
             cause, cure = f"that do not fit the others' form, {other}", "Write them as 2024-01-31"
+        elif len(patterns) == 1:
+            cause, cure = "that lack their century", f"Give {ways}, for 1969 to 2068"
         else:
             cause, cure = "that can be read in more than one way", f"Give {ways}"
         self._refuse(

@@ -34,7 +34,7 @@ _SHORTEST_PROSE, _SHORTEST_REPEATED, _SHORTEST_TITLE = 3, 5, 6  # words, on aver
 MOSTLY_DISTINCT, _OFTEN_DISTINCT = 0.5, 0.05  # of the cells
 
 _AMOUNT = re.compile(r"[-+−]?\d[\d.,]*( ?)((?:[^\W\d]|°)[^\s\d]{0,11}[23]?(?: ft| m)?)")
-_NO_UNITS = {"st", "nd", "rd", "th", "am", "pm"}
+_NO_UNITS = {"st", "nd", "rd", "th", "am", "pm", "q1", "q2", "q3", "q4"}
 _MOST_UNITS = 3  # as in g, kg and lb; more are the letters of a code
 _FEWEST_AMOUNTS = 12  # that repeat; fewer, such as 36 months and 60 months, are good levels
 
