@@ -2,6 +2,7 @@
 
 from benchmarks import (
     cost,
+    defaults,
     disk,
     features,
     links,
@@ -18,9 +19,14 @@ from benchmarks import (
     sharding,
     text,
     threads,
+    unpenalised,
 )
 
 PARTS = {
+    "defaults": defaults.accuracy,
+    "default-peers": defaults.peers,
+    "auto": defaults.auto,
+    "unpenalised": unpenalised.run,
     "race": race.logistic,
     "models": race.other_models,
     "hinge": race.hinge,
@@ -49,4 +55,5 @@ PARTS = {
     "requests": requests.run,
 }
 
-run_parts(PARTS)
+if __name__ == "__main__":  # a peer's process imports this too
+    run_parts(PARTS)

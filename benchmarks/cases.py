@@ -97,13 +97,13 @@ class Case:
 
 @dataclass(frozen=True)
 class RawCase(Case):
-    """Trained with `words` and nothing else, which must amount to the other fields.
+    """Trained with an intercept, its loss and its penalty, and nothing else.
 
     Its gap is relative to P*.
     """
 
     title: str = ""
-    words: str = ""
+    standardize: bool = False
     gaps: tuple[float, ...] = (1e-6,)
     intercept: ClassVar[bool] = True
 
@@ -113,11 +113,8 @@ class RawCase(Case):
 
     @property
     def options(self) -> list[str]:
-        return self.words.split()
-
-    @property
-    def standardize(self) -> bool:
-        return "--standardize" in self.options
+        given = [word for word in super().options if word != "--no-intercept"]
+        return given + ["--standardize"] * self.standardize
 
     def load(self) -> problems.Data:
         X, y = super().load()
@@ -226,25 +223,24 @@ HINGE = [
 ]
 RAW = [
     RawCase("covtype", 1e-4),
-    RawCase("covtype", 1e-6, title="covtype-scaled", words="--standardize --l2 1e-6"),
+    RawCase("covtype", 1e-6, title="covtype-scaled", standardize=True),
     RawCase("covtype-7", 1e-4, cap=120),
-    RawCase("diamonds", 1e-4, loss="squared", title="diamonds-ridge", words="--loss squared"),
+    RawCase("diamonds", 1e-4, loss="squared", title="diamonds-ridge"),
     RawCase(
         "diamonds",
         l1=1e-4,
         loss="squared",
-        title="diamonds-lasso",
-        words="--loss squared --l1 1e-4",
+        title="diamonds-lasso"
     ),
-    RawCase("motor", 1e-6, loss="poisson", words="--loss poisson --l2 1e-6"),
-    RawCase("motor-severity", 1e-4, loss="gamma", words="--loss gamma"),
-    RawCase("motor-premium", 1e-4, loss="tweedie", words="--loss tweedie"),
+    RawCase("motor", 1e-6, loss="poisson"),
+    RawCase("motor-severity", 1e-4, loss="gamma"),
+    RawCase("motor-premium", 1e-4, loss="tweedie"),
     RawCase("pixels", 1e-4),
     RawCase("pixels-raw", 1e-4),
     RawCase("pixels-10", 1e-4, cap=120),
     RawCase("pixels-raw-10", 1e-4, cap=120),
-    RawCase("counts", 1 / _GLOSSES, words="-C 1"),
-    RawCase("topics", 1 / _GLOSSES, words="-C 1", cap=120),
+    RawCase("counts", 1 / _GLOSSES),
+    RawCase("topics", 1 / _GLOSSES cap=120),
 ]
 PATHS = [
     PathCase("diamonds", loss="squared", title="diamonds-path"),

@@ -16,9 +16,9 @@ from scope_mpi._base import cores
 _HOP, _SEGMENT = 50e-6, 20e-6  # seconds: a small message's way, and a segment's handling
 _PREDICTED = (  # the data, its options, and whether the round sums the block
     ("wordnet", "--l2 1e-5", False),
-    ("pixels-raw", "", True),
+    ("pixels-raw", "--l2 1e-4", True),
     ("flights", "--l2 1e-4", False),
-    ("diamonds", "--loss squared", True),
+    ("diamonds", "--loss squared --l2 1e-4", True),
 )
 
 
@@ -128,7 +128,9 @@ def _rates() -> Rates:
 
 
 def _request(launcher: list[str]) -> float:
-    rounds = ours.train(problems.path("dense-tiny"), [], 10, launcher=launcher).rounds[1:]
+    rounds = ours.train(
+        problems.path("dense-tiny"), ["--l2", "1e-4"], 10, launcher=launcher
+    ).rounds[1:]
     return float(np.median([record["comm_seconds"] / record["requests"] for record in rounds]))
 
 

@@ -81,8 +81,10 @@ def beyond_32_bits() -> None:
                 stored = group.create_dataset(name, (copies * X.nnz,), part.dtype)
                 for k in range(copies):
                     stored[k * X.nnz : (k + 1) * X.nnz] = part
-        run = ours.train(Path(folder, "large.h5"), ["--memory-map", "always"], 4, ranks=2)
-    above = run.end["objective"] - scope_mpi.train(X, y, tol=1e-13).objective
+        run = ours.train(
+            Path(folder, "large.h5"), ["--l2", "1e-4", "--memory-map", "always"], 4, ranks=2
+        )
+    above = run.end["objective"] - scope_mpi.train(X, y, l2=1e-4, tol=1e-13).objective
     found = [f"{copies * X.nnz:,}", f"{run.round_seconds:.1f}", f"{run.end['gap']:.0e}"]
     found += [f"{above:.0e}", f"{run.end['peak_memory_bytes'] / 1e6:.0f}"]
     header = ["Non-zeros", "A round, s", "Gap after 4", "Above the optimum", "Peak memory, MB"]

@@ -50,7 +50,10 @@ def parsing() -> None:
         times = [
             [
                 _timed(lambda path=path: load_svmlight_file(path, dtype=np.float32)),
-                *(ours.train(path, [], 0, ranks).end["read_seconds"] for ranks in (1, 3)),
+                *(
+                    ours.train(path, ["--l2", "1e-4"], 0, ranks).end["read_seconds"]
+                    for ranks in (1, 3)
+                ),
             ]
             for _ in range(3)
         ]

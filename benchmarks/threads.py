@@ -1,4 +1,4 @@
-"""What threads gain a plain `train(X, y)`, what they cost, and what stays serial."""
+"""What threads gain `train(X, y, l2=1e-4)`, what they cost, and what stays serial."""
 
 import json
 import subprocess
@@ -18,6 +18,7 @@ from scope_mpi._data import budget
 from scope_mpi._run.progress import Progress
 
 _PROBLEMS = "clicks", "dense", "wordnet"
+_L2 = 1e-4
 _REPEATS, _FEW_ROWS, _MANY_THREADS = 5, 1000, 16
 
 
@@ -26,7 +27,7 @@ def _best_seconds(X: Any, y: np.ndarray, repeats: int) -> list[float]:
     times = np.empty((repeats, 2))
     for repeat, way in np.ndindex(times.shape):
         began = perf_counter()
-        scope_mpi.train(X, y, **({} if way else {"threads": 1}))
+        scope_mpi.train(X, y, l2=_L2, **({} if way else {"threads": 1}))
         times[repeat, way] = perf_counter() - began
     return times.min(axis=0).tolist()
 
@@ -68,7 +69,7 @@ def _serial_share(name: str) -> float:
             marks.append((perf_counter(), parallel))
 
     with mock.patch.object(Pool, "run", in_turn), mock.patch.object(Progress, "emit", mark):
-        scope_mpi.train(*problems.load(name), threads=_MANY_THREADS)
+        scope_mpi.train(*problems.load(name), l2=_L2, threads=_MANY_THREADS)
     whole, shared = np.subtract(marks[-1], marks[0])
     return float(1 - shared / whole)
 
@@ -84,5 +85,5 @@ def run() -> None:
 
 
 if __name__ == "__main__":
-    scope_mpi.train(*problems.load(sys.argv[1]), threads=json.loads(sys.argv[2]))
+    scope_mpi.train(*problems.load(sys.argv[1]), l2=_L2, threads=json.loads(sys.argv[2]))
     print(memory.peak())
