@@ -226,12 +226,7 @@ RAW = [
     RawCase("covtype", 1e-6, title="covtype-scaled", standardize=True),
     RawCase("covtype-7", 1e-4, cap=120),
     RawCase("diamonds", 1e-4, loss="squared", title="diamonds-ridge"),
-    RawCase(
-        "diamonds",
-        l1=1e-4,
-        loss="squared",
-        title="diamonds-lasso"
-    ),
+    RawCase("diamonds", l1=1e-4, loss="squared", title="diamonds-lasso"),
     RawCase("motor", 1e-6, loss="poisson"),
     RawCase("motor-severity", 1e-4, loss="gamma"),
     RawCase("motor-premium", 1e-4, loss="tweedie"),
@@ -240,7 +235,7 @@ RAW = [
     RawCase("pixels-10", 1e-4, cap=120),
     RawCase("pixels-raw-10", 1e-4, cap=120),
     RawCase("counts", 1 / _GLOSSES),
-    RawCase("topics", 1 / _GLOSSES cap=120),
+    RawCase("topics", 1 / _GLOSSES, cap=120),
 ]
 PATHS = [
     PathCase("diamonds", loss="squared", title="diamonds-path"),

@@ -1,4 +1,4 @@
-"""The raw problems: real data as people have it, with a named penalty and nothing tuned, until certified.
+"""The raw problems: real data as people have it, with nothing tuned, until certified.
 
 Results are kept by problem, and a table shows all that are known.
 """

@@ -12,6 +12,7 @@ from pyspark.sql import functions
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.arrays import Arrays
 from scope_mpi._data.rows import parts_of
+from scope_mpi._model import usability
 from scope_mpi._model.fitted import Fitted
 from scope_mpi.spark import _features
 
@@ -34,7 +35,13 @@ def of_rows(
 
 
 def of_vector(fitted: Fitted, value: Any) -> np.ndarray:
-    """outputs × 1, with no offset and an exposure of 1."""
+    """outputs × 1."""
+    usability.check_status(fitted)
+    if role := usability.lack(fitted, False, False):
+        raise InputError(
+            f"the model was trained with an {role}, and a vector has none; "
+            f"use transform, or model.predict with {role}="
+        )
     if not isinstance(value, Vector):
         array = np.asarray(value)
         if array.ndim != 1 or array.dtype.kind not in "fiub":
