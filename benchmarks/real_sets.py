@@ -84,7 +84,7 @@ def _bundled(name: str) -> Callable[[], problems.Data]:
 
 _PAIRS = TfidfVectorizer(ngram_range=(1, 2), min_df=2, sublinear_tf=True)
 _tweets = partial(_text, "dslabs/trump_tweets", "text")
-_reviews = partial(_text, "modeldata/training_data (small_fine_foods)", "review")
+_reviews = partial(_text, "modeldata/training_data", "review")
 _titles = partial(_text, "modeldata/tate_text", "title")
 
 DEVELOPED = [
@@ -125,7 +125,7 @@ CHECKED = [
     table("modeldata/credit_data", "Status", "hinge"),
     table("modeldata/mlc_churn", "churn", "squared-hinge"),
     table("modeldata/hpc_data", "class", "logistic"),
-    table("modeldata/grants_other (grants)", "class", "logistic"),
+    table("modeldata/grants_other", "class", "logistic"),
     table("modeldata/concrete", "compressive_strength", "huber"),
     table("modeldata/chem_proc_yield", "yield", "squared"),
     table("modeldata/Chicago", "ridership", "quantile", "date", quantile=0.9),
