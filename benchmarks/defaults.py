@@ -157,16 +157,18 @@ def _raced(own: RealSet, old: Rows, new: Rows) -> list[str]:
     means = np.zeros(len(scales)) if sp.issparse(X) else X.mean(axis=0)
     X = sp.csr_matrix(X @ sp.diags(scales)) if sp.issparse(X) else (X - means) * scales
     y = y if model.classes is None else model.classes.searchsorted(y)
-    cap, cells, fastest = _PEERS_CAP * max(seconds, 1), [], np.inf
+    cap, cells, fastest, is_capped = _PEERS_CAP * max(seconds, 1), [], np.inf, False
     for name, peer in default_peers.for_loss(own.loss).items():
         if (fit := default_peers.run(peer, own.loss, X, y, cap)) is None:
             cells.append(f"{name}: over {cap:.0f} s")
+            is_capped = True
             continue
         theirs, coef, intercept = fit
         ratio = _loss(model, new, coef * scales, intercept - means @ (coef * scales)) / ours
         cells.append(f"{name}: {theirs:.3g} s, {ratio - 1:+.1%}")
         fastest = min(fastest, theirs) if ratio <= _AS_ACCURATE else fastest
-    lead = f"{fastest / seconds:.1f}×" if fastest < np.inf else f"over {cap / seconds:.0f}×"
+    lead = f"over {cap / seconds:.0f}×" if is_capped else "none is as accurate"
+    lead = f"{fastest / seconds:.1f}×" if fastest < np.inf else lead
     return [f"{own.name}, {own.loss}", f"{seconds:.3g}", "; ".join(cells), lead]
 
 

@@ -1,5 +1,6 @@
 """Training every penalty of a path: on each fold if there are folds, and then on all rows."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +18,7 @@ from scope_mpi._solver.strengths import Span
 from scope_mpi._solver.worker import Task
 
 STRIDE = 3
-"""The positions in one step of a search, which make a factor of about 5."""
+"""The positions in one step of a search, which make a factor of about 5 in L2, or 2 in L1."""
 _AT_A_TIME = 5  # penalties that one class takes, where the path may end early
 
 
@@ -103,7 +104,9 @@ class PathRunner:
     ) -> None:
         self._solver, self._journal, self._progress, self._timer = solver, journal, progress, timer
         self._init, self._length = init, len(solver.penalties)
-        self._guess = solver.guess_l2() if solver.effort.strides else 0.0
+        self._guess = math.inf  # L1 must come down from λmax, for its working sets to stay small
+        if solver.effort.strides and not solver.settings.auto_ratio:
+            self._guess = solver.guess_l2()
         self._tasks = [
             (task, output)
             for fold in (*range(solver.effort.folds), None)
@@ -131,10 +134,11 @@ class PathRunner:
         return selection.has_turned(losses)
 
     def landmarks(self) -> tuple[int, int]:
-        """The positions of the guess at L2, and of the span's `felt`."""
-        assert self._journal.span
-        tried = np.log([penalty.l2 for penalty in self._solver.penalties])
-        marks = np.log([self._guess, self._journal.span.felt])
+        """The positions of the first guess, and of the span's `felt`."""
+        span = self._journal.span
+        assert span
+        tried = np.log(span.strengths(self._solver.settings))
+        marks = np.log([min(self._guess, span.first), span.felt])
         guess, felt = np.abs(tried[:, None] - marks).argmin(axis=0).tolist()
         return guess, felt
 

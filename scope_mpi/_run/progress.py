@@ -144,9 +144,10 @@ class Progress:
             named = ", ".join(f"{key} {x}" for key, x in place.items() if x is not None)
             self.say(f"{named}: done at {self.seconds()['solve_seconds']:.3f} s")
 
-    def note_trial(self, l2: float, loss: float) -> None:
+    def note_trial(self, l1: float, l2: float, loss: float) -> None:
         seconds = self.seconds()["solve_seconds"]
-        self.say(f"tried l2 {l2:.3g}: held-out loss {loss:.6g}  {seconds:.3f} s")
+        named = ", ".join(f"{key} {x:.3g}" for key, x in (("l1", l1), ("l2", l2)) if x)
+        self.say(f"tried {named}: held-out loss {loss:.6g}  {seconds:.3f} s")
 
     def note_penalty(self, row: dict[str, Any], rounds: int) -> None:
         if self.is_path:

@@ -1,4 +1,4 @@
-"""Finding the best strength of L2 in a few trials.
+"""Finding the best strength of the penalty in a few trials.
 
 The strengths lie on a grid, from strong to weak, and a position is a place on it. The search starts
 at a guess, takes long steps downhill until the held-out loss has turned, and then interpolates.
@@ -18,6 +18,8 @@ from scope_mpi._solver.solver import Solver
 
 _FLAT = 1e-4  # of the loss, for each position: a smaller gain is not worth another trial
 _STEEP = 0.025  # of the loss, between neighbouring trials
+_WORTH_THE_FOLDS = 0.003  # of the loss: what one more trial on every fold must promise
+_RISEN = 1e-3  # likewise, above the least: the loss has then turned, and is on no plateau
 _TIE = 1e-7  # likewise: among equal losses, the one nearest to the guess wins
 _FEWEST_MISTAKES = 0.5  # rows: where classes are separable, a loss below this share is no gain
 
@@ -33,6 +35,8 @@ class Grid:
     """Before this position small columns have no say yet, so a turn of the loss may not last."""
     floor: float
     """It is added to each loss."""
+    has_plateaus: bool
+    """Whether the loss may stay level and then fall again, as it does until L1 lets a column in."""
 
     def _scores(self, losses: dict[int, float]) -> dict[int, float]:
         known = {k: max(x, 0) + self.floor if x < math.inf else math.inf for k, x in losses.items()}
@@ -49,6 +53,7 @@ class Grid:
 
         if tried[-1] < self.size - 1 and (
             tried[-1] < self.felt
+            or (self.has_plateaus and scores[tried[-1]] - scores[best] < _RISEN)
             or (best == tried[-1] and (len(tried) == 1 or still_falls(tried[-2])))
         ):
             return min(tried[-1] + STRIDE, self.size - 1)
@@ -63,10 +68,11 @@ class Grid:
             losses |= measure([position])
         return dict(sorted(losses.items()))
 
-    def best(self, losses: dict[int, float]) -> tuple[int, bool]:
+    def best(self, losses: dict[int, float], least_gain: float) -> tuple[int, bool]:
         """By a parabola through the least loss and its neighbours; and whether that is in doubt.
 
         It is where they differ much, since the loss is seldom as steep on one side as on the other.
+        A position that has not been tried must promise to gain this share of the loss.
         """
         scores = self._scores(losses)
         tried = list(scores)
@@ -77,7 +83,10 @@ class Grid:
         between = np.arange(three[0], three[2] + 1)
         parabola = np.polyfit(np.subtract(three, three[1]), [scores[k] for k in three], 2)
         is_steep = max(scores[k] for k in three) - scores[three[1]] > _STEEP
-        return int(between[np.polyval(parabola, between - three[1]).argmin()]), is_steep
+        promised = np.polyval(parabola, between - three[1])
+        if scores[three[1]] - promised.min() < least_gain:
+            return three[1], False
+        return int(between[promised.argmin()]), is_steep
 
 
 class Search:
@@ -95,7 +104,9 @@ class Search:
         guess, felt = runner.landmarks()
         rows = solver.columns.rows
         floor = _FEWEST_MISTAKES / rows if solver.classes is not None else 0.0
-        self._grid = Grid(len(solver.penalties), guess, felt, floor)
+        self._grid = Grid(
+            len(solver.penalties), guess, felt, floor, bool(solver.settings.auto_ratio)
+        )
 
     def _by_leaving_one_out(self, positions: list[int]) -> dict[int, float]:
         (position,) = positions
@@ -121,7 +132,8 @@ class Search:
     def _told(self, measure: Measure, positions: list[int]) -> dict[int, float]:
         losses = measure(positions)
         for position in positions:
-            self._progress.note_trial(self._solver.penalties[position].l2, losses[position])
+            penalty = self._solver.penalties[position]
+            self._progress.note_trial(penalty.l1, penalty.l2, losses[position])
         return losses
 
     def _within_an_error(self, best: int, losses: dict[int, float]) -> int:
@@ -149,10 +161,11 @@ class Search:
         measure = partial(self._told, measure)
         losses = grid.bracket(measure, first)
         is_named = not (effort.leaves_one_out or effort.deals_own_folds)  # their loss is reported
-        best, is_steep = grid.best(losses)
+        least_gain = _WORTH_THE_FOLDS if is_named and effort.folds > 1 else 0.0
+        best, is_steep = grid.best(losses, least_gain)
         while best not in losses and (is_steep or is_named):
             losses |= measure([best])
-            best, is_steep = grid.best(losses)
+            best, is_steep = grid.best(losses, least_gain)
         if solver.settings.select == "1se":
             best = self._within_an_error(min(losses, key=losses.__getitem__), losses)
         curve = [(k, losses[k], self._errors.get(k)) for k in sorted(losses)]

@@ -40,7 +40,7 @@ class Effort:
     deals_own_folds: bool
     """Whether those are the run's own, because the user has named no held-out rows."""
     strides: bool
-    """Whether L2's strengths are searched in long steps, and not tried one after the other."""
+    """Whether the strengths are searched in long steps, and not tried one after the other."""
     tol: float
     """For the solves that only rank the penalties."""
 
@@ -83,7 +83,7 @@ def suiting(
         is_dear &= not (loss.has_constant_curvature and columns.dense and is_narrow)
         is_lasso = settings.auto_ratio == 1 and not settings.penalties(1)[0][1]
         tol = tol if is_dear else settings.tol * (100 if is_lasso else 1)
-        strides = is_dear and not (settings.auto_ratio or settings.path_length)
+        strides = is_dear and not settings.path_length and (work > _DEAR or not settings.auto_ratio)
         return Effort(False, settings.folds, False, strides, max(tol, settings.tol))
     tol = max(tol, settings.tol)
     if settings.folds or has_validation:
