@@ -113,7 +113,7 @@ def test_house_sales(keywords, layout):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("l2", [None, [1e-1, 1e-2, 1e-3, 1e-4]], ids=["default", "path"])
+@pytest.mark.parametrize("l2", [1e-4, [1e-1, 1e-2, 1e-3, 1e-4]], ids=["one", "path"])
 def test_cross_validation_on_more_correlated_columns_than_rows(l2):
     random = np.random.default_rng(0)
     X = random.standard_normal((500, 20)) @ random.standard_normal((20, 2000))

@@ -9,7 +9,7 @@ import pytest
 
 from tests.support import ROOT, finish, generate, mpiexec, need, orders, scope, start, write_libsvm
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 # .ci/run installs and runs make; test_slurm.py and test_spark_running.py have the clusters.
 ELSEWHERE = re.compile(r"^(make|pip|python3 -m venv|\.venv/bin/pip|sbatch|spark-submit) .*", re.M)
 

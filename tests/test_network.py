@@ -15,6 +15,7 @@ def test_three_hosts_over_tcp_give_the_same_optimum():
     need(os.geteuid() == 0 and shutil.which("ip"), "root and iproute2, for network namespaces")
     X, y = generate(rows=2000, columns=2500, density=0.006)  # wide, for the local pass
     train = ["train", write_hdf5("in.h5", X, y), "--out", "m.h5", "--tol", 1e-10, "--log", "log"]
+    train += ["--l2", 1e-4]
     with network.hosts(3) as hosts:
         finish(
             start(

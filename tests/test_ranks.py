@@ -63,7 +63,9 @@ def test_empty_workers_and_workers_with_one_class(method, text, ranks):
 def test_the_same_seed_gives_the_same_bits(method, columns, draws_rows):
     data, found = write_libsvm("in.svm", *generate(rows=900, columns=columns, density=0.05)), []
     for seed in (5, 5, 6):
-        options = f"--method {method} --seed {seed} --tol 0 --max-rounds 4 --out m.h5".split()
+        options = (
+            f"--method {method} --seed {seed} --l2 1e-4 --tol 0 --max-rounds 4 --out m.h5".split()
+        )
         scope("train", data, *options, ranks=5)
         found.append(scope_mpi.load_model("m.h5").coef.tobytes())
     assert found[0] == found[1]

@@ -136,6 +136,26 @@ def test_factors_bounds_a_prior_groups_and_clusters_are_those_of_train(spark):
     np.testing.assert_allclose(found.standard_errors, expected.standard_errors, rtol=1e-4)
 
 
+def test_with_no_reg_param_the_penalty_is_chosen_as_train_chooses_it(spark):
+    X, y = generate(columns=5, loss="huber")
+    X *= [1, 10, 100, 0.1, 1]
+    frame, expected = frame_of(spark, X, y).coalesce(1), scope_mpi.train(X, y, loss="huber")
+    model = ScopeRegressor(loss="huber").fit(frame).model
+    assert model.l2 == pytest.approx(expected.l2)
+    np.testing.assert_allclose(model.predict(X), expected.predict(X), atol=1e-2)
+    assert ScopeRegressor(regParam=0.0).fit(frame).model.l2 == 0
+
+
+def test_a_model_with_an_exposure_refuses_rows_without_one(spark):
+    X, y = generate(rows=50, columns=2, loss="poisson")
+    scope_mpi.train(X, y, loss="poisson", exposure=np.linspace(0.5, 2, 50)).save("m.h5")
+    model = load_model("m.h5")
+    with pytest.raises(scope_mpi.InputError, match="needs exposureCol"):
+        model.transform(frame_of(spark, X, y))
+    with pytest.raises(scope_mpi.InputError, match="a vector has none"):
+        model.predict(X[0])
+
+
 def test_arrays_and_empty_partitions(spark):
     X, y = unscaled()
     frame = frame_of(spark, X, y, 1).withColumn("features", vector_to_array("features"))

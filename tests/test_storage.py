@@ -303,10 +303,11 @@ def test_the_limit_of_a_quoted_cell_is_exact(threads):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:the labels are")
 def test_scores_of_many_classes_are_held_once_or_refused():
     classes, random = 1000, np.random.default_rng(0)
-    model = scope_mpi.train(sp.eye(classes, 50), np.arange(classes), l2=1, tol=1e-2)
+    model = scope_mpi.train(
+        sp.eye(classes, 50), np.arange(classes), loss="logistic", l2=1, tol=1e-2
+    )
     model.save("m.h5")
     X = sp.random(70_000, 50, 0.05, "csr", random_state=0)  # their scores take 0.56 of the heap
     write_hdf5("in.h5", X, y := random.integers(classes, size=70_000))
