@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks import problems, results
 from scope_mpi._comm import launch
 from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
-from scope_mpi._data import loading
+from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._options.settings import Settings
 from scope_mpi._solver.certificate import Certificate
@@ -43,7 +43,7 @@ class Reader(Served):
 
 
 def _measure(team: Team, name: str) -> list[str]:
-    data = loading.from_files(team, [str(problems.path(name))], ReadOptions())
+    data = loader.from_files(team, [str(problems.path(name))], ReadOptions())
     solver = Solver(team, data, Settings(l2=1e-6, fit_intercept=False))
     problem, penalty, examples = (
         solver.problem(solver.tasks(None)[0]),

@@ -14,7 +14,8 @@ import scipy.sparse as sp
 import scope_mpi
 from benchmarks import ours, problems, results
 from scope_mpi._comm.local import LocalTeam
-from scope_mpi._data import loading, paging
+from scope_mpi._data.load import loader
+from scope_mpi._data.memory import pages
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._options.settings import Settings
 from scope_mpi._run import training
@@ -37,7 +38,7 @@ class _Counter(Progress):
 
 
 def _evicted_run(path: Path, settings: Settings, memory_map: str) -> tuple[int, np.ndarray]:
-    sweep, counter, team = paging.sweep, _Counter(path), LocalTeam()
+    sweep, counter, team = pages.sweep, _Counter(path), LocalTeam()
 
     def evicting(pieces: Any) -> Iterator[Any]:
         yield from sweep(pieces)
@@ -45,8 +46,8 @@ def _evicted_run(path: Path, settings: Settings, memory_map: str) -> tuple[int, 
             os.fsync(file.fileno())
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
-    with mock.patch.object(paging, "sweep", evicting):
-        data = loading.from_files(team, [str(path)], ReadOptions(memory_map=memory_map))
+    with mock.patch.object(pages, "sweep", evicting):
+        data = loader.from_files(team, [str(path)], ReadOptions(memory_map=memory_map))
         model = training.fit(team, data, settings, counter).model
     return model.rounds, np.diff(counter.readings, axis=0)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._comm.local import LocalTeam
-from scope_mpi._data import loading
+from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._options.settings import Settings
@@ -29,7 +29,7 @@ def fit(
 ) -> tuple[Fitted, list[dict[str, Any]]]:
     """The model and the log's round records, with the rows dealt to the Workers in runs."""
     team, recorder = team_of(X, y, workers, offset), _Recorder()
-    data = loading.from_memory(team, ReadOptions())
+    data = loader.from_memory(team, ReadOptions())
     return training.fit(team, data, Settings(**settings), recorder).model, recorder.rounds
 
 

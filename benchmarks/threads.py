@@ -14,7 +14,7 @@ import scope_mpi
 from benchmarks import problems, results
 from scope_mpi._base import cores, memory
 from scope_mpi._base.pool import Pool
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._run.progress import Progress
 
 _PROBLEMS = "clicks", "dense", "wordnet"

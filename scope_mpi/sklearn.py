@@ -15,9 +15,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from scope_mpi._base import cores
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import arrays
-from scope_mpi._data.formats.tables.held import is_table
-from scope_mpi._data.formats.tables.records import are_records
+from scope_mpi._data.encode.records import are_records
 from scope_mpi._data.options import FOR_FEATURES, READ_OPTIONS
+from scope_mpi._data.read.tables.held import is_table
 from scope_mpi._launch import job, starter
 from scope_mpi._model.model import Model
 from scope_mpi._objective import losses

@@ -5,7 +5,7 @@ import pytest
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the references run beside MPI ranks
 
 from scope_mpi import _kernels
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 
 
 @pytest.fixture(autouse=True)

@@ -24,7 +24,7 @@ import scope_mpi
 from scope_mpi._base import signals
 from scope_mpi._cli import main
 from scope_mpi._comm.local import LocalTeam
-from scope_mpi._data import loading
+from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import as_dense
 from scope_mpi._options import callers, spelling
@@ -285,7 +285,7 @@ def simulate(X, y, workers=1, weight=None, offset=None, prior=None, **settings):
     `prior` is the coefficients, outputs × columns.
     """
     team, recorder, pull = team_of(workers, X, y, weight, offset), Recorder(), None
-    data, settings = loading.from_memory(team, ReadOptions()), Settings(**settings)
+    data, settings = loader.from_memory(team, ReadOptions()), Settings(**settings)
     if prior is not None:
         classes = np.unique(y) if settings.loss_function.has_classes else None
         pull = Prior(prior, np.zeros(len(prior)), classes, data.layout.encoding, None)
@@ -296,7 +296,7 @@ def load(paths, workers=1, **options):
     """What the Workers hold after reading files, in their order: (dense X, y, the data set)."""
     team = LocalTeam([None] * workers)
     with spelling.using(callers.COMMAND):
-        data = loading.from_files(team, [str(path) for path in paths], ReadOptions(**options))
+        data = loader.from_files(team, [str(path) for path in paths], ReadOptions(**options))
     batches = [
         b for context in team._contexts for b in context.objects[data.shares.number].rows.batches
     ]

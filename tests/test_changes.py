@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 
 import scope_mpi
-from scope_mpi._data import files, paging
+from scope_mpi._data.find import files
+from scope_mpi._data.memory import pages
 from scope_mpi._run.progress import Progress
 from tests.processes import wait_for
 from tests.support import (
@@ -117,7 +118,7 @@ def test_a_change_that_cannot_reach_the_rows_does_no_harm(change, mapping, monke
 
 def test_rows_that_vanish_within_a_pass_and_come_back_are_noticed(monkeypatch):
     """As when a disk fails: the file's size and time tell nothing."""
-    sweep, before = paging.sweep, os.stat(write_hdf5("in.h5", X, Y))
+    sweep, before = pages.sweep, os.stat(write_hdf5("in.h5", X, Y))
 
     def failing(pieces):
         for item in sweep(pieces):
@@ -126,7 +127,7 @@ def test_rows_that_vanish_within_a_pass_and_come_back_are_noticed(monkeypatch):
             os.truncate("in.h5", before.st_size)
             os.utime("in.h5", ns=(before.st_atime_ns, before.st_mtime_ns))
 
-    monkeypatch.setattr(paging, "sweep", failing)
+    monkeypatch.setattr(pages, "sweep", failing)
     assert "in.h5 was cut short, or its disk failed, while" in refused(*MAPPED)
 
 
@@ -151,8 +152,8 @@ def test_a_change_in_the_middle_of_a_kernel_is_named(change, ranks):
 @pytest.mark.parametrize("between", ["pass", "faulthandler.enable()"])
 def test_a_fault_that_no_change_explains_still_ends_the_process(between):
     write_hdf5("in.h5", X, Y)
-    mapping = "kept = paging.mapped(h5py.File('in.h5')['X/data'])"
-    code = "import ctypes, faulthandler, h5py; from scope_mpi._data import paging; "
+    mapping = "kept = pages.mapped(h5py.File('in.h5')['X/data'])"
+    code = "import ctypes, faulthandler, h5py; from scope_mpi._data.memory import pages; "
     code += f"{mapping}; {between}; {mapping}; ctypes.string_at(8)"
     err = finish(start([sys.executable, "-c", code]), code=-signal.SIGSEGV).stderr
     assert err.count("Fatal") == (between != "pass") and "scope_mpi: error" not in err

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 import scope_mpi
-from scope_mpi._data import loading
+from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._options.settings import Settings
 from scope_mpi._run import training
@@ -39,7 +39,7 @@ def attempt(X, y, workers, pause_after=None, weight=None, **settings):
     recorder = Pausing()
     try:
         with supervised_run(team, settings, recorder, 0) as checkpoint:
-            data = loading.from_memory(team, ReadOptions(fingerprint=True))
+            data = loader.from_memory(team, ReadOptions(fingerprint=True))
             return training.fit(
                 team, data, settings, recorder, checkpoint=checkpoint
             ).model, recorder

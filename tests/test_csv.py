@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from scope_mpi import InputError
-from scope_mpi._data.formats import text
-from scope_mpi._data.formats.tables import census, settling
+from scope_mpi._data.learn import census, learner
+from scope_mpi._data.read.text import chunks
 from scope_mpi._kernels import tables as kernels
 from tests.support import load, write
 
@@ -60,8 +60,8 @@ def test_headers_are_no_rows_and_columns_match_by_name():
 @pytest.mark.parametrize("far", [False, True])
 def test_a_split_at_any_byte_agrees_with_pythons_csv(seed, far, monkeypatch):
     """`far` makes the file seem too long to be followed from its start."""
-    monkeypatch.setattr(text, "_CHUNK", 50)
-    monkeypatch.setattr(text, "_BYTES_A_VALUE", 1)
+    monkeypatch.setattr(chunks, "_CHUNK", 50)
+    monkeypatch.setattr(chunks, "_BYTES_A_VALUE", 1)
     if far:
         monkeypatch.setattr(kernels, "LONGEST_CELL", 60)
     random, letters = np.random.default_rng(seed), ["a", "b", ",", '"', "\n", "1,2\n"]
@@ -125,6 +125,6 @@ def test_limits(monkeypatch):
     monkeypatch.setattr(census, "MAX_CATEGORIES", 2)
     with pytest.raises(InputError, match=r"more categories and words than the limit.*--hash-bits"):
         load([write("in.csv", CLEAN)])
-    monkeypatch.setattr(settling, "MAX_TABLE_COLUMNS", 3)
+    monkeypatch.setattr(learner, "MAX_TABLE_COLUMNS", 3)
     with pytest.raises(InputError, match="4 columns, and a table's limit is 3"):
         load(["in.csv"])

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from scipy.special import expit, softmax
 
 import scope_mpi
-from scope_mpi._data import budget, loading
+from scope_mpi._data.load import loader
+from scope_mpi._data.memory import budget
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._objective.kinks import Kinks
 from scope_mpi._options.settings import Settings
@@ -33,7 +34,7 @@ LOSSES = ["logistic", "softmax", "hinge", "squared-hinge", "squared", "huber", "
 def block_and_hessian(X, y, weight, columns, by_products, dtype):
     """At a random model: the Workers' block, and the Hessian by its definition."""
     team = team_of(3, X, y, weight)
-    solver = Solver(team, loading.from_memory(team, ReadOptions()), Settings())
+    solver = Solver(team, loader.from_memory(team, ReadOptions()), Settings())
     problem, penalty = solver.problem(solver.tasks(None)[0]), solver.penalties[0]
     outputs, random = problem.task.outputs, np.random.default_rng(0)
     coef, intercept = random.normal(0, 0.2, (outputs, X.shape[1])), random.normal(0, 1, outputs)

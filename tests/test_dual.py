@@ -6,7 +6,7 @@ from sklearn.preprocessing import normalize
 from sklearn.svm import LinearSVC
 
 import scope_mpi
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._solver.methods.dual.rounds import DualRounds
 from tests.conic import Conic
 from tests.support import calls_of, generate, long, scope, simulate, write_hdf5

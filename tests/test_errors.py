@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import scope_mpi
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._solver.inference import clusters
 from scope_mpi.sklearn import ScopeRegressor
 from tests.support import generate, policies, refused, scope, write, write_hdf5

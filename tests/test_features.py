@@ -13,8 +13,9 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 
 import scope_mpi
 from scope_mpi import InputError, load_model, train
-from scope_mpi._data.formats import text
-from scope_mpi._data.formats.tables import binning, census, vocabulary
+from scope_mpi._data.features import histogram, vocabulary
+from scope_mpi._data.learn import census
+from scope_mpi._data.read.text import chunks
 from scope_mpi._kernels import words
 from tests.support import ORDERS, flags, load, orders, refused, same_model, scope, write
 
@@ -65,8 +66,8 @@ def test_each_kind_of_feature_agrees_with_pandas_and_scikit_learn():
 
 @pytest.mark.parametrize("more", [{}, {"hash_bits": 7}, {"base_levels": True}, {"missing": "mean"}])
 def test_nothing_depends_on_the_workers(more, monkeypatch):
-    monkeypatch.setattr(text, "_CHUNK", 4000)
-    monkeypatch.setattr(binning, "_BUCKETS", 30)
+    monkeypatch.setattr(chunks, "_CHUNK", 4000)
+    monkeypatch.setattr(histogram, "_BUCKETS", 30)
     table = orders()
     if "missing" in more:
         table.loc[::9, ["price", "size", "when", "note"]] = None
@@ -116,10 +117,10 @@ def test_bins_are_of_about_equal_size_however_the_rows_are_split(kind):
         "mostly 0": z * (z > 0.5),
         "three": np.sign(z.round()),
     }[kind]
-    whole, merged = binning.Histogram(), binning.Histogram()
+    whole, merged = histogram.Histogram(), histogram.Histogram()
     whole.see(values)
     for part in np.array_split(np.sort(values), 7)[::-1]:
-        (own := binning.Histogram()).see(part)
+        (own := histogram.Histogram()).see(part)
         merged.add(own)
     assert whole.edges(10) == merged.edges(10) and whole.buckets.shape[1] <= 1 << 15
     sizes = np.bincount(np.searchsorted(whole.edges(10), values, side="right"))

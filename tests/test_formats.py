@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 import scope_mpi
 from scope_mpi import InputError
-from scope_mpi._data.formats import text
+from scope_mpi._data.read.text import chunks
 from tests.reference import Objective
 from tests.support import generate, load, long, refused, scope, write, write_hdf5, write_libsvm
 
@@ -94,7 +94,7 @@ FORMATS = {
 
 @pytest.mark.parametrize("name", FORMATS)
 def test_any_number_of_workers_reads_each_row_once(name, monkeypatch):
-    monkeypatch.setattr(text, "_CHUNK", 3000)
+    monkeypatch.setattr(chunks, "_CHUNK", 3000)
     path = FORMATS[name]()
     for workers in (1, 3, 11):
         rows, labels, _ = load([path], workers)
@@ -126,7 +126,7 @@ def test_a_pickle_is_never_loaded():
 
 
 def test_a_bad_line_of_a_packed_file_is_named(monkeypatch):
-    monkeypatch.setattr(text, "_CHUNK", 100)
+    monkeypatch.setattr(chunks, "_CHUNK", 100)
     Path("in.bz2").write_bytes(bz2.compress(b"1 1:1\n" * 500 + b"0 1:x\n"))
     with pytest.raises(InputError, match=r"in\.bz2, line 501: "):
         load(["in.bz2"], 3)

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from scope_mpi import InputError
 from scope_mpi._comm.local import LocalTeam
-from scope_mpi._data import arrays, loading
+from scope_mpi._data import arrays
+from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
 from tests.support import generate, load, refused, scope, write, write_hdf5, write_libsvm
 
@@ -117,7 +118,7 @@ def test_runs_are_balanced_by_work():
     lengths = np.r_[np.full(100, 96), np.full(2000, 1)]  # equal work in the two parts
     X = sp.csr_matrix(np.arange(1000) < lengths[:, None], dtype=np.float32)
     team = LocalTeam([None] * 2)
-    data = loading.from_files(team, [write_hdf5("in.h5", X, lengths)], ReadOptions())
+    data = loader.from_files(team, [write_hdf5("in.h5", X, lengths)], ReadOptions())
     assert [len(context.objects[data.shares.number].rows) for context in team._contexts] == [
         100,
         2000,

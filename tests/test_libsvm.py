@@ -10,8 +10,9 @@ import scipy.sparse as sp
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from scope_mpi import InputError
-from scope_mpi._data.formats import libsvm, text
 from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.read.matrices import libsvm
+from scope_mpi._data.read.text import chunks
 from scope_mpi._data.source import Reading
 from scope_mpi._kernels import libsvm as parser
 from scope_mpi._kernels import tables, words
@@ -58,7 +59,7 @@ def test_a_split_at_any_byte_gives_each_row_once(spelling):
 
 @pytest.mark.parametrize("zero_based", [True, False])
 def test_reads_what_scikit_learn_writes(zero_based, monkeypatch):
-    monkeypatch.setattr(text, "_CHUNK", 1000)
+    monkeypatch.setattr(chunks, "_CHUNK", 1000)
     X, y = generate(density=0.3, loss="squared")
     dump_svmlight_file(
         X, y, "in.svm", zero_based=zero_based, comment="a test", query_id=np.arange(300)
@@ -130,7 +131,7 @@ def test_values_are_correctly_rounded(dtype):
 )
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_a_bad_line_is_named(line, cause, newline, monkeypatch):
-    monkeypatch.setattr(text, "_CHUNK", 64)
+    monkeypatch.setattr(chunks, "_CHUNK", 64)
     lines = ["# header", "", *["1 1:1 2:3"] * 40, line, "0 1:1"]
     Path("last.svm").write_bytes(newline.join(lines).encode())
     with pytest.raises(InputError, match=r"last\.svm, line 43: ") as error:
@@ -176,6 +177,6 @@ def test_hashing_is_splitmix64_and_adds_collisions():
 
 
 def test_a_line_past_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(text, "MAX_LINE", 1000)
+    monkeypatch.setattr(chunks, "MAX_LINE", 1000)
     with pytest.raises(InputError, match="line 2: the line is longer than the limit"):
         load([write("in.svm", "1 1:1 / 1" + " " * 100_000)], 2)

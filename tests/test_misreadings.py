@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from scope_mpi import InputError, load_model, train
-from scope_mpi._data.formats import text
-from scope_mpi._data.formats.tables import sampling
+from scope_mpi._data.read.text import chunks
+from scope_mpi._data.types import evidence
 from scope_mpi._kernels import tables as kernels
 from scope_mpi.sklearn import ScopeClassifier
 from tests.support import generate, load, orders, refused, scope, write
@@ -41,7 +41,7 @@ def warned(data, *options):
 )
 def test_a_typed_files_distinct_values_stay_distinct(values, hashing, monkeypatch):
     """The first rows hold only the first value."""
-    monkeypatch.setattr(sampling, "_SAMPLE_ROWS", 20)
+    monkeypatch.setattr(evidence, "_SAMPLE_ROWS", 20)
     table = pd.DataFrame(
         {"c": values, "y": np.arange(len(values)) % 2 * 10 + np.arange(len(values))}
     )
@@ -224,8 +224,8 @@ def test_a_backslash_before_a_proper_quote_is_plain_text():
 @pytest.mark.parametrize("quoting", [csv.QUOTE_NONE, csv.QUOTE_ALL])
 @pytest.mark.parametrize("far", [False, True])
 def test_escaped_csv_split_at_any_byte(quoting, far, monkeypatch):
-    monkeypatch.setattr(text, "_CHUNK", 50)
-    monkeypatch.setattr(text, "_BYTES_A_VALUE", 1)
+    monkeypatch.setattr(chunks, "_CHUNK", 50)
+    monkeypatch.setattr(chunks, "_BYTES_A_VALUE", 1)
     if far:
         monkeypatch.setattr(kernels, "LONGEST_CELL", 60)
     random, letters = np.random.default_rng(0), ["a", "\\", ",", '"', "\n", "1,2\n"]

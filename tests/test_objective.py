@@ -11,7 +11,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import scope_mpi
-from scope_mpi._data import loading
+from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._kernels import kernels
 from scope_mpi._objective import losses
@@ -81,7 +81,7 @@ def test_an_unknown_or_unfinished_loss_fails_loudly():
 
 def solver_for(X, y, **settings):
     team = team_of(2, X, y)
-    solver = Solver(team, loading.from_memory(team, ReadOptions()), Settings(**settings))
+    solver = Solver(team, loader.from_memory(team, ReadOptions()), Settings(**settings))
     return solver, solver.tasks(None)[0]
 
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import scope_mpi
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._kernels import kernels
 from scope_mpi._solver.methods.auto import local_rows
 from scope_mpi._solver.methods.auto.preconditioner import Preconditioner

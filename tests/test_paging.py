@@ -9,7 +9,9 @@ import scipy.sparse as sp
 
 import scope_mpi
 from scope_mpi._comm.local import LocalTeam
-from scope_mpi._data import arrays, loading, matrix, paging
+from scope_mpi._data import arrays
+from scope_mpi._data.load import loader
+from scope_mpi._data.memory import matrix, pages
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._options.settings import Settings
 from scope_mpi._run import training
@@ -33,19 +35,19 @@ def test_mapped_rows_reach_the_optimum_in_three_sweeps_a_round(
     monkeypatch.setattr(Stopping, "may_end", lambda *_: False)  # the end comes as a surprise
     monkeypatch.setattr(arrays, "BATCH_VALUES", 3000)
     monkeypatch.setattr(matrix, "SPAN_VALUES", 6000)
-    sweep, recorder, sweeps = paging.sweep, Recorder(), []
+    sweep, recorder, sweeps = pages.sweep, Recorder(), []
 
     def counted(pieces):
-        assert len(pieces) > 1 and all(paging.is_mapped(b) for _, blocks in pieces for b in blocks)
+        assert len(pieces) > 1 and all(pages.is_mapped(b) for _, blocks in pieces for b in blocks)
         sweeps.append(len(recorder.rounds))
         return sweep(pieces)
 
     X, y = generate(rows=2000, columns=150, density=density, classes=classes)
     expected = scope_mpi.train(X, y, tol=1e-11, **penalty)
-    monkeypatch.setattr(paging, "sweep", counted)
+    monkeypatch.setattr(pages, "sweep", counted)
     order, team = np.argsort(y), LocalTeam([None] * 2)
     path = write_hdf5("in.h5", X[order], y[order])
-    data = loading.from_files(team, [path], ReadOptions(memory_map="always"))
+    data = loader.from_files(team, [path], ReadOptions(memory_map="always"))
     model = training.fit(team, data, Settings(tol=1e-9, **penalty), recorder).model
     assert model.status == "converged"
     assert model.objective == pytest.approx(expected.objective, rel=1e-9)
@@ -88,10 +90,10 @@ def test_the_reader_and_the_kernels_past_offset_two_to_the_31():
                 values
             )
     with h5py.File("in.h5") as file:
-        parts = [paging.mapped(file[name]) for name in ("X/data", "X/indices")]
+        parts = [pages.mapped(file[name]) for name in ("X/data", "X/indices")]
         (batch,) = arrays.Arrays("in.h5", (301, 20), *parts, file["X/indptr"]).batches(1, 301)
     model = scope_mpi.train(X, y)
-    assert paging.is_mapped(batch.X)
+    assert pages.is_mapped(batch.X)
     np.testing.assert_allclose(
         model._fitted.scores(batch)[0], sp.csr_matrix(X) @ model.coef[0] + model.intercept
     )

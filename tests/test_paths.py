@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from sklearn.linear_model import Lasso, lasso_path
 
 import scope_mpi
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._solver import lookahead
 from scope_mpi._solver.curvature.block import Block
 from scope_mpi._solver.methods.auto.set_rounds import SetRounds

@@ -8,7 +8,7 @@ import pytest
 from sklearn import metrics as theirs
 
 import scope_mpi
-from scope_mpi._data import loading
+from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._model import metrics, ranking
 from tests.support import generate, refused, scope, team_of, write, write_hdf5, write_libsvm
@@ -101,7 +101,7 @@ def test_roc_auc_is_global():
 
 def evaluated(model, X, y, weight, workers):
     team = team_of(workers, X, y, weight)
-    return metrics.evaluate(team, loading.from_memory(team, ReadOptions()), model._fitted)
+    return metrics.evaluate(team, loader.from_memory(team, ReadOptions()), model._fitted)
 
 
 @pytest.mark.parametrize("workers", [1, [0, 5, 5, 200, 300]])

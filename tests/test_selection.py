@@ -6,7 +6,7 @@ import pytest
 
 import scope_mpi
 from scope_mpi._comm.team import WorkerContext
-from scope_mpi._data.loading import Share
+from scope_mpi._data.load.loader import Share
 from scope_mpi._data.rows import Rows
 from scope_mpi._solver.examples import Examples
 from tests.support import (

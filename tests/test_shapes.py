@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.optimize import nnls
 
 import scope_mpi
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi.sklearn import ScopeClassifier, ScopeRegressor
 from tests.conic import Conic
 from tests.exact import Exact

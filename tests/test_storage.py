@@ -12,7 +12,7 @@ import pytest
 import scipy.sparse as sp
 
 import scope_mpi
-from scope_mpi._data.formats import text
+from scope_mpi._data.read.text import chunks
 from tests.support import generate, load, need, read_log, refused, scope, write, write_hdf5
 
 TRAIN = "--out", "m.h5"
@@ -268,9 +268,9 @@ def test_the_cure_for_a_missing_filter_works():
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\n0 1:1\n", ""])
 @pytest.mark.parametrize("name", ["in.svm", "in.svm.gz"])
 def test_the_limit_of_a_line_is_exact(name, ending, monkeypatch):
-    monkeypatch.setattr(text, "MAX_LINE", 5 << 20)
+    monkeypatch.setattr(chunks, "MAX_LINE", 5 << 20)
     for more in (0, 1):
-        line = "1 2:1".ljust(text.MAX_LINE + more)
+        line = "1 2:1".ljust(chunks.MAX_LINE + more)
         with pd.io.common.get_handle(name, "wb", compression="infer", is_text=False) as file:
             file.handle.write(f"0 1:1\n{line}{ending}".encode())
         for threads in (1, 3):

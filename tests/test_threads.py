@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import scope_mpi
 from scope_mpi._base import cgroups, cores, process
 from scope_mpi._base.pool import Pool
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._solver.solver import Solver
 from scope_mpi.sklearn import ScopeClassifier
 from tests.conic import Conic

@@ -12,7 +12,7 @@ from benchmarks.paper.local import Local
 from scope_mpi._comm import local
 from scope_mpi._comm.local import LocalTeam
 from scope_mpi._comm.team import Team
-from scope_mpi._data import loading
+from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._options.settings import Settings
 from scope_mpi._run import progress
@@ -41,7 +41,7 @@ def count_processor_time() -> None:
 class Arena:
     """The logistic loss with l2 and no intercept. Set-up that all methods share is not counted."""
 
-    def __init__(self, team: Team, data: loading.Dataset, l2: float, optimum: float) -> None:
+    def __init__(self, team: Team, data: loader.Dataset, l2: float, optimum: float) -> None:
         self.team, self.l2, self.optimum, self.rows = team, l2, optimum, data.layout.rows
         self._solver = Solver(team, data, Settings(l2=l2, fit_intercept=False))
         self._task = self._solver.tasks(None)[0]
@@ -55,7 +55,7 @@ class Arena:
     @classmethod
     def simulated(cls, X: Any, y: np.ndarray, workers: Any, l2: float, optimum: float) -> "Arena":
         team = simulation.team_of(X, y, workers)
-        return cls(team, loading.from_memory(team, ReadOptions()), l2, optimum)
+        return cls(team, loader.from_memory(team, ReadOptions()), l2, optimum)
 
     def begin(self) -> None:
         self.team.call(self.workers, Local.reset)

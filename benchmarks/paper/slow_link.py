@@ -11,7 +11,7 @@ from benchmarks.paper.arena import Arena
 from benchmarks.paper.methods import METHODS, Method, follow
 from scope_mpi._comm import launch
 from scope_mpi._comm.team import Team
-from scope_mpi._data import loading
+from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
 
 _CASE, _BUDGET = BY_NAME["fashion-1e-4"], 6000
@@ -25,7 +25,7 @@ _ENTRANTS = {"paper": (METHODS["paper"], 8)} | {
 
 
 def _lead(team: Team) -> None:
-    data = loading.from_files(team, [str(problems.path(_CASE.data))], ReadOptions())
+    data = loader.from_files(team, [str(problems.path(_CASE.data))], ReadOptions())
     arena = Arena(team, data, _CASE.l2, reference.of_case(_CASE))
     traces = {"auto": arena.scope(500)}
     for name, step in results.load("paper-steps").items():

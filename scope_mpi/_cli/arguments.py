@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.version import VERSION
 from scope_mpi._cli import examples
+from scope_mpi._data.load.shards import MAX_SHARDS
 from scope_mpi._data.options import KEY_ROLES, READ_OPTIONS
-from scope_mpi._data.shards import MAX_SHARDS
 from scope_mpi._model.exports import FORMATS, SWITCHES
 from scope_mpi._objective.losses import PARAMETERS
 from scope_mpi._options import spelling

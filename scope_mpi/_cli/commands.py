@@ -12,11 +12,12 @@ from scope_mpi._base import signals
 from scope_mpi._base.errors import EXIT_NOT_CONVERGED, InputError, complain
 from scope_mpi._cli import description, evaluation, outputs
 from scope_mpi._comm.team import Team
-from scope_mpi._data import files, inspection, loading, shards
-from scope_mpi._data.changes import Watch
-from scope_mpi._data.formats import hdf5
+from scope_mpi._data.find import files
+from scope_mpi._data.find.changes import Watch
 from scope_mpi._data.layout import Like
+from scope_mpi._data.load import inspection, loader, shards
 from scope_mpi._data.options import READ_OPTIONS, ReadOptions
+from scope_mpi._data.read.matrices import hdf5
 from scope_mpi._data.source import Notes
 from scope_mpi._model import curves, exports, metrics, predictions, store, summary, usability
 from scope_mpi._model.fitted import Fitted
@@ -67,9 +68,9 @@ def _like(path: str) -> Like:
     return Like(path, hdf5.encoding(source.path), source.width)
 
 
-def _load(team: Team, paths: list[str], options: ReadOptions, like: Like | None) -> loading.Dataset:
+def _load(team: Team, paths: list[str], options: ReadOptions, like: Like | None) -> loader.Dataset:
     _kernels.selected()  # a bad SCOPE_MPI_KERNEL is refused before the reading
-    data = loading.from_files(team, paths, options, like)
+    data = loader.from_files(team, paths, options, like)
     for warning in data.warnings:
         warn(warning)
     return data
@@ -153,7 +154,7 @@ def _said_absent(args: Namespace, model: Fitted) -> dict[str, Any]:
     }
 
 
-def _to_score(team: Team, args: Namespace, model: Fitted, purpose: str) -> loading.Dataset:
+def _to_score(team: Team, args: Namespace, model: Fitted, purpose: str) -> loader.Dataset:
     losses.check_exposure(bool(args.exposure), model.loss)
     absent, like = _said_absent(args, model), _like_model(args.model, model)
     if schema := like.encoding.schema:

@@ -5,7 +5,7 @@ import os
 from scope_mpi._base import hdf5
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.files import check_writable
-from scope_mpi._data import files
+from scope_mpi._data.find import files
 
 
 def check(inputs: list[str], **outputs: str | None) -> None:

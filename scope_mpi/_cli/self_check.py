@@ -12,7 +12,7 @@ from scope_mpi._base.version import VERSION
 from scope_mpi._cli.commands import warn
 from scope_mpi._comm import launch
 from scope_mpi._comm.team import Served, Team, WorkerContext
-from scope_mpi._data import loading
+from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._options.settings import Settings
 from scope_mpi._run import training
@@ -54,7 +54,7 @@ def run(team: Team, args: Namespace) -> int:
     )
     show("kernel variant: " + ", ".join(sorted(set(variants))))
     progress, settings = Progress(warn, quiet=False), Settings(l2=1e-4, tol=1e-9)
-    trained = training.fit(team, loading.from_memory(team, ReadOptions()), settings, progress)
+    trained = training.fit(team, loader.from_memory(team, ReadOptions()), settings, progress)
     if trained.shortfall:
         raise ScopeError(f"the self-check failed: {trained.shortfall}")
     launcher = f"mpiexec -n {team.ranks + 1} " if in_use else ""

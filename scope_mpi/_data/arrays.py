@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data import paging
+from scope_mpi._data.memory import pages
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import BATCH_VALUES, MAX_COLUMNS, Batch, Block, Csr
 from scope_mpi._options import spelling
@@ -126,7 +126,7 @@ class Arrays:
             stored = batch.X
             batch.X = stored.compacted() if isinstance(stored, Csr) else stored
             yield batch
-            paging.release([stored])
+            pages.release([stored])
 
     def unchecked(self, start: int, stop: int, dtype: str) -> Batch:
         """These rows' X alone. Its indices are sound, but its values may be anything."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from scope_mpi._base import sparse
 from scope_mpi._base.message import Message
-from scope_mpi._data import matrix
+from scope_mpi._data.memory import matrix
 from scope_mpi._data.rows import Batch, Csr
 from scope_mpi._data.source import Encoding
 from scope_mpi._objective import losses

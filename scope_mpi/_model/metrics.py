@@ -8,8 +8,8 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.text import natural
 from scope_mpi._comm.team import Handle, Team
-from scope_mpi._data import budget
-from scope_mpi._data.loading import Dataset, Share
+from scope_mpi._data.load.loader import Dataset, Share
+from scope_mpi._data.memory import budget
 from scope_mpi._model import curves, ranking
 from scope_mpi._model.fitted import SCORES_AT_ONCE, Fitted
 from scope_mpi._model.scored import Evaluator

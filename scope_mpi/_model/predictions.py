@@ -11,7 +11,7 @@ import numpy as np
 from scope_mpi._base.errors import ScopeError
 from scope_mpi._base.files import replacing, scratch_folder
 from scope_mpi._comm.team import Served, Team, WorkerContext
-from scope_mpi._data.loading import Dataset, Share
+from scope_mpi._data.load.loader import Dataset, Share
 from scope_mpi._data.rows import Batch
 from scope_mpi._kernels import decimals
 from scope_mpi._model.fitted import Fitted, class_numbers

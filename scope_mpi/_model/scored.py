@@ -7,7 +7,7 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Served, WorkerContext
-from scope_mpi._data.loading import Share
+from scope_mpi._data.load.loader import Share
 from scope_mpi._data.rows import Batch
 from scope_mpi._model import ranking
 from scope_mpi._model.fitted import SCORES_AT_ONCE, Fitted, class_numbers

@@ -11,10 +11,12 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.pool import Pool
 from scope_mpi._comm.threads import alone as threads_alone
-from scope_mpi._data import arrays, familiarity
-from scope_mpi._data.formats import registry
-from scope_mpi._data.formats.tables import held, plain, records
+from scope_mpi._data import arrays
+from scope_mpi._data.encode import plain, records
+from scope_mpi._data.load import familiarity
 from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.read import formats
+from scope_mpi._data.read.tables import held
 from scope_mpi._data.rows import Batch
 from scope_mpi._data.schema import Names, Schema
 from scope_mpi._data.source import Notes, Reading
@@ -164,7 +166,7 @@ class Scorer:
 
         def run(thread: int) -> tuple[int, Iterator[Batch]]:
             start, stop = (table.rows * k // count for k in (thread, thread + 1))
-            return start, registry.read(
+            return start, formats.read(
                 source, start * table.cells, stop * table.cells, readings[thread]
             )
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data.formats.compression import TextStream
+from scope_mpi._data.read.text.stream import TextStream
 from scope_mpi._run.progress import LOG_VERSION, TIME_PARTS
 
 _LARGEST = 256 << 20  # bytes

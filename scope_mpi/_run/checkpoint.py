@@ -13,7 +13,7 @@ import numpy as np
 from scope_mpi._base import hdf5
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.files import clear_leftovers
-from scope_mpi._data.loading import Dataset
+from scope_mpi._data.load.loader import Dataset
 from scope_mpi._options import spelling
 from scope_mpi._options.callers import COMMAND
 from scope_mpi._options.kinds import Switch

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data import naming
+from scope_mpi._data import column_names
 from scope_mpi._data.layout import Layout, Like
 from scope_mpi._data.schema import key, listed
 from scope_mpi._data.source import Encoding
@@ -63,15 +63,15 @@ def as_prior(model: Fitted, layout: Layout, settings: Settings) -> Prior:
     if not (theirs and ours):
         coef = np.pad(model.coef, ((0, 0), (0, layout.width - model.width)))
         return Prior(coef, model.intercept, model.classes, layout.encoding, None)
-    whole = naming.union(theirs, ours, f"the {of('prior')} model")
+    whole = column_names.union(theirs, ours, f"the {of('prior')} model")
     present = {key(feature.name) for feature in ours.features}
     if absent := [feature.name for feature in theirs.features if key(feature.name) not in present]:
         raise InputError(
             f"the new rows lack {listed(absent)}, which the {of('prior')} model has. Its intercept "
             f"would take up that effect, which would then count twice; use {of('init')} instead"
         )
-    coef, places = np.zeros((len(model.coef), whole.width)), naming.places(ours, whole)
-    coef[:, naming.places(theirs, whole)] = model.coef
+    coef, places = np.zeros((len(model.coef), whole.width)), column_names.places(ours, whole)
+    coef[:, column_names.places(theirs, whole)] = model.coef
     is_same = np.array_equal(places, np.arange(whole.width))
     encoding = replace(layout.encoding, schema=whole)
     return Prior(coef, model.intercept, model.classes, encoding, None if is_same else places)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._comm.team import Team, WorkerContext
-from scope_mpi._data.loading import Dataset
+from scope_mpi._data.load.loader import Dataset
 from scope_mpi._model import curves
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.scored import Evaluator, Scored

@@ -13,10 +13,10 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._base.files import check_writable
 from scope_mpi._comm import launch, threads
 from scope_mpi._comm.team import Team
-from scope_mpi._data import handing, loading
 from scope_mpi._data import options as read_options
 from scope_mpi._data.arrays import Arrays
-from scope_mpi._data.loading import Share
+from scope_mpi._data.load import callers_rows, loader
+from scope_mpi._data.load.loader import Share
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.source import Encoding
 from scope_mpi._model import store
@@ -78,13 +78,13 @@ def train(
         notes: list[str] = []
         progress = _Overheard(notes.append, None if log is None else os.fspath(log), quiet)
         progress.listener = listener
-        has_validation, keys = handing.offered(team)
+        has_validation, keys = callers_rows.offered(team)
         settings = selection.completed(settings, has_validation, keys, before is not None)
         threads.allow(team, settings.threads)
         with supervised_run(team, settings, progress, began) as kept:
             hashed = replace(reading, fingerprint=kept is not None)
             like = None if encoding else earlier.like(_EARLIER, start, before)
-            data = loading.from_memory(team, hashed, like)
+            data = loader.from_memory(team, hashed, like)
             if encoding:
                 data = replace(data, layout=replace(data.layout, encoding=encoding))
             notes += data.warnings
@@ -93,7 +93,7 @@ def train(
             if has_validation:
                 own = {name: getattr(reading, name) for name in _FOR_VALIDATION}
                 like = training.columns_of(data.layout, pull)
-                held_out = loading.from_memory(team, ReadOptions(**own), like, part=1)
+                held_out = loader.from_memory(team, ReadOptions(**own), like, part=1)
                 notes += held_out.warnings
             given = training.Given(held_out, start, pull)
             return training.fit(team, data, settings, progress, given, None, kept), notes
@@ -110,7 +110,7 @@ def encoded(
 
     def lead(team: Team) -> tuple[list[Arrays], Encoding, list[str]]:
         threads.allow(team, None)
-        data = loading.from_memory(
+        data = loader.from_memory(
             team, read_options.checked(options), earlier.like(_EARLIER, None, prior)
         )
         encoding = data.layout.encoding

@@ -13,9 +13,9 @@ from scope_mpi._base.message import Message
 from scope_mpi._base.version import VERSION
 from scope_mpi._comm import gauge, launch
 from scope_mpi._comm.team import Team
-from scope_mpi._data import lookalikes
 from scope_mpi._data.layout import Layout, Like
-from scope_mpi._data.loading import Dataset
+from scope_mpi._data.load.loader import Dataset
+from scope_mpi._data.types import lookalikes
 from scope_mpi._model import metrics, store, usability
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._options import spelling

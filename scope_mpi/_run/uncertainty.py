@@ -6,7 +6,7 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Team
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._data.schema import CATEGORY
 from scope_mpi._model.fitted import Errors, Fitted
 from scope_mpi._objective.penalty import Penalty

@@ -9,8 +9,8 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team
-from scope_mpi._data import lookalikes
 from scope_mpi._data.rows import MAX_CLASSES
+from scope_mpi._data.types import lookalikes
 from scope_mpi._objective import losses
 from scope_mpi._options import spelling
 from scope_mpi._solver.examples import Examples

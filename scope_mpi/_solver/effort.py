@@ -6,7 +6,7 @@ It follows from the data's sizes alone, so that the ranks and the threads do not
 import math
 from dataclasses import dataclass
 
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._options.settings import DEFAULT_FOLDS, Settings
 from scope_mpi._solver.columns import Columns
 from scope_mpi._solver.leave_one_out import SAMPLED_ROWS

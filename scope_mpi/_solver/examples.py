@@ -7,8 +7,8 @@ import numpy as np
 from scope_mpi._base import memory
 from scope_mpi._base.hashing import mixed
 from scope_mpi._comm.team import Served, WorkerContext
-from scope_mpi._data import matrix, paging
-from scope_mpi._data.loading import Share
+from scope_mpi._data.load.loader import Share
+from scope_mpi._data.memory import matrix, pages
 from scope_mpi._data.rows import MAX_CLASSES, Block, Csr
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.loss import Loss
@@ -50,7 +50,7 @@ class Examples(Served):
         if seed is not None:
             pieces = [pieces[k] for k in np.random.default_rng(seed).permutation(len(pieces))]
         is_paged = self.rows.mapped and reads_rows
-        for span in paging.sweep(pieces) if is_paged else (span for span, _ in pieces):
+        for span in pages.sweep(pieces) if is_paged else (span for span, _ in pieces):
             yield span
             self.context.tick()
 
@@ -184,7 +184,7 @@ class Examples(Served):
             sums += np.array(
                 [np.count_nonzero(block[::_SAMPLE_STRIDE] != 0), len(block[::_SAMPLE_STRIDE])]
             )
-            paging.release([block])
+            pages.release([block])
             self.context.tick()
         return sums
 

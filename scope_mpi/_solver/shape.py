@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data import budget
-from scope_mpi._data.naming import columns_named
+from scope_mpi._data.column_names import columns_named
+from scope_mpi._data.memory import budget
 from scope_mpi._data.source import Encoding
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options import spelling

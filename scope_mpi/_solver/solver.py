@@ -11,9 +11,9 @@ from scope_mpi._base import memory
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm import threads
 from scope_mpi._comm.team import Team, Threads
-from scope_mpi._data import budget
 from scope_mpi._data.layout import Layout
-from scope_mpi._data.loading import Dataset
+from scope_mpi._data.load.loader import Dataset
+from scope_mpi._data.memory import budget
 from scope_mpi._objective import losses
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options import spelling

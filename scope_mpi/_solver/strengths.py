@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options.settings import Settings
 from scope_mpi._solver.problem import Problem

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from scope_mpi._comm.team import Served, WorkerContext
-from scope_mpi._data import matrix
+from scope_mpi._data.memory import matrix
 from scope_mpi._data.rows import Csr
 from scope_mpi._data.schema import TEXT, Schema
 from scope_mpi._kernels import kernels

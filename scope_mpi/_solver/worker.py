@@ -7,7 +7,7 @@ import numpy as np
 
 from scope_mpi._base.message import Message
 from scope_mpi._comm.team import Served, WorkerContext
-from scope_mpi._data.matrix import Span
+from scope_mpi._data.memory.matrix import Span
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.loss import Loss
 from scope_mpi._solver.examples import Examples

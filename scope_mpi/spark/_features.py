@@ -8,7 +8,7 @@ from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame, functions, types
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data import vectors
+from scope_mpi._data.cells import vectors
 from scope_mpi._data.rows import Block
 from scope_mpi._model.fitted import Fitted
 

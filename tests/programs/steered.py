@@ -3,7 +3,7 @@
 import sys
 
 from scope_mpi.__main__ import main
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._run import points
 
 if sys.argv.pop(1) == "local":

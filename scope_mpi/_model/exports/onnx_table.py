@@ -9,7 +9,7 @@ import numpy as np
 from onnx import TensorProto
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data.formats.tables import spelling, times
+from scope_mpi._data.cells import notation, times
 from scope_mpi._data.schema import CATEGORY, NUMBER, TEXT, VECTOR, Feature, Schema, unpair
 from scope_mpi._model.exports.onnx_graph import ML, Graph
 from scope_mpi._model.fitted import Fitted
@@ -46,7 +46,7 @@ def _spellings(level: str, schema: Schema) -> Iterator[str]:
     """The usual ways to write a level, some of which may stand for another."""
     yield from (level, f"{level}.0", level.title(), level.upper())
     if not level:
-        usual = (x for word in spelling.MISSING for x in (word, word.upper(), word.title()))
+        usual = (x for word in notation.MISSING for x in (word, word.upper(), word.title()))
         yield from (*usual, "NaN", "NaT", *(schema.na_values or ()))
     if time := re.fullmatch(r"(\d{4}-\d\d-\d\d)(?: (.*))?", level):
         for sign, zone in itertools.product("T ", ("", "Z", "+00:00")):
@@ -69,7 +69,7 @@ class Table:
 
     def number(self, column: str) -> str:
         values = self._input(column, TensorProto.DOUBLE)
-        for mark in spelling.missing_numbers(self._schema.na_values):
+        for mark in notation.missing_numbers(self._schema.na_values):
             values = self._where(self._with("Equal", values, mark), np.nan, values)
         return values
 
@@ -129,7 +129,7 @@ class Table:
         for level, k in numbers.items():
             own = _spellings(level, self._schema)
             spelt |= {
-                x: k for x in own if x == level or spelling.level(x, na, leaf.is_verbatim) == level
+                x: k for x in own if x == level or notation.level(x, na, leaf.is_verbatim) == level
             }
         return self._apply(
             "LabelEncoder",

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scope_mpi._comm.team import Handle
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._kernels import kernels
 from scope_mpi._solver.curvature import head
 from scope_mpi._solver.curvature.block import Block

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._objective.kinks import Kinks
 from scope_mpi._solver.curvature.block import Block
 from scope_mpi._solver.curvature.cholesky import Factor

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._solver.curvature.worker import NARROW
 from scope_mpi._solver.problem import Problem
 

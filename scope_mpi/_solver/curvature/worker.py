@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from scope_mpi._comm.team import Served, WorkerContext
-from scope_mpi._data.matrix import Span
+from scope_mpi._data.memory.matrix import Span
 from scope_mpi._kernels import kernels
 from scope_mpi._solver.curvature.head import Head
 from scope_mpi._solver.worker import Worker

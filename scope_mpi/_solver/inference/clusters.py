@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
-from scope_mpi._data import paging
+from scope_mpi._data.memory import pages
 from scope_mpi._data.rows import Csr
 from scope_mpi._solver.curvature.head import Head
 from scope_mpi._solver.inference.worker import InferenceWorker
@@ -76,7 +76,7 @@ class ClusterWorker(Served):
             if len(rows := order[some]):
                 own = self._rows(block, first, rows)
                 parts.append(_by_cluster(keys[some], self._scores[first + rows], own))
-                paging.release([block])
+                pages.release([block])
             self._context.tick()
         keys, sums = _joined(parts, self._width + 1)
         return [keys, sums.data, sums.indices, sums.indptr]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._solver.curvature import head
 from scope_mpi._solver.curvature.block import Block

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scope_mpi._comm.team import WorkerContext
-from scope_mpi._data.matrix import Span
+from scope_mpi._data.memory.matrix import Span
 from scope_mpi._kernels import kernels
 from scope_mpi._solver.methods.auto.local_rows import LocalRows, Neighbours
 from scope_mpi._solver.methods.auto.preconditioner import Preconditioner

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from scope_mpi._comm.team import Common, WorkerContext
-from scope_mpi._data.matrix import SPAN_VALUES, Span
+from scope_mpi._data.memory.matrix import SPAN_VALUES, Span
 from scope_mpi._kernels import kernels
 from scope_mpi._solver.worker import Worker
 

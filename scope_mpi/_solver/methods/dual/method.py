@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi._data import budget
+from scope_mpi._data.memory import budget
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options.settings import Settings
 from scope_mpi._solver.certificate import Certificate

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scope_mpi._comm.team import Handle
-from scope_mpi._data import matrix
+from scope_mpi._data.memory import matrix
 from scope_mpi._data.rows import Block, Csr
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.penalty import Penalty

@@ -6,7 +6,7 @@ import numpy as np
 
 from scope_mpi._base.message import Message
 from scope_mpi._comm.team import Served, WorkerContext
-from scope_mpi._data import matrix
+from scope_mpi._data.memory import matrix
 from scope_mpi._data.rows import Csr
 from scope_mpi._kernels import kernels
 from scope_mpi._solver.worker import Worker

@@ -1,0 +1,240 @@
+"""From a column's cells to numbers or words, the same whatever file they came from."""
+
+import unicodedata
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from scope_mpi._data.cells import notation, times
+from scope_mpi._data.cells.notation import NaValues
+from scope_mpi._data.features.vocabulary import Words
+from scope_mpi._data.source import Head, Notes
+
+_MISSING = pa.array(notation.MISSING)
+_PLAIN = r"^-?[0-9]+(MARK[0-9]+)?([eE][-+]?[0-9]+)?$"
+_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # in a second
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return any(word in str(kind).split("<")[0] for word in ("string", "binary"))
+
+
+def is_number(kind: pa.DataType) -> bool:
+    types = pa.types
+    checks = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null
+    return any(check(kind) for check in checks) or types.is_duration(kind)
+
+
+def is_time(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_timestamp(kind) or pa.types.is_date(kind))
+
+
+def ordinary(column: Any) -> pa.Array:
+    """One array, of a type that Arrow's functions take."""
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    kind, types = column.type, pa.types
+    if isinstance(kind, pa.BaseExtensionType):
+        if kind.extension_name == "arrow.uuid":
+            found = pc.dictionary_encode(column.storage)
+            spelt = [str(uuid.UUID(bytes=x)) for x in found.dictionary.to_pylist()]
+            return pa.array(spelt, pa.string()).take(found.indices)
+        is_flag = kind.extension_name == "arrow.bool8"
+        return column.storage.cast(pa.bool_()) if is_flag else ordinary(column.storage)
+    if types.is_dictionary(kind):
+        return pa.DictionaryArray.from_arrays(column.indices, ordinary(column.dictionary))
+    if types.is_run_end_encoded(kind):
+        return ordinary(pc.run_end_decode(column))
+    if types.is_string_view(kind) or types.is_binary_view(kind):
+        return column.cast(pa.large_string() if types.is_string_view(kind) else pa.large_binary())
+    return column.cast(pa.float32()) if types.is_float16(kind) else column
+
+
+def plain(column: Any) -> pa.Array:
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def decoded(data: bytes) -> str:
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")
+
+
+def text(column: Any, notes: Notes, path: str) -> pa.Array:
+    """Any column as strings, where a null stays one."""
+    column = plain(column)
+    if pa.types.is_floating(column.type):
+        values = column.to_numpy(zero_copy_only=False)
+        whole = (values == np.rint(values)) & (np.abs(values) < 2**53)
+        integers = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(pa.string())
+        return pc.if_else(whole, integers, column.cast(pa.string()))
+    try:
+        return column.cast(pa.string())
+    except pa.ArrowInvalid:
+        notes.warnings.setdefault("cp1252", f"{path} is not UTF-8, and was read as Windows-1252")
+        return pa.array([x if x is None else decoded(x) for x in column.to_pylist()], pa.string())
+
+
+def spans(strings: pa.Array) -> Words:
+    """For the kernels. There must be no null."""
+    strings = strings.cast(pa.large_string())
+    _, offsets, letters = strings.buffers()
+    edges = np.frombuffer(offsets, np.int64)[strings.offset : strings.offset + len(strings) + 1]
+    return np.frombuffer(letters or b"", np.uint8), edges[:-1], edges[1:]
+
+
+def strings(words: Words) -> pa.Array:
+    """From words that lie side by side."""
+    letters, starts, ends = words
+    buffers = [None, pa.py_buffer(np.append(0, ends)), pa.py_buffer(letters)]
+    return pa.Array.from_buffers(pa.large_string(), len(starts), buffers)
+
+
+def _says_missing(words: pa.Array, na: NaValues) -> pa.Array:
+    if na is None:
+        return pc.is_in(pc.ascii_lower(words), _MISSING)
+    return pc.is_in(words, pa.array(["", *na]))
+
+
+def present(words: pa.Array, na: NaValues) -> pa.Array:
+    """Trimmed, and null where a word says that the value is missing."""
+    words = pc.utf8_trim(words, notation.BLANKS)
+    return pc.if_else(_says_missing(words, na), None, words)
+
+
+def words(
+    column: Any, notes: Notes, path: str, na: NaValues = None, is_verbatim: bool | None = None
+) -> tuple[np.ndarray, pa.Array]:
+    """Each cell's place in a list of words, which may repeat. A missing one is "".
+
+    Unless strings are to stay verbatim, spellings that differ only from format to format become
+    one, such as 5 and 5.0. Stored models depend on that, so it must never change.
+    """
+    column = plain(column)
+    column = column.cast(pa.string()) if pa.types.is_null(column.type) else column
+    encoded = pc.dictionary_encode(column, null_encoding="encode")
+    found = text(encoded.dictionary, notes, path)
+    if is_verbatim and is_text(column.type):
+        found = pc.if_else(_says_missing(found, na or ()), None, found)
+        return encoded.indices.to_numpy(), found.fill_null("")
+    found = present(found, na).fill_null("")
+    odd = pc.match_substring_regex(found, notation.MAY_DIFFER)
+    if odd.true_count:
+        mended = pa.array(map(notation.canonical, found.filter(odd).to_pylist()), pa.string())
+        found = pc.replace_with_mask(found, odd, mended)
+        found = pc.if_else(_says_missing(found, na or ()), "", found)
+    return encoded.indices.to_numpy(), found
+
+
+def sentences(column: Any, notes: Notes, path: str, na: NaValues) -> pa.Array:
+    """In Unicode's composed form, which older pyarrows can't make. A missing one is empty."""
+    found = present(text(column, notes, path), na).fill_null("")
+    letters, starts, ends = spans(found)
+    if unicodedata.is_normalized(
+        "NFC", letters[starts[0] : ends[-1]].tobytes().decode(errors="replace")
+    ):
+        return found
+    return pa.array([unicodedata.normalize("NFC", x) for x in found.to_pylist()], pa.string())
+
+
+@dataclass(frozen=True)
+class Numbers:
+    values: np.ndarray
+    """NaN where a cell is missing, or is a word."""
+    is_word: np.ndarray
+
+
+def _floats(column: pa.Array) -> np.ndarray:
+    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False, writable=True)
+
+
+def numbers(column: Any, head: Head, na: NaValues = None) -> Numbers:
+    found = _numbers(plain(column), head, na)
+    if marks := notation.missing_numbers(na):
+        found.values[np.isin(found.values, marks)] = np.nan
+    return found
+
+
+def _numbers(column: pa.Array, head: Head, na: NaValues) -> Numbers:
+    none = np.zeros(len(column), bool)
+    if pa.types.is_decimal(column.type):  # through text, which rounds correctly
+        return Numbers(_floats(column.cast(pa.string())), none)
+    if pa.types.is_duration(column.type):
+        return Numbers(_floats(column.cast(pa.int64())) / _TICKS[column.type.unit], none)
+    if is_number(column.type):
+        return Numbers(_floats(column), none)
+    column = text(column, Notes(), "")
+    has_points = head.decimal == "." or (head.decimal is None and head.delimiter != ";")
+    if has_points and (column.null_count or not pc.is_in(column[:2000], _MISSING).true_count):
+        try:
+            return Numbers(_floats(column), none)
+        except pa.ArrowInvalid:
+            pass
+    column = present(column, na)
+    mark = r"\." if has_points else "," if head.decimal else "$^"
+    is_plain = pc.match_substring_regex(column, _PLAIN.replace("MARK", mark))
+    usual = pc.if_else(is_plain, column, None)
+    values = _floats(usual if has_points else pc.replace_substring(usual, ",", "."))
+    odd = ~is_plain.fill_null(True).to_numpy(zero_copy_only=False)
+    if odd.any():
+        rest = pc.dictionary_encode(column.filter(odd))
+        found = np.array([notation.value(word, head) for word in rest.dictionary.to_pylist()])
+        values[odd] = found[rest.indices.to_numpy()]
+    return Numbers(values, odd & np.isnan(values))
+
+
+def _seconds(moments: pa.Array) -> np.ndarray:
+    moments = moments.cast(pa.timestamp("ms")) if pa.types.is_date(moments.type) else moments
+    whole = moments.cast(pa.int64()).fill_null(0).to_numpy() // _TICKS[moments.type.unit]
+    return np.where(moments.is_null().to_numpy(zero_copy_only=False), np.nan, whole)
+
+
+def _parsed_in_bulk(words: pa.Array, pattern: str | None) -> np.ndarray:
+    """NaN where Arrow can't tell. It takes 13 for a year, and may take 30 February for 2 March."""
+    if pattern:
+        found = pc.strptime(words, pattern, "s", error_is_null=True)
+        is_sure = pc.and_(pc.greater(pc.year(found), 1000), pc.greater(pc.day(found), 3))
+        return _seconds(pc.if_else(is_sure, found, None))
+    words = pc.replace_substring(pc.replace_substring(words, "/", "-"), " UTC", "Z")
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            words[:20].cast(pa.timestamp("ns", zone))  # to fail on all of them is slow
+            return _seconds(words.cast(pa.timestamp("ns", zone)))
+    return np.full(len(words), np.nan)
+
+
+@dataclass(frozen=True)
+class Times(Numbers):
+    has_zone: np.ndarray
+
+
+def have_zones(words: pa.Array, pattern: str | None) -> np.ndarray:
+    """What `times.has_zone` says of each."""
+    found = pc.match_substring_regex(words, times.ENDS_IN_ZONE)
+    if "%z" in (pattern or ""):
+        found = pc.or_(found, pc.invert(pc.match_substring_regex(words, times.STARTS_AS_ISO)))
+    return found.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def seconds(column: Any, na: NaValues, pattern: str | None) -> Times:
+    column = plain(column)
+    if is_time(column.type):
+        has_zone = np.full(len(column), bool(getattr(column.type, "tz", None)))
+        return Times(_seconds(column), np.zeros(len(column), bool), has_zone)
+    column = column if is_text(column.type) else text(column, Notes(), "")
+    encoded = pc.dictionary_encode(column, null_encoding="encode")
+    found = present(text(encoded.dictionary, Notes(), ""), na)
+    values, is_given = _parsed_in_bulk(found, pattern), found.is_valid().to_numpy(False)
+    rest = np.flatnonzero(np.isnan(values) & is_given)
+    values[rest] = [times.of_word(word, pattern) for word in found.take(rest).to_pylist()]
+    codes, is_word = encoded.indices.to_numpy(), np.isnan(values) & is_given
+    return Times(values[codes], is_word[codes], have_zones(found, pattern)[codes])
+
+
+def shown(column: Any, row: int) -> str:
+    return str(text(column.slice(row, 1), Notes(), "")[0].as_py()).strip()[:60]

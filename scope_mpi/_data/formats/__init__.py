@@ -1,1 +1,0 @@
-"""One reader for each file format. `registry.py` picks among them."""

@@ -1,1 +1,0 @@
-"""Tables: named columns of numbers, words and vectors. All of this needs pyarrow."""

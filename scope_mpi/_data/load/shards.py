@@ -1,0 +1,176 @@
+"""Writing shards, in bounded memory.
+
+A contiguous dataset needs its size beforehand, and the index base needs the whole input. So each
+Worker first spills its batches to a scratch file, and copies them into shards once all is known.
+"""
+
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from scope_mpi._base import hdf5
+from scope_mpi._base.errors import ScopeError
+from scope_mpi._comm import codec
+from scope_mpi._comm.team import Served, Team, WorkerContext
+from scope_mpi._data import layout
+from scope_mpi._data.find import files, shard_sets
+from scope_mpi._data.layout import Layout, Like, Tally
+from scope_mpi._data.load import loader, planner
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.read.matrices.hdf5 import SHARD_VERSION
+from scope_mpi._data.rows import Batch, Csr, as_csr
+from scope_mpi._data.source import Reading, Source, run_of
+
+MAX_SHARDS = 100_000
+_WORK_A_SHARD = 1 << 27  # about 1 GB
+
+
+@dataclass(frozen=True)
+class Written:
+    layout: Layout
+    count: int
+    warnings: list[str]
+
+
+def write(
+    team: Team,
+    paths: list[str],
+    out: str,
+    count: int | None,
+    options: ReadOptions,
+    like: Like | None,
+) -> Written:
+    with (
+        shard_sets.replacing(Path(out), files.find(paths, out)) as folder,
+        planner.reading(team, paths, options, like, out=out) as plan,
+    ):
+        sources, options = plan.sources, replace(plan.options, memory_map="never")
+        if count is None:
+            work = sum(source.work for source in sources)
+            count = min(team.size * max(1, -(-work // (_WORK_A_SHARD * team.size))), MAX_SHARDS)
+        writers = team.create(ShardWriter, str(folder), count)
+        tally = loader.total(team.gather(writers, ShardWriter.spill, sources, options))
+        if tally.notes.is_rounded:
+            options = replace(options, dtype="float64")
+            tally = loader.total(team.gather(writers, ShardWriter.spill, sources, options))
+        whole = layout.decide(sources, tally, options, like)
+        team.call(writers, ShardWriter.write, whole, tally, options.keys, uuid.uuid4().hex)
+    plan.notes.add(tally.notes)
+    if whole.label_type is None and options.schema and not like:
+        plan.notes.warnings["label"] = (
+            "no column is named label, y or target, so the shards have no labels; see --label"
+        )
+    return Written(whole, count, plan.notes.lines(options) + tally.label_doubts())
+
+
+class ShardWriter(Served):
+    """One Worker's shards."""
+
+    def __init__(self, context: WorkerContext, folder: str, count: int) -> None:
+        self._context, self._folder, self._count = context, Path(folder), count
+        self._mine = range(
+            count * context.index // context.count, count * (context.index + 1) // context.count
+        )
+        self._tallies: dict[int, Tally] = {}
+
+    def _spill_path(self, index: int) -> Path:
+        return self._folder / f".spill-{index}"
+
+    def spill(self, sources: list[Source], options: ReadOptions) -> Tally:
+        dense = all(source.dense for source in sources)
+        for index in self._mine:
+            tally = self._tallies[index] = Tally()
+            reading = Reading(options, tally.notes, self._context.tick)
+            try:
+                with open(self._spill_path(index), "wb") as spill:
+                    for source, batch in files.read_run(
+                        run_of(sources, index, self._count), reading
+                    ):
+                        batch.X = block = batch.X if dense else as_csr(batch.X)
+                        tally.count(source, batch)
+                        parts = list(vars(block).values()) if isinstance(block, Csr) else [block]
+                        columns = batch.labels, batch.weights, batch.offsets, batch.ids, batch.keys
+                        codec.append(spill, (replace(source, head=None), parts, *columns))
+            except OSError as error:
+                raise ScopeError(
+                    f"{self._folder.parent} can't be written: {error.strerror}"
+                ) from error
+        return loader.total(list(self._tallies.values()))
+
+    def _spilled(self, index: int, whole: Layout) -> Iterator[Batch]:
+        with open(self._spill_path(index), "rb") as spill:
+            for source, parts, *columns in codec.read_each(spill):
+                block = Csr(*parts) if len(parts) > 1 else parts[0]
+                labels, weights, offsets, ids, keys = columns
+                batch = Batch(block, labels, weights, offsets, str, ids, keys=keys)
+                yield whole.conform(source, batch)
+                self._context.tick()
+        self._spill_path(index).unlink()
+
+    def write(self, whole: Layout, tally: Tally, keys: dict[str, str], dataset_id: str) -> None:
+        for index in self._mine:
+            with hdf5.writing(self._folder / files.shard_name(index), is_mappable=True) as file:
+                hdf5.set_attributes(
+                    file,
+                    format_version=SHARD_VERSION,
+                    dataset_id=dataset_id,
+                    shard_index=index,
+                    shard_count=self._count,
+                    index_base_is_guess=whole.base_is_guess,
+                    skipped_rows=self._tallies[index].notes.skipped,
+                )
+                whole.encoding.store(file)
+                _allocate(file, whole, tally, self._tallies[index])
+                for role, name in keys.items():
+                    kind = h5py.string_dtype("utf-8", tally.key_bytes[role])
+                    words = file.create_dataset(f"keys/{role}", (self._tallies[index].rows,), kind)
+                    words.attrs["column"] = name
+                _fill(file, self._spilled(index, whole))
+
+
+def _allocate(file: h5py.File, whole: Layout, tally: Tally, own: Tally) -> None:
+    if whole.dense:
+        file.create_dataset("X", (own.rows, whole.width), whole.dtype)
+    else:
+        group = file.create_group("X")
+        group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0"})
+        group.attrs["shape"] = own.rows, whole.width
+        group.create_dataset("data", (own.values,), whole.dtype)
+        group.create_dataset("indices", (own.values,), np.int32)
+        group.create_dataset("indptr", (own.rows + 1,), np.int64)[0] = 0
+    if whole.label_type == "str":
+        file.create_dataset("y", (own.rows,), h5py.string_dtype("utf-8", max(tally.label_bytes, 1)))
+    elif whole.label_type:
+        file.create_dataset("y", (own.rows,), whole.label_type)
+    if tally.id_bytes is not None:
+        file.create_dataset("id", (own.rows,), h5py.string_dtype("utf-8", tally.id_bytes))
+    for name, is_present in (("weight", tally.has_weights), ("offset", tally.has_offsets)):
+        if is_present:
+            file.create_dataset(name, (own.rows,), np.float64)
+
+
+def _fill(file: h5py.File, batches: Iterator[Batch]) -> None:
+    X, row, stored = file["X"], 0, 0
+    for batch in batches:
+        block, rows = batch.X, slice(row, row + len(batch))
+        if isinstance(block, Csr):
+            X["data"][stored : stored + block.size] = block.values
+            X["indices"][stored : stored + block.size] = block.indices
+            X["indptr"][rows.start + 1 : rows.stop + 1] = block.indptr[1:] + stored
+        else:
+            X[rows] = block
+        if (labels := batch.labels) is not None:
+            is_text = labels.dtype.kind == "U"
+            file["y"][rows] = np.char.encode(labels).astype(file["y"].dtype) if is_text else labels
+        if batch.ids is not None:
+            file["id"][rows] = batch.ids.astype(file["id"].dtype)
+        for role, words in batch.keys.items():
+            file["keys"][role][rows] = words.astype(file["keys"][role].dtype)
+        for name, column, default in (("weight", batch.weights, 1), ("offset", batch.offsets, 0)):
+            if name in file:
+                file[name][rows] = np.full(len(batch), default) if column is None else column
+        row, stored = rows.stop, stored + block.size

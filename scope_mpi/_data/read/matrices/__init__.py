@@ -1,0 +1,1 @@
+"""The formats whose columns are numbered. Their rows need none of the later steps."""

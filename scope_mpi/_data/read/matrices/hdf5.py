@@ -1,0 +1,166 @@
+"""The reader of HDF5 data: shards, and any file of the same layout."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import h5py
+import numpy as np
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._base.hdf5 import attribute, check_version, reading
+from scope_mpi._data.arrays import Arrays, value_type
+from scope_mpi._data.memory import pages
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.read.matrices.hdf5_sources import files_behind, member
+from scope_mpi._data.rows import BATCH_VALUES, Batch, Block, Csr, as_csr
+from scope_mpi._data.schema import key
+from scope_mpi._data.source import Encoding, Reading, ShardMark, Source
+from scope_mpi._options import spelling
+
+SHARD_VERSION = 4
+_CSC_BATCHES = 8  # read in one pass
+
+
+def _dataset(group: h5py.Group, name: str, path: str, required: bool = True) -> Any:
+    found = member(group, name)
+    if found is None and not required:
+        return None
+    if isinstance(found, h5py.Dataset):
+        files_behind(found)
+        return found
+    raise InputError(f"{path} has no dataset {group.name.rstrip('/')}/{name}")
+
+
+def _arrays(file: h5py.File, path: str) -> tuple[Arrays, bool]:
+    """And whether X is stored by columns. The arrays are then those of its transpose."""
+    X = member(file, "X")
+    if X is None:
+        cause = "is a model, not data" if "coef" in file else "has no X"
+        raise InputError(f"{path} {cause}")
+    if isinstance(X, h5py.Dataset):
+        if X.ndim != 2:
+            raise InputError(f"{path}: X must have 2 dimensions (rows, columns), not {X.ndim}")
+        return Arrays(path, X.shape, _dataset(file, "X", path)), False
+    layout = attribute(X, "encoding-type") or attribute(X, "h5sparse_format") or "csr"
+    if layout.removesuffix("_matrix") not in ("csr", "csc"):
+        raise InputError(f"{path}: X is stored as {layout}; save it by rows, as CSR")
+    shape = X.attrs.get("shape", X.attrs.get("h5sparse_shape"))
+    if getattr(shape, "shape", None) != (2,):
+        raise InputError(f"{path}: the group X needs the attribute shape = (rows, columns)")
+    rows, width = map(int, shape[::-1] if layout.startswith("csc") else shape)
+    parts = [_dataset(X, name, path) for name in ("data", "indices", "indptr")]
+    return Arrays(path, (rows, width), *parts), layout.startswith("csc")
+
+
+def _keys(file: h5py.File, path: str, role: str, name: str) -> Any:
+    """A column that `shard` has kept for any role, or a dataset of that name."""
+    if "dataset_id" not in file.attrs:
+        return _dataset(file, name, path)
+    for words in file.get("keys", {}).values():
+        if key(attribute(words, "column")) == key(name):
+            return words
+    raise InputError(
+        f"{path} has not kept a column {name!r}; give {spelling.of(role)} to shard too"
+    )
+
+
+def _labelled(file: h5py.File, path: str, options: ReadOptions) -> Arrays:
+    arrays, is_by_columns = _arrays(file, path)
+    if is_by_columns:
+        raise InputError(f"{path}: X is stored as csc; save it by rows, as CSR")
+    labels, weights, offsets, ids = (
+        _dataset(file, name, path, required=False) for name in ("y", "weight", "offset", "id")
+    )
+    ids = ids if "dataset_id" in file.attrs else None
+    keys = {role: _keys(file, path, role, name) for role, name in options.keys.items()}
+    return replace(arrays, labels=labels, weights=weights, offsets=offsets, ids=ids, keys=keys)
+
+
+def is_anndata(path: str) -> bool:
+    with reading(path) as file:
+        return "obs" in file and "var" in file and "y" not in file
+
+
+def _behind(arrays: Arrays, path: str) -> list[str]:
+    parts = (*vars(arrays).values(), *arrays.keys.values())
+    found = (files_behind(part) for part in parts if isinstance(part, h5py.Dataset))
+    return sorted(set().union(*found) - {path})
+
+
+def extent(file: h5py.File, path: str) -> tuple[int, int, list[str]]:
+    """X's rows, its stored values, and the other files that hold it."""
+    arrays, is_by_columns = _arrays(file, path)
+    return arrays.shape[is_by_columns], arrays.values.size, _behind(arrays, path)
+
+
+def blocks(
+    file: h5py.File, path: str, start: int, stop: int, step: int
+) -> Iterator[tuple[int, Block]]:
+    """X's rows, `step` at a time, with the number of the first. Values are not checked."""
+    arrays, is_by_columns = _arrays(file, path)
+    dtype, step = value_type(arrays.values.dtype), step * (_CSC_BATCHES if is_by_columns else 1)
+    for first in range(start, stop, step):
+        last = min(first + step, stop)
+        if is_by_columns:
+            yield first, _transposed(arrays, first, last, dtype)
+        else:
+            yield first, arrays.unchecked(first, last, dtype).X
+
+
+def _transposed(columns: Arrays, start: int, stop: int, dtype: str) -> Csr:
+    """It takes a pass over all the columns."""
+    parts, first = [(np.zeros(0, dtype), np.zeros(0, np.int32), np.zeros(0, np.int32))], 0
+    while first < columns.shape[0]:
+        last = max(first + 1, columns.row_at(columns.work_before(first) + BATCH_VALUES))
+        block = as_csr(columns.unchecked(first, last, dtype).X)
+        block = block.keep((block.indices >= start) & (block.indices < stop))
+        parts.append(
+            (block.values, block.indices - start, block.row_numbers().astype(np.int32) + first)
+        )
+        first = last
+    values, rows, indices = map(np.concatenate, zip(*parts, strict=True))
+    order, counts = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=stop - start)
+    return Csr(values[order], indices[order], np.append(0, np.cumsum(counts)))
+
+
+def encoding(path: str) -> Encoding:
+    """A shard's, with its schema."""
+    with reading(path) as file:
+        return Encoding.stored(file)
+
+
+def survey(path: str, options: ReadOptions) -> Source:
+    with reading(path) as file:
+        encoding, shard = Encoding(), None
+        if "dataset_id" in file.attrs and "shard_count" in file.attrs:
+            check_version(file, path, SHARD_VERSION)
+            encoding = Encoding.stored(file, with_schema=False)
+            shard = ShardMark(
+                attribute(file, "dataset_id"),
+                int(file.attrs["shard_index"]),
+                int(file.attrs["shard_count"]),
+                bool(attribute(file, "index_base_is_guess")),
+                attribute(file, "schema_id"),
+                attribute(file, "skipped_rows") or 0,
+                {role: attribute(x, "column") for role, x in file.get("keys", {}).items()},
+            )
+        arrays = _labelled(file, path, options)
+        rows, width = arrays.shape
+        work = arrays.work_before(rows)
+        parts = [part for part in (arrays.values, arrays.indices) if part is not None]
+        is_mappable = all(pages.is_mappable(part) or not part.size for part in parts) and (
+            [part.dtype for part in parts[1:]] in ([], [np.int32])
+            and arrays.values.dtype == value_type(arrays.values.dtype)
+        )
+        size, dense = arrays.bytes_in_memory, not arrays.is_sparse
+        source = Source(path, "hdf5", work, width, dense, encoding, shard, rows, size, is_mappable)
+        return replace(source, behind=() if shard else _behind(arrays, path))
+
+
+def read(source: Source, start: int, stop: int, given: Reading) -> Iterator[Batch]:
+    with reading(source.path) as file:
+        arrays = _labelled(file, source.path, given.options)
+        if given.options.memory_map == "always" and source.is_mappable:
+            arrays.values, arrays.indices = map(pages.mapped, (arrays.values, arrays.indices))
+        yield from arrays.read(start, stop, given.options)

@@ -1,0 +1,1 @@
+"""The formats whose columns are named. Each gives `Frame`s of Arrow columns."""

@@ -1,0 +1,1 @@
+"""Step 3: what each column of a table holds, and its cells checked against that."""

@@ -1,0 +1,281 @@
+"""From a frame to checked labels, numbers, vectors, words and sentences."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._data.arrays import assign, check_finite
+from scope_mpi._data.cells import arrow, notation, times, vectors
+from scope_mpi._data.read.tables import frames
+from scope_mpi._data.read.tables.frames import Frame, Matrix
+from scope_mpi._data.rows import Batch, Block, Csr, as_csr, stored_bytes
+from scope_mpi._data.schema import (
+    CATEGORY,
+    FLAG,
+    NUMBER,
+    TEXT,
+    TIME,
+    VECTOR,
+    Feature,
+    Names,
+    Schema,
+)
+from scope_mpi._data.source import Notes, Reading, Source, head_of
+from scope_mpi._data.types import column_roles
+from scope_mpi._options.spelling import of
+
+Coded = tuple[np.ndarray, pa.Array]
+"""Each row's place in a list of words."""
+
+
+@dataclass(frozen=True)
+class Checked:
+    """The cells of a schema's leaves, by their names. It depends on nothing that is learnt."""
+
+    batch: Batch
+    """All but its X."""
+    numbers: dict[str, np.ndarray] = field(default_factory=dict)
+    """NaN where one is missing. Here a bin is still its number, and a trend counts from 1970."""
+    vectors: list[Block] = field(default_factory=list)
+    words: dict[str, Coded] = field(default_factory=dict)
+    sentences: dict[str, pa.Array] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        """About its bytes."""
+        coded = (part for pair in self.words.values() for part in pair)
+        parts = *self.numbers.values(), *coded, *self.sentences.values()
+        return (
+            sum(x.nbytes for x in parts)
+            + sum(map(stored_bytes, self.vectors))
+            + 8 * len(self.batch)
+        )
+
+
+class Checker:
+    """Making one finds the schema's columns in a file, and refuses a file that lacks one."""
+
+    def __init__(self, source: Source, schema: Schema, reading: Reading) -> None:
+        self._source, self._schema, self._reading = source, schema, reading
+        self._path, self._head, self._na = source.path, head_of(source), schema.na_values
+        self._options, self._notes = reading.options, reading.notes
+        names = Names(source.path, self._head.names)
+        self._leaves: dict[str, list[tuple[Feature, int]]] = {
+            kind: [] for kind in (NUMBER, TIME, VECTOR, CATEGORY, TEXT)
+        }
+        for leaf in schema.leaves():
+            self._leaves[leaf.reads].append((leaf, names.find(leaf.source, "which is a feature")))
+        self._roles = column_roles.role_positions(names, schema, self._options)
+        self._positions = [k for pairs in self._leaves.values() for _, k in pairs]
+        self._positions += self._roles.values()
+
+    def read(self, start: int, stop: int) -> Iterator[Checked]:
+        return map(
+            self._check, frames.read(self._source, self._positions, start, stop, self._reading)
+        )
+
+    def _check(self, frame: Frame) -> Checked:
+        batch = frame.beside or Batch(np.empty((frame.rows, 0)), None, None, None, frame.locate)
+        batch.is_lenient = self._options.skip_bad_rows
+        if frame.malformed:
+            batch.refuse(*frame.malformed)
+        self._check_types(frame)
+        self._check_roles(batch, frame)
+        checked, numbers = Checked(batch), self._leaves[NUMBER]
+        found = self._numbers(batch, frame, [k for _, k in numbers])
+        checked.numbers.update(zip((leaf.name for leaf, _ in numbers), found, strict=True))
+        for index in np.flatnonzero(np.isnan(found).any(axis=1)).tolist():
+            if (leaf := numbers[index][0]).kind == NUMBER:
+                self._missing(batch, np.isnan(found[index]), leaf.name, may_fill=True)
+        self._check_times(checked, frame)
+        for leaf, k in self._leaves[VECTOR]:
+            checked.vectors.append(self._vectors(batch, frame.columns[k], leaf))
+        for leaf, k in self._leaves[CATEGORY]:
+            checked.words[leaf.name] = self._words(batch, frame.columns[k], leaf)
+        for leaf, k in self._leaves[TEXT]:
+            column = frame.columns[k]
+            checked.sentences[leaf.name] = arrow.sentences(
+                column, self._notes, self._path, self._na
+            )
+        return checked
+
+    def _check_roles(self, batch: Batch, frame: Frame) -> None:
+        for role, position in self._roles.items():
+            if role == "label":
+                batch.labels = self._labels(batch, frame)
+            elif role == "id":
+                ids = arrow.text(frame.columns[position], self._notes, self._path)
+                batch.ids = np.array(ids.fill_null("").cast(pa.binary()).to_pylist(), "S")
+            elif role in self._options.keys:
+                batch.keys[role] = self._keys(batch, frame, role)
+            else:
+                assign(batch, role, self._needed_numbers(batch, frame, position))
+
+    def _seconds(self, batch: Batch, column: Any, leaf: Feature) -> np.ndarray:
+        name, pattern = leaf.source, self._schema.date_format
+        found = arrow.seconds(column, self._na, pattern)
+        batch.refuse(
+            found.is_word, lambda i: times.why_no_time(arrow.shown(column, i), name, pattern)
+        )
+        if leaf.has_zone is not None:
+            batch.refuse(
+                (found.has_zone != leaf.has_zone) & ~np.isnan(found.values),
+                lambda i: times.why_other_zone(arrow.shown(column, i), name, not leaf.has_zone),
+            )
+        self._missing(batch, np.isnan(found.values) & ~found.is_word, name, may_fill=True)
+        return found.values
+
+    def _check_times(self, checked: Checked, frame: Frame) -> None:
+        seconds: dict[int, np.ndarray] = {}
+        for leaf, k in self._leaves[TIME]:
+            if k not in seconds:
+                seconds[k] = self._seconds(checked.batch, frame.columns[k], leaf)
+            if leaf.scale and leaf.part:
+                places = times.place(leaf.part, np.nan_to_num(seconds[k]).astype(np.int64))
+                places[np.isnan(seconds[k])] = len(leaf.scale) - 1
+                checked.words[leaf.name] = places.astype(np.int8), pa.array(leaf.scale)
+            else:
+                checked.numbers[leaf.name] = seconds[k] / times.YEAR
+
+    def _check_types(self, frame: Frame) -> None:
+        wide = {k for _, k in self._leaves[VECTOR]}
+        for k in self._positions:
+            column = frame.columns[k]
+            is_vector = isinstance(column, Matrix) or vectors.is_vector(column.type)
+            own = None if is_vector else arrow.plain(column[:0]).type
+            is_unfit = own is not None and (pa.types.is_nested(own) or pa.types.is_interval(own))
+            if is_unfit or is_vector != (k in wide):
+                kind = "vectors" if is_vector else column.type
+                raise InputError(
+                    f"{self._path}: the column {self._head.names[k]!r} can't hold {kind}"
+                )
+
+    def _missing(self, batch: Batch, where: np.ndarray, name: str, may_fill: bool = False) -> None:
+        policy = self._options.missing or "error"
+        if where.any():
+            self._notes.add(Notes(missing={name: int(where.sum())}))
+        if policy == "error":
+            cure = notation.cure_for_missing(self._options.purpose, may_fill)
+            batch.refuse(where, lambda _: f"the value of {name!r} is missing{cure}")
+        elif policy == "skip" or not may_fill:
+            batch.skip(where, lambda _: f"the value of {name!r} is missing")
+
+    def _of_numbers(self, frame: Frame, position: int) -> pa.Array:
+        """A model with no habits takes a duration in the ticks of its type."""
+        column = arrow.plain(frame.columns[position])
+        if self._schema.has_durations or not pa.types.is_duration(column.type):
+            return column
+        if self._options.habits:
+            raise InputError(
+                f"{self._path}: {notation.why_no_duration(self._head.names[position])}"
+            )
+        return column.cast(pa.int64())
+
+    def _numbers(self, batch: Batch, frame: Frame, positions: list[int]) -> np.ndarray:
+        """Columns of one type go through together, since a wide table has few rows in a frame."""
+        columns, rows = [self._of_numbers(frame, k) for k in positions], frame.rows
+        if len({column.type for column in columns}) == 1 and rows < 1000:
+            parts = [arrow.numbers(pa.concat_arrays(columns), self._head, self._na)]
+        else:
+            parts = [arrow.numbers(column, self._head, self._na) for column in columns]
+        values = np.concatenate([np.zeros(0), *(p.values for p in parts)]).reshape(-1, rows)
+        is_word = np.concatenate([np.zeros(0, bool), *(p.is_word for p in parts)]).reshape(-1, rows)
+        largest = np.finfo(self._options.dtype or "float64").max
+        bad = is_word | (np.abs(values) > np.float64(largest))
+
+        def cause(row: int) -> str:
+            index = int(bad[:, row].argmax())
+            word, name = arrow.shown(columns[index], row), self._head.names[positions[index]]
+            if is_word[index, row]:
+                return notation.why_no_number(word, name)
+            return f"{word!r} in column {name!r} is not finite, as {largest.dtype}"
+
+        batch.refuse(bad.any(axis=0), cause)
+        return np.where(bad, 0, values) if bad.any() else values
+
+    def _needed_numbers(self, batch: Batch, frame: Frame, position: int) -> np.ndarray:
+        values = self._numbers(batch, frame, [position])[0]
+        self._missing(batch, np.isnan(values), self._head.names[position])
+        return np.nan_to_num(values)
+
+    def _keys(self, batch: Batch, frame: Frame, role: str) -> np.ndarray:
+        position, is_typed = self._roles[role], self._source.format != "csv"
+        column = frame.columns[position]
+        codes, words = arrow.words(column, self._notes, self._path, self._na, is_typed)
+        keys = np.array(words.cast(pa.binary()).to_pylist(), "S")[codes]
+        if role != "by":
+            self._missing(batch, keys == b"", self._head.names[position])
+        return keys
+
+    def _labels(self, batch: Batch, frame: Frame) -> np.ndarray:
+        position, kind = self._roles["label"], self._schema.label_kind
+        column, name = arrow.plain(frame.columns[position]), self._head.names[position]
+        if kind == CATEGORY:
+            is_verbatim = self._schema.has_verbatim_label
+            codes, words = arrow.words(column, self._notes, self._path, self._na, is_verbatim)
+            labels = np.array(words.to_pylist())[codes]
+            self._missing(batch, labels == "", name)
+            return labels
+        values = self._needed_numbers(batch, frame, position)
+        if kind == FLAG:
+            batch.refuse(~np.isin(values, (0, 1)), lambda _: "the label is neither true nor false")
+            return values == 1
+        large = np.flatnonzero(np.abs(values) >= 2**53)
+        if len(large) and np.abs(values).max() < 2**63 and np.array_equal(values, np.rint(values)):
+            exact = values.astype(np.int64)
+            for row in large.tolist():
+                word = arrow.shown(column, row)
+                exact[row] = int(word) if word.lstrip("-").isdecimal() else exact[row]
+            return exact
+        return values
+
+    def _words(self, batch: Batch, column: Any, feature: Feature) -> Coded:
+        codes, words = arrow.words(column, self._notes, self._path, self._na, feature.is_verbatim)
+        if feature.name in self._options.doubtful:
+            is_number = np.array([bool(notation.readings(word)) for word in words.to_pylist()])
+            batch.refuse(
+                is_number[codes],
+                lambda i: (
+                    f"the column {feature.name!r} starts with words, but here it has the "
+                    f"number {arrow.shown(column, i)}. "
+                    f"If it holds categories, name it in {of('categorical')}"
+                ),
+            )
+        return codes, words
+
+    def _vectors(self, batch: Batch, column: Any, feature: Feature) -> Block:
+        if isinstance(column, Matrix):
+            block, size = self._by_item_names(column, feature)
+            sizes = np.full(len(batch), size)
+        else:
+            block, sizes = vectors.unpack(column)
+        self._missing(batch, sizes < 0, feature.name)
+        batch.refuse(
+            (sizes >= 0) & (sizes != feature.size),
+            lambda i: (
+                f"{feature.name!r} has {sizes[i]:,} items, where {feature.size:,} are expected"
+            ),
+        )
+        if (sizes != feature.size).any():
+            block = as_csr(block)
+            block = block.keep((sizes == feature.size)[block.row_numbers()])
+        block = block.summed() if isinstance(block, Csr) else block
+        check_finite(batch, block, self._options.missing in ("skip", "count"))
+        return block
+
+    def _by_item_names(self, column: Matrix, feature: Feature) -> tuple[Block, int]:
+        if not (column.names and feature.values) or list(column.names) == list(feature.values):
+            return column.block, column.size
+        places = {name: j for j, name in enumerate(column.names)}
+        for name in (name for name in feature.values if name not in places):
+            raise InputError(f"{self._path} has no variable {name!r}, which is a feature")
+        if len(places) < column.size or len(set(feature.values)) < feature.size:
+            raise InputError(f"{self._path}: its variables are in another order, and names repeat")
+        numbers, block = np.full(column.size, -1, np.int32), as_csr(column.block)
+        numbers[[places[name] for name in feature.values]] = np.arange(feature.size)
+        block = Csr(block.values, numbers[block.indices], block.indptr)
+        return block.keep(block.indices >= 0), feature.size

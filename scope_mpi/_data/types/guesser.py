@@ -1,0 +1,267 @@
+"""A table's features and their kinds: from the options, and from what the cells say."""
+
+import functools
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._data.cells import arrow
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.schema import (
+    CATEGORY,
+    DEFAULT_LABELS,
+    KINDS,
+    NUMBER,
+    TEXT,
+    VECTOR,
+    Feature,
+    Names,
+    Schema,
+    key,
+)
+from scope_mpi._data.source import Head, Notes, Source, head_of
+from scope_mpi._data.types import column_roles, derived, looks
+from scope_mpi._data.types.doubts import Doubts
+from scope_mpi._data.types.evidence import Evidence, Probe, Variety
+from scope_mpi._options.spelling import of
+
+_ALL_DISTINCT = 0.9  # of the cells; a new row is then all but sure to have a new value
+_FEWEST_IDS, _FEWEST_NAMED_IDS = 20, 8  # cells; in fewer, good levels may all differ by chance
+
+
+def _merged_as_words(strings: pa.Array | None, options: ReadOptions) -> bool:
+    """Whether the usual spelling would make two of them one, or one of them missing."""
+    if strings is None:
+        return True
+    words = arrow.words(strings, Notes(), "", options.na_values)[1]
+    return len(pc.unique(words)) < len(strings) or pc.equal(words, "").true_count > 0
+
+
+def _merged_as_numbers(strings: pa.Array | None) -> list[str]:
+    """Two of them that are one number, if there are any."""
+    if strings is None:
+        return []
+    strings = pc.unique(arrow.present(strings, None)).drop_null().sort()
+    values = arrow.numbers(strings, Head(())).values
+    order = np.argsort(values, kind="stable")
+    same = np.flatnonzero(values[order][1:] == values[order][:-1])
+    return strings.take(order[same[0] : same[0] + 2]).to_pylist() if len(same) else []
+
+
+class _Guesser:
+    """A column's kind goes by the name of the option that would ask for it."""
+
+    def __init__(
+        self,
+        seen: dict[str, Evidence],
+        given: dict[str, str],
+        options: ReadOptions,
+        notes: Notes,
+        probe: Probe,
+    ) -> None:
+        self._seen, self._given, self._options, self._probe = seen, given, options, probe
+        self._worded = [x for x in seen if given.get(x, "categorical") == "categorical"]
+        self._strings = probe.strings([name for name in self._worded if seen[name].is_string])
+        self._known_numbers = set(map(key, options.known_numbers))
+        self._earlier = {key(x.source): x for x in options.prior.leaves()} if options.prior else {}
+        self.doubts, self.date_format = Doubts(options, notes), options.date_format
+        self.doubtful: list[str] = []
+
+    def _is_verbatim(self, name: str) -> bool | None:
+        return (
+            name in self._strings and _merged_as_words(self._strings[name], self._options)
+        ) or None
+
+    def _has_words(self, name: str) -> bool:
+        """Whether most of a typed file's distinct strings are no numbers."""
+        strings = self._strings.get(name)
+        return bool(strings and arrow.numbers(strings, Head(())).is_word.mean() > 0.5)
+
+    def _holds_codes(self, name: str, seen: Evidence) -> bool:
+        """Whether a typed file's strings can't be numbers, though no word says so."""
+        strings = self._strings.get(name)
+        if seen.kind is None:
+            return bool(strings)
+        if merged := _merged_as_numbers(strings) if seen.kind == NUMBER else []:
+            self.doubts.of_merged(name, *merged)
+        return bool(merged)
+
+    def _may_be_levels(self, name: str) -> bool:
+        """Whether it has words, or whole numbers that stand for things and not for amounts."""
+        seen = self._seen[name]
+        if seen.kind == NUMBER and not seen.is_coded and looks.are_whole(seen.numbers):
+            return looks.names_an_id(name) or bool(looks.padded(seen.numbers) and not seen.words)
+        return seen.is_coded or seen.kind == CATEGORY
+
+    @functools.cached_property
+    def _varieties(self) -> dict[str, Variety]:
+        """Values that all differ in the first rows may repeat later, as a panel's do."""
+        unsure = [
+            name
+            for name, seen in self._seen.items()
+            if name not in self._given
+            and seen.is_unread
+            and seen.variety.share > looks.MOSTLY_DISTINCT
+            and self._may_be_levels(name)
+        ]
+        return self._probe.varieties(unsure)
+
+    def _variety(self, name: str) -> Variety:
+        own = self._seen[name].variety
+        return self._varieties.get(name, own) if own.share > looks.MOSTLY_DISTINCT else own
+
+    def _holds_times(self, name: str, seen: Evidence) -> bool:
+        """Another form than ISO's is taken if nothing else fits it, and it has its century."""
+        if seen.is_time or looks.are_times(seen.words, self.date_format):
+            return True
+        if not (patterns := looks.date_formats(seen.words)):
+            return False
+        if self.date_format is None and len(patterns) == 1 and "%Y" in patterns[0]:
+            self.date_format = patterns[0]
+            return True
+        self.doubts.of_dates(name, min(seen.words), patterns, self.date_format)
+        return False
+
+    def _of_levels(self, name: str, is_asked: bool) -> str:
+        """What a column of words or codes really holds. One that is asked for is not left out."""
+        seen, is_id = self._seen[name], looks.names_an_id(name)
+        is_free = not (seen.is_coded or is_id) and seen.kind == CATEGORY
+        if is_free and self._holds_times(name, seen):
+            return "dates"
+        variety = self._variety(name)
+        if is_free and looks.are_sentences(seen.words, variety.share):
+            return "text"
+        if is_free and (amount := looks.amount(seen.words, variety.share)):
+            self.doubts.of_amounts(name, *amount)
+            return "categorical"
+        if is_asked:
+            return "categorical"
+        if looks.are_addresses(seen.words):
+            self.doubts.of_addresses(name)
+            return "ignore"
+        fewest = _FEWEST_NAMED_IDS if is_id else _FEWEST_IDS
+        if variety.share > _ALL_DISTINCT and variety.cells >= fewest:
+            self.doubts.of_ids(name, seen)
+            return "ignore"
+        return "categorical"
+
+    def _kind(self, name: str, is_asked: bool, is_side: bool) -> str:
+        """A cross takes only numbers and categories."""
+        seen = self._seen[name]
+        if key(name) in self._known_numbers and seen.kind != CATEGORY:
+            return "numeric"
+        if not (self._may_be_levels(name) or self._holds_codes(name, seen)):
+            self.doubts.of_empty(name, seen)
+            self.doubts.of_numbers(name, seen)
+            return "numeric"
+        self.doubts.of_categories(name, seen)
+        kind = "categorical" if is_side else self._of_levels(name, is_asked)
+        is_guess = kind == "categorical" and not (seen.is_coded or seen.typed or seen.numbers)
+        if is_guess and 0 < len(seen.words) <= 2 and not self._has_words(name):
+            self.doubtful.append(name)
+        return kind
+
+    def features(self, name: str, is_asked: bool, is_side: bool) -> list[Feature]:
+        seen, earlier = self._seen.get(name, Evidence()), self._earlier.get(key(name))
+        if seen.kind == VECTOR and seen.typed and self._given.get(name) not in ("bins", "dates"):
+            return [seen.typed]
+        kind = self._given.get(name) or self._kind(name, is_asked, is_side)
+        made = derived.from_option(kind, name, self._options)
+        if kind == "categorical":
+            is_verbatim = (earlier and earlier.is_verbatim) or self._is_verbatim(name)
+            return [replace(feature, is_verbatim=is_verbatim) for feature in made]
+        if kind == "dates":
+            has_zone = earlier.has_zone if earlier else None
+            has_zone = seen.has_zone if has_zone is None else has_zone
+            return [replace(feature, has_zone=has_zone) for feature in made]
+        return made
+
+    def label(self, name: str) -> tuple[str, bool | None]:
+        """Its kind, and whether its words are verbatim."""
+        seen = self._seen[name]
+        kind = CATEGORY if name in self._given else seen.kind or NUMBER
+        if kind != CATEGORY and self._options.positive_above is not None:
+            return NUMBER, None
+        if kind == NUMBER and self._holds_codes(name, seen):
+            kind = CATEGORY
+        return kind, self._is_verbatim(name) if kind == CATEGORY else None
+
+
+def _columns(
+    sources: list[Source], options: ReadOptions, roles: dict[str, str], probe: Probe
+) -> list[str]:
+    first = sources[0]
+    has_usual = Names(first.path, head_of(first).names).get("features") is not None
+    if has_usual and first.format != "csv" and not options.features:
+        column = column_roles.named(first, "features", ["features"])
+        if probe.first_rows(column, 1)[column[0]].kind == VECTOR:  # as in Spark, it holds them all
+            options = replace(options, features=column)
+    return column_roles.features(sources, options, roles)
+
+
+def _check_used(options: ReadOptions, leaves: Collection[Feature]) -> None:
+    if options.ngrams and not any(leaf.kind == TEXT for leaf in leaves):
+        raise InputError(f"{of('ngrams')} goes with {of('text')}")
+    if options.date_format and not any(leaf.part for leaf in leaves):
+        raise InputError(f"{of('date_format')} goes with {of('dates')}")
+
+
+def guess(
+    sources: list[Source], options: ReadOptions, notes: Notes, probe: Probe
+) -> tuple[Schema, list[str]]:
+    """A schema that lacks all that a census learns; and the doubtful columns."""
+    first = sources[0]
+    roles, given = column_roles.roles(first, options), column_roles.kinds_given(first, options)
+    given |= dict.fromkeys(column_roles.timed(first, options), "dates")
+    names, label = _columns(sources, options, roles, probe), roles.get("label")
+    crosses = derived.crossed(first, options, label)
+    sides = dict.fromkeys(column for own in crosses for column in own.values())
+    used = list(dict.fromkeys([*names, *sides]))
+    sampled = [name for name in used if given.get(name) != "text"]
+    others = [name for role, name in roles.items() if role != "id"]
+    seen = probe.first_rows(list(dict.fromkeys(sampled + others)), len(sampled))
+    guesser = _Guesser(seen, given, options, notes, probe)
+    made = {name: guesser.features(name, bool(options.features), name in sides) for name in used}
+    leaves = {leaf.name: leaf for own in made.values() for leaf in own}
+    _check_used(options, leaves.values())
+    ignored = Names("", list(set(options.ignore)))
+    features = [f for x in names for f in made[x] if not f.part or ignored.get(f.name) is None]
+    features += [derived.cross([leaves[name] for name in own]) for own in crosses]
+    for said in guesser.doubts.left_out if not features else ():
+        raise InputError(f"{first.path} has no column left for features: {said}")
+    if not features:
+        raise column_roles.no_features(first)
+    derived.check_distinct(features)
+    features.sort(key=lambda feature: KINDS.index(feature.kind))
+    kind, is_verbatim = guesser.label(label) if label else (None, None)
+    missing = options.missing if options.missing in ("skip", "mean") else "error"
+    schema = Schema(features, options.hash_bits, missing, kind, **roles)
+    schema = replace(schema, na_values=options.na_values, date_format=guesser.date_format)
+    has_durations = any(own.is_duration for own in seen.values()) or None
+    schema = replace(schema, has_verbatim_label=is_verbatim, has_durations=has_durations)
+    return schema, guesser.doubtful
+
+
+def label_for(first: Source, options: ReadOptions, schema: Schema, probe: Probe) -> Schema:
+    """A known schema, with the label of these files where they call it something else."""
+    names = Names(first.path, head_of(first).names)
+    is_there = "label" in options.beside or (schema.label and names.get(schema.label) is not None)
+    if options.purpose == "predict" or is_there:
+        return schema
+    if options.label is None and schema.label is not None:
+        taken = set(map(names.get, schema.sources()))
+        usual = [name for name in DEFAULT_LABELS if names.get(name) not in {None, *taken}]
+        return replace(schema, label=usual[0]) if usual else schema
+    label = column_roles.roles(first, options).get("label")
+    if schema.label_kind or not label:
+        return replace(schema, label=label)
+    given = dict.fromkeys(
+        column_roles.named(first, "categorical", options.categorical), "categorical"
+    )
+    guesser = _Guesser(probe.first_rows([label], 1), given, options, Notes(), probe)
+    kind, is_verbatim = guesser.label(label)
+    return replace(schema, label=label, label_kind=kind, has_verbatim_label=is_verbatim)
