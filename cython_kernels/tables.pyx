@@ -11,6 +11,7 @@ ctypedef const unsigned char* text
 
 cdef enum:
     QUOTE = 34
+    BACKSLASH = 92
     LONGEST_SPREAD = 1 << 20  # bytes in a quoted cell that has line breaks
 
 LONGEST_CELL = LONGEST_SPREAD
@@ -21,7 +22,7 @@ cdef inline bint is_break(unsigned char c) noexcept nogil:
 
 
 cdef inline text after_quoted(
-    text p, text end, unsigned char delimiter, bint is_last, bint* is_broken
+    text p, text end, unsigned char delimiter, int escape, bint is_last, bint* is_broken
 ) noexcept nogil:
     """From just inside a quoted cell to just after it, or NULL if more text must decide.
 
@@ -29,7 +30,9 @@ cdef inline text after_quoted(
     """
     cdef text first_break = NULL
     while p < end and not (first_break and p - first_break > LONGEST_SPREAD):
-        if p[0] != QUOTE:
+        if p[0] == escape:
+            p += 1 + (p + 1 < end)
+        elif p[0] != QUOTE:
             if not first_break and is_break(p[0]):
                 first_break = p
             p += 1
@@ -45,36 +48,56 @@ cdef inline text after_quoted(
     return first_break if first_break else end
 
 
-def records(bytes data, unsigned char delimiter, bint is_last):
-    """(starts, ends, cells, filled) of the records that are not blank, and the bytes they cover.
+cdef inline bint seems_escaped(
+    text cell, text p, text end, unsigned char delimiter
+) noexcept nogil:
+    """Whether a quoted cell, which is closed just before `p`, ends in \\" and then goes on."""
+    cdef text last = p - 1
+    while last > cell and last[0] == QUOTE:
+        last -= 1
+    while p < end and p[0] == 32:
+        p += 1
+    return last[0] == BACKSLASH and p < end and p[0] != delimiter and not is_break(p[0])
+
+
+def records(bytes data, unsigned char delimiter, int escape, bint is_last, bytes watched):
+    """(starts, ends, cells, filled, doubted) of the records that are not blank, and their bytes.
 
     `ends` leave the line break out. `cells` is −1 for a record with a broken quote. `filled` counts
-    the cells up to the last that is not blank. Unless `is_last`, an unfinished record is left out.
+    the cells up to the last that is not blank. `doubted` is 1 if a cell seems to have been written
+    with a backslash for an escape, in a column whose byte in `watched` is not 0. `escape` is −1 if
+    there is none. Unless `is_last`, an unfinished record is left out.
     """
     cdef int64_t count = 0, cells, filled, room = data.count(b"\n") + data.count(b"\r") + 1
-    found = np.empty((4, room), np.int64)
+    cdef int64_t columns = len(watched)
+    cdef text is_watched = watched
+    found = np.empty((5, room), np.int64)
     cdef int64_t* out = <int64_t*>writing(found, "int64", 0)
     cdef text begin = data
     cdef text end = begin + len(data)
     cdef text start = begin, p, cell
-    cdef bint is_broken
+    cdef bint is_broken, is_doubted
     with nogil:
         while start < end:
             p, cell, cells, filled, is_broken = start, start, 1, 0, False
+            is_doubted = False
             while p and p < end and not is_break(p[0]):
                 if p[0] == delimiter:
                     p, cell, cells = p + 1, p + 1, cells + 1
                 elif p[0] == QUOTE and p == cell:
-                    p = after_quoted(p + 1, end, delimiter, is_last, &is_broken)
+                    p = after_quoted(p + 1, end, delimiter, escape, is_last, &is_broken)
+                    if p and cells <= columns and is_watched[cells - 1]:
+                        is_doubted |= seems_escaped(cell, p, end, delimiter)
                     filled = cells if p and (is_broken or p - cell > 2) else filled
                 else:
                     filled = cells if p[0] > 32 else filled
-                    p += 1
+                    p += 1 + (p[0] == escape and p + 1 < end)
             if not p or (p == end and not is_last):
                 break
             if filled:
                 out[count], out[room + count] = start - begin, p - begin
                 out[2 * room + count], out[3 * room + count] = -1 if is_broken else cells, filled
+                out[4 * room + count] = is_doubted
                 count += 1
             start = p + (p < end)
     return found[:, :count], start - begin

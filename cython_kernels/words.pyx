@@ -17,6 +17,13 @@ cdef extern from "Python.h" nogil:  # these only look in tables
 
 ctypedef const unsigned char* text
 
+cdef enum:
+    FINAL_SIGMA = 0x3C2
+    SIGMA = 0x3C3
+    MARKS_END = 0x20000
+
+MARKS_LENGTH = MARKS_END
+
 cdef struct Spans:
     text letters
     const int64_t* starts
@@ -57,8 +64,10 @@ def hashes(words, uint64_t seed):
     return found
 
 
-cdef inline uint32_t next_letter(text* cursor, text end) noexcept nogil:
-    """In lower case, or 0 if it can't be part of a word."""
+cdef inline uint32_t next_letter(
+    text* cursor, text end, text marks, bint is_in_word
+) noexcept nogil:
+    """In lower case, or 0 if it can't be part of a word. See `terms` for `marks`."""
     cdef uint32_t point = cursor[0][0]
     cursor[0] += 1
     if point < 128:
@@ -72,7 +81,9 @@ cdef inline uint32_t next_letter(text* cursor, text end) noexcept nogil:
     while more:
         point, more = point << 6 | (cursor[0][0] & 0x3F), more - 1
         cursor[0] += 1
-    return Py_UNICODE_TOLOWER(point) if point < 0x110000 and Py_UNICODE_ISALNUM(point) else 0
+    if point < 0x110000 and Py_UNICODE_ISALNUM(point):
+        return SIGMA if marks and point == FINAL_SIGMA else Py_UNICODE_TOLOWER(point)
+    return point if marks and is_in_word and point < MARKS_END and marks[point] else 0
 
 
 cdef inline int put_letter(unsigned char* out, uint32_t point) noexcept nogil:
@@ -83,12 +94,15 @@ cdef inline int put_letter(unsigned char* out, uint32_t point) noexcept nogil:
     return more + 1
 
 
-def terms(sentences, int ngrams):
+def terms(sentences, int ngrams, marks):
     """The words of each sentence, and their runs of up to `ngrams`; and CSR's indptr for those.
 
     A word is two or more letters, digits or underscores, in lower case. Those of a run have one
-    space between them. Stored models depend on all that, so it must never change.
+    space between them. `marks` may be None, or have a byte for each code point: one that is not 0
+    then goes on with a word, and Greek's two small sigmas are one letter. Stored models depend on
+    all that, so it must never change.
     """
+    cdef text is_mark = NULL if marks is None else <text>reading(marks, "uint8", MARKS_END)
     cdef Spans given = spans_of(sentences)
     cdef int64_t total = int((sentences[2] - sentences[1]).sum()) + given.count
     cdef int64_t room = (total // 3 + 1) * ngrams
@@ -108,7 +122,7 @@ def terms(sentences, int ngrams):
             while p < end:
                 start, length = size, 0
                 while p < end:
-                    point = next_letter(&p, end)
+                    point = next_letter(&p, end, is_mark, length > 0)
                     if not point:
                         break
                     size, length = size + put_letter(out + size, point), length + 1

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from scope_mpi._base import cores
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import arrays
-from scope_mpi._data.encode.records import are_records
+from scope_mpi._data.encode.records import records_in
 from scope_mpi._data.options import FOR_FEATURES, READ_OPTIONS
 from scope_mpi._data.read.tables.held import is_table
 from scope_mpi._launch import job, starter
@@ -144,7 +144,7 @@ class _Scope(BaseEstimator):
 
     def _checked(self, X: Any) -> Any:
         check_is_fitted(self)
-        if self.model_._fitted.encoding.schema and (is_table(X) or are_records(X)):
+        if self.model_._fitted.encoding.schema and (is_table(X) or records_in(X) is not None):
             return X  # the model finds its columns by name
         return validate_data(self, arrays.unmasked(X, "X"), reset=False, **_ACCEPTED)
 

@@ -21,6 +21,7 @@ _PIECES = [
     *(b"0", b"1", b"7", b"00", b"12345678", b"18446744073709551615", b"9" * 25, b"0" * 900),
     *(b".", b"-", b"+", b"e", b"E-", b"e308", b"e-330", b"e99999999999999", b":", b"nan", b"qid:"),
     *(b" ", b"\t", b"\n", b"\r", b"#", b"\xef\xbb\xbf", b"\xef", b"\x1a", b"\0", b",", b'"', b'""'),
+    b'\\"',
 ]
 _NUMBER = rb"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
@@ -65,13 +66,16 @@ def trial(libsvm, tables, words, seed):
     pairs = list(zip(indices.tolist(), values.tolist(), strict=True))
     found = [None if labels[i] == np.inf else pairs[indptr[i] : indptr[i + 1]] for i in range(rows)]
     assert found == list(_expected(data)), (seed, data)
-    records, covered = tables.records(data[:-1], ord(","), seed % 2)
+    records, covered = tables.records(
+        data[:-1], ord(","), (-1, ord("e"))[seed % 3 == 0], seed % 2, b"\1"
+    )
     edges = [0, *records[:2].T.ravel().tolist(), covered, size]
     assert edges == sorted(edges), (seed, data)
     noise = Random(seed).randbytes(seed % 50) + "Ⱥ𐐀".encode()[: seed % 8]
     letters, lexicon = np.frombuffer(data + noise, np.uint8).copy(), words.Lexicon()
     cuts = np.array([0, seed % size, len(letters)])
-    terms, indptr = words.terms((letters, cuts[:-1], cuts[1:]), 1 + seed % 3)
+    marks = np.ones(words.MARKS_LENGTH, np.uint8) if seed % 2 else None
+    terms, indptr = words.terms((letters, cuts[:-1], cuts[1:]), 1 + seed % 3, marks)
     numbers = lexicon.add(terms)
     assert np.array_equal(numbers, lexicon.find(terms)), (seed, data)
     tables.tidy(np.ones(len(numbers)), numbers, indptr)

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import scope_mpi
-from scope_mpi._data.find import files
+from scope_mpi._data.encode import batches
 from scope_mpi._data.memory import pages
 from scope_mpi._run.progress import Progress
 from tests.processes import wait_for
@@ -86,7 +86,7 @@ def written(name):
 )
 def test_a_change_between_the_survey_and_the_reading_is_named(name, change, monkeypatch):
     words = written(name)
-    once(monkeypatch, files, "read_run", lambda: change(name))
+    once(monkeypatch, batches, "read_run", lambda: change(name))
     command = "shard" if change is overwrite else "train"
     message = refused(command, *words, "--out", "out")
     assert f"error: {name} " in message and "while it was in use" in message

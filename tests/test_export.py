@@ -97,5 +97,7 @@ def test_an_export_replaces_nothing_but_an_earlier_one(tmp_path):
     exportable("logistic", [0, 1])
     for _ in range(2):
         scope("export", "m.h5", "--to", "spark", "--out", "folder")
-    assert "no earlier export" in refused("export", "m.h5", "--to", "spark", "--out", tmp_path)
+    (tmp_path / "mine" / "data").mkdir(parents=True)
+    assert "no earlier export" in refused("export", "m.h5", "--to", "spark", "--out", "mine")
+    assert "holds the input" in refused("export", "m.h5", "--to", "spark", "--out", tmp_path)
     assert "also an input" in refused("export", "m.h5", "--to", "csv", "--out", "m.h5")

@@ -82,7 +82,7 @@ def test_nothing_depends_on_the_workers(more, monkeypatch):
 def test_words_are_cut_as_scikit_learn_cuts_them(seed):
     random, signs = np.random.default_rng(seed), [*"aB1_ ,.'-\n\0éÜßжЖ漢字٣Ⱥ𐐀😀²", " "]
     sentences = ["".join(random.choice(signs, n)) for n in random.integers(40, size=200)]
-    (letters, starts, ends), indptr = words.terms(vocabulary.packed(sentences), 3)
+    (letters, starts, ends), indptr = words.terms(vocabulary.packed(sentences), 3, None)
     found = [letters[a:b].tobytes().decode() for a, b in zip(starts, ends, strict=True)]
     theirs = TfidfVectorizer(ngram_range=(1, 3)).build_analyzer()
     assert [found[a:b] for a, b in pairwise(indptr)] == list(map(theirs, sentences))

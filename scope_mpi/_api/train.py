@@ -31,6 +31,7 @@ def train(
     no_intercept: bool = False,
     dtype: str | None = None,
     log: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
     quiet: bool = True,
     comm: Any = None,
     **options: Any,
@@ -45,6 +46,8 @@ def train(
     A table is read as a file is, and takes the same options, such as `categorical`, `text` and
     `cross`. The name of a column may stand for `y` and for each of the five above. `label` is
     another way to give that name, and a table alone will do as `validation`.
+
+    `log` and `checkpoint` replace only an earlier log or checkpoint, unless `overwrite` is given.
 
     With an mpi4py communicator as `comm`, every rank must call this. Each Worker passes its own
     rows, and rank 0 passes None; rank 0's settings count. All get the model, or the same error.
@@ -62,6 +65,7 @@ def train(
         init=init._fitted if isinstance(init, Model) else init,
         prior=prior._fitted if isinstance(prior, Model) else prior,
         log=log,
+        overwrite=overwrite,
         quiet=quiet,
     )
     in_memory.warn_of(trained, notes, ConvergenceWarning, stacklevel=2)

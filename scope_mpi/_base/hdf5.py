@@ -3,7 +3,6 @@
 import os
 import re
 import struct
-import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,18 +11,23 @@ from typing import Any
 import h5py
 import numpy as np
 
+from scope_mpi._base import storage
 from scope_mpi._base.errors import InputError, ScopeError
-from scope_mpi._base.files import replacing
 
 _CHUNK = 1 << 17  # values
 _WINDOW = 1 << 24  # bytes
 _FRONT = 1 << 14  # bytes, in which a shard's attributes lie
+WHOLE = 2**62
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def _check_heaps(path: str | os.PathLike[str], reach: int) -> None:
-    """HDF5 keeps strings in heaps that have no checksum, and loops for ever on a zeroed entry."""
-    with open(path, "rb") as raw:
-        for first in range(0, min(reach, os.fstat(raw.fileno()).st_size), _WINDOW):
+def _check_heaps(path: str, reach: int) -> None:
+    """HDF5 keeps strings in heaps that have no checksum, and loops for ever on a zeroed entry.
+
+    It still does in version 2.0, where no signal ends the loop, so a damaged file would hang a job.
+    """
+    with storage.of(path).opened(path) as raw:
+        for first in range(0, min(reach, raw.seek(0, os.SEEK_END)), _WINDOW):
             raw.seek(first)
             for found in re.finditer(b"GCOL\1\0\0\0", raw.read(min(_WINDOW, reach) + 7)):
                 raw.seek(first + found.end())
@@ -41,22 +45,26 @@ def _check_heap(entries: bytes) -> None:
 
 
 @contextmanager
-def reading(path: str | os.PathLike[str], is_data: bool = True) -> Iterator[h5py.File]:
-    """A finished file. HDF5's locks fail on some shared file systems, so none is taken."""
+def reading(path: storage.AnyPath, strings_end: int = _FRONT) -> Iterator[h5py.File]:
+    """A finished file, in which the strings that will be read lie before `strings_end`.
+
+    HDF5's locks fail on some shared file systems, so none is taken.
+    """
+    path = os.fspath(path)
     try:
         try:
-            file = h5py.File(path, "r", locking=False)
+            file = h5py.File(storage.of(path).for_library(path), "r", locking=False)
         except OSError as error:
             if "locking" not in str(error):
                 raise
             file = h5py.File(path, "r")  # this process has it open already, with locks
         with file:
             if file.id.get_create_plist().get_sizes() == (8, 8):
-                _check_heaps(path, _FRONT if is_data else sys.maxsize)
+                _check_heaps(path, strings_end)
             yield file
     except ScopeError:
         raise
-    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"{path} can't be read: {os.strerror(error.errno)}") from None
         cause = "a checksum is wrong" if "filter returned failure" in str(error) else error
@@ -91,32 +99,34 @@ class _Careful:
 
 
 @contextmanager
-def writing(path: str | os.PathLike[str], is_mappable: bool = False) -> Iterator[h5py.File]:
-    """A new file, which replaces `path` only when it is whole."""
+def writing(
+    path: storage.AnyPath, is_mappable: bool = False, like: str | None = None
+) -> Iterator[h5py.File]:
+    """A new file, which replaces `path` only when it is whole. See `Store.replacing`."""
     # Aligned datasets can be memory-mapped. From its format 1.10, HDF5 checksums all its metadata.
-    aligned = {"alignment_threshold": 1, "alignment_interval": 64}
-    settings = aligned if is_mappable else {"libver": ("v110", "v110")}
-    with replacing(path) as temporary, open(temporary, "w+b", buffering=0) as raw:
+    aligned = {"alignment_threshold": 1, "alignment_interval": 64} if is_mappable else {}
+    with storage.replacing(path, like) as temporary, open(temporary, "w+b", buffering=0) as raw:
         careful = _Careful(raw)
         try:
-            with h5py.File(careful, "w", **settings) as file:
+            with h5py.File(careful, "w", libver=("v110", "v110"), **aligned) as file:
                 yield file
         finally:
             if careful.error:
                 raise careful.error
 
 
-def kind_of(path: str | os.PathLike[str]) -> str | None:
-    """model, checkpoint, shard, or data for any other HDF5 file that opens."""
-    with suppress(InputError, OSError):
-        if h5py.is_hdf5(path):
-            with reading(path) as file:
-                if "format_version" in file.attrs and "coef" in file:
-                    return "model"
-                if attribute(file, "kind") == "checkpoint":
-                    return "checkpoint"
-                return "shard" if "dataset_id" in file.attrs else "data"
-    return None
+def kind_of(path: str) -> str | None:
+    """model, checkpoint, shard, data or damaged. None if it does not start as HDF5 does."""
+    with storage.of(path).opened(path) as raw:
+        if raw.read(len(SIGNATURE)) != SIGNATURE:
+            return None
+        with suppress(InputError), reading(path) as file:
+            if "format_version" in file.attrs and "coef" in file:
+                return "model"
+            if attribute(file, "kind") == "checkpoint":
+                return "checkpoint"
+            return "shard" if "dataset_id" in file.attrs else "data"
+    return "damaged"
 
 
 def put(group: h5py.Group, name: str, values: np.ndarray) -> None:
@@ -161,7 +171,7 @@ def set_attributes(node: h5py.HLObject, **values: Any) -> None:
     node.attrs.update({name: value for name, value in values.items() if value is not None})
 
 
-def check_version(file: h5py.File, path: str | os.PathLike[str], newest: int) -> None:
+def check_version(file: h5py.File, path: storage.AnyPath, newest: int) -> None:
     version = attribute(file, "format_version")
     if not isinstance(version, int) or version < 1:
         raise InputError(f"{path} has no valid format_version")

@@ -7,11 +7,12 @@ from dataclasses import replace
 from typing import Any, NoReturn
 
 from scope_mpi._base.errors import InputError
+from scope_mpi._base.storage.credentials import check_address
 from scope_mpi._base.version import VERSION
 from scope_mpi._cli import examples
 from scope_mpi._data.load.shards import MAX_SHARDS
 from scope_mpi._data.options import KEY_ROLES, READ_OPTIONS
-from scope_mpi._model.exports import FORMATS, SWITCHES
+from scope_mpi._model.exports import FORMATS, SWITCHES, WAIVERS
 from scope_mpi._objective.losses import PARAMETERS
 from scope_mpi._options import spelling
 from scope_mpi._options.by_column import ByColumn
@@ -22,7 +23,7 @@ from scope_mpi._options.table_kinds import Names
 
 _DATA = (
     "files, folders or globs, of LIBSVM, CSV or TSV (packed or not), Parquet, Delta Lake, HDF5, "
-    ".h5ad, .npz, .npy or MatrixMarket"
+    ".h5ad, .npz, .npy or MatrixMarket; on a disk, or under s3://, gs://, abfs:// or hdfs://"
 )
 _WORKERS = Option(
     None,
@@ -92,6 +93,15 @@ def _add_threads(parser: argparse.ArgumentParser) -> None:
     _add_declared(parser, {"threads": replace(OPTIONS["threads"], group=None)})
 
 
+def _add_out(parser: argparse.ArgumentParser, metavar: str, what: str) -> None:
+    parser.add_argument("--out", required=True, metavar=metavar, help=what)
+    parser.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="let an output replace a file that is not an earlier output of its kind",
+    )
+
+
 def _add_inspect(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", nargs="+", metavar="DATA", help=_DATA)
@@ -104,13 +114,13 @@ def _add_inspect(parser: argparse.ArgumentParser) -> None:
 def _add_report(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("logs", nargs="+", metavar="LOG", help="files that train --log wrote, or is still writing")
-    add("--out", required=True, metavar="FILE.html", help="the page")
+    _add_out(parser, "FILE.html", "the page")
 
 
 def _add_shard(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", nargs="+", metavar="INPUT", help=_DATA)
-    add("--out", required=True, metavar="DIR", help="the folder; earlier shards in it are replaced")
+    _add_out(parser, "DIR", "the folder; earlier shards in it are replaced")
     _add_declared(parser, {"shards": _SHARDS})
     add(
         "--like",
@@ -124,7 +134,7 @@ def _add_shard(parser: argparse.ArgumentParser) -> None:
 def _add_train(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", nargs="+", metavar="DATA", help=_DATA)
-    add("--out", required=True, metavar="MODEL", help="the model's file; only a model is replaced")
+    _add_out(parser, "MODEL", "the model's file")
     add("--log", metavar="FILE", help="write a JSON line for each round")
     groups = _add_declared(parser, OPTIONS)
     groups[SELECTION].add_argument(
@@ -151,7 +161,7 @@ def _add_scoring(parser: argparse.ArgumentParser, keys: Sequence[str] = ()) -> N
 
 def _add_predict(parser: argparse.ArgumentParser) -> None:
     _add_scoring(parser)
-    parser.add_argument("--out", required=True, metavar="FILE", help="the CSV file")
+    _add_out(parser, "FILE", "a CSV file; or Parquet, if its name ends in .parquet")
 
 
 def _add_evaluate(parser: argparse.ArgumentParser) -> None:
@@ -171,9 +181,12 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a file that train wrote")
     add("--to", required=True, choices=FORMATS, help="the format")
-    add("--out", required=True, metavar="PATH", help="a file; for spark, a folder")
+    _add_out(parser, "PATH", "a file; for spark, a folder")
     for name, (to, summary) in SWITCHES.items():
         add(spelling.of(name), action="store_true", help=f"for {to}: {summary}")
+    for name, (value, what, _) in WAIVERS.items():
+        summary = f"for liblinear and spark: do without {what}"
+        add(spelling.of(name), choices=[value], action="append", help=summary)
 
 
 def _build_parser() -> argparse.ArgumentParser:
@@ -191,7 +204,7 @@ def _build_parser() -> argparse.ArgumentParser:
         ("shard", "convert data to HDF5 shards, which any number of Workers can read", _add_shard),
         ("inspect", "describe data, and the memory that training on it will need", _add_inspect),
         ("train", "train a model, until it is proven to be near the optimum", _add_train),
-        ("predict", "write a CSV row of predictions for each row of the data", _add_predict),
+        ("predict", "write a row of predictions for each row of the data", _add_predict),
         ("evaluate", "measure a model on labelled data", _add_evaluate),
         ("coefficients", "list a model's coefficients by name", _add_coefficients),
         ("export", "write a model for another tool", _add_export),
@@ -231,6 +244,8 @@ def _value(name: str, declared: Option, given: Any) -> Any:
 
 def parse(argv: list[str]) -> argparse.Namespace:
     """Every declared option is there, checked, or at its default."""
+    for word in argv:
+        check_address(word)
     shielded = [_SHIELD + word if _NEGATIVE.match(word) else word for word in argv]
     given = {name: _unshielded(x) for name, x in vars(_build_parser().parse_args(shielded)).items()}
     values = {name: _value(name, x, given.get(name)) for name, x in _DECLARED.items()}

@@ -1,6 +1,5 @@
 """The commands, as rank 0 runs them. Each returns the exit code."""
 
-import os
 import re
 from argparse import Namespace
 from dataclasses import replace
@@ -8,14 +7,14 @@ from functools import partial
 from typing import Any
 
 from scope_mpi import _kernels
-from scope_mpi._base import signals
+from scope_mpi._base import outputs, signals, storage
 from scope_mpi._base.errors import EXIT_NOT_CONVERGED, InputError, complain
-from scope_mpi._cli import description, evaluation, outputs
+from scope_mpi._cli import description, evaluation
 from scope_mpi._comm.team import Team
-from scope_mpi._data.find import files
+from scope_mpi._data.find import copies, files
 from scope_mpi._data.find.changes import Watch
 from scope_mpi._data.layout import Like
-from scope_mpi._data.load import inspection, loader, shards
+from scope_mpi._data.load import inspection, loader, shards, survey
 from scope_mpi._data.options import READ_OPTIONS, ReadOptions
 from scope_mpi._data.read.matrices import hdf5
 from scope_mpi._data.source import Notes
@@ -25,7 +24,7 @@ from scope_mpi._objective import losses
 from scope_mpi._options import spelling
 from scope_mpi._run import earlier, selection, training
 from scope_mpi._run.progress import Progress, plural, show, to_json
-from scope_mpi._run.supervision import supervised_run
+from scope_mpi._run.supervision import outputs_of, supervised_run
 
 warn = partial(complain, "warning")
 
@@ -40,11 +39,7 @@ def _read_options(args: Namespace, purpose: str) -> ReadOptions:
             for span in spans
             for name in ([span] if isinstance(span, str) else range(int(span[1]), int(span[2]) + 1))
         ]
-    return ReadOptions(**given, purpose=purpose, labels=_found(args.labels))
-
-
-def _found(paths: list[str] | None) -> list[str]:
-    return files.find(paths or [])
+    return ReadOptions(**given, purpose=purpose, labels=files.paths_of(args.labels))
 
 
 def _like_model(path: str, model: Fitted) -> Like:
@@ -60,9 +55,9 @@ def _usable(path: str, with_path: bool = False) -> Fitted:
 
 
 def _like(path: str) -> Like:
-    if not os.path.isdir(path):
+    if storage.of(path).kind(path) != storage.FOLDER:
         return _like_model(path, store.load(path))
-    source = files.survey([path], ReadOptions(), Notes(), Watch())[0]
+    source = survey.sources_of([path], ReadOptions(), Notes(), Watch())[0]
     if source.shard is None or source.width is None:
         raise InputError(f"--like {path} is neither a model nor a folder of shards")
     return Like(path, hdf5.encoding(source.path), source.width)
@@ -80,7 +75,8 @@ def shard(team: Team, args: Namespace) -> int:
     progress = Progress(warn, quiet=args.quiet)
     like = None if args.like is None else _like(args.like)
     progress.say(f"reading {_named(args.data)}")
-    done = shards.write(team, args.data, args.out, args.shards, _read_options(args, "store"), like)
+    options = _read_options(args, "store")
+    done = shards.write(team, args.data, args.out, args.shards, options, like, args.overwrite)
     for warning in done.warnings:
         warn(warning)
     progress.say(
@@ -102,27 +98,26 @@ def inspect(team: Team, args: Namespace) -> int:
 def train(team: Team, args: Namespace) -> int:
     args.checkpoint = f"{args.out}.checkpoint" if args.checkpoint is None else args.checkpoint
     options = _read_options(args, "fit")
-    others = {"log": args.log, "checkpoint": args.checkpoint}
-    inputs = [
-        *args.data,
-        *(args.validation or []),
-        *options.labels,
-        *_found(args.validation_labels),
-    ]
-    outputs.check(inputs, out=args.out, **others)
-    outputs.check_for_model(args.out)
-    outputs.check_for_text(args.log, "--log")
-    progress, models = Progress(warn, args.log, args.quiet), {}
-    for name in ("init", "prior"):
-        if (path := getattr(args, name)) is not None:
-            outputs.check([path], **others)
-            models[name] = store.load(path)
+    trained_on, held_out = files.paths_of(args.data), files.paths_of(args.validation)
+    others = outputs_of(args.log, args.checkpoint)
+    written = [outputs.Output("--out", args.out, store.OUTPUT), *others]
+    inputs = [*trained_on, *held_out, *options.labels, *files.paths_of(args.validation_labels)]
+    named = {name: path for name in ("init", "prior") if (path := getattr(args, name)) is not None}
+    outputs.check_apart(others, named.values())  # a model may be retrained in its own place
+    outputs.check(written, inputs, args.overwrite)
+    models = {name: store.load(path) for name, path in named.items()}
+    progress = Progress(warn, args.log, args.quiet)
     has_validation, has_prior = args.validation is not None, args.prior is not None
     settings = selection.settings_for(vars(args), models.get("prior"))
     settings = selection.completed(settings, has_validation, list(options.keys), has_prior)
     losses.check_exposure(bool(args.exposure), settings.loss_function)
+    if repeat := copies.first_repeat([*trained_on, *held_out]):
+        raise InputError(
+            f"--validation {repeat[1]} holds the training rows of {repeat[0]}, so it would choose "
+            "the weakest penalty. Give other rows; or leave it out, and some will be held out"
+        )
     like = earlier.like(f"the model {args.prior or args.init}", *map(models.get, ("init", "prior")))
-    with supervised_run(team, settings, progress, signals.STARTED) as checkpoint:
+    with supervised_run(team, settings, progress, signals.STARTED, args.overwrite) as checkpoint:
         progress.say(f"reading {_named(args.data)}")
         data = _load(team, args.data, replace(options, fingerprint=True), like)
         for role, matters in (("fold_by", settings.cv), ("cluster", settings.standard_errors)):
@@ -134,8 +129,9 @@ def train(team: Team, args: Namespace) -> int:
             prior = earlier.as_prior(models["prior"], data.layout, settings)
         if args.validation:
             like = training.columns_of(data.layout, prior)
-            options = replace(options, cluster=None, labels=_found(args.validation_labels))
+            options = replace(options, cluster=None, labels=files.paths_of(args.validation_labels))
             validation = _load(team, args.validation, options, like)
+        outputs.check_apart(written, [*data.files, *(validation.files if validation else ())])
         given = training.Given(validation, models.get("init"), prior)
         trained = training.fit(team, data, settings, progress, given, args.out, checkpoint)
     if trained.shortfall:
@@ -169,10 +165,12 @@ def _to_score(team: Team, args: Namespace, model: Fitted, purpose: str) -> loade
 
 def predict(team: Team, args: Namespace) -> int:
     model = _usable(args.model)
-    outputs.check([args.model, *args.data, *_found(args.labels)], out=args.out)
-    outputs.check_for_text(args.out)
+    out, inputs = predictions.output(args.out), files.paths_of(args.data)
+    outputs.check([out], [args.model, *inputs, *files.paths_of(args.labels)], args.overwrite)
     data = _to_score(team, args, model, "predict")
-    predictions.write(team, data, model, args.out)
+    outputs.check_apart([out], data.files)  # only now is it known which files an HDF5 file links to
+    for warning in predictions.write(team, data, model, args.out):
+        warn(warning)
     written = plural(data.layout.rows, "prediction")
     Progress(warn, quiet=args.quiet).say(f"wrote {written} to {args.out}")
     return 0
@@ -197,12 +195,10 @@ def coefficients(team: Team, args: Namespace) -> int:
 
 def export(team: Team, args: Namespace) -> int:
     model = _usable(args.model, with_path=True)
-    if os.path.realpath(args.out) == os.path.realpath(args.model):
-        raise InputError(f"--out {args.out} is also an input")
-    outputs.check_for_text(args.out)
-    exports.export(
-        model, args.to, args.out, warn, {name: getattr(args, name) for name in exports.SWITCHES}
-    )
+    outputs.check([exports.output(args.to, args.out)], [args.model], args.overwrite)
+    switches = {name: getattr(args, name) for name in exports.SWITCHES}
+    waived = [name for name in exports.WAIVERS if getattr(args, name)]
+    exports.export(model, args.to, args.out, warn, switches, waived)
     Progress(warn, quiet=args.quiet).say(f"wrote {args.out}")
     return 0
 
@@ -210,10 +206,7 @@ def export(team: Team, args: Namespace) -> int:
 def report(team: Team, args: Namespace) -> int:
     from scope_mpi import _report
 
-    for log in args.logs:
-        if os.path.realpath(log) == os.path.realpath(args.out):
-            raise InputError(f"--out {args.out} is also an input")
-    outputs.check_for_text(args.out)
+    outputs.check([outputs.Output("--out", args.out, _report.OUTPUT)], args.logs, args.overwrite)
     _report.write(args.logs, args.out)
     Progress(warn, quiet=args.quiet).say(f"wrote {args.out}")
     return 0

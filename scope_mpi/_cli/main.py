@@ -3,6 +3,7 @@
 import time
 
 from scope_mpi._base.errors import announce, describe
+from scope_mpi._base.storage import ranges
 from scope_mpi._cli import commands, self_check
 from scope_mpi._cli.arguments import parse
 from scope_mpi._comm import launch, threads
@@ -49,5 +50,5 @@ def run(argv: list[str]) -> int:
             return _fail(error)
         time.sleep(2)  # a launcher kills the rest when one rank fails: let rank 0 speak first
         return describe(error)[0]
-    with spelling.using(callers.COMMAND):
+    with spelling.using(callers.COMMAND), ranges.caching():
         return launch.run(world, lead)

@@ -52,7 +52,8 @@ def columns_named(encoding: Encoding, width: int, name: str | int, option: str) 
 
 def _described(feature: Feature) -> str:
     if feature.kind == TEXT:
-        return f"text in runs of {feature.ngrams} word(s)"
+        cut = "" if feature.has_whole_words else " that are cut at vowel signs"
+        return f"text in runs of {feature.ngrams} word(s){cut}"
     if feature.kind != CATEGORY:
         origin = f" from {1970 + feature.origin}" if feature.origin is not None else ""
         return f"a {feature.kind}" + f" of {feature.size:,}" * (feature.size > 1) + origin

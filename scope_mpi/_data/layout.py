@@ -41,6 +41,7 @@ class Tally(Message):
     """Up to three of each file's, but for shards, which are cut from their input anywhere."""
     id_bytes: int | None = None
     """The longest id's, if there are any."""
+    id_types: dict[str, None] = field(default_factory=dict)
     key_bytes: dict[str, int] = field(default_factory=dict)
     """The longest key's, for each role."""
     notes: Notes = field(default_factory=Notes)
@@ -65,6 +66,7 @@ class Tally(Message):
             self._note_labels(source.path, _few_of(labels))
         if batch.ids is not None:
             self.id_bytes = max(self.id_bytes or 0, batch.ids.itemsize)
+            self.id_types[source.shard.id_type or "" if source.shard else batch.id_type] = None
         self._note_keys({role: words.itemsize for role, words in batch.keys.items()})
 
     def _note_labels(self, path: str, values: list[Any]) -> None:
@@ -107,6 +109,7 @@ class Tally(Message):
             self._note_labels(path, values)
         if other.id_bytes is not None:
             self.id_bytes = max(self.id_bytes or 0, other.id_bytes)
+        self.id_types |= other.id_types
         self._note_keys(other.key_bytes)
         self.notes.add(other.notes)
 
@@ -142,6 +145,8 @@ class Layout(Message):
     mapped: bool = False
     """Whether rows stay in their files, and can't be changed."""
     id_name: str | None = None
+    id_type: str = ""
+    """See `Batch.id_type`. Ids of several types are text."""
     keys: Sequence[str] = ()
     """The roles for which the rows have keys."""
     unread_keys: dict[str, str] = field(default_factory=dict)
@@ -210,12 +215,16 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
             habits=options.habits if options.schema else None,
         )
     )
+    named_encodings = options.encoding, *(source.encoding.text_encoding for source in sources)
     encoding = replace(
         encoding,
         positive_above=options.positive_above,
         has_exposure=any(source.encoding.has_exposure for source in sources),
         has_offset_too=any(source.encoding.has_offset_too for source in sources),
+        text_encoding=next(filter(None, named_encodings), None),
+        is_float64=tally.has_float64,
     )
+    tally.notes.check_units()
     if options.purpose != "predict":
         tally.check_label_spellings()
     kept = sources[0].shard.keys if sources[0].shard else {}
@@ -233,6 +242,7 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         id_name=None
         if tally.id_bytes is None
         else options.id or (options.schema and options.schema.id) or "id",
+        id_type=next(iter(tally.id_types)) if len(tally.id_types) == 1 else "",
         keys=sorted(tally.key_bytes),
         unread_keys={role: name for role, name in kept.items() if role not in tally.key_bytes},
     )

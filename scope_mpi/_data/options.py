@@ -16,6 +16,7 @@ from scope_mpi._options.table_kinds import (
     Escape,
     Name,
     Names,
+    TextEncoding,
     Words,
 )
 
@@ -66,6 +67,9 @@ class ReadOptions(Message):
         Choice("float32", "float64"),
         "how values are held (default: float32 for LIBSVM, float64 for tables, or as stored)",
         _INPUT,
+    )
+    encoding: str | None = _option(
+        None, TextEncoding(), "of text that has no BOM (default: UTF-8)", _INPUT
     )
     memory_map: str = _option(
         "auto",

@@ -174,6 +174,8 @@ class Batch:
     """For one of them. It is slow."""
     keys: dict[str, np.ndarray] = field(default_factory=dict)
     """By their role: the words that group the rows, as UTF-8 bytes."""
+    id_type: str = ""
+    """The type that the ids had, by `arrow.type_name`; "" for text."""
 
     def __len__(self) -> int:
         return len(self.X)
@@ -219,8 +221,8 @@ class Batch:
         batch = Batch(
             block, labels, weights, offsets, lambda i: locate(int(np.flatnonzero(kept)[i])), ids
         )
-        batch.keys = {role: words[kept] for role, words in self.keys.items()}
-        return batch
+        keys = {role: words[kept] for role, words in self.keys.items()}
+        return replace(batch, keys=keys, id_type=self.id_type)
 
     def pieces(self, length: int) -> Iterator["Batch"]:
         """Views of no more than so many rows, with what it takes to score them."""

@@ -30,13 +30,13 @@ CALENDAR = {
 }
 """The categories that a time becomes, and their levels."""
 
-# Unless they are set, JSON lacks these fields, as the earlier versions of the format do.
-_SECOND_FIELDS = "base", "exposure"
-_THIRD_FIELDS = (
+_NEVER_ABSENT = "mean", "hash_bits", "label_kind", "label", "weight", "offset", "id"
+_RULES = (
     *("column", "part", "origin", "edges", "sides", "ngrams", "idf", "is_verbatim"),
     *("na_values", "date_format", "has_verbatim_label", "has_durations"),
+    *("keeps_na", "has_whole_words"),
 )
-_FOURTH_FIELDS = "has_zone", "bases"
+"""The fields that say how cells become columns. Those that are set are a part of the identity."""
 
 
 def key(name: str) -> str:
@@ -59,13 +59,13 @@ def unpair(level: str) -> tuple[str, str]:
 
 
 def _fields(item: Any) -> dict[str, Any]:
+    """Stored identities were made from this, so a newer field is in it only if it is set."""
     found = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
-    later = _SECOND_FIELDS + _THIRD_FIELDS + _FOURTH_FIELDS
-    return {name: x for name, x in found.items() if x is not None or name not in later}
+    return {name: x for name, x in found.items() if x is not None or name in _NEVER_ABSENT}
 
 
-def _third_fields(item: Any) -> dict[str, Any]:
-    return {name: x for name in _THIRD_FIELDS if (x := getattr(item, name, None)) is not None}
+def _rules(item: Any) -> dict[str, Any]:
+    return {name: x for name in _RULES if (x := getattr(item, name, None)) is not None}
 
 
 class Names:
@@ -104,6 +104,8 @@ class Names:
 
 @dataclass(frozen=True)
 class Feature(Message):
+    """All that is stored of a feature. What it does is in its class, in `features`."""
+
     name: str
     kind: str
     values: Sequence[str] = ()
@@ -133,6 +135,12 @@ class Feature(Message):
     """Whether the times in its `column` have one. None where that is not on record."""
     bases: Sequence[str] | None = None
     """A cross's levels that have no column, beside those that have a side's `base` in them."""
+    keeps_na: bool | None = None
+    """Whether a category's words such as NA and null are levels, apart from the missing one."""
+    has_whole_words: bool | None = None
+    """Whether a text's words go on through vowel signs. A model that lacks this cuts them there."""
+    currency: str | None = None
+    """The sign, such as €, that a number's cells had in training."""
 
     @property
     def source(self) -> str:
@@ -262,7 +270,7 @@ class Schema(Message):
     @property
     def is_bare_numbers(self) -> bool:
         """Whether each feature is a column of numbers, with nothing to derive from its cells."""
-        has_rules = any(map(_third_fields, [self, *self.features]))
+        has_rules = any(map(_rules, [self, *self.features]))
         return not has_rules and {feature.kind for feature in self.features} == {NUMBER}
 
     def names(self) -> Iterator[str]:
@@ -275,7 +283,7 @@ class Schema(Message):
         """The same for two schemas that turn the same cells into the same columns."""
         parts = [[key(f.name), f.kind, list(f.values), f.size, f.mean] for f in self.features]
         bases = [feature.base for feature in self.features if feature.base is not None]
-        later = [x for x in map(_third_fields, self.features) if x]
+        later = [x for x in map(_rules, self.features) if x]
         whole = json.dumps([parts, self.hash_bits, *bases, *later], default=_fields)
         return hashlib.sha256(whole.encode()).hexdigest()[:32]
 

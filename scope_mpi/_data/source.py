@@ -8,14 +8,15 @@ from typing import Any, Protocol
 
 import h5py
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._base.hdf5 import attribute, put_text, set_attributes, text_of
 from scope_mpi._base.message import Message
 from scope_mpi._data.options import Habits, ReadOptions
 from scope_mpi._data.rows import Batch
 from scope_mpi._data.schema import NUMBER, Feature, Names, Schema
 
-_PLAIN = "index_base", "hash_bits", "positive_above"
-_MARKS = "has_exposure", "has_offset_too"
+_PLAIN = "index_base", "hash_bits", "positive_above", "text_encoding"
+_MARKS = "has_exposure", "has_offset_too", "is_float64"
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class Encoding(Message):
     """The columns' names, where the rows were vectors and so have no schema."""
     has_offset_too: bool = False
     """Whether an array of offsets came beside the exposure."""
+    text_encoding: str | None = None
+    """What `--encoding` said."""
+    is_float64: bool = False
+    """Whether the values were held so, in which case later LIBSVM text is too."""
 
     def has_own_offsets(self, has_offsets: bool) -> bool:
         """Whether the rows' offsets are more than an exposure's logarithm."""
@@ -104,6 +109,8 @@ class ShardMark(Message):
     """The text had no index 0, and nobody said that it was one-based."""
     schema_id: str | None
     skipped_rows: int
+    id_type: str | None
+    """None if it has no ids. See `Batch.id_type`."""
     keys: dict[str, str] = field(hash=False)
     """The columns that it has kept to group the rows by, for each role."""
 
@@ -114,15 +121,23 @@ class Head(Message):
 
     names: Sequence[str]
     """"" stands for a column with no name."""
-    decimal: str | None = "."
-    """None where the file's first rows don't tell."""
+    decimal: str | None = None
+    """None where neither an option nor the file's first rows tell."""
+    trusts_points: bool = True
+    """Whether 1.234 is then taken at its face, and not refused as a possible 1234."""
     delimiter: str = ""
     start: int = 0
     """The bytes of text before the first row."""
     line: str = ""
-    """The header, byte for byte, as Latin-1."""
-    constants: Sequence[str] = ()
-    """The values of the last columns, which come from folders named NAME=VALUE."""
+    """The header, as it is written."""
+    second_line: str = ""
+    """A second header row, if it has one."""
+    constants: Sequence[str | None] = ()
+    """The values of the last columns, which come from partitions or from a Delta table's log."""
+    constant_types: Sequence[str] = ()
+    """Theirs, by `arrow.type_name`, if they have any."""
+    indices: Sequence[str] = ()
+    """Columns that hold the index of pandas or Dask. They are features only if they are named."""
     escape: str | None = None
     doubts_quotes: bool = True
     """Whether a cell that seems to want an escape is refused. A model with no habits takes it."""
@@ -135,6 +150,10 @@ class Head(Message):
     def stored(self) -> int:
         """How many of the columns are in the file itself."""
         return len(self.names) - len(self.constants)
+
+    def is_typed(self, position: int) -> bool:
+        """Whether a column has a type, which neither CSV nor a folder's name gives."""
+        return bool(self.constant_types) if position >= self.stored else not self.delimiter
 
 
 @dataclass(frozen=True)
@@ -192,6 +211,8 @@ class Notes(Message):
     unseen: dict[str, int] = field(default_factory=dict)
     skipped: int = 0
     first_skipped: str = ""
+    units: dict[str, dict[str, str]] = field(default_factory=dict)
+    """For each column of numbers: its signs, such as € or %, each with a place that has it."""
     is_rounded: bool = False
     """Whether float32, which nobody asked for, has changed an integer. Read again in float64."""
 
@@ -199,9 +220,21 @@ class Notes(Message):
         self.warnings = other.warnings | self.warnings
         for ours, theirs in ((self.missing, other.missing), (self.unseen, other.unseen)):
             ours.update({name: ours.get(name, 0) + count for name, count in theirs.items()})
+        for name, signs in other.units.items():
+            self.units[name] = signs | self.units.get(name, {})
         self.is_rounded |= other.is_rounded
         self.skipped += other.skipped
         self.first_skipped = self.first_skipped or other.first_skipped
+
+    def check_units(self) -> None:
+        """A bare amount may be in the column's currency, but a bare 5 beside 5% may be either."""
+        for name, signs in self.units.items():
+            told = [sign for sign in sorted(signs) if sign or "%" in signs]
+            if len(told) > 1:
+                one, other = (f"{sign or 'no sign'} {signs[sign]}" for sign in told[:2])
+                raise InputError(
+                    f"the numbers of {name!r} have {one}, but {other}. Write them all in one unit"
+                )
 
     def lines(self, options: ReadOptions) -> list[str]:
         lines = list(self.warnings.values())

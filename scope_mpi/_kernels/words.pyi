@@ -3,8 +3,10 @@ from typing_extensions import disjoint_base
 
 _Words = tuple[ndarray, ndarray, ndarray]
 
+MARKS_LENGTH: int
+
 def hashes(words: _Words, seed: int) -> ndarray: ...
-def terms(sentences: _Words, ngrams: int) -> tuple[_Words, ndarray]: ...
+def terms(sentences: _Words, ngrams: int, marks: ndarray | None) -> tuple[_Words, ndarray]: ...
 
 @disjoint_base
 class Lexicon:

@@ -75,6 +75,8 @@ class Fitted(Message):
     columns: np.ndarray | None = None
     """Only in a narrowed model: those that `coef` has."""
     chosen: Chosen | None = None
+    needs_float64: bool = False
+    """Whether rounding its training rows to float32 would change its predictions."""
 
     def __getstate__(self) -> dict[str, Any]:
         """Users' tools save estimators by this. The loss goes by its name, as in a model's file."""

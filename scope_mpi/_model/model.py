@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._base import outputs
 from scope_mpi._base.errors import ConvergenceWarning, InputError
-from scope_mpi._base.files import check_writable
 from scope_mpi._model import store, summary, usability
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.scoring import Scorer
@@ -173,9 +173,12 @@ class Model:
             raise InputError(f"the {loss.name} loss gives no probabilities")
         return loss.link.inverse(self._scores(X, offset, None, threads)).T
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as one HDF5 file. An earlier file is replaced only by a whole one."""
-        check_writable(path, "the model")
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the model as one HDF5 file, to a disk or to an object store.
+
+        It replaces only an earlier model, unless `overwrite` is given, and only once it is whole.
+        """
+        outputs.check([outputs.Output("the path", path, store.OUTPUT)], (), overwrite)
         store.save(self._fitted, path)
 
 

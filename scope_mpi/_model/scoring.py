@@ -12,10 +12,9 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._base.pool import Pool
 from scope_mpi._comm.threads import alone as threads_alone
 from scope_mpi._data import arrays
-from scope_mpi._data.encode import plain, records
+from scope_mpi._data.encode import batches, plain, records
 from scope_mpi._data.load import familiarity
 from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.read import formats
 from scope_mpi._data.read.tables import held
 from scope_mpi._data.rows import Batch
 from scope_mpi._data.schema import Names, Schema
@@ -44,17 +43,17 @@ class Scorer:
         usability.check_status(self._fitted)
         losses.check_exposure(exposure is not None, self._fitted.loss)
         notes, schema = Notes(), None
-        X = [X] if isinstance(X, Mapping) and records.are_records(X) else X
         X = self._as_array(X, offset, exposure)
-        if records.are_records(X):
-            schema = self._recorder.schema
-            scores = self._of_records(X, offset, exposure, notes)
+        if (found := self._records_in(X)) is not None:
+            schema = self._record_encoder.schema
+            scores = self._of_records(found, offset, exposure, notes)
         elif held.is_table(X) and (
             schema := self._table_schema(table := held.Held(X, None, None, offset, exposure), notes)
         ):
             scores = self._of_table(table, schema, threads, notes)
         else:
             scores = self._of_array(X, offset, exposure, threads)
+        notes.check_units()
         read = schema or _UNNAMED
         has_offset = offset is not None or bool(read.offset)
         usability.check_given(self._fitted, has_offset, exposure is not None or bool(read.exposure))
@@ -80,11 +79,21 @@ class Scorer:
         values = np.asarray(X)
         return values if values.dtype.kind in "fiub" and np.isfinite(values.sum()) else X
 
+    def _records_in(self, X: Any) -> list[Any] | None:
+        """Named tuples and Series are plain rows to a model whose columns have no names."""
+        encoding, is_list = self._fitted.encoding, isinstance(X, list | tuple) and len(X)
+        has_names = encoding.schema or encoding.titles
+        return (
+            records.records_in(X)
+            if has_names or isinstance(X[0] if is_list else X, Mapping | list)
+            else None
+        )
+
     @functools.cached_property
-    def _recorder(self) -> records.Recorder:
+    def _record_encoder(self) -> records.RecordEncoder:
         encoding = self._fitted.encoding
         if schema := encoding.for_table(encoding.titles).schema:
-            return records.Recorder(schema)
+            return records.RecordEncoder(schema)
         raise InputError("a record's values are found by name, and this model's columns have none")
 
     def _table_schema(self, table: held.Held, notes: Notes) -> Schema | None:
@@ -116,8 +125,8 @@ class Scorer:
 
         def score_run(thread: int) -> None:
             nonlocal knows_some
-            row, batches = run(thread)
-            for batch in batches:
+            row, own = run(thread)
+            for batch in own:
                 if not knows_some and familiarity.has_known(
                     [batch], self._fitted.width, self._learnt
                 ):
@@ -166,7 +175,7 @@ class Scorer:
 
         def run(thread: int) -> tuple[int, Iterator[Batch]]:
             start, stop = (table.rows * k // count for k in (thread, thread + 1))
-            return start, formats.read(
+            return start, batches.read(
                 source, start * table.cells, stop * table.cells, readings[thread]
             )
 
@@ -183,7 +192,9 @@ class Scorer:
         }
         parts = [np.empty((len(self._fitted.coef), 0))] * (not X)
         for first in range(0, len(X), _RECORDS):
-            batch = self._recorder.batch(X[first : first + _RECORDS], first, tuple(given), notes)
+            batch = self._record_encoder.batch(
+                X[first : first + _RECORDS], first, tuple(given), notes
+            )
             parts.append(self._fitted.scores(batch))
         scores = parts[0] if len(parts) == 1 else np.hstack(parts)
         if given and X:

@@ -7,7 +7,7 @@ import os
 import h5py
 import numpy as np
 
-from scope_mpi._base import hdf5
+from scope_mpi._base import hdf5, outputs
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.hdf5 import attribute
 from scope_mpi._base.version import VERSION
@@ -17,7 +17,8 @@ from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 from scope_mpi._solver.stopping import Reason
 
-MODEL_VERSION = 5
+MODEL_VERSION = 6
+OUTPUT = outputs.Kind("model", lambda path: hdf5.kind_of(path) == "model")
 _PLAIN = (
     "status",
     "rounds",
@@ -30,6 +31,7 @@ _PLAIN = (
     "has_offsets",
     "held_out_loss",
     "held_out_error",
+    "needs_float64",
 )
 _OF_CHOSEN = "curve", "columns", "factors"
 _OF_ERRORS = "kind", "dispersion", "clusters", "freedom"
@@ -86,7 +88,7 @@ def _chosen(group: h5py.Group) -> Chosen | None:
 
 
 def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
-    with hdf5.reading(path, is_data=False) as file:
+    with hdf5.reading(path, hdf5.WHOLE) as file:
         if "coef" not in file:
             raise InputError(f"{path} is not a model: it has no dataset coef")
         hdf5.check_version(file, path, MODEL_VERSION)
@@ -125,11 +127,11 @@ def _loss(group: h5py.Group, path: str | os.PathLike[str]) -> Loss:
 
 def _check(model: Fitted, width: int, path: str | os.PathLike[str]) -> None:
     count = 0 if model.classes is None else model.classes.size
-    outputs, columns = count if count > 2 else 1, model.columns
+    rows, columns = count if count > 2 else 1, model.columns
     if (
         model.coef.ndim != 2
-        or len(model.coef) != outputs
-        or model.intercept.shape != (outputs,)
+        or len(model.coef) != rows
+        or model.intercept.shape != (rows,)
         or (model.errors and model.errors.coef.shape != model.coef.shape)
         or (columns is not None and ((columns < width).sum(),) != model.coef.shape[1:])
         or (count >= 2) != model.loss.has_classes

@@ -1,11 +1,14 @@
 """The kinds of value that the options for tables take."""
 
+import codecs
 import csv
 import numbers
 import re
 from collections.abc import Iterable, Mapping
 from datetime import datetime, timezone
 from typing import Any
+
+import webencodings
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._options import spelling
@@ -117,3 +120,22 @@ class Delimiter(Kind):
 class Escape(Delimiter):
     metavar = "CHAR"
     wanted = "one sign other than a quote, such as a backslash"
+
+
+class TextEncoding(Kind):
+    metavar = "NAME"
+
+    @staticmethod
+    def named(name: str | None) -> webencodings.Encoding:
+        """By its name on the web, or else in Python. None is UTF-8."""
+        own = webencodings.lookup(name or "utf-8")
+        return own or webencodings.Encoding((found := codecs.lookup(str(name))).name, found)
+
+    def checked(self, name: str, value: Any) -> str:
+        try:
+            if (found := self.named(value).name) == "utf-8-sig":
+                return "utf-8"
+            "".encode(self.named(found).codec_info.name)  # a codec such as base64 raises
+        except (LookupError, AttributeError, ValueError):
+            refuse(name, "an encoding of text, such as windows-1252, gbk or shift_jis", value)
+        return found

@@ -3,12 +3,11 @@
 import json
 import math
 import re
-from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data.read.text.stream import TextStream
+from scope_mpi._data.read.text.stream import Text
 from scope_mpi._run.progress import LOG_VERSION, TIME_PARTS
 
 _LARGEST = 256 << 20  # bytes
@@ -102,11 +101,10 @@ class Run:
 
 def read(path: str) -> Run:
     try:
-        with closing(TextStream(path)) as file:
-            data = file.read(_LARGEST)
+        data, is_all = Text(path).opening(_LARGEST)
     except OSError as error:
         raise InputError(f"{path} can't be read: {error.strerror}") from None
-    if len(data) == _LARGEST:
+    if not is_all:
         raise InputError(f"{path} is larger than a log's limit, {_LARGEST >> 20} MiB")
     run, lines = Run(path), re.split(r"\r\n?|\n", data.decode("utf-8-sig", "replace"))
     for index, line in enumerate(lines):

@@ -2,17 +2,14 @@
 
 import hashlib
 import json
-import os
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from time import monotonic
 from typing import Any
 
 import numpy as np
 
-from scope_mpi._base import hdf5
-from scope_mpi._base.errors import InputError
-from scope_mpi._base.files import clear_leftovers
+from scope_mpi._base import hdf5, outputs, storage
+from scope_mpi._base.errors import InputError, ScopeError
 from scope_mpi._data.load.loader import Dataset
 from scope_mpi._options import spelling
 from scope_mpi._options.callers import COMMAND
@@ -24,6 +21,8 @@ from scope_mpi._solver.stopping import Reason
 from scope_mpi._solver.strengths import Span
 
 CHECKPOINT_VERSION = 4
+# A damaged one passes, so that reading it says what is wrong.
+OUTPUT = outputs.Kind("checkpoint", lambda path: hdf5.kind_of(path) in ("checkpoint", "damaged"))
 _PRIOR = "prior"
 _PAUSED = "paused"  # the status of a solve that has not ended
 _PATH_LENGTH = "the number of penalties"
@@ -81,14 +80,18 @@ def _stored_reason(solve: dict[str, Any], stored: str | None) -> Reason | None:
 class Checkpoint(Journal):
     """Making one reads the file, if there is one, and refuses it if it has another objective."""
 
-    def __init__(self, path: str, settings: Settings) -> None:
+    def __init__(
+        self, path: str, settings: Settings, warn: Callable[[str], None], overwrite: bool = False
+    ) -> None:
         super().__init__()
-        self.path, self._settings = path, settings
+        self.path, self._settings, self._warn = path, settings, warn
         self._objective = _objective(settings)
         self._data: dict[str, str] = {}
         self._shelf = points.Shelf(path, CHECKPOINT_VERSION)
         self._saved_at, self._is_saved = monotonic(), True
-        self.is_resumed = os.path.lexists(path)
+        self._has_failed = False
+        kind = hdf5.kind_of(path) if storage.of(path).kind(path) else None
+        self.is_resumed = kind == "checkpoint" or (kind is not None and not overwrite)
         self.seconds_to_save = 0.0
         if self.is_resumed:
             for name, then, now in _differences(self._read(), settings):
@@ -123,7 +126,16 @@ class Checkpoint(Journal):
         self._shelf.forget(number)
         self._is_saved = False
         if monotonic() - self._saved_at >= self._settings.checkpoint_every:
+            self.try_to_save()
+
+    def try_to_save(self) -> None:
+        """A run that can't be resumed can still end, so a full disk costs only a warning."""
+        try:
             self.save()
+        except ScopeError as error:
+            if not self._has_failed:
+                self._warn(f"{error}. The run goes on, and will try the checkpoint again")
+            self._saved_at, self._has_failed = monotonic(), True
 
     def _state(self) -> dict[str, Any]:
         solves, reasons = [], {}
@@ -162,7 +174,7 @@ class Checkpoint(Journal):
 
     def _read(self) -> dict[str, str]:
         try:
-            with hdf5.reading(self.path, is_data=False) as file:
+            with hdf5.reading(self.path, hdf5.WHOLE) as file:
                 if hdf5.attribute(file, "kind") != "checkpoint":
                     raise InputError(f"{self.path} is not a checkpoint")
                 hdf5.check_version(file, self.path, CHECKPOINT_VERSION)
@@ -188,8 +200,9 @@ class Checkpoint(Journal):
 
     def remove(self) -> None:
         self._is_saved = True
-        with suppress(FileNotFoundError):
-            os.remove(self.path)
-        clear_leftovers(self.path)
+        try:
+            storage.of(self.path).remove(self.path)
+        except (OSError, ScopeError) as error:
+            self._warn(f"the checkpoint is no longer needed, but is left: {error}")
         self._shelf.places = {}
         self._shelf.tidy()

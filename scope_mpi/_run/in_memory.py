@@ -8,9 +8,8 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
-from scope_mpi._base import blas, signals
+from scope_mpi._base import blas, outputs, signals
 from scope_mpi._base.errors import InputError
-from scope_mpi._base.files import check_writable
 from scope_mpi._comm import launch, threads
 from scope_mpi._comm.team import Team
 from scope_mpi._data import options as read_options
@@ -23,7 +22,7 @@ from scope_mpi._model import store
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._run import earlier, selection, training
 from scope_mpi._run.progress import Progress
-from scope_mpi._run.supervision import supervised_run
+from scope_mpi._run.supervision import outputs_of, supervised_run
 from scope_mpi._run.training import Trained
 
 _EARLIER = "the earlier model"
@@ -57,6 +56,7 @@ def train(
     prior: Fitted | str | os.PathLike[str] | None = None,
     encoding: Encoding | None = None,
     log: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
     quiet: bool = True,
     listener: Callable[[str, dict[str, Any]], None] | None = None,
 ) -> tuple[Trained, list[str]]:
@@ -73,15 +73,15 @@ def train(
             raise InputError("rank 0 is the Master and holds no rows: pass X=None and y=None there")
         start, before = earlier_model(init, "init"), earlier_model(prior, "prior")
         settings, reading = selection.settings_for(options, before), read_options.checked(options)
-        if log is not None:
-            check_writable(log, "the log")
+        inputs = [given for given in (init, prior) if isinstance(given, str | os.PathLike)]
+        outputs.check(outputs_of(log, settings.checkpoint), inputs, overwrite)
         notes: list[str] = []
         progress = _Overheard(notes.append, None if log is None else os.fspath(log), quiet)
         progress.listener = listener
         has_validation, keys = callers_rows.offered(team)
         settings = selection.completed(settings, has_validation, keys, before is not None)
         threads.allow(team, settings.threads)
-        with supervised_run(team, settings, progress, began) as kept:
+        with supervised_run(team, settings, progress, began, overwrite) as kept:
             hashed = replace(reading, fingerprint=kept is not None)
             like = None if encoding else earlier.like(_EARLIER, start, before)
             data = loader.from_memory(team, hashed, like)

@@ -1,15 +1,16 @@
 """The points in a checkpoint. Those of ended solves go to files that are written once."""
 
 import os
+import re
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 
 import h5py
 import numpy as np
 
-from scope_mpi._base import hdf5
+from scope_mpi._base import hdf5, storage
+from scope_mpi._base.errors import ScopeError
 from scope_mpi._solver.problem import Point
 
 _WORTH_A_FILE = 1 << 20  # bytes
@@ -42,7 +43,9 @@ class Shelf:
     """The folder beside a checkpoint. A file in it counts only once the checkpoint names it."""
 
     def __init__(self, checkpoint: str, version: int) -> None:
-        self._folder, self._version = Path(f"{os.path.realpath(checkpoint)}.solves"), version
+        self._store, self._version = storage.of(checkpoint), version
+        self._folder = f"{self._store.real(checkpoint)}.solves"
+        self._checkpoint = checkpoint
         self.places: dict[int, str] = {}
         """By a solve's number: the file that has its point."""
         self._left: dict[int, Stored] = {}
@@ -70,8 +73,8 @@ class Shelf:
             return left
         name = f"{uuid.uuid4().hex}.checkpoint"
         with suppress(OSError):  # the writing says why
-            self._folder.mkdir()
-        with hdf5.writing(self._folder / name) as file:
+            self._store.make_folder(self._folder)
+        with hdf5.writing(os.path.join(self._folder, name), like=self._checkpoint) as file:
             file.attrs.update(format_version=self._version, kind="checkpoint")
             write(file, done)
         self.places |= dict.fromkeys(done, name)
@@ -81,7 +84,7 @@ class Shelf:
     def fetch(self, places: dict[int, str]) -> dict[int, Stored]:
         self.places, found = places, dict[int, Stored]()
         for name in set(places.values()):
-            with hdf5.reading(self._folder / os.path.basename(name)) as file:
+            with hdf5.reading(os.path.join(self._folder, os.path.basename(name))) as file:
                 own = read(file)
                 found |= {number: own[number] for number in places if places[number] == name}
         return found
@@ -89,8 +92,8 @@ class Shelf:
     def tidy(self) -> None:
         """After the checkpoint is written or removed: clear what it does not name."""
         named = set(self.places.values())
-        with suppress(OSError):
-            for path in self._folder.glob(f"*{'?' * 32}.checkpoint*"):
-                if path.name not in named:
-                    path.unlink()
-            self._folder.rmdir()
+        with suppress(OSError, ScopeError):
+            for name in self._store.entries(self._folder):
+                if re.search(r"[0-9a-f]{32}\.checkpoint", name) and name not in named:
+                    self._store.remove(os.path.join(self._folder, name))
+            os.rmdir(self._folder)

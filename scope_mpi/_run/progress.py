@@ -9,12 +9,18 @@ from contextlib import suppress
 from time import perf_counter
 from typing import IO, Any
 
+from scope_mpi._base import outputs
 from scope_mpi._base.errors import ScopeError, silence
 from scope_mpi._comm.team import Team
 from scope_mpi._data.schema import listed
 from scope_mpi._solver.stopping import Reason
 
 LOG_VERSION = 1
+# A run may pause before it starts, and a full disk may lose the first lines.
+_FIRST_LINE = (
+    rb'\{"event": "(start", "format_version|end", "status": "paused", "reason|round", "round)"'
+)
+LOG = outputs.Kind("log", outputs.starts_with(_FIRST_LINE), needs_disk=True)
 TIME_PARTS = ("compute_seconds", "wait_seconds", "comm_seconds", "master_seconds")
 
 

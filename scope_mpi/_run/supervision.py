@@ -4,17 +4,17 @@ import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
-from scope_mpi._base import signals
+from scope_mpi._base import outputs, signals
 from scope_mpi._base.errors import InputError, Paused, ScopeError
-from scope_mpi._base.files import check_writable
 from scope_mpi._comm import gauge
 from scope_mpi._comm.team import Supervisor, Team
 from scope_mpi._options import spelling
 from scope_mpi._options.settings import Settings
 from scope_mpi._run import deadline
-from scope_mpi._run.checkpoint import Checkpoint
-from scope_mpi._run.progress import Progress
+from scope_mpi._run.checkpoint import OUTPUT, Checkpoint
+from scope_mpi._run.progress import LOG, Progress
 
 _SAVES_RESERVED = 2  # times the last checkpoint's seconds: the next one may be slower
 
@@ -54,15 +54,20 @@ class _OnDeadline(OnSignals):
         return super().pause_reason(signalled) or (self._why if is_late else None)
 
 
+def outputs_of(log: Any, checkpoint: str | None) -> list[outputs.Output]:
+    """Those of any run, for `outputs.check`."""
+    named = ("log", log, LOG), ("checkpoint", checkpoint, OUTPUT)
+    return [outputs.Output(spelling.of(name), path, kind) for name, path, kind in named]
+
+
 @contextmanager
 def supervised_run(
-    team: Team, settings: Settings, progress: Progress, since: float
+    team: Team, settings: Settings, progress: Progress, since: float, overwrite: bool = False
 ) -> Iterator[Checkpoint | None]:
     """Read and train inside this. `since` is when the time limit began, by `time.monotonic`."""
     checkpoint = None
     if settings.checkpoint is not None:
-        check_writable(settings.checkpoint, spelling.of("checkpoint"))
-        checkpoint = Checkpoint(settings.checkpoint, settings)
+        checkpoint = Checkpoint(settings.checkpoint, settings, progress.warn, overwrite)
         progress.appends = checkpoint.is_resumed
     team.supervisor = _OnDeadline(progress.warn, settings, checkpoint, since)
     try:

@@ -1,13 +1,13 @@
 """From rows on the Workers to a model. Every launcher comes through here."""
 
 import dataclasses
-import os
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from scope_mpi import _kernels
+from scope_mpi._base import outputs, storage
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.message import Message
 from scope_mpi._base.version import VERSION
@@ -24,6 +24,7 @@ from scope_mpi._run import assembly, earlier, findings, path, selection, uncerta
 from scope_mpi._run.assembly import Results
 from scope_mpi._run.candidates import Candidates, Kept
 from scope_mpi._run.checkpoint import Checkpoint
+from scope_mpi._run.precision import Rounding
 from scope_mpi._run.progress import LOG_VERSION, Progress, RoundTimer
 from scope_mpi._run.shortfall import explain_scale, explain_separation, explain_shortfall
 from scope_mpi._solver import classes
@@ -70,6 +71,7 @@ def fit(
     given = given or Given()
     if checkpoint:
         checkpoint.check_data(data, earlier.digest(given.prior) if given.prior else None)
+    rounding = Rounding(team, data)
     timer, journal, validation = RoundTimer(team), checkpoint or path.Journal(), given.validation
     progress.solve_began = timer.began
     solver = Solver(team, data, settings, given.prior, validation is not None)
@@ -103,6 +105,8 @@ def fit(
     )
     kept = candidates.by_default(journal) if settings.chooses_l2 else candidates.along_path()
     fitted, reason, shortfall = _finished(solver, runner, kept, columns.width, progress)
+    places = given.prior.places if given.prior else None
+    fitted = dataclasses.replace(fitted, needs_float64=rounding.matters_to(fitted, places))
     facts: dict[str, Any] = progress.seconds() | gauge.peaks(team)
     if progress.has_log:
         penalty = solver.penalties[kept.results[0][0].position]
@@ -111,7 +115,7 @@ def fit(
     if out is not None:
         _write(fitted, out, progress)
     if checkpoint:
-        (checkpoint.save if shortfall else checkpoint.remove)()
+        (checkpoint.try_to_save if shortfall else checkpoint.remove)()
     ending = {key: getattr(fitted, key) for key in ("rounds", "objective", "gap")}
     progress.emit("end", status=fitted.status, reason=reason.value, **ending, **facts)
     return Trained(fitted, shortfall)
@@ -139,7 +143,11 @@ def _finished(
 
 
 def _write(model: Fitted, out: str, progress: Progress) -> None:
-    if model.status == Reason.DIVERGED.status and os.path.exists(out) and os.path.getsize(out):
+    if (
+        model.status == Reason.DIVERGED.status
+        and storage.of(out).kind(out)
+        and outputs.opening(out)
+    ):
         progress.warn(f"{out} is left as it was, since this run has diverged")
     else:
         store.save(model, out)

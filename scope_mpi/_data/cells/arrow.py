@@ -1,5 +1,6 @@
 """From a column's cells to numbers or words, the same whatever file they came from."""
 
+import re
 import unicodedata
 import uuid
 from contextlib import suppress
@@ -12,8 +13,8 @@ import pyarrow.compute as pc
 
 from scope_mpi._data.cells import notation, times
 from scope_mpi._data.cells.notation import NaValues
-from scope_mpi._data.features.vocabulary import Words
-from scope_mpi._data.source import Head, Notes
+from scope_mpi._data.cells.words import Words, spans
+from scope_mpi._data.source import Head
 
 _MISSING = pa.array(notation.MISSING)
 _PLAIN = r"^-?[0-9]+(MARK[0-9]+)?([eE][-+]?[0-9]+)?$"
@@ -58,14 +59,16 @@ def plain(column: Any) -> pa.Array:
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
 
-def decoded(data: bytes) -> str:
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+def type_name(kind: pa.DataType) -> str:
+    """Text from which `named_type` makes the type again."""
+    return pa.schema([("", kind)]).serialize().hex().decode()
 
 
-def text(column: Any, notes: Notes, path: str) -> pa.Array:
+def named_type(name: str) -> pa.DataType:
+    return pa.ipc.read_schema(pa.py_buffer(bytes.fromhex(name))).types[0]
+
+
+def text(column: Any) -> pa.Array:
     """Any column as strings, where a null stays one."""
     column = plain(column)
     if pa.types.is_floating(column.type):
@@ -73,19 +76,7 @@ def text(column: Any, notes: Notes, path: str) -> pa.Array:
         whole = (values == np.rint(values)) & (np.abs(values) < 2**53)
         integers = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(pa.string())
         return pc.if_else(whole, integers, column.cast(pa.string()))
-    try:
-        return column.cast(pa.string())
-    except pa.ArrowInvalid:
-        notes.warnings.setdefault("cp1252", f"{path} is not UTF-8, and was read as Windows-1252")
-        return pa.array([x if x is None else decoded(x) for x in column.to_pylist()], pa.string())
-
-
-def spans(strings: pa.Array) -> Words:
-    """For the kernels. There must be no null."""
-    strings = strings.cast(pa.large_string())
-    _, offsets, letters = strings.buffers()
-    edges = np.frombuffer(offsets, np.int64)[strings.offset : strings.offset + len(strings) + 1]
-    return np.frombuffer(letters or b"", np.uint8), edges[:-1], edges[1:]
+    return column.cast(pa.string())
 
 
 def strings(words: Words) -> pa.Array:
@@ -95,7 +86,7 @@ def strings(words: Words) -> pa.Array:
     return pa.Array.from_buffers(pa.large_string(), len(starts), buffers)
 
 
-def _says_missing(words: pa.Array, na: NaValues) -> pa.Array:
+def says_missing(words: pa.Array, na: NaValues) -> pa.Array:
     if na is None:
         return pc.is_in(pc.ascii_lower(words), _MISSING)
     return pc.is_in(words, pa.array(["", *na]))
@@ -104,36 +95,42 @@ def _says_missing(words: pa.Array, na: NaValues) -> pa.Array:
 def present(words: pa.Array, na: NaValues) -> pa.Array:
     """Trimmed, and null where a word says that the value is missing."""
     words = pc.utf8_trim(words, notation.BLANKS)
-    return pc.if_else(_says_missing(words, na), None, words)
+    return pc.if_else(says_missing(words, na), None, words)
+
+
+def with_one_blank(words: pa.Array) -> pa.Array:
+    """With "" for each of the usual words that mean missing."""
+    return pc.if_else(says_missing(words, None), "", words)
 
 
 def words(
-    column: Any, notes: Notes, path: str, na: NaValues = None, is_verbatim: bool | None = None
+    column: Any, na: NaValues = None, is_verbatim: bool | None = None, keeps_na: bool = False
 ) -> tuple[np.ndarray, pa.Array]:
     """Each cell's place in a list of words, which may repeat. A missing one is "".
 
     Unless strings are to stay verbatim, spellings that differ only from format to format become
-    one, such as 5 and 5.0. Stored models depend on that, so it must never change.
+    one, such as 5 and 5.0. Stored models depend on that, so it must never change. With
+    `keeps_na`, words such as NA are not missing, unless `na` names them.
     """
     column = plain(column)
     column = column.cast(pa.string()) if pa.types.is_null(column.type) else column
     encoded = pc.dictionary_encode(column, null_encoding="encode")
-    found = text(encoded.dictionary, notes, path)
+    found = text(encoded.dictionary)
     if is_verbatim and is_text(column.type):
-        found = pc.if_else(_says_missing(found, na or ()), None, found)
+        found = pc.if_else(says_missing(found, na or ()), None, found)
         return encoded.indices.to_numpy(), found.fill_null("")
-    found = present(found, na).fill_null("")
+    found = present(found, na or () if keeps_na else na).fill_null("")
     odd = pc.match_substring_regex(found, notation.MAY_DIFFER)
     if odd.true_count:
         mended = pa.array(map(notation.canonical, found.filter(odd).to_pylist()), pa.string())
         found = pc.replace_with_mask(found, odd, mended)
-        found = pc.if_else(_says_missing(found, na or ()), "", found)
+        found = pc.if_else(says_missing(found, na or ()), "", found)
     return encoded.indices.to_numpy(), found
 
 
-def sentences(column: Any, notes: Notes, path: str, na: NaValues) -> pa.Array:
+def sentences(column: Any, na: NaValues) -> pa.Array:
     """In Unicode's composed form, which older pyarrows can't make. A missing one is empty."""
-    found = present(text(column, notes, path), na).fill_null("")
+    found = present(text(column), na).fill_null("")
     letters, starts, ends = spans(found)
     if unicodedata.is_normalized(
         "NFC", letters[starts[0] : ends[-1]].tobytes().decode(errors="replace")
@@ -147,6 +144,8 @@ class Numbers:
     values: np.ndarray
     """NaN where a cell is missing, or is a word."""
     is_word: np.ndarray
+    signs: np.ndarray | None = None
+    """If any has one of `notation.SIGNS`: for each, that sign or ""."""
 
 
 def _floats(column: pa.Array) -> np.ndarray:
@@ -168,24 +167,41 @@ def _numbers(column: pa.Array, head: Head, na: NaValues) -> Numbers:
         return Numbers(_floats(column.cast(pa.int64())) / _TICKS[column.type.unit], none)
     if is_number(column.type):
         return Numbers(_floats(column), none)
-    column = text(column, Notes(), "")
-    has_points = head.decimal == "." or (head.decimal is None and head.delimiter != ";")
-    if has_points and (column.null_count or not pc.is_in(column[:2000], _MISSING).true_count):
-        try:
-            return Numbers(_floats(column), none)
-        except pa.ArrowInvalid:
-            pass
+    column = text(column)
+    is_sure = head.decimal == "." or (head.decimal is None and head.trusts_points)
+    if head.decimal != "," and (
+        column.null_count or not pc.is_in(column[:2000], _MISSING).true_count
+    ):
+        with suppress(pa.ArrowInvalid):
+            values = _floats(column)
+            if is_sure or not _may_be_thousands(column).any():
+                return Numbers(values, none)
     column = present(column, na)
-    mark = r"\." if has_points else "," if head.decimal else "$^"
-    is_plain = pc.match_substring_regex(column, _PLAIN.replace("MARK", mark))
-    usual = pc.if_else(is_plain, column, None)
-    values = _floats(usual if has_points else pc.replace_substring(usual, ",", "."))
+    is_plain = pc.match_substring_regex(
+        column, _PLAIN.replace("MARK", re.escape(head.decimal or "."))
+    )
     odd = ~is_plain.fill_null(True).to_numpy(zero_copy_only=False)
-    if odd.any():
-        rest = pc.dictionary_encode(column.filter(odd))
-        found = np.array([notation.value(word, head) for word in rest.dictionary.to_pylist()])
-        values[odd] = found[rest.indices.to_numpy()]
-    return Numbers(values, odd & np.isnan(values))
+    odd = odd if head.decimal or is_sure else odd | _may_be_thousands(column)
+    usual = pc.if_else(odd, None, column)
+    values = _floats(pc.replace_substring(usual, ",", ".") if head.decimal == "," else usual)
+    if not odd.any():
+        return Numbers(values, none)
+    rest = pc.dictionary_encode(column.filter(odd))
+    found, codes, signs = (
+        rest.dictionary.to_pylist(),
+        rest.indices.to_numpy(),
+        np.full(len(odd), ""),
+    )
+    values[odd] = np.array([notation.value(word, head) for word in found])[codes]
+    signs[odd] = np.array(list(map(notation.sign, found)))[codes]
+    return Numbers(values, odd & np.isnan(values), signs)
+
+
+def _may_be_thousands(column: pa.Array) -> np.ndarray:
+    if ord(".") not in np.frombuffer(column.buffers()[2] or b"", np.uint8):
+        return np.zeros(len(column), bool)
+    found = pc.match_substring_regex(column, r"^[-+]?[1-9]\d?\d?\.\d{3}$")
+    return found.fill_null(False).to_numpy(zero_copy_only=False)
 
 
 def _seconds(moments: pa.Array) -> np.ndarray:
@@ -209,7 +225,9 @@ def _parsed_in_bulk(words: pa.Array, pattern: str | None) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Times(Numbers):
+class Times:
+    values: np.ndarray
+    is_word: np.ndarray
     has_zone: np.ndarray
 
 
@@ -226,9 +244,9 @@ def seconds(column: Any, na: NaValues, pattern: str | None) -> Times:
     if is_time(column.type):
         has_zone = np.full(len(column), bool(getattr(column.type, "tz", None)))
         return Times(_seconds(column), np.zeros(len(column), bool), has_zone)
-    column = column if is_text(column.type) else text(column, Notes(), "")
+    column = column if is_text(column.type) else text(column)
     encoded = pc.dictionary_encode(column, null_encoding="encode")
-    found = present(text(encoded.dictionary, Notes(), ""), na)
+    found = present(text(encoded.dictionary), na)
     values, is_given = _parsed_in_bulk(found, pattern), found.is_valid().to_numpy(False)
     rest = np.flatnonzero(np.isnan(values) & is_given)
     values[rest] = [times.of_word(word, pattern) for word in found.take(rest).to_pylist()]
@@ -237,4 +255,4 @@ def seconds(column: Any, na: NaValues, pattern: str | None) -> Times:
 
 
 def shown(column: Any, row: int) -> str:
-    return str(text(column.slice(row, 1), Notes(), "")[0].as_py()).strip()[:60]
+    return str(text(column.slice(row, 1))[0].as_py()).strip()[:60]

@@ -25,28 +25,39 @@ _DRESSED = re.compile(
     (?:\s?(?P<unit>[%$€£¥]))? (?(bracket)\)) "?""",
     re.VERBOSE,
 )
-_BODIES = {
-    mark: re.compile(
-        rf"(\d*|[1-9]\d{{0,2}}(?:([{other}\s'’])\d{{2,3}})*[{other}\s'’]\d{{3}})(?:[{mark}](\d*))?"
-    )
-    for mark, other in (".,", ",.")
+_BODIES = {  # by the decimal mark; India puts commas between pairs of digits
+    ".": re.compile(r"(\d*|[1-9]\d{0,2}(?:[,\s'’]\d{2,3})*[,\s'’]\d{3})(?:\.(\d*))?"),
+    ",": re.compile(r"(\d*|[1-9]\d{0,2}(?:[.\s'’]\d{3})+)(?:,(\d*))?"),
 }
+_BYTE = r"(1\d\d|2[0-4]\d|25[0-5])"
+_IP_ADDRESS = re.compile(rf"([1-9]\d?|{_BYTE})(\.{_BYTE}){{3}}")
+_CONTINENTAL = re.compile(r"€|[$£¥]\)?$")  # as those write money who put points between thousands
+SIGNS = "%$€£¥"
 FLAGS = {"true": 1.0, "false": 0.0}
 
 
 def readings(word: str) -> dict[str, float]:
-    """The word's value under each decimal mark that makes it a number."""
+    """The word's value under each decimal mark that makes it a number. 10.100.200.100 is none."""
+    return {} if _IP_ADDRESS.fullmatch(word) else _readings(word)
+
+
+def sign(word: str) -> str:
+    """A number's currency or %, if it has one."""
+    return next((x for x in SIGNS if x in word), "")
+
+
+def _readings(word: str) -> dict[str, float]:
     if (flag := FLAGS.get(word.lower())) is not None:
         return {".": flag, ",": flag}
     found, parts = {}, _DRESSED.fullmatch(word) if len(word) < 1000 else None
     if parts is None:
         return {}
-    signs = [sign for sign in parts.group("bracket", "sign", "late_sign") if sign]
+    signs = [x for x in parts.group("bracket", "sign", "late_sign") if x]
     power = int(parts["power"] or 0) - 2 * (parts["unit"] == "%")
     for mark, pattern in _BODIES.items() if len(signs) < 2 else ():
         body = pattern.fullmatch(parts["body"])
-        if body and (body[1] or body[3]):
-            size = float(f"{re.sub(r'[^0-9]', '', body[1])}.{body[3] or ''}e{power}")
+        if body and (body[1] or body[2]):
+            size = float(f"{re.sub(r'[^0-9]', '', body[1])}.{body[2] or ''}e{power}")
             found[mark] = size if signs in ([], ["+"]) else -size
     return found
 
@@ -58,20 +69,25 @@ def decimal_mark(words: list[str]) -> str | None:
 
 
 def value(word: str, head: Head) -> float:
-    """1.234 is taken at its face, unless semicolons hint that it may mean 1234."""
-    found = readings(word)
+    """NaN if it is no number, or may be either of two.
+
+    Where the mark is not known, typed strings have points, as programs write them. CSV may have
+    either. 1.234 is taken at its face only if the head trusts points, and never as 1.234 €.
+    """
     if head.decimal:
-        return found.get(head.decimal, math.nan)
-    if len(set(found.values())) == 2 and "," not in word and head.delimiter != ";":
-        return found["."]
-    return next(iter(found.values())) if len(set(found.values())) == 1 else math.nan
+        return _readings(word).get(head.decimal, math.nan)
+    found = readings(word)
+    if len(set(found.values())) < 2:
+        return found.get(".", found.get(",", math.nan) if head.delimiter else math.nan)
+    is_doubted = _CONTINENTAL.search(word) or (head.delimiter and "," in word)
+    return found["."] if head.trusts_points and not is_doubted else math.nan
 
 
 def why_no_number(word: str, name: str) -> str:
     found = readings(word)
     if len(found) == 2:
         cause = f"may be {found['.']:g} or {found[',']:g}"
-        cure = if_command("; say --decimal . or --decimal ,")
+        cure = if_command("; say --decimal . or --decimal ,") or "; give it as a number"
     elif found:
         cause, cure = "has another decimal mark than the rest", if_command("; see --decimal")
     else:
@@ -116,9 +132,9 @@ def canonical(word: str) -> str:
 
 
 def level(word: str, na: NaValues, is_verbatim: bool | None) -> str:
-    """What `cells.words` makes of one string."""
+    """What `arrow.words` makes of one string, with `keeps_na`."""
     if is_verbatim:
         return "" if na and word in na else word
-    word = present(word, na)
+    word = present(word, na or ())
     word = canonical(word) if _MAY_DIFFER.search(word) else word
     return "" if na and word in na else word

@@ -10,7 +10,6 @@ import numpy as np
 
 from scope_mpi._base.errors import needing
 from scope_mpi._data import arrays
-from scope_mpi._data.source import Notes
 
 
 def is_missing(value: Any) -> bool:
@@ -38,7 +37,7 @@ def spelt(value: Any) -> str:
 
         from scope_mpi._data.cells import arrow
     try:
-        return str(arrow.text(arrow.ordinary(pa.array([value])), Notes(), "")[0].as_py())
+        return str(arrow.text(arrow.ordinary(pa.array([value])))[0].as_py())
     except pa.ArrowException:
         return str(value)
 

@@ -1,26 +1,22 @@
 """From the levels of a category, or the words of a text, to columns. It needs no pyarrow."""
 
 import functools
-import threading
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from scope_mpi._base.hashing import mixed
+from scope_mpi._data.cells.words import Words, packed
 from scope_mpi._data.rows import Csr
-from scope_mpi._data.schema import CATEGORY, TEXT, Feature, Schema, key
+from scope_mpi._data.schema import Feature, key
 from scope_mpi._kernels import tables
 from scope_mpi._kernels import words as kernels
 
-Words = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""UTF-8 bytes, and where each word starts and ends in them."""
 UNSEEN, BASE = -1, -2  # words that have no column
 
 
-def packed(words: Sequence[str]) -> Words:
-    encoded = [word.encode(errors="replace") for word in words]
-    edges = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
-    return np.frombuffer(b"".join(encoded), np.uint8), edges[:-1], edges[1:]
+def commonest(counts: Mapping[str, int]) -> str | None:
+    return min(counts, key=lambda word: (-counts[word], word), default=None)
 
 
 def tidied(values: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -> Csr:
@@ -35,7 +31,6 @@ class Vocabulary:
         """`first` is the model's first column of this feature, or of those that are hashed."""
         self._feature, self._first, self._bits = feature, first, hash_bits
         self._seed = int(mixed(kernels.hashes(packed([key(feature.name)]), 0))[0])
-        self._idf = np.array(feature.idf or ())
 
     @functools.cached_property
     def _places(self) -> dict[str, int]:
@@ -65,31 +60,19 @@ class Vocabulary:
             int(self.columns(packed([word]))[0]) if self._bits else self._places.get(word, UNSEEN)
         )
 
-    def weighed(self, sentences: Words) -> Csr:
-        """Rows of length 1: of TF-IDF, or, where the words are hashed, of their counts."""
-        terms, indptr = kernels.terms(sentences, self._feature.ngrams or 1)
-        block = tidied(np.ones(indptr[-1]), self.columns(terms), indptr)
-        if not self._bits:
-            block.values *= self._idf[block.indices - self._first]
-        rows = block.row_numbers()
-        block.values /= np.sqrt(np.bincount(rows, block.values**2))[rows]
-        return block
 
+class WordCounts:
+    def __init__(self) -> None:
+        self.lexicon, self._counts = kernels.Lexicon(), np.zeros(0, np.int64)
 
-def of(schema: Schema) -> list[Vocabulary]:
-    """For each category, and then each text. A hashed one's span is where all hashes begin."""
-    spans = (pair for pair in schema.spans() if pair[0].kind in (CATEGORY, TEXT))
-    return [Vocabulary(feature, columns.start, schema.hash_bits) for feature, columns in spans]
+    def __len__(self) -> int:
+        return len(self.lexicon)
 
+    def count(self, numbers: np.ndarray, times: np.ndarray | int) -> None:
+        """`numbers` are the lexicon's."""
+        if len(self) > len(self._counts):
+            self._counts = np.pad(self._counts, (0, len(self)))
+        np.add.at(self._counts, numbers, times)
 
-_last: dict[str, list[Vocabulary]] = {}
-_lock = threading.Lock()
-
-
-def shared(schema: Schema) -> list[Vocabulary]:
-    """They are slow to build, so the last schema's serve all files and threads."""
-    with _lock:
-        if schema.identity not in _last:
-            _last.clear()
-            _last[schema.identity] = of(schema)
-        return _last[schema.identity]
+    def all(self) -> tuple[Words, np.ndarray]:
+        return self.lexicon.words(), self._counts[: len(self)]

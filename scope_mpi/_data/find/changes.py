@@ -1,32 +1,32 @@
 """Noticing an input that changes between its survey and the last pass over it."""
 
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
+from scope_mpi._base import storage
 from scope_mpi._base.errors import Changed, Paused
 
 
-def _stamp(path: str) -> tuple[int, int, int] | None:
-    """NFS answers `stat` from its cache, but asks the server when a file is opened."""
-    try:
-        with open(path, "rb", buffering=0) as file:
-            status = os.fstat(file.fileno())
-    except OSError:
-        return None
-    return status.st_ino, status.st_size, status.st_mtime_ns
+def _stamps(paths: list[str]) -> list[Any]:
+    return storage.of(paths[0]).each(lambda x: storage.of(x).stamp(x), paths) if paths else []
 
 
 class Watch:
     def __init__(self) -> None:
-        self._stamps: dict[str, tuple[int, int, int] | None] = {}
+        self._stamps: dict[str, Any] = {}
 
     def add(self, paths: Iterable[str]) -> None:
-        self._stamps.update({path: _stamp(path) for path in paths if path not in self._stamps})
+        new = [path for path in dict.fromkeys(paths) if path not in self._stamps]
+        self._stamps.update(zip(new, _stamps(new), strict=True))
+
+    @property
+    def paths(self) -> list[str]:
+        return list(self._stamps)
 
     def check(self) -> None:
-        for path, then in self._stamps.items():
-            if (now := _stamp(path)) != then:
+        for (path, then), now in zip(self._stamps.items(), _stamps(self.paths), strict=True):
+            if now != then:
                 raise Changed(path, "changed" if now else "was removed") from None
 
 

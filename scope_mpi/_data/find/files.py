@@ -1,36 +1,37 @@
-"""From the paths that a user names to a checked list of sources, and each Worker's run of them."""
+"""From the paths that a user names, which may be folders or globs, to the files with the rows."""
 
 import glob
+import itertools
 import os
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass
+from urllib.parse import unquote
 
-import numpy as np
-
-from scope_mpi._base import hdf5 as hdf5_files
+from scope_mpi._base import hdf5, storage
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.text import natural
-from scope_mpi._data.find.changes import Watch
-from scope_mpi._data.find.lakes import Lakes
-from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.read import formats
-from scope_mpi._data.read.matrices import hdf5, unlabelled
-from scope_mpi._data.rows import Batch
-from scope_mpi._data.source import Notes, Reading, ShardMark, Source
-from scope_mpi._options.spelling import of
-
-STAGING = ".unfinished-shards"
-_MANY_FILES, _BUNDLE_WORK = 32, 1 << 18
+from scope_mpi._data.find import copies, shard_sets
+from scope_mpi._data.find.lakes import Lakes, Logged
 
 
-def shard_name(index: int) -> str:
-    return f"part-{index:05d}.h5"
+@dataclass(frozen=True)
+class Found:
+    path: str
+    partitions: dict[str, str]
+    """From the folders named NAME=VALUE between what the user named and the file."""
+    outer_partitions: dict[str, str]
+    """From all such folders above the file."""
+    logged: Logged | None
+    """What the log of a Delta table says of it."""
 
 
-def is_shard_name(path: str) -> bool:
-    return re.fullmatch(r"part-\d{5}\.h5", os.path.basename(path)) is not None
+@contextmanager
+def unreadable_is_bad_input(path: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{error.filename or path} can't be read: {error.strerror}") from None
 
 
 def _is_hidden(name: str) -> bool:
@@ -39,147 +40,120 @@ def _is_hidden(name: str) -> bool:
     return is_marker or name.endswith(("._COPYING_", ".checkpoint", ".solves", ".jsonl"))
 
 
-def _is_data(path: str) -> bool:
-    """Unless it is a model or a checkpoint, which people keep beside their data."""
-    if is_shard_name(path) or not os.path.isfile(path):
-        return True
-    return hdf5_files.kind_of(path) not in ("model", "checkpoint")
+def _data_among(kinds: dict[str, str | None]) -> list[str]:
+    """Less the models and checkpoints, which people keep beside their data."""
+
+    def is_data(path: str) -> bool:
+        may_be_model = kinds[path] == storage.FILE and not shard_sets.is_shard_name(path)
+        return not (may_be_model and hdf5.kind_of(path) in ("model", "checkpoint"))
+
+    paths = sorted(sorted(kinds), key=natural)
+    return list(
+        itertools.compress(paths, storage.of(paths[0]).each(is_data, paths) if paths else ())
+    )
 
 
-def visible(folder: str) -> list[str]:
-    """A folder's entries that stand for data."""
-    paths = (os.path.join(folder, name) for name in os.listdir(folder) if not _is_hidden(name))
-    return sorted(filter(_is_data, paths), key=natural)
+def visible(folder: str, entries: dict[str, str | None]) -> list[str]:
+    """The paths of a folder's entries that stand for data."""
+    shown = (name for name in entries if not _is_hidden(name))
+    return _data_among({os.path.join(folder, name): entries[name] for name in shown})
 
 
-def _expand(path: str, lakes: Lakes, out: str | None) -> list[str]:
-    if os.path.isdir(path):
-        if (live := lakes.in_folder(path)) is not None:
+class _Search:
+    """It lists each folder once. `out` is the folder that `shard` is about to fill."""
+
+    def __init__(self, out: str | None) -> None:
+        self._out = out and storage.of(out).real(out)
+        self.lakes = Lakes()
+
+    def _is_dead(self, path: str) -> bool:
+        """Whether it is a file that its table's log, or a newer set of shards, has replaced."""
+        folder, name = os.path.split(path)
+        if shard_sets.is_shard_name(name) and name not in self.lakes.shards_in(folder):
+            return True
+        return self.lakes.is_deleted(path)
+
+    def _in_folder(self, folder: str) -> list[str]:
+        entries = self.lakes.entries(folder)
+        if (live := self.lakes.in_folder(folder)) is not None:
             return sorted(sorted(live), key=natural)
-        found = [file for entry in visible(path) for file in _expand(entry, lakes, out)]
-        is_unfinished = not found and os.path.exists(os.path.join(path, STAGING))
-        if is_unfinished and (out is None or os.path.realpath(out) != os.path.realpath(path)):
-            raise InputError(f"{path} is from a shard command that did not finish; run it again")
+        paths = (path for path in visible(folder, entries) if not self._is_dead_shard(path))
+        found = [x for path in paths for x in self.files(path, entries[os.path.basename(path)])]
+        if not found and storage.of(folder).real(folder) != self._out:
+            shard_sets.check_finished(folder, entries)
+        copies.check_formats(found)
         return found
-    if os.path.isfile(path):
-        if lakes.is_deleted(path):
-            raise InputError(
-                f"{path} is not among the live files of its Delta Lake table; name the folder"
-            )
-        return [path]
-    if os.path.exists(path):
-        raise InputError(f"{path} is not a regular file; ranks can't share a pipe or a device")
-    matches = [] if os.path.lexists(path) else sorted(glob.glob(path), key=natural)
-    if not matches:
-        raise InputError(f"{path}: no such file or folder")
-    wanted = (match for match in matches if _is_data(match) and not lakes.is_deleted(match))
-    return [file for match in wanted for file in _expand(match, lakes, out)]
+
+    def _is_dead_shard(self, path: str) -> bool:
+        return shard_sets.is_shard_name(path) and self._is_dead(path)
+
+    def files(self, path: str, kind: str | None) -> list[str]:
+        store = storage.of(path)
+        if kind == storage.FOLDER:
+            return self._in_folder(path)
+        if kind == storage.FILE and self._is_dead(path):
+            is_shard = shard_sets.is_shard_name(path)
+            whole = "newest set of shards" if is_shard else "Delta Lake table or Spark stream"
+            raise InputError(f"{path} is not among the live files of its {whole}; name the folder")
+        if kind == storage.FILE:
+            return [path]
+        if kind:
+            raise InputError(f"{path} is not a regular file; ranks can't share a pipe or a device")
+        if not (matches := store.matches(path)):
+            raise InputError(f"{path}: no such file or folder")
+        kinds = dict(zip(matches, store.each(store.kind, matches), strict=True))
+        live = (match for match in _data_among(kinds) if not self._is_dead(match))
+        return [file for match in live for file in self.files(match, kinds[match])]
 
 
-@contextmanager
-def _unreadable_is_bad_input(path: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"{error.filename or path} can't be read: {error.strerror}") from None
+def _is_partition(folder: str) -> bool:
+    return "=" in folder[1:]
 
 
-def _files_of(path: str, lakes: Lakes, out: str | None) -> list[str]:
-    with _unreadable_is_bad_input(path):
-        files = _expand(path, lakes, out)
-    if not files:
-        raise InputError(f"{path} holds no data files")
-    return files
+def _folders(path: str) -> list[str]:
+    return (path if storage.is_remote(path) else os.path.abspath(path)).rstrip("/").split("/")
 
 
-def find(paths: Sequence[str], out: str | None = None) -> list[str]:
+def _columns(folders: Sequence[str]) -> dict[str, str]:
+    """Those that Spark and Hive leave out of a file, and write as folders NAME=VALUE."""
+    pairs = (map(unquote, folder.split("=", 1)) for folder in filter(_is_partition, folders))
+    return {name: value.replace("__HIVE_DEFAULT_PARTITION__", "") for name, value in pairs}
+
+
+def _depths(named: dict[str, list[str]]) -> dict[str, int]:
+    """For each named path, how many of its folders are above the partitions.
+
+    A shell turns t/p=* into several paths, so those that differ only in partitions keep these.
+    """
+    bases, tables = {}, set()
+    for path, files in named.items():
+        own = _folders(path)[: -1 if files == [path] else None]
+        if _folders(files[0])[: len(own)] != own:  # a glob
+            own = list(itertools.takewhile(lambda folder: not glob.has_magic(folder), own))
+        bases[path] = own
+        tables.add(tuple(itertools.dropwhile(_is_partition, reversed(own))))
+    levels = zip(*bases.values(), strict=False)
+    shared = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, levels)))
+    return {path: shared if len(tables) == 1 else len(own) for path, own in bases.items()}
+
+
+def find(paths: Sequence[str], out: str | None = None) -> list[Found]:
     """Every file that the paths name, in order. `shard`'s folder `out` may lie among them."""
-    lakes = Lakes()
-    return [file for path in paths for file in _files_of(path, lakes, out)]
+    search, named = _Search(out), {}
+    for path in paths:
+        with unreadable_is_bad_input(path):
+            named[path] = search.files(path, storage.of(path).kind(path))
+        if not named[path]:
+            raise InputError(f"{path} holds no data files")
+    copies.check_once([file for path in paths for file in named[path]])
+    found = []
+    for path, depth in _depths(named).items():
+        for file in named[path]:
+            folders = _folders(file)[:-1]
+            partitions = _columns(folders[depth:]), _columns(folders)
+            found.append(Found(file, *partitions, search.lakes.logged(file)))
+    return found
 
 
-def survey(
-    paths: Sequence[str], options: ReadOptions, notes: Notes, watch: Watch, out: str | None = None
-) -> list[Source]:
-    sources, lakes = [], Lakes()
-    watch.add(options.labels)
-    for root in paths:
-        for path in _files_of(root, lakes, out):
-            watch.add([path])
-            with _unreadable_is_bad_input(path):
-                sources.append(formats.survey(path, root, options))
-            watch.add(sources[-1].behind)
-    _check_shards(sources, notes)
-    sources = unlabelled.with_labels(_bundled(sources), options)
-    return [source for source in sources if source.work or source.format != "libsvm"] or sources
-
-
-def _bundled(sources: list[Source]) -> list[Source]:
-    """Each piece of a table costs a millisecond for each column, however few rows it has."""
-    if len(sources) < _MANY_FILES:
-        return sources
-    groups: list[list[Source]] = []
-    last, work = None, 0
-    for source in sources:
-        shape = source.head and (source.format, replace(source.head, constants=()))
-        if not shape or shape != last or work + source.work > _BUNDLE_WORK:
-            groups.append([])
-            work = 0
-        groups[-1].append(source)
-        last, work = shape, work + source.work
-    return [
-        replace(own[0], work=sum(s.work for s in own), rows=sum(s.rows for s in own), members=own)
-        if own[1:]
-        else own[0]
-        for own in groups
-    ]
-
-
-def _check_shards(sources: list[Source], notes: Notes) -> None:
-    sets: dict[str, tuple[str, ShardMark, set[int]]] = {}
-    for source in sources:
-        if mark := source.shard:
-            *_, given = sets.setdefault(mark.dataset_id, (source.path, mark, set()))
-            if mark.index in given:
-                raise InputError(f"{source.path}: shard {mark.index} of its set is given twice")
-            given.add(mark.index)
-    for path, mark, given in sets.values():
-        for index in sorted(set(range(mark.count)) - given):
-            sibling = os.path.join(os.path.dirname(path), shard_name(index))
-            other = hdf5.survey(sibling, ReadOptions()).shard if os.path.exists(sibling) else None
-            if other is None or other.dataset_id != mark.dataset_id:
-                state = "missing" if other is None else "from another data set"
-                raise InputError(f"{sibling} is {state}: {path} is one of {mark.count} shards")
-        if len(given) < mark.count:
-            notes.warnings[path] = (
-                f"using only {len(given)} of the {mark.count} shards beside {path}"
-            )
-
-
-def read_run(
-    run: Iterable[tuple[Source, int, int]], reading: Reading
-) -> Iterator[tuple[Source, Batch]]:
-    for source, start, stop in run:
-        with _unreadable_is_bad_input(source.path):
-            for batch in formats.read(source, start, stop, reading):
-                if len(batch := _finished(source, batch, reading)):
-                    yield source, batch
-                reading.tick()
-
-
-def _finished(source: Source, batch: Batch, reading: Reading) -> Batch:
-    """Less its skipped rows, and with the labels that were asked for."""
-    notes, options = reading.notes, reading.options
-    if batch.skipped is not None:
-        notes.skipped += int(batch.skipped.sum())
-        notes.first_skipped = notes.first_skipped or batch.why_skipped()
-    if options.purpose == "predict":
-        batch.labels = None
-    batch, cut = batch.without_skipped(options.purpose == "predict"), options.positive_above
-    if cut is not None and batch.labels is not None and source.encoding.positive_above is None:
-        if batch.labels.dtype.kind == "U":
-            raise InputError(
-                f"{of('positive_above')} needs numbers, and {source.path}'s labels are words"
-            )
-        batch.labels = (batch.labels > cut).astype(np.int64)
-    return batch
+def paths_of(paths: Sequence[str] | None, out: str | None = None) -> list[str]:
+    return [found.path for found in find(paths or [], out)]

@@ -1,77 +1,93 @@
-"""The folder of shards, while one `shard` command makes them.
+"""Which files in a folder are its set of shards, so that a set appears whole or not at all.
 
-They are made in a hidden folder inside it, and moved out of that only when every one is whole.
+A new set is written beside the old one under tagged names, such as `part-00007.2-40-1f3c9a0b.h5`:
+shard 7 of a set of 40, in the folder's second generation. It takes the old one's place at the
+moment when all 40 are there, which needs no rename and no lock.
+
+On a disk the files then get the plain names, such as `part-00007.h5`. While they do, a marker says
+that the set was whole, and each shard is under one of its two names.
 """
 
-import fcntl
 import os
-import shutil
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+import re
+import uuid
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
 
-from scope_mpi._base import hdf5
 from scope_mpi._base.errors import InputError
-from scope_mpi._data.find import files
+
+SCRATCH = ".unfinished-shards"
+_SHARD = re.compile(r"part-\d{5}(?:\.(\d+-\d+-[0-9a-f]{8}))?\.h5")
+_MARKER = re.compile(r"\.renaming-(\d+-\d+-[0-9a-f]{8})")
 
 
-@contextmanager
-def replacing(out: Path, inputs: list[str]) -> Iterator[Path]:
-    """An empty folder, whose shards take the place of those in `out` if the block succeeds."""
-    if out.exists() and not out.is_dir():
-        raise InputError(f"--out {out} is a file; give a folder")
-    with ExitStack() as stack:
-        try:
-            if not out.exists():
-                stack.callback(_remove_if_empty, out)
-            stack.enter_context(_alone_in(out / files.STAGING))
-            old, staging = _earlier_shards(out, inputs), out / files.STAGING
-        except OSError as error:
-            raise InputError(f"--out {out} can't be written: {error.strerror}") from None
-        yield staging
-        for path in old:
-            os.remove(path)
-        for path in files.visible(str(staging)):
-            os.replace(path, out / os.path.basename(path))
+def plain_name(index: int) -> str:
+    return f"part-{index:05d}.h5"
 
 
-def _remove_if_empty(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()
+def index_of(name: str) -> int:
+    return int(name.removeprefix("part-")[:5])
 
 
-@contextmanager
-def _alone_in(folder: Path) -> Iterator[None]:
-    """The lock ends with its process, so a killed command never blocks the next."""
-    folder.mkdir(parents=True, exist_ok=True)
-    path = folder / ".lock"
-    with open(path, "ab") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            is_ours = os.path.samestat(os.fstat(lock.fileno()), path.stat())
-        except (BlockingIOError, FileNotFoundError):
-            is_ours = False
-        except OSError:  # some shared file systems have no locks
-            is_ours = True
-        if not is_ours:
-            raise InputError(f"--out {folder.parent} is being written by another shard command")
-        try:
-            for left in set(folder.iterdir()) - {path}:
-                left.unlink(missing_ok=True)
-            yield
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
-            lock.close()  # NFS keeps a name for a file until it is closed
-            _remove_if_empty(folder)
+def is_shard_name(path: str) -> bool:
+    return _SHARD.fullmatch(os.path.basename(path)) is not None
 
 
-def _earlier_shards(out: Path, inputs: list[str]) -> list[str]:
-    """The shards in `out`, which will be replaced. Other data there is a reason to stop."""
-    real, entries = set(map(os.path.realpath, inputs)), files.visible(str(out))
-    for entry in entries:
-        if os.path.realpath(entry) in real:
-            raise InputError(f"--out {out} holds the input {entry}; give another folder")
-        # A damaged shard is what running again is meant to mend.
-        if not (files.is_shard_name(entry) and hdf5.kind_of(entry) in ("shard", None)):
-            raise InputError(f"--out {out} holds {entry}, which is no shard; give an empty folder")
-    return entries
+@dataclass(frozen=True, order=True)
+class Tag:
+    generation: int
+    count: int
+    mark: str
+
+    def __str__(self) -> str:
+        return f"{self.generation}-{self.count}-{self.mark}"
+
+    def name(self, index: int) -> str:
+        return f"part-{index:05d}.{self}.h5"
+
+    @property
+    def marker(self) -> str:
+        return f".renaming-{self}"
+
+
+def tag_of(name: str) -> Tag | None:
+    """Of a shard or a marker."""
+    if not ((found := _SHARD.fullmatch(name) or _MARKER.fullmatch(name)) and found[1]):
+        return None
+    generation, count, mark = found[1].split("-")
+    return Tag(int(generation), int(count), mark)
+
+
+def next_tag(names: Collection[str], count: int) -> Tag:
+    latest = max((tag.generation for tag in map(tag_of, names) if tag), default=0)
+    return Tag(latest + 1, count, uuid.uuid4().hex[:8])
+
+
+def whole_tag(folder: str, names: Collection[str]) -> Tag | None:
+    """Of the newest tagged set that is whole."""
+    counts = Counter(filter(None, map(tag_of, names)))
+    whole = sorted(tag for tag, n in counts.items() if n == tag.count or tag.marker in names)
+    if len(whole) > 1 and whole[-1].generation == whole[-2].generation:
+        raise InputError(
+            f"{folder} holds two sets of shards, {whole[-2]} and {whole[-1]}, that were written at "
+            "once or copied together; remove the files of one"
+        )
+    return whole[-1] if whole else None
+
+
+def live(folder: str, names: Collection[str]) -> set[str]:
+    """Those of a folder's names that are its set."""
+    if tag := whole_tag(folder, names):
+        return {tag.name(k) if tag.name(k) in names else plain_name(k) for k in range(tag.count)}
+    return {name for name in names if is_shard_name(name) and not tag_of(name)}
+
+
+def check_finished(folder: str, names: Collection[str]) -> None:
+    """For a folder in which no data was found."""
+    counts = Counter(filter(None, map(tag_of, names)))
+    if counts or SCRATCH in names:
+        part = "".join(f": it has {counts[x]} of {x.count} shards" for x in sorted(counts)[-1:])
+        raise InputError(
+            f"{folder} is from a shard command, or a copy, that did not finish{part}; run it again"
+        )

@@ -7,14 +7,11 @@ Where every pair of levels occurs, and a side is a feature too, the columns are 
 from collections.abc import Mapping
 from dataclasses import replace
 
+from scope_mpi._data.features.vocabulary import commonest
 from scope_mpi._data.schema import Feature, Schema, key, unpair
 
 Counts = Mapping[str, int]
 """The rows of each level."""
-
-
-def commonest(counts: Counts) -> str | None:
-    return min(counts, key=lambda word: (-counts[word], word), default=None)
 
 
 def _words(cross: Feature, level: str) -> tuple[str, ...]:

@@ -1,20 +1,18 @@
-"""Completing a table's schema from a census: the levels, words, means, origins and edges."""
+"""The Master's side of learning: from a table's guessed schema to a whole one."""
 
-import math
 from dataclasses import replace
-from fractions import Fraction
-from typing import Any
-
-import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._data.cells import arrow
+from scope_mpi._data.features import kinds
+from scope_mpi._data.features.base import Lesson
+from scope_mpi._data.features.vocabulary import WordCounts
 from scope_mpi._data.learn import bases, census
-from scope_mpi._data.learn.census import Census, Figures, WordCounts
+from scope_mpi._data.learn.census import Census
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.read.tables.frames import MAX_TABLE_COLUMNS
-from scope_mpi._data.schema import CATEGORY, TEXT, Feature, Schema, key
+from scope_mpi._data.schema import Feature, Schema, key
 from scope_mpi._data.source import Notes, Reading, Source, head_of
 from scope_mpi._data.types import column_roles, guesser
 from scope_mpi._data.types.checker import Checker
@@ -24,90 +22,57 @@ from scope_mpi._options.spelling import given, of
 
 class _Learner:
     def __init__(self, team: Team, census: Handle, first: Source, options: ReadOptions) -> None:
-        self._team, self._census, self._options = team, census, options
+        self._team, self._census = team, census
         names = column_roles.named(first, "bins", (name for name, _ in options.bins))
-        self._bins = dict(zip(names, (count for _, count in options.bins), strict=True))
+        bins = dict(zip(names, (count for _, count in options.bins), strict=True))
         earlier = [*options.prior.leaves(), *options.prior.features] if options.prior else []
-        self._earlier = {key(feature.name): feature for feature in earlier}
-        self.crossed: dict[str, bases.Counts] = {}
-        """The rows of each cross's levels, where some of those are to be base levels."""
+        prior = {key(feature.name): feature for feature in earlier}
+        self._lesson = Lesson(0, bins, options.base_levels, prior)
+        self._counts: dict[str, WordCounts] = {}
 
-    @staticmethod
-    def _empty(leaf: Feature, what: str) -> InputError:
-        return InputError(f"the column {leaf.source!r} has no {what}; name it in {of('ignore')}")
-
-    def _from_figures(self, leaf: Feature, own: Figures, has_means: bool) -> dict[str, Any]:
-        earlier = self._earlier.get(key(leaf.name), leaf)
-        if leaf.edges is not None:
-            if not (earlier.edges or own.histogram.buckets.size):
-                raise self._empty(leaf, "values")
-            return {"edges": earlier.edges or own.histogram.edges(self._bins[leaf.name])}
-        if not own.count:
-            raise self._empty(leaf, "values")
-        origin = sum(own.ends) / 2 if leaf.part and earlier.origin is None else earlier.origin
-        mean = float(Fraction(own.total, own.count << census.SCALE)) - (origin or 0)
-        return {"origin": origin, "mean": mean if has_means else None}
-
-    def take(self, schema: Schema, numbers: list[Feature], worded: list[Feature]) -> Schema:
-        """One pass, for these leaves' figures and these features' words."""
-        if not (numbers or worded):
+    def _take(self, schema: Schema, leaves: list[Feature], worded: list[Feature]) -> Schema:
+        """One pass, in which these leaves measure their columns and these features count words."""
+        if not (leaves or worded):
             return schema
-        figures, rows = zip(
-            *self._team.gather(self._census, Census.take, numbers, worded), strict=True
-        )
-        if not sum(rows):
+        answers = self._team.gather(self._census, Census.take, leaves, worded)
+        summaries, rows = zip(*answers, strict=True)
+        self._lesson, changes = replace(self._lesson, rows=sum(rows)), {}
+        if not self._lesson.rows:
             return schema  # and the next pass says why
-        changes = {}
-        for leaf, (whole, *others) in zip(numbers, zip(*figures, strict=True), strict=True):
+        for leaf, (whole, *others) in zip(leaves, zip(*summaries, strict=True), strict=True):
             for other in others:
                 whole.add(other)
-            changes[leaf.name] = self._from_figures(leaf, whole, schema.missing == "mean")
-        found: dict[str, WordCounts] = {}
+            changes[leaf.name] = kinds.of(leaf, schema).measured(whole, self._lesson)
         for feature in worded:
-            found[feature.name] = seen = WordCounts()
+            self._counts[feature.name] = seen = WordCounts()
             for words, counts in self._team.gather(self._census, Census.words, feature.name):
                 seen.count(seen.lexicon.add(words), counts)
-                census.check_count(found)
-        features = [
-            self._with_words(f, found.pop(f.name), sum(rows)) if f.name in found else f
-            for f in schema.changed(changes).features
-        ]
-        return replace(schema, features=features)
+                census.check_count(self._counts)
+        return schema.changed(changes)
 
-    def _with_words(self, feature: Feature, seen: WordCounts, rows: int) -> Feature:
-        words, counts = seen.all()
-        found = dict(zip(arrow.strings(words).to_pylist(), counts.tolist(), strict=True))
-        earlier = self._earlier.get(key(feature.name), feature)
-        if feature.kind == TEXT:
-            if not (found or earlier.values):
-                raise self._empty(feature, "word of two letters or more")
-            smoothed = {n: math.log((1 + rows) / (1 + n)) + 1 for n in np.unique(counts).tolist()}
-            known = dict(zip(earlier.values, earlier.idf or (), strict=False))
-            feature = feature.with_values(found)
-            return replace(
-                feature, idf=[known.get(x) or smoothed[found[x]] for x in feature.values]
-            )
-        if self._options.base_levels and feature.sides:
-            self.crossed[feature.name] = found
-        base = None if feature.sides else earlier.base
-        if self._options.base_levels and base is None and not feature.sides:
-            base = bases.commonest(found)
-        return replace(feature.with_values(found.keys() - {base}), base=base)
-
-
-def _completed(learner: _Learner, schema: Schema, options: ReadOptions) -> Schema:
-    """A bin's levels can be counted only once its edges are known."""
-    has_bins = any(leaf.edges is not None for leaf in schema.leaves())
-
-    def worded(is_binned: bool) -> list[Feature]:
-        features = [] if schema.hash_bits else schema.of_kind(CATEGORY, TEXT)
-        return [f for f in features if any(x.edges is not None for x in f.factors) == is_binned]
-
-    schema = learner.take(schema, census.measured(schema), worded(False))
-    schema = learner.take(schema, [], worded(True)) if has_bins else schema
-    if not options.base_levels:
-        return schema
-    return bases.in_crosses(schema, learner.crossed, options.prior)
+    def learn(self, blank: Schema, prior: Schema | None) -> Schema:
+        """Words are counted again only where a measure, such as a bin's edges, changes them."""
+        leaves = [leaf for leaf in blank.leaves() if kinds.of(leaf, blank).new_summary()]
+        worded = (
+            []
+            if blank.hash_bits
+            else [x for x in blank.features if kinds.of(x, blank).counts_words]
+        )
+        schema, before = self._take(blank, leaves, worded), {x.name: x.factors for x in worded}
+        self._take(
+            schema, [], [x for x in schema.features if before.get(x.name, x.factors) != x.factors]
+        )
+        features, crossed = [], {}
+        for feature in schema.features:
+            if feature.name in self._counts:
+                words, rows = self._counts.pop(feature.name).all()
+                counts = dict(zip(arrow.strings(words).to_pylist(), rows.tolist(), strict=True))
+                feature = kinds.of(feature, schema).counted(counts, self._lesson)
+                if feature.sides and self._lesson.has_base_levels:
+                    crossed[feature.name] = counts
+            features.append(feature)
+        schema = replace(schema, features=features)
+        return bases.in_crosses(schema, crossed, prior) if self._lesson.has_base_levels else schema
 
 
 def settle(
@@ -145,7 +110,6 @@ def settle(
         counters = team.create(
             Census, supply, tables, replace(options, schema=schema, prior=None), room
         )
-        learner = _Learner(team, counters, tables[0], options)
-        schema = _completed(learner, schema, options)
+        schema = _Learner(team, counters, tables[0], options).learn(schema, options.prior)
         team.drop(counters)
     return replace(options, schema=schema)

@@ -10,7 +10,7 @@ import numpy as np
 from scope_mpi._comm import threads
 from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
 from scope_mpi._data import layout
-from scope_mpi._data.find import files
+from scope_mpi._data.encode import batches
 from scope_mpi._data.layout import Layout, Tally
 from scope_mpi._data.load import loader, planner
 from scope_mpi._data.memory import budget
@@ -31,7 +31,9 @@ class Inspector(Served):
         self._columns = {is_raw: _no_columns(0) for is_raw in (False, True)}
         """By column: the count, the sum of squares, and the least and largest non-zero."""
         reading = Reading(options, self._tally.notes, context.tick)
-        for source, batch in files.read_run(run_of(sources, context.index, context.count), reading):
+        for source, batch in batches.read_run(
+            run_of(sources, context.index, context.count), reading
+        ):
             self._tally.count(source, batch)
             self._see_labels(batch)
             self._see_values(as_csr(batch.X), source.width is None)

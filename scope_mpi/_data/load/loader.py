@@ -1,6 +1,6 @@
 """Getting each Worker its own run of rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,8 +11,7 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._comm import gauge, threads
 from scope_mpi._comm.team import Handle, Joinable, Team, WorkerContext
 from scope_mpi._data import arrays, layout
-from scope_mpi._data.encode import plain
-from scope_mpi._data.find import files
+from scope_mpi._data.encode import batches, plain
 from scope_mpi._data.layout import Layout, Like, Tally
 from scope_mpi._data.load import callers_rows, familiarity, planner
 from scope_mpi._data.load.callers_rows import Handed, Offer
@@ -36,6 +35,8 @@ class Dataset:
     warnings: list[str]
     fingerprint: dict[str, str]
     """It means something only if the options asked for it."""
+    files: Sequence[str] = ()
+    """All that were read for it."""
 
 
 class Share(Joinable):
@@ -62,7 +63,7 @@ class Share(Joinable):
         """`room` is a rank's. Its Workers note in `held` the bytes that each of them has taken."""
         context, tally = self._context, Tally()
         thread = context.index % context.threads
-        for source, batch in files.read_run(
+        for source, batch in batches.read_run(
             supply.run(sources), supply.reading(options, tally.notes)
         ):
             tally.count(source, batch)
@@ -147,7 +148,7 @@ class Share(Joinable):
 def _too_large(need: str, room: float) -> InputError:
     return InputError(
         f"not enough memory: a Worker's rows take {need}, and it has {memory.size(room)}. Use "
-        "more nodes; or run shard on the input first, since shards can stay on disk"
+        "more nodes; or run shard on the input first, since shards can stay on a disk"
     )
 
 
@@ -188,7 +189,7 @@ def from_files(
 ) -> Dataset:
     room = gauge.room_for_each(team)
     with planner.reading(team, paths, options, like, room) as plan:
-        return _from_plan(team, plan, like, room)
+        return replace(_from_plan(team, plan, like, room), files=plan.files)
 
 
 def _from_plan(team: Team, plan: planner.Plan, like: Like | None, room: float) -> Dataset:

@@ -1,17 +1,18 @@
 """What is settled before the rows are read: the files, and the one encoding that all must share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 from scope_mpi._base.errors import InputError, needing
+from scope_mpi._base.storage import ranges
 from scope_mpi._comm import threads
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._data.encode import plain
-from scope_mpi._data.find import changes, files
+from scope_mpi._data.find import changes
 from scope_mpi._data.layout import Like
-from scope_mpi._data.load import inheritance
+from scope_mpi._data.load import inheritance, survey
 from scope_mpi._data.options import CHOOSING, Habits, ReadOptions
 from scope_mpi._data.read.matrices import hdf5
 from scope_mpi._data.read.supply import Supply
@@ -30,6 +31,8 @@ class Plan:
     options: ReadOptions
     notes: Notes
     supply: Handle
+    files: Sequence[str] = ()
+    """All that are read."""
 
 
 @contextmanager
@@ -47,11 +50,15 @@ def reading(
     """
     notes, known = Notes(), like.encoding if like else Encoding()
     schema = None if like and like.may_grow else known.schema
-    with changes.watching() as watch:
+    options = replace(options, encoding=options.encoding or known.text_encoding)
+    with ranges.caching(), changes.watching() as watch:
         hinted = replace(options, schema=schema, habits=known.habits)
-        sources = files.survey(paths, hinted, notes, watch, out)
+        sources = survey.sources_of(paths, hinted, notes, watch, out)
+        if known.is_float64 and any(source.format == "libsvm" for source in sources):
+            options = replace(options, dtype=options.dtype or "float64")
         threads.suit(team, sum(s.work for s in sources), all(s.dense for s in sources))
-        yield settled(team, Plan(sources, options, notes, team.create(Supply)), like, room)
+        plan = settled(team, Plan(sources, options, notes, team.create(Supply)), like, room)
+        yield replace(plan, files=watch.paths)
 
 
 def settled(team: Team, draft: Plan, like: Like | None, room: float) -> Plan:
@@ -89,14 +96,22 @@ def settled(team: Team, draft: Plan, like: Like | None, room: float) -> Plan:
     _check_roles(sources, options, fixed)
     if options.schema:
         _check_unnamed(sources, fixed, name, options.schema, notes)
-    if options.purpose == "predict" and (
-        lost := sum(s.shard.skipped_rows for s in sources if s.shard)
-    ):
-        notes.warnings["lost"] = (
-            f"{lost:,} row(s) were skipped when these shards were made, and get no line here; "
-            "predict from the input itself to keep their places"
-        )
+    if options.purpose == "predict":
+        _check_none_lost(sources, notes)
     return Plan(sources, replace(options, prior=None), notes, draft.supply)
+
+
+def _check_none_lost(sources: list[Source], notes: Notes) -> None:
+    """Predictions are joined to their rows by their place, unless they have ids."""
+    marks = [source.shard for source in sources if source.shard]
+    if lost := sum(mark.skipped_rows for mark in marks):
+        said = f"{lost:,} row(s) were skipped when these shards were made, and get no line here"
+        if any(mark.id_type is None for mark in marks):
+            raise InputError(
+                f"{said}, so the lines would not match the input's. Predict from the input itself, "
+                "or make the shards with --id"
+            )
+        notes.warnings["lost"] = f"{said}; match the lines by their ids"
 
 
 def _known_numbers(sources: list[Source], like: Like | None) -> list[str]:
@@ -142,7 +157,7 @@ def _habits(first: Source, options: ReadOptions, schema: Schema) -> Habits:
     used = set(map(names.get, [*schema.sources(), *(getattr(schema, role) for role in ROLES)]))
     left_out = [name for k, name in enumerate(head.names) if name and k not in used]
     headless = len(head.names) if first.format == "csv" and not head.line else None
-    return Habits(head.delimiter or None, options.decimal, head.escape, headless, left_out)
+    return Habits(head.delimiter or None, head.decimal, head.escape, headless, left_out)
 
 
 def _check_roles(sources: list[Source], options: ReadOptions, like: Like | None) -> None:

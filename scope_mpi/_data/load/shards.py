@@ -4,6 +4,8 @@ A contiguous dataset needs its size beforehand, and the index base needs the who
 Worker first spills its batches to a scratch file, and copies them into shards once all is known.
 """
 
+import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,10 +19,12 @@ from scope_mpi._base.errors import ScopeError
 from scope_mpi._comm import codec
 from scope_mpi._comm.team import Served, Team, WorkerContext
 from scope_mpi._data import layout
-from scope_mpi._data.find import files, shard_sets
+from scope_mpi._data.encode import batches
+from scope_mpi._data.find import files
 from scope_mpi._data.layout import Layout, Like, Tally
-from scope_mpi._data.load import loader, planner
+from scope_mpi._data.load import loader, planner, shard_folder
 from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.read.matrices import checksums
 from scope_mpi._data.read.matrices.hdf5 import SHARD_VERSION
 from scope_mpi._data.rows import Batch, Csr, as_csr
 from scope_mpi._data.source import Reading, Source, run_of
@@ -43,22 +47,26 @@ def write(
     count: int | None,
     options: ReadOptions,
     like: Like | None,
+    overwrite: bool,
 ) -> Written:
-    with (
-        shard_sets.replacing(Path(out), files.find(paths, out)) as folder,
-        planner.reading(team, paths, options, like, out=out) as plan,
-    ):
-        sources, options = plan.sources, replace(plan.options, memory_map="never")
-        if count is None:
-            work = sum(source.work for source in sources)
-            count = min(team.size * max(1, -(-work // (_WORK_A_SHARD * team.size))), MAX_SHARDS)
-        writers = team.create(ShardWriter, str(folder), count)
-        tally = loader.total(team.gather(writers, ShardWriter.spill, sources, options))
-        if tally.notes.is_rounded:
-            options = replace(options, dtype="float64")
+    with shard_folder.opened(out, files.paths_of(paths, out), overwrite) as folder:
+        with planner.reading(team, paths, options, like, out=out) as plan:
+            sources, options = plan.sources, replace(plan.options, memory_map="never")
+            if count is None:
+                work = sum(source.work for source in sources)
+                each = max(1, -(-work // (_WORK_A_SHARD * team.size)))
+                count = min(team.size * each, MAX_SHARDS)
+            writers = team.create(ShardWriter, folder.scratch, count)
             tally = loader.total(team.gather(writers, ShardWriter.spill, sources, options))
-        whole = layout.decide(sources, tally, options, like)
-        team.call(writers, ShardWriter.write, whole, tally, options.keys, uuid.uuid4().hex)
+            if tally.notes.is_rounded:
+                options = replace(options, dtype="float64")
+                tally = loader.total(team.gather(writers, ShardWriter.spill, sources, options))
+            whole = layout.decide(sources, tally, options, like)
+        team.drop(plan.supply)
+        with folder.new_set(count) as tag:
+            targets = [os.path.join(out, tag.name(index)) for index in range(count)]
+            facts = whole, tally, options.keys, uuid.uuid4().hex
+            team.call(writers, ShardWriter.write, targets, next(iter(folder.earlier), None), *facts)
     plan.notes.add(tally.notes)
     if whole.label_type is None and options.schema and not like:
         plan.notes.warnings["label"] = (
@@ -70,8 +78,10 @@ def write(
 class ShardWriter(Served):
     """One Worker's shards."""
 
-    def __init__(self, context: WorkerContext, folder: str, count: int) -> None:
-        self._context, self._folder, self._count = context, Path(folder), count
+    def __init__(self, context: WorkerContext, scratch: str | None, count: int) -> None:
+        self._context, self._count = context, count
+        self._own_folder = None if scratch else tempfile.TemporaryDirectory(prefix="scope_mpi-")
+        self._folder = Path(self._own_folder.name if self._own_folder else str(scratch))
         self._mine = range(
             count * context.index // context.count, count * (context.index + 1) // context.count
         )
@@ -87,7 +97,7 @@ class ShardWriter(Served):
             reading = Reading(options, tally.notes, self._context.tick)
             try:
                 with open(self._spill_path(index), "wb") as spill:
-                    for source, batch in files.read_run(
+                    for source, batch in batches.read_run(
                         run_of(sources, index, self._count), reading
                     ):
                         batch.X = block = batch.X if dense else as_csr(batch.X)
@@ -111,9 +121,18 @@ class ShardWriter(Served):
                 self._context.tick()
         self._spill_path(index).unlink()
 
-    def write(self, whole: Layout, tally: Tally, keys: dict[str, str], dataset_id: str) -> None:
+    def write(
+        self,
+        targets: list[str],
+        earlier: str | None,
+        whole: Layout,
+        tally: Tally,
+        keys: dict[str, str],
+        dataset_id: str,
+    ) -> None:
+        """They get the permissions of the `earlier` shard."""
         for index in self._mine:
-            with hdf5.writing(self._folder / files.shard_name(index), is_mappable=True) as file:
+            with hdf5.writing(targets[index], is_mappable=True, like=earlier) as file:
                 hdf5.set_attributes(
                     file,
                     format_version=SHARD_VERSION,
@@ -123,13 +142,14 @@ class ShardWriter(Served):
                     index_base_is_guess=whole.base_is_guess,
                     skipped_rows=self._tallies[index].notes.skipped,
                 )
-                whole.encoding.store(file)
                 _allocate(file, whole, tally, self._tallies[index])
                 for role, name in keys.items():
                     kind = h5py.string_dtype("utf-8", tally.key_bytes[role])
                     words = file.create_dataset(f"keys/{role}", (self._tallies[index].rows,), kind)
                     words.attrs["column"] = name
+                whole.encoding.store(file)
                 _fill(file, self._spilled(index, whole))
+                checksums.seal(file)
 
 
 def _allocate(file: h5py.File, whole: Layout, tally: Tally, own: Tally) -> None:
@@ -148,14 +168,15 @@ def _allocate(file: h5py.File, whole: Layout, tally: Tally, own: Tally) -> None:
         file.create_dataset("y", (own.rows,), whole.label_type)
     if tally.id_bytes is not None:
         file.create_dataset("id", (own.rows,), h5py.string_dtype("utf-8", tally.id_bytes))
+        file["id"].attrs["type"] = whole.id_type
     for name, is_present in (("weight", tally.has_weights), ("offset", tally.has_offsets)):
         if is_present:
             file.create_dataset(name, (own.rows,), np.float64)
 
 
-def _fill(file: h5py.File, batches: Iterator[Batch]) -> None:
+def _fill(file: h5py.File, spilled: Iterator[Batch]) -> None:
     X, row, stored = file["X"], 0, 0
-    for batch in batches:
+    for batch in spilled:
         block, rows = batch.X, slice(row, row + len(batch))
         if isinstance(block, Csr):
             X["data"][stored : stored + block.size] = block.values

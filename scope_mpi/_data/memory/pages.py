@@ -19,22 +19,17 @@ T = TypeVar("T")
 _ADVICE = 1 << 20  # Linux reads ahead about this much for one call, however much is asked for
 
 
-def view(path: str, descriptor: int, offset: int, like: Any, order: Any = "C") -> np.ndarray:
-    """A read-only array in an open file, with the shape and the type of `like`."""
-    mapping: Any = Mapping(descriptor, path, f"scope_mpi: error: {Changed(path)}\n")
-    if offset + like.size * like.dtype.itemsize > mapping.size():
-        raise Changed(path, "was cut short")
-    mapping.advise(mmap.MADV_SEQUENTIAL, 0, mapping.size())
-    return np.ndarray(like.shape, like.dtype, mapping, offset, order=order)
-
-
 def mapped(dataset: Any) -> Any:
     """An HDF5 dataset as a view, where its storage allows that. A link may lead to another file."""
     if not is_mappable(dataset):
         return dataset
-    file = dataset.file
-    path, descriptor = file.filename, file.id.get_vfd_handle()
-    return view(path, descriptor, dataset.id.get_offset(), dataset)
+    path, offset = dataset.file.filename, dataset.id.get_offset()
+    said = f"scope_mpi: error: {Changed(path)}\n"
+    mapping: Any = Mapping(dataset.file.id.get_vfd_handle(), path, said)
+    if offset + dataset.size * dataset.dtype.itemsize > mapping.size():
+        raise Changed(path, "was cut short")
+    mapping.advise(mmap.MADV_SEQUENTIAL, 0, mapping.size())
+    return np.ndarray(dataset.shape, dataset.dtype, mapping, offset)
 
 
 def is_mappable(dataset: Any) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from scope_mpi._base.storage import ranges
 from scope_mpi._comm.team import Served, WorkerContext
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.source import Notes, Reading, Source, run_of
@@ -13,6 +14,8 @@ class Supply(Served):
         """`handed` has the table that this rank holds, if the rows are not in files."""
         self._context, self._held = context, handed and handed.held
         self._stash: dict[tuple[str, int, int], Any] = {}
+        self._fetched = ranges.cache()
+        """Held, so that a later pass over an object store finds what an earlier one has read."""
 
     def reading(self, options: ReadOptions, notes: Notes) -> Reading:
         return Reading(options, notes, self._context.tick, self._held, self._stash)

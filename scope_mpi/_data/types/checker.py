@@ -1,7 +1,7 @@
-"""From a frame to checked labels, numbers, vectors, words and sentences."""
+"""From a frame to checked cells: labels, numbers, times, vectors, words and sentences."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ import pyarrow as pa
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.arrays import assign, check_finite
 from scope_mpi._data.cells import arrow, notation, times, vectors
+from scope_mpi._data.features.base import Cells, Coded
 from scope_mpi._data.read.tables import frames
 from scope_mpi._data.read.tables.frames import Frame, Matrix
-from scope_mpi._data.rows import Batch, Block, Csr, as_csr, stored_bytes
+from scope_mpi._data.rows import Batch, Block, Csr, as_csr
 from scope_mpi._data.schema import (
     CATEGORY,
     FLAG,
@@ -28,32 +29,9 @@ from scope_mpi._data.source import Notes, Reading, Source, head_of
 from scope_mpi._data.types import column_roles
 from scope_mpi._options.spelling import of
 
-Coded = tuple[np.ndarray, pa.Array]
-"""Each row's place in a list of words."""
-
-
-@dataclass(frozen=True)
-class Checked:
-    """The cells of a schema's leaves, by their names. It depends on nothing that is learnt."""
-
-    batch: Batch
-    """All but its X."""
-    numbers: dict[str, np.ndarray] = field(default_factory=dict)
-    """NaN where one is missing. Here a bin is still its number, and a trend counts from 1970."""
-    vectors: list[Block] = field(default_factory=list)
-    words: dict[str, Coded] = field(default_factory=dict)
-    sentences: dict[str, pa.Array] = field(default_factory=dict)
-
-    @property
-    def size(self) -> int:
-        """About its bytes."""
-        coded = (part for pair in self.words.values() for part in pair)
-        parts = *self.numbers.values(), *coded, *self.sentences.values()
-        return (
-            sum(x.nbytes for x in parts)
-            + sum(map(stored_bytes, self.vectors))
-            + 8 * len(self.batch)
-        )
+_AT_ONCE = 1 << 17  # cells; one that is no plain number slows only so many
+_SPELT_BACK = "int", "uint", "float", "double", "decimal", "bool", "date", "timestamp"
+"""The types of an id that Arrow can make again from its text."""
 
 
 class Checker:
@@ -67,48 +45,51 @@ class Checker:
         self._leaves: dict[str, list[tuple[Feature, int]]] = {
             kind: [] for kind in (NUMBER, TIME, VECTOR, CATEGORY, TEXT)
         }
-        for leaf in schema.leaves():
+        for leaf in {leaf.source: leaf for leaf in schema.leaves()}.values():
             self._leaves[leaf.reads].append((leaf, names.find(leaf.source, "which is a feature")))
+            if leaf.currency:
+                self._note_unit(leaf.source, leaf.currency, "in training")
         self._roles = column_roles.role_positions(names, schema, self._options)
         self._positions = [k for pairs in self._leaves.values() for _, k in pairs]
         self._positions += self._roles.values()
 
-    def read(self, start: int, stop: int) -> Iterator[Checked]:
+    def read(self, start: int, stop: int) -> Iterator[Cells]:
         return map(
             self._check, frames.read(self._source, self._positions, start, stop, self._reading)
         )
 
-    def _check(self, frame: Frame) -> Checked:
+    def _check(self, frame: Frame) -> Cells:
         batch = frame.beside or Batch(np.empty((frame.rows, 0)), None, None, None, frame.locate)
         batch.is_lenient = self._options.skip_bad_rows
         if frame.malformed:
             batch.refuse(*frame.malformed)
         self._check_types(frame)
         self._check_roles(batch, frame)
-        checked, numbers = Checked(batch), self._leaves[NUMBER]
-        found = self._numbers(batch, frame, [k for _, k in numbers])
-        checked.numbers.update(zip((leaf.name for leaf, _ in numbers), found, strict=True))
+        columns, numbers = dict[str, Any](), self._leaves[NUMBER]
+        found = self._numbers(batch, frame, [k for _, k in numbers], [x.source for x, _ in numbers])
+        columns.update(zip((leaf.source for leaf, _ in numbers), found, strict=True))
         for index in np.flatnonzero(np.isnan(found).any(axis=1)).tolist():
             if (leaf := numbers[index][0]).kind == NUMBER:
                 self._missing(batch, np.isnan(found[index]), leaf.name, may_fill=True)
-        self._check_times(checked, frame)
-        for leaf, k in self._leaves[VECTOR]:
-            checked.vectors.append(self._vectors(batch, frame.columns[k], leaf))
-        for leaf, k in self._leaves[CATEGORY]:
-            checked.words[leaf.name] = self._words(batch, frame.columns[k], leaf)
+        for kind, check in (
+            (TIME, self._seconds),
+            (VECTOR, self._vectors),
+            (CATEGORY, self._words),
+        ):
+            for leaf, k in self._leaves[kind]:
+                columns[leaf.source] = check(batch, frame.columns[k], leaf)
         for leaf, k in self._leaves[TEXT]:
-            column = frame.columns[k]
-            checked.sentences[leaf.name] = arrow.sentences(
-                column, self._notes, self._path, self._na
-            )
-        return checked
+            columns[leaf.source] = arrow.sentences(frame.columns[k], self._na)
+        return Cells(batch, columns)
 
     def _check_roles(self, batch: Batch, frame: Frame) -> None:
         for role, position in self._roles.items():
             if role == "label":
                 batch.labels = self._labels(batch, frame)
             elif role == "id":
-                ids = arrow.text(frame.columns[position], self._notes, self._path)
+                ids = arrow.text(frame.columns[position])
+                if str(kind := frame.columns[position].type).startswith(_SPELT_BACK):
+                    batch.id_type = arrow.type_name(kind)
                 batch.ids = np.array(ids.fill_null("").cast(pa.binary()).to_pylist(), "S")
             elif role in self._options.keys:
                 batch.keys[role] = self._keys(batch, frame, role)
@@ -129,21 +110,9 @@ class Checker:
         self._missing(batch, np.isnan(found.values) & ~found.is_word, name, may_fill=True)
         return found.values
 
-    def _check_times(self, checked: Checked, frame: Frame) -> None:
-        seconds: dict[int, np.ndarray] = {}
-        for leaf, k in self._leaves[TIME]:
-            if k not in seconds:
-                seconds[k] = self._seconds(checked.batch, frame.columns[k], leaf)
-            if leaf.scale and leaf.part:
-                places = times.place(leaf.part, np.nan_to_num(seconds[k]).astype(np.int64))
-                places[np.isnan(seconds[k])] = len(leaf.scale) - 1
-                checked.words[leaf.name] = places.astype(np.int8), pa.array(leaf.scale)
-            else:
-                checked.numbers[leaf.name] = seconds[k] / times.YEAR
-
     def _check_types(self, frame: Frame) -> None:
         wide = {k for _, k in self._leaves[VECTOR]}
-        for k in self._positions:
+        for k in self._positions if wide or not self._head.delimiter else ():
             column = frame.columns[k]
             is_vector = isinstance(column, Matrix) or vectors.is_vector(column.type)
             own = None if is_vector else arrow.plain(column[:0]).type
@@ -175,13 +144,35 @@ class Checker:
             )
         return column.cast(pa.int64())
 
-    def _numbers(self, batch: Batch, frame: Frame, positions: list[int]) -> np.ndarray:
+    def _note_unit(self, name: str, sign: str, place: str) -> None:
+        self._notes.units.setdefault(name, {}).setdefault(sign, place)
+
+    def _note_units(self, names: list[str], found: arrow.Numbers) -> None:
+        """Of columns of text, which lie one after the other. A bare 0 is the same in any unit."""
+        is_bare, place = np.abs(found.values) > 0, f"in {self._path}"
+        if found.signs is not None:
+            is_bare &= found.signs == ""
+            for sign in notation.SIGNS:
+                has_sign = (found.signs == sign) & ~found.is_word
+                for name in compress(names, has_sign.reshape(len(names), -1).any(axis=1)):
+                    self._note_unit(name, sign, place)
+        for name in compress(names, is_bare.reshape(len(names), -1).any(axis=1)):
+            self._note_unit(name, "", place)
+
+    def _numbers(
+        self, batch: Batch, frame: Frame, positions: list[int], names: list[str]
+    ) -> np.ndarray:
         """Columns of one type go through together, since a wide table has few rows in a frame."""
-        columns, rows = [self._of_numbers(frame, k) for k in positions], frame.rows
-        if len({column.type for column in columns}) == 1 and rows < 1000:
-            parts = [arrow.numbers(pa.concat_arrays(columns), self._head, self._na)]
-        else:
-            parts = [arrow.numbers(column, self._head, self._na) for column in columns]
+        columns, rows, parts = [frame.columns[k] for k in positions], frame.rows, []
+        if not self._head.delimiter or self._head.constants:
+            columns = [self._of_numbers(frame, k) for k in positions]
+        is_alike = rows < 1000 and all(column.type == columns[0].type for column in columns)
+        step = max(_AT_ONCE // rows, 1) if is_alike else 1
+        for own in (slice(k, k + step) for k in range(0, len(columns), step)):
+            column = pa.concat_arrays(columns[own]) if is_alike else columns[own][0]
+            parts.append(arrow.numbers(column, self._head, self._na))
+            if arrow.is_text(column.type):
+                self._note_units(names[own], parts[-1])
         values = np.concatenate([np.zeros(0), *(p.values for p in parts)]).reshape(-1, rows)
         is_word = np.concatenate([np.zeros(0, bool), *(p.is_word for p in parts)]).reshape(-1, rows)
         largest = np.finfo(self._options.dtype or "float64").max
@@ -198,14 +189,14 @@ class Checker:
         return np.where(bad, 0, values) if bad.any() else values
 
     def _needed_numbers(self, batch: Batch, frame: Frame, position: int) -> np.ndarray:
-        values = self._numbers(batch, frame, [position])[0]
-        self._missing(batch, np.isnan(values), self._head.names[position])
+        name = self._head.names[position]
+        values = self._numbers(batch, frame, [position], [name])[0]
+        self._missing(batch, np.isnan(values), name)
         return np.nan_to_num(values)
 
     def _keys(self, batch: Batch, frame: Frame, role: str) -> np.ndarray:
-        position, is_typed = self._roles[role], self._source.format != "csv"
-        column = frame.columns[position]
-        codes, words = arrow.words(column, self._notes, self._path, self._na, is_typed)
+        position, is_typed = self._roles[role], not self._head.delimiter
+        codes, words = arrow.words(frame.columns[position], self._na, is_typed, role == "by")
         keys = np.array(words.cast(pa.binary()).to_pylist(), "S")[codes]
         if role != "by":
             self._missing(batch, keys == b"", self._head.names[position])
@@ -216,7 +207,7 @@ class Checker:
         column, name = arrow.plain(frame.columns[position]), self._head.names[position]
         if kind == CATEGORY:
             is_verbatim = self._schema.has_verbatim_label
-            codes, words = arrow.words(column, self._notes, self._path, self._na, is_verbatim)
+            codes, words = arrow.words(column, self._na, is_verbatim)
             labels = np.array(words.to_pylist())[codes]
             self._missing(batch, labels == "", name)
             return labels
@@ -234,7 +225,7 @@ class Checker:
         return values
 
     def _words(self, batch: Batch, column: Any, feature: Feature) -> Coded:
-        codes, words = arrow.words(column, self._notes, self._path, self._na, feature.is_verbatim)
+        codes, words = arrow.words(column, self._na, feature.is_verbatim, keeps_na=True)
         if feature.name in self._options.doubtful:
             is_number = np.array([bool(notation.readings(word)) for word in words.to_pylist()])
             batch.refuse(

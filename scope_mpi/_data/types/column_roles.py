@@ -19,7 +19,7 @@ from scope_mpi._data.schema import (
 from scope_mpi._data.source import Source, head_of
 from scope_mpi._options.spelling import if_command, of
 
-_ROW_NUMBERS = re.compile(r"Unnamed: \d+|__index_level_\d+__")  # as pandas writes them
+_ROW_NUMBERS = re.compile(r"Unnamed: \d+|__index_level_\d+__|__null_dask_index__")
 
 
 def named(source: Source, option: str, given: Iterable[str]) -> list[str]:
@@ -113,7 +113,8 @@ def features(sources: list[Source], options: ReadOptions, roles: dict[str, str])
     named(first, "ignore", [x for x in ignored if all(own.get(x) is None for _, own in known)])
     names, is_whole = Names(first.path, head_of(first).names), "label" in options.beside
     for source, own in [*known, (first, names)]:
-        unwanted = {own.get(name) for name in taken}
+        indices = set(head_of(source).indices) - wanted.keys()
+        unwanted = {own.get(name) for name in (*taken, *indices)}
         chosen = [
             name
             for k, name in enumerate(head_of(source).names)

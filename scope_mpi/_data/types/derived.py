@@ -24,7 +24,9 @@ def from_option(option: str, column: str, options: ReadOptions) -> list[Feature]
     if option in ("numeric", "categorical"):
         return [Feature(column, NUMBER) if option == "numeric" else category(column)]
     if option == "text":
-        return [replace(category(column), kind=TEXT, ngrams=options.ngrams or 1)]
+        return [
+            replace(category(column), kind=TEXT, ngrams=options.ngrams or 1, has_whole_words=True)
+        ]
     if option == "bins":
         return [replace(category(column), edges=())]
     return [

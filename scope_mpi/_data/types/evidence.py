@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from scope_mpi._base.hashing import mixed
 from scope_mpi._base.message import Message
 from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
 from scope_mpi._data.cells import arrow, notation, vectors
+from scope_mpi._data.cells.words import spans
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.read.supply import Supply
 from scope_mpi._data.read.tables import frames
-from scope_mpi._data.read.tables.frames import Matrix
+from scope_mpi._data.read.tables.frames import Frame, Matrix
 from scope_mpi._data.rows import Csr
 from scope_mpi._data.schema import CATEGORY, FLAG, NUMBER, VECTOR, Feature, Names
 from scope_mpi._data.source import Head, Notes, Reading, Source, head_of
@@ -24,6 +26,7 @@ from scope_mpi._kernels.words import Lexicon, hashes
 
 _SAMPLE_ROWS = 10_000
 _SAMPLE_CELLS = 200_000
+_WIDE, _PLAIN = 100, r"^-?(0|[1-9]\d*)([.,]\d+)?([eE][-+]?\d+)?$"
 _MOST_ROWS = 100  # times the sample's, that are read for a column that has been empty so far
 _MOST_STRINGS = 1 << 18  # distinct ones of a column, that are compared
 _LEAST_HASHES = 1 << 14  # of a column, from which its distinct values are counted to about 1%
@@ -69,6 +72,8 @@ class Evidence(Message):
     """Its kind, where the file's own type tells."""
     numbers: dict[str, int] = field(default_factory=dict)
     words: dict[str, int] = field(default_factory=dict)
+    blanks: dict[str, int] = field(default_factory=dict)
+    """The words that mean missing, in lower case."""
     zoned: int = 0
     """The cells that have a time zone, if they are times."""
     is_coded: bool = False
@@ -87,7 +92,11 @@ class Evidence(Message):
             self.typed = later.typed if later.is_filled else self.typed
         else:
             self.typed = later.typed or self.typed
-        for ours, theirs in ((self.numbers, later.numbers), (self.words, later.words)):
+        for ours, theirs in (
+            (self.numbers, later.numbers),
+            (self.words, later.words),
+            (self.blanks, later.blanks),
+        ):
             ours |= {word: ours.get(word, 0) + count for word, count in theirs.items()}
         self.zoned += later.zoned
         for name in (name for name, x in vars(self).items() if isinstance(x, bool)):
@@ -129,17 +138,19 @@ def _evidence(name: str, column: Any, rows: np.ndarray, options: ReadOptions) ->
         for size, _ in Counter(sizes[sizes >= 0].tolist()).most_common(1):
             seen.typed = Feature(name, VECTOR, size=size, is_dense=not isinstance(block, Csr))
     elif arrow.is_text(column.type):
-        codes, words = arrow.words(column, Notes(), "", na)
+        codes, words = arrow.words(column, na, keeps_na=True)
         is_number = ~np.isnan(arrow.numbers(words, Head(())).values)
         may_be = pc.match_substring_regex(words, r"^[^A-DF-Za-df-z]*$|^(true|false)$").to_pylist()
         counts = np.bincount(codes).tolist()
         for word, x, maybe, n in zip(words.to_pylist(), is_number, may_be, counts, strict=True):
-            if word:
+            if not word or (na is None and word.lower() in notation.MISSING):
+                seen.blanks[word.lower()] = n
+            else:
                 kind = seen.numbers if x or (maybe and notation.readings(word)) else seen.words
                 kind[word] = kind.get(word, 0) + n
         seen.is_string, seen.is_filled = True, bool(seen.numbers or seen.words)
         if seen.words:
-            written = arrow.present(arrow.text(column, Notes(), ""), na)
+            written = arrow.present(arrow.text(column), na)
             seen.zoned = int(arrow.have_zones(written, options.date_format).sum())
     elif not pa.types.is_null(column.type):
         kind_of = NUMBER if arrow.is_number(column.type) else CATEGORY
@@ -149,9 +160,30 @@ def _evidence(name: str, column: Any, rows: np.ndarray, options: ReadOptions) ->
         if getattr(column.type, "tz", None):
             seen.zoned = len(column) - column.null_count
         if seen.kind == NUMBER and not seen.is_duration and looks.names_an_id(name):
-            codes, words = arrow.words(column, Notes(), "", na)
+            codes, words = arrow.words(column, na)
             seen.numbers = dict(Counter(filter(None, words.take(codes).to_pylist())))
     return seen
+
+
+def _plain_numbers(
+    frame: Frame, positions: dict[str, int], rows: np.ndarray
+) -> dict[str, Evidence]:
+    """For the columns of text that hold nothing but numbers as programs write them.
+
+    They are looked at together, since a look at each takes a millisecond, and a table may be wide.
+    """
+    if len(positions) < _WIDE or not len(rows):
+        return {}
+    first, count = int(rows[0]), int(rows[-1] - rows[0]) + 1
+    cells = pa.concat_arrays([frame.columns[k].slice(first, count) for k in positions.values()])
+    is_plain = pc.match_substring_regex(cells, _PLAIN).to_numpy(False).reshape(-1, count)
+    is_filled = pc.not_equal(cells, "").to_numpy(False).reshape(-1, count)
+    chosen = (is_plain | ~is_filled).all(axis=1) & is_filled.any(axis=1)
+    return {
+        name: Evidence(Feature(name, NUMBER), has_rows=True, is_filled=True)
+        for name in compress(positions, chosen)
+        if not looks.names_an_id(name)
+    }
 
 
 def _positions(source: Source, names: list[str]) -> dict[str, int]:
@@ -169,9 +201,10 @@ def _sample(
         for frame in frames.read(source, list(positions.values()), 0, source.work, reading):
             rows = np.flatnonzero(~frame.malformed[0]) if frame.malformed else np.arange(frame.rows)
             wanted = rows[max(start - seen, 0) : stop - seen]
+            plain = _plain_numbers(frame, positions, wanted) if head.delimiter else {}
             for name, k in positions.items():
-                own = _evidence(name, frame.columns[k], wanted, reading.options)
-                own.is_string &= source.format != "csv" and k < head.stored
+                own = plain.get(name) or _evidence(name, frame.columns[k], wanted, reading.options)
+                own.is_string &= head.is_typed(k)
                 own.is_coded |= head.names[k] in head.coded
                 found[name].add(own)
             seen += len(rows)
@@ -201,9 +234,9 @@ class Sampler(Served):
             positions = _positions(source, names)
             for frame in frames.read(source, list(positions.values()), start, stop, self._reading):
                 for name, k in positions.items():
-                    codes, words = arrow.words(frame.columns[k], Notes(), "", na)
+                    codes, words = arrow.words(frame.columns[k], na)
                     is_filled = pc.not_equal(words, "").to_numpy(zero_copy_only=False)
-                    own = mixed(hashes(arrow.spans(words), 0))[is_filled]
+                    own = mixed(hashes(spans(words), 0))[is_filled]
                     found[name].add(Sketch(int(is_filled[codes].sum()), own))
                 self._reading.tick()
         return list(found.values())
@@ -211,14 +244,16 @@ class Sampler(Served):
     def strings(self, names: list[str]) -> list[Any]:
         """Each column's distinct ones, or None if they are too many."""
         found = {name: Lexicon() for name in names}
-        for source, start, stop in (part for part in self._run if part[0].format != "csv"):
-            positions = _positions(source, names)
-            for frame in frames.read(source, list(positions.values()), start, stop, self._reading):
+        for source, start, stop in self._run:
+            head = head_of(source)
+            positions = {x: k for x, k in _positions(source, names).items() if head.is_typed(k)}
+            wanted = list(positions.values())
+            for frame in frames.read(source, wanted, start, stop, self._reading) if wanted else ():
                 for name, k in positions.items():
                     column = arrow.plain(frame.columns[k])
                     if arrow.is_text(column.type) and len(found[name]) <= _MOST_STRINGS:
-                        distinct = arrow.text(pc.unique(column).drop_null(), Notes(), "")
-                        found[name].add(arrow.spans(distinct))
+                        distinct = arrow.text(pc.unique(column).drop_null())
+                        found[name].add(spans(distinct))
                 self._reading.tick()
         return [x.words() if len(x) <= _MOST_STRINGS else None for x in found.values()]
 

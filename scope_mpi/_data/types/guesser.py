@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data.cells import arrow
+from scope_mpi._data.cells import arrow, notation
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.schema import (
     CATEGORY,
@@ -37,7 +37,7 @@ def _merged_as_words(strings: pa.Array | None, options: ReadOptions) -> bool:
     """Whether the usual spelling would make two of them one, or one of them missing."""
     if strings is None:
         return True
-    words = arrow.words(strings, Notes(), "", options.na_values)[1]
+    words = arrow.words(strings, options.na_values)[1]
     return len(pc.unique(words)) < len(strings) or pc.equal(words, "").true_count > 0
 
 
@@ -173,7 +173,17 @@ class _Guesser:
         made = derived.from_option(kind, name, self._options)
         if kind == "categorical":
             is_verbatim = (earlier and earlier.is_verbatim) or self._is_verbatim(name)
-            return [replace(feature, is_verbatim=is_verbatim) for feature in made]
+            is_hashed_apart = self._options.hash_bits and len(seen.blanks) > 1  # none will learn it
+            keeps_na = (earlier.keeps_na if earlier else is_hashed_apart) or None
+            return [replace(x, is_verbatim=is_verbatim, keeps_na=keeps_na) for x in made]
+        if kind == "text" and earlier:
+            return [replace(feature, has_whole_words=earlier.has_whole_words) for feature in made]
+        if kind in ("numeric", "bins"):
+            signs = "".join(seen.numbers)
+            currency = next(
+                (sign for sign in notation.SIGNS if sign in signs and sign != "%"), None
+            )
+            return [replace(feature, currency=currency) for feature in made] if currency else made
         if kind == "dates":
             has_zone = earlier.has_zone if earlier else None
             has_zone = seen.has_zone if has_zone is None else has_zone

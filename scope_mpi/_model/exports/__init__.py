@@ -1,8 +1,11 @@
-"""Writing a model for another tool. What a format can't express is refused, or warned of."""
+"""Writing a model for another tool. It predicts as the model does, or it is refused."""
 
 import importlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any
 
+from scope_mpi._base import outputs
 from scope_mpi._base.errors import InputError, needing
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._options import spelling
@@ -13,20 +16,71 @@ SWITCHES = {
     "non_zeros": ("csv", "only the features that have a coefficient other than 0"),
 }
 """Each one's format, and its help."""
-_EXPOSURE = {"spark": ", unless offsetCol names a column of the exposure's logarithm"}
+WAIVERS = {
+    "exposure": ("1", "an exposure", "predict rates"),
+    "offset": ("0", "offsets", "add none"),
+    "missing": ("error", "means in place of missing numbers", "be given no missing number"),
+}
+"""What only ONNX can hold: the value that does without it, what it is, and that value's effect."""
+
+
+_FIRST_BYTES = (
+    rb"solver_type (.*\n){4,5}w\n.*[^ ]\n",  # LIBLINEAR's own lines of weights end in a space
+    rb"\x08.\x12\x09scope_mpi",  # ONNX's version and producer
+    rb'feature,"?coefficient(?s:.*?)\n\(intercept\),',
+)
+_FILE = outputs.Kind("earlier export", outputs.starts_with(b"|".join(_FIRST_BYTES)))
+
+
+def _is_spark_export(path: str) -> bool:
+    metadata = Path(path, "metadata", "part-00000")
+    return metadata.is_file() and b'"uid": "scope_mpi_' in metadata.read_bytes()
+
+
+def output(to: str, path: str) -> outputs.Output:
+    folder = outputs.Kind("earlier export", _is_spark_export, is_folder=True, needs_disk=True)
+    return outputs.Output("--out", path, folder if to == "spark" else _FILE)
 
 
 def export(
-    model: Fitted, to: str, path: str, warn: Callable[[str], None], switches: Mapping[str, bool]
+    model: Fitted,
+    to: str,
+    path: str,
+    warn: Callable[[str], None],
+    switches: Mapping[str, bool],
+    waived: Collection[str],
 ) -> None:
     chosen = {name: True for name, is_on in switches.items() if is_on}
     for name in (name for name in chosen if SWITCHES[name][0] != to):
         raise InputError(f"{spelling.of(name)} goes with --to {SWITCHES[name][0]}")
+    notes = _beside_the_coefficients(model, to, waived)
     with needing(FORMATS[to], f"--to {to}"):
         writer = importlib.import_module(f"{__name__}.{to}")
-    notes = writer.write(model, path, **chosen) + _lost(model)
+    notes += writer.write(model, path, **chosen) + _lost(model)
     for note in notes + ([] if "named_inputs" in chosen else _left_to_the_caller(model, to)):
         warn(note)
+
+
+def _beside_the_coefficients(model: Fitted, to: str, waived: Collection[str]) -> list[str]:
+    """CSV is a list, and predicts nothing, so it only has to say what it lacks."""
+    schema, notes = model.encoding.schema, []
+    has = {
+        "exposure": model.encoding.has_exposure,
+        "offset": model.has_own_offsets,
+        "missing": schema and schema.missing == "mean",
+    }
+    for name, (value, what, effect) in WAIVERS.items():
+        if name in waived and to == "onnx":
+            raise InputError(f"{spelling.of(name)} goes with --to liblinear or --to spark")
+        if has[name] and to == "csv":
+            notes.append(f"the model was trained with {what}, which this list does not have")
+        elif has[name] and to != "onnx" and name not in waived:
+            raise InputError(
+                f"the model was trained with {what}, which --to {to} can't hold, so it would "
+                f"predict otherwise. Use --to onnx; or say {spelling.given(name, value)}, if the "
+                f"export is to {effect}"
+            )
+    return notes
 
 
 def _lost(model: Fitted) -> list[str]:
@@ -39,25 +93,10 @@ def _lost(model: Fitted) -> list[str]:
 
 
 def _left_to_the_caller(model: Fitted, to: str) -> list[str]:
-    notes, encoding = [], model.encoding
-    if encoding.has_exposure and to != "onnx":
-        notes.append(
-            "the model was trained with an exposure. The export predicts for an exposure of 1"
-            + _EXPOSURE.get(to, "")
-        )
-    if model.has_own_offsets and to != "onnx":
-        notes.append(
-            "the model was trained with offsets, which the export does not add to its scores"
-        )
-    if (
-        encoding.schema
-        and to != "csv"
-        and (len(encoding.schema.features) > 1 or not encoding.schema.is_plain)
-    ):
+    notes, schema = [], model.encoding.schema
+    if schema and to != "csv" and (len(schema.features) > 1 or not schema.is_plain):
         other = "; with --named-inputs it takes the table's own" * (to == "onnx")
         notes.append(f"the export takes encoded columns, in the order that --to csv lists{other}")
-    if encoding.schema and encoding.schema.missing == "mean":
-        notes.append("the export does not put a column's mean in place of a missing number")
-    if encoding.hash_bits:
+    if model.encoding.hash_bits:
         notes.append("the export takes hashed columns, and does not do the hashing itself")
     return notes

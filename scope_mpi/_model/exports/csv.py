@@ -4,15 +4,14 @@ import itertools
 
 import numpy as np
 
-from scope_mpi._base.files import check_writable, replacing
+from scope_mpi._base import storage
 from scope_mpi._model.fitted import Fitted
-from scope_mpi._model.predictions import cell
+from scope_mpi._model.predictions.csv import cell
 
 _FEW = 1000  # rows
 
 
 def write(model: Fitted, path: str, non_zeros: bool = False) -> list[str]:
-    check_writable(path, "--out")
     labels = [] if model.classes is None else model.classes.tolist()
     titles = [f"coefficient_{label}" for label in labels] if len(labels) > 2 else ["coefficient"]
     is_used = model.coef.any(axis=0)
@@ -24,7 +23,10 @@ def write(model: Fitted, path: str, non_zeros: bool = False) -> list[str]:
     )
     names = itertools.chain(["(intercept)"], own)
     rows = itertools.chain([model.intercept], model.coef.T if used is None else model.coef.T[used])
-    with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
+    with (
+        storage.replacing(path) as temporary,
+        open(temporary, "w", encoding="utf-8", newline="") as file,
+    ):
         file.write(",".join(["feature", *map(cell, titles)]) + "\n")
         for name, row in zip(names, rows, strict=True):
             file.write(",".join([cell(name), *map(repr, row.tolist())]) + "\n")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from scope_mpi._base import storage
 from scope_mpi._base.errors import InputError
-from scope_mpi._base.files import check_writable, replacing
 from scope_mpi._model.fitted import Fitted
 
 _LINES = 1 << 14  # formatted at a time
@@ -26,13 +26,12 @@ def write(model: Fitted, path: str) -> list[str]:
         raise InputError(f"LIBLINEAR has no {loss.name} model; {others}")
     if model.normalize_rows:
         raise InputError("LIBLINEAR can't normalise rows, as this model does; --to onnx can")
-    check_writable(path, "--out")
     labels = [] if model.classes is None else _labels(model.classes)
     has_bias = bool(model.intercept.any())
     header = [f"solver_type {loss.liblinear}", f"nr_class {len(labels) or 2}"]
     header += [f"label {' '.join(map(str, labels))}"] * bool(labels)
     header += [f"nr_feature {model.width}", f"bias {1 if has_bias else -1}", "w"]
-    with replacing(path) as temporary, open(temporary, "w", newline="") as file:
+    with storage.replacing(path) as temporary, open(temporary, "w", newline="") as file:
         file.writelines(f"{line}\n" for line in header)
         blocks = [model.coef.T[start : start + _LINES] for start in range(0, model.width, _LINES)]
         for block in blocks + [model.intercept[None]] * has_bias:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import time
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from scope_mpi._base.errors import InputError, ScopeError
-from scope_mpi._base.files import check_folder_of, scratch_folder
+from scope_mpi._base.storage import disk
 from scope_mpi._model.fitted import Fitted
 
 _INTEGERS, _DOUBLES = pa.list_(pa.int32()), pa.list_(pa.float64())
@@ -37,14 +38,14 @@ def _vector(values: np.ndarray) -> tuple[str, Any]:
 
 
 def _logistic_fields(model: Fitted) -> Fields:
-    outputs, width = model.coef.shape
-    matrix = {"numRows": outputs, "numCols": width, "values": model.coef.ravel()}
+    rows, width = model.coef.shape
+    matrix = {"numRows": rows, "numCols": width, "values": model.coef.ravel()}
     return {
-        "numClasses": ("integer", max(outputs, 2)),
+        "numClasses": ("integer", max(rows, 2)),
         "numFeatures": ("integer", width),
         "interceptVector": _vector(model.intercept),
         "coefficientMatrix": ("Matrix", {"type": 1, "isTransposed": True, **matrix}),
-        "isMultinomial": ("boolean", outputs > 1),
+        "isMultinomial": ("boolean", rows > 1),
     }
 
 
@@ -97,31 +98,19 @@ def _fill(folder: Path, name: str, parameters: dict[str, Any], fields: Fields) -
     pq.write_table(table, folder / "data" / "part-00000.parquet")
 
 
-def _is_replaceable(target: Path) -> bool:
-    """An empty folder, or an earlier export."""
-    try:
-        names = set(os.listdir(target))
-        is_model = names == {"metadata", "data"}
-        return not names or (
-            is_model and "scope_mpi_" in (target / "metadata/part-00000").read_text()
-        )
-    except OSError:
-        return False
-
-
 def write(model: Fitted, path: str) -> list[str]:
     if model.normalize_rows:
         raise InputError("MLlib's models can't normalise rows; use scope_mpi.spark.load_model")
     target, form = Path(os.path.realpath(path)), _form(model)
-    if target.exists() and not _is_replaceable(target):
-        raise InputError(f"--out {path} exists, and is no earlier export; give a new folder")
-    check_folder_of(path, "--out")
+    if target.exists() and set(os.listdir(target)) - {"metadata", "data"}:
+        raise InputError(f"--out {path} holds more than a model, and is never replaced")
     try:
-        with scratch_folder(target) as scratch:
-            _fill(scratch / "new", *form)
+        with disk.scratch_folder(path) as scratch:
+            _fill(new := Path(scratch, "new"), *form)
             if target.exists():
-                target.rename(scratch / "old")
-            (scratch / "new").rename(target)
+                shutil.copymode(target, new)
+                target.rename(Path(scratch, "old"))
+            new.rename(target)
     except OSError as error:
         raise ScopeError(f"{path} can't be written: {error.strerror or error}") from error
     labels, notes = [] if model.classes is None else model.classes.tolist(), []

@@ -7,19 +7,26 @@ from typing import Any
 import h5py
 import numpy as np
 
+from scope_mpi._base import storage
 from scope_mpi._base.errors import InputError
-from scope_mpi._base.hdf5 import attribute, check_version, reading
+from scope_mpi._base.hdf5 import WHOLE, attribute, check_version, reading
 from scope_mpi._data.arrays import Arrays, value_type
 from scope_mpi._data.memory import pages
 from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.read.matrices import checksums
 from scope_mpi._data.read.matrices.hdf5_sources import files_behind, member
 from scope_mpi._data.rows import BATCH_VALUES, Batch, Block, Csr, as_csr
 from scope_mpi._data.schema import key
 from scope_mpi._data.source import Encoding, Reading, ShardMark, Source
 from scope_mpi._options import spelling
 
-SHARD_VERSION = 4
+SHARD_VERSION = 5
+_FIRST_WITH_CHECKSUMS = 5
 _CSC_BATCHES = 8  # read in one pass
+
+
+def _has_checksums(file: h5py.File) -> bool:
+    return "dataset_id" in file.attrs and file.attrs["format_version"] >= _FIRST_WITH_CHECKSUMS
 
 
 def _dataset(group: h5py.Group, name: str, path: str, required: bool = True) -> Any:
@@ -28,7 +35,7 @@ def _dataset(group: h5py.Group, name: str, path: str, required: bool = True) -> 
         return None
     if isinstance(found, h5py.Dataset):
         files_behind(found)
-        return found
+        return checksums.Verified(found) if _has_checksums(group.file) else found
     raise InputError(f"{path} has no dataset {group.name.rstrip('/')}/{name}")
 
 
@@ -53,13 +60,18 @@ def _arrays(file: h5py.File, path: str) -> tuple[Arrays, bool]:
     return Arrays(path, (rows, width), *parts), layout.startswith("csc")
 
 
+def _kept_keys(file: h5py.File) -> dict[str, str]:
+    group = member(file, "keys") or {}
+    return {role: attribute(group[role], "column") for role in group}
+
+
 def _keys(file: h5py.File, path: str, role: str, name: str) -> Any:
     """A column that `shard` has kept for any role, or a dataset of that name."""
     if "dataset_id" not in file.attrs:
         return _dataset(file, name, path)
-    for words in file.get("keys", {}).values():
-        if key(attribute(words, "column")) == key(name):
-            return words
+    for kept_as, column in _kept_keys(file).items():
+        if key(column) == key(name):
+            return _dataset(file["keys"], kept_as, path)
     raise InputError(
         f"{path} has not kept a column {name!r}; give {spelling.of(role)} to shard too"
     )
@@ -85,7 +97,7 @@ def is_anndata(path: str) -> bool:
 def _behind(arrays: Arrays, path: str) -> list[str]:
     parts = (*vars(arrays).values(), *arrays.keys.values())
     found = (files_behind(part) for part in parts if isinstance(part, h5py.Dataset))
-    return sorted(set().union(*found) - {path})
+    return [] if storage.is_remote(path) else sorted(set().union(*found) - {path})
 
 
 def extent(file: h5py.File, path: str) -> tuple[int, int, list[str]]:
@@ -125,8 +137,10 @@ def _transposed(columns: Arrays, start: int, stop: int, dtype: str) -> Csr:
 
 
 def encoding(path: str) -> Encoding:
-    """A shard's, with its schema."""
+    """A shard's, with its schema, which was written before its values."""
     with reading(path) as file:
+        strings_end = _arrays(file, path)[0].values.id.get_offset() or WHOLE
+    with reading(path, strings_end) as file:
         return Encoding.stored(file)
 
 
@@ -135,6 +149,8 @@ def survey(path: str, options: ReadOptions) -> Source:
         encoding, shard = Encoding(), None
         if "dataset_id" in file.attrs and "shard_count" in file.attrs:
             check_version(file, path, SHARD_VERSION)
+            if _has_checksums(file):
+                checksums.check_attributes(file)
             encoding = Encoding.stored(file, with_schema=False)
             shard = ShardMark(
                 attribute(file, "dataset_id"),
@@ -143,7 +159,8 @@ def survey(path: str, options: ReadOptions) -> Source:
                 bool(attribute(file, "index_base_is_guess")),
                 attribute(file, "schema_id"),
                 attribute(file, "skipped_rows") or 0,
-                {role: attribute(x, "column") for role, x in file.get("keys", {}).items()},
+                attribute(file["id"], "type") or "" if "id" in file else None,
+                _kept_keys(file),
             )
         arrays = _labelled(file, path, options)
         rows, width = arrays.shape
@@ -153,14 +170,22 @@ def survey(path: str, options: ReadOptions) -> Source:
             [part.dtype for part in parts[1:]] in ([], [np.int32])
             and arrays.values.dtype == value_type(arrays.values.dtype)
         )
+        is_mappable &= not storage.is_remote(path)
         size, dense = arrays.bytes_in_memory, not arrays.is_sparse
         source = Source(path, "hdf5", work, width, dense, encoding, shard, rows, size, is_mappable)
         return replace(source, behind=() if shard else _behind(arrays, path))
+
+
+def _mapped(dataset: Any) -> Any:
+    if not isinstance(dataset, checksums.Verified):
+        return pages.mapped(dataset)
+    dataset.rows = pages.mapped(dataset.rows)
+    return dataset
 
 
 def read(source: Source, start: int, stop: int, given: Reading) -> Iterator[Batch]:
     with reading(source.path) as file:
         arrays = _labelled(file, source.path, given.options)
         if given.options.memory_map == "always" and source.is_mappable:
-            arrays.values, arrays.indices = map(pages.mapped, (arrays.values, arrays.indices))
+            arrays.values, arrays.indices = map(_mapped, (arrays.values, arrays.indices))
         yield from arrays.read(start, stop, given.options)

@@ -1,4 +1,8 @@
-"""Where an HDF5 dataset's values lie. HDF5 reads those that it can't find as zeros."""
+"""Where an HDF5 dataset's values lie.
+
+HDF5 reads values whose file it can't find as zeros, and has no call that tells which files it has
+found. So the search that its manual describes for `H5Pset_virtual` is repeated here.
+"""
 
 import importlib
 import math
@@ -17,8 +21,12 @@ _WIDEST_GAP = 100  # files of a numbered series that are looked for past its end
 
 def member(group: h5py.Group, name: str) -> Any:
     """None only if there is no such name: h5py says that of a broken link too."""
-    found = group.get(name)
-    if found is None and (link := group.get(name, getlink=True)) is not None:
+    link = group.get(name, getlink=True)
+    if link is None or isinstance(link, h5py.HardLink):
+        return link and group[name]
+    if isinstance(link, h5py.ExternalLink):
+        _check_on_disk(group, name)
+    if (found := group.get(name)) is None:
         where = f" in {link.filename}" if isinstance(link, h5py.ExternalLink) else ""
         raise InputError(
             f"{group.file.filename}: {name} is a link to {link.path}{where}, which can't be opened"
@@ -26,10 +34,18 @@ def member(group: h5py.Group, name: str) -> Any:
     return found
 
 
+def _check_on_disk(node: h5py.HLObject, name: str) -> None:
+    """Given an open file in place of a path, HDF5 would take that file for each of the others."""
+    if node.file.driver == "fileobj":
+        raise ValueError(f"{name} lies in other files, which HDF5 can find only on a disk")
+
+
 def files_behind(dataset: h5py.Dataset, depth: int = 0) -> set[str]:
     """The files that hold it. It is refused unless every one of them can be read."""
     title, found = f"{dataset.file.filename}: {dataset.name.lstrip('/')}", {dataset.file.filename}
     _check_filters(dataset, title)
+    if dataset.external or dataset.is_virtual:
+        _check_on_disk(dataset, dataset.name.lstrip("/"))
     if dataset.external:
         found |= _raw_files(dataset, title)
     if dataset.is_virtual:

@@ -12,6 +12,7 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._base.hashing import mixed
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.read.text import chunks
+from scope_mpi._data.read.text.stream import Text, not_text
 from scope_mpi._data.rows import MAX_COLUMNS, Batch, Csr
 from scope_mpi._data.source import Reading, Source
 from scope_mpi._kernels import libsvm as parser
@@ -22,20 +23,22 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _WORD = re.compile(r"(?![+-]?(nan|inf|infinity|n/?a|null|\?)$)[^:,;\ufffd\x00-\x1f]{1,200}", re.I)
 
 
-def _opening_lines(path: str) -> list[str]:
-    data = chunks.opening(path, 1 << 16)[0]
+def _opening_lines(text: Text) -> list[str]:
+    data = text.opening(1 << 16)[0]
     if b"\0" in data[:4096]:
         raise InputError(
-            f"{path} has a NUL byte, so it is not text (LIBSVM, CSV or TSV, packed or not); nor is "
-            "it Parquet, HDF5, .h5ad, .npy or .npz"
+            f"{text.path} has a NUL byte, so it is not text (LIBSVM, CSV or TSV, packed or not); "
+            "nor is it Parquet, HDF5, .h5ad, .npy or .npz. If it is UTF-16 with no BOM, give "
+            "--encoding utf-16le or utf-16be"
         )
     lines = (line.strip("\ufeff\x1a \t") for line in data.decode(errors="replace").splitlines())
     return [line for line in lines if line and not line.startswith("#")][:1000]
 
 
-def is_table(path: str, is_expected: bool) -> bool:
+def is_table(text: Text, is_expected: bool) -> bool:
     """Whether a text file is CSV or the like, and not LIBSVM."""
-    lines, suffixes = _opening_lines(path), set(os.path.basename(path).lower().split(".")[1:])
+    path = text.path
+    lines, suffixes = _opening_lines(text), set(os.path.basename(path).lower().split(".")[1:])
     if any(line.lower().startswith("@attribute") for line in lines) and lines[0][0] in "@%":
         raise InputError(f"{path} is ARFF, which is not read; save it as CSV")
     with_pairs = [_PAIRS.match(line) is not None for line in lines]
@@ -48,25 +51,26 @@ def is_table(path: str, is_expected: bool) -> bool:
 
 
 def survey(path: str, options: ReadOptions) -> Source:
-    labels = [line.split()[0] for line in _opening_lines(path) if line.split()]
+    text = Text(path, options.encoding)
+    labels = [line.split()[0] for line in _opening_lines(text) if line.split()]
     if labels and all(re.fullmatch(r"(qid|\d+):\S*", label) for label in labels):
         raise InputError(
             f"{path}: its rows start with index:value, as in {_shown(labels[0])}. LIBSVM text with "
             "no label, or with weights as label:weight, is not read; start each row with a label"
         )
     words = sum(bool(_WORD.fullmatch(x)) and not _NUMBER.fullmatch(x) for x in labels)
-    return Source(path, "libsvm", chunks.work(path), has_word_labels=2 * words > len(labels))
+    return Source(path, "libsvm", chunks.work(text), has_word_labels=2 * words > len(labels))
 
 
 def read(source: Source, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
-    unit = chunks.bytes_a_value(source.path)
+    unit = chunks.bytes_a_value(Text(source.path, reading.options.encoding))
     return read_bytes(source, start * unit, stop * unit, reading)
 
 
 def read_bytes(source: Source, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
-    options, path = reading.options, source.path
+    options, text = reading.options, Text(source.path, reading.options.encoding)
     scratch = _Scratch(options.dtype or "float32")
-    for chunk, data in chunks.chunks(path, start, stop, chunks.Lines(), reading.tick):
+    for chunk, data in chunks.of_range(text, start, stop, chunks.Lines(), reading.tick):
         batch, rounded = _batch(chunk, data, scratch, options, source.has_word_labels)
         reading.notes.is_rounded |= rounded and options.dtype is None
         yield batch
@@ -180,6 +184,8 @@ def _labels(
     tokens = [_token(data, start) for start in row_starts[: len(labels)].tolist()]
     is_number = np.array([_NUMBER.fullmatch(token) is not None for token in tokens], bool)
     is_word = np.array([_WORD.fullmatch(token) is not None for token in tokens], bool)
+    for row in (row for row, token in enumerate(tokens) if "\ufffd" in token):
+        raise not_text(batch.locate(row), "utf-8")
     batch.refuse(~is_number & ~is_word, lambda i: _explain_label(tokens[i]))
     if has_words:
         batch.refuse(is_number, lambda i: f"the label {_shown(tokens[i])} is a number among words")

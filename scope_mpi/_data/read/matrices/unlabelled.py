@@ -3,37 +3,43 @@
 import copy
 import functools
 import io
+import os
 import re
 import threading
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 
+from scope_mpi._base import storage
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import arrays
 from scope_mpi._data.cells import notation
-from scope_mpi._data.memory import pages
 from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.read.text import chunks
-from scope_mpi._data.read.text.stream import TextStream
+from scope_mpi._data.read.matrices.npy import StoredArray
+from scope_mpi._data.read.text.stream import BOM, Text
 from scope_mpi._data.rows import MAX_COLUMNS, Batch, Csr
 from scope_mpi._data.source import Head, Reading, Source
 
 MAX_ENTRIES = 100_000_000  # of MatrixMarket, which has no order, so that each rank reads all of it
-_FORMATS = {"npy": b"\x93numpy", "matrix_market": b"%%matrixmarket"}
+_FORMATS, _NPY = ("npy", "matrix_market"), b"\x93NUMPY"
 _PIECE = 1 << 22  # bytes
-_open: WeakValueDictionary[tuple[str, str | None], arrays.Arrays] = WeakValueDictionary()
-"""What a rank's threads are reading, so that they share it."""
+_shared: WeakValueDictionary[str, Any] = WeakValueDictionary()
+"""The matrices and labels that a rank's threads are reading, and of which each needs the whole."""
 _lock = threading.Lock()
 
 
-def format_of(path: str) -> str | None:
-    start = chunks.opening(path, 32)[0].removeprefix(chunks.BOM).lower()
-    return next((name for name, mark in _FORMATS.items() if start.startswith(mark)), None)
+def format_of(path: str, options: ReadOptions) -> str | None:
+    with storage.of(path).opened(path) as file:
+        if file.read(len(_NPY)) == _NPY:
+            return "npy"
+    start = Text(path, options.encoding).opening(32)[0].removeprefix(BOM)
+    if start.startswith(_NPY):
+        raise InputError(f"{path} is a packed .npy; unpack it, or use numpy.savez_compressed")
+    return "matrix_market" if start.lower().startswith(b"%%matrixmarket") else None
 
 
 @contextmanager
@@ -46,21 +52,12 @@ def _reporting(path: str) -> Iterator[None]:
         raise InputError(f"{path} is damaged, cut short or not of plain numbers: {error}") from None
 
 
-def _text(path: str) -> bytes:
-    with closing(TextStream(path)) as file:
-        return b"".join(iter(functools.partial(file.read, _PIECE), b"")).removeprefix(chunks.BOM)
-
-
-def _npy(path: str) -> np.ndarray:
-    with closing(TextStream(path)) as file:
-        if file.is_packed:
-            raise InputError(f"{path} is a packed .npy; unpack it, or use numpy.savez_compressed")
-        if b"|O'" in file.read(256):
-            raise InputError(f"{path} holds a pickle, which is never loaded; save a plain array")
-    with _reporting(path), open(path, "rb") as raw:
-        found = np.load(path, mmap_mode="r", allow_pickle=False)
-        order = "C" if found.flags.c_contiguous else "F"
-        return pages.view(path, raw.fileno(), found.offset, found, order)
+@contextmanager
+def _npy(path: str) -> Iterator[StoredArray]:
+    with _reporting(path), storage.of(path).opened(path) as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        yield StoredArray(file, size, path)
 
 
 def _check_entries(path: str, data: bytes) -> None:
@@ -75,26 +72,24 @@ def _check_entries(path: str, data: bytes) -> None:
             raise InputError(f"{path}, line {line}: a value is no plain {kind}")
 
 
-def _matrix(path: str) -> Any:
-    if format_of(path) == "npy":
-        return _npy(path)
+def _matrix_market(text: Text) -> Any:
     import scipy.io
 
-    data = _text(path)
-    _check_entries(path, data)
-    with _reporting(path):
-        return scipy.io.mmread(io.BytesIO(data))
+    data = text.whole().encode()
+    _check_entries(text.path, data)
+    with _reporting(text.path):
+        found = scipy.io.mmread(io.BytesIO(data))
+    return found.tocsr() if hasattr(found, "tocsr") else found
 
 
-def _labels_in_text(path: str) -> np.ndarray:
+def _labels_in_text(text: Text) -> np.ndarray:
     """One to a line."""
-    with _reporting(path):
-        lines = _text(path).decode()
+    path, lines = text.path, text.whole()
     found, codes = np.unique(
         list(io.StringIO(lines.strip(notation.BLANKS), None)), return_inverse=True
     )
-    words = [notation.level(word, None, False) for word in found.tolist()]
-    values = np.array([notation.value(word, Head((), None)) for word in words])
+    words = [notation.level(notation.present(word, None), None, False) for word in found.tolist()]
+    values = np.array([notation.value(word, Head((), delimiter=",")) for word in words])
     is_number = ~np.isnan(values)[codes]
     are_numbers = 2 * is_number.sum() > len(codes)
     is_bad = (
@@ -111,35 +106,33 @@ def _labels_in_text(path: str) -> np.ndarray:
     return (values if are_numbers else np.array(words))[codes]
 
 
-def _labels(path: str) -> np.ndarray:
-    if not format_of(path):
-        return _labels_in_text(path)
-    found = _matrix(path)
+def _labels(text: Text, options: ReadOptions) -> np.ndarray:
+    if not (kind := format_of(text.path, options)):
+        return _labels_in_text(text)
+    if kind == "npy":
+        with _npy(text.path) as stored:
+            found = stored.whole()
+    else:
+        found = _matrix_market(text)
     found = found.toarray() if hasattr(found, "toarray") and 1 in found.shape else found
     return found.reshape(-1) if 1 in found.shape and found.ndim == 2 else found
 
 
-def _whole(path: str, labels: str | None) -> arrays.Arrays:
-    X, y = _matrix(path), _labels(labels) if labels else None
-    if y is not None and y.shape != X.shape[:1]:
-        turned = "; its rows and columns may be the wrong way round" * (y.shape == X.shape[1:])
-        counted = f"{len(y):,} labels" if y.ndim == 1 else f"the shape {y.shape}"
-        raise InputError(f"{labels} has {counted}, but {path} has {X.shape[0]:,} rows{turned}")
-    return replace(arrays.from_memory(X, y), name=path)
-
-
 def survey(path: str, options: ReadOptions) -> Source:
-    if format_of(path) == "npy":
-        if (X := _npy(path)).ndim != 2:
-            cure = ". If it holds labels, name it in --labels" * (X.ndim == 1)
-            raise InputError(f"{path} must have 2 dimensions (rows, columns), not {X.ndim}{cure}")
-        found = arrays.Arrays(path, X.shape, X)
-        (rows, width), size = X.shape, found.bytes_in_memory
+    if format_of(path, options) == "npy":
+        with _npy(path) as X:
+            if (count := len(X.shape)) != 2:
+                cure = ". If it holds labels, name it in --labels" * (count == 1)
+                raise InputError(
+                    f"{path} must have 2 dimensions (rows, columns), not {count}{cure}"
+                )
+        (rows, width), found = X.shape, arrays.Arrays(path, X.shape, X)
+        size = found.bytes_in_memory
         return Source(path, "npy", found.work_before(rows), width, True, rows=rows, size=size)
     import scipy.io
 
     with _reporting(path):
-        start = io.BytesIO(chunks.opening(path, _PIECE)[0].removeprefix(chunks.BOM))
+        start = io.BytesIO(Text(path, options.encoding).opening(_PIECE)[0].removeprefix(BOM))
         rows, width, entries, layout, kind, _ = scipy.io.mminfo(start)
     if kind == "complex":
         raise InputError(f"{path} must hold real numbers, not complex ones")
@@ -173,14 +166,28 @@ def with_labels(sources: list[Source], options: ReadOptions) -> list[Source]:
     return [replace(s, labels=next(labels)) if s.format in _FORMATS else s for s in sources]
 
 
-def read(source: Source, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
-    paths = source.path, source.labels
+def _whole(path: str, options: ReadOptions, load: Callable[[Text], Any]) -> Any:
     with _lock:
-        _open[paths] = whole = _open.get(paths) or _whole(*paths)
+        if (found := _shared.get(path)) is None:
+            found = _shared[path] = load(Text(path, options.encoding))
+    return found
+
+
+def read(source: Source, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
+    path, labels, options = source.path, source.labels, reading.options
+    y = _whole(labels, options, functools.partial(_labels, options=options)) if labels else None
+    if y is not None and y.shape != (source.rows,):
+        turned = "; its rows and columns may be the wrong way round" * (y.shape == (source.width,))
+        counted = f"{len(y):,} labels" if y.ndim == 1 else f"the shape {y.shape}"
+        raise InputError(f"{labels} has {counted}, but {path} has {source.rows:,} rows{turned}")
+    if source.format == "npy":
+        with _npy(path) as X:
+            yield from arrays.Arrays(path, X.shape, X, labels=y).read(start, stop, options)
+        return
+    matrix = _whole(path, options, _matrix_market)
+    whole = replace(arrays.from_memory(matrix, y), name=path)
     work = whole.work_before(source.rows)  # a symmetric matrix has more than its entries
-    for batch in replace(whole).read(
-        start * work // source.work, stop * work // source.work, reading.options
-    ):
-        own = copy.deepcopy(batch.X)  # a view would hold on to the whole, or change with the file
+    for batch in whole.read(start * work // source.work, stop * work // source.work, options):
+        own = copy.deepcopy(batch.X)  # a view would hold on to the whole
         batch.X = own.compacted() if isinstance(own, Csr) else own
         yield batch

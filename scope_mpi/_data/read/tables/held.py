@@ -1,4 +1,8 @@
-"""A pandas, Polars or Arrow table that a caller holds. Its plain numbers need no pyarrow."""
+"""A pandas, Polars or Arrow table that a caller holds. Its plain numbers need no pyarrow.
+
+narwhals would stand for all three, but it takes 0.17 s to list the types of 20,000 pandas columns
+where pandas takes 0.002, refuses repeated names, and gives nullable numbers as Python's objects.
+"""
 
 import re
 import sys
@@ -29,6 +33,12 @@ def is_table(X: Any) -> bool:
     return is_arrow or _is_of(X, "pandas") or _is_of(X, "polars")
 
 
+def index_columns(schema: Any) -> list[str]:
+    """Those of an Arrow table that hold the index of the pandas or Dask frame that it was."""
+    found = (schema.pandas_metadata or {}).get("index_columns", ())
+    return [name.strip() for name in found if isinstance(name, str)]
+
+
 def _plain_type(kind: Any) -> str | None:
     """NumPy's name for a type of any of the three libraries, if it is one of plain numbers."""
     name = str(kind.subtype if hasattr(kind, "fill_value") else kind)  # a sparse one's
@@ -52,6 +62,7 @@ class Held:
 
     def __init__(self, X: Any, *others: Any) -> None:
         self.is_pandas, self._lock = _is_of(X, "pandas"), threading.Lock()
+        indices = []
         if self.is_pandas:
             X = X.infer_objects() if "object" in map(str, set(X.dtypes)) else X
             odd = {name: "float64" for name, kind in X.dtypes.items() if _is_odd(kind)}
@@ -65,8 +76,11 @@ class Held:
 
             self.table = pa.table(X)
             names, kinds = self.table.column_names, self.table.schema.types
+            indices = index_columns(self.table.schema)
         plain = {kind: _plain_type(kind) for kind in set(kinds)}
-        self.head = Head([str(name).strip() for name in names], plain=[plain[x] for x in kinds])
+        self.head = Head(
+            [str(name).strip() for name in names], indices=indices, plain=[plain[x] for x in kinds]
+        )
         self.rows = len(self.table)
         self.cells = 1 + len(names) + self._long_cells(kinds)
         """A row's work."""

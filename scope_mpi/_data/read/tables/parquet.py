@@ -6,8 +6,10 @@ from contextlib import contextmanager
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from scope_mpi._base import storage
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.read.tables import held
 from scope_mpi._data.read.tables.frames import Frame
 from scope_mpi._data.rows import BATCH_VALUES
 from scope_mpi._data.source import Head, Reading, Source
@@ -16,7 +18,13 @@ from scope_mpi._data.source import Head, Reading, Source
 @contextmanager
 def _opened(path: str) -> Iterator[pq.ParquetFile]:
     try:
-        with pq.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
+        with pq.ParquetFile(
+            storage.of(path).for_library(path),
+            buffer_size=1 << 16,
+            pre_buffer=False,
+            coerce_int96_timestamp_unit="us",  # Spark's times reach past the years of nanoseconds
+            page_checksum_verification=True,
+        ) as file:
             yield file
     except (pa.ArrowException, OSError) as error:
         if isinstance(error, MemoryError):
@@ -32,9 +40,16 @@ def survey(path: str, options: ReadOptions) -> Source:
             values = sum(group.column(k).num_values for k in range(group.num_columns))
             cells += max(values, group.total_byte_size // 8) // max(group.num_rows, 1)
         names = [name.strip() for name in file.schema_arrow.names]
+        indices = held.index_columns(file.schema_arrow)
         described = (file.schema_arrow.pandas_metadata or {}).get("columns", ())
     coded = [str(x["name"]).strip() for x in described if x.get("pandas_type") == "categorical"]
-    return Source(path, "parquet", rows * cells, rows=rows, head=Head(names, coded=coded))
+    return Source(
+        path,
+        "parquet",
+        rows * cells,
+        rows=rows,
+        head=Head(names, options.decimal, coded=coded, indices=indices),
+    )
 
 
 def frames(

@@ -1,7 +1,6 @@
-"""A file's text as one stream of bytes, whatever it is packed and encoded in."""
+"""A file's text as one stream of UTF-8, whatever it is packed and encoded in."""
 
 import bz2
-import codecs
 import gzip
 import lzma
 import os
@@ -9,18 +8,18 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from typing import IO, Any
 
-from scope_mpi._base.errors import InputError, needing
+import webencodings
 
+from scope_mpi._base import storage
+from scope_mpi._base.errors import InputError, ScopeError, needing
+from scope_mpi._options.table_kinds import TextEncoding
+
+BOM = b"\xef\xbb\xbf"
 DAMAGE = (EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile, RuntimeError)
-_WIDE = {
-    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
-    rb"\xff\xfe|\xfe\xff": "utf-16",
-    rb"([\t-~]\0){4}": "utf-16-le",
-    rb"(\0[\t-~]){4}": "utf-16-be",
-}
 
 
 def _zstd(raw: IO[bytes]) -> Any:
@@ -39,6 +38,7 @@ def _zip(raw: IO[bytes]) -> Any:
     return archive.open(names[0])
 
 
+# pyarrow's streams read neither xz nor zip, and LIBSVM text must open without that extra.
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": lambda raw: gzip.GzipFile(fileobj=raw),
     rb"BZh[1-9](1AY|\x17rE)": bz2.BZ2File,
@@ -48,23 +48,54 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
 }
 
 
-class TextStream:
-    """UTF-16 and UTF-32 come out as UTF-8. Only a plain file can seek."""
+def not_text(place: str, encoding: str) -> InputError:
+    return InputError(
+        f"{place} is not {encoding.upper()} text. Name its encoding in --encoding, such as "
+        "windows-1252, gbk or shift_jis; or save it as UTF-8"
+    )
 
-    def __init__(self, path: str) -> None:
-        self.path = path
-        self._raw = self._stream = open(path, "rb")  # noqa: SIM115
-        self.size = os.fstat(self._raw.fileno()).st_size
+
+@dataclass(frozen=True)
+class Text:
+    path: str
+    encoding: str | None = None
+    """For a file with no BOM. None is UTF-8."""
+
+    def opened(self) -> "closing[TextStream]":
+        return closing(TextStream(self))
+
+    def opening(self, size: int) -> tuple[bytes, bool]:
+        """Its start, and whether that is all of it."""
+        with self.opened() as file:
+            data = file.read(size)
+        return data, len(data) < size
+
+    def whole(self) -> str:
+        with self.opened() as file:
+            data = b"".join(iter(lambda: file.read(1 << 22), b""))
+        try:
+            return webencodings.decode(data, "utf-8", "strict")[0]
+        except UnicodeDecodeError:
+            raise not_text(self.path, "utf-8") from None
+
+
+class TextStream:
+    """UTF-8 passes through as it is, and its readers check it. Only a plain file can seek."""
+
+    def __init__(self, text: Text) -> None:
+        self.text = text
+        self._raw = self._stream = storage.of(text.path).opened(text.path)
+        self._decoder = webencodings.IncrementalDecoder(TextEncoding.named(text.encoding), "strict")
         with self._reporting():
-            start = self._raw.peek(8)
+            start, self.size = self._raw.read(8), self._raw.seek(0, os.SEEK_END)
+            self._raw.seek(0)
             for magic, unpack in _UNPACKERS.items():
                 self._stream = unpack(self._raw) if re.match(magic, start) else self._stream
-            self._ready = self._stream.read(8)
-        wide = next((name for mark, name in _WIDE.items() if re.match(mark, self._ready)), None)
-        self._decoder = codecs.getincrementaldecoder(wide)("replace") if wide else None
-        self._ready = self._as_utf8(self._ready)
+            start = self._stream.read(4)
+            _, self._encoding = webencodings.decode(start, TextEncoding.named(text.encoding))
+            self._ready = self._as_utf8(start)
         self.is_packed = self._stream is not self._raw
-        self.is_plain = not (self.is_packed or wide)
+        self.is_plain = not self.is_packed and self._encoding.name == "utf-8"
 
     def close(self) -> None:
         self._stream.close()
@@ -74,14 +105,17 @@ class TextStream:
     def _reporting(self) -> Iterator[None]:
         try:
             yield
-        except (*DAMAGE, OSError, InputError) as error:
+        except (*DAMAGE, OSError, ScopeError, UnicodeError) as error:
             self._raw.close()
-            if isinstance(error, InputError) or getattr(error, "errno", None):
+            if isinstance(error, ScopeError) or getattr(error, "errno", None):
                 raise
-            raise InputError(f"{self.path} is damaged or cut short: {error}") from None
+            if isinstance(error, UnicodeError):
+                raise not_text(self.text.path, self._encoding.name) from None
+            raise InputError(f"{self.text.path} is damaged or cut short: {error}") from None
 
     def _as_utf8(self, data: bytes) -> bytes:
-        return self._decoder.decode(data, not data).encode() if self._decoder else data
+        is_utf8 = self._encoding.name == "utf-8"
+        return data if is_utf8 else self._decoder.decode(data, not data).encode()
 
     @property
     def position(self) -> int:
@@ -98,7 +132,7 @@ class TextStream:
         while len(data) < count:
             with self._reporting():
                 more = self._stream.read(count - len(data))
-            data += self._as_utf8(more)
+                data += self._as_utf8(more)
             if not more:
                 break
         self._ready = data[count:]

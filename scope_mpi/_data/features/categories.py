@@ -1,0 +1,247 @@
+"""The features that have a column for each level: words, bins of a number, and parts of a time."""
+
+import functools
+import itertools
+import math
+import re
+import unicodedata
+from abc import abstractmethod
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from scope_mpi._base.message import Message
+from scope_mpi._data.cells import notation, times
+from scope_mpi._data.cells.words import spans
+from scope_mpi._data.features.base import Cells, Coded, FeatureKind, Field, Graph, Lesson, Record
+from scope_mpi._data.features.histogram import Histogram
+from scope_mpi._data.features.vocabulary import UNSEEN, Vocabulary, WordCounts, commonest
+from scope_mpi._data.schema import Feature
+from scope_mpi._data.source import Notes
+
+
+class Levelled(FeatureKind):
+    """A row has one level, and a 1 in that level's column. A subclass says which level it is."""
+
+    counts_words = True
+
+    @abstractmethod
+    def levels(self, cells: Cells) -> Coded: ...
+
+    @abstractmethod
+    def level(self, record: Record) -> str: ...
+
+    @abstractmethod
+    def exported_place(self, graph: Graph, levels: Sequence[str]) -> str:
+        """Each row's place among these levels, or the one after the last for any other."""
+
+    @functools.cached_property
+    def _vocabulary(self) -> Vocabulary:
+        return Vocabulary(self.feature, self.first, self.schema.hash_bits)
+
+    def count(self, cells: Cells, counts: WordCounts) -> None:
+        """Only rows that have weight count toward the commonest."""
+        (codes, words), batch = self.levels(cells), cells.batch
+        rows = np.bincount(codes[batch.kept])
+        used = np.flatnonzero(rows)
+        if batch.weights is not None:
+            rows = np.bincount(codes[batch.kept & (batch.weights > 0)], minlength=len(rows))
+        counts.count(counts.lexicon.add(spans(words.take(used))), rows[used])
+
+    def counted(self, counts: dict[str, int], lesson: Lesson) -> Feature:
+        base = lesson.earlier(self.feature).base
+        base = commonest(counts) if lesson.has_base_levels and base is None else base
+        return replace(self.feature.with_values(counts.keys() - {base}), base=base)
+
+    def _columns(self, cells: Cells) -> np.ndarray:
+        codes, words = self.levels(cells)
+        return self._vocabulary.columns(spans(words))[codes]
+
+    def _column(self, record: Record) -> int:
+        return self._vocabulary.column(self.level(record))
+
+    def encode(self, cells: Cells, notes: Notes) -> Field:
+        columns = self._columns(cells)
+        if unseen := int(np.count_nonzero((columns == UNSEEN) & cells.batch.kept)):
+            notes.add(Notes(unseen={self.feature.name: unseen}))
+        return Field(columns, 1.0)
+
+    def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
+        if (column := self._column(record)) == UNSEEN:
+            notes.unseen[self.feature.name] = notes.unseen.get(self.feature.name, 0) + 1
+        return (column,), (1.0,)
+
+    def _exported_rows(self, graph: Graph, tables: list[np.ndarray]) -> list[str]:
+        """From each table, which has a row for each level: that of each row's level, or zeros."""
+        place = self.exported_place(graph, self.feature.values)
+        return [graph.apply("Gather", np.pad(x, ((0, 1), (0, 0))), place) for x in tables]
+
+    def export(self, graph: Graph, coef: np.ndarray, has_squares: bool) -> tuple[str, str | None]:
+        if self.schema.hash_bits:
+            raise self._unfit_for_onnx(f"hash {self.feature.name!r}", "--hash-bits")
+        scores, *values = self._exported_rows(
+            graph, [coef.T, *[np.ones((coef.shape[1], 1))] * has_squares]
+        )
+        return scores, graph.squares(values[0]) if has_squares else None
+
+
+@dataclass
+class Blanks(Message):
+    """The ways in which a column says that a value is missing, in lower case."""
+
+    words: list[str] = field(default_factory=list)
+
+    def add(self, other: "Blanks") -> None:
+        self.words = sorted({*self.words, *other.words})
+
+
+class Category(Levelled):
+    """A column of words. NA is the missing level, unless the column has another such word too.
+
+    Beside empty cells it is more likely to be Namibia or North America, so both are then levels.
+    """
+
+    @functools.cached_property
+    def _merges_blanks(self) -> bool:
+        return (
+            not (self.feature.is_verbatim or self.feature.keeps_na)
+            and self.schema.na_values is None
+        )
+
+    def new_summary(self) -> Blanks | None:
+        return Blanks() if self._merges_blanks and not self.schema.hash_bits else None
+
+    def measure(self, cells: Cells) -> Blanks:
+        from scope_mpi._data.cells import arrow
+
+        codes, words = cells.columns[self.source]
+        blanks = np.flatnonzero(arrow.says_missing(words, None).to_numpy(False)).tolist()
+        used = (k for k in blanks if (codes[cells.batch.kept] == k).any())
+        return Blanks([words[k].as_py().lower() for k in used])
+
+    def measured(self, summary: Blanks, lesson: Lesson) -> dict[str, Any]:
+        return {"keeps_na": len(summary.words) > 1 or None}
+
+    def levels(self, cells: Cells) -> Coded:
+        from scope_mpi._data.cells import arrow
+
+        codes, words = cells.columns[self.source]
+        return codes, arrow.with_one_blank(words) if self._merges_blanks else words
+
+    def level(self, record: Record) -> str:
+        word = record[self.source]
+        return "" if self._merges_blanks and word.lower() in notation.MISSING else word
+
+    def _spellings(self, level: str) -> Iterator[str]:
+        """The usual ways to write a level, some of which may stand for another."""
+        yield from (f"{level}.0", level.title(), level.upper())
+        yield from (unicodedata.normalize("NFD", level), level.replace(" ", "\xa0"))
+        yield from (f"{level}{blank}" for blank in "\t\r\n\xa0")
+        if not level:
+            usual = (x for word in notation.MISSING for x in (word, word.upper(), word.title()))
+            yield from (*usual, "NaN", "NaT", *(self.schema.na_values or ()))
+        if time := re.fullmatch(r"(\d{4}-\d\d-\d\d)(?: (.*))?", level):
+            for sign, zone in itertools.product("T ", ("", "Z", "+00:00")):
+                yield f"{time[1]}{sign}{time[2] or '00:00:00'}{zone}"
+
+    def exported_place(self, graph: Graph, levels: Sequence[str]) -> str:
+        """ONNX can trim spaces, but has nothing for the other rules, so spellings are listed."""
+        feature, places = self.feature, {level: k for k, level in enumerate(levels)}
+        table = {"": len(levels)}
+        for level, place in places.items():
+            with suppress(ValueError):  # Python writes a number as 1e-05, and Arrow as 0.00001
+                if "e" in (written := repr(float(level))) and not feature.is_verbatim:
+                    table[written] = place
+            for word in self._spellings(level):
+                read = notation.level(word, self.schema.na_values, feature.is_verbatim)
+                table |= {word: place} if self.level({self.source: read}) == level else {}
+        words = graph.words(self.source, is_trimmed=not feature.is_verbatim)
+        return graph.look_up(words, table | places, len(levels))
+
+
+class Scaled(Levelled):
+    """A number or a time falls on a place of the feature's `scale`, whose last is for missing."""
+
+    @abstractmethod
+    def _places(self, values: np.ndarray) -> np.ndarray:
+        """For values that are not missing."""
+
+    @abstractmethod
+    def _place(self, value: float) -> int: ...
+
+    @abstractmethod
+    def _exported_places(self, graph: Graph, values: str) -> str: ...
+
+    @functools.cached_property
+    def _scale(self) -> list[str]:
+        return self.feature.scale or []
+
+    def levels(self, cells: Cells) -> Coded:
+        import pyarrow as pa
+
+        is_missing = np.isnan(values := cells.columns[self.source])
+        places = self._places(np.where(is_missing, 0, values))
+        return np.where(is_missing, len(self._scale) - 1, places), pa.array(self._scale)
+
+    def level(self, record: Record) -> str:
+        return self._scale[-1 if math.isnan(value := record[self.source]) else self._place(value)]
+
+    def exported_place(self, graph: Graph, levels: Sequence[str]) -> str:
+        is_missing = graph.is_missing(values := graph.numbers(self.source))
+        places = self._exported_places(graph, graph.apply("Where", is_missing, 0.0, values))
+        among = {level: k for k, level in enumerate(levels)}
+        table = [among.get(level, len(levels)) for level in self._scale]
+        return graph.apply(
+            "Gather", table, graph.apply("Where", is_missing, len(table) - 1, places)
+        )
+
+
+class Bins(Scaled):
+    """It learns edges that give its bins about equally many rows."""
+
+    def new_summary(self) -> Histogram:
+        return Histogram()
+
+    def measure(self, cells: Cells) -> Histogram:
+        values, histogram = cells.columns[self.source], Histogram()
+        histogram.see(values[cells.batch.kept & ~np.isnan(values)])
+        return histogram
+
+    def measured(self, summary: Histogram, lesson: Lesson) -> dict[str, Any]:
+        if not ((earlier := lesson.earlier(self.feature).edges) or summary.buckets.size):
+            raise self._empty("values")
+        return {"edges": earlier or summary.edges(lesson.bins[self.feature.name])}
+
+    def _places(self, values: np.ndarray) -> np.ndarray:
+        return np.searchsorted(np.array(self.feature.edges), values, side="right")
+
+    def _place(self, value: float) -> int:
+        return bisect_right(self.feature.edges or (), value)
+
+    def _exported_places(self, graph: Graph, values: str) -> str:
+        edges = np.array([-np.inf, *(self.feature.edges or ())])
+        is_above = graph.as_integers(graph.apply("GreaterOrEqual", graph.as_column(values), edges))
+        return graph.apply("Sub", graph.apply("ReduceSum", is_above, [1], keepdims=0), 1)
+
+
+class Calendar(Scaled):
+    """A time's month, weekday or hour."""
+
+    _DAYS_OF_400_YEARS = 146_097  # after which the calendar repeats
+
+    def _places(self, values: Any) -> Any:
+        return times.place(str(self.feature.part), values.astype(np.int64))
+
+    def _place(self, value: float) -> int:
+        return self._places(np.float64(value))
+
+    def _exported_places(self, graph: Graph, values: str) -> str:
+        cycles = {"hour": (3600, 24), "weekday": (times.DAY, 7)}
+        unit, period = cycles.get(str(self.feature.part), (times.DAY, self._DAYS_OF_400_YEARS))
+        whole = graph.as_integers(graph.apply("Floor", graph.apply("Div", values, float(unit))))
+        places = self._places(np.arange(period) * unit).astype(np.int8)
+        return graph.as_integers(graph.apply("Gather", places, graph.apply("Mod", whole, period)))

@@ -1,0 +1,43 @@
+"""The class for each stored `Feature`."""
+
+import threading
+
+from scope_mpi._data.features.base import FeatureKind
+from scope_mpi._data.features.categories import Bins, Calendar, Category
+from scope_mpi._data.features.crosses import Cross
+from scope_mpi._data.features.numbers import Number, Trend, Vector
+from scope_mpi._data.features.text import Text
+from scope_mpi._data.schema import CATEGORY, NUMBER, TEXT, TIME, VECTOR, Feature, Schema
+
+_CLASSES: dict[tuple[str, str], type[FeatureKind]] = {  # by what it reads, and what it makes
+    (NUMBER, NUMBER): Number,
+    (TIME, NUMBER): Trend,
+    (VECTOR, VECTOR): Vector,
+    (CATEGORY, CATEGORY): Category,
+    (NUMBER, CATEGORY): Bins,
+    (TIME, CATEGORY): Calendar,
+    (TEXT, TEXT): Text,
+}
+
+
+def of(feature: Feature, schema: Schema, first: int = 0) -> FeatureKind:
+    if feature.sides:
+        return Cross(feature, schema, first, [of(side, schema) for side in feature.sides])
+    return _CLASSES[feature.reads, feature.kind](feature, schema, first)
+
+
+def of_all(schema: Schema) -> list[FeatureKind]:
+    """A hashed feature has no columns of its own, so its span is where all hashes begin."""
+    return [of(feature, schema, columns.start) for feature, columns in schema.spans()]
+
+
+_last: tuple[Schema | None, list[FeatureKind]] = None, []
+_lock = threading.Lock()
+
+
+def shared(schema: Schema) -> list[FeatureKind]:
+    """Their vocabularies are slow to build, so the last schema's serve all files and threads."""
+    global _last
+    with _lock:
+        _last = schema, _last[1] if _last[0] is schema or _last[0] == schema else of_all(schema)
+        return _last[1]

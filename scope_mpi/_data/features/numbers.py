@@ -1,0 +1,127 @@
+"""The features whose values are amounts: a number, a time's trend, and a vector."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from scope_mpi._base.message import Message
+from scope_mpi._data.cells.times import YEAR
+from scope_mpi._data.features.base import Cells, FeatureKind, Field, Graph, Lesson, Record, Span
+from scope_mpi._data.source import Notes
+
+_SCALE = 1130  # every double is a whole multiple of 2^−1130, even once it is split
+
+
+def _exact_sum(values: np.ndarray) -> int:
+    """In units of 2^−_SCALE, so that a mean does not depend on how the rows were split."""
+    fractions, powers = np.frexp(values)
+    high, low = np.divmod((fractions * 2.0**53).astype(np.int64), 1 << 26)
+    sums = [np.bincount(powers + _SCALE - 53, part) for part in (high, low)]
+    used = np.flatnonzero((sums[0] != 0) | (sums[1] != 0)).tolist()
+    return sum(((int(sums[0][k]) << 26) + int(sums[1][k])) << k for k in used)
+
+
+@dataclass
+class Figures(Message):
+    count: int = 0
+    total: int = 0
+    low: float = math.inf
+    high: float = -math.inf
+
+    def add(self, other: "Figures") -> None:
+        self.count, self.total = self.count + other.count, self.total + other.total
+        self.low, self.high = min(self.low, other.low), max(self.high, other.high)
+
+
+class Number(FeatureKind):
+    """It learns its mean, if that is to stand in for a missing value."""
+
+    def _given(self, values: Any) -> Any:
+        """From a cell, or an array of them, to the amount that is measured."""
+        return values
+
+    def new_summary(self) -> Figures | None:
+        return Figures() if self.schema.missing == "mean" else None
+
+    def measure(self, cells: Cells) -> Figures:
+        values = self._given(cells.columns[self.source])
+        if not len(values := values[cells.batch.kept & ~np.isnan(values)]):
+            return Figures()
+        total = _exact_sum(values) if self.schema.missing == "mean" else 0
+        return Figures(len(values), total, float(values.min()), float(values.max()))
+
+    def measured(self, summary: Figures, lesson: Lesson) -> dict[str, Any]:
+        if not summary.count:
+            raise self._empty("values")
+        origin = self._origin(summary, lesson)
+        mean = float(Fraction(summary.total, summary.count << _SCALE)) - (origin or 0)
+        return {"origin": origin, "mean": mean if self.schema.missing == "mean" else None}
+
+    def _origin(self, summary: Figures, lesson: Lesson) -> float | None:
+        return None
+
+    def amounts(self, cells: Cells) -> np.ndarray:
+        values, feature = self._given(cells.columns[self.source]), self.feature
+        values = values if feature.origin is None else values - feature.origin
+        is_missing = np.isnan(values)
+        return np.where(is_missing, feature.mean or 0.0, values) if is_missing.any() else values
+
+    def amount(self, record: Record) -> float:
+        value = self._given(record[self.source])
+        return self.feature.mean or 0.0 if math.isnan(value) else value - (self.feature.origin or 0)
+
+    def _exported(self, graph: Graph) -> str:
+        return graph.numbers(self.source)
+
+    def exported_amounts(self, graph: Graph) -> str:
+        """As rows × 1."""
+        values, mean = self._exported(graph), self.feature.mean
+        if mean is not None:
+            values = graph.apply("Where", graph.is_missing(values), mean, values)
+        return graph.as_column(values)
+
+    def encode(self, cells: Cells, notes: Notes) -> Field:
+        return Field(self.first, self.amounts(cells))
+
+    def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
+        return (self.first,), (self.amount(record),)
+
+    def export(self, graph: Graph, coef: np.ndarray, has_squares: bool) -> tuple[str, str | None]:
+        rows = self.exported_amounts(graph)
+        return graph.apply("MatMul", rows, coef.T), graph.squares(rows) if has_squares else None
+
+
+class Trend(Number):
+    """A time, in years from the middle of the training rows' times."""
+
+    def _given(self, values: Any) -> Any:
+        return values / YEAR
+
+    def new_summary(self) -> Figures:
+        return Figures()
+
+    def _origin(self, summary: Figures, lesson: Lesson) -> float:
+        earlier = lesson.earlier(self.feature).origin
+        return (summary.low + summary.high) / 2 if earlier is None else earlier
+
+    def _exported(self, graph: Graph) -> str:
+        years = graph.apply("Div", graph.apply("Floor", graph.numbers(self.source)), YEAR)
+        return graph.apply("Sub", years, self.feature.origin or 0.0)
+
+
+class Vector(FeatureKind):
+    """A column whose cells each hold the values of several of the model's columns."""
+
+    def encode(self, cells: Cells, notes: Notes) -> Span:
+        return Span(cells.columns[self.source], self.first)
+
+    def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
+        return range(self.first, self.first + self.feature.size), record[self.source]
+
+    def export(self, graph: Graph, coef: np.ndarray, has_squares: bool) -> tuple[str, str | None]:
+        rows = graph.numbers(self.source, self.feature.size)
+        return graph.apply("MatMul", rows, coef.T), graph.squares(rows) if has_squares else None
