@@ -18,14 +18,17 @@ if sysconfig.get_platform().endswith("x86_64"):
 setup(
     ext_modules=cythonize(
         [
-            Extension(
-                f"scope_mpi._kernels.{name}",
-                [f"cython_kernels/{name}.pyx"],
-                include_dirs=["cython_kernels"],
-                depends=glob("cython_kernels/*.h"),
-                extra_compile_args=FLAGS + flags,
-            )
-            for name, flags in MODULES.items()
+            *(
+                Extension(
+                    f"scope_mpi._kernels.{name}",
+                    [f"cython_kernels/{name}.pyx"],
+                    include_dirs=["cython_kernels"],
+                    depends=glob("cython_kernels/*.h"),
+                    extra_compile_args=FLAGS + flags,
+                )
+                for name, flags in MODULES.items()
+            ),
+            Extension("scope_mpi._kernels.loopback", ["cython_kernels/loopback.c"]),
         ],
         build_dir="build",
         compiler_directives={

@@ -1,7 +1,8 @@
 """Estimators for scikit-learn. They need the extra `sklearn`."""
 
 import numbers
-from typing import Any
+import sys
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -18,6 +19,7 @@ from scope_mpi._data import arrays
 from scope_mpi._data.encode.records import records_in
 from scope_mpi._data.options import FOR_FEATURES, READ_OPTIONS
 from scope_mpi._data.read.tables.held import is_table
+from scope_mpi._data.schema import Names
 from scope_mpi._launch import job, starter
 from scope_mpi._model.model import Model
 from scope_mpi._objective import losses
@@ -58,6 +60,8 @@ class _Scope(BaseEstimator):
     n_workers: int
     n_jobs: Any = None
     prior: Any = None
+    # Under metadata routing, `groups` are the splitter's, unless `set_fit_request` asks for them.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         defaults = _defaults(self._has_classes)
@@ -73,6 +77,50 @@ class _Scope(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def _table_columns(self) -> list[str] | None:
+        """Those of the table of `fit`, unless they are just the model's own, in its order."""
+        schema, given = (
+            self.model_._fitted.encoding.schema,
+            getattr(self, "feature_names_in_", None),
+        )
+        names = [str(x).strip() for x in (range(self.n_features_in_) if given is None else given)]
+        is_own = not schema or (schema.is_plain and list(schema.names()) == names)
+        return None if is_own else names
+
+    @property
+    def coef_(self) -> np.ndarray:
+        """It has a column for each of `model_.feature_names`.
+
+        scikit-learn's selectors would take those for the table's columns, and have no way to ask.
+        So where they are not, a selector is shown `feature_importances_` in its place.
+        """
+        is_selector = (
+            sys._getframe(1).f_globals.get("__name__", "").startswith("sklearn.feature_sel")
+        )
+        if "coef_" not in vars(self) or (is_selector and self._table_columns()):
+            raise AttributeError(f"this {type(self).__name__} has no coef_ for the columns of X")
+        return vars(self)["coef_"]
+
+    @coef_.setter
+    def coef_(self, value: np.ndarray) -> None:
+        self.__dict__["coef_"] = value
+
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """For each column of `fit`'s table: the largest |coefficient| that it has a part in."""
+        names = self._table_columns() if hasattr(self, "model_") else None
+        if not names or not (schema := self.model_._fitted.encoding.schema) or schema.hash_bits:
+            raise AttributeError("feature_importances_ is for a table that was encoded, not hashed")
+        sizes, found, own = (
+            np.abs(self.model_.coef).sum(axis=0),
+            np.zeros(len(names)),
+            Names("X", names),
+        )
+        for feature, columns in schema.spans():
+            for k in (own.find(side.source, "") for side in feature.sides or [feature]):
+                found[k] = sizes[columns.start : columns.stop].max(initial=found[k])
+        return found
 
     def _known_loss(self) -> Loss | None:
         """Only `fit` may refuse a parameter."""
@@ -146,6 +194,11 @@ class _Scope(BaseEstimator):
         check_is_fitted(self)
         if self.model_._fitted.encoding.schema and (is_table(X) or records_in(X) is not None):
             return X  # the model finds its columns by name
+        if self._table_columns():
+            raise InputError(
+                "this estimator was fitted on a table whose columns it has encoded or reordered, "
+                "so it needs a table or records, which have their names"
+            )
         return validate_data(self, arrays.unmasked(X, "X"), reset=False, **_ACCEPTED)
 
 

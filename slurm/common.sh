@@ -11,6 +11,27 @@ else
     python=$(command -v python3)
 fi
 
+# sbatch passes on the variables of a job that submits this one, and Slurm replaces only those that
+# apply to the new job. So the rest are checked against the controller's record.
+forget_inherited() {
+    local record name
+    record=$(scontrol show job --oneliner "$SLURM_JOB_ID" | grep "^JobId=$SLURM_JOB_ID ") || return 0
+    [[ $record == *" ArrayJobId="* ]] || unset "${!SLURM_ARRAY_@}"
+    [[ $record == *" NtasksPerN:B:S:C=0:"* ]] && unset SLURM_NTASKS_PER_NODE
+    [[ $record == *" MinMemoryCPU="* ]] && unset SLURM_MEM_PER_NODE
+    [[ $record == *" MinMemoryNode="* ]] && unset SLURM_MEM_PER_CPU
+    [[ $record =~ \ MinMemory(CPU|Node)=0\  ]] && unset "${!SLURM_MEM_PER_@}"
+    [[ $record =~ \ Restarts=([0-9]+) ]] && export SLURM_RESTART_COUNT=${BASH_REMATCH[1]}
+    [[ $record =~ \ CPUs/Task=([0-9]+) ]] || return 0
+    for name in SLURM_CPUS_PER_TASK SRUN_CPUS_PER_TASK; do
+        ((${!name:-0} > BASH_REMATCH[1])) && unset "$name" SLURM_TRES_PER_TASK
+    done
+    if [[ -n ${SLURM_STEP_ID:-} ]]; then  # it was submitted from a task of srun
+        unset "${!SLURM_STEP@}" "${!SLURM_CPU_BIND@}" "${!PMI@}" SLURM_DISTRIBUTION
+    fi
+}
+forget_inherited
+
 # One element of an array has the whole array's id, and Slurm takes that for all of them.
 job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
 job=${job:-$SLURM_JOB_ID}

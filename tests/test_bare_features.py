@@ -73,7 +73,7 @@ def test_the_commands():
         ("X.npy --labels header.txt", "header.txt, line 1: 'y' is not a number"),
         ("X.npy --labels gap.txt", "gap.txt, line 2: '' is no label"),
         ("X.npy --labels X.npy", "has the shape (40, 40)"),
-        ("X.npy X.npy --labels y.npy", "1 file(s), for 2"),
+        ("X.npy more.npy --labels y.npy", "1 file(s), for 2"),
         ("pickle.npy --labels y.npy", "holds a pickle"),
         ("X.npy --labels pickle.npy", "holds a pickle"),
         ("cut.npy --labels y.npy", "cut.npy is damaged"),
@@ -84,7 +84,7 @@ def test_the_commands():
     ],
 )
 def test_bad_input_is_named(arguments, cause):
-    for name, array in (("X", X), ("y", Y), ("pickle", X.astype(object))):
+    for name, array in (("X", X), ("more", X), ("y", Y), ("pickle", X.astype(object))):
         np.save(name, array)
     Path("cut.npy").write_bytes(Path("X.npy").read_bytes()[:-9])
     banner = "%%MatrixMarket matrix coordinate real general"

@@ -155,8 +155,8 @@ def test_a_file_that_is_no_checkpoint_is_left_alone():
     assert Path("notes").read_text() == "mine"
 
 
-@pytest.mark.parametrize(("every", "failing"), [(0, "m.h5.checkpoint"), (60, "m.h5")])
-def test_a_full_disk_leaves_the_model_and_the_checkpoint_whole(every, failing):
+@pytest.mark.parametrize("every", [0, 60])
+def test_a_full_disk_leaves_the_model_and_the_checkpoint_whole(every):
     def fill_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
 
@@ -164,6 +164,8 @@ def test_a_full_disk_leaves_the_model_and_the_checkpoint_whole(every, failing):
     scope(*train, "--max-rounds", 1, code=3)
     before = {name: Path(name).read_bytes() for name in os.listdir()}
     err = scope(*train, "--checkpoint-every", every, preexec_fn=fill_disk, code=1).stderr
-    assert err == f"scope_mpi: error: {failing} can't be written: File too large\n"
+    *warnings, last = err.splitlines()
+    assert last == "scope_mpi: error: m.h5 can't be written: File too large"
+    assert len(warnings) == (every == 0)
     assert {name: Path(name).read_bytes() for name in os.listdir()} == before
     assert "--checkpoint" in refused(*train, "--checkpoint", "no/such/folder")

@@ -87,8 +87,8 @@ def test_only_a_model_or_an_empty_file_is_replaced_by_a_model():
         ["report", "log", "--out"],
         ["train", data, "--out", "m.h5", "--log"],
     ):
-        assert "old.h5 is a model" in refused(*words, "old.h5")
-        assert "other.h5 is HDF5 data" in refused(*words, "other.h5")
+        assert "old.h5 exists, and is no" in refused(*words, "old.h5")
+        assert "other.h5 exists, and is no" in refused(*words, "other.h5")
 
 
 def test_a_model_and_a_checkpoint_among_shards_do_not_spoil_them():

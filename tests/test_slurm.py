@@ -169,3 +169,21 @@ def test_open_mpis_launcher_in_a_step_of_one_task_starts_one_run(slurm):
     srun = "srun", "--mpi=pmi2", "-n1", "--time=1"
     out = slurm.run(*srun, *inner, env={"MPI4PY_LIBMPI": "libmpi.so.40"})
     assert out.count("ranks: ") == 1 and "ranks: 3" in out
+
+
+@pytest.mark.parametrize(
+    "parent", [["--ntasks-per-node=1", "--nodes=2", "--cpus-per-task=2", "--mem=10"], ["--array=1"]]
+)
+@pytest.mark.parametrize("through", ["", "srun -n1 -N1 "])
+def test_a_job_that_another_submits_ignores_what_it_inherits(slurm, parent, through):
+    write_hdf5("in.h5", *generate())
+    script, words = ROOT / "slurm" / "train.sbatch", " ".join(map(str, ENDLESS))
+    inner = f"{through}sbatch --parsable {script} in.h5 {words} > child"
+    env = {"SCOPE_PYTHON": sys.executable, "SLURM_JOB_END_TIME": "1000"}
+    outer = slurm.run("sbatch", "--parsable", *parent, f"--wrap={inner}", env=env)
+    wait_for_rounds()
+    job, start = Path("child").read_text().strip(), read_log("log")[0]
+    assert (start["workers"], start["threads"]) == (16, 1)
+    slurm.run("scancel", "--signal=USR1", job)
+    wait_for(lambda: slurm.job(job)["Restarts"] == "1", "the requeue", 60, 0.3)
+    assert slurm.job(outer)["Restarts"] == "0"

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from pyspark.ml import classification, regression
+from pyspark.ml import classification, evaluation, regression
 from pyspark.ml.linalg import Vectors
 from sklearn import metrics
 
 import scope_mpi
 from scope_mpi._launch import job
 from scope_mpi.spark import ScopeClassifier, ScopeRegressor, load_model
+from tests.processes import listening_addresses
 from tests.spark import MARKS, assert_same_columns, frame_of, unscaled
 from tests.support import exportable, read_log
 
@@ -126,3 +127,37 @@ def test_the_history_is_that_of_the_model_that_is_kept(classes, given):
     ]
     assert len(history) == model.rounds + 1
     assert (history[0], history[-1]) == pytest.approx((sum(starts), model.objective))
+
+
+def test_thresholds_are_set_and_read_as_mllibs(spark):
+    X, y = unscaled()
+    frame, kinds = frame_of(spark, X, y), (ScopeClassifier, classification.LogisticRegression)
+    ours, theirs = (kind(regParam=0.05, tol=1e-13).fit(frame) for kind in kinds)
+    assert ours.getThreshold() == theirs.getThreshold() == 0.5
+    for model in (ours, theirs):
+        model.setThresholds([0.5, 0.5]).setThreshold(0.9)
+    assert ours.getThresholds() == pytest.approx(theirs.getThresholds())
+    assert_same_columns(ours, theirs, frame, ["prediction"], 0)
+    assert ours.setThresholds([3, 1]).getThreshold() == theirs.setThresholds([3, 1]).getThreshold()
+    assert ScopeClassifier(loss="hinge").getThreshold() == classification.LinearSVC().getThreshold()
+
+
+@pytest.mark.parametrize("labels", [[1, 2, 3], [0, 2, 5], [1, 2]])
+def test_a_class_has_its_place_at_its_label(spark, labels):
+    X, y = unscaled(classes=len(labels))
+    frame = frame_of(spark, X, np.array(labels)[y])
+    with listening_addresses() as addresses:
+        ours = ScopeClassifier(regParam=0.05, numWorkers=2).fit(frame)
+    assert addresses and all(address.is_loopback for address in addresses)
+    shares, scored = ours.model.predict_proba(X), ours.transform(frame)
+    log_loss = evaluation.MulticlassClassificationEvaluator(metricName="logLoss").evaluate(scored)
+    assert log_loss == pytest.approx(metrics.log_loss(y, shares))
+    assert ours.numClasses == classification.LogisticRegression(maxIter=1).fit(frame).numClasses
+    row = Vectors.dense(np.ravel(X[0].toarray() if hasattr(X, "toarray") else X[0]))
+    np.testing.assert_allclose(ours.predictProbability(row).toArray()[labels], shares[0])
+    if len(labels) == 2:
+        expected = metrics.roc_auc_score(y, shares[:, 1])
+        assert ours.summary.areaUnderROC == pytest.approx(expected)
+    else:
+        raw = ours.coefficientMatrix.toArray() @ row.toArray() + ours.interceptVector.toArray()
+        np.testing.assert_allclose(ours.predictRaw(row), raw)

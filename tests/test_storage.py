@@ -314,5 +314,6 @@ def test_scores_of_many_classes_are_held_once_or_refused():
     given = "--json", "--calibration", "--threads", 1
     out = scope("evaluate", "m.h5", "in.h5", *given, preexec_fn=small_heap).stdout
     assert f'"accuracy": {np.mean(model.predict(X) == y)}' in out
-    message = refused("evaluate", "m.h5", "in.h5", "in.h5", *given, preexec_fn=small_heap)
+    write_hdf5("other.h5", X, y)
+    message = refused("evaluate", "m.h5", "in.h5", "other.h5", *given, preexec_fn=small_heap)
     assert "140,000 rows with 1,000 score(s) each, a Worker needs about 1.3 GB" in message

@@ -242,3 +242,30 @@ def test_a_checkpoint_of_version_4():
         **model._fitted.loss.parameters,
     }
     same_model(model, scope_mpi.train(ROWS, NUMBERS, loss="huber", tol=1e-12, **named))
+
+
+FIFTH = "k,c,t,x,y / 1,NA,crème brûlée,£1,1 / 2,,thé vert,£2,0 / 3,é,thé,£4,1"
+AS_FIFTH = "--id", "k", "--text", "t", "--encoding", "windows-1252"
+
+
+def test_shards_of_version_5_and_a_model_of_version_6():
+    """Both are from FIFTH, read AS_FIFTH."""
+    Path("in.csv").write_bytes(FIFTH.replace(" / ", "\n").encode("cp1252"))
+    stored = scope_mpi.load_model(STORED / "model-6.h5")
+    for data in (["in.csv", *AS_FIFTH], [STORED / "shards-5"]):
+        scope("train", *data, "--out", "m.h5", "--l2", 0.1, "--tol", 1e-12)
+        same_model(stored, scope_mpi.load_model("m.h5"))
+    scope("predict", STORED / "model-6.h5", "in.csv", "--out", "out.csv")
+    assert (
+        pd.read_csv("out.csv").prediction.tolist() == [1, 0, 1] and "c=NA" in stored.feature_names
+    )
+
+
+def test_a_model_of_version_3_cuts_its_words_as_it_did_and_so_does_its_successor():
+    """It is from these rows, with l2 = 0.01. It cut words at vowel signs, and had two sigmas."""
+    table = pd.DataFrame({"t": ["कमला नगर", "ΟΔΟΣ", "οδος"], "y": [0, 1, 0]})
+    stored = scope_mpi.load_model(STORED / "text-model-3.h5")
+    assert stored.feature_names == ["t=οδος", "t=οδοσ", "t=कमल", "t=नगर"]
+    for given in (table, table.to_dict("records")):
+        assert stored.predict(given).tolist() == [0, 1, 0]
+    assert scope_mpi.train(table, prior=stored, l2=1).feature_names == stored.feature_names

@@ -13,5 +13,7 @@ def folders(controller: str) -> Iterator[tuple[Path, bool]]:
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                group = _ROOT / controllers / name.lstrip("/")
+                # The kernel may list cpuacct,cpu for the folder cpu,cpuacct, which cpu links to.
+                mounts = [_ROOT / controllers, _ROOT / controller, *_ROOT.glob(f"{controller},*")]
+                group = next(filter(Path.is_dir, mounts), _ROOT) / name.lstrip("/")
                 yield from ((folder, not controllers) for folder in (group, *group.parents))

@@ -37,6 +37,15 @@ class Paused(ScopeError):
     exit_code = EXIT_PAUSED
 
 
+class Interrupted(Paused, KeyboardInterrupt):
+    """Ctrl-C paused the run, so whatever stops for a `KeyboardInterrupt` stops for this."""
+
+
+def paused(message: str) -> Paused:
+    """The message starts with the reason."""
+    return (Interrupted if message.startswith("got SIGINT") else Paused)(message)
+
+
 class ConvergenceWarning(UserWarning):
     """Training ended before it reached the tolerance."""
 
@@ -58,7 +67,9 @@ def describe(error: BaseException) -> tuple[int, str]:
 
 def rebuild(exit_code: int, message: str) -> ScopeError:
     """The exception that stands, on this rank, for one that `describe` saw on another."""
-    return {EXIT_BAD_INPUT: InputError, EXIT_PAUSED: Paused}.get(exit_code, ScopeError)(message)
+    if exit_code == EXIT_PAUSED:
+        return paused(message)
+    return (InputError if exit_code == EXIT_BAD_INPUT else ScopeError)(message)
 
 
 @contextmanager

@@ -22,13 +22,18 @@ def _fields(path: str) -> dict[str, int]:
 
 
 def _cgroup_room() -> float:
-    """What the tightest control group above this process, such as a Slurm job's, has left."""
+    """What the tightest control group above this process, such as a Slurm job's, has left.
+
+    Shared memory can't be dropped as a file's pages can, and past `high` a process barely runs.
+    """
     room = float("inf")
     for folder, is_unified in cgroups.folders("memory"):
-        limit, used = ("max", "anon") if is_unified else ("limit_in_bytes", "total_rss")
-        with suppress(OSError, ValueError, KeyError):
-            usage = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-            room = min(room, int((folder / f"memory.{limit}").read_text()) - int(usage[used]))
+        used = ("anon", "shmem") if is_unified else ("total_rss", "total_shmem")
+        for limit in ("max", "high") if is_unified else ("limit_in_bytes",):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                usage = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                taken = sum(int(usage.get(name, 0)) for name in used)
+                room = min(room, int((folder / f"memory.{limit}").read_text()) - taken)
     return room
 
 

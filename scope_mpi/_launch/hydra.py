@@ -48,11 +48,12 @@ def start_mpiexec(
 ) -> tuple[Any, list[str]]:
     """The process, and each task's proxy command."""
     labels = ",".join(f"task{k}:{1 + (k == 0)}" for k in range(len(hosts)))
-    address = "127.0.0.1" if len(set(hosts)) == 1 else hosts[0]
+    is_local = len(set(hosts)) == 1
+    address = "127.0.0.1" if is_local else hosts[0]
     command = [mpiexec, "-launcher", "manual", "-localhost", address, "-genvnone", "-hosts", labels]
     command += ["-wdir", "/", "-n", str(len(hosts) + 1)]
     command += ["/bin/sh", "-c", f'eval "${rank.START}"', "sh", *starter.PROGRAM, estimator]
-    process = stack.enter_context(starter.running(command, {}, False, stdout=subprocess.PIPE))
+    process = stack.enter_context(starter.running(command, {}, is_local, stdout=subprocess.PIPE))
     lines: list[str] = []
     while not (line := process.stdout.readline().decode()).startswith("HYDRA_LAUNCH_END"):
         if not line:

@@ -1,5 +1,6 @@
 """Starting `mpiexec` and its helpers so that none outlives this process, and reading the result."""
 
+import importlib.util
 import os
 import shutil
 import subprocess
@@ -30,6 +31,15 @@ def find_mpiexec() -> str:
     raise InputError(f"there is no MPI: no mpiexec beside {sys.executable}. Run: pip install mpich")
 
 
+def _on_loopback(env: dict[str, str]) -> dict[str, str]:
+    """The variables that load cython_kernels/loopback.c. LD_PRELOAD can't hold a path's spaces."""
+    found = importlib.util.find_spec("scope_mpi._kernels.loopback")
+    assert found is not None and found.origin is not None
+    names = "LD_LIBRARY_PATH", "LD_PRELOAD"
+    pairs = zip(names, os.path.split(found.origin), strict=True)
+    return {name: ":".join(filter(None, [env.get(name), own])) for name, own in pairs}
+
+
 @contextmanager
 def running(
     command: list[str],
@@ -44,6 +54,8 @@ def running(
     env["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
     if is_local:
         env.setdefault("UCX_NET_DEVICES", "lo")
+        env.setdefault("HYDRA_USE_LOCALHOST", "1")
+        env |= _on_loopback(env)
     env.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")  # the Master needs no core
     env.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
     with subprocess.Popen(

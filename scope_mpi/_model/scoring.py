@@ -144,6 +144,12 @@ class Scorer:
         is_open = table.is_sparse and self._fitted.encoding.index_base is not None  # as LIBSVM is
         if table.shape[1] != width and not is_open:
             raise InputError(f"X has {table.shape[1]} columns, but the model has {width}")
+        schema = self._fitted.encoding.schema
+        if schema and not (schema.is_plain or table.is_sparse) and len(schema.sources()) == width:
+            raise InputError(
+                f"X could be the table's own {width} columns, or the {width} that the model makes "
+                "of them, in another order. Give the table itself, or records"
+            )
         count = threads_alone(asked, table.work_before(table.shape[0]), not table.is_sparse)
 
         def run(thread: int) -> tuple[int, Iterator[Batch]]:

@@ -14,9 +14,9 @@ def _check_penalties(settings: Any) -> None:
     if settings.C and (settings.l1 or settings.l2):
         raise InputError(f"{cost} is another way to give {l2}, and can't go with {l1} or {l2}")
     lists = [x for x in (settings.l1, settings.l2, settings.C) if x not in (None, AUTO)]
-    if settings.l1_ratio is not None and lists:
+    if settings.l1_ratio is not None and lists and not settings.C:
         raise InputError(
-            f"{ratio} splits a strength that the run chooses, so it goes with "
+            f"{ratio} splits one strength, so it goes with {cost} or with "
             f"{given('l1', AUTO)}; with numbers, give {l1} and {l2} their shares"
         )
     if settings.auto_ratio is not None and any(len(x) > 1 for x in lists):

@@ -58,15 +58,16 @@ class _Numeric(Kind):
 class Number(_Numeric):
     positive: bool = False
     signed: bool = False
+    may_be_infinite: bool = False
 
     plain_type = float
 
     def checked(self, name: str, value: Any) -> float:
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        is_finite = is_number and -math.inf < value < math.inf
-        if not (is_finite and (self.signed or (value > 0 if self.positive else value >= 0))):
+        is_in_range = is_number and -math.inf < value and (value < math.inf or self.may_be_infinite)
+        if not (is_in_range and (self.signed or (value > 0 if self.positive else value >= 0))):
             sign = "" if self.signed else " > 0" if self.positive else " ≥ 0"
-            refuse(name, f"a finite number{sign}", value)
+            refuse(name, f"a {'finite ' * (not self.may_be_infinite)}number{sign}", value)
         return float(value)
 
 

@@ -122,8 +122,8 @@ class Settings:
     )
     C: Any = option(
         None,
-        Numbers(Number(positive=True)),
-        "as in LIBLINEAR: l2 = 1 / (X·Σ weights)",
+        Numbers(Number(positive=True, may_be_infinite=True)),
+        "as in LIBLINEAR: l2 = 1 / (X·Σ weights), so inf is no penalty",
         OBJECTIVE,
         in_checkpoint=True,
         flag="-C",
@@ -191,7 +191,7 @@ class Settings:
     l1_ratio: float | None = option(
         None,
         Between(0, 1, with_ends=True),
-        "choose λ as auto does, where l1 = X·λ and l2 = (1 − X)·λ",
+        "l1 = X·λ and l2 = (1 − X)·λ, where -C gives λ, or else it is chosen as auto does",
         SELECTION,
         in_checkpoint=True,
         sklearn="l1_ratio",
@@ -376,6 +376,8 @@ class Settings:
     @property
     def auto_ratio(self) -> float | None:
         """L1's share of a strength that the run chooses; None if the penalties are given."""
+        if self.C:
+            return None
         chosen = self.l1 == AUTO, self.l2 == AUTO
         if self.l1_ratio is not None or not any(chosen):
             return self.l1_ratio
@@ -422,7 +424,8 @@ class Settings:
     ) -> list[tuple[float, float]]:
         """The path, as (l1, l2). `strengths` are those that the run has chosen to try."""
         if self.C:
-            return [(0.0, 1 / (cost * total_weight)) for cost in self.C]
+            share, whole = self.l1_ratio or 0.0, [1 / (cost * total_weight) for cost in self.C]
+            return [(share * x, (1 - share) * x) for x in whole]
         if self.chooses_l2:
             return [(0.0, x) for x in strengths]
         if (ratio := self.auto_ratio) is not None:

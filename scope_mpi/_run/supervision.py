@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from scope_mpi._base import outputs, signals
-from scope_mpi._base.errors import InputError, Paused, ScopeError
+from scope_mpi._base.errors import InputError, Paused, ScopeError, paused
 from scope_mpi._comm import gauge
 from scope_mpi._comm.team import Supervisor, Team
 from scope_mpi._options import spelling
@@ -73,7 +73,7 @@ def supervised_run(
     try:
         yield checkpoint
     except Paused as pause:
-        raise Paused(_pause(team, checkpoint, progress, str(pause))) from None
+        raise paused(_pause(team, checkpoint, progress, str(pause))) from None
     except InputError:
         raise
     except BaseException:

@@ -76,16 +76,21 @@ def check_same(theirs: np.ndarray | None, ours: np.ndarray | None, option: str) 
 
 
 def _named_factors(classes: np.ndarray, named: dict[Any, float]) -> np.ndarray:
+    """As in scikit-learn, names that are no class pass if all classes are named, as in a fold."""
     numbers, factors = {label: k for k, label in enumerate(classes.tolist())}, np.ones(len(classes))
+    strangers = []
     for name, factor in named.items():
         label = name
         if isinstance(name, str) and classes.dtype.kind != "U":  # from the command line
             with suppress(InvalidOperation, ValueError):
                 label = float(name) if classes.dtype.kind == "f" else Decimal(name) + 0
-        if label not in numbers:
-            known = ", ".join(map(str, classes[:10].tolist())) + ", …" * (len(classes) > 10)
-            raise InputError(
-                f"{spelling.of('class_weight')} names {name!r}, but the classes are {known}"
-            )
-        factors[numbers[label]] = factor
+        if label in numbers:
+            factors[numbers[label]] = factor
+        else:
+            strangers.append(name)
+    if strangers and len(named) - len(strangers) < len(classes):
+        known = ", ".join(map(str, classes[:10].tolist())) + ", …" * (len(classes) > 10)
+        raise InputError(
+            f"{spelling.of('class_weight')} names {strangers[0]!r}, but the classes are {known}"
+        )
     return factors

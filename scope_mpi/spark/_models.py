@@ -23,11 +23,28 @@ from scope_mpi.spark import _features, _scoring, _summaries
 from scope_mpi.spark._params import Classifying, Common, Regressing
 
 _PIECE = 1 << 20
+_LARGEST_LABEL = 10_000  # that is its own place in the vectors
+_NEVER = -1e30  # the score of a label that no training row had
 
 
 def _raw(scores: np.ndarray) -> np.ndarray:
     """MLlib has a score for each class, even of two."""
     return np.vstack([-scores, scores]) if len(scores) == 1 else scores
+
+
+def _places(fitted: Fitted) -> np.ndarray:
+    """Each class's place in the vectors. MLlib's evaluators look for it at its label."""
+    classes = np.asarray(fitted.classes)
+    are_whole = classes.dtype.kind in "fiub" and not (classes % 1).any()
+    are_places = are_whole and classes[0] >= 0 and classes[-1] <= _LARGEST_LABEL
+    return classes.astype(int) if are_places else np.arange(len(classes))
+
+
+def _by_label(rows: np.ndarray, places: np.ndarray, absent: float) -> np.ndarray:
+    """From a row for each class to one for each place."""
+    found = np.full((places[-1] + 1, *rows.shape[1:]), absent)
+    found[places] = rows
+    return found
 
 
 def _lists(rows: np.ndarray) -> pa.Array:
@@ -152,20 +169,31 @@ class ScopeRegressorModel(Regressing, _ScopeModel):
 
 
 class ScopeClassifierModel(Classifying, _ScopeModel):
-    """What `ScopeClassifier.fit` gives. Its vectors are in the order of `model.classes`."""
+    """What `ScopeClassifier.fit` gives.
+
+    Its vectors have a class at its label, as MLlib's do. Labels that can't be such a place, as −1
+    can't, are in the order of `model.classes`.
+    """
+
+    def _has_probabilities(self) -> bool:
+        return self._fitted.loss.has_probabilities
+
+    def _spread(self, rows: np.ndarray, absent: float) -> np.ndarray:
+        """Two classes have one row of coefficients, which stays as it is."""
+        return _by_label(rows, _places(self._fitted), absent) if len(rows) > 1 else rows
 
     @property
     def numClasses(self) -> int:
-        return max(len(self._fitted.coef), 2)
+        return int(_places(self._fitted)[-1]) + 1
 
     @property
     def coefficientMatrix(self) -> DenseMatrix:
-        rows, columns = self._fitted.coef.shape
-        return DenseMatrix(rows, columns, self._fitted.coef.ravel(), isTransposed=True)
+        rows, columns = (coef := self._spread(self._fitted.coef, 0.0)).shape
+        return DenseMatrix(rows, columns, coef.ravel(), isTransposed=True)
 
     @property
     def interceptVector(self) -> DenseVector:
-        return DenseVector(self._fitted.intercept)
+        return DenseVector(self._spread(self._fitted.intercept, _NEVER))
 
     def evaluate(self, dataset: DataFrame) -> _summaries.ClassificationSummary:
         return _summaries.ClassificationSummary(self.copy(), dataset)
@@ -176,39 +204,41 @@ class ScopeClassifierModel(Classifying, _ScopeModel):
         return label if isinstance(label, str) else float(label)
 
     def predictRaw(self, value: Vector) -> DenseVector:
-        return DenseVector(_raw(_scoring.of_vector(self._fitted, value))[:, 0])
+        return DenseVector(
+            self._spread(_raw(_scoring.of_vector(self._fitted, value)), _NEVER)[:, 0]
+        )
 
     def predictProbability(self, value: Vector) -> DenseVector:
         if not self._fitted.loss.has_probabilities:
             raise InputError(f"{self._fitted.loss.name} gives no probabilities; use predictRaw")
-        return DenseVector(LOGIT.inverse(_scoring.of_vector(self._fitted, value))[:, 0])
+        shares = LOGIT.inverse(_scoring.of_vector(self._fitted, value))
+        return DenseVector(self._spread(shares, 0.0)[:, 0])
 
     def _handicaps(self) -> np.ndarray:
         """What the thresholds take from each output's score."""
-        one, each, is_two = (
-            self._given("threshold"),
-            self._given("thresholds"),
-            self.numClasses == 2,
-        )
-        if not self._fitted.loss.has_probabilities:
-            return np.array([one if one is not None and is_two else 0.0])
-        if each is None:
-            each = [1 - one, one] if one is not None and is_two else [1.0] * self.numClasses
-        if len(each) != self.numClasses or min(each) < 0:
+        places, each = _places(self._fitted), self._given("thresholds")
+        if not (is_two := len(places) == 2) and (each is None or not self._has_probabilities()):
+            return np.zeros(1)
+        if not self._has_probabilities():
+            return np.array([self._given("threshold") or 0.0])
+        each = self.getThresholds()
+        if len(each) not in (self.numClasses, len(places)) or min(each) < 0:
             raise InputError(f"thresholds must be {self.numClasses} probabilities, not {each}")
         logs = np.log(np.maximum(each, 1e-300))
+        logs = logs if len(each) == len(places) else logs[places]
         return np.diff(logs) if is_two else logs
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         fitted, handicaps = self._fitted, self._handicaps()[:, None]
+        places = _places(fitted)
         is_text = fitted.classes is not None and fitted.classes.dtype.kind == "U"
 
         def score(features: pa.Array, offsets: pa.Array, exposures: pa.Array) -> pa.Array:
             scores = _scoring.of_rows(fitted, features, offsets, exposures)
             labels = fitted.predictions(scores - handicaps)
             parts = [
-                _lists(_raw(scores)),
-                _lists(LOGIT.inverse(scores)),
+                _lists(_by_label(_raw(scores), places, _NEVER)),
+                _lists(_by_label(LOGIT.inverse(scores), places, 0.0)),
                 pa.array(labels if is_text else labels.astype(np.float64)),
             ]
             return pa.StructArray.from_arrays(parts, ["raw", "shares", "label"])

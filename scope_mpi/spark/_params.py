@@ -6,6 +6,7 @@ from typing import Any
 from pyspark.ml.param import Param, Params, shared
 from pyspark.ml.param import TypeConverters as Types
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._objective import losses
 from scope_mpi._options import callers
 from scope_mpi._options.settings import OPTIONS
@@ -107,6 +108,32 @@ class Classifying(Common, shared.HasRawPredictionCol, shared.HasProbabilityCol):
 
     def _own_defaults(self) -> dict[str, Any]:
         return {"family": "auto"}
+
+    def _set(self, **values: Any) -> Any:
+        """As in MLlib, setting one of `threshold` and `thresholds` clears the other."""
+        given = {"threshold", "thresholds"} & values.keys()
+        for other in {"threshold", "thresholds"} - given if given else ():
+            self.clear(self.getParam(other))
+        return super()._set(**values)
+
+    def _has_probabilities(self) -> bool:
+        return self.getOrDefault("loss") == losses.of_kind(True)[0].name
+
+    def getThreshold(self) -> float:
+        one, each = self._given("threshold"), self._given("thresholds")
+        if each is None:
+            return one if one is not None else 0.5 * self._has_probabilities()
+        if len(each) != 2:
+            raise InputError(f"threshold is for two classes, and thresholds is {each}")
+        if one is not None and abs(one - each[1] / sum(each)) >= 1e-5:
+            raise InputError(f"threshold is {one}, which goes against thresholds, {each}")
+        return each[1] / sum(each)
+
+    def getThresholds(self) -> list[float]:
+        one, each = self._given("threshold"), self._given("thresholds")
+        if one is not None and each is not None:
+            self.getThreshold()
+        return each or [1 - self.getThreshold(), self.getThreshold()]
 
 
 class Regressing(Common):

@@ -6,6 +6,7 @@ from typing import Any
 
 from pyspark.ml.classification import LinearSVCSummary
 from pyspark.ml.evaluation import RegressionEvaluator
+from pyspark.ml.functions import vector_to_array
 from pyspark.sql import Column, DataFrame, functions
 
 from scope_mpi._base.errors import InputError
@@ -122,7 +123,8 @@ class ClassificationSummary(Summary):
 
     def _metrics(self, label: Column) -> LinearSVCSummary:
         """All MLlib's classifiers share this code, and its evaluators give no curves."""
-        rows = self._compared(label, functions.col(self.scoreCol).alias("score"))
+        of_last_class = vector_to_array(functions.col(self.scoreCol))[self._model.numClasses - 1]
+        rows = self._compared(label, of_last_class.alias("score"))
         jvm: Any = rows.sparkSession._jvm
         kind = jvm.org.apache.spark.ml.classification.LinearSVCSummaryImpl
         return LinearSVCSummary(kind(rows._jdf, "score", "prediction", "label", "weight"))
@@ -134,7 +136,7 @@ class ClassificationSummary(Summary):
     @cached_property
     def _by_threshold(self) -> LinearSVCSummary:
         """MLlib takes labels above 0.5 as positive, but ours may be any two numbers."""
-        if self._model.numClasses > 2:
+        if len(self._model._fitted.classes) > 2:
             raise AttributeError("curves and areaUnderROC are for two classes only")
         positive = float(self._model._fitted.classes[-1])
         return self._metrics((self._label == positive).cast("double"))

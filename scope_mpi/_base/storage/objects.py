@@ -27,6 +27,7 @@ from scope_mpi._base.storage.credentials import without_secrets
 from scope_mpi._base.storage.protocol import FILE, FOLDER, T
 
 _KINDS = {fs.FileType.File: FILE, fs.FileType.Directory: FOLDER}
+_UPLOADING = 1 << 27  # bytes that may be on their way at once
 _AT_ONCE = 16  # requests about different objects
 _DENIED = re.compile(r"denied|forbidden|authoriz|authenticat|access_?key|signature|token", re.I)
 
@@ -169,11 +170,14 @@ def check_writable(path: str) -> None:
 def _upload(local: Path, path: str) -> None:
     """S3 and Google show an object only once it is whole. Azure and HDFS show it as it is opened.
 
-    `copy_files` is one call, so no signal's handler can end it halfway and leave a part.
+    `pyarrow.fs.copy_files` would ignore an error as it closes the object, and so lose it unsaid.
     """
-    with _asking(path, "written") as (system, own):
+    with _asking(path, "written") as (system, own), pa.memory_map(str(local)) as source:
         first = own if system.type_name in ("s3", "gcs") else _located(_beside(path))[1]
-        fs.copy_files(str(local), first, fs.LocalFileSystem(), system, use_threads=False)
+        with system.open_output_stream(first, compression=None) as stream:
+            while piece := source.read_buffer(_UPLOADING):
+                stream.write(piece)
+                stream.flush()
         if system.type_name == "hdfs":
             system.move(first, own)
         elif first != own:  # only some of Azure's accounts can rename
@@ -187,7 +191,9 @@ def replacing(path: str, like: str | None = None) -> Iterator[Path]:
     try:
         with tempfile.TemporaryDirectory(prefix="scope_mpi-") as folder:
             yield Path(folder, "upload")
-            _upload(Path(folder, "upload"), path)
+            # A stream that Ctrl-C closed would show a part, and Ctrl-C reaches no other thread.
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(_upload, Path(folder, "upload"), path).result()
     except OSError as error:
         where = f"it is made in {tempfile.gettempdir()} first, which TMPDIR sets"
         raise ScopeError(f"{path} can't be written: {error.strerror}; {where}") from error

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from scope_mpi._base import storage
 from scope_mpi._base.hashing import mixed
 from scope_mpi._base.message import Message
 from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
@@ -218,11 +219,18 @@ class Sampler(Served):
         self, context: WorkerContext, supply: Supply, sources: list[Source], options: ReadOptions
     ) -> None:
         self._run, self._sources = list(supply.run(sources)), sources
-        self._reading = supply.reading(options, Notes())
+        self._reading, self._is_first = supply.reading(options, Notes()), context.index == 0
 
     def rows(self, names: list[str], start: int, stop: int) -> list[Evidence]:
-        """Of the table that this Worker's rank holds, from the Worker that has its start."""
-        for source, _, _ in (part for part in self._run if not part[1]):
+        """Of the table that this Worker's rank holds, from the Worker that has its start.
+
+        Objects in a store are sampled by the first Worker, which will fetch their start anyway.
+        """
+        if self._sources[0].rank is None and self._is_first:
+            return _sample(self._sources, names, self._reading, start, stop)
+        for source, _, _ in (
+            part for part in self._run if not part[1] and part[0].rank is not None
+        ):
             before = sum(other.rows for other in self._sources[: self._sources.index(source)])
             if before < stop:
                 return _sample([source], names, self._reading, start - before, stop - before)
@@ -277,7 +285,7 @@ class Probe:
         return list(zip(*answers, strict=True))
 
     def _rows(self, names: list[str], start: int, stop: int) -> list[list[Evidence]]:
-        if self._sources[0].rank is not None:
+        if self._sources[0].rank is not None or storage.is_remote(self._sources[0].path):
             return self._ask(Sampler.rows, names, start, stop)
         return [[x] for x in _sample(self._sources, names, Reading(self._options), start, stop)]
 

@@ -3,7 +3,6 @@
 import importlib
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import Any
 
 from scope_mpi._base import outputs
 from scope_mpi._base.errors import InputError, needing
