@@ -1,4 +1,4 @@
-"""The model's file. docs/files.md describes it."""
+"""The model's file. docs/formats.md describes it."""
 
 import dataclasses
 import json
