@@ -40,7 +40,7 @@ class Run:
 
 
 def train(
-    data: Path,
+    data: Path | str,
     options: list[str],
     rounds: int | None = None,
     ranks: int = 0,

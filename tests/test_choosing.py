@@ -190,7 +190,7 @@ def test_classes_by_a_column_that_lacks_one():
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        ("--l1 0.1 --l1-ratio 0.5", "--l1-ratio splits a strength that the run chooses"),
+        ("--l1 0.1 --l1-ratio 0.5", "--l1-ratio splits one strength"),
         ("--l1 auto --l2 1,2", "the other can't be a list"),
         ("--path-length 5", "--path-length goes with --l1 auto"),
         ("--l1-ratio 2", "from 0 to 1"),

@@ -105,7 +105,7 @@ def test_a_killed_run_resumes_on_another_number_of_ranks(seed):
     assert {*os.listdir()} - last_to_go == {"in.h5", "log", "m.h5"}
 
 
-@pytest.mark.parametrize("after", ["*/.spill-*", "*/part-00003.h5"])
+@pytest.mark.parametrize("after", ["*/.spill-*", "part-00003.*.h5"])
 def test_a_killed_shard_command_is_no_data_set_and_can_be_run_again(after):
     (X, y), family = generate(rows=2000, columns=50), Family()
     shard = ["shard", write_hdf5("in.h5", X, y), "--out", "shards", "--shards", 300]

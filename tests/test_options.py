@@ -100,7 +100,7 @@ def test_values_may_start_with_a_minus_and_lists_may_be_repeated():
     ("words", "cause"),
     [
         ("--max-rounds 1e3", "--max-rounds must be a whole number ≥ 0, not '1e3'"),
-        ("-C 1,x", "-C must be a finite number > 0, not 'x'"),
+        ("-C 1,x", "-C must be a number > 0, not 'x'"),
         ("--cv 1", "--cv must be a whole number from 2 to 1000"),
         ("--loss softmax", "--loss must be one of logistic,"),
         ("--class-weight even", "--class-weight must be balanced, or LABEL=W"),

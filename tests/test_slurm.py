@@ -172,7 +172,7 @@ def test_open_mpis_launcher_in_a_step_of_one_task_starts_one_run(slurm):
 
 
 @pytest.mark.parametrize(
-    "parent", [["--ntasks-per-node=1", "--nodes=2", "--cpus-per-task=2", "--mem=10"], ["--array=1"]]
+    "parent", [["--ntasks-per-node=1", "--nodes=2", "--cpus-per-task=2", "--mem=1"], ["--array=1"]]
 )
 @pytest.mark.parametrize("through", ["", "srun -n1 -N1 "])
 def test_a_job_that_another_submits_ignores_what_it_inherits(slurm, parent, through):

@@ -138,7 +138,8 @@ def test_thresholds_are_set_and_read_as_mllibs(spark):
         model.setThresholds([0.5, 0.5]).setThreshold(0.9)
     assert ours.getThresholds() == pytest.approx(theirs.getThresholds())
     assert_same_columns(ours, theirs, frame, ["prediction"], 0)
-    assert ours.setThresholds([3, 1]).getThreshold() == theirs.setThresholds([3, 1]).getThreshold()
+    expected = kinds[1](thresholds=[3, 1]).getThreshold()
+    assert ours.setThresholds([3, 1]).getThreshold() == expected
     assert ScopeClassifier(loss="hinge").getThreshold() == classification.LinearSVC().getThreshold()
 
 

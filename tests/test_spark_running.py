@@ -132,7 +132,7 @@ def fit_in_the_background(spark, rounds, folder):
 def saved_round(folder):
     for path in folder.glob("*/checkpoint"):
         try:
-            return Checkpoint(str(path), Settings(l1=0, l2=0.1)).resumed[0].rounds
+            return Checkpoint(str(path), Settings(l1=0, l2=0.1), print).resumed[0].rounds
         except scope_mpi.InputError:  # it has just been removed
             break
     return 0
@@ -172,7 +172,7 @@ def test_a_retry_goes_on_from_the_checkpoint_after_a_lost_rank_and_a_lost_task(
     assert_nothing_is_left(tmp_path, spark_folder)
 
 
-def test_on_one_host_only_mpiexec_listens_beyond_loopback(spark, tmp_path):
+def test_on_one_host_nothing_listens_beyond_loopback(spark, tmp_path):
     ss = need(shutil.which("ss"), "iproute2, to list the open ports")
     outcome = fit_in_the_background(spark, 10**9, tmp_path)
     try:
@@ -183,8 +183,8 @@ def test_on_one_host_only_mpiexec_listens_beyond_loopback(spark, tmp_path):
         spark.sparkContext.cancelAllJobs()
     wait_for(lambda: outcome and not mpi_processes(), "the job to end")
     ours = [line for line in lines.splitlines() if any(mark in line for mark in marks)]
-    (public,) = [line for line in ours if not line.split()[3].startswith("127.")]
-    assert '"mpiexec' in public
+    assert any('"mpiexec' in line for line in ours)
+    assert all(line.split()[3].startswith("127.") for line in ours)
 
 
 @pytest.mark.parametrize("master", ["local[2]", CLUSTER])

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scope_mpi import ConvergenceWarning, InputError, load_model, train
 from tests.support import generate, refused, scope, write, write_hdf5, write_libsvm
 
-USES = ["predict", "--out", "out"], ["evaluate"], ["export", "--to", "csv", "--out", "out"]
+USES = ["predict", "--out", "out"], ["evaluate"], ["export", "--to", "csv", "--out", "list"]
 DIVERGING = "--loss", "squared", "--method", "paper", "--step", 1e6
 
 

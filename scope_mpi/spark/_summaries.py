@@ -6,7 +6,7 @@ from typing import Any
 
 from pyspark.ml.classification import LinearSVCSummary
 from pyspark.ml.evaluation import RegressionEvaluator
-from pyspark.ml.functions import vector_to_array
+from pyspark.ml.functions import array_to_vector, vector_to_array
 from pyspark.sql import Column, DataFrame, functions
 
 from scope_mpi._base.errors import InputError
@@ -124,7 +124,8 @@ class ClassificationSummary(Summary):
     def _metrics(self, label: Column) -> LinearSVCSummary:
         """All MLlib's classifiers share this code, and its evaluators give no curves."""
         of_last_class = vector_to_array(functions.col(self.scoreCol))[self._model.numClasses - 1]
-        rows = self._compared(label, of_last_class.alias("score"))
+        as_second = array_to_vector(functions.array(functions.lit(0.0), of_last_class))
+        rows = self._compared(label, as_second.alias("score"))
         jvm: Any = rows.sparkSession._jvm
         kind = jvm.org.apache.spark.ml.classification.LinearSVCSummaryImpl
         return LinearSVCSummary(kind(rows._jdf, "score", "prediction", "label", "weight"))

@@ -139,8 +139,8 @@ class Category(Levelled):
     def _spellings(self, level: str) -> Iterator[str]:
         """The usual ways to write a level, some of which may stand for another."""
         yield from (f"{level}.0", level.title(), level.upper())
-        yield from (unicodedata.normalize("NFD", level), level.replace(" ", "\xa0"))
-        yield from (f"{level}{blank}" for blank in "\t\r\n\xa0")
+        for form in (level, unicodedata.normalize("NFD", level), level.replace(" ", "\xa0")):
+            yield from (f"{form}{blank}" for blank in ("", *"\t\r\n\xa0"))
         if not level:
             usual = (x for word in notation.MISSING for x in (word, word.upper(), word.title()))
             yield from (*usual, "NaN", "NaT", *(self.schema.na_values or ()))

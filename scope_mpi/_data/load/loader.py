@@ -148,7 +148,7 @@ class Share(Joinable):
 def _too_large(need: str, room: float) -> InputError:
     return InputError(
         f"not enough memory: a Worker's rows take {need}, and it has {memory.size(room)}. Use "
-        "more nodes; or run shard on the input first, since shards can stay on a disk"
+        "more nodes; or run shard on the input first, since shards can stay on disk"
     )
 
 
