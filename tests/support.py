@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from contextlib import redirect_stderr, redirect_stdout
+from importlib.metadata import version
 from itertools import pairwise
 from pathlib import Path
 from unittest import mock
@@ -19,6 +20,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from packaging.version import Version
 
 import scope_mpi
 from scope_mpi._base import signals
@@ -41,6 +43,10 @@ OPEN_MPI_PERMISSIONS = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
+
+
+ELASTIC_NET = {"penalty": "elasticnet"} if Version(version("scikit-learn")) < Version("1.8") else {}
+"""What an older `LogisticRegression` needs, to heed its `l1_ratio`."""
 
 
 def long(*values):

@@ -1,5 +1,6 @@
 """`.npy` and MatrixMarket, with their labels in another file."""
 
+import functools
 import gzip
 from pathlib import Path
 
@@ -26,7 +27,8 @@ MATRICES = {
 
 @pytest.mark.parametrize("name", MATRICES)
 def test_any_number_of_workers_reads_each_row_once(name):
-    (np.save if name.endswith("npy") else scipy.io.mmwrite)(name, MATRICES[name])
+    exactly = functools.partial(scipy.io.mmwrite, precision=17)
+    (np.save if name.endswith("npy") else exactly)(name, MATRICES[name])
     if name == "packed.mtx":
         Path(name).write_bytes(gzip.compress(Path(name).read_bytes()))
     np.save("y.npy", Y)

@@ -189,9 +189,10 @@ def test_bad_input_is_named(given, keywords, cause):
 
 
 IDS = [uuid.UUID(int=k) for k in (1, 2)]
+JSON = getattr(pa, "json_", pa.string)()  # the type came with pyarrow 19
 TYPES = {
     "string_view": (pa.array(["p", "q"], pa.string_view()), ["c=p", "c=q"]),
-    "json": (pa.array(['{"a":1}', "[]"], pa.json_()), ["c=[]", 'c={"a":1}']),
+    "json": (pa.array(['{"a":1}', "[]"], JSON), ["c=[]", 'c={"a":1}']),
     "uuid": (pa.array([x.bytes for x in IDS], pa.uuid()), [f"c={x}" for x in IDS]),
     "duration": (pa.array([timedelta(seconds=1.5), timedelta(0)]), ["c"]),
     "tensor": (pa.FixedShapeTensorArray.from_numpy_ndarray(np.eye(2)), ["c[0]", "c[1]"]),
@@ -209,10 +210,11 @@ def test_arrows_types_in_memory_and_in_parquet(kind):
     column, names = TYPES[kind]
     table = column if isinstance(column, pa.Table) else pa.table({"c": column})
     table = table.append_column("y", pa.array([0, 1])).append_column("id", TYPES["uuid"][0])
-    pl.from_arrow(table.drop("id")).write_parquet(
-        "in.parquet"
-    ) if kind == "polars" else pq.write_table(table, "in.parquet")
-    scope("train", "in.parquet", "--out", "m.h5", *["--id", "id"] * (kind != "polars"))
+    if by_polars := kind in ("polars", "string_view"):  # pyarrow 18 can't write a view
+        pl.from_arrow(table.drop("id")).write_parquet("in.parquet")
+    else:
+        pq.write_table(table, "in.parquet")
+    scope("train", "in.parquet", "--out", "m.h5", *["--id", "id"] * (not by_polars))
     for model in (train(table, id="id"), load_model("m.h5")):
         assert model.feature_names == names
         np.testing.assert_allclose(

@@ -24,7 +24,7 @@ from scope_mpi import InputError, Paused, train
 from scope_mpi._base import cgroups, cores, memory
 from scope_mpi.sklearn import ScopeClassifier, ScopeRegressor
 from tests.processes import listening_addresses
-from tests.support import generate, refused, scope, write, write_hdf5
+from tests.support import ELASTIC_NET, generate, refused, scope, write, write_hdf5
 
 EXACT = {"loss": "squared", "l2": 1e-12, "tol": 1e-6}
 
@@ -138,7 +138,7 @@ def test_groups_go_to_the_splitter_under_metadata_routing():
 )
 def test_parameters_mean_what_they_do_in_scikit_learn(given):
     X, y = generate(columns=5)
-    more = {"penalty": "elasticnet"} if "l1_ratio" in given and sklearn.__version__ < "1.8" else {}
+    more = ELASTIC_NET if "l1_ratio" in given else {}
     theirs = LogisticRegression(solver="saga", tol=1e-10, max_iter=10**4, **given, **more).fit(X, y)
     np.testing.assert_allclose(
         ScopeClassifier(tol=1e-12, **given).fit(X, y).coef_, theirs.coef_, atol=1e-4

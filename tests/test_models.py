@@ -12,7 +12,17 @@ from sklearn.datasets import load_diabetes, load_wine
 import scope_mpi
 from scope_mpi._kernels import kernels
 from tests.conic import Conic
-from tests.support import generate, long, refused, scope, simulate, write, write_hdf5, write_libsvm
+from tests.support import (
+    ELASTIC_NET,
+    generate,
+    long,
+    refused,
+    scope,
+    simulate,
+    write,
+    write_hdf5,
+    write_libsvm,
+)
 
 MODELS = [
     *((loss, 2) for loss in ("logistic", "hinge", "squared-hinge", "squared", "huber", "poisson")),
@@ -102,7 +112,7 @@ def scikit_learn_cases():
     n, tight = 300, {"tol": 1e-12, "max_iter": 100_000}
     yield linear_model.LogisticRegression(C=2, solver="newton-cg", **tight), {"C": 2}
     yield (
-        linear_model.LogisticRegression(C=2, l1_ratio=0.3, solver="saga", **tight),
+        linear_model.LogisticRegression(C=2, l1_ratio=0.3, solver="saga", **ELASTIC_NET, **tight),
         {"l1": 0.3 / (2 * n), "l2": 0.7 / (2 * n)},
     )
     for theirs in ("hinge", "squared_hinge"):

@@ -86,9 +86,11 @@ def test_the_reader_and_the_kernels_past_offset_two_to_the_31():
         group, file["y"] = file.create_group("X"), np.append(0, y)
         group.attrs["shape"], group["indptr"] = (301, 20), np.append(0, X.indptr.astype(int) + far)
         for name, values in (("data", X.data), ("indices", X.indices)):
-            group.create_dataset(name, (far + X.nnz,), values.dtype, fill_time="never")[far:] = (
-                values
-            )
+            unfilled = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            unfilled.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+            shape, kind = h5py.h5s.create_simple((far + X.nnz,)), h5py.h5t.py_create(values.dtype)
+            h5py.h5d.create(group.id, name.encode(), kind, shape, unfilled)
+            group[name][far:] = values
     with h5py.File("in.h5") as file:
         parts = [pages.mapped(file[name]) for name in ("X/data", "X/indices")]
         (batch,) = arrays.Arrays("in.h5", (301, 20), *parts, file["X/indptr"]).batches(1, 301)

@@ -165,10 +165,19 @@ def test_a_hinge_checkpoint_of_version_1_keeps_its_options_and_its_bound():
     assert model.objective == pytest.approx(scope_mpi.train(ROWS, LABELS, **shared).objective)
 
 
+class ForAnyNumpy(pickle.Unpickler):
+    """NumPy 2 wrote the file, and NumPy 1 has another name for its core."""
+
+    def find_class(self, module, name):
+        own = module.replace("numpy._core", "numpy.core") if np.__version__[0] == "1" else module
+        return super().find_class(own, name)
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_estimators_that_a_users_joblib_saved_under_version_1():
     """The product loads no pickle. Users do, and theirs name its modules."""
-    saved = pickle.loads((STORED / "estimators-1.pickle").read_bytes())
+    with open(STORED / "estimators-1.pickle", "rb") as file:
+        saved = ForAnyNumpy(file).load()
     for each in (saved, pickle.loads(pickle.dumps(saved))):
         for name, y in (("classifier", LABELS), ("huber", NUMBERS), ("poisson", NUMBERS)):
             method = "predict_proba" if name == "classifier" else "predict"

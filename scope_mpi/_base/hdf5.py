@@ -67,7 +67,8 @@ def reading(path: storage.AnyPath, strings_end: int = _FRONT) -> Iterator[h5py.F
     except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"{path} can't be read: {os.strerror(error.errno)}") from None
-        cause = "a checksum is wrong" if "filter returned failure" in str(error) else error
+        is_checksum = re.search("filter returned failure|Fletcher32|inflate", str(error))
+        cause = "a checksum is wrong" if is_checksum else error
         raise InputError(f"{path} is damaged, or not the expected HDF5 file: {cause}") from None
 
 
