@@ -19,9 +19,10 @@ from tests.bucket import Bucket, serving
 
 _TRIES = 7
 _LAST_UNCHECKED_VERSION = 4
-_THROUGH_PANDAS = (
-    "import sys, pandas, scope_mpi; scope_mpi.train(pandas.read_csv(sys.argv[1]), l2=1)"
-)
+_THROUGH_PANDAS = """
+import sys, pandas, scope_mpi
+scope_mpi.train(pandas.read_csv(sys.argv[1]), l2=1).save(sys.argv[2])
+"""
 
 
 def _seconds(*words: object) -> float:
@@ -48,14 +49,19 @@ def _unchecked_copy(shards: Path) -> Path:
 
 
 def _checksums(name: str, folder: Path) -> list[str]:
-    """One solve with a strong penalty is the shortest run, where checking has its largest share."""
+    """One solve with a strong penalty is the shortest run, where checking has its largest share.
+
+    Whole runs vary by more than that share, so it is taken from the reading alone.
+    """
     _seconds(*_scope("shard", problems.path(name), "--out", checked := folder / "checked"))
     both = _unchecked_copy(checked), checked
     row = [name, f"{sum(path.stat().st_size for path in checked.iterdir()) / 1e6:.0f}"]
     for mapping in ("never", "always"):
-        options = "--out", folder / "model.h5", "--l2", 1e-4, "--memory-map", mapping
-        bare, own = _least_seconds([_scope("train", shards, *options) for shards in both])
-        row.append(f"{bare:.2f}, {own:.2f} ({own / bare - 1:+.1%})")
+        options = ["--l2", "1e-4", "--memory-map", mapping]
+        reads = [[ours.train(x, options).end["read_seconds"] for x in both] for _ in range(_TRIES)]
+        added = np.diff(np.min(reads, axis=0))[0]
+        (whole,) = _least_seconds([_scope("train", checked, "--out", folder / "m.h5", *options)])
+        row.append(f"{1000 * added:.0f} of {1000 * whole:,.0f} ({added / whole:.1%})")
     return row
 
 
@@ -100,8 +106,8 @@ def _wide_csv(folder: Path) -> None:
     values = np.random.default_rng(0).normal(size=(300, 20_000)).round(4)
     table = pd.DataFrame(values).add_prefix("x").assign(y=np.arange(300) % 2)
     table.to_csv(path := folder / "wide.csv", index=False)
-    own = _scope("train", path, "--out", folder / "model.h5", "--l2", 1)
-    seconds = _least_seconds([own, [sys.executable, "-c", _THROUGH_PANDAS, path]])
+    own = _scope("train", path, "--out", model := folder / "model.h5", "--l2", 1)
+    seconds = _least_seconds([own, [sys.executable, "-c", _THROUGH_PANDAS, path, model]])
     results.print_table(["The command, s", "Through pandas, s"], [[f"{x:.2f}" for x in seconds]])
 
 
@@ -110,7 +116,7 @@ def run() -> None:
     for name in ("fashion", "wordnet", "clicks", "dense"):
         with tempfile.TemporaryDirectory(dir=beside) as folder:
             rows.append(_checksums(name, Path(folder)))
-    results.print_table(["Shards", "MB", "Read: unchecked, checked", "Mapped"], rows)
+    results.print_table(["Shards", "MB", "Read, ms", "Mapped, ms"], rows)
     for measure in (_fetched, _wide_csv):
         with tempfile.TemporaryDirectory(dir=beside) as folder:
             measure(Path(folder))

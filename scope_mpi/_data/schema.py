@@ -1,6 +1,5 @@
 """How a table's named columns become the model's numbered ones. Shards and models keep it."""
 
-import dataclasses
 import difflib
 import functools
 import hashlib
@@ -37,11 +36,13 @@ _RULES = (
     *("keeps_na", "has_whole_words"),
 )
 """The fields that say how cells become columns. Those that are set are a part of the identity."""
+_SPACING = re.compile(r"[\s_\ufeff]+")
 
 
+@functools.lru_cache(1 << 17)  # a table's names are asked about by every step
 def key(name: str) -> str:
     """A name less its case and spacing. Hashed models depend on it, so it must never change."""
-    return re.sub(r"[\s_\ufeff]+", "", unicodedata.normalize("NFKC", name).casefold())
+    return _SPACING.sub("", unicodedata.normalize("NFKC", name).casefold())
 
 
 def listed(names: Sequence[object], most: int = 12) -> str:
@@ -60,8 +61,8 @@ def unpair(level: str) -> tuple[str, str]:
 
 def _fields(item: Any) -> dict[str, Any]:
     """Stored identities were made from this, so a newer field is in it only if it is set."""
-    found = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
-    return {name: x for name, x in found.items() if x is not None or name in _NEVER_ABSENT}
+    found = ((name, getattr(item, name)) for name in item.__dataclass_fields__)
+    return {name: x for name, x in found if x is not None or name in _NEVER_ABSENT}
 
 
 def _rules(item: Any) -> dict[str, Any]:

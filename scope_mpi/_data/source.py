@@ -268,6 +268,8 @@ class Reading:
     """The `Held` of a table in memory."""
     stash: dict[tuple[str, int, int], Any] = field(default_factory=dict)
     """What an earlier pass has kept of a range of a file, so that it is parsed only once."""
+    is_sample: bool = False
+    """Whether it will stop after the first rows, so that pieces should be small."""
 
 
 class Reader(Protocol):

@@ -98,10 +98,10 @@ class Evidence(Message):
             (self.words, later.words),
             (self.blanks, later.blanks),
         ):
-            ours |= {word: ours.get(word, 0) + count for word, count in theirs.items()}
+            for word, count in theirs.items():
+                ours[word] = ours.get(word, 0) + count
         self.zoned += later.zoned
-        for name in (name for name, x in vars(self).items() if isinstance(x, bool)):
-            setattr(self, name, getattr(self, name) or getattr(later, name))
+        vars(self).update({name: x for name, x in vars(later).items() if x is True})
 
     @property
     def variety(self) -> Variety:
@@ -196,7 +196,7 @@ def _sample(
     sources: list[Source], names: list[str], reading: Reading, start: int, stop: int
 ) -> list[Evidence]:
     """Of these rows, which are counted from the first source's first."""
-    found, seen = {name: Evidence() for name in names}, 0
+    found, seen, reading = dict[str, Evidence](), 0, replace(reading, is_sample=True)
     for source in (source for source in sources if source.work):
         positions, head = _positions(source, names), head_of(source)
         for frame in frames.read(source, list(positions.values()), 0, source.work, reading):
@@ -207,11 +207,18 @@ def _sample(
                 own = plain.get(name) or _evidence(name, frame.columns[k], wanted, reading.options)
                 own.is_string &= head.is_typed(k)
                 own.is_coded |= head.names[k] in head.coded
-                found[name].add(own)
-            seen += len(rows)
-            if seen >= stop:
-                return [replace(each, is_unread=True) for each in found.values()]
-    return list(found.values())
+                if name in found:
+                    found[name].add(own)
+                else:
+                    found[name] = own
+            if (seen := seen + len(rows)) >= stop:
+                break
+        if seen >= stop:
+            break
+    evidence = [found.get(name) or Evidence() for name in names]
+    for each in evidence:
+        each.is_unread = seen >= stop
+    return evidence
 
 
 class Sampler(Served):

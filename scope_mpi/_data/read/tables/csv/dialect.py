@@ -55,12 +55,12 @@ def _first_rows(data: bytes, records: np.ndarray, syntax: Syntax) -> list[list[s
     """Those that may be titles or headers, each with as many cells as it has."""
     widest = int(records[CELLS, :_MOST_TITLES].max(initial=1))
     records = records[:, : max(min(_MOST_TITLES, _MOST_TITLE_CELLS // widest), 3)]
-    cells = pa.concat_arrays(syntax.cut(data, records, widest, range(widest))).to_pylist()
+    stripped = pc.utf8_trim_whitespace(
+        pa.concat_arrays(syntax.cut(data, records, widest, range(widest)))
+    )
+    cells = pc.replace_substring_regex(stripped, r'^"(.*)"$', r"\1").to_pylist()
     return [
-        [
-            re.sub(r'^"(.*)"$', r"\1", x.strip())
-            for x in cells[k :: records.shape[1]][: max(count, 1)]
-        ]
+        cells[k :: records.shape[1]][: max(count, 1)]
         for k, count in enumerate(records[CELLS].tolist())
     ]
 

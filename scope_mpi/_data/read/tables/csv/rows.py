@@ -1,6 +1,7 @@
 """The rows of a CSV file, as frames, with those marked that are malformed or are no data."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,6 +17,7 @@ from scope_mpi._kernels import tables as kernels
 
 _ESCAPE = "If \\\" stands for a quote, as it does from Spark, say --escape '\\'"
 _LEAVE_OUT = "Remove it, or use --skip-bad-rows"
+_SMALLER_SAMPLE = 10  # times; such a chunk of a wide table still has the 20 rows of a sample
 
 
 def _syntax(head: Head) -> Syntax:
@@ -92,6 +94,8 @@ def _chunks(
 ) -> Iterator[tuple[Chunk, bytes]]:
     text = Text(source.path, reading.options.encoding)
     unit, syntax = chunks.bytes_a_value(text), _syntax(head_of(source))
+    if reading.is_sample:
+        syntax = replace(syntax, columns=syntax.columns // _SMALLER_SAMPLE)
     for chunk, data in chunks.of_range(text, start * unit, stop * unit, syntax, reading.tick):
         yield chunk, chunks.checked(chunk, data)
 

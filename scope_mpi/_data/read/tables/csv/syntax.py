@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from scope_mpi._data.read.text.chunks import Lines
@@ -20,6 +21,7 @@ pa.enable_signal_handlers(False)  # a signal pauses the run, and must not cancel
 
 START, END, CELLS, FILLED, DOUBTED = range(5)
 """The rows of an array of records, which `kernels.records` describes."""
+_FEW_ROWS = 500  # whose cells are put in order as fast as a column is set up
 
 
 @dataclass(frozen=True)
@@ -73,38 +75,43 @@ class Syntax(Lines):
             records = self.records(b"x" + file.read(2 * window))
         return line + closing.end() + int(records[END, 0])
 
-    def _even(self, data: bytes, records: np.ndarray, count: int) -> bytes:
-        """Just these records, each with `count` cells. One that can't have them is left blank."""
-        starts, ends, cells, filled, _ = records
-        outside = data[: starts[0]] + data[ends[-1] :]
-        has_others = (starts[1:] - ends[:-1] > 2).any() or outside.strip(b"\r\n")
-        if not has_others and (cells == count).all():
-            return data
-        delimiter = self.delimiter.encode()
+    def _even_lines(self, data: bytes, records: np.ndarray, count: int) -> list[bytes]:
+        """These records, each with `count` cells. One that can't have them is left blank."""
+        (starts, ends, cells, filled, _), delimiter = records, self.delimiter.encode()
         lines = [data[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
         for k in np.flatnonzero(cells != count).tolist():
             is_lost = cells[k] < 0 or filled[k] > count
             line, extra = (b"", 1 - count) if is_lost else (lines[k], cells[k] - count)
             line = line.rsplit(delimiter, extra)[0] if extra > 0 else line + delimiter * -extra
             lines[k] = line or b'""'
-        return b"\n".join(lines)
+        return lines
 
-    def cut(
-        self, data: bytes, records: np.ndarray, count: int, positions: Sequence[int]
+    def _even(self, data: bytes, records: np.ndarray, count: int) -> bytes:
+        starts, ends = records[[START, END]]
+        outside = data[: starts[0]] + data[ends[-1] :]
+        has_others = (starts[1:] - ends[:-1] > 2).any() or outside.strip(b"\r\n")
+        if not has_others and (records[CELLS] == count).all():
+            return data
+        return b"\n".join(self._even_lines(data, records, count))
+
+    def _parsed(
+        self, data: bytes, count: int, positions: Sequence[int], skips_blanks: bool = True
     ) -> list[pa.Array]:
-        """Those of the `count` columns, as strings. `data` is valid UTF-8 within the records."""
-        data, names = self._even(data, records, count), list(map(str, range(count)))
         if self.escape:  # pyarrow would drop one that stands before a plain character
             own, specials = re.escape(self.escape), re.escape(self.delimiter) + r'"\r\n'
             data = re.sub(f"({own}[{own}{specials}])|({own})".encode(), rb"\1\2\2", data)
+        names = list(map(str, range(count)))
         wanted = [names[k] for k in positions]
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(b"\n" + data + b"\n"),
+            pa.BufferReader(b"\n" + data + b"\r"),  # a break at the start keeps a BOM in its cell
             pyarrow.csv.ReadOptions(
                 use_threads=False, block_size=len(data) + 8, column_names=names
             ),
             pyarrow.csv.ParseOptions(
-                delimiter=self.delimiter, escape_char=self.escape or False, newlines_in_values=True
+                delimiter=self.delimiter,
+                escape_char=self.escape or False,
+                newlines_in_values=True,
+                ignore_empty_lines=skips_blanks,
             ),
             pyarrow.csv.ConvertOptions(
                 check_utf8=False,
@@ -112,5 +119,28 @@ class Syntax(Lines):
                 column_types=dict.fromkeys(wanted, pa.string()),
             ),
         )
-        assert table.num_rows == records.shape[1]
         return table.combine_chunks().to_batches()[0].columns
+
+    def _cut_wide(self, cells: bytes, rows: int, positions: Sequence[int]) -> list[pa.Array]:
+        """pyarrow takes 17 µs to set up a column, so here it reads each cell as a row of just one.
+
+        `cells` have delimiters between all of them, and no CR, which can so stand for one.
+        """
+        (column,) = self._parsed(cells.replace(self.delimiter.encode(), b"\r"), 1, [0], False)
+        if b'"' in cells or self.escape:
+            column = pc.replace_substring(column, "\r", self.delimiter)
+        places = np.arange(1, len(column)).reshape(rows, -1).T[list(positions)]
+        by_column = column.take(places.ravel())
+        return [by_column.slice(k * rows, rows) for k in range(len(positions))]
+
+    def cut(
+        self, data: bytes, records: np.ndarray, count: int, positions: Sequence[int]
+    ) -> list[pa.Array]:
+        """Those of the `count` columns, as strings. `data` is valid UTF-8 within the records."""
+        if (rows := records.shape[1]) < min(len(positions), _FEW_ROWS):
+            cells = self.delimiter.encode().join(self._even_lines(data, records, count))
+            if b"\r" not in cells:
+                return self._cut_wide(cells, rows, positions)
+        columns = self._parsed(self._even(data, records, count), count, positions)
+        assert len(columns[0]) == rows
+        return columns
