@@ -17,10 +17,11 @@ from scope_mpi._data.types.checker import Checker
 
 
 def _of_fields(fields: list[Field], count: int) -> Csr:
-    values, indices = np.empty((count, len(fields))), np.empty((count, len(fields)), np.int32)
+    """Filling a column at a time is slow where rows lie one after the other, so it is turned."""
+    values, indices = np.empty((len(fields), count)), np.empty((len(fields), count), np.int32)
     for k, field in enumerate(fields):
-        indices[:, k], values[:, k] = field
-    return tidied(values.ravel(), indices.ravel(), np.arange(count + 1) * len(fields))
+        indices[k], values[k] = field
+    return tidied(values.T.ravel(), indices.T.ravel(), np.arange(count + 1) * len(fields))
 
 
 def _placed(span: Span) -> Csr:

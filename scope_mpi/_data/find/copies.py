@@ -12,10 +12,14 @@ _FORMAT = re.compile(r"(?<=[^/])\.(csv|tsv|parquet|svm|libsvm|h5|hdf5|npz)$", re
 _COPY = re.compile(r"( \(\d+\)| (- )?copy( \(?\d+\)?)?)(?=\.\w+$)", re.IGNORECASE)
 
 
-def _original(path: str) -> str:
-    """What it would be called if it were not packed, and not an editor's backup."""
-    folder, name = os.path.split(path)
-    return os.path.join(storage.of(path).real(folder), _PACKED_OR_SAVED.sub("", name))
+def _originals(paths: Sequence[str]) -> dict[str, str]:
+    """What each would be called if it were not packed, and not an editor's backup."""
+    parts = {path: os.path.split(path) for path in paths}
+    real = {x: storage.of(x).real(x) for x in {folder for folder, _ in parts.values()}}
+    return {
+        path: os.path.join(real[folder], _PACKED_OR_SAVED.sub("", name))
+        for path, (folder, name) in parts.items()
+    }
 
 
 def _size(path: str) -> int:
@@ -28,14 +32,14 @@ def first_repeat(paths: Sequence[str]) -> tuple[str, str] | None:
 
     `a (1).csv` may be a second download of something else, so it counts only at the same size.
     """
-    seen: dict[object, str] = {}
+    seen, originals = dict[object, str](), _originals(paths)
     for path in paths:
-        for mark in dict.fromkeys((storage.of(path).identity(path), _original(path))):
+        for mark in dict.fromkeys((storage.of(path).identity(path), originals[path])):
             if mark in seen:
                 return seen[mark], path
             seen[mark] = path
     for path in paths:
-        other = seen.get(_COPY.sub("", _original(path)), path)
+        other = seen.get(_COPY.sub("", originals[path]), path)
         if other != path and _size(other) == _size(path):
             return other, path
     return None

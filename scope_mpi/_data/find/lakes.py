@@ -1,6 +1,7 @@
 """Folders that keep files which are no part of their data, so that only a log tells the rows."""
 
 import fnmatch
+import functools
 import json
 import os
 import re
@@ -101,6 +102,7 @@ class Lakes:
         self._entries: dict[str, dict[str, str | None]] = {}
         self._shards: dict[str, set[str]] = {}
         self._tables: dict[str, Live | None] = {}
+        self._in_tables = functools.cache(self._tables_with)
 
     def entries(self, folder: str) -> dict[str, str | None]:
         store = storage.of(folder)
@@ -154,7 +156,7 @@ class Lakes:
         start = os.path.join(real, "")
         return [os.path.join(folder, x[len(start) :]) for x in live if x.startswith(start)]
 
-    def _in_tables(self, path: str) -> list[tuple[str, Live]]:
+    def _tables_with(self, path: str) -> list[tuple[str, Live]]:
         """A link may lead into a table, and a table's file may be a link."""
         (folder, name), store = os.path.split(path), storage.of(path)
         places = dict.fromkeys([os.path.join(store.real(folder), name), store.real(path)])

@@ -39,15 +39,17 @@ def is_table(text: Text, is_expected: bool) -> bool:
     """Whether a text file is CSV or the like, and not LIBSVM."""
     path = text.path
     lines, suffixes = _opening_lines(text), set(os.path.basename(path).lower().split(".")[1:])
-    if any(line.lower().startswith("@attribute") for line in lines) and lines[0][0] in "@%":
-        raise InputError(f"{path} is ARFF, which is not read; save it as CSV")
-    with_pairs = [_PAIRS.match(line) is not None for line in lines]
-    if not lines or with_pairs[0] or suffixes & {"svm", "libsvm", "svmlight"}:
+    if not lines:
         return False
-    if suffixes & {"csv", "tsv", "tab"} or (is_expected and not any(with_pairs)):
+    if lines[0][0] in "@%" and any(line.lower().startswith("@attribute") for line in lines):
+        raise InputError(f"{path} is ARFF, which is not read; save it as CSV")
+    if _PAIRS.match(lines[0]) or suffixes & {"svm", "libsvm", "svmlight"}:
+        return False
+    if suffixes & {"csv", "tsv", "tab"}:
         return True
+    with_pairs = sum(_PAIRS.match(line) is not None for line in lines)
     split = sum(re.search(r"[,;|\t]", line) is not None for line in lines)
-    return 2 * split > len(lines) > 2 * sum(with_pairs)
+    return (is_expected and not with_pairs) or 2 * split > len(lines) > 2 * with_pairs
 
 
 def survey(path: str, options: ReadOptions) -> Source:

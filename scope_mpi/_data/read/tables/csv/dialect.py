@@ -1,5 +1,6 @@
 """How a CSV file is written: its delimiter, its header, and its decimal mark."""
 
+import functools
 import re
 
 import numpy as np
@@ -55,10 +56,9 @@ def _first_rows(data: bytes, records: np.ndarray, syntax: Syntax) -> list[list[s
     """Those that may be titles or headers, each with as many cells as it has."""
     widest = int(records[CELLS, :_MOST_TITLES].max(initial=1))
     records = records[:, : max(min(_MOST_TITLES, _MOST_TITLE_CELLS // widest), 3)]
-    stripped = pc.utf8_trim_whitespace(
-        pa.concat_arrays(syntax.cut(data, records, widest, range(widest)))
-    )
-    cells = pc.replace_substring_regex(stripped, r'^"(.*)"$', r"\1").to_pylist()
+    cells = pc.utf8_trim_whitespace(syntax.cells(data, records, widest)).to_pylist()
+    if b'"' in data:  # quotes that follow a space are still there
+        cells = [x[1:-1] if len(x) > 1 and x[0] == x[-1] == '"' else x for x in cells]
     return [
         cells[k :: records.shape[1]][: max(count, 1)]
         for k, count in enumerate(records[CELLS].tolist())
@@ -83,16 +83,13 @@ def _header_row(rows: list[list[str]], width: int, options: ReadOptions) -> int:
     return max(choices or full, key=lambda k: len(wanted.intersection(map(key, rows[k]))))
 
 
-def _check_header(path: str, names: list[str]) -> None:
+@functools.lru_cache(1)  # a folder's files have the same names
+def _is_header(names: tuple[str, ...]) -> bool:
     """Numbers may name columns if they count up, as pandas' 0, 1, 2 or years do."""
     values = np.array([min(found.values()) for found in map(notation.readings, names) if found])
     count = sum(map(bool, names))
     counts_up = (np.diff(values) > 0).all() and (values % 1 == 0).all()
-    if 2 * len(values) >= count and not (counts_up and len(values) < count):
-        raise InputError(
-            f"{path} seems to have no header: its first row is {listed(names, 5)}. "
-            "With --no-header the columns are called 1, 2, …"
-        )
+    return bool(2 * len(values) < count or (counts_up and len(values) < count))
 
 
 def _check_width(path: str, count: int, trained: int, options: ReadOptions) -> None:
@@ -112,8 +109,8 @@ class _Body:
         self._data, self._records, self._syntax, self._count = data, records, syntax, count
         self._text = data[records[START, 0] : records[END, -1]] if records.size else b""
 
-    def _columns(self) -> list[pa.Array]:
-        return self._syntax.cut(self._data, self._records, self._count, range(self._count))
+    def _cells(self) -> pa.Array:
+        return self._syntax.cells(self._data, self._records, self._count)
 
     def decimal_mark(self) -> str | None:
         delimiter, text = self._syntax.delimiter, self._text
@@ -123,7 +120,7 @@ class _Body:
             return None
         if rival not in text and re.search(sure, text) and not _THOUSANDS.search(text):
             return "."
-        cells = pa.concat_arrays(self._columns())
+        cells = self._cells()
         marked = cells.filter(
             pc.match_substring_regex(cells, r"^[^A-DF-Za-df-z]*[.,][^A-DF-Za-df-z]*$")
         )
@@ -136,7 +133,7 @@ class _Body:
         if not re.search(rb"\d\.\d\d0\b", self._text):
             return False
         patterns = r"^\s*-?[1-9]\d?\d?\.\d\d0\s*$", r"^\s*-?[1-9]\d?\d?\s*$"
-        cells = pa.concat_arrays(self._columns())
+        cells = self._cells()
         found = [pc.match_substring_regex(cells, x).to_numpy(False) for x in patterns]
         return bool(np.reshape(found, (2, self._count, -1)).any(axis=2).all(axis=0).any())
 
@@ -150,9 +147,9 @@ class _Body:
             return False
         if list(map(key, first)) == list(map(key, names)):
             return True
-        columns, stand_out = self._columns(), 0
+        cells, rows, stand_out = pc.utf8_trim_whitespace(self._cells()), self._records.shape[1], 0
         for k, word in words.items():
-            below = [x for x in pc.utf8_trim_whitespace(columns[k][1:]).to_pylist() if x]
+            below = [x for x in cells[k * rows + 1 : (k + 1) * rows].to_pylist() if x]
             if word in below:
                 return False
             has_numbers = 2 * sum(bool(notation.readings(x)) for x in below[:100]) > len(
@@ -188,7 +185,11 @@ def _head(text: Text, options: ReadOptions) -> Head:
         row = _header_row(rows, width, options)
         names, start = rows[row], int(records[END, row])
         names[0] = names[0].removeprefix("#").strip() if len(names) > 1 else names[0]
-        _check_header(path, names)
+        if not _is_header(tuple(names)):
+            raise InputError(
+                f"{path} seems to have no header: its first row is {listed(names, 5)}. "
+                "With --no-header the columns are called 1, 2, …"
+            )
         lines = [data[a:b].decode() for a, b in records[[START, END], row : row + 2].T.tolist()]
     body = _Body(data, records[:, row + 1 :], syntax, len(names))
     decimal = options.decimal or body.decimal_mark()

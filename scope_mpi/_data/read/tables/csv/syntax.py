@@ -121,26 +121,32 @@ class Syntax(Lines):
         )
         return table.combine_chunks().to_batches()[0].columns
 
-    def _cut_wide(self, cells: bytes, rows: int, positions: Sequence[int]) -> list[pa.Array]:
-        """pyarrow takes 17 µs to set up a column, so here it reads each cell as a row of just one.
+    def _columns(
+        self, data: bytes, records: np.ndarray, count: int, positions: Sequence[int]
+    ) -> list[pa.Array]:
+        columns = self._parsed(self._even(data, records, count), count, positions)
+        assert len(columns[0]) == records.shape[1]
+        return columns
 
-        `cells` have delimiters between all of them, and no CR, which can so stand for one.
+    def cells(self, data: bytes, records: np.ndarray, count: int) -> pa.Array:
+        """All `count` columns, one after the other.
+
+        pyarrow takes 17 µs to set up a column. So where there is no CR, that takes the delimiter's
+        place, and each cell is read as a row of one column.
         """
-        (column,) = self._parsed(cells.replace(self.delimiter.encode(), b"\r"), 1, [0], False)
-        if b'"' in cells or self.escape:
-            column = pc.replace_substring(column, "\r", self.delimiter)
-        places = np.arange(1, len(column)).reshape(rows, -1).T[list(positions)]
-        by_column = column.take(places.ravel())
-        return [by_column.slice(k * rows, rows) for k in range(len(positions))]
+        text = (delimiter := self.delimiter.encode()).join(self._even_lines(data, records, count))
+        if b"\r" in text or not text:
+            return pa.concat_arrays(self._columns(data, records, count, range(count)))
+        (cells,) = self._parsed(text.replace(delimiter, b"\r"), 1, [0], skips_blanks=False)
+        if b'"' in text or self.escape:
+            cells = pc.replace_substring(cells, "\r", self.delimiter)
+        return cells.take(np.arange(1, len(cells)).reshape(records.shape[1], count).T.ravel())
 
     def cut(
         self, data: bytes, records: np.ndarray, count: int, positions: Sequence[int]
     ) -> list[pa.Array]:
         """Those of the `count` columns, as strings. `data` is valid UTF-8 within the records."""
-        if (rows := records.shape[1]) < min(len(positions), _FEW_ROWS):
-            cells = self.delimiter.encode().join(self._even_lines(data, records, count))
-            if b"\r" not in cells:
-                return self._cut_wide(cells, rows, positions)
-        columns = self._parsed(self._even(data, records, count), count, positions)
-        assert len(columns[0]) == rows
-        return columns
+        if (rows := records.shape[1]) >= min(len(positions), _FEW_ROWS):
+            return self._columns(data, records, count, positions)
+        cells = self.cells(data, records, count)
+        return [cells.slice(k * rows, rows) for k in positions]

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable
 
 import numpy as np
-import pyarrow as pa
 
 from scope_mpi._data.cells import arrow
 from scope_mpi._data.read.tables.csv.syntax import END, START, Syntax
@@ -26,7 +25,7 @@ def may_be_total(line: bytes, head: Head) -> bool:
 
 def _numbers(data: bytes, records: np.ndarray, syntax: Syntax, head: Head) -> np.ndarray:
     """Columns × rows, with 0 for a cell that has none."""
-    cells = pa.concat_arrays(syntax.cut(data, records, head.stored, range(head.stored)))
+    cells = syntax.cells(data, records, head.stored)
     return np.nan_to_num(arrow.numbers(cells, head).values).reshape(head.stored, -1)
 
 
