@@ -63,6 +63,14 @@ def test_points_that_may_mark_thousands_are_refused_until_it_is_said(delimiter, 
         assert load(["in.csv"], 2, decimal=mark)[0].ravel().tolist() == values
 
 
+@pytest.mark.parametrize("mark", ".,")
+def test_one_columns_fractions_do_not_settle_anothers_thousands(mark):
+    write("in.csv", "x;z;y / 950;0.5;0 / 1.200;2.25;1".replace(".", mark))
+    assert "line 3" in (message := refused("train", "in.csv", *OUT)) and "--decimal" in message
+    write("in.csv", "x;y / 950;0 / 1.200;1 / 0.125;1".replace(".", mark))
+    assert load(["in.csv"])[0].ravel().tolist() == [950, 1.2, 0.125]
+
+
 def test_points_are_taken_where_the_file_or_its_model_shows_what_they_are():
     assert load([write("in.csv", "x,y / 1.234,0 / 12.500,1")])[0].ravel().tolist() == [1.234, 12.5]
     scope("train", write("in.tsv", "x\ty / 0.5\t0.5 / 1.200\t1.2"), *OUT, *EXACTLY)
@@ -87,6 +95,11 @@ def test_units_that_agree_are_read_and_a_model_keeps_its_currency():
     for given in ({"x": "¥70"}, pd.DataFrame({"x": ["¥70"]})):
         with pytest.raises(InputError, match="in one unit"):
             load_model("m.h5").predict(given)
+
+
+def test_a_minus_may_follow_an_amount_as_in_accounts():
+    write("in.csv", "x;age;y / 1.234,50-;18-;0 / 0,25-;65-;1 / 3,00;65-;1")
+    assert load(["in.csv"])[0].tolist() == [[-1234.5, 1, 0], [-0.25, 0, 1], [3, 0, 1]]
 
 
 def test_an_ip_address_is_a_word():
@@ -310,6 +323,16 @@ def test_a_streams_folder_has_the_files_that_its_log_has_committed():
     assert "not among the live files" in refused("train", "s/d=a b/part-2-u.csv", *OUT)
     shutil.move("s/_spark_metadata/2", "s/_spark_metadata/3")
     assert "_spark_metadata/2 can't be read" in refused("train", "s", *OUT)
+
+
+@pytest.mark.parametrize("inside", [",", "\n", ",\n", "\r\n", '"'])
+@pytest.mark.parametrize("rows", [4, 40])
+def test_quoted_cells_are_the_same_in_a_file_with_more_columns_than_rows(inside, rows):
+    table = pd.DataFrame(np.arange(rows * 9).reshape(rows, 9)).add_prefix("x")
+    table = table.assign(y=[0, 1] * (rows // 2), c=[f"a{inside}b", ""] * (rows // 2))
+    table.to_csv("in.csv", index=False)
+    assert names("in.csv")[9:] == ["c=", f"c=a{inside}b".replace("\r", "")]
+    assert np.array_equal(load(["in.csv"])[0], np.c_[table.iloc[:, :9], table.y, 1 - table.y])
 
 
 def test_a_wide_csv_file_gives_the_rows_that_pandas_reads():

@@ -22,7 +22,7 @@ _TIME = re.compile(
 _DRESSED = re.compile(
     r"""(?:'|=?")? (?P<bracket>\()? (?P<sign>[-+−]?) (?:[$€£¥]\s?)? (?P<late_sign>[-−]?)
     (?P<body>[0-9.,](?:[0-9.,\s'’]*[0-9.,])?) (?:[eE](?P<power>[-+]?[0-9]{1,9}))?
-    (?:\s?(?P<unit>[%$€£¥]))? (?(bracket)\)) "?""",
+    (?P<last_sign>(?<=\d)-)? (?:\s?(?P<unit>[%$€£¥]))? (?(bracket)\)) "?""",
     re.VERBOSE,
 )
 _BODIES = {  # by the decimal mark; India puts commas between pairs of digits
@@ -50,9 +50,9 @@ def _readings(word: str) -> dict[str, float]:
     if (flag := FLAGS.get(word.lower())) is not None:
         return {".": flag, ",": flag}
     found, parts = {}, _DRESSED.fullmatch(word) if len(word) < 1000 else None
-    if parts is None:
+    if parts is None or (parts["last_sign"] and parts["body"].isdecimal()):  # 65- may be an age
         return {}
-    signs = [x for x in parts.group("bracket", "sign", "late_sign") if x]
+    signs = [x for x in parts.group("bracket", "sign", "late_sign", "last_sign") if x]
     power = int(parts["power"] or 0) - 2 * (parts["unit"] == "%")
     for mark, pattern in _BODIES.items() if len(signs) < 2 else ():
         body = pattern.fullmatch(parts["body"])

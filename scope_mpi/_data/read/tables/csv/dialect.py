@@ -128,14 +128,21 @@ class _Body:
         chosen = words[:: len(words) // _EVIDENCE + 1]
         return notation.decimal_mark(chosen.to_pylist())
 
-    def hints_at_thousands(self) -> bool:
-        """No program writes 950 beside 1.200, as it would drop the zeros or give both as many."""
-        if not re.search(rb"\d\.\d\d0\b", self._text):
+    def hints_at_thousands(self, mark: str) -> bool:
+        """Whether a column has 950 beside 1.200, and no number such as 1.5 or 0.125.
+
+        No program writes fractions so, as it would drop the zeros or give both as many.
+        """
+        own, lead = re.escape(mark), r"^\s*-?[1-9]\d?\d?"
+        if not re.search(rb"\d%s\d\d0\b" % own.encode(), self._text):
             return False
-        patterns = r"^\s*-?[1-9]\d?\d?\.\d\d0\s*$", r"^\s*-?[1-9]\d?\d?\s*$"
+        fraction = rf"{own}(\d\d?|\d{{4,}})\s*$|(^\s*-?0?|\d{{4}}){own}"
         cells = self._cells()
-        found = [pc.match_substring_regex(cells, x).to_numpy(False) for x in patterns]
-        return bool(np.reshape(found, (2, self._count, -1)).any(axis=2).all(axis=0).any())
+        grouped, bare, sure = (
+            pc.match_substring_regex(cells, x).to_numpy(False).reshape(self._count, -1).any(axis=1)
+            for x in (rf"{lead}{own}\d\d0\s*$", rf"{lead}\s*$", fraction)
+        )
+        return bool((grouped & bare & ~sure).any())
 
     def starts_with_header(self, first: list[str], names: list[str]) -> bool:
         """Whether its first row repeats the names, or has words such as units over the columns.
@@ -193,12 +200,14 @@ def _head(text: Text, options: ReadOptions) -> Head:
         lines = [data[a:b].decode() for a, b in records[[START, END], row : row + 2].T.tolist()]
     body = _Body(data, records[:, row + 1 :], syntax, len(names))
     decimal = options.decimal or body.decimal_mark()
+    is_doubted = not options.decimal and body.hints_at_thousands(decimal or ".")
+    decimal = None if is_doubted else decimal
     decimal = decimal or (habits.decimal if delimiter == habits.delimiter else None)
     has_second = row + 1 < len(rows) and body.starts_with_header(rows[row + 1], names)
     return Head(
         names,
         decimal,
-        trusts_points=bool(decimal) or (delimiter == "," and not body.hints_at_thousands()),
+        trusts_points=bool(decimal) or (delimiter == "," and not is_doubted),
         delimiter=delimiter,
         start=start,
         line=lines[0],
