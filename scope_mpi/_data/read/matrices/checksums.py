@@ -5,6 +5,7 @@ dataset `checksums/NAME` beside it, with the XXH3 hash of each block of its rows
 16 GB/s where zlib's CRC-32 runs at 2.3, which would cost more than a twentieth of a short run.
 """
 
+import functools
 import json
 import math
 from typing import Any
@@ -14,8 +15,10 @@ import numpy as np
 from xxhash import xxh3_64_hexdigest, xxh3_64_intdigest
 
 _GROUP, _ATTRIBUTE = "checksums", "checksum"
-_BLOCK = 1 << 16  # bytes; a block is the most whole rows that fit in that, and at least one
-_AT_ONCE = 128  # blocks
+# A block is the most whole rows that fit in so many bytes, and at least one. xxhash would keep the
+# GIL for 64 KiB or less.
+_BLOCK = 1 << 18
+_AT_ONCE = 32  # blocks
 
 
 def _block_rows(dataset: h5py.Dataset) -> int:
@@ -67,11 +70,24 @@ class Verified(h5py.Dataset):
         super().__init__(dataset.id, readonly=True)
         self.rows: Any = dataset
         """What the rows are taken from. A mapped view of the dataset may take its place."""
-        self._block, self._sums = _block_rows(dataset), dataset.file[f"{_GROUP}{dataset.name}"]
+        self._block, self._stored = _block_rows(dataset), dataset.file[f"{_GROUP}{dataset.name}"]
+        self._probed: dict[int, np.ndarray] = {}
+
+    @functools.cached_property
+    def _sums(self) -> np.ndarray:
+        return self._stored[()]
+
+    def _row(self, number: int) -> Any:
+        """A search by bisection asks for the same few blocks again and again."""
+        block, place = divmod(number % len(self), self._block)
+        if block not in self._probed:
+            self._probed = self._probed if len(self._probed) < _AT_ONCE else {}
+            self._probed[block] = self[block * self._block : (block + 1) * self._block]
+        return self._probed[block][place]
 
     def __getitem__(self, wanted: int | slice) -> Any:
         if not isinstance(wanted, slice):
-            return self[wanted % len(self) : wanted % len(self) + 1][0]
+            return self._row(wanted)
         start, stop, _ = wanted.indices(len(self))
         first, last = start // self._block, -(-stop // self._block)
         values = self.rows[first * self._block : last * self._block]
