@@ -60,6 +60,13 @@ def test_a_delta_table_gives_its_live_rows(deltalake, partitions):
 
 
 @pytest.mark.long
+def test_a_delta_table_may_have_a_space_in_its_path(deltalake):
+    deltalake.write_deltalake("t", days(0), partition_by=["day"])
+    os.renames("t", "my lake/first table")
+    assert xs("my lake/first table") == list(range(6))
+
+
+@pytest.mark.long
 def test_what_a_delta_tables_files_do_not_tell_is_refused(deltalake):
     allowed = {"delta.enableDeletionVectors": "true"}
     deltalake.write_deltalake("t", days(0), configuration=allowed)

@@ -1,10 +1,12 @@
 """Threads: the same answers as one, how many run by default, and errors that end them all."""
 
 import gzip
+import io
 import json
 import os
 import threading
 import time
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -150,11 +152,22 @@ def test_a_thread_that_has_stalled_is_not_taken_for_work():
     pool.close()
 
 
-def test_the_callers_blas_gets_its_threads_back():
+def test_the_callers_blas_is_held_to_one_thread_and_gets_its_threads_back():
+    during = set()
+
+    class Watcher(io.StringIO):
+        def write(self, text):
+            if "round" in text:
+                during.update(
+                    x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"
+                )
+            return super().write(text)
+
     with threadpool_limits(2, user_api="blas"):
         before = threadpool_info()
-        scope_mpi.train(*generate(), threads=2)
-        assert all(library in threadpool_info() for library in before)
+        with redirect_stderr(Watcher()), redirect_stdout(Watcher()):
+            scope_mpi.train(*generate(), l2=0.1, threads=2, quiet=False)
+        assert during == {1} and all(library in threadpool_info() for library in before)
 
 
 @pytest.mark.parametrize("value", [0, -2, 1025, 1.5, "many"])

@@ -1,6 +1,7 @@
 """Keeping BLAS to one thread in a caller's process, where it would vie with the Workers."""
 
 import functools
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,8 +13,9 @@ _lock = threading.Lock()
 _limits: list[Any] = []  # one for each run that is under way; the first knows the caller's setting
 
 
-@functools.cache
-def _controller() -> Any:
+@functools.lru_cache(1)
+def _controller(modules: int) -> Any:
+    """Finding the libraries takes milliseconds, and only an import can bring another."""
     return ThreadpoolController()
 
 
@@ -21,7 +23,7 @@ def _controller() -> Any:
 def on_one_thread() -> Iterator[None]:
     """The setting is the process's, so the last of several runs at once restores it."""
     with _lock:
-        _limits.append(_controller().limit(limits=1, user_api="blas"))
+        _limits.append(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
     try:
         yield
     finally:
