@@ -80,13 +80,11 @@ class _Scope(BaseEstimator):
 
     def _table_columns(self) -> list[str] | None:
         """Those of the table of `fit`, unless they are just the model's own, in its order."""
-        schema, given = (
-            self.model_._fitted.encoding.schema,
-            getattr(self, "feature_names_in_", None),
-        )
-        names = [str(x).strip() for x in (range(self.n_features_in_) if given is None else given)]
-        is_own = not schema or (schema.is_plain and list(schema.names()) == names)
-        return None if is_own else names
+        if not (schema := self.model_._fitted.encoding.schema):
+            return None
+        given = getattr(self, "feature_names_in_", range(self.n_features_in_))
+        names = [str(x).strip() for x in given]
+        return None if schema.is_plain and list(schema.names()) == names else names
 
     @property
     def coef_(self) -> np.ndarray:
@@ -112,11 +110,8 @@ class _Scope(BaseEstimator):
         names = self._table_columns() if hasattr(self, "model_") else None
         if not names or not (schema := self.model_._fitted.encoding.schema) or schema.hash_bits:
             raise AttributeError("feature_importances_ is for a table that was encoded, not hashed")
-        sizes, found, own = (
-            np.abs(self.model_.coef).sum(axis=0),
-            np.zeros(len(names)),
-            Names("X", names),
-        )
+        sizes = np.abs(self.model_.coef).sum(axis=0)
+        found, own = np.zeros(len(names)), Names("X", names)
         for feature, columns in schema.spans():
             for k in (own.find(side.source, "") for side in feature.sides or [feature]):
                 found[k] = sizes[columns.start : columns.stop].max(initial=found[k])

@@ -226,6 +226,9 @@ class Notes(Message):
         self.skipped += other.skipped
         self.first_skipped = self.first_skipped or other.first_skipped
 
+    def saw_unit(self, column: str, sign: str, place: str) -> None:
+        self.units.setdefault(column, {}).setdefault(sign, place)
+
     def check_units(self) -> None:
         """A bare amount may be in the column's currency, but a bare 5 beside 5% may be either."""
         for name, signs in self.units.items():

@@ -200,8 +200,10 @@ class Checkpoint(Journal):
 
     def remove(self) -> None:
         self._is_saved = True
+        store = storage.of(self.path)
         try:
-            storage.of(self.path).remove(self.path)
+            store.remove(self.path)
+            store.clear_leftovers(self.path)
         except (OSError, ScopeError) as error:
             self._warn(f"the checkpoint is no longer needed, but is left: {error}")
         self._shelf.places = {}

@@ -20,8 +20,9 @@ def check_address(text: str) -> None:
         )
 
 
-def without_secrets(text: str) -> str:
-    """For a server's answer, which may quote the request. An endpoint may have a password too."""
+def without_secrets(error: Exception) -> str:
+    """A server's answer, on one line. It may quote the request, or an endpoint's password."""
+    text = " ".join(str(error).split())
     for name, value in os.environ.items():
         if _SECRET_NAME.match(name) and len(value) >= _SHORTEST_SECRET:
             text = text.replace(value, f"${name}")

@@ -97,7 +97,7 @@ def _create_like(path: Path, earlier: str) -> None:
 def replacing(path: str, like: str | None = None) -> Iterator[Path]:
     target = Path(real(path))
     temporary = _beside(target, ".tmp")
-    _clear_leftovers(path)
+    clear_leftovers(path)
     try:
         if earlier := next(filter(os.path.isfile, (path, like or path)), None):
             _create_like(temporary, earlier)
@@ -118,7 +118,7 @@ def replacing(path: str, like: str | None = None) -> Iterator[Path]:
 def scratch_folder(path: str) -> Iterator[str]:
     """If this process is killed, the next writer of `path` removes it."""
     folder = _beside(Path(real(path)), ".dir")
-    _clear_leftovers(path)
+    clear_leftovers(path)
     shutil.rmtree(folder, ignore_errors=True)  # in a container, every run has the same process id
     try:
         folder.mkdir(0o700)
@@ -134,7 +134,6 @@ def make_folder(path: str) -> None:
 
 def remove(path: str) -> None:
     Path(path).unlink(missing_ok=True)
-    _clear_leftovers(path)
 
 
 def _beside(target: Path, suffix: str) -> Path:
@@ -145,13 +144,11 @@ def _host() -> str:
     return socket.gethostname()[:24]
 
 
-def _clear_leftovers(path: str) -> None:
+def clear_leftovers(path: str) -> None:
     """Remove the temporary files and folders that killed writers of `path` have left."""
-    target = Path(os.path.realpath(path))
-    start, names = (
-        f".{target.name}.",
-        os.listdir(target.parent) if os.access(target.parent, os.R_OK) else [],
-    )
+    target = Path(real(path))
+    start = f".{target.name}."
+    names = os.listdir(target.parent) if os.access(target.parent, os.R_OK) else []
     for left in (target.with_name(x) for x in names if x.startswith(start) and x[-4:] in _ENDS):
         with suppress(OSError, ValueError):
             host, number = left.stem[len(target.name) + 2 :].rsplit("-", 1)

@@ -54,7 +54,7 @@ def _asking(path: str, done: str = "read") -> Iterator[tuple[Any, str]]:
     except FileNotFoundError:
         raise InputError(f"{path} can't be {done}: there is no such object or bucket") from None
     except (OSError, pa.ArrowException) as error:
-        said = without_secrets(" ".join(str(error).split()))
+        said = without_secrets(error)
         if _DENIED.search(said.rpartition("': ")[2]):
             raise InputError(f"{path} can't be {done}: permission is denied. {said}") from None
         raise ScopeError(f"{path} can't be {done}: {said}") from None
@@ -217,3 +217,7 @@ def remove(path: str) -> None:
     with _asking(path, "removed") as (system, own), suppress(FileNotFoundError):
         system.delete_file(own)
     ranges.cache().objects.pop(path, None)
+
+
+def clear_leftovers(path: str) -> None:
+    """A store can't tell a killed writer's objects from those of one that is still at work."""

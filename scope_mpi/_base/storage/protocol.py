@@ -52,4 +52,7 @@ class Store(Protocol):
     def make_folder(self, path: str) -> None: ...
 
     def remove(self, path: str) -> None:
-        """A file, with what killed writers of it have left. It need not exist."""
+        """A file, which need not exist."""
+
+    def clear_leftovers(self, path: str) -> None:
+        """Remove what killed writers of this file have left beside it."""

@@ -187,11 +187,8 @@ def _numbers(column: pa.Array, head: Head, na: NaValues) -> Numbers:
     if not odd.any():
         return Numbers(values, none)
     rest = pc.dictionary_encode(column.filter(odd))
-    found, codes, signs = (
-        rest.dictionary.to_pylist(),
-        rest.indices.to_numpy(),
-        np.full(len(odd), ""),
-    )
+    found, codes = rest.dictionary.to_pylist(), rest.indices.to_numpy()
+    signs = np.full(len(odd), "")
     values[odd] = np.array([notation.value(word, head) for word in found])[codes]
     signs[odd] = np.array(list(map(notation.sign, found)))[codes]
     return Numbers(values, odd & np.isnan(values), signs)

@@ -40,11 +40,8 @@ class RecordEncoder:
     """It holds what is slow to prepare, and any number of threads may use it."""
 
     def __init__(self, schema: Schema) -> None:
-        self.schema, self._checker, self._kinds = (
-            schema,
-            RecordChecker(schema),
-            kinds.of_all(schema),
-        )
+        self.schema = schema
+        self._checker, self._kinds = RecordChecker(schema), kinds.of_all(schema)
 
     def batch(
         self, records: Sequence[Any], first: int, beside: tuple[str, ...], notes: Notes

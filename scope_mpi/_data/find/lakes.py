@@ -50,7 +50,7 @@ def _of_delta(root: str) -> Live:
             unread.add("deletion vectors")
         schema, added = pa.schema(table.schema().to_arrow()), pa.table(table.get_add_actions(True))
     except (deltalake.exceptions.DeltaError, OSError) as error:
-        said = without_secrets(" ".join(str(error).split()))
+        said = without_secrets(error)
         raise InputError(f"{root} is a Delta Lake table that can't be read: {said}") from None
     names = list(map(unquote, added["path"].to_pylist()))
     if any(name.startswith(("/", "../")) or ":/" in name for name in names):

@@ -48,7 +48,7 @@ class Checker:
         for leaf in {leaf.source: leaf for leaf in schema.leaves()}.values():
             self._leaves[leaf.reads].append((leaf, names.find(leaf.source, "which is a feature")))
             if leaf.currency:
-                self._note_unit(leaf.source, leaf.currency, "in training")
+                self._notes.saw_unit(leaf.source, leaf.currency, "in training")
         self._roles = column_roles.role_positions(names, schema, self._options)
         self._positions = [k for pairs in self._leaves.values() for _, k in pairs]
         self._positions += self._roles.values()
@@ -144,9 +144,6 @@ class Checker:
             )
         return column.cast(pa.int64())
 
-    def _note_unit(self, name: str, sign: str, place: str) -> None:
-        self._notes.units.setdefault(name, {}).setdefault(sign, place)
-
     def _note_units(self, names: list[str], found: arrow.Numbers) -> None:
         """Of columns of text, which lie one after the other. A bare 0 is the same in any unit."""
         is_bare, place = np.abs(found.values) > 0, f"in {self._path}"
@@ -155,9 +152,9 @@ class Checker:
             for sign in notation.SIGNS:
                 has_sign = (found.signs == sign) & ~found.is_word
                 for name in compress(names, has_sign.reshape(len(names), -1).any(axis=1)):
-                    self._note_unit(name, sign, place)
+                    self._notes.saw_unit(name, sign, place)
         for name in compress(names, is_bare.reshape(len(names), -1).any(axis=1)):
-            self._note_unit(name, "", place)
+            self._notes.saw_unit(name, "", place)
 
     def _numbers(
         self, batch: Batch, frame: Frame, positions: list[int], names: list[str]

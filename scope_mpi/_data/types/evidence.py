@@ -1,6 +1,7 @@
 """What the cells say of each column's kind: the first rows, and where need be all of them."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
@@ -192,28 +193,34 @@ def _positions(source: Source, names: list[str]) -> dict[str, int]:
     return {name: k for name in names if (k := own.get(name)) is not None}
 
 
+def _first_frames(
+    sources: list[Source], names: list[str], reading: Reading
+) -> Iterator[tuple[Head, dict[str, int], Frame]]:
+    reading = replace(reading, is_sample=True)
+    for source in (source for source in sources if source.work):
+        positions = _positions(source, names)
+        for frame in frames.read(source, list(positions.values()), 0, source.work, reading):
+            yield head_of(source), positions, frame
+
+
 def _sample(
     sources: list[Source], names: list[str], reading: Reading, start: int, stop: int
 ) -> list[Evidence]:
     """Of these rows, which are counted from the first source's first."""
-    found, seen, reading = dict[str, Evidence](), 0, replace(reading, is_sample=True)
-    for source in (source for source in sources if source.work):
-        positions, head = _positions(source, names), head_of(source)
-        for frame in frames.read(source, list(positions.values()), 0, source.work, reading):
-            rows = np.flatnonzero(~frame.malformed[0]) if frame.malformed else np.arange(frame.rows)
-            wanted = rows[max(start - seen, 0) : stop - seen]
-            plain = _plain_numbers(frame, positions, wanted) if head.delimiter else {}
-            for name, k in positions.items():
-                own = plain.get(name) or _evidence(name, frame.columns[k], wanted, reading.options)
-                own.is_string &= head.is_typed(k)
-                own.is_coded |= head.names[k] in head.coded
-                if name in found:
-                    found[name].add(own)
-                else:
-                    found[name] = own
-            if (seen := seen + len(rows)) >= stop:
-                break
-        if seen >= stop:
+    found, seen = dict[str, Evidence](), 0
+    for head, positions, frame in _first_frames(sources, names, reading):
+        rows = np.flatnonzero(~frame.malformed[0]) if frame.malformed else np.arange(frame.rows)
+        wanted = rows[max(start - seen, 0) : stop - seen]
+        plain = _plain_numbers(frame, positions, wanted) if head.delimiter else {}
+        for name, k in positions.items():
+            own = plain.get(name) or _evidence(name, frame.columns[k], wanted, reading.options)
+            own.is_string &= head.is_typed(k)
+            own.is_coded |= head.names[k] in head.coded
+            if name in found:
+                found[name].add(own)
+            else:
+                found[name] = own
+        if (seen := seen + len(rows)) >= stop:
             break
     evidence = [found.get(name) or Evidence() for name in names]
     for each in evidence:

@@ -91,10 +91,9 @@ class RecordChecker:
         """A bin has a level for one that is missing."""
         number = self._number(value, leaf.name)
         if isinstance(value, str) and abs(number) > 0:
-            own = notes.units.setdefault(
-                leaf.source, {leaf.currency: "in training"} if leaf.currency else {}
-            )
-            own.setdefault(notation.sign(value), f"in {value!r:.40}")
+            if leaf.currency:
+                notes.saw_unit(leaf.source, leaf.currency, "in training")
+            notes.saw_unit(leaf.source, notation.sign(value), f"in {value!r:.40}")
         return self._needed(number, leaf.name, notes) if leaf.kind == NUMBER else number
 
     def _sentence(self, value: Any, leaf: Feature, notes: Notes) -> str:

@@ -41,9 +41,8 @@ def _of_table(graph: OnnxGraph, model: Fitted, schema: Schema) -> tuple[str, str
         for feature, own in schema.spans()
     ]
     scores, squares = zip(*parts, strict=True)
-    return graph.apply("Sum", *scores), graph.apply(
-        "Sum", *squares
-    ) if model.normalize_rows else None
+    total = graph.apply("Sum", *scores)
+    return total, graph.apply("Sum", *squares) if model.normalize_rows else None
 
 
 def _plain_input(graph: OnnxGraph, model: Fitted, name: str, *shape: int) -> str:

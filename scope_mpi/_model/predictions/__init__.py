@@ -44,10 +44,8 @@ class Predictor(Served):
 
     def write(self, folder: str, path: str, id_name: str | None, id_type: str) -> int:
         """Returns how many cells had to be changed, so that no spreadsheet runs them."""
-        part, columns = (
-            os.path.join(folder, str(self._context.index)),
-            Columns(self._model, id_name, id_type),
-        )
+        part = os.path.join(folder, str(self._context.index))
+        columns = Columns(self._model, id_name, id_type)
         try:
             with storage.replacing(part) as temporary, open(temporary, "wb") as file:
                 return _format(path).write_part(file, columns, self._pieces())
@@ -65,10 +63,8 @@ def _parts(folder: str, count: int) -> Iterator[IO[bytes]]:
 
 def write(team: Team, data: Dataset, model: Fitted, path: str) -> list[str]:
     """Returns warnings."""
-    predictors, ids = (
-        team.create(Predictor, data.shares, model),
-        (data.layout.id_name, data.layout.id_type),
-    )
+    predictors = team.create(Predictor, data.shares, model)
+    ids = data.layout.id_name, data.layout.id_type
     with storage.replacing(path) as temporary, storage.of(path).scratch_folder(path) as folder:
         changed = sum(team.gather(predictors, Predictor.write, folder, path, *ids))
         with open(temporary, "wb") as file:

@@ -109,6 +109,7 @@ class _Body:
         self._data, self._records, self._syntax, self._count = data, records, syntax, count
         self._text = data[records[START, 0] : records[END, -1]] if records.size else b""
 
+    @functools.cached_property
     def _cells(self) -> pa.Array:
         return self._syntax.cells(self._data, self._records, self._count)
 
@@ -120,7 +121,7 @@ class _Body:
             return None
         if rival not in text and re.search(sure, text) and not _THOUSANDS.search(text):
             return "."
-        cells = self._cells()
+        cells = self._cells
         marked = cells.filter(
             pc.match_substring_regex(cells, r"^[^A-DF-Za-df-z]*[.,][^A-DF-Za-df-z]*$")
         )
@@ -137,7 +138,7 @@ class _Body:
         if not re.search(rb"\d%s\d\d0\b" % own.encode(), self._text):
             return False
         fraction = rf"{own}(\d\d?|\d{{4,}})\s*$|(^\s*-?0?|\d{{4}}){own}"
-        cells = self._cells()
+        cells = self._cells
         grouped, bare, sure = (
             pc.match_substring_regex(cells, x).to_numpy(False).reshape(self._count, -1).any(axis=1)
             for x in (rf"{lead}{own}\d\d0\s*$", rf"{lead}\s*$", fraction)
@@ -154,7 +155,7 @@ class _Body:
             return False
         if list(map(key, first)) == list(map(key, names)):
             return True
-        cells, rows, stand_out = pc.utf8_trim_whitespace(self._cells()), self._records.shape[1], 0
+        cells, rows, stand_out = pc.utf8_trim_whitespace(self._cells), self._records.shape[1], 0
         for k, word in words.items():
             below = [x for x in cells[k * rows + 1 : (k + 1) * rows].to_pylist() if x]
             if word in below:

@@ -71,10 +71,8 @@ def _frame(
         return None
     named = max((k for k in range(head.stored) if head.names[k]), default=0) + 1
     is_ragged = (records[CELLS] < named) | (records[FILLED] > head.stored)
-    is_malformed, is_header = (
-        is_ragged | (records[DOUBTED] > 0),
-        _are(head.second_line, data, records),
-    )
+    is_malformed = is_ragged | (records[DOUBTED] > 0)
+    is_header = _are(head.second_line, data, records)
     bad = is_malformed | is_header
     bad[-1] |= is_total(data[records[START, -1] : records[END, -1]])
 

@@ -41,10 +41,8 @@ def is_total(
     needed = max(is_filled.sum() / (2 if is_said else 1), 1)
     sums, terms, has_negatives, last = -own, -1 * is_filled, np.zeros(len(own), bool), b""
     for data, records in (piece for piece in pieces if piece[1].shape[1]):
-        values, last = (
-            _numbers(data, records, syntax, head),
-            data[records[START, -1] : records[END, -1]],
-        )
+        values = _numbers(data, records, syntax, head)
+        last = data[records[START, -1] : records[END, -1]]
         sums, terms = sums + values.sum(axis=1), terms + np.count_nonzero(values, axis=1)
         has_negatives |= (values < 0).any(axis=1)
         if (is_filled & (has_negatives | (sums <= 2 * own))).sum() < needed:
