@@ -6,22 +6,22 @@ Both Workers read at once, and the measurements are interleaved.
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from benchmarks import problems, results
 from scope_mpi._comm import launch
-from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
+from scope_mpi._comm.team import Served, Team, WorkerContext
 from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._options.settings import Settings
-from scope_mpi._solver.certificate import Certificate
-from scope_mpi._solver.examples import Examples
-from scope_mpi._solver.methods.auto import preconditioner
-from scope_mpi._solver.methods.auto.local_rounds import LocalRounds
-from scope_mpi._solver.methods.auto.local_worker import LocalWorker
+from scope_mpi._solver.columns import scaling
+from scope_mpi._solver.passes.examples import Examples
+from scope_mpi._solver.passes.local.rows import Neighbours
+from scope_mpi._solver.passes.local.worker import LocalWorker
+from scope_mpi._solver.passes.worker import Worker
 from scope_mpi._solver.solver import Solver
-from scope_mpi._solver.worker import Worker
 
 
 class Reader(Served):
@@ -50,12 +50,12 @@ def _measure(team: Team, name: str) -> list[str]:
         solver.penalties[0],
         solver.examples,
     )
-    certificate = Certificate(problem, penalty)
-    chosen = preconditioner.choose(problem, penalty, None)
-    method = LocalRounds(problem, penalty, chosen, Settings(), certificate)
-    auto: Handle = method._workers
+    chosen = scaling.choose(problem.statistics, penalty, None)
+    neighbours = team.create(Neighbours, replace(problem.workers, is_for_rank=True), False)
+    auto = team.create(LocalWorker, problem.workers, neighbours, chosen, problem.total_weight, 0)
     reader, point = team.create(Reader, examples, auto), problem.zero()
-    z = method.begin_at(point, afresh=True).at.gradient.astype(np.float32)
+    first = problem.asking(auto, LocalWorker.first_gradient, False)
+    z = problem.evaluate(point, penalty, True, first).gradient.coef.astype(np.float32)
     passes: dict[str, Callable[[], object]] = {
         "moments": lambda: team.call(problem.workers, Worker.moments),
         "gradient": lambda: problem.evaluate(point, penalty, False),

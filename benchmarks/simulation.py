@@ -14,7 +14,7 @@ from scope_mpi._run import training
 from scope_mpi._run.progress import Progress
 
 
-class _Recorder(Progress):
+class _MemoryLog(Progress):
     def __init__(self) -> None:
         super().__init__(print)
         self.rounds: list[dict[str, Any]] = []
@@ -28,9 +28,9 @@ def fit(
     X: Any, y: np.ndarray, workers: int, offset: np.ndarray | None = None, **settings: Any
 ) -> tuple[Fitted, list[dict[str, Any]]]:
     """The model and the log's round records, with the rows dealt to the Workers in runs."""
-    team, recorder = team_of(X, y, workers, offset), _Recorder()
+    team, log = team_of(X, y, workers, offset), _MemoryLog()
     data = loader.from_memory(team, ReadOptions())
-    return training.fit(team, data, Settings(**settings), recorder).model, recorder.rounds
+    return training.fit(team, data, Settings(**settings), log).model, log.rounds
 
 
 def rounds(X: Any, y: np.ndarray, workers: int, **settings: Any) -> list[dict[str, Any]]:

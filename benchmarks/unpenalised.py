@@ -16,8 +16,8 @@ def run() -> None:
     for seed in _SEEDS:
         X, y, workers, keywords, _ = problem(seed)
         if keywords.get("l2") == 0:
-            exact, (model, recorder) = Exact(X, y, **keywords), simulate(X, y, workers, **keywords)
-            reason = recorder.events[-1]["reason"]
+            exact, (model, log) = Exact(X, y, **keywords), simulate(X, y, workers, **keywords)
+            reason = log.events[-1]["reason"]
             ended[reason] += 1
             far[reason] += bool(Verdict.of(model, exact, optima.get(seed, exact)[0]).is_far)
     header = ["Ended as", "Problems", f"Over {NEAR:.0e} above the reference"]

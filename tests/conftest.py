@@ -5,7 +5,6 @@ import pytest
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the references run beside MPI ranks
 
 from scope_mpi import _kernels
-from scope_mpi._data.memory import budget
 
 
 @pytest.fixture(autouse=True)
@@ -23,9 +22,7 @@ def variant(request, monkeypatch):
     _kernels.selected.cache_clear()
 
 
-@pytest.fixture(params=["chosen", "local"])
-def either_way(request, monkeypatch):
-    """Runs a test twice: small problems choose the block, but with no room for it they can't."""
-    if request.param == "local":
-        monkeypatch.setattr(budget, "for_block", lambda used, outputs: 2**60)
+@pytest.fixture(params=[None, "local,multipliers"], ids=["chosen", "local"])
+def steps(request):
+    """Runs a test twice, since a small problem would never choose the local pass."""
     return request.param

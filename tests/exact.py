@@ -130,10 +130,7 @@ class Exact:
         self.l1, self.l2 = l1 or 0.0, DEFAULT_L2 if l1 is None and l2 is None else l2 or 0.0
         self.delta = {"tweedie": tweedie_power, "quantile": quantile}.get(loss, huber_delta)
         self.loss, self.fit_intercept = loss, fit_intercept
-        self.X = np.array(X.toarray() if sp.issparse(X) else X, WIDE)
-        if normalize_rows:
-            lengths = np.sqrt((self.X**2).sum(axis=1, keepdims=True))
-            self.X /= np.where(lengths > 0, lengths, 1)
+        self.X = self._rows(X, normalize_rows)
         y = np.asarray(y)
         weight = np.ones(len(y), WIDE) if weight is None else np.asarray(weight, WIDE)
         self.shares = weight / weight.sum()
@@ -145,8 +142,8 @@ class Exact:
         else:
             self.y = y[:, None].astype(WIDE)
 
-        self.mean = self.shares @ self.X
-        self.deviation = np.sqrt(self.shares @ (self.X - self.mean) ** 2)
+        self.mean = self.X.T @ self.shares
+        self.deviation = np.sqrt(self._variances())
         self.size = np.hypot(self.mean, self.deviation)
         self.varies = self.deviation > CONSTANT * self.size
         units, shape = (
@@ -161,6 +158,14 @@ class Exact:
         self.lower, self.upper, self.prior = (
             np.broadcast_to(x, shape) for x in (lower, upper, prior)
         )
+
+    def _rows(self, X, normalize_rows):
+        X = np.array(X.toarray() if sp.issparse(X) else X, WIDE)
+        lengths = np.sqrt((X**2).sum(axis=1, keepdims=True))
+        return X / np.where(lengths > 0, lengths, 1) if normalize_rows else X
+
+    def _variances(self):
+        return self.shares @ (self.X - self.mean) ** 2
 
     @property
     def has_penalty(self):
@@ -182,7 +187,7 @@ class Exact:
     def rounding(self, model):
         """How far the rounding of float64 margins may move the model's objective."""
         m = self._margins(model.coef, model.intercept)
-        terms = np.abs(self.X) @ np.abs(model.coef).T + np.abs(model.intercept) + np.abs(m)
+        terms = abs(self.X) @ np.abs(model.coef).T + np.abs(model.intercept) + np.abs(m)
         error = np.finfo(np.float64).eps * terms * np.where(self.y > 0, -1, 1)
         at, *moved = (_losses(self.loss, self.y, m + e, self.delta) for e in (0, error, -error))
         return float(self.shares @ np.abs(np.subtract(moved, at)).max(axis=0) + 1e-13 * at.mean())

@@ -86,8 +86,9 @@ def _under_the_sanitizer(seconds):
     runtime = subprocess.check_output(["cc", "-print-file-name=libasan.so"], text=True).strip()
     with tempfile.TemporaryDirectory() as folder:
         for name in PARSERS:
-            source, code = root / "cython_kernels" / f"{name}.pyx", f"{folder}/{name}.c"
+            source, code = root / "cython_kernels" / "text" / f"{name}.pyx", f"{folder}/{name}.c"
             cython = [sys.executable, "-m", "cython", "-3", "-X", "cdivision=True"]
+            cython += ["-I", root / "cython_kernels"]
             subprocess.run([*cython, source, "-o", code], check=True)
             flags = ["-O1", "-g", "-shared", "-fPIC", "-fsanitize=address,undefined"]
             flags += ["-fno-sanitize-recover=all", "-I", sysconfig.get_path("include")]

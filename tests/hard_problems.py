@@ -1,7 +1,8 @@
-"""Small problems with columns, labels and settings as people have them, one for each seed.
+"""Problems with columns, labels and settings as people have them, one for each seed.
 
 A seed must keep its problem: results and remembered optima are quoted by seed. From
 `SHAPED_FROM` on, each has a Gamma, Tweedie or quantile loss, or penalty factors, bounds or a prior.
+From `WIDE_FROM` on, each has 2,100 to 50,000 columns, and every third has such a loss or shape.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ LOSSES = {
     "huber": 0.12,
     "poisson": 0.15,
 }
-SHAPED_FROM = 1000
+SHAPED_FROM, WIDE_FROM = 1000, 2000
 MORE_LOSSES = {loss: 0.55 * chance for loss, chance in LOSSES.items()}
 MORE_LOSSES |= dict.fromkeys(["gamma", "tweedie", "quantile"], 0.15)
 PENALTIES = {"fixed": 0.15, "l2": 0.28, "l1": 0.25, "both": 0.20, "none": 0.12}
@@ -145,8 +146,82 @@ def _columns(random, rows, columns):
     return X[:, random.permutation(columns)], list(dict.fromkeys(words))
 
 
+def _zipf(random, count, size, power):
+    chances = np.arange(1, count + 1) ** -power
+    return random.choice(count, size, p=chances / chances.sum())
+
+
+def _texts(random, rows, count):
+    """Documents on a few topics, as counts of words, as flags, or as TF-IDF."""
+    lengths = 1 + random.poisson(_log_uniform(random, 8, 150) * random.lognormal(0, 0.5, rows))
+    owners = np.repeat(np.arange(rows), lengths)
+    words = _zipf(random, count, len(owners), random.uniform(0.9, 1.2))
+    shifts = random.integers(count, size=random.integers(2, 20))
+    words += random.choice(shifts, rows)[owners] * (random.random(len(words)) < 0.4)
+    X = sp.csr_matrix((np.ones(len(words)), (owners, words % count)), (rows, count))
+    kind = str(random.choice(["word counts", "word flags", "TF-IDF", "TF-IDF"]))
+    if kind == "TF-IDF":
+        X = X @ sp.diags(1 + np.log((1 + rows) / (1 + X.getnnz(axis=0))))
+        X = sp.diags(1 / np.sqrt(np.ravel(X.power(2).sum(axis=1)))) @ X
+    return X.sign() if kind == "word flags" else X, kind
+
+
+def _fields(random, rows, count):
+    """Categories with many levels, as in a click log."""
+    fields = random.integers(3, 20)
+    sizes = 2 + random.multinomial(count - 2 * fields, random.dirichlet(np.full(fields, 0.3)))
+    levels = np.c_[tuple(_zipf(random, size, rows, random.uniform(0.7, 1.5)) for size in sizes)]
+    places = np.repeat(np.arange(rows), fields), (levels + sizes.cumsum() - sizes).ravel()
+    return sp.csr_matrix((np.ones(levels.size), places), (rows, count)), "one-hot fields"
+
+
+def _genotypes(random, rows, count):
+    """0, 1 or 2, and alike in runs of neighbours."""
+    run = random.integers(5, 50)
+    shared = _normal(random, rows, count // run + 1).repeat(run, axis=1)[:, :count]
+    liability = shared + random.uniform(0.3, 1) * _normal(random, rows, count)
+    thresholds = random.uniform(0, 2, count)
+    return 1.0 * (liability > thresholds) + (liability > thresholds + 1)
+
+
+def _wide_columns(random):
+    """Dense with few rows, or sparse beside a small table. And words for what they hold."""
+    if random.random() < 0.2:
+        shape = round(_log_uniform(random, 100, 800)), round(_log_uniform(random, 2100, 10_000))
+        name = str(random.choice(["genotypes", "correlated", "heavy-tailed"]))
+        return (NUMBERS | {"genotypes": _genotypes})[name](random, *shape), [name]
+    rows, columns = (round(_log_uniform(random, *ends)) for ends in [(500, 10_000), (2100, 50_000)])
+    count = random.integers(5, 30) if random.random() < 0.35 else 0
+    table, words = _columns(random, rows, count) if count else (np.zeros((rows, 0)), [])
+    X, kind = (_texts if random.random() < 0.6 else _fields)(random, rows, columns - count)
+    return sp.hstack([X, sp.csr_matrix(table)], "csr"), [kind, *words]
+
+
+def _moments(X):
+    """Each column's mean, deviation, and largest distance from that mean."""
+    if not sp.issparse(X):
+        return X.mean(axis=0), X.std(axis=0), np.abs(X - X.mean(axis=0)).max(axis=0)
+    means, apart = np.ravel(X.mean(axis=0)), X.copy()
+    apart.data -= means[X.indices]
+    squares = np.ravel(apart.power(2).sum(axis=0)) + (X.shape[0] - X.getnnz(axis=0)) * means**2
+    return means, np.sqrt(squares / X.shape[0]), np.ravel(abs(apart).max(axis=0).toarray())
+
+
+def _sparse_signal(random, X, outputs):
+    """A column that most rows have counts in its deviations, and any other by its usual value."""
+    (means, spread, _), shares, Z = _moments(X), X.getnnz(axis=0) / X.shape[0], X.copy()
+    units = np.where(spread > 0, spread, 1) / np.sqrt(np.where(shares > 0, shares, 1))
+    Z.data = np.clip((X.data - (means * (shares == 1))[X.indices]) / units[X.indices], -6, 6)
+    counts = random.random(X.shape[1]) < random.choice([0.01, 0.1, 1])
+    counts[random.choice(np.flatnonzero((spread > 0) & (shares > 0.02)))] = True
+    scores = Z @ (_normal(random, X.shape[1], outputs) * counts[:, None])
+    return (scores - scores.mean(axis=0)) / scores.std(axis=0)
+
+
 def _signal(random, X, outputs):
     """Scores of deviation 1, from a few columns or from all. An outlier's effect is bounded."""
+    if sp.issparse(X):
+        return _sparse_signal(random, X, outputs)
     spread = X.std(axis=0)
     Z = np.clip((X - X.mean(axis=0)) / np.where(spread > 0, spread, 1), -6, 6)
     counts = random.random(X.shape[1]) < random.choice([0.1, 0.5, 1])
@@ -156,7 +231,7 @@ def _signal(random, X, outputs):
 
 
 def _classes(random, X, classes, offset, words):
-    rows = len(X)
+    rows = X.shape[0]
     scores = _signal(random, X, classes) * _log_uniform(random, 0.5, 8)
     scores += random.gumbel(size=scores.shape)
     scores[:, -1] += offset
@@ -172,7 +247,7 @@ def _classes(random, X, classes, offset, words):
 
 def _amounts(random, X, offset, words):
     """The labels, their offsets and the size of their noise."""
-    rows, noise = len(X), _log_uniform(random, 1e-2, 1)
+    rows, noise = X.shape[0], _log_uniform(random, 1e-2, 1)
     errors = random.standard_t(2.5, rows) if random.random() < 0.5 else random.standard_normal(rows)
     y = _signal(random, X, 1)[:, 0] + offset + noise * errors
     if random.random() < 0.3:
@@ -194,7 +269,7 @@ def _events(random, X, offset, words):
         np.clip(_signal(random, X, 1)[:, 0], -4, 4) * random.uniform(0.2, 1.2) + offset
     )
     if random.random() < 0.5:
-        rates *= random.gamma(2, 0.5, len(X))
+        rates *= random.gamma(2, 0.5, len(rates))
     y = random.poisson(rates).astype(float)
     y[rates.argmax()] += not y.any()
     return y
@@ -204,11 +279,11 @@ def _claims(random, X, offset, words, may_be_zero):
     """Each is a sum of Gamma amounts. If there may be none, often nearly all are 0."""
     means = np.exp(np.clip(_signal(random, X, 1)[:, 0], -4, 4) * random.uniform(0.2, 1.2) + offset)
     counts = random.poisson(_log_uniform(random, 0.03, 3) * np.sqrt(means)) if may_be_zero else 1
-    shapes = counts * _log_uniform(random, 0.5, 20) + np.zeros(len(X))
+    shapes = counts * _log_uniform(random, 0.5, 20) + np.zeros(len(means))
     shapes[means.argmax()] += not shapes.any()
     y = random.gamma(shapes) * (np.sqrt(means) if may_be_zero else means)
     if random.random() < 0.5:
-        y *= np.minimum(random.pareto(1.5, len(X)) + 1, 1e3)
+        y *= np.minimum(random.pareto(1.5, len(y)) + 1, 1e3)
         words.append("heavy-tailed labels")
     return y * _log_uniform(random, 1e-2, 1e6)
 
@@ -216,9 +291,9 @@ def _claims(random, X, offset, words, may_be_zero):
 def _factors(random, X, keywords):
     """Sparse columns are freed only where they can't leave the loss without an optimum."""
     factors = _log_uniform(random, 1e-2, 1e2, X.shape[1]) ** random.choice([0, 1], p=[0.4, 0.6])
-    may_be_free = (X != 0).mean(axis=0) > 0.9
+    may_be_free = np.ravel((X != 0).mean(axis=0)) > 0.9
     may_be_free |= keywords["loss"] in ("squared", "huber", "quantile", "gamma")
-    count = min(random.choice([0, 1, 3, 20], p=[0.15, 0.3, 0.35, 0.2]), len(X) // 100)
+    count = min(random.choice([0, 1, 3, 20], p=[0.15, 0.3, 0.35, 0.2]), X.shape[0] // 100)
     factors[random.permutation(np.flatnonzero(may_be_free))[:count]] = 0
     return factors
 
@@ -238,12 +313,17 @@ def _shape(random, X, y, keywords, words):
     """The keywords for factors, bounds and a prior. A loss of the first seeds gets at least one."""
     has = random.random(3) < 0.3
     has[random.integers(3)] |= keywords["loss"] in LOSSES
-    if keywords.get("normalize_rows"):
+    if keywords.get("normalize_rows") and sp.issparse(X):
+        X = sp.diags(1 / np.sqrt(np.ravel(X.power(2).sum(axis=1)))) @ X
+    elif keywords.get("normalize_rows"):
         X = X / np.maximum(np.linalg.norm(X, axis=1, keepdims=True), 1e-300)
-    spread = X.std(axis=0) if keywords.get("fit_intercept", True) else np.sqrt((X**2).mean(axis=0))
-    spread = np.maximum(spread, np.abs(X - X.mean(axis=0)).max(axis=0) / 10)
+    means, spread, farthest = _moments(X)
+    spread = spread if keywords.get("fit_intercept", True) else np.hypot(means, spread)
+    spread = np.maximum(spread, farthest / 10)
     unit = y.std() if keywords["loss"] in ("squared", "huber", "quantile") else 1
-    sizes = unit / np.sqrt(X.shape[1]) / np.where(spread > 1e-9 * np.abs(X).max(axis=0), spread, 1)
+    largest = abs(X).max(axis=0)
+    largest = np.ravel(largest.toarray()) if sp.issparse(X) else largest
+    sizes = unit / np.sqrt(X.shape[1]) / np.where(spread > 1e-9 * largest, spread, 1)
     found = {"penalty_factor": _factors(random, X, keywords)} if has[0] else {}
     if has[1]:
         found["lower"], found["upper"] = _bounds(random, sizes)
@@ -263,15 +343,21 @@ def _penalty(random):
     return strengths or {"l2": 0.0 if kind == "none" else 1e-4}
 
 
-def problem(seed):
-    random = np.random.default_rng(seed)
+def _narrow_columns(random):
     rows, columns = round(_log_uniform(random, 200, 5000)), round(_log_uniform(random, 5, 400))
     if random.random() < 0.1:
         rows = int(random.integers(200, 350))
         columns = int(random.integers(rows + 1, 401))
-    X, words = _columns(random, rows, columns)
+    return _columns(random, rows, columns)
 
-    kind = _pick(random, LOSSES if seed < SHAPED_FROM else MORE_LOSSES)
+
+def problem(seed):
+    random, is_wide = np.random.default_rng(seed), seed >= WIDE_FROM
+    is_shaped = seed % 3 == 0 if is_wide else seed >= SHAPED_FROM
+    X, words = (_wide_columns if is_wide else _narrow_columns)(random)
+    rows, columns = X.shape
+
+    kind = _pick(random, MORE_LOSSES if is_shaped else LOSSES)
     keywords = {"loss": "logistic" if kind == "softmax" else kind} | _penalty(random)
     has_offset = (
         random.random() < (0.5 if kind in ("poisson", "tweedie") else 0.15) and kind != "softmax"
@@ -303,13 +389,14 @@ def problem(seed):
         keywords["normalize_rows"] = True
     settings = " ".join(f"{name}={value}" for name, value in keywords.items())
 
-    if seed >= SHAPED_FROM:
+    if is_shaped:
         keywords |= _shape(random, X, y, keywords, words)
 
     order = np.arange(rows)
     if random.random() < 0.35:
         by_label = random.random() < 0.6
-        order = np.argsort(y if by_label else X[:, np.abs(X).mean(axis=0).argmax()], kind="stable")
+        largest = sp.csr_matrix(X[:, [abs(X).mean(axis=0).argmax()]]).toarray()[:, 0]
+        order = np.argsort(y if by_label else largest, kind="stable")
         words.append("sorted by label" if by_label else "sorted by a column")
     if random.random() < 0.25:
         keywords["weight"] = _log_uniform(random, 1e-3, 1e3, rows)
@@ -319,9 +406,10 @@ def problem(seed):
         words.append("offsets")
 
     dtype = "float32" if random.random() < 0.35 else "float64"
-    X, layout = np.ascontiguousarray(X[order], dtype), "dense"
-    if random.random() < 0.4:
-        X, layout = sp.csr_matrix(X), "CSR"
+    X = X[order].astype(dtype) if sp.issparse(X) else np.ascontiguousarray(X[order], dtype)
+    if random.random() < 0.4 and not is_wide:
+        X = sp.csr_matrix(X)
+    layout = "CSR" if sp.issparse(X) else "dense"
     workers = int(random.choice([1, 2, 3, 4, 7, 8, 16]))
     description = f"{rows} × {columns} {layout} {dtype} on {workers}, {settings}: "
     return Problem(X, y[order], workers, keywords, description + ", ".join(words))

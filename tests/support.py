@@ -261,7 +261,9 @@ def calls_of(monkeypatch, owner, name):
     return calls
 
 
-class Recorder(Progress):
+class MemoryLog(Progress):
+    """Keeps a run's events and warnings."""
+
     def __init__(self):
         self.events, self.warnings = [], []
         super().__init__(self.warnings.append)
@@ -272,6 +274,10 @@ class Recorder(Progress):
     @property
     def rounds(self):
         return [event for event in self.events if event["event"] == "round"]
+
+    @property
+    def steps(self):
+        return {each["step"] for each in self.rounds}
 
 
 def split(workers, *columns):
@@ -290,12 +296,12 @@ def simulate(X, y, workers=1, weight=None, offset=None, prior=None, **settings):
 
     `prior` is the coefficients, outputs × columns.
     """
-    team, recorder, pull = team_of(workers, X, y, weight, offset), Recorder(), None
+    team, log, pull = team_of(workers, X, y, weight, offset), MemoryLog(), None
     data, settings = loader.from_memory(team, ReadOptions()), Settings(**settings)
     if prior is not None:
         classes = np.unique(y) if settings.loss_function.has_classes else None
         pull = Prior(prior, np.zeros(len(prior)), classes, data.layout.encoding, None)
-    return training.fit(team, data, settings, recorder, training.Given(prior=pull)).model, recorder
+    return training.fit(team, data, settings, log, training.Given(prior=pull)).model, log
 
 
 def load(paths, workers=1, **options):

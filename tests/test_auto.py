@@ -7,16 +7,15 @@ from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.linear_model import LogisticRegression
 
 import scope_mpi
-from scope_mpi._solver.methods.auto.searcher import Searcher
 from tests.reference import Objective
 from tests.support import generate, simulate
 
 
-def assert_certified(model, recorder, objective, optimum=None):
+def assert_certified(model, log, objective, optimum=None):
     """Every round's gap covers the true one, the objective never rises, and the last is right."""
     optimum = objective.optimum() if optimum is None else optimum
-    values = np.array([r["objective"] for r in recorder.rounds])
-    gaps = np.array([r["gap"] for r in recorder.rounds])
+    values = np.array([r["objective"] for r in log.rounds])
+    gaps = np.array([r["gap"] for r in log.rounds])
     assert (values - optimum <= gaps + 1e-13 * optimum).all()
     assert (np.diff(values) <= 1e-12 * values[:-1]).all()
     assert model.objective == pytest.approx(objective.of(model), rel=1e-11)
@@ -26,18 +25,18 @@ def assert_certified(model, recorder, objective, optimum=None):
 @pytest.mark.parametrize("density", [1.0, 0.1])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("fit_intercept", [True, False])
-def test_reaches_the_optimum(variant, either_way, loss, density, dtype, fit_intercept):
+def test_reaches_the_optimum(variant, steps, loss, density, dtype, fit_intercept):
     X, y = generate(rows=1003, columns=157, density=density, loss=loss)
     X, settings = X.astype(dtype), {"loss": loss, "l2": 1e-3, "fit_intercept": fit_intercept}
-    model, recorder = simulate(X, y, 3, tol=1e-11, **settings)
+    model, log = simulate(X, y, 3, tol=1e-11, steps=steps, **settings)
     assert model.status == "converged" and model.rounds <= 30
     assert model.gap <= 1e-11 * model.objective
-    assert_certified(model, recorder, Objective(X, y, **settings))
+    assert_certified(model, log, Objective(X, y, **settings))
     assert fit_intercept or model.intercept[0] == 0
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_the_gap_is_never_below_the_true_one(either_way, seed):
+def test_the_gap_is_never_below_the_true_one(steps, seed):
     random = np.random.default_rng(seed)
     loss, columns = str(random.choice(["logistic", "squared"])), int(random.choice([1, 3, 30, 200]))
     X, y = generate(seed, int(random.choice([5, 60, 700])), columns, loss=loss)
@@ -54,8 +53,8 @@ def test_the_gap_is_never_below_the_true_one(either_way, seed):
         "offset": random.standard_normal(len(y)) if random.random() < 0.3 else None,
     }
     workers = int(random.choice([1, 2, 7]))
-    model, recorder = simulate(X, y, workers, tol=1e-9, max_rounds=60, **settings)
-    assert_certified(model, recorder, Objective(X, y, **settings))
+    model, log = simulate(X, y, workers, tol=1e-9, max_rounds=60, steps=steps, **settings)
+    assert_certified(model, log, Objective(X, y, **settings))
 
 
 def test_agrees_with_scikit_learn():
@@ -70,30 +69,34 @@ def test_agrees_with_scikit_learn():
 
 @pytest.mark.parametrize("layout", [np.asarray, sp.csr_matrix])
 @pytest.mark.parametrize("fit_intercept", [True, False])
-def test_unscaled_real_data_needs_no_tuning(either_way, layout, fit_intercept):
+def test_unscaled_real_data_needs_no_tuning(steps, layout, fit_intercept):
     X, y = load_breast_cancer(return_X_y=True)
-    model, recorder = simulate(layout(X), y, 4, l2=1e-4, fit_intercept=fit_intercept, tol=1e-9)
+    model, log = simulate(
+        layout(X), y, 4, l2=1e-4, fit_intercept=fit_intercept, tol=1e-9, steps=steps
+    )
     assert model.status == "converged" and model.rounds <= 20
-    assert_certified(model, recorder, Objective(X, y, fit_intercept=fit_intercept))
+    assert_certified(model, log, Objective(X, y, fit_intercept=fit_intercept))
 
 
 @pytest.mark.parametrize("layout", [np.asarray, sp.csr_matrix])
 @pytest.mark.parametrize("fit_intercept", [True, False])
-def test_many_columns_with_a_large_mean(variant, either_way, layout, fit_intercept):
+def test_many_columns_with_a_large_mean(variant, steps, layout, fit_intercept):
     X, y = generate(rows=3000, columns=300)
     X = (X + 100).astype(np.float32)
-    model, recorder = simulate(layout(X), y, 2, l2=1e-3, fit_intercept=fit_intercept, tol=1e-8)
+    model, log = simulate(
+        layout(X), y, 2, l2=1e-3, fit_intercept=fit_intercept, tol=1e-8, steps=steps
+    )
     assert model.status == "converged" and model.rounds <= 25
-    assert_certified(model, recorder, Objective(X, y, l2=1e-3, fit_intercept=fit_intercept))
+    assert_certified(model, log, Objective(X, y, l2=1e-3, fit_intercept=fit_intercept))
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_columns_near_a_thousandth_and_a_billion(fit_intercept):
     X, y = generate(rows=500, columns=4)
     X = (X + 1) * [1e-3, 1e-3, 1e9, 1e9]
-    model, recorder = simulate(X, y, 2, l2=1e-4, fit_intercept=fit_intercept)
+    model, log = simulate(X, y, 2, l2=1e-4, fit_intercept=fit_intercept)
     objective = Objective(X, y, fit_intercept=fit_intercept)
-    assert_certified(model, recorder, objective)
+    assert_certified(model, log, objective)
     assert model.objective == pytest.approx(objective.optimum(), rel=1e-6)
 
 
@@ -140,19 +143,19 @@ def test_a_tolerance_below_rounding_ends_early():
     assert model.objective == pytest.approx(Objective(X, y).optimum(), rel=1e-14)
 
 
-def test_zero_tolerance_runs_every_round_and_stays_at_the_optimum(either_way):
+def test_zero_tolerance_runs_every_round_and_stays_at_the_optimum(steps):
     X, y = generate(columns=150)
-    model, recorder = simulate(X, y, 2, l2=1e-2, tol=0, max_rounds=80)
+    model, log = simulate(X, y, 2, l2=1e-2, tol=0, max_rounds=80, steps=steps)
     assert (model.status, model.rounds) == ("max-rounds", 80)
-    assert_certified(model, recorder, Objective(X, y, l2=1e-2))
+    assert_certified(model, log, Objective(X, y, l2=1e-2))
 
 
 @pytest.mark.parametrize("loss", ["logistic", "squared", "huber", "poisson", "squared-hinge"])
-def test_at_the_optimum_the_search_does_not_chase_rounding(either_way, loss, monkeypatch):
-    """Each probe is a request to every Worker."""
-    probes, probe = [], Searcher._probe
-    monkeypatch.setattr(Searcher, "_probe", lambda *given: probes.append(1) or probe(*given))
-    model, _ = simulate(*generate(columns=5, loss=loss), 2, loss=loss, tol=0, max_rounds=60)
-    assert model.gap < 1e-14 * model.objective
-    assert len(probes) <= 5 * model.rounds
-    assert probes or either_way == "chosen"  # the block's steps may need no search
+@pytest.mark.parametrize("step", ["local", "newton"])
+def test_at_the_optimum_the_search_does_not_chase_rounding(step, loss):
+    """Each probe is a request to every Worker, and a search that goes astray makes 40."""
+    X, y = generate(columns=5, loss=loss)
+    model, log = simulate(X, y, 2, loss=loss, l2=1e-4, steps=step, tol=0, max_rounds=60)
+    assert model.gap < 1e-14 * model.objective and log.steps == {step}
+    requests = [each["requests"] for each in log.rounds[31:]]
+    assert len(requests) == 30 and 1 <= min(requests) <= np.mean(requests) <= 8

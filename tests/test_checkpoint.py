@@ -15,7 +15,7 @@ from scope_mpi._options.settings import Settings
 from scope_mpi._run import training
 from scope_mpi._run.supervision import supervised_run
 from tests.support import (
-    Recorder,
+    MemoryLog,
     generate,
     read_log,
     refused,
@@ -30,21 +30,19 @@ def attempt(X, y, workers, pause_after=None, weight=None, **settings):
     """Returns the model, or None if it paused; and the rounds that it reported."""
     team, settings = team_of(workers, X, y, weight), Settings(checkpoint="kept", **settings)
 
-    class Pausing(Recorder):
+    class Pausing(MemoryLog):
         def emit(self, event, **fields):
             super().emit(event, **fields)
             if len(self.rounds) == pause_after:
                 team.signalled = 10
 
-    recorder = Pausing()
+    log = Pausing()
     try:
-        with supervised_run(team, settings, recorder, 0) as checkpoint:
+        with supervised_run(team, settings, log, 0) as checkpoint:
             data = loader.from_memory(team, ReadOptions(fingerprint=True))
-            return training.fit(
-                team, data, settings, recorder, checkpoint=checkpoint
-            ).model, recorder
+            return training.fit(team, data, settings, log, checkpoint=checkpoint).model, log
     except scope_mpi.Paused:
-        return None, recorder
+        return None, log
 
 
 @pytest.mark.parametrize(
@@ -59,20 +57,17 @@ def attempt(X, y, workers, pause_after=None, weight=None, **settings):
         ("tweedie", 2, {"l1": "auto", "path_length": 8, "validate_last": 0.3, "upper": 0.2}),
     ],
 )
-def test_a_run_that_is_paused_again_and_again_ends_as_an_unbroken_one(
-    either_way, loss, classes, more
-):
+def test_a_run_that_is_paused_again_and_again_ends_as_an_unbroken_one(steps, loss, classes, more):
     X, y = generate(rows=400, columns=150, density=0.2, loss=loss, classes=classes)
     X = sp.hstack([sp.csr_matrix((400, 40_000)), X], format="csr")  # so columns are renumbered
     settings = {"loss": loss, "tol": 1e-4 if loss == "hinge" else 1e-9, **more}
+    settings |= {} if "method" in more else {"steps": steps}
     whole, unbroken = attempt(X, y, 2, **settings)
     random, model, reported = np.random.default_rng(0), None, []
     while model is None:
         lasting = random.integers(3, 8 if loss == "hinge" else 6)
-        model, recorder = attempt(X, y, random.integers(1, 5), lasting, **settings)
-        reported.append(
-            [(r["fold"], r["class"], r["l1"], r["l2"], r["round"]) for r in recorder.rounds]
-        )
+        model, log = attempt(X, y, random.integers(1, 5), lasting, **settings)
+        reported.append([(r["fold"], r["class"], r["l1"], r["l2"], r["round"]) for r in log.rounds])
         assert len(reported) < len(unbroken.rounds)
     places = [place for each in reported for place in each]
     assert len(reported) > 1 and len(places) - len(set(places)) < len(reported)

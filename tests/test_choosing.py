@@ -9,7 +9,7 @@ from sklearn import metrics
 from sklearn.linear_model import Ridge
 
 import scope_mpi
-from scope_mpi._solver import folds
+from scope_mpi._solver.tuning import folds
 from scope_mpi.sklearn import ScopeRegressor
 from tests.support import generate, policies, read_log, refused, scope, simulate, write
 

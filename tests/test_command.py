@@ -30,7 +30,7 @@ def test_the_log_and_the_progress_lines():
     start, *rounds, end = read_log("log")
     assert (start["event"], start["format_version"], start["workers"], start["rows"]) == (
         "start",
-        1,
+        2,
         2,
         300,
     )

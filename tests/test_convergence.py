@@ -119,8 +119,8 @@ def test_cross_validation_on_more_correlated_columns_than_rows(l2):
     X = random.standard_normal((500, 20)) @ random.standard_normal((20, 2000))
     X += 0.3 * random.standard_normal(X.shape)
     y = X[:, :10].sum(axis=1) + random.standard_normal(500)
-    model, recorder = simulate(X, y, 2, loss="squared", l2=l2, cv=5)
-    assert not [warning for warning in recorder.warnings if "converge" in warning]
+    model, log = simulate(X, y, 2, loss="squared", l2=l2, cv=5)
+    assert not [warning for warning in log.warnings if "converge" in warning]
 
     exact, centred = Exact(X, y, "squared", l2=model.l2), X - X.mean(axis=0)
     kernel = centred @ centred.T + len(y) * model.l2 * np.eye(len(y))

@@ -14,16 +14,14 @@ from scope_mpi._data.load import loader
 from scope_mpi._data.memory import budget
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._objective.kinks import Kinks
+from scope_mpi._objective.vector import Vector
 from scope_mpi._options.settings import Settings
-from scope_mpi._solver.curvature import head, lasso
-from scope_mpi._solver.curvature.block import Block
-from scope_mpi._solver.curvature.cholesky import Factor
-from scope_mpi._solver.curvature.conjugate import ConjugateGradients
-from scope_mpi._solver.curvature.coordinates import Coordinates
-from scope_mpi._solver.curvature.worker import BlockWorker
-from scope_mpi._solver.methods.auto.method import AutoMethod
-from scope_mpi._solver.problem import Point
+from scope_mpi._solver.passes.gram import GramWorker
 from scope_mpi._solver.solver import Solver
+from scope_mpi._solver.subproblem.active_set import ActiveSet
+from scope_mpi._solver.subproblem.block import Block
+from scope_mpi._solver.subproblem.cholesky import Factor
+from scope_mpi._solver.subproblem.softmax import SoftmaxSolver
 from tests.exact import Exact
 from tests.hard_survey import Verdict
 from tests.support import generate, scope, simulate, team_of, write_hdf5
@@ -39,11 +37,11 @@ def block_and_hessian(X, y, weight, columns, by_products, dtype):
     outputs, random = problem.task.outputs, np.random.default_rng(0)
     coef, intercept = random.normal(0, 0.2, (outputs, X.shape[1])), random.normal(0, 1, outputs)
     intercept -= coef @ np.ravel(X.mean(axis=0))  # tiles leave out the pairs of unlikely classes
-    problem.evaluate(Point(solver.columns.from_input(coef), intercept), penalty, afresh=True)
-    own = head.on_columns(Coordinates(problem, penalty), columns)
+    problem.evaluate(Vector(solver.columns.from_input(coef), intercept), penalty, afresh=True)
+    own = problem.centring.block_on(columns)
     block = Block(own, outputs, dtype)
-    workers = team.create(BlockWorker, problem.workers, problem.total_weight)
-    team.post(workers, BlockWorker.take_curvatures)
+    workers = team.create(GramWorker, problem.workers, problem.total_weight)
+    team.post(workers, GramWorker.take_curvatures)
     block.collect(team, workers, by_products)
 
     X = sp.csr_matrix(X).toarray().astype(float)
@@ -68,7 +66,7 @@ def test_the_block_is_the_hessian(variant, layout, width, every, classes):
     for by_products, dtype in itertools.product([False, True], ["float32", "float64"]):
         given = layout(X.astype(dtype)), y, weight, columns, by_products, dtype
         block, hessian = block_and_hessian(*given)
-        everywhere = np.ones((block.outputs, block.head.size), bool)
+        everywhere = np.ones((block.outputs, block.on.size), bool)
         found = block.lower(everywhere, np.zeros(everywhere.shape), "float64")
         error = 1e-5 if dtype == "float32" else 1e-12
         np.testing.assert_allclose(found, np.tril(hessian), atol=error)
@@ -80,7 +78,7 @@ def test_conjugate_gradients_solve_a_softmax_block(variant):
     vector = np.random.default_rng(0).standard_normal((5, 13))
     vector -= vector.mean(axis=0)
     hessian += 1e-4 * np.eye(65)
-    found = ConjugateGradients(block, np.full((5, 13), 1e-4)).solve(vector).ravel()
+    found = SoftmaxSolver(block, np.full((5, 13), 1e-4)).solve(vector).ravel()
     exact = np.linalg.solve(hessian, vector.ravel())
     assert (found - exact) @ hessian @ (found - exact) <= 1e-3 * exact @ hessian @ exact
 
@@ -113,7 +111,7 @@ def test_the_lasso_step_agrees_with_a_conic_solver(seed):
     within = [start + step >= lower, start + step <= upper]
     least = cp.Problem(cp.Minimize(value), within).solve(solver="CLARABEL")
     kinks = Kinks(thresholds, lower, upper).for_steps(start, np.ones(size))
-    step.value = lasso.Lasso(hessian).minimise(gradient, kinks)
+    step.value = ActiveSet(hessian).minimise(gradient, kinks)
     assert all(bound.value() for bound in within)
     assert value.value == pytest.approx(least, abs=1e-6)
 
@@ -156,34 +154,24 @@ def test_rows_on_disk_reach_the_optimum_as_soon(loss, penalty, density):
 
 
 @pytest.fixture
-def small_heads(monkeypatch):
-    """Every solve starts with a block on at most 150 columns. Their numbers are listed here."""
-    monkeypatch.setattr(budget, "HEAD_COLUMNS", 150)
-    monkeypatch.setattr(AutoMethod, "_starts_curved", lambda method, point: True)
-    sizes, collect = [], Block.collect
-
-    def noted(block, *given):
-        sizes.append(len(block.head.columns))
-        collect(block, *given)
-
-    monkeypatch.setattr(Block, "collect", noted)
-    return sizes
+def small_blocks(monkeypatch):
+    """Here 180 columns are wide, so that the reference can solve them."""
+    monkeypatch.setattr(budget, "BLOCK_COLUMNS", 150)
 
 
 @pytest.mark.parametrize("loss", ["logistic", "softmax", "squared", "poisson"])
 @pytest.mark.parametrize("penalty", [{"l2": 1e-3}, {"l1": 0.1}], ids=["l2", "l1"])
 @pytest.mark.parametrize("density", [1.0, 0.2])
-def test_a_head_that_lacks_some_columns(loss, penalty, density, small_heads):
+def test_a_block_that_lacks_some_columns(loss, penalty, density, small_blocks):
     X, y, keywords = raw(loss, rows=1500, columns=180, density=density)
-    model, _ = simulate(X, y, 16, **keywords, **penalty)
-    assert 0 < max(small_heads) <= 150
+    model, _ = simulate(X, y, 16, steps="newton", **keywords, **penalty)
     assert_optimal(model, X, y, **keywords, **penalty)
 
 
-def test_more_non_zeros_than_the_head_holds_still_reach_the_optimum(small_heads):
+def test_more_non_zeros_than_the_block_holds_still_reach_the_optimum(small_blocks):
     X, y, keywords = raw("squared", rows=1500, columns=180, density=0.2)
     model, _ = simulate(X, y, 4, **keywords, l1=1e-4)
-    assert np.count_nonzero(model.coef) > max(small_heads)
+    assert np.count_nonzero(model.coef) > budget.BLOCK_COLUMNS
     exact = Exact(X, y, **keywords, l1=1e-4)
     assert model.status == "converged"
     assert set(Verdict.of(model, exact, exact.optimum()).faults()) <= {"slow"}

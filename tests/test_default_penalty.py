@@ -136,13 +136,13 @@ def test_the_command_says_what_it_chose_as_python_does(ranks):
 @pytest.mark.parametrize("share", [0.1, 0.5, 0.95])
 def test_it_resumes_on_other_workers(loss, classes, share):
     X, y = generate(loss=loss, classes=classes)
-    whole, recorder = attempt(X, y, 2, loss=loss, tol=1e-9)
-    rounds = len(recorder.rounds)
+    whole, log = attempt(X, y, 2, loss=loss, tol=1e-9)
+    rounds = len(log.rounds)
     assert attempt(X, y, 2, int(share * rounds), loss=loss, tol=1e-9)[0] is None
-    model, recorder = attempt(X, y, 3, loss=loss, tol=1e-9)
-    assert model.l2 == pytest.approx(whole.l2) and recorder.events[0]["resumed"]
+    model, log = attempt(X, y, 3, loss=loss, tol=1e-9)
+    assert model.l2 == pytest.approx(whole.l2) and log.events[0]["resumed"]
     assert_alike(scores(model, X), scores(whole, X), 1e-3)
-    assert share < 0.5 or len(recorder.rounds) < rounds
+    assert share < 0.5 or len(log.rounds) < rounds
 
 
 def test_a_search_whose_solves_fall_short_has_not_converged():

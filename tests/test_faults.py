@@ -75,10 +75,10 @@ def kill_at_some_moment(process, family, ranks, victim, moment, most, random):
 def test_a_killed_run_resumes_on_another_number_of_ranks(seed):
     (X, y, objectives), random, family = problem(), np.random.default_rng(seed), Family()
     victim, moment = VICTIMS[seed % 3], list(MOMENTS)[(seed + 1) % 4]
-    direction, is_path = ("block", "local")[seed % 5 % 2], moment == "shelf" or seed % 7 < 2
+    steps, is_path = ["--steps", "local"] * (seed % 5 % 2), moment == "shelf" or seed % 7 < 2
     first, second = random.choice([2, 3, 4, 5], 2, replace=False).tolist()
     threads = [["--threads", count] for count in random.integers(1, 4, 2)]
-    train = [sys.executable, PROGRAMS / "steered.py", direction, "train", write_hdf5("in.h5", X, y)]
+    train = [sys.executable, PROGRAMS / "steered.py", "train", write_hdf5("in.h5", X, y), *steps]
     train += ["--out", "m.h5", "--log", "log", "--quiet", "--tol", 1e-10, "--checkpoint-every", 0]
     train += ["--l2", ",".join(map(str, PATH)) if is_path else PATH[-1]]
     process = start(train + threads[0], first, family.env)

@@ -32,13 +32,13 @@ LATER_MODELS = [("gamma", 2), ("tweedie", 2), ("quantile", 2)]  # apart, so that
 PENALTIES = [{"l2": 3e-3}, {"l1": 4e-3}, {"l1": 2e-3, "l2": 2e-3}]
 
 
-def assert_certified(model, recorder, conic):
+def assert_certified(model, log, conic):
     """The objective is the true one, no gap is below the true one, and no round goes up."""
     assert model.objective == pytest.approx(conic.of(model), rel=1e-10)
     optimum = conic.optimum()
     assert -1e-6 * optimum <= model.objective - optimum <= model.gap + 1e-13
-    if recorder.rounds[0]["class"] is None:
-        values, gaps = (np.array([r[key] for r in recorder.rounds]) for key in ("objective", "gap"))
+    if log.rounds[0]["class"] is None:
+        values, gaps = (np.array([r[key] for r in log.rounds]) for key in ("objective", "gap"))
         assert (values - optimum <= gaps + 1e-12 * optimum).all()
         assert (np.diff(values) <= 1e-12 * values[:-1]).all()
 
@@ -51,9 +51,9 @@ def test_on_workers_sorted_by_label(loss, classes, penalty, columns, density):
     order = np.argsort(y)
     # The hinge with L1 alone is a linear programme, where these rounds close the gap slowly.
     tol = 3e-2 if loss == "hinge" and "l2" not in penalty else 1e-4 if loss == "hinge" else 1e-7
-    model, recorder = simulate(X[order], y[order], 3, loss=loss, tol=tol, **penalty)
+    model, log = simulate(X[order], y[order], 3, loss=loss, tol=tol, **penalty)
     assert model.status == "converged"
-    assert_certified(model, recorder, Conic(X, y, loss, **penalty))
+    assert_certified(model, log, Conic(X, y, loss, **penalty))
 
 
 @pytest.mark.parametrize("seed", range(54))
@@ -72,8 +72,8 @@ def test_the_gap_is_never_below_the_true_one(seed):
         "offset": random.standard_normal(len(y)) if random.random() < 0.3 else None,
         **({"huber_delta": 0.3} if loss == "huber" else {}),
     }
-    model, recorder = simulate(X, y, int(random.choice([1, 4])), max_rounds=40, **settings)
-    assert_certified(model, recorder, Conic(X, y, **settings))
+    model, log = simulate(X, y, int(random.choice([1, 4])), max_rounds=40, **settings)
+    assert_certified(model, log, Conic(X, y, **settings))
 
 
 @pytest.mark.parametrize("density", [1.0, 0.05])
@@ -165,11 +165,9 @@ def test_scaling_is_that_of_scaled_input_and_is_applied_in_prediction(layout, me
 def test_standardising_a_constant_column_and_one_that_is_nearly_so(fit_intercept):
     X, y = generate(columns=3)
     constant = np.c_[X, np.full(300, 0.1)].astype(np.float32)
-    model, recorder = simulate(
-        constant, y, 3, l2=1e-4, standardize=True, fit_intercept=fit_intercept
-    )
+    model, log = simulate(constant, y, 3, l2=1e-4, standardize=True, fit_intercept=fit_intercept)
     assert_certified(
-        model, recorder, Conic(constant, y, l2=1e-4, standardize=True, fit_intercept=fit_intercept)
+        model, log, Conic(constant, y, l2=1e-4, standardize=True, fit_intercept=fit_intercept)
     )
     late, _ = simulate(X + np.array([1e6, 0, 0]), y, 3, standardize=True, l2=1.0)
     np.testing.assert_allclose(

@@ -147,9 +147,9 @@ def test_separation_is_found_where_a_linear_programme_finds_it(seed):
         scores = 2 * (X - 2) @ random.standard_normal((3, classes))
         y = (scores + random.gumbel(size=scores.shape)).argmax(axis=1)
         y = np.unique(np.r_[y[:-2], 0, 1], return_inverse=True)[1]
-    _, recorder = simulate(X * [1, 1e3, 1e-2], y, 1 + seed % 2, loss=loss, l2=0)
+    _, log = simulate(X * [1, 1e3, 1e-2], y, 1 + seed % 2, loss=loss, l2=0)
     expected = "separated" if has_no_optimum(X, y, loss) else "converged"
-    assert recorder.events[-1]["reason"] == expected
+    assert log.events[-1]["reason"] == expected
 
 
 @pytest.mark.parametrize("outlier", [1e3, 1e6, 999_999_999])

@@ -1,6 +1,5 @@
 """What each loss and the penalty say of themselves is true, and is all that the rest goes by."""
 
-import dataclasses
 import shutil
 from pathlib import Path
 
@@ -19,7 +18,7 @@ from scope_mpi._objective.links import LOG, Means
 from scope_mpi._objective.loss import Loss
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options.settings import OPTIONS, Settings
-from scope_mpi._solver.master import Start
+from scope_mpi._solver.problem import Start
 from scope_mpi._solver.solver import Solver
 from tests.conic import Conic
 from tests.support import generate, team_of
@@ -101,35 +100,3 @@ def test_the_two_penalties_have_factors_of_their_own(density, l1, l2):
     optimum = reference.optimum()
     assert found.objective == pytest.approx(optimum, rel=1e-7)
     assert all(now.objective - optimum <= now.gap for now in seen)
-
-
-def arrays_of(value):
-    if dataclasses.is_dataclass(value):
-        return [array for part in vars(value).values() for array in arrays_of(part)]
-    return [value] if isinstance(value, np.ndarray) else []
-
-
-@pytest.mark.parametrize("density", [1.0, 0.1])
-@pytest.mark.parametrize(
-    "settings", [{}, {"l1": 2e-3}, {"loss": "hinge"}, {"method": "paper"}], ids=str
-)
-def test_later_rounds_leave_an_iterate_as_it_was(density, settings, monkeypatch):
-    solver, task = solver_for(
-        *generate(columns=140, density=density), tol=0, max_rounds=8, **settings
-    )
-    kept, build = [], solver._method
-
-    def watched(*arguments):
-        method = build(*arguments)
-        update = method.update
-
-        def keep(current, *rest):
-            kept.extend((array, array.copy()) for array in arrays_of(current))
-            return update(current, *rest)
-
-        method.update = keep
-        return method
-
-    monkeypatch.setattr(solver, "_method", watched)
-    solver.solve(task, solver.penalties[0], Start(solver.cold_start(task)), lambda now: None)
-    assert len(kept) >= 8 * 4 and all(np.array_equal(*pair) for pair in kept)

@@ -190,10 +190,10 @@ def test_a_wide_paths_files_follow_its_non_zeros_and_each_solve_is_written_once(
     X, y = generate(rows=200, columns=30, density=0.3, classes=classes)
     wide = sp.hstack([sp.csr_matrix((200, 100_000)), X], format="csr")
     given = {"loss": loss, "l1": np.geomspace(0.03, 1e-3, 12).tolist(), "tol": 1e-9}
-    unbroken, recorder = attempt(X, y, 2, **given)
+    unbroken, log = attempt(X, y, 2, **given)
     calls, model = calls_of(monkeypatch, points, "write"), None
     while model is None:
-        model = attempt(wide, y, 2, len(recorder.rounds) // 3, checkpoint_every=0, **given)[0]
+        model = attempt(wide, y, 2, len(log.rounds) // 3, checkpoint_every=0, **given)[0]
         assert size_of("kept") + size_of("kept.solves/*") < 300_000
     assert max(len(written) for _, written in calls) == 4 and os.listdir() == []
     scope_mpi.Model(model).save("m.h5")

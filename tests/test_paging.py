@@ -15,9 +15,9 @@ from scope_mpi._data.memory import matrix, pages
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._options.settings import Settings
 from scope_mpi._run import training
-from scope_mpi._solver.stopping import Stopping
+from scope_mpi._solver.certificate.stopping import Stopping
 from tests.reference import Objective
-from tests.support import Recorder, generate, read_log, refused, scope, write_hdf5
+from tests.support import MemoryLog, generate, read_log, refused, scope, write_hdf5
 
 HEAP = 200 << 20
 
@@ -35,11 +35,11 @@ def test_mapped_rows_reach_the_optimum_in_three_sweeps_a_round(
     monkeypatch.setattr(Stopping, "may_end", lambda *_: False)  # the end comes as a surprise
     monkeypatch.setattr(arrays, "BATCH_VALUES", 3000)
     monkeypatch.setattr(matrix, "SPAN_VALUES", 6000)
-    sweep, recorder, sweeps = pages.sweep, Recorder(), []
+    sweep, log, sweeps = pages.sweep, MemoryLog(), []
 
     def counted(pieces):
         assert len(pieces) > 1 and all(pages.is_mapped(b) for _, blocks in pieces for b in blocks)
-        sweeps.append(len(recorder.rounds))
+        sweeps.append(len(log.rounds))
         return sweep(pieces)
 
     X, y = generate(rows=2000, columns=150, density=density, classes=classes)
@@ -48,7 +48,7 @@ def test_mapped_rows_reach_the_optimum_in_three_sweeps_a_round(
     order, team = np.argsort(y), LocalTeam([None] * 2)
     path = write_hdf5("in.h5", X[order], y[order])
     data = loader.from_files(team, [path], ReadOptions(memory_map="always"))
-    model = training.fit(team, data, Settings(tol=1e-9, **penalty), recorder).model
+    model = training.fit(team, data, Settings(tol=1e-9, **penalty), log).model
     assert model.status == "converged"
     assert model.objective == pytest.approx(expected.objective, rel=1e-9)
     if "l1" not in penalty:

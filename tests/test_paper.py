@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import scope_mpi
-from scope_mpi._solver.methods.paper import row_order
+from scope_mpi._solver.passes.paper import row_order
 from tests.reference import Objective, derivatives
 from tests.support import generate, read_log, scope, simulate, write
 
@@ -95,10 +95,10 @@ def test_rows_are_drawn_uniformly_with_replacement_and_anew_each_round():
 @pytest.mark.parametrize("density", [1.0, 0.2])
 def test_converges_with_an_honest_gap(density):
     X, y = generate(rows=1000, density=density)
-    model, recorder = simulate(X, y, 4, method="paper", l2=1e-2, tol=1e-9)
+    model, log = simulate(X, y, 4, method="paper", l2=1e-2, tol=1e-9)
     optimum = Objective(X, y, l2=1e-2).optimum()
     assert model.status == "converged"
-    assert all(r["objective"] - optimum <= r["gap"] for r in recorder.rounds)
+    assert all(r["objective"] - optimum <= r["gap"] for r in log.rounds)
 
 
 TABLE_1 = f"{2**0.5} 1:{2**0.5} / {10 * 200**0.5} 1:{200**0.5}"

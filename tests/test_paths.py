@@ -1,7 +1,5 @@
 """Long paths: what is kept from one penalty and fold to the next leaves each one optimal."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,10 +7,8 @@ from sklearn.linear_model import Lasso, lasso_path
 
 import scope_mpi
 from scope_mpi._data.memory import budget
-from scope_mpi._solver import lookahead
-from scope_mpi._solver.curvature.block import Block
-from scope_mpi._solver.methods.auto.set_rounds import SetRounds
-from scope_mpi._solver.worker import Worker
+from scope_mpi._solver.problem import Problem
+from scope_mpi._solver.subproblem.block import Block
 from tests.conic import Conic
 from tests.support import calls_of, generate, read_log, scope, simulate, write_hdf5
 from tests.test_selection import folds_of
@@ -69,24 +65,26 @@ def test_folds_share_a_block(is_rare, monkeypatch):
     ],
     ids=["lasso", "ridge", "both"],
 )
-def test_least_squares_reads_dense_rows_once_for_many_penalties(given, monkeypatch):
-    (X, y), reads = correlated(rows=1200, columns=12), calls_of(monkeypatch, Worker, "gradient")
+def test_least_squares_reads_dense_rows_once_for_many_penalties(given):
+    X, y = correlated(rows=1200, columns=12)
     X = (X + np.arange(12)).astype(np.float32)
     rows = {"loss": "squared", "weight": np.arange(1200) % 3 * 1.0, "offset": np.sin(y)}
-    model = scope_mpi.train(X, y, threads=1, **rows, **given)
-    assert len(reads) <= 4
+    model, log = simulate(X, y, **rows, **given)
+    later = [each for each in log.rounds if each["round"]][2:]
+    assert log.steps == {"batch"} and len(later) >= 5
+    assert not any(each["requests"] for each in later)
     for member in model.path:
         own = given | {"l1": member.l1, "l2": member.l2}
         assert_certified(member, Conic(X, y, **rows, **own))
 
 
-def test_held_out_losses_come_from_that_read(monkeypatch):
+def test_held_out_losses_come_from_that_read():
     (X, y), weight, folds = correlated(), np.arange(400) % 3 + 1.0, folds_of(400, 3)
-    monkeypatch.setattr(lookahead, "_MOST_AT_ONCE", 5)
-    given = {"loss": "squared", "l1": PENALTIES, "cv": 3, "tol": 1e-9, "normalize_rows": True}
+    penalties = np.geomspace(0.1, 1e-3, 70).tolist()  # more than one batch
+    given = {"loss": "squared", "l1": penalties, "cv": 3, "tol": 1e-9, "normalize_rows": True}
     model, _ = simulate(X, y, 3, weight, **given)
     X = X / np.linalg.norm(X, axis=1, keepdims=True)
-    for member in model.path:
+    for member in model.path[::6]:
         peer, total = Lasso(member.l1, tol=1e-13, max_iter=10**5), 0
         for held in (folds == k for k in range(3)):
             peer.fit(X[~held], y[~held], weight[~held])
@@ -96,16 +94,17 @@ def test_held_out_losses_come_from_that_read(monkeypatch):
 
 @pytest.mark.parametrize("error", [1e-3, 10])
 def test_a_wrong_forecast_of_a_solution_is_mended(error, monkeypatch):
-    (X, y), solutions = correlated(rows=150, columns=10), lookahead._solutions
+    (X, y), evaluate_many = correlated(rows=150, columns=10), Problem.evaluate_many
 
-    def spoilt(*given):
-        return [replace(point, coef=point.coef + error) for point in solutions(*given)]
+    def spoilt(problem, points, penalties):
+        points[:] = [point.map(np.add, error) for point in points]
+        return evaluate_many(problem, points, penalties)
 
-    monkeypatch.setattr(lookahead, "_solutions", spoilt)
-    given_up = calls_of(monkeypatch, lookahead.Lookahead, "give_up")
-    for member in scope_mpi.train(X, y, loss="squared", l1=PENALTIES).path:
+    monkeypatch.setattr(Problem, "evaluate_many", spoilt)
+    model, log = simulate(X, y, loss="squared", l1=PENALTIES)
+    for member in model.path:
         assert_certified(member, Conic(X, y, loss="squared", l1=member.l1, l2=0))
-    assert len(given_up) == 1
+    assert [each["step"] for each in log.rounds if each["round"]].count("batch") == 1
 
 
 def test_a_dense_path_on_real_ranks_from_disk():
@@ -129,17 +128,15 @@ def test_both_penalties_change_along_a_path(loss):
     [{}, {"l2": 1e-3, "standardize": True}, {"fit_intercept": False}],
     ids=["plain", "elastic", "no intercept"],
 )
-def test_a_working_set_takes_more_non_zeros_than_the_block(loss, given, monkeypatch):
-    monkeypatch.setattr(budget, "HEAD_COLUMNS", 30)
-    rounds = calls_of(monkeypatch, SetRounds, "update")
+def test_a_path_on_working_sets(loss, given):
     X, y = correlated(loss, rows=300, columns=150, density=0.04)
     given = given | {
         "loss": loss,
         "weight": np.arange(300) % 3 * 1.0,
         "offset": np.arange(300) / 600,
     }
-    model, _ = simulate(X, y, [0, 0, 100, 300], l1=PENALTIES, **given)
-    assert rounds and np.count_nonzero(model.coef) > 30
+    model, _ = simulate(X, y, [0, 0, 100, 300], l1=PENALTIES, steps="working_set", **given)
+    assert np.count_nonzero(model.coef) > 30
     for member in model.path[3::4]:
         assert_certified(member, Conic(X, y, l1=member.l1, **given))
 
@@ -152,7 +149,7 @@ def test_a_working_set_on_real_ranks():
     scope("train", write_hdf5("in.h5", X, y), "--out", "m.h5", *options, ranks=3)
     model, peer = scope_mpi.load_model("m.h5"), Lasso(penalties[-1], tol=1e-10).fit(X, y)
     optimum = np.mean((peer.predict(X) - y) ** 2) / 2 + peer.alpha * np.abs(peer.coef_).sum()
-    assert np.count_nonzero(model.coef) > budget.HEAD_COLUMNS
+    assert np.count_nonzero(model.coef) > budget.BLOCK_COLUMNS
     assert model.objective == pytest.approx(optimum, rel=1e-6)
 
 

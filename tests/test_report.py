@@ -36,6 +36,25 @@ def test_a_page_has_every_plot_loads_nothing_and_keeps_text_as_text():
     assert any(label in text for text in page.texts)
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_log_opens_and_a_new_one_names_its_steps(version):
+    scope("report", Path(__file__).parent / f"stored/log-{version}.jsonl", "--out", "r.html")
+    texts = [text for text in Page("r.html").texts if text]
+    assert "converged" in texts and ("Step" in texts) == (version > 1)
+
+
+def test_the_page_says_which_rounds_each_step_made():
+    X, y = generate(rows=3000, columns=400)
+    model = scope_mpi.train(X.cumsum(axis=1), y, l2=1e-6, threads=1, log="log")
+    steps = [record["step"] for record in read_log("log") if record.get("round")]
+    local = steps.count("local")
+    assert local > 1 and steps == ["local"] * local + ["newton"] * (model.rounds - local)
+    scope("report", "log", "--out", "r.html")
+    texts = " ".join(text for text in Page("r.html").texts if text)
+    assert f"local {local} 1–{local} " in texts
+    assert f"newton {model.rounds - local} {local + 1}–{model.rounds} " in texts
+
+
 @pytest.mark.long
 def test_a_log_that_is_cut_anywhere_is_a_run_that_goes_on():
     scope_mpi.train(*generate(), log="whole")

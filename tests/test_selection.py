@@ -8,7 +8,7 @@ import scope_mpi
 from scope_mpi._comm.team import WorkerContext
 from scope_mpi._data.load.loader import Share
 from scope_mpi._data.rows import Rows
-from scope_mpi._solver.examples import Examples
+from scope_mpi._solver.passes.examples import Examples
 from tests.support import (
     generate,
     read_log,
@@ -46,9 +46,9 @@ def test_a_path_keeps_the_last_model_and_stores_them_all():
 
 @pytest.mark.parametrize("loss", ["logistic", "hinge"])
 def test_each_penalty_starts_from_the_one_before(loss):
-    _, recorder = simulate(*generate(), 2, loss=loss, l2=[1e-2, 1e-2])
-    second = [r for r in recorder.rounds if r["round"] == 0][1]
-    assert second["objective"] == pytest.approx(recorder.rounds[-1]["objective"], rel=2e-6)
+    _, log = simulate(*generate(), 2, loss=loss, l2=[1e-2, 1e-2])
+    second = [r for r in log.rounds if r["round"] == 0][1]
+    assert second["objective"] == pytest.approx(log.rounds[-1]["objective"], rel=2e-6)
 
 
 def test_validation_picks_the_best_and_shows_the_table():
@@ -90,9 +90,9 @@ def test_cross_validation_is_training_without_each_fold(loss, classes):
         for held in (folds == k for k in range(3))
     ]
     for workers in (1, [0, 2, 2, 100, 203]):
-        model, recorder = simulate(X, y, workers, weight=weight, cv=3, **shared)
+        model, log = simulate(X, y, workers, weight=weight, cv=3, **shared)
         assert model.held_out_loss == pytest.approx(sum(parts) / weight.sum(), rel=1e-5)
-    assert list(dict.fromkeys(r["fold"] for r in recorder.rounds)) == [0, 1, 2, None]
+    assert list(dict.fromkeys(r["fold"] for r in log.rounds)) == [0, 1, 2, None]
     assert model.objective == pytest.approx(
         scope_mpi.train(X, y, weight=weight, **shared).objective
     )

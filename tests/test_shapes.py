@@ -27,7 +27,7 @@ CLAIMS = "--loss", "poisson", "--label", "claims", "--exposure", "years"
 def test_no_rounds_gap_is_below_the_true_one(seed, monkeypatch):
     """Half have a block too small for their columns, as wide rows do."""
     random, (loss, classes) = np.random.default_rng(seed), MODELS[seed % len(MODELS)]
-    monkeypatch.setattr(budget, "HEAD_COLUMNS", 12 if seed % 2 else 2048)
+    monkeypatch.setattr(budget, "BLOCK_COLUMNS", 12 if seed % 2 else 2048)
     X, y = generate(seed, 200, 40, random.choice([1, 0.3]), loss, classes)
     settings = {"loss": loss, **PENALTIES[seed // 22], "standardize": random.random() < 0.3}
     settings["fit_intercept"], has = random.random() < 0.7, random.random(3) < 0.6
@@ -40,13 +40,13 @@ def test_no_rounds_gap_is_below_the_true_one(seed, monkeypatch):
         settings["prior"] = random.standard_normal((1 if classes == 2 else classes, 40))
     is_linear_programme = loss in ("hinge", "quantile") and "l2" not in settings and seed % 2
     tol = 1e-2 if is_linear_programme else 1e-6
-    model, recorder = simulate(X, y, 3, tol=tol, **settings)
+    model, log = simulate(X, y, 3, tol=tol, **settings)
     exact = Exact(X, y, **settings)
     optimum = exact.optimum()
     assert model.status == "converged" and model.objective == pytest.approx(exact.of(model), 1e-10)
     assert -1e-8 * optimum <= model.objective - optimum <= model.gap + 1e-12
-    if recorder.rounds[0]["class"] is None:
-        assert all(each["objective"] - optimum <= each["gap"] + 1e-12 for each in recorder.rounds)
+    if log.rounds[0]["class"] is None:
+        assert all(each["objective"] - optimum <= each["gap"] + 1e-12 for each in log.rounds)
 
 
 def test_non_negative_least_squares_has_exact_zeros():

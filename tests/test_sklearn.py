@@ -13,10 +13,10 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import scope_mpi
 from scope_mpi._launch import starter
-from scope_mpi._solver.methods.auto.method import AutoMethod
+from scope_mpi._solver.master import Stepper
 from scope_mpi.sklearn import ScopeClassifier, ScopeRegressor, expected_failed_checks
 from tests.processes import Family
-from tests.support import OPEN_MPI_PERMISSIONS, generate, mpiexec
+from tests.support import OPEN_MPI_PERMISSIONS, calls_of, generate, mpiexec
 
 
 @pytest.mark.parametrize("kind", [ScopeClassifier, ScopeRegressor])
@@ -31,8 +31,7 @@ def test_check_estimator_with_a_chosen_penalty(kind):
 
 
 def test_max_rounds_is_the_most_that_a_fit_runs(monkeypatch):
-    rounds, update = [], AutoMethod.update
-    monkeypatch.setattr(AutoMethod, "update", lambda *given: rounds.append(1) or update(*given))
+    rounds = calls_of(monkeypatch, Stepper, "advance")
     fitted = ScopeClassifier(l2=1e-4, max_rounds=5).fit(*generate(rows=100, columns=3))
     assert 0 < len(rounds) == fitted.n_iter_ <= 5
 

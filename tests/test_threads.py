@@ -26,11 +26,11 @@ from tests.support import generate, long, read_log, refused, scope, write, write
 
 @pytest.mark.parametrize("density", [1.0, 0.1])
 @pytest.mark.parametrize("threads", [2, 5])
-def test_the_optimum_does_not_depend_on_the_threads(density, threads, either_way):
+def test_the_optimum_does_not_depend_on_the_threads(density, threads, steps):
     X, y = generate(rows=1000, columns=60, density=density)
     order = np.argsort(y)
     given = {"weight": np.arange(1000) % 4 * 1.0, "offset": np.sin(np.arange(1000)), "l2": 1e-3}
-    model = scope_mpi.train(X[order], y[order], tol=1e-10, threads=threads, **given)
+    model = scope_mpi.train(X[order], y[order], tol=1e-10, threads=threads, steps=steps, **given)
     objective = Objective(X[order], y[order], **given)
     assert objective.of(model) == pytest.approx(objective.optimum(), rel=1e-10)
 

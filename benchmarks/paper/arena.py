@@ -14,11 +14,12 @@ from scope_mpi._comm.local import LocalTeam
 from scope_mpi._comm.team import Team
 from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
+from scope_mpi._objective.vector import Vector
 from scope_mpi._options.settings import Settings
 from scope_mpi._run import progress
 from scope_mpi._run.progress import TIME_PARTS, RoundTimer
-from scope_mpi._solver.master import Solution, Start
-from scope_mpi._solver.problem import Point
+from scope_mpi._solver.master import Solution
+from scope_mpi._solver.problem import Start
 from scope_mpi._solver.solver import Solver
 
 GAP = 1e-10
@@ -69,7 +70,7 @@ class Arena:
 
     def evaluate(self, w: np.ndarray) -> tuple[float, np.ndarray]:
         """The objective and the full gradient."""
-        at = self._problem.evaluate(Point(w[None], np.zeros(1)), self._solver.penalties[0], True)
+        at = self._problem.evaluate(Vector(w[None], np.zeros(1)), self._solver.penalties[0], True)
         return at.objective, at.gradient[0]
 
     def record(self, w: np.ndarray, objective: float | None) -> None:

@@ -13,7 +13,7 @@ from scipy.special import expit
 from scope_mpi._comm.team import Served, WorkerContext
 from scope_mpi._data.rows import as_csr
 from scope_mpi._kernels import kernels
-from scope_mpi._solver.worker import Worker
+from scope_mpi._solver.passes.worker import Worker
 
 
 @functools.cache

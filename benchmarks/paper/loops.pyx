@@ -6,7 +6,7 @@
 from libc.math cimport exp, fabs, log, sqrt
 from libc.stdint cimport int32_t, int64_t
 
-cdef extern from "simd.h" nogil:
+cdef extern from "common/simd.h" nogil:
     double dot_row(const void* x, const double* v, long long n, bint single)
 
 

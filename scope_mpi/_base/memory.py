@@ -21,20 +21,21 @@ def _fields(path: str) -> dict[str, int]:
     return {}
 
 
-def _cgroup_room() -> float:
-    """What the tightest control group above this process, such as a Slurm job's, has left.
+def _cgroup_room() -> tuple[float, float]:
+    """What the tightest control group above this process, such as a Slurm job's, has left; and all.
 
     Shared memory can't be dropped as a file's pages can, and past `high` a process barely runs.
     """
-    room = float("inf")
+    room = whole = float("inf")
     for folder, is_unified in cgroups.folders("memory"):
         used = ("anon", "shmem") if is_unified else ("total_rss", "total_shmem")
         for limit in ("max", "high") if is_unified else ("limit_in_bytes",):
             with suppress(OSError, ValueError):  # no such file, or "max"
                 usage = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
                 taken = sum(int(usage.get(name, 0)) for name in used)
-                room = min(room, int((folder / f"memory.{limit}").read_text()) - taken)
-    return room
+                most = int((folder / f"memory.{limit}").read_text())
+                room, whole = min(room, most - taken), min(whole, most)
+    return room, whole
 
 
 @dataclass(frozen=True)
@@ -44,16 +45,24 @@ class Room(Message):
     """The bytes that the host has free."""
     own: float
     """The bytes that this process may add."""
+    host_capacity: float = float("inf")
+    own_capacity: float = float("inf")
+    """The same two, if nothing were in use."""
 
 
 def available() -> Room:
-    status, own = _fields("/proc/self/status"), float("inf")
+    status, host = _fields("/proc/self/status"), _fields("/proc/meminfo")
+    own = own_capacity = float("inf")
     for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:
-            own = min(own, limit - status.get(used, 0))
-    free = _fields("/proc/meminfo").get("MemAvailable", float("inf"))
-    return Room(socket.gethostname(), min(free, _cgroup_room()), own)
+            own, own_capacity = min(own, limit - status.get(used, 0)), min(own_capacity, limit)
+    room, whole = _cgroup_room()
+    free, capacity = (
+        min(host.get("MemAvailable", room), room),
+        min(host.get("MemTotal", whole), whole),
+    )
+    return Room(socket.gethostname(), free, own, capacity, own_capacity)
 
 
 def peak() -> int:

@@ -39,3 +39,10 @@ def room_for_each(team: Team) -> float:
     rooms = workers_rooms(team)
     sharing = Counter(room.host for room in rooms)
     return min(min(room.own, room.on_host / sharing[room.host]) for room in rooms)
+
+
+def capacity_for_each(team: Team) -> float:
+    """The same, if no memory were in use."""
+    rooms = workers_rooms(team)
+    sharing = Counter(room.host for room in rooms)
+    return min(min(room.own_capacity, room.host_capacity / sharing[room.host]) for room in rooms)

@@ -1,4 +1,4 @@
-# What cython_kernels/kernels.pxi defines. `make lint` checks this against the built module.
+# What cython_kernels/numeric.pyx defines. `make lint` checks this against the built module.
 
 from typing import final
 
@@ -59,7 +59,7 @@ class Fit:
     def correct_slopes(self, changes: ndarray, squares: ndarray, flows: ndarray) -> float: ...
 
 @final
-class HeadRows:
+class BlockRows:
     def __init__(
         self, matrix: Matrix, columns: ndarray, centres: ndarray, scales: ndarray, intercept: bool
     ) -> None: ...
@@ -109,7 +109,7 @@ class Subspace:
     def advance(self, point: ndarray) -> None: ...
 
 @final
-class Hand:
+class DealtRows:
     def __init__(self, fits: list[Fit], own: int) -> None: ...
     @property
     def matrix(self) -> Matrix: ...
@@ -122,11 +122,9 @@ class Hand:
 
 @final
 class Sampler:
-    def __init__(self, hand: Hand, touches: ndarray) -> None: ...
+    def __init__(self, dealt: DealtRows, touches: ndarray) -> None: ...
     @property
     def count(self) -> int: ...
-    @property
-    def curvature(self) -> float: ...
     @property
     def mean_smoothness(self) -> float: ...
     @property
@@ -157,7 +155,6 @@ class DensePass(LocalPass):
         z_intercept: ndarray,
         l2: float,
         l2_factors: ndarray | None,
-        damping: ndarray | None,
         bounds: ndarray | None,
     ) -> None: ...
     def run(self, start: int, stop: int) -> None: ...
@@ -173,7 +170,6 @@ class SparsePass(LocalPass):
         z_intercept: ndarray,
         l2: float,
         l2_factors: ndarray | None,
-        damping: ndarray | None,
         bounds: ndarray | None,
     ) -> None: ...
     def run(self, start: int, stop: int) -> None: ...
@@ -254,3 +250,4 @@ def l1_terms(
 def free_entries(
     gradient: ndarray, coef: ndarray, l1_factors: ndarray | None, l1: float
 ) -> ndarray: ...
+def runnable() -> list[str]: ...

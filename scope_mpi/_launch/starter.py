@@ -32,7 +32,7 @@ def find_mpiexec() -> str:
 
 
 def _on_loopback(env: dict[str, str]) -> dict[str, str]:
-    """The variables that load cython_kernels/loopback.c. LD_PRELOAD can't hold a path's spaces."""
+    """The variables that load the library loopback.c. LD_PRELOAD can't hold a path's spaces."""
     found = importlib.util.find_spec("scope_mpi._kernels.loopback")
     assert found is not None and found.origin is not None
     names = "LD_LIBRARY_PATH", "LD_PRELOAD"

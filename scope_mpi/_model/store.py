@@ -15,7 +15,7 @@ from scope_mpi._data.source import Encoding
 from scope_mpi._model.fitted import Chosen, Errors, Fitted
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
-from scope_mpi._solver.stopping import Reason
+from scope_mpi._solver.certificate.stopping import Reason
 
 MODEL_VERSION = 6
 OUTPUT = outputs.Kind("model", lambda path: hdf5.kind_of(path) == "model")

@@ -4,7 +4,7 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective import losses
 from scope_mpi._options.spelling import given, of
-from scope_mpi._solver.stopping import Reason
+from scope_mpi._solver.certificate.stopping import Reason
 
 
 def check_status(model: Fitted, name: str = "the model") -> None:

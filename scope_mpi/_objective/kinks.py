@@ -26,13 +26,20 @@ class Kinks:
         places = ((place - start) / units for place in (self.lower, self.upper, self.zero))
         return Kinks(np.broadcast_to(self.thresholds * units, start.shape), *places)
 
-    def is_loose(self, coef: np.ndarray) -> np.ndarray:
+    def after_intercept(self, has_intercept: bool) -> "Kinks":
+        """With a first entry that has no kink, if there is an intercept."""
+        if not has_intercept:
+            return self
+        parts = (0.0, self.thresholds), (-np.inf, self.lower), (np.inf, self.upper)
+        return Kinks(*(np.concatenate([[first], rest]) for first, rest in parts))
+
+    def is_active(self, coef: np.ndarray) -> np.ndarray:
         """Whether each is at none of its kinks."""
         is_inside = (coef > self.lower) & (coef < self.upper)
         return is_inside & ((coef != self.zero) | (self.thresholds == 0))
 
-    def rest(self, coef: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """What they leave of the smooth part's gradient: the shortest subgradient."""
+    def subgradient(self, coef: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The shortest one: what the kinks leave of the smooth part's gradient."""
         below = gradient + np.where(coef > self.zero, self.thresholds, -self.thresholds)
         above = gradient + np.where(coef < self.zero, -self.thresholds, self.thresholds)
         return np.maximum(below, 0) * (coef > self.lower) + np.minimum(above, 0) * (

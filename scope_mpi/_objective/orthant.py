@@ -12,14 +12,14 @@ from scope_mpi._base.message import Message
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.kinks import Kinks
 
-# The share of the way to a kink that the Workers' mean change may leave, and still count as there.
-_LEFT_IF_FALLING = 0.5  # the mean gets there only if all Workers agree, so here most are enough
-_LEFT_OTHERWISE = 1e-5  # float32's rounding, summed over the Workers
+# A mean change that leaves this share of the way to a kink has reached it, but for float32's
+# rounding, summed over the Workers.
+_ARRIVED = 1e-5
 
 
 @dataclass(frozen=True)
 class Face(Message):
-    """What a Worker needs of an orthant: the free entries, their gradient, and their room."""
+    """What a Worker needs of an orthant: the entries that may move, with gradient and room."""
 
     entries: np.ndarray
     gradient: np.ndarray
@@ -35,21 +35,14 @@ class Face(Message):
 
 class Orthant:
     def __init__(
-        self,
-        coef: np.ndarray,
-        gradient: np.ndarray,
-        entries: np.ndarray,
-        kinks: Kinks,
-        curvatures: np.ndarray,
+        self, coef: np.ndarray, gradient: np.ndarray, entries: np.ndarray, kinks: Kinks
     ) -> None:
-        """Only `entries` may move. The last two arguments have a number for each of them."""
+        """Only `entries` may move, and `kinks` are theirs."""
         self.entries, self._origin, self._smooth_gradient = entries, coef, gradient
         start, z = coef.reshape(-1)[entries], gradient.reshape(-1)[entries]
         slopes, *ends = kinks.piece(start, -z)
         self.gradient, self._ends = z + slopes, np.array(ends)
         self._room = self._ends - start
-        # Entries that a Newton step of their own would take past an end.
-        self._falling = [self.gradient, -self.gradient] >= np.abs(self._room) * curvatures
 
     def face(self, gradient: np.ndarray) -> Face:
         entries = self.entries.astype(np.int32) if self._origin.size < 2**31 else self.entries
@@ -61,8 +54,7 @@ class Orthant:
         A mask of those for each end follows. The columns in `spared` are left as they are.
         """
         left = (change - self._room) * [[1], [-1]]
-        allowed = np.where(self._falling, _LEFT_IF_FALLING, _LEFT_OTHERWISE)
-        ended = (left <= np.abs(self._room) * allowed) & np.isfinite(left)
+        ended = (left <= np.abs(self._room) * _ARRIVED) & np.isfinite(left)
         ended &= ~np.isin(self.entries % self._origin.shape[1], spared, kind="table")
         return np.select(ended, self._room, change), ended
 

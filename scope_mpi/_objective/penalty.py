@@ -1,7 +1,8 @@
 """The penalty: l2/2·Σ l2_factors[j]·(wⱼ − priorⱼ)² + l1·Σ l1_factors[j]·|wⱼ|, within bounds.
 
 The solver needs three things of it. Its l2 part is smooth, and joins the gradient. The rest are its
-`Kinks`. And it has a term in the duality gap, which is in `gap.py`.
+`Kinks`. And it has a term in the duality gap, which is in `gap.py`. A step asks
+the methods that take a `Vector`, and so never knows how a column's strength came about.
 """
 
 import functools
@@ -12,6 +13,7 @@ import numpy as np
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.kinks import Kinks
 from scope_mpi._objective.orthant import Orthant
+from scope_mpi._objective.vector import Vector
 
 _LAST_DIGITS = 4 * np.finfo(np.float64).eps
 
@@ -66,19 +68,30 @@ class Penalty:
     def l1_factors_of(self, columns: np.ndarray) -> np.ndarray:
         return _of_columns(self.l1_factors, columns)
 
-    def ridge(self, width: int) -> np.ndarray:
-        """The l2 term's curvature on each column, and then the intercept's 0."""
-        ridge = np.zeros(width + 1)
-        ridge[:-1] = self.l2 if self.l2_factors is None else self.l2 * self.l2_factors
-        return ridge
+    def ridge(self, width: int) -> Vector:
+        """The l2 term's curvature."""
+        factors = np.ones(width) if self.l2_factors is None else self.l2_factors
+        return Vector(self.l2 * factors[None], np.zeros(1))
 
-    def pull(self, coef: np.ndarray) -> np.ndarray:
-        """The l2 term's gradient, and then the intercept's 0."""
-        return np.pad(self.l2 * self.weigh(coef), ((0, 0), (0, 1)))
+    def ridge_of(self, columns: np.ndarray) -> np.ndarray:
+        return self.l2 * self.l2_factors_of(columns)
 
-    def value(self, coef: np.ndarray) -> float:
+    def l2_gradient(self, point: Vector) -> Vector:
+        return Vector(self.l2 * self.weigh(point.coef), np.zeros(len(point.intercept)))
+
+    def shared_by_classes(self, point: Vector) -> Vector:
+        """For softmax: the part of a model that changes no probability, and that L2 makes 0."""
+        return Vector(self.from_prior(point.coef).mean(axis=0, keepdims=True), np.zeros(1))
+
+    def l2_minimiser(self, point: Vector, gradient: Vector) -> Vector:
+        """The model that would be optimal if the loss were linear. `gradient` is z at `point`."""
+        change = gradient.coef * (-1 / self.l2)
+        change = change if self.l2_factors is None else change / self.l2_factors
+        return Vector(np.add(change, point.coef, out=change), point.intercept)
+
+    def value(self, point: Vector) -> float:
         """Within the bounds."""
-        value = 0.0
+        coef, value = point.coef, 0.0
         if self.l2:
             value += self.l2 / 2 * kernels.dot(self.from_prior(coef), self.weigh(coef))
         if self.l1:
@@ -93,12 +106,9 @@ class Penalty:
     def thresholds_of(self, columns: np.ndarray) -> np.ndarray:
         return self.l1 * self.l1_factors_of(columns)
 
-    def kinks(self, width: int, with_intercept: bool = False) -> Kinks:
-        size, none = width + with_intercept, np.array([[-np.inf], [np.inf]])
-        bounds = np.broadcast_to(none, (2, size))
-        if self.bounds is not None:
-            bounds = np.hstack([self.bounds, none])[:, :size]
-        return Kinks(np.append(self.thresholds(width), 0)[:size], *bounds)
+    def kinks(self, width: int) -> Kinks:
+        none = np.broadcast_to([[-np.inf], [np.inf]], (2, width))
+        return Kinks(self.thresholds(width), *(none if self.bounds is None else self.bounds))
 
     def kinks_of(self, columns: np.ndarray) -> Kinks:
         if self.bounds is not None:
@@ -106,42 +116,51 @@ class Penalty:
         none = np.full(len(columns), np.inf)
         return Kinks(self.thresholds_of(columns), -none, none)
 
-    def is_loose(self, coef: np.ndarray) -> np.ndarray:
+    def is_active(self, point: Vector) -> np.ndarray:
         """Whether each coefficient is off its kinks; for L1 alone, whether it is not zero."""
         if self.bounds is None and self.l1 and not len(self.free):
-            return coef != 0
-        return self.kinks(coef.shape[1]).is_loose(coef)
+            return point.coef != 0
+        return self.kinks(point.coef.shape[1]).is_active(point.coef)
 
-    def movable(self, coef: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def count_active(self, point: Vector) -> int:
+        """The columns in which some output's coefficient is off its kinks."""
+        if self.is_smooth:
+            return point.coef.shape[1]
+        return int(np.count_nonzero(self.is_active(point).any(axis=0)))
+
+    def movable(self, point: Vector, gradient: Vector) -> np.ndarray:
         """The flat positions of the coefficients that no kink holds against their gradient."""
+        coef, z = point.coef, gradient.coef
         if self.bounds is None:
-            return kernels.free_entries(gradient, coef, self.l1_factors, self.l1)
+            return kernels.free_entries(z, coef, self.l1_factors, self.l1)
         kinks = self.kinks(coef.shape[1])
-        return np.flatnonzero(kinks.is_loose(coef) | (kinks.rest(coef, gradient) != 0))
+        return np.flatnonzero(kinks.is_active(coef) | (kinks.subgradient(coef, z) != 0))
 
-    def confine(self, coef: np.ndarray, before: np.ndarray) -> np.ndarray:
+    def confine(self, point: Vector, before: Vector) -> Vector:
         """Within the bounds; and on one, where only the rounding of a step has missed it."""
         if self.bounds is None:
-            return coef
-        (lower, upper), near = self.bounds, _LAST_DIGITS * (np.abs(before) + np.abs(coef))
-        return np.select([coef - lower <= near, upper - coef <= near], [lower, upper], coef)
+            return point
+        coef, (lower, upper) = point.coef, self.bounds
+        near = _LAST_DIGITS * (np.abs(before.coef) + np.abs(coef))
+        coef = np.select([coef - lower <= near, upper - coef <= near], [lower, upper], coef)
+        return Vector(coef, point.intercept)
 
-    def chord(self, coef: np.ndarray, step: np.ndarray) -> tuple[float, float]:
+    def chord(self, point: Vector, step: Vector) -> tuple[float, float]:
         """What a step adds to the L1 term, and the multiple of it that first meets a kink.
 
-        Up to there, a longer step adds no more in ratio.
+        Up to that multiple, a longer step adds no more in ratio.
         """
-        outputs, columns = np.divmod(np.flatnonzero(step != 0), step.shape[1])
-        coef, step, kinks = coef[outputs, columns], step[outputs, columns], self.kinks_of(columns)
-        _, low, high = kinks.piece(coef, step)
-        longest = float(((np.where(step < 0, low, high) - coef) / step).min(initial=np.inf))
-        return kernels.dot(kinks.rises(coef, step), kinks.thresholds), max(longest, 1.0)
+        if self.is_smooth:
+            return 0.0, np.inf
+        outputs, columns = np.divmod(np.flatnonzero(step.coef != 0), step.coef.shape[1])
+        coef, change = point.coef[outputs, columns], step.coef[outputs, columns]
+        kinks = self.kinks_of(columns)
+        _, low, high = kinks.piece(coef, change)
+        longest = float(((np.where(change < 0, low, high) - coef) / change).min(initial=np.inf))
+        return kernels.dot(kinks.rises(coef, change), kinks.thresholds), max(longest, 1.0)
 
-    def orthant(self, coef: np.ndarray, gradient: np.ndarray, curvatures: np.ndarray) -> Orthant:
-        """The one in which a proximal gradient step from `coef` would land, if it were short.
-
-        `gradient` has the l2 term. `curvatures` is about the Hessian's diagonal, by column.
-        """
-        entries = self.movable(coef, gradient)
-        columns = entries % coef.shape[1]
-        return Orthant(coef, gradient, entries, self.kinks_of(columns), curvatures[columns])
+    def orthant(self, point: Vector, gradient: Vector) -> Orthant:
+        """The one in which a short proximal gradient step from `point` would land."""
+        entries = self.movable(point, gradient)
+        kinks = self.kinks_of(entries % point.coef.shape[1])
+        return Orthant(point.coef, gradient.coef, entries, kinks)

@@ -75,6 +75,10 @@ def _check_method(settings: Any, papers_own: list[str]) -> None:
                 f"{of(name)} goes with {given('method', 'paper')}; auto needs no tuning"
             )
         return
+    if settings.steps:
+        raise InputError(
+            f"{of('steps')} goes with {given('method', 'auto')}; the paper has one step"
+        )
     if settings.has_l1:
         raise InputError(
             f"the paper's method has no L1 step; use {given('method', 'auto')} with {of('l1')}"

@@ -127,6 +127,22 @@ class Choice(Kind):
         return self.choices[self.choices.index(value)]
 
 
+class Choices(Kind):
+    """One of some words or several, kept as a tuple. Text has commas between them."""
+
+    metavar = "NAME[,NAME…]"
+
+    def __init__(self, *choices: str) -> None:
+        self._each = Choice(*choices)
+
+    def checked(self, name: str, value: Any) -> tuple[str, ...]:
+        words = [word.strip() for word in value.split(",")] if isinstance(value, str) else value
+        if not isinstance(words, list | tuple | set | frozenset) or not words:
+            refuse(name, f"some of {', '.join(self._each.choices)}", value)
+        given = {self._each.checked(name, word) for word in words}
+        return tuple(word for word in self._each.choices if word in given)
+
+
 @dataclass(frozen=True)
 class Numbers(Kind):
     """One number or several, kept as a tuple."""

@@ -21,6 +21,7 @@ from scope_mpi._options.kinds import (
     MAX_PATH,
     Between,
     Choice,
+    Choices,
     ClassWeights,
     Duration,
     FilePath,
@@ -35,6 +36,16 @@ from scope_mpi._options.option import Group, option, options_of
 
 PAPERS_L2 = 1e-4
 DEFAULT_FOLDS, MAX_FOLDS = 5, 1000
+AUTO_STEPS = (
+    "local",
+    "newton",
+    "newton_cg",
+    "working_set",
+    "batch",
+    "interior",
+    "multipliers",
+    "dual",
+)
 CHOSEN = "chosen from the data"
 _LONGEST_AUTO = 100  # penalties, by default
 PROXIMAL_DIVISOR = 100  # the paper's experiments take c = l2 / 100
@@ -286,6 +297,15 @@ class Settings:
         "auto needs no tuning; paper is the paper's algorithm, exactly",
         SOLVER,
         in_checkpoint=False,
+    )
+    steps: Any = option(
+        None,
+        Choices(*AUTO_STEPS),
+        f"the only ones that auto may use, of {', '.join(AUTO_STEPS)} (default: all)",
+        SOLVER,
+        in_checkpoint=False,
+        sklearn="steps",
+        spark="steps",
     )
     threads: int | None = option(
         None,

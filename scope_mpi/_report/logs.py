@@ -27,6 +27,8 @@ class Round:
     objective: float
     gap: float
     parts: list[float]
+    step: str
+    """The one that made it; "" for a starting point, and in a log of version 1."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,8 @@ class Run:
         seconds = self._earlier_seconds + float(record["seconds"])
         values = _number(record["objective"]), _number(record["gap"])
         parts = [float(record.get(name) or 0) for name in TIME_PARTS]
-        self.rounds.append(Round(solve, number, seconds, *values, parts))
+        step = str(record.get("step") or "") if last and number > last.number else ""
+        self.rounds.append(Round(solve, number, seconds, *values, parts, step))
 
 
 def read(path: str) -> Run:

@@ -1,5 +1,6 @@
 """The HTML around the plots. It has no script, and loads nothing."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from html import escape
@@ -24,6 +25,7 @@ th, td { text-align: left; padding: 3px 22px 3px 0; border-bottom: 1px solid #e4
 i { display: inline-block; width: .8em; height: .8em; border-radius: 50%; margin-right: .4em }
 </style></head><body><h1>scope_mpi report</h1>
 """
+_MOST_SPANS = 8  # of rounds, that are listed for one step
 _NO_GAP = "With no penalty there is no certified gap, so the objective above its least is drawn."
 
 
@@ -96,8 +98,21 @@ def _coefficients(run: Run) -> str:
     return _figures(shown | ({"Coefficient path": plots.coefficient_path(run)} if has_path else {}))
 
 
+def _steps(run: Run) -> Iterator[list[Any]]:
+    """In the order of their first use."""
+    for step in dict.fromkeys(each.step for each in run.rounds if each.step):
+        own = [each for each in run.rounds if each.step == step]
+        runs = itertools.groupby(enumerate(own), lambda pair: pair[1].number - pair[0])
+        numbers = [[each.number for _, each in group] for _, group in runs]
+        spans = [f"{x[0]}–{x[-1]}" if len(x) > 1 else str(x[0]) for x in numbers]
+        which = ", ".join(spans[:_MOST_SPANS]) + ", …" * (len(spans) > _MOST_SPANS)
+        yield [step, len(own), which, _brief(sum(sum(each.parts) for each in own))]
+
+
 def _details(run: Run) -> Iterator[str]:
     yield _figures(plotted) if (plotted := _plots(run)) else "<p>No round has ended yet.</p>"
+    if steps := list(_steps(run)):
+        yield _table(["Step", "Rounds", "Which", "Seconds"], steps)
     if run.coefficients:
         yield _coefficients(run)
     if run.penalties:

@@ -7,12 +7,12 @@ import numpy as np
 
 from scope_mpi._data.layout import Like
 from scope_mpi._model.fitted import Chosen, Fitted
+from scope_mpi._objective.vector import Vector
 from scope_mpi._run import selection
 from scope_mpi._run.path import Choice, Outcome, PathRunner, Solve
-from scope_mpi._solver.problem import Point
+from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.shape import Prior
 from scope_mpi._solver.solver import Solver
-from scope_mpi._solver.stopping import Reason
 
 Results = list[tuple[Solve, Outcome]]
 """Of one penalty. Only the solves on all rows have their points."""
@@ -43,13 +43,13 @@ def worst_reason(results: Results) -> Reason:
     return next(reason for reason in Reason if reason in reasons)
 
 
-def _with_absent_classes(point: Point, solver: Solver, prior: Prior) -> Point:
+def _with_absent_classes(point: Vector, solver: Solver, prior: Prior) -> Vector:
     """Classes that the rows lack keep the prior's coefficients and intercepts."""
     coef, intercept, present = prior.coef.copy(), prior.intercept.copy(), solver.present
     is_softmax = solver.settings.loss_function.multiclass is not None
     coef[present] = point.coef
     intercept[present] = point.intercept + is_softmax * prior.intercept[present].mean()
-    return Point(coef, intercept)
+    return Vector(coef, intercept)
 
 
 def assemble(
@@ -59,7 +59,7 @@ def assemble(
     parts = [found for _, found in results if found.point]
     points = [runner.for_input(solve, found.point) for solve, found in results if found.point]
     coef = points[0].coef if len(points) == 1 else np.vstack([point.coef for point in points])
-    whole = Point(coef, np.concatenate([point.intercept for point in points]))
+    whole = Vector(coef, np.concatenate([point.intercept for point in points]))
     if prior and len(coef) < len(prior.coef):
         whole = _with_absent_classes(whole, solver, prior)
     gaps = [found.gap for found in parts if found.gap is not None]

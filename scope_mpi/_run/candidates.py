@@ -11,8 +11,8 @@ from scope_mpi._run.assembly import Results
 from scope_mpi._run.path import Choice, Journal, PathRunner
 from scope_mpi._run.progress import Progress
 from scope_mpi._run.search import Search
+from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.solver import Solver
-from scope_mpi._solver.stopping import Reason
 
 
 @dataclass(frozen=True)

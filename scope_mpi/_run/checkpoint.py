@@ -17,8 +17,8 @@ from scope_mpi._options.kinds import Switch
 from scope_mpi._options.settings import OPTIONS, Settings
 from scope_mpi._run import points
 from scope_mpi._run.path import Choice, Journal, Outcome
-from scope_mpi._solver.stopping import Reason
-from scope_mpi._solver.strengths import Span
+from scope_mpi._solver.certificate.stopping import Reason
+from scope_mpi._solver.tuning.strengths import Span
 
 CHECKPOINT_VERSION = 4
 # A damaged one passes, so that reading it says what is wrong.

@@ -12,10 +12,10 @@ from scope_mpi._data.schema import key, listed
 from scope_mpi._data.source import Encoding
 from scope_mpi._model import usability
 from scope_mpi._model.fitted import Fitted
+from scope_mpi._objective.vector import Vector
 from scope_mpi._options.settings import Settings
 from scope_mpi._options.spelling import of
 from scope_mpi._run.progress import Progress
-from scope_mpi._solver.problem import Point
 from scope_mpi._solver.shape import Prior
 
 
@@ -26,10 +26,10 @@ def like(name: str, start: Fitted | None, prior: Fitted | None) -> Like | None:
     return None
 
 
-def starting_point(init: Fitted, encoding: Encoding, width: int, progress: Progress) -> Point:
+def starting_point(init: Fitted, encoding: Encoding, width: int, progress: Progress) -> Vector:
     """For a model with these columns."""
     if not (init.encoding.schema and encoding.schema):
-        return Point(init.coef[:, :width], init.intercept)
+        return Vector(init.coef[:, :width], init.intercept)
     places = {name: j for j, name in enumerate(init.encoding.names(init.width))}
     order = [places.get(name, -1) for name in encoding.names(width)]
     if lost := np.setdiff1d(np.flatnonzero(init.coef.any(axis=0)), order).tolist():
@@ -38,7 +38,7 @@ def starting_point(init: Fitted, encoding: Encoding, width: int, progress: Progr
             f"model, such as {listed(init.encoding.names_of(init.width, lost[:3]))}, and the new "
             f"model will not have them; {of('prior')} keeps them"
         )
-    return Point(np.pad(init.coef, ((0, 0), (0, 1)))[:, order], init.intercept)
+    return Vector(np.pad(init.coef, ((0, 0), (0, 1)))[:, order], init.intercept)
 
 
 def _check(model: Fitted, layout: Layout, settings: Settings) -> None:

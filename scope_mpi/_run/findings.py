@@ -11,10 +11,10 @@ from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.scored import Evaluator, Scored
 from scope_mpi._objective.loss import Loss
 from scope_mpi._objective.penalty import Penalty
-from scope_mpi._solver.curvature.head import largest
-from scope_mpi._solver.problem import Point
+from scope_mpi._objective.vector import Vector
+from scope_mpi._solver.columns.selection import largest
+from scope_mpi._solver.passes.worker import Worker
 from scope_mpi._solver.solver import Solver
-from scope_mpi._solver.worker import Worker
 
 _MOST = 20  # coefficients
 
@@ -60,7 +60,7 @@ def held_out(
     if validation:
         rows, scored = "the validation rows", team.create(Evaluator, validation.shares, model)
     else:
-        point = solver.solve_aside(tasks[0], penalty, Point(model.coef, model.intercept)).point
+        point = solver.solve_aside(tasks[0], penalty, Vector(model.coef, model.intercept)).point
         problem = solver.problem(tasks[0])
         problem.set_margins(point)
         rows = "the first fold" if solver.settings.cv else "the last rows"

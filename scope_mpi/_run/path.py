@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._base import sparse
+from scope_mpi._objective.vector import Vector
 from scope_mpi._run import selection
 from scope_mpi._run.progress import Progress, RoundTimer
-from scope_mpi._solver.master import Solution, Start
-from scope_mpi._solver.problem import Point
+from scope_mpi._solver.certificate.stopping import Reason
+from scope_mpi._solver.master import Solution
+from scope_mpi._solver.passes.worker import Task
+from scope_mpi._solver.problem import Start
 from scope_mpi._solver.solver import Solver
-from scope_mpi._solver.stopping import Reason
-from scope_mpi._solver.strengths import Span
-from scope_mpi._solver.worker import Task
+from scope_mpi._solver.tuning.strengths import Span
 
 STRIDE = 3
 """The positions in one step of a search, which make a factor of about 5 in L2, or 2 in L1."""
@@ -42,7 +43,7 @@ class Outcome:
     rounds: int
     objective: float
     gap: float | None
-    point: Point | None
+    point: Vector | None
     notes: dict[str, float]
     tol: float
     max_rounds: int
@@ -100,7 +101,7 @@ class PathRunner:
         journal: Journal,
         progress: Progress,
         timer: RoundTimer,
-        init: Point | None,
+        init: Vector | None,
     ) -> None:
         self._solver, self._journal, self._progress, self._timer = solver, journal, progress, timer
         self._init, self._length = init, len(solver.penalties)
@@ -120,7 +121,7 @@ class PathRunner:
             if point := outcome.point:
                 kept = journal.resumed_columns.pop(number, None)
                 coef = columns.from_input(sparse.widened(kept, point.coef, columns.input_width))
-                outcome = replace(outcome, point=Point(coef, point.intercept))
+                outcome = replace(outcome, point=Vector(coef, point.intercept))
             if outcome.reason is Reason.SEPARATED and outcome.point:  # to find its columns again
                 outcome = replace(outcome, reason=None)
             if outcome.reason is not Reason.DIVERGED:  # its last model is no place to go on from
@@ -223,7 +224,7 @@ class PathRunner:
             self._solve(number, solve, self._start(index, solve), tol)
         return self._journal.outcomes[number]
 
-    def _nearest(self, index: int, position: int) -> Point | None:
+    def _nearest(self, index: int, position: int) -> Vector | None:
         """A task's solution for the nearest penalty, which on a path is an earlier one."""
         outcomes, first = self._journal.outcomes, index * self._length
         others = range(self._length if self._solver.effort.strides else position)
@@ -245,7 +246,7 @@ class PathRunner:
             return Start(point or solver.cold_start(solve.task, solver.penalties[position]))
         rows = slice(solve.output, solve.output + solve.task.outputs)
         coef, intercept = init.coef[solver.present][rows], init.intercept[solver.present][rows]
-        return Start(Point(solver.columns.from_input(coef), intercept * solve.task.has_intercept))
+        return Start(Vector(solver.columns.from_input(coef), intercept * solve.task.has_intercept))
 
     def _let_go(self, number: int, solve: Solve) -> None:
         """Of a fold's points that no later solve will start from."""
@@ -286,12 +287,12 @@ class PathRunner:
 
     def _log(self, solve: Solve, now: Solution) -> None:
         penalty = self._solver.penalties[solve.position]
-        state = {"round": now.rounds, "objective": now.objective, "gap": now.gap}
+        state = {"round": now.rounds, "step": now.step, "objective": now.objective, "gap": now.gap}
         place = {"l1": penalty.l1, "l2": penalty.l2, **self._place(solve)}
         self._progress.emit("round", **state, **place, **self._timer.lap())
 
-    def for_input(self, solve: Solve, point: Point) -> Point:
+    def for_input(self, solve: Solve, point: Vector) -> Vector:
         """In the input's columns."""
         centre = np.mean(point.intercept) if solve.task.outputs > 1 else 0  # softmax leaves it free
         coef = self._solver.columns.to_input(point.coef, solve.output)
-        return Point(coef, point.intercept - centre)
+        return Vector(coef, point.intercept - centre)

@@ -11,12 +11,12 @@ import numpy as np
 
 from scope_mpi._base import hdf5, storage
 from scope_mpi._base.errors import ScopeError
-from scope_mpi._solver.problem import Point
+from scope_mpi._objective.vector import Vector
 
 _WORTH_A_FILE = 1 << 20  # bytes
 _A_GROUP = 1 << 13  # bytes of HDF5's own, for each point
 
-Stored = tuple[np.ndarray | None, Point]
+Stored = tuple[np.ndarray | None, Vector]
 """Its columns, if it is narrowed; and the point."""
 
 
@@ -33,7 +33,7 @@ def read(file: h5py.File) -> dict[int, Stored]:
     return {
         number: (
             group["columns"][()] if "columns" in group else None,
-            Point(group["coef"][()], group["intercept"][()]),
+            Vector(group["coef"][()], group["intercept"][()]),
         )
         for number, group in groups.items()
     }
@@ -57,7 +57,7 @@ class Shelf:
 
     def put_away(
         self,
-        points: dict[int, Point],
+        points: dict[int, Vector],
         ended: set[int],
         narrowed: Callable[[int, np.ndarray], tuple[np.ndarray | None, np.ndarray]],
     ) -> dict[int, Stored]:
@@ -66,7 +66,7 @@ class Shelf:
         self._left = left = {number: x for number, x in self._left.items() if number in points}
         for number in points.keys() - self.places.keys() - left.keys():
             columns, coef = narrowed(number, points[number].coef)
-            left[number] = columns, Point(coef, points[number].intercept)
+            left[number] = columns, Vector(coef, points[number].intercept)
         done = {number: stored for number, stored in left.items() if number in ended}
         size = sum(point.coef.nbytes + _A_GROUP for _, point in done.values())
         if size < _WORTH_A_FILE or len(points) == 1:

@@ -13,9 +13,9 @@ from scope_mpi._base import outputs
 from scope_mpi._base.errors import ScopeError, silence
 from scope_mpi._comm.team import Team
 from scope_mpi._data.schema import listed
-from scope_mpi._solver.stopping import Reason
+from scope_mpi._solver.certificate.stopping import Reason
 
-LOG_VERSION = 1
+LOG_VERSION = 2
 # A run may pause before it starts, and a full disk may lose the first lines.
 _FIRST_LINE = (
     rb'\{"event": "(start", "format_version|end", "status": "paused", "reason|round", "round)"'
@@ -206,7 +206,7 @@ class Progress:
 
     def _round(self, f: dict[str, Any]) -> str:
         line = f"round {f['round']:3d}  objective {f['objective']:.12g}  gap {_gap(f)}"
-        line += f"  {f['seconds']:.3f} s"
+        line += f"  {f['seconds']:.3f} s  {f['step']}"
         place = {key: f[key] for key in ("fold", "class", "l1", "l2")}
         if place == self._place:
             return line

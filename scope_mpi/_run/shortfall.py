@@ -5,7 +5,7 @@ import numpy as np
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._options import spelling
 from scope_mpi._options.settings import Settings
-from scope_mpi._solver.stopping import Reason
+from scope_mpi._solver.certificate.stopping import Reason
 
 _MOST_NAMED = 5
 

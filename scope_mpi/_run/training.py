@@ -28,9 +28,9 @@ from scope_mpi._run.precision import Rounding
 from scope_mpi._run.progress import LOG_VERSION, Progress, RoundTimer
 from scope_mpi._run.shortfall import explain_scale, explain_separation, explain_shortfall
 from scope_mpi._solver import classes
+from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.shape import Prior
 from scope_mpi._solver.solver import Solver
-from scope_mpi._solver.stopping import Reason
 
 
 @dataclasses.dataclass(frozen=True)
@@ -253,6 +253,4 @@ def _cause(
         found = solver.unscaled_column(solve.task, penalty, runner.for_input(solve, point))
         if found:
             return explain_scale(model, *found)
-        if solver.settings.method == "auto" and not solver.has_room:
-            return "there was too little memory for the curvature block; use fewer ranks on a node"
     return None

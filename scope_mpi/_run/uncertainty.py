@@ -10,10 +10,10 @@ from scope_mpi._data.memory import budget
 from scope_mpi._data.schema import CATEGORY
 from scope_mpi._model.fitted import Errors, Fitted
 from scope_mpi._objective.penalty import Penalty
+from scope_mpi._objective.vector import Vector
 from scope_mpi._options.spelling import given, if_command, of
 from scope_mpi._run.shortfall import named
-from scope_mpi._solver.examples import Examples
-from scope_mpi._solver.problem import Point
+from scope_mpi._solver.passes.examples import Examples
 from scope_mpi._solver.solver import Solver
 
 # A gap that is small against the objective may still leave a rare level's coefficient well off.
@@ -40,7 +40,7 @@ def polished(solver: Solver, penalty: Penalty, model: Fitted) -> Fitted:
     """Nearer to the optimum, if a few more rounds get there."""
     if model.gap is not None and model.gap <= _TOL * model.objective:
         return model
-    task, point = solver.tasks(None)[0], Point(model.coef, model.intercept)
+    task, point = solver.tasks(None)[0], Vector(model.coef, model.intercept)
     found = solver.solve_aside(task, penalty, point, tol=_TOL, max_rounds=_MOST_ROUNDS)
     is_nearer = (
         found.objective <= model.objective if model.gap is None else (found.gap or 0) <= model.gap
@@ -73,7 +73,7 @@ def _separating(solver: Solver, penalty: Penalty, model: Fitted) -> tuple[np.nda
     alone = solver.separated(task, bare)
     if len(alone) or penalty.is_absent or not task.loss.link.has_asymptote:
         return alone, False
-    start = Point(model.coef, model.intercept)
+    start = Vector(model.coef, model.intercept)
     found = solver.solve_aside(task, bare, start, tol=_SEPARATION_TOL, max_rounds=_MOST_ROUNDS)
     if task.loss.has_classes and solver.assess(task, found.point)[0]:
         return alone, False
@@ -86,7 +86,7 @@ def with_errors(solver: Solver, penalty: Penalty, model: Fitted, is_separable: b
     from scope_mpi._solver.inference.covariance import Covariance  # SciPy is slow to import
 
     task, settings, columns = solver.tasks(None)[0], solver.settings, solver.columns
-    point = Point(columns.from_input(model.coef), model.intercept)
+    point = Vector(columns.from_input(model.coef), model.intercept)
     covariance = Covariance(solver.problem(task), penalty, point, settings)
     found = covariance.variances()
     covariance.close()

@@ -13,7 +13,7 @@ from scope_mpi._data.rows import MAX_CLASSES
 from scope_mpi._data.types import lookalikes
 from scope_mpi._objective import losses
 from scope_mpi._options import spelling
-from scope_mpi._solver.examples import Examples
+from scope_mpi._solver.passes.examples import Examples
 
 # Numbers are more likely amounts than classes if few rows share each, or if many lie far apart.
 _FEWEST_DOUBTED, _ROWS_A_CLASS, _FEWEST_SCATTERED = 5, 3, 50

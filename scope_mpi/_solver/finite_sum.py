@@ -11,7 +11,7 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._base.message import Message
 from scope_mpi._comm.team import Served, Team, WorkerContext
 from scope_mpi._options.settings import Settings
-from scope_mpi._solver.methods.paper import row_order
+from scope_mpi._solver.passes.paper import row_order
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
-"""The Master's view of one task: the sums that describe it, and its full gradient."""
+"""The Master's view of one task: the sums that describe it, and the passes that it can ask for."""
 
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,43 +14,18 @@ from scope_mpi._data.source import Encoding
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.links import Means
 from scope_mpi._objective.penalty import Penalty
+from scope_mpi._objective.vector import Vector
 from scope_mpi._options import spelling
-from scope_mpi._solver.columns import Columns
-from scope_mpi._solver.worker import Task, Worker, gradient_parts, gradient_size
+from scope_mpi._solver.columns.centring import Centring
+from scope_mpi._solver.columns.order import Columns
+from scope_mpi._solver.columns.statistics import Statistics
+from scope_mpi._solver.cost import Sizes
+from scope_mpi._solver.passes.worker import Task, Worker, gradient_parts, gradient_size
 
 _EPSILON = float(np.finfo(np.float64).eps)
-_LARGEST_RMS = 1e18  # its square must fit a float32
 
-# Shares of a column's mean square, for a variance that is found by subtraction.
-_ALL_DIGITS_LOST = 1e-14
-_TOO_FEW_DIGITS = 1e-6  # for the objective to rest on, so a second pass finds the variance
-_CONSTANT = 1e-24  # too little to standardise by
-_ONLY_ROUNDING = 1e-28  # the values differ in their last few bits, as normalised rows' may
-_COPIED_COLUMNS = 8  # at a time in that pass, which bounds its memory
-
-
-@dataclass(frozen=True)
-class Point:
-    """The paper's w, or a change of it."""
-
-    coef: np.ndarray
-    intercept: np.ndarray
-
-
-@dataclass(frozen=True)
-class Moments:
-    """Weighted means over all rows, for each column."""
-
-    mean: np.ndarray
-    square: np.ndarray
-
-    def of(self, columns: np.ndarray) -> "Moments":
-        return Moments(self.mean[columns], self.square[columns])
-
-    @functools.cached_property
-    def variance(self) -> np.ndarray:
-        """Floored where the subtraction has lost all its digits."""
-        return np.maximum(self.square - self.mean * self.mean, _ALL_DIGITS_LOST * self.square)
+Ask = Callable[..., np.ndarray]
+"""A request to the Workers. It takes a `Vector` or None, and sums their answers into `out`."""
 
 
 @dataclass(frozen=True)
@@ -66,9 +42,8 @@ class Evaluation:
 
     objective: float
     loss: float
-    gradient: np.ndarray
+    gradient: Vector
     """The paper's z, with the l2 term."""
-    intercept_gradient: np.ndarray
     slope_rms: np.ndarray
     flows: np.ndarray
     """Σ s·slope, for each group of rows and each output; see `Fit.add_gradient`."""
@@ -84,6 +59,41 @@ class Evaluation:
     """With no penalty: what Newton's step would gain, once that has been measured."""
     separating: np.ndarray | None = None
     """With no penalty: columns along which the loss has been found to fall for ever."""
+
+    def balanced(self) -> "Evaluation":
+        """As it would be if the intercept's gradient were 0."""
+        return replace(self, gradient=self.gradient.with_intercept(0 * self.gradient.intercept))
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The paper's wₜ and its z. Nothing writes to its arrays, so it may be kept."""
+
+    point: Vector
+    at: Evaluation
+    has_margins: bool = True
+    """Whether the Workers' cached margins are this point's."""
+    is_stuck: bool = False
+    """Whether the step that made it can go no further."""
+    notes: dict[str, float] = field(default_factory=dict)
+    """What that step would want to know again after a pause."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where a solve or a step begins, and what is known there already."""
+
+    point: Vector
+    rounds: int = 0
+    """Those that an earlier run took."""
+    notes: dict[str, float] = field(default_factory=dict)
+    at: Evaluation | None = None
+    has_margins: bool = False
+
+    @classmethod
+    def after(cls, last: Iterate) -> "Start":
+        has_own_slopes = last.at.lower_bound is None
+        return cls(last.point, 0, last.notes, last.at if has_own_slopes else None, last.has_margins)
 
 
 class Problem:
@@ -103,6 +113,18 @@ class Problem:
         """The targets' mean square."""
         self._check_bounded()
         self.reply_size = gradient_size(task.outputs, self.width)
+        curvature = task.loss.typical_curvature(self._means, task.has_intercept)
+        self.statistics = Statistics(
+            team, self.workers, titles.encoding, task, columns, self.total_weight, curvature
+        )
+        self.sizes = Sizes(
+            rows=columns.rows,
+            width=columns.width,
+            row_length=columns.row_length,
+            is_dense=columns.dense,
+            outputs=task.outputs,
+            workers=team.size,
+        )
 
     @property
     def _where(self) -> str:
@@ -123,75 +145,21 @@ class Problem:
             raise InputError(f"{self._where}{why}")
 
     @functools.cached_property
-    def moments(self) -> Moments:
-        counts, team = self.columns.counts, self.team
-        values = {None} if counts is None else set(team.gather(self.workers, Worker.constant))
-        if counts is not None and len(values) == 1 and (value := values.pop()):
-            sums = np.outer([value, value * value], counts)
-        elif counts is None:
-            sums = team.sum(self.workers, Worker.moments, out=np.empty((2, self.width)))
-        else:
-            sums = team.sum(self.workers, Worker.moments, out=np.empty((self.width, 2))).T.copy()
-        sums /= self.total_weight
-        if not sums[1].max(initial=0) <= _LARGEST_RMS**2:
-            encoding, largest = self._titles.encoding, sums[1].argmax(keepdims=True)
-            name = encoding.called(self.columns.input_width, self.columns.numbers(largest).tolist())
-            others = " or ".join(map(spelling.of, ("id", "ignore", "categorical")))
-            raise InputError(
-                f"the values of {name[0]} are beyond the limit of {_LARGEST_RMS:g}; rescale them"
-                + f". If they are ids, name it in {others}" * bool(encoding.schema)
-            )
-        return Moments(*sums)
+    def centring(self) -> Centring:
+        return Centring(self.statistics)
 
-    def zero(self) -> Point:
-        return Point(np.zeros((self.task.outputs, self.width)), np.zeros(self.task.outputs))
+    def zero(self) -> Vector:
+        return Vector.zeros(self.task.outputs, self.width)
 
-    @functools.cached_property
-    def variances(self) -> np.ndarray:
-        """Each column's, with all its digits; 0 if it is constant."""
-        moments = self.moments
-        variances = moments.variance.copy()
-        lossy = np.flatnonzero(variances < _TOO_FEW_DIGITS * moments.square)
-        for start in range(0, len(lossy), _COPIED_COLUMNS):
-            some = lossy[start : start + _COPIED_COLUMNS]
-            sums = np.empty((len(some), 2))
-            self.team.sum(self.workers, Worker.deviations, some, moments.mean[some], out=sums)
-            shift, square = sums.T / self.total_weight
-            variances[some] = square - shift * shift
-        return np.where(variances > _ONLY_ROUNDING * moments.square, variances, 0)
-
-    @functools.cached_property
-    def counts(self) -> np.ndarray:
-        """How many rows have each column. For dense rows that takes a pass."""
-        if self.columns.counts is not None:
-            return self.columns.counts
-        return self.team.sum(self.workers, Worker.count_non_zeros, out=np.empty(self.width))
-
-    def deviations(self) -> np.ndarray:
-        """Each column's standard deviation, or 1 if it is as good as constant."""
-        variances = self.variances
-        return np.sqrt(np.where(variances > _CONSTANT * self.moments.square, variances, 1))
-
-    @functools.cached_property
-    def off_centre(self) -> np.ndarray:
-        """The columns that are more like the intercept than not, if there is one."""
-        moments = self.moments
-        is_off = 2 * moments.mean * moments.mean > moments.square
-        return np.flatnonzero(is_off & self.task.has_intercept)
-
-    def resolution(self, point: Point) -> float:
+    def resolution(self, point: Vector) -> float:
         """About the loss that the rounding of the point's margins causes by itself."""
-        squares = np.einsum("kj,kj,j", point.coef, point.coef, self.moments.square)
+        squares = np.einsum("kj,kj,j", point.coef, point.coef, self.statistics.moments.square)
         squares += point.intercept @ point.intercept + self._means.offset**2
-        return self.typical_curvature() * _EPSILON**2 * float(squares)
+        return self.statistics.typical_curvature * _EPSILON**2 * float(squares)
 
     def best_constant(self) -> np.ndarray:
         """The intercept of a model with no coefficients, or one close to it."""
         return self.task.loss.best_constant(self._means)
-
-    def typical_curvature(self) -> float:
-        """About the loss's second derivative at that constant model."""
-        return self.task.loss.typical_curvature(self._means, self.task.has_intercept)
 
     def mean_curvature(self) -> float:
         return self.task.loss.mean_curvature(self._means, self.task.has_intercept)
@@ -202,67 +170,114 @@ class Problem:
     def margin_scale(self) -> float:
         return self.task.loss.margin_scale(self._means)
 
-    @functools.cached_property
-    def curvatures(self) -> np.ndarray:
-        """About the Hessian's diagonal there."""
-        moments = self.moments
-        return self.typical_curvature() * (
-            moments.variance if self.task.has_intercept else moments.square
-        )
+    def asking(self, workers: Handle, method: Callable[..., np.ndarray], *arguments: Any) -> Ask:
+        return functools.partial(self.team.sum, workers, method, *arguments)
 
-    def prepare(self, start: Point) -> bool:
+    def _prepare(self, start: Vector) -> bool:
         """Whether a starting point's margins must be computed afresh.
 
         If it has no coefficients they take no pass, and the Workers are given them at once.
         """
-        if start.coef.any():
+        if not start.is_constant_model():
             return True
         self.team.post(self.workers, Worker.start_from_zero, start.intercept)
         return False
 
-    def set_margins(self, point: Point) -> None:
-        if self.prepare(point):
-            self.team.post(self.workers, Worker.set_margins, point.coef, point.intercept)
+    def set_margins(self, point: Vector) -> None:
+        if self._prepare(point):
+            self.team.post(self.workers, Worker.set_margins, point)
 
     def evaluate(
-        self,
-        point: Point,
-        penalty: Penalty,
-        afresh: bool,
-        ask: Callable[..., np.ndarray] | None = None,
+        self, point: Vector, penalty: Penalty, afresh: bool = True, ask: Ask | None = None
     ) -> Evaluation:
         """`afresh` sends the point, and has the margins computed from it, not taken from cache.
 
-        `ask` is a method's own request, if it has one, in place of `Worker.gradient`.
+        `ask` is a step's own request, if it has one, in place of `Worker.gradient`.
         """
-        ask = ask or functools.partial(self.team.sum, self.workers, Worker.gradient)
-        model = (point.coef, point.intercept) if afresh else (None, None)
-        return self.evaluation(ask(*model, out=np.empty(self.reply_size)), point, penalty, afresh)
+        ask = ask or self.asking(self.workers, Worker.gradient)
+        reply = ask(point if afresh else None, out=np.empty(self.reply_size))
+        return self.evaluation(reply, point, penalty, afresh)
+
+    def begin(self, start: Start, penalty: Penalty, ask: Ask | None = None) -> Iterate:
+        """The start with its gradient and its margins, by no more passes than it needs."""
+        if start.at and start.has_margins and not ask:
+            return Iterate(start.point, start.at)
+        afresh = not start.has_margins and self._prepare(start.point)
+        is_exact = start.at.afresh if start.at and start.has_margins else True
+        at = self.evaluate(start.point, penalty, afresh, ask)
+        return Iterate(start.point, replace(at, afresh=is_exact))
+
+    def exact(self, current: Iterate, penalty: Penalty) -> Iterate:
+        """The same iterate, with the Workers' margins computed from its point."""
+        if current.at.afresh and current.has_margins:
+            return current
+        return replace(current, at=self.evaluate(current.point, penalty), has_margins=True)
 
     def evaluation(
-        self, reply: np.ndarray, point: Point, penalty: Penalty, afresh: bool
+        self, reply: np.ndarray, point: Vector, penalty: Penalty, afresh: bool
     ) -> Evaluation:
         """From the sum of the Workers' gradient replies, whose memory it takes over."""
         gradient, loss, squares, flows = gradient_parts(reply, self.task.outputs, self.width)
         scale = 1 / self.total_weight
         kernels.combine(gradient, scale, gradient, penalty.l2, penalty.weigh(point.coef))
         return Evaluation(
-            objective=float(loss[0] * scale + penalty.value(point.coef)),
+            objective=float(loss[0] * scale + penalty.value(point)),
             loss=float(loss[0] * scale),
-            gradient=gradient,
-            intercept_gradient=flows.sum(axis=0) * scale * self.task.has_intercept,
+            gradient=Vector(gradient, flows.sum(axis=0) * scale * self.task.has_intercept),
             slope_rms=np.sqrt(squares * scale),
             flows=flows * scale,
             afresh=afresh,
         )
 
-    def evaluation_at_slopes(self, reply: np.ndarray, point: Point, penalty: Penalty) -> Evaluation:
-        """From the sum of `Worker.at_slopes`."""
+    def evaluate_at_slopes(
+        self, point: Vector, penalty: Penalty, ask: Ask, has_margins: bool = False
+    ) -> Evaluation:
+        """With slopes of a step's own. `ask` gives the reply of `Worker.at_slopes`."""
+        reply = ask(None if has_margins else point, out=np.empty(self.reply_size + 1))
         at = self.evaluation(reply[:-1], point, penalty, afresh=True)
         return replace(at, slack=max(float(reply[-1]), 0.0) / self.total_weight)
 
-    def assess(self, point: Point, is_cached: bool) -> tuple[bool, float, float]:
+    def evaluate_many(
+        self, points: list[Vector], penalties: list[Penalty]
+    ) -> list[tuple[Evaluation, tuple[float, float]]]:
+        """For least squares on dense rows, in one pass; with the held-out Σ s·loss and Σ s."""
+        stacked = Vector(
+            np.vstack([x.coef for x in points]), np.hstack([x.intercept for x in points])
+        )
+        replies = np.empty((len(points), self.reply_size + 2))
+        self.team.sum(self.workers, Worker.squared_loss_gradients, stacked, out=replies)
+        return [
+            (
+                self.evaluation(reply[:-2], point, penalty, True),
+                (float(reply[-2]), float(reply[-1])),
+            )
+            for reply, point, penalty in zip(replies, points, penalties, strict=True)
+        ]
+
+    def slope_sums(self, ask: Ask, *given: Any) -> tuple[Vector, float, np.ndarray, np.ndarray]:
+        """The parts of any gradient reply, as means. The first is on centred columns."""
+        reply = ask(*given, out=np.empty(self.reply_size)) / self.total_weight
+        sums, value, squares, flows = gradient_parts(reply, self.task.outputs, self.width)
+        return (
+            self.centring.of_sums(Vector(sums, flows.sum(axis=0))),
+            float(value[0]),
+            squares,
+            flows,
+        )
+
+    def summed(self, workers: Handle, method: Callable[..., np.ndarray], *given: Any) -> Vector:
+        """The sum of answers that are a vector's coefficients, and then its intercepts."""
+        outputs = self.task.outputs
+        sums = self.team.sum(workers, method, *given, out=np.empty(outputs * (self.width + 1)))
+        return Vector(sums[:-outputs].reshape(outputs, -1), sums[-outputs:])
+
+    def loss_gains(self, step: Vector, multiples: np.ndarray) -> np.ndarray:
+        """What each multiple of a step takes off the loss at the cached margins."""
+        sums = self.team.sum(self.workers, Worker.gains, step, multiples, out=0.0 * multiples)
+        return np.nan_to_num(sums / self.total_weight, nan=-np.inf, neginf=-np.inf)
+
+    def assess(self, point: Vector, has_margins: bool) -> tuple[bool, float, float]:
         """Whether the point gets every row right, and the held-out fold's Σ s·loss and Σ s."""
-        coef = None if is_cached else point.coef
-        sums = self.team.sum(self.workers, Worker.assess, coef, point.intercept, out=np.empty(3))
+        sent = None if has_margins else point
+        sums = self.team.sum(self.workers, Worker.assess, sent, out=np.empty(3))
         return bool(sums[0] == 0), float(sums[1]), float(sums[2])

@@ -74,7 +74,9 @@ class Shape:
             l1_factors = deviations if l1_factors is None else deviations * l1_factors
             l2_factors = deviations * l1_factors
         if prior is not None:  # L1 must leave a column alone that the new rows lack
-            l1_factors = (problem.moments.square > 0) * (1.0 if l1_factors is None else l1_factors)
+            l1_factors = (problem.statistics.moments.square > 0) * (
+                1.0 if l1_factors is None else l1_factors
+            )
         return Penalty(0.0, 0.0, l2_factors, l1_factors, deviations is not None, prior, bounds)
 
     def _within_bounds(self, coef: np.ndarray) -> np.ndarray:
@@ -106,7 +108,7 @@ def _factors(settings: Settings, encoding: Encoding, width: int, outputs: int) -
     if settings.penalty_factor is None:
         return None
     factors = _spread("penalty_factor", settings.penalty_factor, 1.0, encoding, width)
-    free, most = int(np.count_nonzero(factors == 0)), budget.HEAD_COLUMNS // outputs
+    free, most = int(np.count_nonzero(factors == 0)), budget.BLOCK_COLUMNS // outputs
     if free > most:
         raise InputError(
             f"{spelling.of('penalty_factor')} is 0 for {free:,} columns, and the limit is "

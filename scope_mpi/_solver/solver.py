@@ -16,38 +16,25 @@ from scope_mpi._data.load.loader import Dataset
 from scope_mpi._data.memory import budget
 from scope_mpi._objective import losses
 from scope_mpi._objective.penalty import Penalty
+from scope_mpi._objective.vector import Vector
 from scope_mpi._options import spelling
 from scope_mpi._options.settings import Settings
-from scope_mpi._solver import (
-    classes,
-    columns,
-    diagnosis,
-    effort,
-    folds,
-    leave_one_out,
-    master,
-    shape,
-    strengths,
-    units,
-)
-from scope_mpi._solver.certificate import Certificate
-from scope_mpi._solver.curvature.coordinates import Coordinates
-from scope_mpi._solver.curvature.folds import FoldBlocks
-from scope_mpi._solver.curvature.work import Work
-from scope_mpi._solver.examples import Examples
-from scope_mpi._solver.lookahead import Lookahead
-from scope_mpi._solver.methods.auto.method import AutoMethod
-from scope_mpi._solver.methods.cornered import CorneredMethod
-from scope_mpi._solver.methods.dual import method as dual
-from scope_mpi._solver.methods.multipliers import MultiplierMethod
-from scope_mpi._solver.methods.paper import PaperMethod
-from scope_mpi._solver.methods.unpenalised.method import UnpenalisedMethod
-from scope_mpi._solver.problem import Point, Problem, Titles
-from scope_mpi._solver.residual_scale import median_residual
+from scope_mpi._solver import classes, master, policy, shape
+from scope_mpi._solver.certificate import diagnosis
+from scope_mpi._solver.certificate.decrement import Decrement
+from scope_mpi._solver.certificate.gap import Certificate
+from scope_mpi._solver.certificate.stopping import Reason, Stopping
+from scope_mpi._solver.columns import order
+from scope_mpi._solver.passes.examples import Examples
+from scope_mpi._solver.passes.worker import Task
+from scope_mpi._solver.problem import Iterate, Problem, Start, Titles
 from scope_mpi._solver.shape import Prior
-from scope_mpi._solver.stopping import Reason, Stopping
-from scope_mpi._solver.warm import Warm
-from scope_mpi._solver.worker import Task
+from scope_mpi._solver.steps.protocol import Context
+from scope_mpi._solver.steps.warm import Solved, Warm
+from scope_mpi._solver.subproblem.fold_blocks import FoldBlocks
+from scope_mpi._solver.traits import StepCheck, traits_of
+from scope_mpi._solver.tuning import effort, folds, leave_one_out, strengths, units
+from scope_mpi._solver.tuning.residual_scale import median_residual
 
 _VALUES_A_COLUMN = 2  # on each thread: with fewer, its vectors cost more than its rows
 _TRIALS = 4  # about how many strengths a search solves
@@ -89,25 +76,22 @@ class Solver:
             self.present = prior.has(self.classes)
         prior = prior and prior.for_classes(self.classes)
         used = budget.used_columns(layout.width, layout.values, layout.mapped)
-        outputs, has_corners = self.tasks(None)[0].outputs, loss.corners is not None
+        outputs = self.tasks(None)[0].outputs
         if team.threads > 1 and threads.narrow(team, self._most_threads(layout, used, outputs)):
             self.examples = examples = team.create(Examples, data.shares)
         rows = team.gather(examples, Examples.count)
-        self.has_room = budget.check(team, rows, layout.width, used, outputs, has_corners)
-        """For the curvature block."""
+        self._step_check = StepCheck(budget.Budget(team, rows, layout.width, used, outputs))
         given = shape.of(settings, layout.encoding, layout.width, outputs, prior)
-        has_sets = settings.has_l1 and given.bounds is None
-        self._may_copy = has_sets and budget.fits_set_rows(team, layout)
         team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss)
         folds.deal(team, examples, rows, settings, "fold_by" in layout.keys)
         if settings.normalize_rows:
             team.post(examples, Examples.normalize_rows)
-        self.columns = columns.arrange(team, examples, layout, may_drop=not given.moves_idle)
+        self.columns = order.arrange(team, examples, layout, may_drop=not given.moves_idle)
         if prior and given.idle is not None:
             self.columns = self.columns.among(prior.places, given.idle)
         self._firsts = np.cumsum([0, *rows])
         outputs = sum(task.outputs for task in self.tasks(None))
-        may_use_block = self.has_room and given.bounds is None
+        may_use_block = given.bounds is None
         self.effort = effort.suiting(settings, self.columns, outputs, has_validation, may_use_block)
         if self.effort.deals_own_folds:
             strata = 1 + loss.link.has_asymptote if self.classes is None else len(self.classes)
@@ -119,7 +103,7 @@ class Solver:
         self._separating_together: dict[Task, np.ndarray] = {}
         whole = self.problem(self.tasks(None)[0])
         # To standardise is to penalise σ∘w. The rows and w stay on the input's scale.
-        self._deviations = whole.deviations() if settings.standardize else None
+        self._deviations = whole.statistics.deviations() if settings.standardize else None
         if settings.chooses_l2 and not settings.standardize:
             self._deviations = units.own_units(whole, self._titles.encoding.schema)
         self._shaped = given.penalty(whole, self._deviations)
@@ -161,7 +145,7 @@ class Solver:
         for _ in range(_MOST_PILOTS):
             self.set_scale(name, scale)
             task, penalty = self.tasks(None)[0], replace(self._shaped, l2=self.guess_l2())
-            start = master.Start(point or self.cold_start(task, penalty))
+            start = Start(point or self.cold_start(task, penalty))
             point = self.solve(task, penalty, start, lambda _: None, self.effort.tol).point
             self.problem(task).set_margins(point)
             before, scale = scale, _MEDIANS * median_residual(self.problem(task), scale)
@@ -169,13 +153,13 @@ class Solver:
                 break
         return scale
 
-    def leave_one_out(self, task: Task, position: int, point: Point) -> np.ndarray:
+    def leave_one_out(self, task: Task, position: int, point: Vector) -> np.ndarray:
         """`leave_one_out.estimate` for all penalties, from the solution of one."""
         problem, penalty, last = self.problem(task), self.penalties[position], self._warm.last
-        if last and last[0].point is point:
-            at = last[0].at
+        if last and self._warm.has_margins_of(point):
+            at = last.iterate.at
         else:
-            at, self._warm.last = problem.evaluate(point, penalty, afresh=True), None
+            at, self._warm.last = problem.evaluate(point, penalty), None
         tried = np.array([each.l2 for each in self.penalties])
         return leave_one_out.estimate(problem, penalty, (point, at), tried, self._firsts)
 
@@ -183,22 +167,24 @@ class Solver:
         """λmax, and the slopes' size, at the model of the intercept and the free columns alone."""
         problem, start = self.problem(task), self.cold_start(task)
         penalty = replace(self._shaped, prior=None)
-        slope_rms = float(problem.evaluate(start, penalty, afresh=True).slope_rms.max())
+        slope_rms = float(problem.evaluate(start, penalty).slope_rms.max())
         slope_rms = max(slope_rms, float(task.loss.needs_smoothing))  # rows may be at the corner
         penalty = replace(penalty, l1=strengths.above_l1(problem, penalty, slope_rms))
-        last = self._solve(task, penalty, [], master.Start(start), lambda _: None, self.settings)[1]
-        self._warm.last = self._lookahead.solved = None
-        gradient = Coordinates(problem, penalty).gradient(last.point, last.at)[:, :-1]
-        pressed = replace(penalty, l1=0.0).kinks(problem.width).rest(last.point.coef, gradient)
+        last = self._solve(task, penalty, [], Start(start), lambda _: None, self.settings)[1]
+        self._warm.last = None
+        gradient = problem.centring.gradient(last.at.gradient, last.point, penalty).coef
+        unheld = (
+            replace(penalty, l1=0.0).kinks(problem.width).subgradient(last.point.coef, gradient)
+        )
         factors = penalty.l1_factors_of(np.arange(problem.width))
-        largest = (np.abs(pressed) / np.where(factors > 0, factors, np.inf)).max()
+        largest = (np.abs(unheld) / np.where(factors > 0, factors, np.inf)).max()
         return float(largest), float(last.at.slope_rms.max())
 
     def _most_threads(self, layout: Layout, used: int, outputs: int) -> int:
         """That a default may keep for the solve. The paper's P is the user's to choose."""
         if self.settings.method == "paper":
             return 1
-        most = budget.most_threads(self._team, layout.width, used, outputs)
+        most = budget.most_threads(self._team, layout, used, outputs)
         if self._team.choice is Threads.SUITED:
             return min(most, max(layout.values // (_VALUES_A_COLUMN * max(used, 1)), 2))
         return most
@@ -221,10 +207,7 @@ class Solver:
             if self._problem is not None:
                 self._team.drop(self._problem.workers)
             self._problem = Problem(self._team, self.examples, task, self.columns, self._titles)
-            self._warm = Warm(
-                _TRIALS if self.effort.strides else self.settings.path_size, self._folds
-            )
-            self._lookahead = Lookahead(self._problem, self._warm)
+            self._warm = Warm(self._folds)
         return self._problem
 
     def separated(self, task: Task, penalty: Penalty) -> np.ndarray:
@@ -240,29 +223,30 @@ class Solver:
         return np.sort(self.columns.numbers(found))
 
     def unscaled_column(
-        self, task: Task, penalty: Penalty, point: Point
+        self, task: Task, penalty: Penalty, point: Vector
     ) -> tuple[int, float] | None:
         """As in `diagnosis`, but the point and the answer are in the input's columns."""
-        own = Point(self.columns.from_input(point.coef), point.intercept)
+        own = Vector(self.columns.from_input(point.coef), point.intercept)
         found = diagnosis.unscaled_column(self.problem(task), self._own(task, penalty), own)
+        self._warm.last = None
         return found and (int(self.columns.numbers(np.array(found[0]))), found[1])
 
-    def cold_start(self, task: Task, penalty: Penalty | None = None) -> Point:
+    def cold_start(self, task: Task, penalty: Penalty | None = None) -> Vector:
         """The best constant model; or the penalty's prior, unless that is the worse."""
         problem = self.problem(task)
         point = problem.zero()
         if task.has_intercept and self.settings.method == "auto":
-            point = Point(point.coef, problem.best_constant())
+            point = Vector(point.coef, problem.best_constant())
         if penalty is None or (prior := (own := self._own(task, penalty)).prior) is None:
             return point
         intercept = self._prior_intercept[self._outputs_of(task)]
         starts = [
-            Point(prior * (problem.moments.square == 0), point.intercept),
-            Point(prior, intercept * task.has_intercept),
+            Vector(prior * (problem.statistics.moments.square == 0), point.intercept),
+            Vector(prior, intercept * task.has_intercept),
         ]
         starts = [_within_bounds(problem, own, start) for start in starts]
         self._warm.last = None
-        objectives = [problem.evaluate(start, own, afresh=True).objective for start in starts]
+        objectives = [problem.evaluate(start, own).objective for start in starts]
         return starts[int(objectives[1] <= objectives[0])]
 
     def _outputs_of(self, task: Task) -> slice:
@@ -279,7 +263,7 @@ class Solver:
         self,
         task: Task,
         penalty: Penalty,
-        start: master.Start,
+        start: Start,
         report: Callable[[master.Solution], None],
         tol: float | None = None,
     ) -> master.Solution:
@@ -288,11 +272,11 @@ class Solver:
         return self._solve(task, self._own(task, penalty), later, start, report, settings)[0]
 
     def solve_aside(
-        self, task: Task, penalty: Penalty, point: Point, **limits: Any
+        self, task: Task, penalty: Penalty, point: Vector, **limits: Any
     ) -> master.Solution:
         """Off the path, with no report, and from a point in the input's columns."""
         coef, intercept = point.coef[self.present], point.intercept[self.present]
-        start = master.Start(Point(self.columns.from_input(coef), intercept))
+        start = Start(Vector(self.columns.from_input(coef), intercept))
         settings = replace(self.settings, **limits)
         return self._solve(task, self._own(task, penalty), [], start, lambda _: None, settings)[0]
 
@@ -301,63 +285,60 @@ class Solver:
         task: Task,
         penalty: Penalty,
         later: list[Penalty],
-        start: master.Start,
+        start: Start,
         report: Callable[[master.Solution], None],
         settings: Settings,
-    ) -> tuple[master.Solution, master.Iterate]:
+    ) -> tuple[master.Solution, Iterate]:
         problem = self.problem(task)
         start = replace(start, point=_within_bounds(problem, penalty, start.point))
-        certificate = Certificate(problem, penalty)
-        usual = self._method(problem, penalty, certificate, settings)
-        method = self._lookahead.lead([penalty, *later], start, usual)
+        start, certificate = self._warm.informed(start, penalty), Certificate(problem, penalty)
+        traits = traits_of(
+            problem, penalty, _TRIALS if self.effort.strides else self.settings.path_size
+        )
+        steps = self._step_check.allowed(traits, settings)
         has_optimum = settings.method == "paper" or not len(self.separated(task, penalty))
+        decrement = None
         if penalty.is_absent and has_optimum and settings.tol:
-            work = Work(problem, False, self.has_room, False)
-            method = UnpenalisedMethod(problem, certificate, settings, work, method)
+            decrement = Decrement(
+                certificate, settings.tol, "newton_cg" in policy.usable(traits, steps)
+            )
+        context = Context(
+            problem=problem,
+            penalty=penalty,
+            certificate=certificate,
+            decrement=decrement,
+            settings=settings,
+            traits=traits,
+            steps=steps,
+            deviations=self._deviations,
+            warm=self._warm,
+            later=later,
+            nested=master.Stepper,
+        )
         stopping = Stopping(
             certificate, settings.tol, settings.max_rounds, start.notes, has_optimum
         )
-        solution, last = master.solve(problem, penalty, method, stopping, start, report)
-        method.close()
+        solution, last = master.solve(context, stopping, start, report)
         if last.at.separating is not None:
             self._separating_together[task] = last.at.separating
-        if solution.reason is Reason.CONVERGED:
-            self._lookahead.solved = last, penalty
-            self._warm.last = (last, penalty) if isinstance(method, AutoMethod) else None
+        if solution.reason is Reason.CONVERGED and last.at.lower_bound is None:
+            self._warm.last = Solved(penalty, last)
         return solution, last
 
-    def assess(self, task: Task, point: Point) -> tuple[bool, float, float]:
+    def assess(self, task: Task, point: Vector) -> tuple[bool, float, float]:
         """As `Problem.assess`."""
-        problem, last = self.problem(task), self._warm.last
-        if held_out := self._lookahead.held_out(point):
+        problem, warm = self.problem(task), self._warm
+        if task.fold is not None and (held_out := warm.held_out(point)):
             return False, *held_out
-        return problem.assess(point, is_cached=last is not None and last[0].point is point)
-
-    def _method(
-        self, problem: Problem, penalty: Penalty, certificate: Certificate, settings: Settings
-    ) -> master.Method[Any]:
-        if settings.method == "paper":
-            return PaperMethod(problem, penalty, self._deviations, settings)
-        work = Work(problem, not penalty.is_smooth, self.has_room, self._may_copy)
-
-        def usual() -> master.Method[Any]:
-            given = self._deviations, settings, certificate, work, self._warm
-            auto, loss = AutoMethod(problem, penalty, *given), problem.task.loss
-            if loss.corners and work.is_whole:
-                return CorneredMethod(problem, penalty, settings.tol, certificate, auto)
-            if loss.needs_smoothing:
-                return MultiplierMethod(problem, auto, settings.tol, certificate)
-            return auto
-
-        if dual.suits(problem, penalty, work):
-            return dual.DualMethod(problem, penalty, settings, certificate, work, usual)
-        return usual()
+        has_margins = warm.has_margins_of(point)
+        warm.last = warm.last if has_margins else None
+        return problem.assess(point, has_margins)
 
 
-def _within_bounds(problem: Problem, penalty: Penalty, point: Point) -> Point:
+def _within_bounds(problem: Problem, penalty: Penalty, point: Vector) -> Vector:
     """The intercept makes up for what that does to the mean margin."""
-    coef = penalty.confine(point.coef, point.coef)
+    coef = penalty.confine(point, point).coef
     if coef is point.coef or np.array_equal(coef, point.coef):
         return point
-    shift = (point.coef - coef) @ problem.moments.mean * problem.task.has_intercept
-    return Point(coef, point.intercept + shift)
+    shift = (point.coef - coef) @ problem.statistics.moments.mean * problem.task.has_intercept
+    return Vector(coef, point.intercept + shift)

@@ -4,8 +4,8 @@ import sys
 
 from scope_mpi.__main__ import main
 from scope_mpi._comm.launch import launcher_rank
-from scope_mpi._solver.methods.auto.method import AutoMethod
-from scope_mpi._solver.methods.auto.search_worker import SearchWorker
+from scope_mpi._solver.master import Stepper
+from scope_mpi._solver.passes.subspace import SubspaceWorker
 
 
 def fail(*arguments):
@@ -13,5 +13,5 @@ def fail(*arguments):
 
 
 if launcher_rank() == int(sys.argv.pop(1)):
-    AutoMethod.update = SearchWorker.probe = fail
+    Stepper.advance = SubspaceWorker.probe = fail
 sys.exit(main())

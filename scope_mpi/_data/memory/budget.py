@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from dataclasses import dataclass
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.memory import Room, available, size
@@ -13,10 +14,10 @@ from scope_mpi._options import spelling
 # Bytes beyond the rows themselves. All but the first are for each output.
 _A_ROW = 24
 _A_ROW_AN_OUTPUT = 40
-_AN_INTERIOR_ROW = 100  # more, for a loss with corners on no more columns than the head takes
+AN_INTERIOR_ROW = 100  # more, in the interior-point step for a loss with corners
 _A_SET_VALUE, _A_SET_ROW = 8, 60
 _A_NEAR_VALUE, _A_NEAR_ROW = 12, 120
-_MOST_NEAR, _NEAR_COPIES = 300e6, 6
+MOST_NEAR, _NEAR_COPIES = 300e6, 6
 _A_SCORED_ROW, _A_PASSING_SCORE = 100, 40
 _AN_INPUT_COLUMN = 12
 _A_USED_COLUMN = 96
@@ -24,11 +25,11 @@ A_PROCESS = 80e6
 """Python, NumPy, HDF5 and MPI."""
 
 
-HEAD_COLUMNS = 2048
+BLOCK_COLUMNS = 2048
 """The most that the curvature block covers."""
 _A_BLOCK_ENTRY, _LARGEST_BLOCK = 24, 100_000_000
 _SOFTMAX_BLOCK = 82e6  # its Gram matrices, and two packed factors for each class
-_SOFTMAX_L1_BLOCK = 24e6  # its Gram matrices, beside two float64 squares on the working set
+_SOFTMAX_L1_BLOCK = 24e6  # its Gram matrices, beside two float64 squares on its active entries
 
 
 COVARIANCE_COLUMNS = 20_000
@@ -36,13 +37,13 @@ COVARIANCE_COLUMNS = 20_000
 _A_COVARIANCE_ENTRY, _A_WORKERS_ENTRY = 24, 16
 
 
-def head_columns(width: int, outputs: int, has_l1: bool) -> int:
+def block_columns(width: int, outputs: int, has_l1: bool) -> int:
     """How many columns the curvature block covers."""
-    if outputs * width <= HEAD_COLUMNS or outputs == 1:
-        return min(width, HEAD_COLUMNS)
+    if outputs * width <= BLOCK_COLUMNS or outputs == 1:
+        return min(width, BLOCK_COLUMNS)
     squares = outputs * (outputs - 1) / 4 + outputs * (not has_l1)
     room = _SOFTMAX_L1_BLOCK if has_l1 else _SOFTMAX_BLOCK
-    return min(width, HEAD_COLUMNS, max(int(math.sqrt(room / 4 / squares)) - 1, 0))
+    return min(width, BLOCK_COLUMNS, max(int(math.sqrt(room / 4 / squares)) - 1, 0))
 
 
 def for_columns(width: int, used: int, outputs: int) -> int:
@@ -83,52 +84,64 @@ def for_near_rows(rows: float, values: float) -> float:
     return _A_NEAR_ROW * rows + _A_NEAR_VALUE * values
 
 
-def room_for_near_rows() -> float:
-    """On their way they are held several times."""
-    room = available()
-    return min(_MOST_NEAR, room.own / _NEAR_COPIES, room.on_host / _NEAR_COPIES)
+def for_sweeps(rows: float, values: float) -> float:
+    """The most that the dual sweeps take. On their way, the near rows are held several times."""
+    return _NEAR_COPIES * min(for_near_rows(rows, values), MOST_NEAR)
 
 
-def fits_set_rows(team: Team, layout: Layout) -> bool:
-    """Whether sparse rows can be held a second time, on L1's working set, which may be all."""
-    if layout.dense or layout.mapped:
-        return False
-    need = _A_SET_VALUE * layout.values + _A_SET_ROW * layout.rows
-    return need / team.ranks < gauge.room_for_each(team) / 2
+def for_set_row(length: float) -> float:
+    """A row's copy on L1's working set, which may be all columns."""
+    return _A_SET_VALUE * length + _A_SET_ROW
 
 
-def most_threads(team: Team, width: int, used: int, outputs: int) -> int:
-    """So many on each rank leave half of its memory free."""
-    each = for_columns(width, used, outputs) + for_block(used, outputs)
-    return int(min(gauge.room_for_each(team) / 2 / each, team.threads))
+def most_threads(team: Team, layout: Layout, used: int, outputs: int) -> int:
+    """So many on each rank take half of the memory that its rows leave.
 
-
-def check(
-    team: Team, rows: list[int], width: int, used: int, outputs: int, has_corners: bool
-) -> bool:
-    """Refuse a solve whose state can't fit, and say whether the curvature block fits beside it.
-
-    The Workers hold their `rows` already.
+    That counts all memory and not what is free, since the number of threads changes the bits.
     """
-    rooms = [available(), *gauge.workers_rooms(team)]
-    columns = for_columns(width, used, outputs)
-    rows = [sum(rows[k : k + team.threads]) for k in range(0, len(rows), team.threads)]
-    needs = [columns, *(team.threads * columns + for_rows(count, outputs) for count in rows)]
-    if found := _shortage(rooms, needs):
-        need, short = found
-        fewer = f"use {spelling.if_command('--hash-bits for ')}fewer columns"
-        cure = fewer if 2 * columns > need else "use more nodes"
-        if team.threads > 1 and 2 * team.threads * columns > need:
-            cure = f"use fewer {spelling.of('threads')}"
-        raise InputError(
-            f"not enough memory: for {width:,} columns and {sum(rows):,} rows, each rank needs "
-            f"about {size(need)} beyond its data, but {short}; {cure}"
-        )
-    interior = _AN_INTERIOR_ROW * (has_corners and used <= HEAD_COLUMNS)
-    for rank, count in enumerate([0, *rows]):
-        blocks = 1 if rank == 0 else 0 if team.takes_turns and rank > 1 else team.threads
-        needs[rank] += blocks * for_block(used, outputs) + interior * count
-    return _shortage(rooms, needs) is None
+    each = for_columns(layout.width, used, outputs) + for_block(used, outputs)
+    rows = 0 if layout.mapped else _A_NEAR_VALUE * layout.values / team.ranks
+    return int(min(max(gauge.capacity_for_each(team) - rows, 0) / 2 / each, team.threads))
+
+
+@dataclass(frozen=True)
+class Need:
+    """Bytes on the Master, on each thread of a Worker, and for each row."""
+
+    master: float = 0.0
+    thread: float = 0.0
+    row: float = 0.0
+
+
+class Budget:
+    """It refuses a solve whose state can't fit. The Workers hold their `rows` already."""
+
+    def __init__(self, team: Team, rows: list[int], width: int, used: int, outputs: int) -> None:
+        self._team, self._rooms = team, [available(), *gauge.workers_rooms(team)]
+        columns = for_columns(width, used, outputs)
+        self._rows = [sum(rows[k : k + team.threads]) for k in range(0, len(rows), team.threads)]
+        workers = (team.threads * columns + for_rows(count, outputs) for count in self._rows)
+        self._needs = [columns, *workers]
+        if found := _shortage(self._rooms, self._needs):
+            need, short = found
+            fewer = f"use {spelling.if_command('--hash-bits for ')}fewer columns"
+            cure = fewer if 2 * columns > need else "use more nodes"
+            if team.threads > 1 and 2 * team.threads * columns > need:
+                cure = f"use fewer {spelling.of('threads')}"
+            raise InputError(
+                f"not enough memory: for {width:,} columns and {sum(rows):,} rows, each rank needs "
+                f"about {size(need)} beyond its data, but {short}; {cure}"
+            )
+
+    def shortage(self, more: Need) -> str | None:
+        """Why this can't be added to the solve's state, if it can't."""
+        team, added = self._team, [more.master]
+        for rank, count in enumerate(self._rows):
+            threads = 0 if team.takes_turns and rank else team.threads
+            added.append(threads * more.thread + count * more.row)
+        needs = [int(own + extra) for own, extra in zip(self._needs, added, strict=True)]
+        found = _shortage(self._rooms, needs)
+        return found and f"a rank needs about {size(found[0])} beyond its data, but {found[1]}"
 
 
 def check_scores(team: Team, rows: list[int], outputs: int, at_once: int) -> None:

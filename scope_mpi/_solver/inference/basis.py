@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from scope_mpi._solver.curvature.hessian import RESOLVED
 from scope_mpi._solver.inference.inverse import ROWS, Pivoted
+from scope_mpi._solver.subproblem.conjugate_gradients import RESOLVED
 
 WEAK = 1e-8
 """Of a column's sum of squares, that the others leave."""

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
 from scope_mpi._data.memory import pages
 from scope_mpi._data.rows import Csr
-from scope_mpi._solver.curvature.head import Head
 from scope_mpi._solver.inference.worker import InferenceWorker
+from scope_mpi._solver.passes.gram import BlockColumns
 from scope_mpi._solver.problem import Problem
 
 _VALUES_A_RANGE = 1 << 23
@@ -95,16 +95,16 @@ def _add_squares(sums: Any, total: np.ndarray) -> None:
 
 
 def squares(
-    problem: Problem, inference: Handle, head: Head, basis: Any
+    problem: Problem, inference: Handle, on: BlockColumns, basis: Any
 ) -> tuple[np.ndarray, int, np.ndarray]:
-    """On the head, in this sparse basis; the clusters; and how many of them have each column."""
+    """In the block, in this sparse basis; the clusters; and how many of them have each column."""
     team: Team = problem.team
-    width, first = problem.width, int(head.has_intercept)
-    entries = np.arange(first, head.size)
-    shifts = np.concatenate([np.ones(first), -head.centres * head.scales])
-    onto_head = sp.csr_matrix((head.scales, (head.columns, entries)), (width, head.size))
-    onto_head = sp.vstack([onto_head, sp.csr_matrix(shifts)], "csr")
-    workers, total, count = team.create(ClusterWorker, inference), np.zeros((head.size,) * 2), 0
+    width, first = problem.width, int(on.has_intercept)
+    entries = np.arange(first, on.size)
+    shifts = np.concatenate([np.ones(first), -on.centres * on.scales])
+    onto_block = sp.csr_matrix((on.scales, (on.columns, entries)), (width, on.size))
+    onto_block = sp.vstack([onto_block, sp.csr_matrix(shifts)], "csr")
+    workers, total, count = team.create(ClusterWorker, inference), np.zeros((on.size,) * 2), 0
     spread = np.zeros(width + 1, np.int64)
     ranges = int(problem.columns.rows * (problem.columns.row_length + 1)) // _VALUES_A_RANGE + 1
     for low, high in itertools.pairwise(2**64 * k // ranges for k in range(ranges + 1)):
@@ -113,7 +113,7 @@ def squares(
             for keys, *csr in team.gather(workers, ClusterWorker.between, low, high - 1)
         ]
         keys, sums = _joined(parts, width + 1)
-        _add_squares(sums @ onto_head @ basis, total)
+        _add_squares(sums @ onto_block @ basis, total)
         spread += np.bincount(sums.indices, minlength=width + 1)
         count += len(keys)
     team.drop(workers)

@@ -6,12 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scope_mpi._objective.penalty import Penalty
+from scope_mpi._objective.vector import Vector
 from scope_mpi._options.settings import Settings
-from scope_mpi._solver.curvature import head, hessian
-from scope_mpi._solver.curvature.block import Block
-from scope_mpi._solver.curvature.coordinates import Coordinates
-from scope_mpi._solver.curvature.work import Work
-from scope_mpi._solver.curvature.worker import BlockWorker
 from scope_mpi._solver.inference import clusters
 from scope_mpi._solver.inference.basis import WEAK, Basis
 from scope_mpi._solver.inference.inverse import (
@@ -22,8 +18,11 @@ from scope_mpi._solver.inference.inverse import (
     sandwiched,
 )
 from scope_mpi._solver.inference.worker import InferenceWorker
-from scope_mpi._solver.problem import Point, Problem
-from scope_mpi._solver.worker import Worker
+from scope_mpi._solver.passes.gram import GramWorker
+from scope_mpi._solver.passes.worker import Worker
+from scope_mpi._solver.problem import Problem
+from scope_mpi._solver.subproblem import conjugate_gradients
+from scope_mpi._solver.subproblem.block import Block, summed
 
 # Of the mean curvature. A row with less is on its way to an infinite margin, so columns that rest
 # on such rows separate them, and those rows must not make them look identified.
@@ -49,17 +48,16 @@ class Covariance:
     """For one output, with no L1."""
 
     def __init__(
-        self, problem: Problem, penalty: Penalty, point: Point, settings: Settings
+        self, problem: Problem, penalty: Penalty, point: Vector, settings: Settings
     ) -> None:
         self._problem, self._kind, team = problem, settings.standard_errors, problem.team
-        self._is_held = ~penalty.is_loose(point.coef)[0]
+        self._is_held = ~penalty.is_active(point)[0]
         columns = np.flatnonzero(~self._is_held)
-        self._coordinates = Coordinates(problem, penalty)
-        self._head = own = head.on_columns(self._coordinates, columns)
-        self._ridge = penalty.ridge(problem.width)[own.slots] * own.units**2 * problem.total_weight
-        self._by_products = Work(problem, False, True, False).is_by_products(columns)
+        self._on = own = problem.centring.block_on(columns)
+        ridge = own.take(penalty.ridge(problem.width))[0]
+        self._ridge = ridge * own.units**2 * problem.total_weight
         problem.set_margins(point)
-        self._blocks = team.create(BlockWorker, problem.workers, 1.0)
+        self._blocks = team.create(GramWorker, problem.workers, 1.0)
         is_whole = all(team.gather(problem.workers, Worker.has_whole_weights))
         self.are_counts = are_counts = settings.weights_are == "counts" or (
             not settings.weights_are and is_whole
@@ -71,16 +69,14 @@ class Covariance:
         self._problem.team.drop(self._blocks)
 
     def _block(self) -> Block:
-        block = Block(self._head, 1, "float64")
-        block.collect(self._problem.team, self._blocks, self._by_products)
-        return block
+        return summed(self._problem, self._blocks, self._on)
 
     def _lower(self, block: Block, added: np.ndarray | float = 0.0) -> np.ndarray:
-        shape = 1, self._head.size
+        shape = 1, self._on.size
         return block.lower(np.ones(shape, bool), added + np.zeros(shape), "float64")
 
     def variances(self) -> Variances:
-        problem, team, own = self._problem, self._problem.team, self._head
+        problem, team, own = self._problem, self._problem.team, self._on
         totals = team.sum(self._workers, InferenceWorker.totals, out=np.empty(3))
         (rows, pearson, information), likelihood = totals, problem.task.loss.likelihood
         assert likelihood is not None
@@ -103,14 +99,13 @@ class Covariance:
 
     def _times(self, vector: np.ndarray) -> np.ndarray:
         """The product of the Gram matrix that `_block` would sum."""
-        own, step = self._head, np.zeros(self._coordinates.shape)
-        step[0, own.slots] = vector * own.units
-        product = hessian.times(self._problem, self._blocks, self._coordinates, step)
-        return product[0, own.slots] * own.units
+        problem, own = self._problem, self._on
+        step = own.put(problem.zero(), vector[None] * own.units)
+        return own.take(conjugate_gradients.times(problem, self._blocks, step))[0] * own.units
 
     def _unscaled(self, dispersion: float) -> tuple[np.ndarray, int, int | None]:
-        """On the head, and then the uncentred intercept's; the rank; and the clusters."""
-        team, own = self._problem.team, self._head
+        """In the block, and then the uncentred intercept's; the rank; and the clusters."""
+        team, own = self._problem.team, self._on
         intercept = np.concatenate([np.ones(int(own.has_intercept)), -own.centres * own.scales])
         team.post(self._workers, InferenceWorker.take_curvatures, self._kind == "model")
         block = self._block()
@@ -157,11 +152,11 @@ class Covariance:
         they can't show how far it is off. If all clusters but one have such a column, the same
         holds for the intercept, which is then that one's level.
         """
-        problem, own, count = self._problem, self._head, None
+        problem, own, count = self._problem, self._on, None
         if self._kind == "robust":
             problem.team.post(self._workers, InferenceWorker.take_squared_slopes)
             lower = basis.of_gram(self._lower(self._block()), basis.products(self._times))
-            meat, spread = mirrored(lower), problem.counts
+            meat, spread = mirrored(lower), problem.statistics.counts
         else:
             meat, count, spread = clusters.squares(problem, self._workers, own, basis.matrix())
         is_spread = spread[own.columns] > 1

@@ -3,15 +3,15 @@
 import numpy as np
 
 from scope_mpi._comm.team import Served, WorkerContext
-from scope_mpi._solver.curvature.worker import BlockWorker
-from scope_mpi._solver.worker import Worker
+from scope_mpi._solver.passes.gram import GramWorker
+from scope_mpi._solver.passes.worker import Worker
 
 
 class InferenceWorker(Served):
     """A row of weight s stands for s rows if the weights are counts, and else for one."""
 
     def __init__(
-        self, context: WorkerContext, worker: Worker, block: BlockWorker, are_counts: bool
+        self, context: WorkerContext, worker: Worker, block: GramWorker, are_counts: bool
     ) -> None:
         likelihood = worker.task.loss.likelihood
         assert likelihood is not None

@@ -1,0 +1,1 @@
+"""How far a model is from the optimum, and when a solve ends."""

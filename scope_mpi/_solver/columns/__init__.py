@@ -1,0 +1,1 @@
+"""What the Master knows of the columns: their order, their statistics, and which to pick."""

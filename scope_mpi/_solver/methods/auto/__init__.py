@@ -1,1 +1,0 @@
-"""`--method auto`. docs/method.md gives it as pseudocode."""

@@ -1,1 +1,0 @@
-"""An interior-point method on the curvature block, for the losses with corners."""

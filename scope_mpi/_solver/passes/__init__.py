@@ -1,0 +1,1 @@
+"""What the Workers do. Only this folder reads the rows."""

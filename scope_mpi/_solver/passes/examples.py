@@ -1,0 +1,209 @@
+"""A Worker's rows as the solver sees them: a matrix, labels, weights and offsets."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from scope_mpi._base import memory
+from scope_mpi._base.hashing import mixed
+from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._data.load.loader import Share
+from scope_mpi._data.memory import matrix, pages
+from scope_mpi._data.rows import MAX_CLASSES, Block, Csr
+from scope_mpi._kernels import kernels
+from scope_mpi._objective.loss import Loss
+
+_SAMPLE_STRIDE = 64  # the row length need only be about right, so a thin sample will do
+
+
+def _dealt(numbers: np.ndarray, folds: int, salt: int) -> np.ndarray:
+    starts = mixed(numbers // np.uint64(folds) + np.uint64(salt)) >> np.uint64(32)
+    return ((numbers + starts) % np.uint64(folds)).astype(np.int16)
+
+
+class Examples(Served):
+    def __init__(self, context: WorkerContext, share: Share) -> None:
+        memory.prefer_huge_pages()
+        self.context, self._share, self.rows = context, share, share.rows
+        self.weights = self.rows.column("weights", 1.0)
+        self.offsets = self.rows.column("offsets", 0.0)
+        self.counts = np.zeros(0, np.int32)
+        self.targets = self.folds = np.zeros(0, np.int16)
+        """Class numbers, or the labels of a regression; and each row's fold."""
+        self.row_scales: np.ndarray | None = None
+        self._build(self.rows.width)
+
+    def _build(self, width: int) -> None:
+        blocks = [batch.X for batch in self.rows.batches]
+        self.matrix, self._spans = matrix.build(blocks, width)
+        self.matrix.scale_rows(self.row_scales)
+        self.values = sum(block.size for block in blocks)
+        edges = np.searchsorted(self.matrix.block_starts, self._spans).tolist()
+        self._pieces = [
+            (span, blocks[first:last])
+            for span, (first, last) in zip(self._spans, edges, strict=True)
+        ]
+
+    def spans(self, reads_rows: bool = True, seed: int | None = None) -> Iterator[matrix.Span]:
+        """One pass over the rows. With a seed, the spans come in a random order."""
+        pieces = self._pieces
+        if seed is not None:
+            pieces = [pieces[k] for k in np.random.default_rng(seed).permutation(len(pieces))]
+        is_paged = self.rows.mapped and reads_rows
+        for span in pages.sweep(pieces) if is_paged else (span for span, _ in pieces):
+            yield span
+            self.context.tick()
+
+    def dense_tiles(self, length: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """One pass over dense rows, in float64, and no more than `length` at a time."""
+        first, blocks = 0, dict(self._pieces)
+        for span in self.spans():
+            for block in (block for block in blocks[span] if isinstance(block, np.ndarray)):
+                for start in range(0, len(block), length):
+                    tile = block[start : start + length].astype(np.float64, copy=False)
+                    rows, first = slice(first, first + len(tile)), first + len(tile)
+                    scales = self.row_scales
+                    yield rows, tile if scales is None else tile * scales[rows, None]
+
+    def count(self) -> int:
+        return self.matrix.rows
+
+    def _labels(self) -> np.ndarray:
+        parts = [batch.labels for batch in self.rows.batches if batch.labels is not None]
+        return np.concatenate(parts) if parts else np.zeros(0)
+
+    def class_totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The labels here, and the weight of each. It stops at one more than the limit."""
+        labels = self._labels()
+        if labels.dtype.kind == "i" and 0 <= int(labels.max()) - int(labels.min()) < MAX_CLASSES:
+            codes = labels - labels.min()  # much faster than sorting
+            present = np.flatnonzero(np.bincount(codes))
+            return present + labels.min(), np.bincount(codes, self.weights)[present]
+        classes, codes = np.unique(labels, return_inverse=True)
+        return classes[: MAX_CLASSES + 1], np.bincount(codes, self.weights)[: MAX_CLASSES + 1]
+
+    def set_targets(
+        self, classes: np.ndarray | None, factors: np.ndarray | None, loss: Loss
+    ) -> None:
+        labels = self._labels()
+        if classes is None:
+            self.targets = labels.astype(np.float64, copy=False)
+        elif len(labels):
+            numbers = labels == classes[1] if len(classes) == 2 else classes.searchsorted(labels)
+            self.targets = numbers.astype(np.int16)
+        if factors is not None:
+            self.weights = factors[self.targets] * (1 if self.weights is None else self.weights)
+        for batch in self.rows.batches:
+            batch.check_labels(loss)
+
+    def numbers(self, firsts: np.ndarray) -> np.ndarray:
+        """Of these rows in the whole input, given that of each Worker's first."""
+        return np.arange(*firsts[self.context.index : self.context.index + 2], dtype=np.uint64)
+
+    def _strata(self, count: int) -> list[np.ndarray]:
+        """The rows with a weight: those of each class, or else with a label above 0 and not."""
+        codes = self.targets if self.targets.dtype.kind == "i" else 1 * (self.targets > 0)
+        codes = codes if count > 1 else np.zeros(len(codes), np.int16)
+        codes = codes if self.weights is None else np.where(self.weights > 0, codes, count)
+        order = np.argsort(codes.astype(np.int16), kind="stable")
+        return np.split(order, np.bincount(codes, minlength=count)[:count].cumsum())[:count]
+
+    def count_strata(self, count: int) -> np.ndarray:
+        return np.array([len(rows) for rows in self._strata(count)])
+
+    def deal_strata(self, firsts: np.ndarray, folds: int, salt: int) -> None:
+        """`deal_folds` for each stratum. A stratum's only row is in no fold, and so always learnt.
+
+        `firsts` has a column for each stratum.
+        """
+        self.folds = np.full(self.matrix.rows, -1, np.int16)
+        for number, rows in enumerate(self._strata(firsts.shape[1])):
+            if firsts[-1, number] > 1:
+                own_salt = (salt + (number << 48)) % 2**64
+                self.folds[rows] = _dealt(self.numbers(firsts[:, number]), folds, own_salt)
+
+    def deal_folds(self, firsts: np.ndarray, folds: int, salt: int) -> None:
+        """Each run of `folds` rows of the whole input goes one to a fold, from a random start."""
+        self.folds = _dealt(self.numbers(firsts), folds, salt)
+
+    def hold_out_from(self, firsts: np.ndarray, first: int) -> bool:
+        """These rows are fold 0, and those before are in none. Returns whether any has a weight."""
+        self.folds = np.where(self.numbers(firsts) >= first, 0, -1).astype(np.int16)
+        return bool(self.fold_weights(0, is_held_out=True).any())
+
+    def count_groups(self, role: str, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The hashes of up to `most` groups, and their rows."""
+        keys = self.rows.hashed_keys(role)
+        keys = keys[self.weights > 0] if role == "cluster" and self.weights is not None else keys
+        keys, counts = np.unique(keys, return_counts=True)
+        return keys[:most], counts[:most]
+
+    def place_groups(self, keys: np.ndarray, folds: np.ndarray) -> None:
+        self.folds = folds[keys.searchsorted(self.rows.hashed_keys("fold_by"))]
+
+    def hash_groups(self, folds: int, salt: int) -> None:
+        hashes = mixed(self.rows.hashed_keys("fold_by") + np.uint64(salt)) >> np.uint64(32)
+        self.folds = (hashes % np.uint64(folds)).astype(np.int16)
+
+    def fold_weights(self, fold: int | None, is_held_out: bool) -> np.ndarray:
+        """The weights, with zeros for the rows on the other side."""
+        is_kept = (self.folds == fold) == is_held_out
+        return is_kept * (1.0 if self.weights is None else self.weights)
+
+    def normalize_rows(self) -> None:
+        self.row_scales = matrix.unit_scales(self.matrix, self.spans())
+        self.matrix.scale_rows(self.row_scales)
+
+    def copy_columns(self, columns: np.ndarray) -> np.ndarray:
+        """These columns, exactly, as the rows of a dense array."""
+        is_stored = self.rows.batches and self.row_scales is None
+        dtype = self.rows.batches[0].X.dtype if is_stored else np.float64
+        copies = np.zeros((len(columns), self.matrix.rows), dtype)
+        for span in self.spans() if len(columns) else ():
+            kernels.copy_columns(self.matrix, span, columns, copies)
+        return copies
+
+    def blocks(self) -> Iterator[Block]:
+        """One pass over the rows as they are stored, less any `row_scales`."""
+        return (batch.X for batch in self._share.sweep())
+
+    def _sparse_blocks(self) -> Iterator[Csr]:
+        return (block for block in self.blocks() if isinstance(block, Csr))
+
+    def count_columns(self, dtype: str) -> np.ndarray:
+        """How many rows have each column."""
+        self.counts = np.zeros(self.rows.width, dtype)
+        for block in self._sparse_blocks():
+            kernels.count_columns(block.indices, self.counts)
+        return self.counts
+
+    def sample_row_length(self) -> np.ndarray:
+        """The non-zeros in a sample of the dense rows, and the rows in it."""
+        sums = np.zeros(2)
+        for block in (b.X for b in self.rows.batches if isinstance(b.X, np.ndarray)):
+            sums += np.array(
+                [np.count_nonzero(block[::_SAMPLE_STRIDE] != 0), len(block[::_SAMPLE_STRIDE])]
+            )
+            pages.release([block])
+            self.context.tick()
+        return sums
+
+    def sample_runs(self, count: int, length: int) -> list[np.ndarray]:
+        """The columns in each of up to `count` runs of sparse rows, which are evenly spread."""
+        runs, step, start = [], max(self.matrix.rows // count, length), 0
+        for block in (batch.X for batch in self.rows.batches if isinstance(batch.X, Csr)):
+            firsts = range(start, len(block) - length + 1, step)
+            runs += [block.indices[block.indptr[i] : block.indptr[i + length]] for i in firsts]
+            start = max(start + len(firsts) * step - len(block), 0)
+        return runs
+
+    def renumber(self, numbers: np.ndarray, width: int) -> None:
+        """Call column j `numbers[j]` from now on. Numbers from `width` on go to empty columns."""
+        counts = np.empty_like(self.counts)
+        counts[numbers] = self.counts
+        self.counts = counts[:width].copy()
+        for block in self._sparse_blocks():
+            indices = block.indices if self.rows.owned else np.empty_like(block.indices)
+            kernels.renumber(block.indices, numbers, indices)
+            block.indices = indices
+        self._build(width)

@@ -1,0 +1,82 @@
+"""The coordinates in which the local pass works. `columns/scaling.py` chooses them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scope_mpi._base.message import Message
+from scope_mpi._solver.passes.local.rows import LocalRows
+from scope_mpi._solver.passes.subspace import SearchedColumns
+
+_FLOORS = np.float32(1e-30), np.float32(1e37)  # so that a share is a float32, even with no l2
+
+
+@dataclass(frozen=True)
+class Preconditioner(Message):
+    """The local pass sees a row x as scales∘(x − t·shift).
+
+    t is 1, or else (scales∘x)·mean_projection: about how much of the mean the row holds.
+    """
+
+    scales: np.ndarray | None
+    shift: np.ndarray | None
+    mean_projection: np.ndarray | None
+    intercept_rate: float
+    l2: float
+    l2_factors: np.ndarray | None
+    scaled_l2: float
+    """l2 as an unscaled column feels it."""
+    least_curvature: float
+    searched: SearchedColumns
+    squares: np.ndarray | None
+    """Each column's mean square, where several Workers hold sparse rows."""
+    floor: float
+    """l2, as a mean square of a column."""
+
+    def column_shares(self, rows: LocalRows, total_weight: float) -> np.ndarray | None:
+        """A Worker's weight in the mean change: its share of each column's curvature, with l2's.
+
+        One that seldom sees a column takes it for flat, and moves it much too far. With these
+        weights the mean would be Newton's step, if the Hessian were diagonal.
+        """
+        if self.squares is None:
+            return None
+        floor = np.float32(self.floor) * (1 if self.l2_factors is None else self.l2_factors)
+        floor = np.clip(floor, *_FLOORS)
+        own = rows.squares(total_weight)
+        own += np.float32(rows.total_weight / total_weight) * floor
+        own /= self.squares + floor
+        return own
+
+    def _pull(self) -> np.ndarray:
+        assert self.mean_projection is not None and self.scales is not None
+        return self.mean_projection.astype(np.float64) * self.scales
+
+    def to_local(self, gradient: np.ndarray, intercept_gradient: np.ndarray) -> np.ndarray:
+        """The gradient with respect to the shifted rows."""
+        if self.shift is None:
+            return gradient
+        along = (
+            intercept_gradient
+            if self.mean_projection is None
+            else (gradient * self._pull()).sum(axis=1)
+        )
+        return gradient - along[:, None] * self.shift
+
+    def entries_to_local(
+        self, entries: np.ndarray, gradient: np.ndarray, intercept_gradient: np.ndarray
+    ) -> np.ndarray:
+        """The same for some flat entries, where there is no mean projection."""
+        if self.shift is None:
+            return gradient
+        outputs, columns = np.divmod(entries, len(self.shift))
+        return gradient - intercept_gradient[outputs] * self.shift[columns]
+
+    def from_local(self, coef: np.ndarray, intercept: np.ndarray) -> None:
+        """Turn a change of the model on the shifted rows into one on the real rows, in place."""
+        if self.shift is not None:
+            along = (coef * self.shift).sum(axis=1)
+            if self.mean_projection is None:
+                intercept -= along
+            else:
+                coef -= along[:, None] * self._pull()

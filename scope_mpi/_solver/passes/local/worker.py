@@ -1,0 +1,81 @@
+"""A Worker's part in the rounds that follow the local passes."""
+
+import functools
+
+import numpy as np
+
+from scope_mpi._comm.team import WorkerContext
+from scope_mpi._objective.orthant import Face
+from scope_mpi._objective.vector import Vector
+from scope_mpi._solver.passes.local.preconditioner import Preconditioner
+from scope_mpi._solver.passes.local.rows import Neighbours
+from scope_mpi._solver.passes.local.visits import LocalPass
+from scope_mpi._solver.passes.subspace import SubspaceWorker
+from scope_mpi._solver.passes.worker import Worker
+
+_CACHED_COLUMNS = 2500  # a window of rows this wide fits a core's own cache
+
+
+class LocalWorker(SubspaceWorker):
+    """With `draws`, a gradient's read of the rows also draws the next local pass's visits."""
+
+    def __init__(
+        self,
+        context: WorkerContext,
+        worker: Worker,
+        neighbours: Neighbours,
+        preconditioner: Preconditioner,
+        total_weight: float,
+        seed: int,
+    ) -> None:
+        super().__init__(context, worker, preconditioner.searched)
+        self._local = LocalPass(context, worker, neighbours, preconditioner, total_weight, seed)
+
+    @functools.cached_property
+    def _orthant_space(self) -> np.ndarray:
+        """A gradient and two bounds, for each entry."""
+        return np.zeros((3, self._worker.task.outputs, self._worker.width), np.float32)
+
+    def first_gradient(self, draws: bool, point: Vector | None) -> np.ndarray:
+        """The gradient. It also finds the rows' norms: dense rows' while they are in the cache."""
+        worker = self._worker
+        if worker.matrix.dense:
+            windows = max(_CACHED_COLUMNS // worker.width, 1)
+            return worker.gradient(point, self._local.measure, windows)
+        self._local.measure_all()
+        return self.gradient(draws, point)
+
+    def gradient(self, draws: bool, point: Vector | None) -> np.ndarray:
+        return self._worker.gradient(point, self._local.plan_draw() if draws else None)
+
+    def corrected_gradient(self, draws: bool, point: Vector) -> np.ndarray:
+        """The gradient at a model near the cached one. The difference joins the previous step."""
+        self._previous_margins -= self._worker.margins
+        gradient = self.gradient(draws, point)
+        self._previous_margins += self._worker.margins
+        return gradient
+
+    def trial_gradient(self, point: Vector, position: np.ndarray) -> np.ndarray:
+        """The gradient and `take_direction` in one pass, given the model at the whole step."""
+        worker = self._worker
+        before = worker.margins.copy()
+        gradient = worker.gradient(point)
+        np.subtract(worker.margins, before, out=self._direction_margins)
+        worker.margins[:] = before
+        return np.concatenate([gradient, self.probe(position)])
+
+    def local_update(
+        self, z: np.ndarray, z_intercept: np.ndarray, round_number: int, has_visits: bool
+    ) -> np.ndarray:
+        """ũₖ − w, times this Worker's share of the mean."""
+        return self._local.run(z, z_intercept, round_number, has_visits, None)
+
+    def bounded_update(
+        self, face: Face, z_intercept: np.ndarray, round_number: int, has_visits: bool
+    ) -> np.ndarray:
+        """The same inside an orthant, for only the entries that may move."""
+        z, bounds = self._orthant_space[0], self._orthant_space[1:]
+        face.spread(z, bounds)
+        self._local.narrow_to(face.entries)
+        change = self._local.run(z, z_intercept, round_number, has_visits, bounds)
+        return np.concatenate([change[face.entries], change[z.size :]])

@@ -1,0 +1,280 @@
+"""A Worker's margins, and its two basic passes: the products with X and with Xᵀ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from scope_mpi._base.message import Message
+from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._data.memory.matrix import Span
+from scope_mpi._kernels import kernels
+from scope_mpi._objective.loss import Loss
+from scope_mpi._objective.vector import Vector
+from scope_mpi._solver.passes.examples import Examples
+
+_LARGEST_EXPONENT = 600  # e to this, summed over any number of rows, is still finite
+_TILE_ROWS = 512  # dense rows that go to NumPy together
+
+
+@dataclass(frozen=True)
+class Task(Message):
+    """One function to minimise over the examples, less its penalty."""
+
+    loss: Loss
+    has_intercept: bool
+    positive: int | None = None
+    """Where one class stands against the rest: its number."""
+    outputs: int = 1
+    """For softmax, the number of classes."""
+    fold: int | None = None
+    """The fold that is held out."""
+
+
+def gradient_parts(reply: np.ndarray, outputs: int, width: int) -> tuple[np.ndarray, ...]:
+    """The views of a gradient reply: Σ s·slope·x, Σ s·loss, and `Fit.add_gradient`'s two sums."""
+    end = outputs * width
+    return (
+        reply[:end].reshape(outputs, width),
+        reply[end : end + 1],
+        reply[end + 1 : end + 1 + outputs],
+        reply[end + 1 + outputs :].reshape(-1, outputs),
+    )
+
+
+def gradient_size(outputs: int, width: int) -> int:
+    return outputs * (width + 1 + max(outputs, 2)) + 1
+
+
+class Worker(Served):
+    def __init__(self, context: WorkerContext, examples: Examples, task: Task) -> None:
+        self.examples, self.task = examples, task
+        self.matrix, self.weights = examples.matrix, examples.weights
+        self.rows, self.width = self.matrix.rows, self.matrix.width
+        if task.fold is not None:
+            self.weights = examples.fold_weights(task.fold, is_held_out=False)
+        if task.positive is None:
+            self.targets = examples.targets.astype(np.float64, copy=task.loss.needs_smoothing)
+        else:
+            self.targets = np.multiply(examples.targets == task.positive, 2.0)
+            self.targets -= 1
+        self.margins = np.zeros((task.outputs, self.rows))
+        self.fit = kernels.Fit(
+            self.matrix, task.loss.name, self.targets, self.weights, examples.offsets, self.margins
+        )
+        self.fit.set_parameter(task.loss.kernel_parameter)
+        self.total_weight = float(self.rows if self.weights is None else self.weights.sum())
+        self._reply = np.zeros(gradient_size(task.outputs, self.width))
+        self._squares: np.ndarray | None = None
+
+    def weighted(self, values: np.ndarray) -> float:
+        return float(values.sum()) if self.weights is None else kernels.dot(self.weights, values)
+
+    def totals(self) -> np.ndarray:
+        """Σ s, Σ s·target, Σ s·offset, Σ s·e^offset, Σ s·target², and each softmax class's Σ s."""
+        offsets, outputs = self.examples.offsets, self.task.outputs
+        sums = [self.total_weight, self.weighted(self.targets), 0.0, self.total_weight]
+        if offsets is not None:
+            sums[2:] = (
+                self.weighted(offsets),
+                self.weighted(np.exp(np.minimum(offsets, _LARGEST_EXPONENT))),
+            )
+        sums.append(self.weighted(self.targets * self.targets))
+        by_class = np.bincount(self.examples.targets, self.weights, outputs) if outputs > 1 else [0]
+        return np.concatenate([sums, by_class])
+
+    def has_whole_weights(self) -> bool:
+        """As they were given, without the classes' factors."""
+        given = self.examples.rows.column("weights", 1.0)
+        return given is None or not (given % 1).any()
+
+    def moments(self) -> np.ndarray:
+        """Σ s·x and Σ s·x², for each column."""
+        sums = np.zeros((2, self.width) if self.matrix.dense else (self.width, 2))
+        for span in self.examples.spans():
+            kernels.add_moments(self.matrix, span, self.weights, sums)
+        if self.examples.context.count > 1 and not self.matrix.dense:
+            self._squares = (sums[:, 1] / (self.total_weight or 1)).astype(np.float32)
+        return sums
+
+    def squares(self, total_weight: float) -> np.ndarray:
+        """Σ s·x² over `total_weight` for each sparse column, once the moments are known."""
+        if self._squares is not None:
+            return self._squares * np.float32(self.total_weight / total_weight)
+        value = self.constant() or 0.0
+        return np.multiply(self.examples.counts, value * value / total_weight, dtype=np.float32)
+
+    def count_non_zeros(self) -> np.ndarray:
+        """In each column of dense rows."""
+        tiles = (tile for _, tile in self.examples.dense_tiles(_TILE_ROWS))
+        return sum((np.count_nonzero(tile, axis=0) for tile in tiles), np.zeros(self.width))
+
+    def constant(self) -> float | None:
+        """The one value that every stored entry has, if the rows have no weights either."""
+        return self.matrix.constant if self.weights is None else None
+
+    def deviations(self, columns: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Σ s·(x − mean) and Σ s·(x − mean)², for a few columns."""
+        copies = self.examples.copy_columns(columns)
+        apart = (x.astype(float) - mean for x, mean in zip(copies, means, strict=True))
+        return np.array([(self.weighted(x), self.weighted(x * x)) for x in apart])
+
+    def signs(self) -> np.ndarray:
+        """Whether a row of each group has a positive value in each column, and a negative one.
+
+        The groups are softmax's classes, or else the rows whose target is not positive, and is.
+        """
+        outputs = self.task.outputs
+        groups = (self.targets if outputs > 1 else self.targets > 0).astype(np.int32)
+        if self.weights is not None:
+            groups[self.weights == 0] = -1
+        found = np.zeros((max(outputs, 2), self.width), np.uint8)
+        for span in self.examples.spans():
+            kernels.add_signs(self.matrix, span, groups, found)
+        return np.array([found & 1, found >> 1], np.int32)
+
+    def start_from_zero(self, intercept: np.ndarray) -> None:
+        """Set the margins of a model with no coefficients. That takes no pass over the rows."""
+        offsets = self.examples.offsets
+        self.margins[:] = intercept[:, None] if offsets is None else intercept[:, None] + offsets
+
+    def gradient(
+        self,
+        point: Vector | None,
+        alongside: Callable[[Span], None] | None = None,
+        windows: int | None = None,
+    ) -> np.ndarray:
+        """zₖ, at the given model or else at the cached margins, in a buffer that is reused.
+
+        `alongside` is called on each piece of the rows, while that is in memory. A piece is one
+        span, or so many of its `windows`.
+        """
+        self._reply.fill(0)
+        gradient, loss, squares, flows = gradient_parts(self._reply, self.task.outputs, self.width)
+        losses, sums = [], self.matrix.arranged(gradient)
+        coef = None if point is None else self.matrix.arranged(point.coef)
+        intercept = None if point is None else point.intercept
+        for start, stop in self.examples.spans():
+            step = windows or max(stop - start, 1)
+            for first in range(start, stop, step):
+                piece = first, min(first + step, stop)
+                losses.append(self.fit.add_gradient(piece, coef, intercept, sums, squares, flows))
+                if alongside:
+                    alongside(piece)
+        if sums is not gradient:
+            gradient[:] = sums
+        loss[0] = np.sum(losses)
+        return self._reply
+
+    def squared_loss_gradients(self, points: Vector) -> np.ndarray:
+        """For dense rows and many models, which are the rows of `points`, in one pass.
+
+        Each model's reply is that of `gradient`, and then the held-out Σ s·loss and Σ s.
+        """
+        examples, fold, width = self.examples, self.task.fold, self.width
+        held = None if fold is None else examples.fold_weights(fold, is_held_out=True)
+        reply = np.zeros((len(points.coef), gradient_size(1, width) + 2))
+        loss, squares, rising, falling, held_loss, held_weight = reply[:, width:].T
+        for rows, X in examples.dense_tiles(_TILE_ROWS):
+            weights = np.ones(len(X)) if self.weights is None else self.weights[rows]
+            slopes = points.coef @ X.T
+            slopes += points.intercept[:, None]
+            if examples.offsets is not None:
+                slopes += examples.offsets[rows]
+            slopes -= self.targets[rows]
+            reply[:, :width] += (slopes if self.weights is None else slopes * weights) @ X
+            rising += np.maximum(slopes, 0) @ weights
+            falling += np.minimum(slopes, 0) @ weights
+            slopes *= slopes
+            squares += slopes @ weights
+            if held is not None:
+                held_loss += slopes @ held[rows] / 2
+                held_weight += held[rows].sum()
+        loss[:] = squares / 2
+        return reply
+
+    def multiply(self, vector: Vector, out: np.ndarray) -> None:
+        """The margins of a model, or of a change of it, without the offsets."""
+        coef = self.matrix.arranged(vector.coef)
+        for span in self.examples.spans():
+            self.matrix.multiply(span, coef, vector.intercept, out)
+
+    def set_margins(self, point: Vector) -> None:
+        self.multiply(point, self.margins)
+        if self.examples.offsets is not None:
+            self.margins += self.examples.offsets
+
+    def gains(self, step: Vector, multiples: np.ndarray) -> np.ndarray:
+        """What each multiple of a step takes off Σ s·loss. The cached margins stay as they are."""
+        changes, gains = np.empty_like(self.margins), []
+        self.multiply(step, changes)
+        before = self._losses(self.margins)
+        for multiple in multiples:
+            gained = before - self._losses(self.margins + multiple * changes)
+            if self.weights is not None:
+                gained[self.weights == 0] = 0  # such a row's loss may be infinite
+            gains.append(self.weighted(gained))
+            self.examples.context.tick()
+        return np.array(gains)
+
+    def _losses(self, margins: np.ndarray) -> np.ndarray:
+        loss = self.task.loss
+        return kernels.loss_values(loss.name, loss.kernel_parameter, self.targets, margins)
+
+    def correct_slopes(self, step: Vector) -> np.ndarray:
+        """A gradient's reply for the change that a step would make to the slopes, by Newton.
+
+        The rows' Fenchel-Young terms stand in place of the loss.
+        """
+        changes = np.empty_like(self.margins)
+        reply = np.zeros(gradient_size(self.task.outputs, self.width))
+        gradient, cost, squares, flows = gradient_parts(reply, self.task.outputs, self.width)
+        self.multiply(step, changes)
+        cost[0] = self.fit.correct_slopes(changes, squares, flows)
+        for span in self.examples.spans():
+            self.matrix.add_rows(span, changes, gradient)
+        return reply
+
+    def slope_sums(self, slopes: np.ndarray, is_rising: np.ndarray, value: float) -> np.ndarray:
+        """A gradient's reply for one output's slopes, or changes of them; `value` is its loss."""
+        reply = np.zeros(gradient_size(1, self.width))
+        gradient, loss, squares, flows = gradient_parts(reply, 1, self.width)
+        weighted = slopes * (1.0 if self.weights is None else self.weights)
+        for span in self.examples.spans() if weighted.any() else ():
+            self.matrix.add_rows(span, weighted[None], gradient)
+        loss[0], squares[0] = value, weighted @ slopes
+        flows[:, 0] = weighted @ is_rising, weighted @ ~is_rising
+        return reply
+
+    def at_slopes(self, point: Vector | None, slopes: np.ndarray) -> np.ndarray:
+        """For a loss with corners: these slopes' sums, with the model's Σ s·loss.
+
+        The rows' Fenchel-Young terms follow. With no `point`, the model is that of the margins.
+        """
+        if point is not None:
+            self.set_margins(point)
+        corners, residuals = self.task.loss.corners, self.margins[0] - self.targets
+        assert corners is not None
+        losses = self._losses(self.margins)
+        terms = losses - slopes * (residuals - corners.softness / 2 * slopes)
+        sums = self.slope_sums(slopes, slopes > 0, self.weighted(losses))
+        return np.append(sums, self.weighted(terms))
+
+    def assess(self, point: Vector | None) -> np.ndarray:
+        """The weight of the rows that a model gets wrong, and the held-out Σ s·loss and Σ s.
+
+        With no `point`, it is the model whose margins are cached.
+        """
+        examples, task = self.examples, self.task
+        if point is not None:
+            self.set_margins(point)
+        targets = examples.targets if task.positive is None else examples.targets == task.positive
+        found = self.margins.argmax(axis=0) if task.outputs > 1 else self.margins[0] > 0
+        wrong = self.weighted(1.0 * (found != targets))
+        if task.fold is None:
+            return np.array([wrong, 0, 0])
+        held = examples.folds == task.fold
+        weights = np.ones(held.sum()) if examples.weights is None else examples.weights[held]
+        scores = np.ascontiguousarray(self.margins[:, held])
+        losses = task.loss.values(targets[held], scores)
+        return np.array([wrong, kernels.dot(weights, losses), weights.sum()])

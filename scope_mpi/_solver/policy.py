@@ -1,0 +1,268 @@
+"""Which step makes the next round.
+
+`choose` is a pure function of a problem's `Traits` and the `History` of its rounds. It sees no row,
+no clock and no free memory, so the same run always takes the same steps. Each step has one line in
+`RULES`, with two questions: whether it can solve the problem at all, and whether it is due now. The
+first step that can, and is due, makes the round.
+"""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from scope_mpi._data.memory import budget
+from scope_mpi._solver.cost import Sizes
+from scope_mpi._solver.history import History
+from scope_mpi._solver.rounding import WITHIN_ROUNDING
+
+FINE_PATH = 8
+"""With so many penalties, each solve starts near enough for Newton's method."""
+
+_TRIAL = 3  # rounds that a step gets before its rate is judged
+_SLOW = 0.15  # a rate that is poor: it takes 90 rounds to gain six digits
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits(Sizes):
+    """All that the policy knows of a problem."""
+
+    loss: Literal["quadratic", "smooth", "piecewise", "kinked"]
+    """Huber's and the squared hinge are piecewise quadratic. The hinge and quantile are kinked."""
+    is_hinge: bool = False
+    has_l2: bool = False
+    has_l1: bool = False
+    has_bounds: bool = False
+    has_free_columns: bool = False
+    is_on_disk: bool = False
+    block_row_length: float
+    """The mean non-zeros that a row has in the block's columns."""
+    row_reach: float = 0.0
+    """For a hinge: a row's mean squared length, over l2 times the total weight."""
+    solves: int = 1
+    """The penalties that the run solves on these rows."""
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.has_l1 or self.has_bounds
+
+    @property
+    def has_corners(self) -> bool:
+        return self.loss in ("piecewise", "kinked")
+
+    @property
+    def block_columns(self) -> int:
+        return budget.block_columns(self.width, self.outputs, self.has_kinks)
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether the block has every column."""
+        return self.block_columns == self.width
+
+    @property
+    def block_seconds(self) -> float:
+        return self.block(self.block_columns, self.block_row_length).seconds
+
+
+def choose(traits: Traits, history: History, steps: Collection[str]) -> str:
+    """One of `steps`, of which at least one must be `usable`."""
+    names = usable(traits, steps)
+    for name in names:
+        if RULES[name].is_due(traits, history):
+            return name
+    # The step that is due has been ruled out by the user.
+    return history.step if history.step in names and not history.is_stuck else names[-1]
+
+
+def usable(traits: Traits, steps: Collection[str]) -> list[str]:
+    return [name for name, rule in RULES.items() if name in steps and rule.accepts(traits)]
+
+
+def _has_stalled(traits: Traits, history: History) -> bool:
+    """Whether the usual rounds will not reach the goal soon, or at all."""
+    judged_from, most_remaining = 20, 80  # rounds
+    if not (traits.has_l1 or traits.has_l2) or history.count < 2 * _TRIAL or not history.left:
+        return False
+    if history.least_distance <= WITHIN_ROUNDING:
+        return False
+    if history.last_gain <= history.goal**2 and history.steady_rate(2 * _TRIAL) < _SLOW:
+        return history.in_step >= 2 * _TRIAL
+    if history.count < judged_from or history.in_step < 2 * _TRIAL:
+        return False
+    rate = max(history.rate(judged_from // 2), history.steady_rate(judged_from // 2))
+    return history.left > most_remaining * rate
+
+
+# batch: many penalties of least squares from one block, and one read of the rows.
+
+
+def _batch_accepts(traits: Traits) -> bool:
+    return traits.loss == "quadratic" and traits.is_dense and traits.is_narrow
+
+
+def _batch_is_due(traits: Traits, history: History) -> bool:
+    is_first_round = not (history.count or history.has_batch_failed)
+    return is_first_round and traits.solves >= FINE_PATH and _newton_is_due(traits, history)
+
+
+# newton_cg: Newton's step by conjugate gradients on the rows. It is dear, and sure.
+
+
+def _newton_cg_accepts(traits: Traits) -> bool:
+    return not (traits.has_corners or traits.has_kinks)
+
+
+def _newton_cg_is_due(traits: Traits, history: History) -> bool:
+    return history.step == "newton_cg" or history.awaits_decrement or _has_stalled(traits, history)
+
+
+# dual: the Master sweeps the dual of a hinge over the rows that are near the margin.
+
+_LONGEST_REACH = 200  # with longer rows, against the penalty, the sweeps crawl
+_SWEEPS_A_ROUND = {"kinked": 0.3, "piecewise": 1.0}  # so many gain as much as a local round
+
+
+def _dual_accepts(traits: Traits) -> bool:
+    is_plain_l2 = traits.has_l2 and not (traits.has_kinks or traits.has_free_columns)
+    is_at_hand = not (traits.is_dense or traits.is_on_disk)
+    return traits.is_hinge and is_plain_l2 and is_at_hand and traits.row_reach > 0
+
+
+def _dual_may_begin(traits: Traits, history: History) -> bool:
+    is_new = history.step != "dual" and not history.has_left("dual")
+    return is_new and not traits.is_narrow and traits.row_reach <= _LONGEST_REACH
+
+
+def wants_near_rows(traits: Traits, history: History, steps: Collection[str]) -> bool:
+    """Whether `choose` would look at `History.near_rows`, which takes a request to count."""
+    is_usable = "dual" in steps and _dual_accepts(traits)
+    return is_usable and _dual_may_begin(traits, history) and history.remaining() > 1
+
+
+def _dual_is_due(traits: Traits, history: History) -> bool:
+    if history.step == "dual":
+        is_slow = history.in_step > _TRIAL + 1 and history.steady_rate(_TRIAL + 1) < _SLOW
+        return not (is_slow or history.is_stuck)
+    near = history.near_rows if history.count else (traits.rows, traits.rows * traits.row_length)
+    if near is None or not _dual_may_begin(traits, history):
+        return False
+    is_faster = _SWEEPS_A_ROUND[traits.loss] * traits.dual_sweep(*near) <= traits.local_round
+    return is_faster and budget.for_near_rows(*near) <= budget.MOST_NEAR
+
+
+# interior: Mehrotra's method. Its rounds do not depend on how many corners or kinks are met.
+
+_CHEAP_BLOCK = 8  # local rounds: with a block that costs no more, it starts at once
+_LONGEST_WAIT = 40  # rounds of the multipliers, however dear the block is
+_NEWTON_ROUNDS = 12  # a piecewise loss ends sooner, unless its corners hold it up
+
+
+def _interior_accepts(traits: Traits) -> bool:
+    return traits.has_corners or traits.has_kinks
+
+
+def _interior_is_due(traits: Traits, history: History) -> bool:
+    is_own_ground = traits.is_narrow and traits.has_corners
+    if history.step == "interior":
+        return is_own_ground or not history.is_stuck
+    if history.has_left("interior"):
+        return False
+    if is_own_ground and traits.loss == "kinked":
+        cost = traits.block_seconds / traits.local_round
+        return cost <= _CHEAP_BLOCK or history.count >= min(cost, _LONGEST_WAIT)
+    if is_own_ground and history.step == "newton":
+        return history.in_step >= _NEWTON_ROUNDS
+    return _has_stalled(traits, history)
+
+
+# working_set: Newton's step for L1 by conjugate gradients, on a copy of the columns that may move.
+
+_CROWDED = 0.75  # of the block's columns: more non-zeros leave too little room for those that join
+_SET_ROUNDS = 10  # local rounds that cost as much as finishing on the working set
+
+
+def _working_set_accepts(traits: Traits) -> bool:
+    is_plain_l1 = traits.has_l1 and not traits.has_bounds and traits.outputs == 1
+    return is_plain_l1 and not (traits.has_corners or traits.is_dense or traits.is_on_disk)
+
+
+def _working_set_is_due(traits: Traits, history: History) -> bool:
+    if history.step == "working_set":  # it can't correct a gap, so it leaves that to `newton`
+        is_flat = history.in_step >= _TRIAL and history.last_gain < 1e-10
+        is_spent = history.is_stuck or (is_flat and history.steady_rate(_TRIAL) < _SLOW)
+        return not (is_spent and history.left)
+    is_crowded = not traits.is_narrow and history.active >= _CROWDED * traits.block_columns
+    if not is_crowded or history.has_left("working_set"):
+        return False
+    if history.step == "local":
+        return history.count >= _TRIAL and history.remaining() > _SET_ROUNDS
+    return history.step is not None or traits.solves >= FINE_PATH
+
+
+# newton: the block on up to 2,048 columns, and a diagonal on the others.
+
+_LOCAL_ROUNDS = 12  # the guess before any has run: half as many if all goes well, else hundreds
+_PENALTIES_A_BLOCK = 4  # on a path with L1, where the curvature changes
+_PARTIAL_RATE = 0.75  # of rounds whose block lacks some columns
+_SLOWER_A_DOUBLING = 0.085  # of the Workers: with more, a diagonal beats ever better local rates
+_PARTIAL_TRIAL = 8  # rounds
+
+
+def _whole_newton_seconds(traits: Traits) -> float:
+    """To finish by blocks on all columns."""
+    if traits.loss == "quadratic":  # its one block serves a whole path
+        return traits.block_seconds / traits.solves + 2 * traits.newton_round
+    sharing = min(traits.solves, _PENALTIES_A_BLOCK) if traits.has_kinks else 1
+    return 3 * traits.block_seconds / sharing + 6 * traits.newton_round
+
+
+def _newton_is_due(traits: Traits, history: History) -> bool:
+    if history.step not in (None, "local", "newton"):
+        return True
+    if not traits.is_narrow:
+        return _partial_newton_is_due(traits, history)
+    if history.step == "newton" or (history.step is None and history.has_block):
+        return True
+    local_rounds = history.remaining() if history.step else _LOCAL_ROUNDS
+    return local_rounds * traits.local_round >= _whole_newton_seconds(traits)
+
+
+def _partial_newton_is_due(traits: Traits, history: History) -> bool:
+    is_outgrown = traits.has_kinks and history.active >= traits.block_columns
+    if history.step is None:
+        is_plain = traits.has_kinks and traits.outputs == 1 and not traits.has_corners
+        return is_plain and traits.solves >= FINE_PATH and not is_outgrown
+    if history.step == "newton":
+        if history.in_step < _PARTIAL_TRIAL or not history.left:
+            return True
+        if is_outgrown:
+            return history.steady_rate(_PARTIAL_TRIAL) >= _SLOW
+        rate, before = history.rate(_PARTIAL_TRIAL // 2), history.before_step()
+        local_rate = before.rate(_TRIAL) if before.count >= _TRIAL else 0.0
+        return rate >= _SLOW or 2 * rate / traits.newton_round >= local_rate / traits.local_round
+    if is_outgrown or history.in_step < _TRIAL or history.has_left("newton"):
+        return False
+    # With few Workers the local pass is far better than a diagonal, unless stiff columns hinder it.
+    slow = min(_SLOW + _SLOWER_A_DOUBLING * math.log2(traits.workers), _PARTIAL_RATE)
+    by_block = traits.block_seconds + history.left / _PARTIAL_RATE * traits.newton_round
+    return history.rate(_TRIAL) < slow and history.remaining() * traits.local_round > by_block
+
+
+class Rule(NamedTuple):
+    accepts: Callable[[Traits], bool]
+    is_due: Callable[[Traits, History], bool] = lambda traits, history: True
+
+
+RULES = {
+    "paper": Rule(lambda traits: not traits.has_kinks),  # `auto` never offers it
+    "batch": Rule(_batch_accepts, _batch_is_due),
+    "newton_cg": Rule(_newton_cg_accepts, _newton_cg_is_due),
+    "dual": Rule(_dual_accepts, _dual_is_due),
+    "interior": Rule(_interior_accepts, _interior_is_due),
+    "multipliers": Rule(lambda traits: traits.loss == "kinked"),
+    "working_set": Rule(_working_set_accepts, _working_set_is_due),
+    "newton": Rule(
+        lambda traits: traits.loss != "kinked" and traits.block_columns > 0, _newton_is_due
+    ),
+    "local": Rule(lambda traits: traits.loss != "kinked"),
+}

@@ -1,0 +1,1 @@
+"""Newton's step, from the curvature block."""

@@ -1,0 +1,80 @@
+"""From a problem to what the policy knows of it, and to the steps that it may take."""
+
+from typing import Literal
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._data.memory import budget
+from scope_mpi._objective.loss import Loss
+from scope_mpi._objective.penalty import Penalty
+from scope_mpi._options import spelling
+from scope_mpi._options.settings import AUTO_STEPS, Settings
+from scope_mpi._solver import policy
+from scope_mpi._solver.policy import Traits
+from scope_mpi._solver.problem import Problem
+
+
+def _kind(loss: Loss) -> Literal["quadratic", "smooth", "piecewise", "kinked"]:
+    if loss.corners:
+        return "kinked" if loss.needs_smoothing else "piecewise"
+    return "quadratic" if loss.has_constant_curvature else "smooth"
+
+
+def traits_of(problem: Problem, penalty: Penalty, solves: int) -> Traits:
+    loss, reach = problem.task.loss, 0.0
+    if loss.is_flat_past_margin and penalty.l2 and not len(penalty.free):
+        squares, factors = problem.statistics.moments.square, penalty.l2_factors
+        length = float((squares if factors is None else squares / factors).sum())
+        reach = length / (penalty.l2 * problem.total_weight)
+    block = budget.block_columns(problem.width, problem.task.outputs, not penalty.is_smooth)
+    return Traits(
+        **vars(problem.sizes),
+        loss=_kind(loss),
+        is_hinge=loss.is_flat_past_margin,
+        has_l2=bool(penalty.l2),
+        has_l1=bool(penalty.l1),
+        has_bounds=penalty.bounds is not None,
+        has_free_columns=bool(len(penalty.free)),
+        is_on_disk=problem.columns.is_on_disk,
+        block_row_length=problem.columns.longest_row_on(block),
+        row_reach=reach,
+        solves=solves,
+    )
+
+
+def _memory(step: str, traits: Traits) -> budget.Need:
+    """What a step adds to the solve's own memory."""
+    block = budget.for_block(traits.width, traits.outputs)
+    if step == "dual":
+        return budget.Need(master=budget.for_sweeps(traits.rows, traits.rows * traits.row_length))
+    if step == "working_set":
+        return budget.Need(row=budget.for_set_row(traits.row_length))
+    if step == "interior":
+        return budget.Need(block, block, budget.AN_INTERIOR_ROW * traits.has_corners)
+    return budget.Need(block, block) if step in ("newton", "newton_cg", "batch") else budget.Need()
+
+
+class StepCheck:
+    """Refuses a solve before its first round, so that the policy need never look at the memory."""
+
+    def __init__(self, memory: budget.Budget) -> None:
+        self._memory = memory
+
+    def allowed(self, traits: Traits, settings: Settings) -> tuple[str, ...]:
+        """The steps that the settings allow. One of them is usable, and all that are will fit."""
+        if settings.method == "paper":
+            return ("paper",)
+        steps, able = settings.steps or AUTO_STEPS, policy.usable(traits, AUTO_STEPS)
+        if not policy.usable(traits, steps):
+            raise InputError(
+                f"{spelling.given('steps', ','.join(steps))} has no step for this loss and penalty "
+                f"on these rows; those that can solve it are {', '.join(able)}"
+            )
+        shortages = {name: self._memory.shortage(_memory(name, traits)) for name in able}
+        for name in policy.usable(traits, steps):
+            if shortages[name]:
+                fitting = ",".join(other for other in able if not shortages[other])
+                raise InputError(
+                    f"not enough memory: with the step {name}, {shortages[name]}; give it more, "
+                    f"use fewer ranks on a node, or say {spelling.given('steps', fitting)}"
+                )
+        return steps

@@ -1,0 +1,165 @@
+"""One body for every step: on each problem that it accepts, it alone reaches the optimum."""
+
+import ast
+import dataclasses
+import functools
+import itertools
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import scope_mpi
+from scope_mpi._base.memory import Room
+from scope_mpi._comm import gauge
+from scope_mpi._data.memory import budget
+from scope_mpi._options.settings import AUTO_STEPS
+from scope_mpi._solver.steps import catalogue
+from scope_mpi.sklearn import ScopeClassifier
+from tests.exact import Exact
+from tests.support import generate, read_log, refused, scope, simulate, write_hdf5
+
+ROWS, COLUMNS = 150, 20
+SMOOTH, PIECEWISE = {"logistic", "softmax", "squared", "poisson"}, {"huber", "squared-hinge"}
+KINKED = {"hinge", "quantile"}
+SHAPES = {
+    "l2": {"l2": 1e-2, "weight": 1.0 + np.arange(ROWS) % 3},
+    "l1": {"l1": 1e-2, "l2": 1e-3, "fit_intercept": False},
+    "bounds": {"l2": 1e-2, "lower": -0.1, "upper": 0.3, "standardize": True},
+}
+ACCEPTS = {
+    "local": lambda loss, shape, is_dense: loss not in KINKED,
+    "newton": lambda loss, shape, is_dense: loss not in KINKED,
+    "newton_cg": lambda loss, shape, is_dense: loss in SMOOTH and shape == "l2",
+    "working_set": lambda loss, shape, is_dense: (
+        loss in SMOOTH - {"softmax"} and shape == "l1" and not is_dense
+    ),
+    "batch": lambda loss, shape, is_dense: loss == "squared" and is_dense,
+    "interior": lambda loss, shape, is_dense: loss not in SMOOTH or shape != "l2",
+    "multipliers": lambda loss, shape, is_dense: loss in KINKED,
+    "dual": lambda loss, shape, is_dense: "hinge" in loss and shape == "l2" and not is_dense,
+}
+"""As docs/method.md has it."""
+PROBLEMS = list(itertools.product(sorted(SMOOTH | PIECEWISE | KINKED), SHAPES, [True, False]))
+
+
+@functools.cache
+def problem(loss, shape, is_dense):
+    X, y = generate(0, ROWS, COLUMNS, 1 if is_dense else 0.3, loss, 3 if loss == "softmax" else 2)
+    given = {"loss": "logistic" if loss == "softmax" else loss} | SHAPES[shape]
+    exact = Exact(X, y, **given)
+    return X, y, given, exact, exact.optimum()
+
+
+def arrays_of(value):
+    if dataclasses.is_dataclass(value):
+        return [array for part in vars(value).values() for array in arrays_of(part)]
+    return [value] if isinstance(value, np.ndarray) else []
+
+
+@pytest.fixture
+def kept(monkeypatch):
+    """The arrays of every iterate that a step has been given, each with a copy."""
+    pairs = []
+
+    def watched(kind, context):
+        step = kind(context)
+        advance = step.advance
+
+        def keep(current, turn):
+            pairs.extend((array, array.copy()) for array in arrays_of(current))
+            return advance(current, turn)
+
+        step.advance = keep
+        return step
+
+    for name, kind in catalogue.STEPS.items():
+        monkeypatch.setitem(catalogue.STEPS, name, functools.partial(watched, kind))
+    return pairs
+
+
+@pytest.mark.parametrize(("loss", "shape", "is_dense"), PROBLEMS)
+@pytest.mark.parametrize("step", AUTO_STEPS)
+def test_a_step_solves_what_it_accepts_and_refuses_the_rest(step, loss, shape, is_dense, kept):
+    X, y, given, exact, optimum = problem(loss, shape, is_dense)
+    if not ACCEPTS[step](loss, shape, is_dense):
+        with pytest.raises(scope_mpi.InputError, match="has no step for this") as refusal:
+            simulate(X, y, steps=step, **given)
+        able = [name for name in AUTO_STEPS if ACCEPTS[name](loss, shape, is_dense)]
+        assert sorted(str(refusal.value).split(" are ")[1].split(", ")) == sorted(able)
+        return
+    model, log = simulate(X, y, [0, 0, 60, ROWS], steps=step, **given)
+    objectives, gaps = np.array([(each["objective"], each["gap"]) for each in log.rounds]).T
+    assert model.status == "converged" and log.steps == {step}
+    assert model.objective == pytest.approx(exact.of(model), rel=1e-11)
+    assert model.objective == pytest.approx(optimum, rel=2e-6)
+    assert (objectives - gaps <= optimum * (1 + 1e-12)).all()
+    assert (np.diff(objectives) <= 1e-12 * objectives[1:]).all()
+    assert kept and all(np.array_equal(*pair) for pair in kept)
+
+
+@pytest.mark.parametrize("step", AUTO_STEPS)
+def test_a_step_gives_the_same_model_on_real_ranks(step):
+    name = next(x for x in PROBLEMS if ACCEPTS[step](*x) and x[1] != "bounds")
+    X, y, given, exact, optimum = problem(*name)
+    data = write_hdf5("in.h5", X, y, weight=given.get("weight"))
+    options = ["--loss", given["loss"], "--l2", given["l2"], "--steps", step, "--log", "log"]
+    options += ["--l1", given["l1"], "--no-intercept"] if "l1" in given else []
+    out = scope("train", data, "--out", "m.h5", *options, ranks=3).stdout
+    assert exact.of(scope_mpi.load_model("m.h5")) == pytest.approx(optimum, rel=2e-6)
+    assert {record["step"] for record in read_log("log") if "round" in record} == {step}
+    assert re.search(f"round +1 .* {step}$", out, re.MULTILINE)
+
+
+def test_no_step_looks_inside_the_rows_or_a_vector():
+    folder = Path(catalogue.__file__).parent
+    trees = {path: ast.parse(path.read_text()) for path in folder.rglob("*.py")}
+    assert len(trees) > len(AUTO_STEPS)
+    for path, tree in trees.items():
+        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        used |= {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        assert not used & {"coef", "matrix", "examples", "isinstance", "Any"}, path
+
+
+def test_the_steps_are_a_list_or_text_in_every_front_end():
+    X, y = generate()
+    by_list = scope_mpi.train(X, y, l2=1e-3, steps=["local"])
+    assert by_list.rounds != scope_mpi.train(X, y, l2=1e-3, steps="local, newton").rounds
+    assert np.array_equal(ScopeClassifier(l2=1e-3, steps="local").fit(X, y).coef_, by_list.coef)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--steps", "local,nweton"], "one of local, newton, .*'nweton'"),
+        (["--steps", ""], "one of local, newton"),
+        (["--steps", "local", "--method", "paper"], "goes with --method auto"),
+        (["--steps", "local", "--loss", "hinge"], "can solve it are interior, multipliers$"),
+    ],
+)
+def test_steps_that_make_no_sense_are_refused(options, cause):
+    message = refused("train", write_hdf5("in.h5", *generate()), "--out", "m.h5", *options)
+    assert re.search(cause, message)
+
+
+@pytest.mark.parametrize(
+    "given", [{"l2": 1e-4}, {"l1": 1e-4}, {"loss": "hinge", "l2": 1e-3}, {}], ids=str
+)
+def test_free_memory_changes_no_bit_and_too_little_is_refused(given, monkeypatch):
+    (X, y), outcomes = generate(rows=400, columns=2500, density=0.01), []
+    for free in np.geomspace(2e10, 2e6, 7):
+        room = Room("node", free, free, 2e10, 2e10)
+        monkeypatch.setattr(budget, "available", lambda room=room: room)
+        monkeypatch.setattr(gauge, "workers_rooms", lambda team, room=room: [room] * team.ranks)
+        try:
+            outcomes.append(scope_mpi.train(X, y, tol=1e-3, **given).coef.tobytes())
+        except scope_mpi.InputError as refusal:
+            outcomes.append(str(refusal))
+    refusals = [each for each in outcomes if isinstance(each, str)]
+    assert len(set(outcomes) - set(refusals)) == 1 and refusals
+    assert all(each.startswith("not enough memory") for each in refusals)
+    cure = re.search("steps='(.*)'", refusals[0])[1]
+    room = Room("node", 5e7, 5e7, 2e10, 2e10)
+    monkeypatch.setattr(budget, "available", lambda: room)
+    assert scope_mpi.train(X, y, tol=1e-3, steps=cure, **given).status == "converged"
