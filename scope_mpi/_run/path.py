@@ -78,8 +78,8 @@ class Journal:
         """Those of an earlier run, with their points in the input's columns."""
         self.resumed_columns: dict[int, np.ndarray] = {}
         """For those of them that are narrowed."""
-        self.narrowed: Callable[[int, np.ndarray], Any] = lambda number, coef: (None, coef)
-        """Gives a solve's coefficients in the input's columns, as `sparse.narrowed` has them."""
+        self.narrowed: Callable[[int, Vector], Any] = lambda number, point: (None, point)
+        """Gives a solve's point in the input's columns, as `Columns.narrowed` does."""
         self.latest: Outcome | None = None
         self.span: Span | None = None
         """Of the strengths, where the run chooses them. A resumed run must try the same."""
@@ -115,13 +115,13 @@ class PathRunner:
         ]
         self._first_whole = len(self._tasks) - len(solver.tasks(None))
         columns, outputs, length = solver.columns, [x for _, x in self._tasks], self._length
-        journal.narrowed = lambda number, coef: columns.narrowed(coef, outputs[number // length])
+        journal.narrowed = lambda number, point: columns.narrowed(point, outputs[number // length])
         while journal.resumed:
             number, outcome = journal.resumed.popitem()
             if point := outcome.point:
                 kept = journal.resumed_columns.pop(number, None)
-                coef = columns.from_input(sparse.widened(kept, point.coef, columns.input_width))
-                outcome = replace(outcome, point=Vector(coef, point.intercept))
+                coef = sparse.widened(kept, point.coef, columns.input_width)
+                outcome = replace(outcome, point=columns.inward(Vector(coef, point.intercept)))
             if outcome.reason is Reason.SEPARATED and outcome.point:  # to find its columns again
                 outcome = replace(outcome, reason=None)
             if outcome.reason is not Reason.DIVERGED:  # its last model is no place to go on from
@@ -246,7 +246,7 @@ class PathRunner:
             return Start(point or solver.cold_start(solve.task, solver.penalties[position]))
         rows = slice(solve.output, solve.output + solve.task.outputs)
         coef, intercept = init.coef[solver.present][rows], init.intercept[solver.present][rows]
-        return Start(Vector(solver.columns.from_input(coef), intercept * solve.task.has_intercept))
+        return Start(solver.columns.inward(Vector(coef, intercept * solve.task.has_intercept)))
 
     def _let_go(self, number: int, solve: Solve) -> None:
         """Of a fold's points that no later solve will start from."""
@@ -293,6 +293,6 @@ class PathRunner:
 
     def for_input(self, solve: Solve, point: Vector) -> Vector:
         """In the input's columns."""
+        point = self._solver.columns.outward(point, solve.output)
         centre = np.mean(point.intercept) if solve.task.outputs > 1 else 0  # softmax leaves it free
-        coef = self._solver.columns.to_input(point.coef, solve.output)
-        return Vector(coef, point.intercept - centre)
+        return point.with_intercept(point.intercept - centre)

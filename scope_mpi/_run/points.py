@@ -59,14 +59,13 @@ class Shelf:
         self,
         points: dict[int, Vector],
         ended: set[int],
-        narrowed: Callable[[int, np.ndarray], tuple[np.ndarray | None, np.ndarray]],
+        narrowed: Callable[[int, Vector], Stored],
     ) -> dict[int, Stored]:
         """Returns the points that are left for the checkpoint itself."""
         self.places = {number: name for number, name in self.places.items() if number in points}
         self._left = left = {number: x for number, x in self._left.items() if number in points}
         for number in points.keys() - self.places.keys() - left.keys():
-            columns, coef = narrowed(number, points[number].coef)
-            left[number] = columns, Vector(coef, points[number].intercept)
+            left[number] = narrowed(number, points[number])
         done = {number: stored for number, stored in left.items() if number in ended}
         size = sum(point.coef.nbytes + _A_GROUP for _, point in done.values())
         if size < _WORTH_A_FILE or len(points) == 1:

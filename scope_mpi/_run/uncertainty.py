@@ -47,8 +47,8 @@ def polished(solver: Solver, penalty: Penalty, model: Fitted) -> Fitted:
     )
     if not is_nearer:
         return model
-    coef, rounds = solver.columns.to_input(found.point.coef), model.rounds + found.rounds
-    reached = replace(model, coef=coef, intercept=found.point.intercept, rounds=rounds)
+    point, rounds = solver.columns.outward(found.point), model.rounds + found.rounds
+    reached = replace(model, coef=point.coef, intercept=point.intercept, rounds=rounds)
     return replace(reached, objective=found.objective, gap=found.gap)
 
 
@@ -86,7 +86,7 @@ def with_errors(solver: Solver, penalty: Penalty, model: Fitted, is_separable: b
     from scope_mpi._solver.inference.covariance import Covariance  # SciPy is slow to import
 
     task, settings, columns = solver.tasks(None)[0], solver.settings, solver.columns
-    point = Vector(columns.from_input(model.coef), model.intercept)
+    point = columns.inward(Vector(model.coef, model.intercept))
     covariance = Covariance(solver.problem(task), penalty, point, settings)
     found = covariance.variances()
     covariance.close()

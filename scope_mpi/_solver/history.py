@@ -63,12 +63,15 @@ class History:
         """As it was when the present step began."""
         return replace(self, rounds=self.rounds[: len(self.rounds) - self.in_step])
 
+    def gain_over(self, span: int) -> float:
+        """Of the last `span` rounds, as a share of the objective."""
+        if self.count < span or not self.rounds[-1].objective:
+            return math.inf
+        return self.rounds[-1 - span].objective / self.rounds[-1].objective - 1
+
     @property
     def last_gain(self) -> float:
-        """As a share of the objective."""
-        if not self.count or not self.rounds[-1].objective:
-            return math.inf
-        return self.rounds[-2].objective / self.rounds[-1].objective - 1
+        return self.gain_over(1)
 
     def rate(self, span: int) -> float:
         """Over the last `span` rounds, or as many as there are. There must be two."""

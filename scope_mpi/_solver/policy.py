@@ -78,19 +78,25 @@ def usable(traits: Traits, steps: Collection[str]) -> list[str]:
     return [name for name, rule in RULES.items() if name in steps and rule.accepts(traits)]
 
 
+# A stalled solve turns to `newton_cg` or `interior`. Their rounds take a few products with the rows
+# if one block can hold all columns or all rows, and else hundreds. By whether it can: the round
+# from which a solve is judged, and the most rounds that it may then seem to have left.
+_STALL = {True: (20, 80), False: (30, 250)}
+
+
 def _has_stalled(traits: Traits, history: History) -> bool:
-    """Whether the usual rounds will not reach the goal soon, or at all."""
-    judged_from, most_remaining = 20, 80  # rounds
-    if not (traits.has_l1 or traits.has_l2) or history.count < 2 * _TRIAL or not history.left:
+    span = 2 * _TRIAL
+    if not (traits.has_l1 or traits.has_l2) or history.in_step < span or not history.left:
         return False
     if history.least_distance <= WITHIN_ROUNDING:
         return False
-    if history.last_gain <= history.goal**2 and history.steady_rate(2 * _TRIAL) < _SLOW:
-        return history.in_step >= 2 * _TRIAL
-    if history.count < judged_from or history.in_step < 2 * _TRIAL:
+    if history.gain_over(span) <= history.goal**2 and history.steady_rate(span) < _SLOW:
+        return history.step != "multipliers"  # whose best point often stands for a while
+    is_small = traits.rows <= budget.block_rows(traits.row_length, traits.outputs)
+    first, most_left = _STALL[is_small or traits.outputs * traits.width <= budget.BLOCK_COLUMNS]
+    if history.count < first:
         return False
-    rate = max(history.rate(judged_from // 2), history.steady_rate(judged_from // 2))
-    return history.left > most_remaining * rate
+    return history.left > most_left * max(history.rate(first // 2), history.steady_rate(first // 2))
 
 
 # batch: many penalties of least squares from one block, and one read of the rows.

@@ -155,6 +155,7 @@ class Problem:
         """About the loss that the rounding of the point's margins causes by itself."""
         squares = np.einsum("kj,kj,j", point.coef, point.coef, self.statistics.moments.square)
         squares += point.intercept @ point.intercept + self._means.offset**2
+        squares += np.square(point.take(self.columns.shifted) * self.columns.origins).sum()
         return self.statistics.typical_curvature * _EPSILON**2 * float(squares)
 
     def best_constant(self) -> np.ndarray:

@@ -111,6 +111,17 @@ class Solver:
         self._total_weight = whole.total_weight
         self.penalties: list[Penalty] = []
         self.lay_path([1.0])
+        self._move_origins(whole)
+
+    def _move_origins(self, whole: Problem) -> None:
+        """Only a gap needs it. Decrements and standard errors go by the columns' own rounding."""
+        settings, has_gaps = self.settings, not any(each.is_absent for each in self.penalties)
+        is_plain = (
+            settings.method == "auto" and settings.fit_intercept and not settings.normalize_rows
+        )
+        if is_plain and has_gaps and not settings.standard_errors:
+            means = whole.statistics.moments.mean
+            self.columns = order.move_origins(self._team, self.examples, self.columns, means)
 
     def lay_path(self, chosen: list[float]) -> None:
         """The `chosen` strengths count only where the run chooses its penalty."""
@@ -203,7 +214,11 @@ class Solver:
 
     def problem(self, task: Task) -> Problem:
         """The Workers hold one problem at a time."""
-        if self._problem is None or self._problem.task != task:
+        if (
+            self._problem is None
+            or self._problem.task != task
+            or self._problem.columns is not self.columns
+        ):
             if self._problem is not None:
                 self._team.drop(self._problem.workers)
             self._problem = Problem(self._team, self.examples, task, self.columns, self._titles)
@@ -226,7 +241,7 @@ class Solver:
         self, task: Task, penalty: Penalty, point: Vector
     ) -> tuple[int, float] | None:
         """As in `diagnosis`, but the point and the answer are in the input's columns."""
-        own = Vector(self.columns.from_input(point.coef), point.intercept)
+        own = self.columns.inward(point)
         found = diagnosis.unscaled_column(self.problem(task), self._own(task, penalty), own)
         self._warm.last = None
         return found and (int(self.columns.numbers(np.array(found[0]))), found[1])
@@ -242,7 +257,9 @@ class Solver:
         intercept = self._prior_intercept[self._outputs_of(task)]
         starts = [
             Vector(prior * (problem.statistics.moments.square == 0), point.intercept),
-            Vector(prior, intercept * task.has_intercept),
+            Vector(
+                prior, intercept * task.has_intercept + self.columns.shift(Vector(prior, intercept))
+            ),
         ]
         starts = [_within_bounds(problem, own, start) for start in starts]
         self._warm.last = None
@@ -276,7 +293,7 @@ class Solver:
     ) -> master.Solution:
         """Off the path, with no report, and from a point in the input's columns."""
         coef, intercept = point.coef[self.present], point.intercept[self.present]
-        start = Start(Vector(self.columns.from_input(coef), intercept))
+        start = Start(self.columns.inward(Vector(coef, intercept)))
         settings = replace(self.settings, **limits)
         return self._solve(task, self._own(task, penalty), [], start, lambda _: None, settings)[0]
 

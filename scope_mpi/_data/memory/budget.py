@@ -28,6 +28,7 @@ A_PROCESS = 80e6
 BLOCK_COLUMNS = 2048
 """The most that the curvature block covers."""
 _A_BLOCK_ENTRY, _LARGEST_BLOCK = 24, 100_000_000
+_BLOCK_VALUES = 8e6  # in a block of rows
 _SOFTMAX_BLOCK = 82e6  # its Gram matrices, and two packed factors for each class
 _SOFTMAX_L1_BLOCK = 24e6  # its Gram matrices, beside two float64 squares on its active entries
 
@@ -44,6 +45,11 @@ def block_columns(width: int, outputs: int, has_l1: bool) -> int:
     squares = outputs * (outputs - 1) / 4 + outputs * (not has_l1)
     room = _SOFTMAX_L1_BLOCK if has_l1 else _SOFTMAX_BLOCK
     return min(width, BLOCK_COLUMNS, max(int(math.sqrt(room / 4 / squares)) - 1, 0))
+
+
+def block_rows(row_length: float, outputs: int) -> int:
+    """How many rows a block of rows takes. Each output has a square as large."""
+    return int(min(BLOCK_COLUMNS / math.sqrt(outputs), _BLOCK_VALUES / (row_length + 1)))
 
 
 def for_columns(width: int, used: int, outputs: int) -> int:

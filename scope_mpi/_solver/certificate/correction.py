@@ -102,8 +102,9 @@ class Correction:
                 return max(gap, 0.0) if np.isfinite(gap) else math.inf
             is_moved |= (left != 0) | certificate.penalty.is_active(self._point)[:, free]
             quadratic = quadratic or self._on_columns(free[is_present])
-            step_for = quadratic.among(np.hstack([intercepts, is_moved[:, is_present]]))
-            self._take(quadratic.block.on.put(problem.zero(), step_for(self._state()[2])))
+            chosen, gradient = np.hstack([intercepts, is_moved[:, is_present]]), self._state()[2]
+            entries = quadratic.step_among(chosen, quadratic.factor_among(chosen), gradient)
+            self._take(quadratic.block.on.put(problem.zero(), entries))
         return math.inf
 
     def _on_columns(self, columns: np.ndarray) -> Quadratic:

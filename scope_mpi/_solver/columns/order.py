@@ -1,7 +1,7 @@
-"""The solver's own order of the columns."""
+"""The solver's own order of the columns, and their origins."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,9 +10,12 @@ from scope_mpi._comm.team import Handle, Team
 from scope_mpi._data.layout import Layout
 from scope_mpi._data.memory import budget
 from scope_mpi._kernels import kernels
+from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.passes.examples import Examples
 
 _FITS_IN_CACHE = 1 << 15  # columns
+_FAR_FROM_ZERO = 1e8  # a mean; Unix times in seconds have been above it since 1973
+_MOST_SHIFTED = 16  # columns, which are copied to be checked
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,9 @@ class Columns:
     order: np.ndarray | None = None
     idle: np.ndarray | None = None
     """The coefficients of the columns that are left out; None for zeros."""
+    shifted: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    origins: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """The solver's columns `shifted` are the input's less these. Only the intercept feels that."""
 
     @property
     def width(self) -> int:
@@ -68,13 +74,25 @@ class Columns:
         order = self.order if places is None else places[self.numbers(np.arange(self.width))]
         return replace(self, input_width=idle.shape[1], order=order, idle=idle)
 
+    def inward(self, point: Vector) -> Vector:
+        """The solver's model for one of the input's."""
+        own = Vector(self.from_input(point.coef), point.intercept)
+        return own.with_intercept(own.intercept + self.shift(own))
+
+    def outward(self, point: Vector, output: int = 0) -> Vector:
+        """The other way. `output` is the number of its first row in the whole model."""
+        return Vector(self._to_input(point.coef, output), point.intercept - self.shift(point))
+
+    def shift(self, point: Vector) -> np.ndarray:
+        """What the origins add to the intercept of one of the solver's models."""
+        return point.take(self.shifted) @ self.origins
+
     def from_input(self, coef: np.ndarray) -> np.ndarray:
         """A narrower model gets zeros for the columns that it lacks."""
         whole = np.pad(coef, ((0, 0), (0, self.input_width - coef.shape[1])))
         return whole if self.order is None else np.ascontiguousarray(whole[:, self.order])
 
-    def to_input(self, coef: np.ndarray, output: int = 0) -> np.ndarray:
-        """`output` is the number of its first row in the whole model."""
+    def _to_input(self, coef: np.ndarray, output: int) -> np.ndarray:
         if self.order is None:
             return coef.copy()
         whole = np.zeros((len(coef), self.input_width))
@@ -84,13 +102,15 @@ class Columns:
             row[self.order] = own
         return whole
 
-    def narrowed(self, coef: np.ndarray, output: int) -> tuple[np.ndarray | None, np.ndarray]:
-        """`sparse.narrowed` of `to_input`, with no pass over the columns that are left out."""
+    def narrowed(self, point: Vector, output: int) -> tuple[np.ndarray | None, Vector]:
+        """`sparse.narrowed` of `outward`, with no pass over the columns that are left out."""
+        coef, intercept = point.coef, point.intercept - self.shift(point)
         if self.order is None or self.idle is not None or 4 * self.width >= self.input_width:
-            return sparse.narrowed(self.to_input(coef, output))
+            columns, coef = sparse.narrowed(self._to_input(coef, output))
+            return columns, Vector(coef, intercept)
         own = np.flatnonzero(coef.any(axis=0))
         own = own[np.argsort(self.order[own])]
-        return self.order[own], coef.take(own, axis=1)
+        return self.order[own], Vector(coef.take(own, axis=1), intercept)
 
 
 def arrange(team: Team, examples: Handle, layout: Layout, may_drop: bool) -> Columns:
@@ -107,3 +127,19 @@ def arrange(team: Team, examples: Handle, layout: Layout, may_drop: bool) -> Col
         counts = counts.take(order)
     row_length = int(counts.sum()) / layout.rows
     return Columns(layout.rows, layout.width, row_length, layout.mapped, counts, order)
+
+
+def move_origins(team: Team, examples: Handle, columns: Columns, means: np.ndarray) -> Columns:
+    """Subtract its mean from each column like a Unix time, in the rows themselves, and exactly.
+
+    The margins and the gradient then keep the digits that the date would take.
+    """
+    large = np.flatnonzero(np.abs(means) > _FAR_FROM_ZERO)[:_MOST_SHIFTED]
+    if columns.is_on_disk or not len(large):
+        return columns
+    origins = means[large].astype(np.float32).astype(np.float64)  # so any rows can hold them
+    is_exact = np.all(team.gather(examples, Examples.can_subtract, large, origins), axis=0)
+    if not is_exact.any():
+        return columns
+    team.post(examples, Examples.subtract, large[is_exact], origins[is_exact])
+    return replace(columns, shifted=large[is_exact], origins=origins[is_exact])

@@ -9,11 +9,14 @@ from scope_mpi._base.hashing import mixed
 from scope_mpi._comm.team import Served, WorkerContext
 from scope_mpi._data.load.loader import Share
 from scope_mpi._data.memory import matrix, pages
-from scope_mpi._data.rows import MAX_CLASSES, Block, Csr
+from scope_mpi._data.rows import MAX_CLASSES, Block, Csr, as_csr
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.loss import Loss
 
 _SAMPLE_STRIDE = 64  # the row length need only be about right, so a thin sample will do
+_MOST_COPIED = (
+    1 << 25
+)  # values of a caller's own arrays, that a Worker copies in order to change them
 
 
 def _dealt(numbers: np.ndarray, folds: int, salt: int) -> np.ndarray:
@@ -163,6 +166,19 @@ class Examples(Served):
             kernels.copy_columns(self.matrix, span, columns, copies)
         return copies
 
+    def copy_rows(self, is_wanted: np.ndarray) -> Csr:
+        """The rows that a mask marks, in float64."""
+        parts, first = [Csr(np.zeros(0), np.zeros(0, np.int32), np.zeros(1, np.int64))], 0
+        for block in self.blocks():
+            rows, first = np.flatnonzero(is_wanted[first : first + len(block)]), first + len(block)
+            parts.append(block.take(rows) if isinstance(block, Csr) else as_csr(block[rows]))
+        lengths = np.concatenate([np.diff(part.indptr) for part in parts])
+        values = np.concatenate([part.values for part in parts], dtype=np.float64)
+        if self.row_scales is not None:
+            values *= np.repeat(self.row_scales[is_wanted], lengths)
+        indices = np.concatenate([part.indices for part in parts])
+        return Csr(values, indices, np.concatenate([[0], lengths.cumsum()]))
+
     def blocks(self) -> Iterator[Block]:
         """One pass over the rows as they are stored, less any `row_scales`."""
         return (batch.X for batch in self._share.sweep())
@@ -196,6 +212,27 @@ class Examples(Served):
             runs += [block.indices[block.indptr[i] : block.indptr[i + length]] for i in firsts]
             start = max(start + len(firsts) * step - len(block), 0)
         return runs
+
+    def can_subtract(self, columns: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """For each column: whether every value less its origin is exact, by Sterbenz's lemma."""
+        if not (self.rows.owned or self.values <= _MOST_COPIED):
+            return np.zeros(len(columns), bool)
+        ratios = self.copy_columns(columns) / origins[:, None]
+        return ((ratios > 0.5) & (ratios < 2)).all(axis=1)
+
+    def subtract(self, columns: np.ndarray, origins: np.ndarray) -> None:
+        """From these columns, which every row has. A caller's own arrays stay as they are."""
+        for batch in self.rows.batches:
+            if isinstance(block := batch.X, Csr):
+                block.values = np.array(block.values)
+                for column, origin in zip(columns.tolist(), origins.tolist(), strict=True):
+                    block.values[block.indices == column] -= origin
+            else:
+                batch.X = block = (
+                    block if self.rows.owned and block.flags.writeable else block.copy()
+                )
+                block[:, columns] -= origins.astype(block.dtype)
+        self._build(self.matrix.width)
 
     def renumber(self, numbers: np.ndarray, width: int) -> None:
         """Call column j `numbers[j]` from now on. Numbers from `width` on go to empty columns."""

@@ -74,6 +74,7 @@ class GramWorker(Served):
         self._context, self._worker, self._total_weight = context, worker, total_weight
         self.curvatures = np.zeros_like(worker.margins)
         """By row; for softmax, the probabilities."""
+        self._leverages = np.zeros(0)
 
     def take_curvatures(self, kept: float = 0.0) -> None:
         """The loss's at the cached margins, but no less than `kept` times the last."""
@@ -170,8 +171,7 @@ class GramWorker(Served):
 
     def diagonal(self, centred: np.ndarray, centres: np.ndarray, dtype: str) -> np.ndarray:
         """The Hessian's, on all columns."""
-        worker, found = self._worker, self.curvatures
-        weights = (found if len(found) == 1 else found * (1 - found)) * self._shares(slice(None))
+        worker, found, weights = self._worker, self.curvatures, self._own_weights()
         is_dense, width = worker.matrix.dense, worker.width
         sums = np.zeros((len(found), 2, width) if is_dense else (len(found), width, 2))
         for span in worker.examples.spans():
@@ -182,3 +182,22 @@ class GramWorker(Served):
         moved = raw - centres * (2 * plain[:, centred] - centres * weights.sum(axis=1)[:, None])
         squares[:, centred] = np.maximum(moved, ALL_DIGITS_LOST * raw)
         return squares.astype(dtype)
+
+    def _own_weights(self) -> np.ndarray:
+        """Each row's in the Hessian of each output alone."""
+        found = self.curvatures
+        return (found if len(found) == 1 else found * (1 - found)) * self._shares(slice(None))
+
+    def largest_leverages(self, rates: np.ndarray, count: int) -> np.ndarray:
+        """A row's leverage is its weight in the Hessian, times Σ rates·x²."""
+        norms = np.zeros(self._worker.rows)
+        for span in self._worker.examples.spans():
+            kernels.square_rows(self._worker.matrix, span, rates, norms)
+        self._leverages = norms * self._own_weights().max(axis=0)
+        return np.sort(self._leverages)[-count:]
+
+    def rows_above(self, leverage: float) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Those whose last measured leverage is greater: their weights, and their CSR's parts."""
+        is_wanted = self._leverages > leverage
+        rows = self._worker.examples.copy_rows(is_wanted)
+        return self._own_weights()[:, is_wanted], [rows.values, rows.indices, rows.indptr]

@@ -17,6 +17,7 @@ class Factor:
     def __init__(self, square: np.ndarray, size: int) -> None:
         """Takes over the array, whose first rows hold a lower triangle. May raise `LinAlgError`."""
         self._lower, self.size = square, size
+        before = square.diagonal()[:size].copy()
         step = _PANEL if size > _ONE_PANEL else _ONE_PANEL
         for start in range(0, size, step):
             stop = min(start + step, size)
@@ -30,6 +31,8 @@ class Factor:
             if square.dtype == np.float64:  # an inverse loses digits, and this wins them back
                 solved += (below - solved @ corner.T) @ inverse
             below[:] = solved
+        self.least_pivot = float((square.diagonal()[:size] ** 2 / before).min(initial=1))
+        """The smallest share of a column's diagonal that the columns before it leave."""
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         found = np.array(vector, np.float64, order="C")

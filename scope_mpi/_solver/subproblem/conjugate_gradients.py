@@ -23,8 +23,10 @@ from scope_mpi._solver.subproblem.quadratic import Quadratic
 RESOLVED = 1e-13
 """Of the columns' size. A smaller combination of them is taken for rounding."""
 _FAINT = 1e-15  # of the diagonal: along a direction with less curvature, a step may be all rounding
+_SOUND_PIVOT = 1e-9  # with a smaller one, the block's jitter may hide some direction
 _MOST_ITERATIONS = 1000
 _ENOUGH_FOR_A_STEP = 1e-6  # of the gain so far
+_ENOUGH_IF_WHOLE = 1e-16  # only what the jitter hides is left then, and it looks far too small
 
 
 def column_sums(
@@ -76,38 +78,52 @@ class Hessian:
         self.ridge = ridge = ridge or Vector.zeros(1, problem.width)
         most = budget.BLOCK_COLUMNS // problem.task.outputs
         self.is_whole = problem.width <= most
-        """Whether the block has every column."""
-        diagonal, columns = problem.zero(), np.arange(problem.width)
+        """Whether a block has every column."""
+        diagonal, columns, least_leverage = problem.zero(), np.arange(problem.width), None
         if not self.is_whole:
             diagonal = Vector(diagonal_of(problem, grams, "float64"), diagonal.intercept)
-            columns = largest(_least_held(diagonal.coef, ridge.coef), most)
+            columns, least_leverage = _what_to_block(
+                problem, grams, diagonal.coef, ridge.coef, most
+            )
         self._on = on = centring.block_on(columns)
         block = summed(problem, grams, on)
         diagonal = on.put(
             diagonal, block.diagonal() / np.where(on.units > 0, on.units, np.inf) ** 2
         )
-        uncentred = (
-            diagonal.take(centring.columns) + diagonal.intercept[:, None] * centring.centres**2
+        shifts = diagonal.intercept[:, None] * centring.centres**2
+        uncentred = diagonal.with_columns(
+            centring.columns, diagonal.take(centring.columns) + shifts
         )
-        self._added = ridge + RESOLVED**2 * diagonal.with_columns(centring.columns, uncentred)
-        self._diagonal = diagonal = diagonal + ridge
-        self._is_moved = diagonal.map(np.greater, 0.0) * (is_moved or True)
-        self._rates = self._is_moved / diagonal.map(lambda x: np.where(x > 0, x, 1))
-        self._block_step = (
-            Quadratic(block, ridge).among(on.take(self._is_moved)) if on.size else None
-        )
+        self._added, self._diagonal = ridge + RESOLVED**2 * uncentred, diagonal + ridge
+        self._is_moved = self._diagonal.map(np.greater, 0.0) * (is_moved or True)
+        self._is_block_exact = False
+        self._precondition: Callable[[Vector], Vector]
+        if least_leverage is None:
+            self._precondition = self._by_columns(Quadratic(block, ridge))
+        else:
+            from scope_mpi._solver.subproblem.row_block import RowBlock  # SciPy is slow to import
+
+            self._precondition = RowBlock(problem, grams, least_leverage, diagonal, ridge).solve
 
     def times(self, step: Vector) -> Vector:
         """The loss's part alone."""
         return times(self._problem, self._grams, step)
 
-    def _preconditioned(self, residual: Vector) -> Vector:
-        found = residual * self._rates
-        return self._on.put(found, -self._block_step(residual)) if self._block_step else found
+    def _by_columns(self, quadratic: Quadratic) -> Callable[[Vector], Vector]:
+        on, rates = self._on, self._is_moved / self._diagonal.map(lambda x: np.where(x > 0, x, 1))
+        if not on.size:
+            return lambda residual: residual * rates
+        chosen = on.take(self._is_moved)
+        factor = quadratic.factor_among(chosen)
+        self._is_block_exact = self.is_whole and factor.least_pivot > _SOUND_PIVOT
+        return lambda z: on.put(z * rates, -quadratic.step_among(chosen, factor, z))
 
     def step(self, gradient: Vector) -> Vector:
         """Newton's, for a Hessian that has a ridge to keep every direction from being faint."""
-        solved = self.solve(gradient, is_enough_for_a_step)
+        if self._is_block_exact:
+            return -self._precondition(gradient)
+        share = _ENOUGH_IF_WHOLE if self.is_whole else _ENOUGH_FOR_A_STEP
+        solved = self.solve(gradient, lambda left, gain: abs(left) <= share * gain)
         return solved.step + solved.further
 
     def solve(self, gradient: Vector, is_enough: Callable[[float, float], bool]) -> Solved:
@@ -115,7 +131,7 @@ class Hessian:
         residual, step = -gradient * self._is_moved, self._problem.zero()
         direction, gain, before, safe, is_complete = step, 0.0, math.inf, None, False
         for _ in range(_MOST_ITERATIONS):
-            preconditioned = self._preconditioned(residual)
+            preconditioned = self._precondition(residual) * self._is_moved
             size = preconditioned.dot(residual)
             if is_complete := is_enough(size / 2, gain):
                 break
@@ -136,7 +152,21 @@ class Hessian:
         return Solved(*safe, further, further.dot(self.times(further)) / 2, is_complete)
 
 
-def _least_held(diagonal: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-    """By column: the loss's curvature over the penalty's. A diagonal serves where that is small."""
-    least = RESOLVED * ridge[ridge > 0].min(initial=1)
-    return (diagonal / np.maximum(ridge, least)).max(axis=0)
+def _what_to_block(
+    problem: Problem, grams: Handle, diagonal: np.ndarray, ridge: np.ndarray, most: int
+) -> tuple[np.ndarray, float | None]:
+    """The columns that get a block; or none, and the leverage above which a row does.
+
+    A diagonal serves wherever the loss's curvature is small against the penalty's. So a block takes
+    the columns, or else the rows, in which that ratio is largest: whichever leaves the least out.
+    """
+    if not ridge.any():
+        return largest(diagonal.max(axis=0), most), None
+    rates = 1 / np.maximum(ridge, RESOLVED * ridge[ridge > 0].min())
+    ratios = (diagonal * rates).max(axis=0)
+    count = budget.block_rows(problem.columns.row_length, problem.task.outputs)
+    answers = problem.team.gather(grams, GramWorker.largest_leverages, rates.max(axis=0), count + 1)
+    leverage = float(np.sort(np.concatenate([np.zeros(count + 1), *answers]))[-count - 1])
+    if leverage < np.partition(ratios, -most - 1)[-most - 1]:
+        return np.zeros(0, np.int64), leverage
+    return largest(ratios, most), None

@@ -94,18 +94,17 @@ class Quadratic:
         )
         return on.put(step, np.where(chosen, exact, on.take(step)))
 
-    def among(self, chosen: np.ndarray) -> Callable[[Vector], np.ndarray]:
-        """For any gradient: the block's entries of the step in which only the `chosen` move."""
-        factor = self._with_enough_jitter(
+    def factor_among(self, chosen: np.ndarray) -> Factor:
+        """Of the block on the entries of a mask."""
+        return self._with_enough_jitter(
             lambda: Factor(self._lower(chosen, "float64"), int(chosen.sum()))
         )
 
-        def step_for(gradient: Vector) -> np.ndarray:
-            own = np.zeros(chosen.shape)
-            own[chosen] = -factor.solve((self._on.take(gradient) * self._units)[chosen])
-            return own * self._units
-
-        return step_for
+    def step_among(self, chosen: np.ndarray, factor: Factor, gradient: Vector) -> np.ndarray:
+        """The block's entries of the step in which only the `chosen` move."""
+        own = np.zeros(chosen.shape)
+        own[chosen] = -factor.solve((self._on.take(gradient) * self._units)[chosen])
+        return own * self._units
 
     def _lower(self, chosen: np.ndarray, dtype: str) -> np.ndarray:
         return self.block.lower(chosen, self._added + self._jitter * self._diagonal, dtype)

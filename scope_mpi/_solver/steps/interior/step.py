@@ -17,9 +17,7 @@ from scope_mpi._solver.rounding import ROUNDING
 from scope_mpi._solver.steps.interior.rows import CorneredRows, Rows, SmoothRows
 from scope_mpi._solver.steps.protocol import Context, Step, Turn, better
 from scope_mpi._solver.subproblem.barrier import PenaltyTerms
-from scope_mpi._solver.subproblem.block import summed
 from scope_mpi._solver.subproblem.conjugate_gradients import Hessian
-from scope_mpi._solver.subproblem.quadratic import Quadratic
 
 _INSIDE = 0.995  # of the longest step
 
@@ -57,7 +55,7 @@ class InteriorStep(Step):
             return current
         self._rows.take_curvatures()
         ridge = self._penalty.ridge(self._problem.width) + self._terms.curvatures()
-        solve = self._equations(ridge)
+        solve = Hessian(self._problem, self._grams, ridge).step
         predicted, _, longest, (count, *products) = self._step(solve, 0.0)
         length = min(longest, 1)
         left = max(float(np.dot(products, [1, length, length**2])), ROUNDING * products[0])
@@ -72,14 +70,6 @@ class InteriorStep(Step):
         )
         latest = self._rows.evaluate(point, self._model)
         return better(current, latest, self._corrected_gap(latest, solve, ridge))
-
-    def _equations(self, ridge: Vector) -> Solve:
-        """By the block, if that has every column, and else by conjugate gradients."""
-        problem, traits = self._problem, self._context.traits
-        if not (traits.is_narrow and traits.has_corners):
-            return Hessian(problem, self._grams, ridge).step
-        on = problem.centring.block_on(np.arange(problem.width))
-        return Quadratic(summed(problem, self._grams, on), ridge).step
 
     def _step(self, solve: Solve, product: float) -> tuple[Vector, float, float, np.ndarray]:
         """Newton's step toward this product of each slack and its multiplier.
