@@ -49,6 +49,18 @@ class GapTerm:
         z = gradient if self._l2_roots is None else gradient / self._l2_roots
         return self._l2_bound(math.sqrt(kernels.dot(z, z)), dual)
 
+    def estimate(
+        self, columns: np.ndarray, gradient: np.ndarray, objective: float, dual: DualPoint
+    ) -> float:
+        """About what the bound would be, if only these columns had a gradient."""
+        penalty = self._penalty
+        roots = np.sqrt(penalty.l2_factors_of(columns))
+        factors = roots if penalty.l2 else penalty.l1_factors_of(columns)
+        norm = float(np.linalg.norm(gradient / factors))
+        if penalty.l2:
+            return self._l2_bound(norm, dual)
+        return (dual.scaling + norm / penalty.l1) * objective if penalty.l1 else 0.0
+
     def _l2_bound(self, norm: float, dual: DualPoint) -> float:
         longest = norm + dual.scaling * float(np.linalg.norm(dual.slope_rms)) * self._row_rms
         return longest * longest / (2 * self._penalty.l2) + dual.scaling * dual.loss
@@ -123,3 +135,14 @@ class ColumnwiseGapTerm:
         step = np.where(ridge > 0, step, np.clip(0, kinks.lower, kinks.upper) - coef)
         rises = step * (gradient + ridge / 2 * step) + kinks.thresholds * kinks.rises(coef, step)
         return np.maximum(-rises, 0)
+
+    def estimate(
+        self, columns: np.ndarray, gradient: np.ndarray, objective: float, dual: DualPoint
+    ) -> float:
+        """As `GapTerm.estimate`. Free columns add nothing."""
+        ridge, thresholds = self._ridge[columns], self._kinks.thresholds[columns]
+        if self._penalty.l2:
+            terms = gradient**2 / np.where(ridge > 0, 2 * ridge, np.inf)
+            return float(terms.sum()) + dual.scaling * dual.loss
+        shares = gradient / np.where(thresholds > 0, thresholds, np.inf)
+        return (dual.scaling + float(np.linalg.norm(shares))) * objective * bool(self._penalty.l1)

@@ -18,6 +18,8 @@ from scope_mpi._solver.rounding import WITHIN_ROUNDING
 
 FINE_PATH = 8
 """With so many penalties, each solve starts near enough for Newton's method."""
+SETTLED = 0.03
+"""A round that gains a smaller share of the objective hardly changes the curvature."""
 
 _TRIAL = 3  # rounds that a step gets before its rate is judged
 _SLOW = 0.15  # a rate that is poor: it takes 90 rounds to gain six digits
@@ -81,7 +83,7 @@ def usable(traits: Traits, steps: Collection[str]) -> list[str]:
 # A stalled solve turns to `newton_cg` or `interior`. Their rounds take a few products with the rows
 # if one block can hold all columns or all rows, and else hundreds. By whether it can: the round
 # from which a solve is judged, and the most rounds that it may then seem to have left.
-_STALL = {True: (20, 80), False: (30, 250)}
+_STALL = {True: (20, 80), False: (30, 400)}
 
 
 def _has_stalled(traits: Traits, history: History) -> bool:
@@ -96,7 +98,8 @@ def _has_stalled(traits: Traits, history: History) -> bool:
     first, most_left = _STALL[is_small or traits.outputs * traits.width <= budget.BLOCK_COLUMNS]
     if history.count < first:
         return False
-    return history.left > most_left * max(history.rate(first // 2), history.steady_rate(first // 2))
+    span = history.count // 2
+    return history.left > most_left * max(history.rate(span), history.steady_rate(span))
 
 
 # batch: many penalties of least squares from one block, and one read of the rows.
@@ -208,18 +211,20 @@ def _working_set_is_due(traits: Traits, history: History) -> bool:
 # newton: the block on up to 2,048 columns, and a diagonal on the others.
 
 _LOCAL_ROUNDS = 12  # the guess before any has run: half as many if all goes well, else hundreds
+_SLOWING = 1.3  # times the local rounds that seem left, since their rate falls as they go on
 _PENALTIES_A_BLOCK = 4  # on a path with L1, where the curvature changes
 _PARTIAL_RATE = 0.75  # of rounds whose block lacks some columns
 _SLOWER_A_DOUBLING = 0.085  # of the Workers: with more, a diagonal beats ever better local rates
 _PARTIAL_TRIAL = 8  # rounds
 
 
-def _whole_newton_seconds(traits: Traits) -> float:
+def _whole_newton_seconds(traits: Traits, history: History) -> float:
     """To finish by blocks on all columns."""
     if traits.loss == "quadratic":  # its one block serves a whole path
         return traits.block_seconds / traits.solves + 2 * traits.newton_round
     sharing = min(traits.solves, _PENALTIES_A_BLOCK) if traits.has_kinks else 1
-    return 3 * traits.block_seconds / sharing + 6 * traits.newton_round
+    blocks, rounds = (1, 4) if history.last_gain < SETTLED else (3, 6)
+    return blocks * traits.block_seconds / sharing + rounds * traits.newton_round
 
 
 def _newton_is_due(traits: Traits, history: History) -> bool:
@@ -229,8 +234,8 @@ def _newton_is_due(traits: Traits, history: History) -> bool:
         return _partial_newton_is_due(traits, history)
     if history.step == "newton" or (history.step is None and history.has_block):
         return True
-    local_rounds = history.remaining() if history.step else _LOCAL_ROUNDS
-    return local_rounds * traits.local_round >= _whole_newton_seconds(traits)
+    local_rounds = _SLOWING * history.remaining() if history.step else _LOCAL_ROUNDS
+    return local_rounds * traits.local_round >= _whole_newton_seconds(traits, history)
 
 
 def _partial_newton_is_due(traits: Traits, history: History) -> bool:

@@ -123,6 +123,14 @@ class Certificate:
             return np.zeros(0)
         return self._term.imbalance(point.coef, centred.coef, _dual_point(at))
 
+    def price(
+        self, at: Evaluation, columns: np.ndarray, gradient: np.ndarray, imbalance: float
+    ) -> float:
+        """About what this gradient on some columns, and on the intercept, adds to the gap."""
+        side = float(np.abs(at.flows).max())
+        dual = DualPoint(at.slope_rms, min(imbalance / side, 1.0) if side > 0 else 0.0, at.loss)
+        return self._term.estimate(columns, gradient, at.objective, dual)
+
     def distance(self, point: Vector, at: Evaluation) -> float:
         """What a solve must bring down: the gap as a share of the objective, however large."""
         if not self.has_gap:

@@ -16,6 +16,7 @@ from scope_mpi._solver.subproblem.local import mean_change
 from scope_mpi._solver.subproblem.search import Probe
 from scope_mpi._solver.subproblem.subspace import Search, Subspace
 
+_GUESSES = 0.01, 2.0  # the range of a step's length, so that one odd round can't spoil the next
 _TRIAL_COLUMNS = 32  # narrower rows don't wait on memory, so a trial gradient is not nearly free
 _TINY_DECREASE = 10 * NOISE  # margins that are found by subtraction are then mostly rounding
 
@@ -37,14 +38,15 @@ class LocalStep(Step):
         given = neighbours, chosen, problem.total_weight, context.settings.seed
         self._workers = team.create(LocalWorker, problem.workers, *given)
         team.drop(neighbours)
-        self._search = Search(team, self._workers)
+        self._search = Search(team, self._workers, context.certificate.price, context.tol)
         is_plain = penalty.is_smooth and not len(chosen.searched.heavy)
         self._may_try_gradient = is_plain and columns.dense and columns.width >= _TRIAL_COLUMNS
         # Drawing the visits reads sparse rows. On disk, it shares the gradient's read.
         self._draws_early = columns.is_on_disk and not columns.dense
         self._has_visits = self._has_begun = False
         self._previous = problem.zero()  # the last step, less its part on the searched columns
-        self._is_whole_step_good = True  # whether the last direction needed no search
+        self._length = 1.0  # how far along its direction the last search went
+        self._is_guess_good = True  # whether the last such guess needed no search
 
     def close(self) -> None:
         self._team.drop(self._workers)
@@ -69,6 +71,7 @@ class LocalStep(Step):
         if best is None:
             return Iterate(current.point, self._evaluate(LocalWorker.gradient, current.point, True))
         point, self._previous = self._search.move_to(subspace, best)
+        self._length = float(np.clip(best.target[0], *_GUESSES))
         if subspace.project(point, self._previous, snaps=True):
             return self._after_projection(subspace, point)
         del subspace, direction  # they need not be in memory beside two gradients
@@ -85,16 +88,12 @@ class LocalStep(Step):
     def _searched(self, subspace: Subspace) -> tuple[Probe | None, Evaluation | None]:
         """The best position, and its evaluation if that is known already."""
         at, there = subspace.origin.at, None
-        if self._is_whole_step_good and self._may_try_gradient and self._gains_enough(subspace):
+        if self._is_guess_good and self._may_try_gradient and self._gains_enough(subspace):
             guess, there = self._trial_gradient(subspace)
         else:
-            guess = self._search.send(subspace, subspace.along(1.0))
-        self._is_whole_step_good = guess.is_enough(at.objective)
-        if (
-            there
-            and self._is_whole_step_good
-            and self._is_final_or_far(subspace.origin.point, there)
-        ):
+            guess = self._search.send(subspace, subspace.along(self._length))
+        self._is_guess_good = guess.is_enough(at.objective)
+        if there and self._is_guess_good and self._is_final_or_far(subspace.origin.point, there):
             return guess, there
         return self._search.minimise(subspace, guess), None
 
@@ -103,11 +102,14 @@ class LocalStep(Step):
         return -at.gradient.dot(subspace.direction.vector) > _TINY_DECREASE * at.objective
 
     def _trial_gradient(self, subspace: Subspace) -> tuple[Probe, Evaluation]:
-        """`Search.send`, and the gradient at the whole step from the same read of the rows.
+        """`Search.send`, and the gradient at the guess from the same read of the rows.
 
-        Dense passes wait on memory, so that is nearly free. If the step stands, it saves a pass.
+        Dense passes wait on memory, so that is nearly free. If the guess stands, it saves a pass.
         """
-        trial, position = subspace.origin.point + subspace.direction.vector, subspace.along(1.0)
+        trial, position = (
+            subspace.origin.point.plus(self._length, subspace.direction.vector),
+            subspace.along(self._length),
+        )
         split = self._problem.reply_size
         reply = np.empty(split + subspace.reply_size)
         self._team.sum(self._workers, LocalWorker.trial_gradient, trial, position, out=reply)
@@ -131,7 +133,7 @@ class LocalStep(Step):
         for length in _SHORTER:
             if there.objective <= before * (1 + NOISE / 10):
                 break
-            point, step = subspace.point_at(subspace.along(length))
+            point, step = subspace.point_at(subspace.along(length * min(self._length, 1)))
             subspace.project(point, step, snaps=length == 1)
             there = self._evaluate(LocalWorker.corrected_gradient, point, True)
         if not is_kept:

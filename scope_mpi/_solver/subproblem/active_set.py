@@ -13,11 +13,14 @@ from scope_mpi._solver.subproblem.cholesky import Factor
 
 _SWEEPS = 8  # of coordinate descent
 _JOINING = 16  # at a time; those that turn out wrong leave again
+_FEW_JOINING = 0.2  # of the active ones: with more, a new factor is cheaper than the updates
 _CHANGES_A_VARIABLE = 8  # rounding could make the set go round in a circle
 _VIOLATION = 1e-12  # of its threshold: a zero moves only if its gradient is beyond it by so much
 
 
 class ActiveSet:
+    """It keeps its factor, which the next penalty of a path mostly starts from."""
+
     def __init__(self, hessian: np.ndarray) -> None:
         self._hessian, self._roots = hessian, np.sqrt(hessian.diagonal())
         self._square = np.zeros(hessian.shape)
@@ -29,9 +32,10 @@ class ActiveSet:
         It works on the step itself, which so has all its digits however small it is.
         """
         hessian, step, present = self._hessian, np.zeros(len(gradient)), gradient.copy()
-        limits = kinks.thresholds, kinks.lower, kinks.upper
-        kernels.descend(hessian, present, step - kinks.zero, *limits, step, _SWEEPS)
-        self._factorise(step, kinks)
+        if not self._is_near(gradient, kinks):
+            limits = kinks.thresholds, kinks.lower, kinks.upper
+            kernels.descend(hessian, present, step - kinks.zero, *limits, step, _SWEEPS)
+            self._factorise(step, kinks)
         slopes, low, high = kinks.piece(step, step)
         residual = (present + slopes)[self._active]
         for _ in range(_CHANGES_A_VARIABLE * len(step)):
@@ -58,6 +62,14 @@ class ActiveSet:
             residual = np.zeros(len(self._active))
             residual[-len(joining) :] = subgradient[joining]
         return np.clip(step, kinks.lower, kinks.upper)
+
+    def _is_near(self, gradient: np.ndarray, kinks: Kinks) -> bool:
+        """Whether the factor is that of the start's active variables, and few others must join."""
+        start = np.zeros(len(gradient))
+        is_active = kinks.is_active(start)
+        violating = int(np.count_nonzero(kinks.subgradient(start, gradient)[~is_active]))
+        is_same = np.array_equal(np.sort(self._active), np.flatnonzero(is_active))
+        return is_same and violating <= _FEW_JOINING * len(self._active)
 
     def _factorise(self, step: np.ndarray, kinks: Kinks) -> None:
         """The largest go first: the later a variable stands, the less it costs to drop."""

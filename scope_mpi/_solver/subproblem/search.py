@@ -11,6 +11,7 @@ from scope_mpi._solver.rounding import NOISE, ROUNDING
 
 _MOST_PROBES = 40  # each is a request to every Worker
 _ENOUGH = 1e-2  # stop when no more than this fraction of the decrease is left to gain
+_SMALL_PRICE = 0.1  # of the decrease: while rounds still gain that much, the gap can wait
 _STILL_FALLING = 0.5  # near its end Newton's method gains digits, so a slower fall is rounding
 _DEPENDENT = 1e-13  # an eigenvalue, of a Hessian with a unit diagonal, that may be only rounding
 _LEAST_BACKTRACK, _MOST_BACKTRACK = 0.05, 0.5  # the usual safeguards on a parabola's minimum
@@ -87,19 +88,29 @@ class Probe:
 
 
 def minimise(
-    probe: Callable[[np.ndarray], Probe], guess: Probe, start_value: float
+    probe: Callable[[np.ndarray], Probe],
+    guess: Probe,
+    start_value: float,
+    price: Callable[[Probe], float],
+    negligible: float,
 ) -> Probe | None:
-    """A probed position that is no worse than the origin, or None if nothing there is finite."""
+    """A probed position that is no worse than the origin, or None if nothing there is finite.
+
+    `price` is what a probe's gradient would add to the gap. The search goes on while that matters.
+    """
     best = guess if guess.is_below(start_value) else probe(np.zeros_like(guess.position))
     if not best.is_finite:
         return None
-    probes, last_gain = 1, math.inf
+    probes, last_price, last_gain = 1, math.inf, math.inf
     while probes < _MOST_PROBES:
         target, gain = best.target, best.gain
         # This near, Newton's gains fall fast. One that does not is the gradient's rounding.
         is_noise, last_gain = _STILL_FALLING * last_gain < gain <= ROUNDING * abs(best.value), gain
         if is_noise or gain <= _ENOUGH * best.decrease:
-            break
+            owed, bearable = price(best), max(negligible, _SMALL_PRICE * best.decrease)
+            if owed <= bearable or owed > _STILL_FALLING * last_price:
+                break
+            last_price = owed
         while probes < _MOST_PROBES:
             trial, step, probes = probe(target), target - best.position, probes + 1
             # Near rounding, only the slopes can tell whether a step went down.

@@ -5,6 +5,7 @@ then, for each output, the change on each heavy column and on the intercept. The
 zero on the heavy columns, so that each of those has one coordinate, which L1 can bound.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,6 +21,8 @@ from scope_mpi._solver.passes.subspace import SearchedColumns, SubspaceWorker
 from scope_mpi._solver.problem import Iterate
 from scope_mpi._solver.subproblem import search
 from scope_mpi._solver.subproblem.search import Probe
+
+_SEARCH_SHARE = 0.1  # of the tolerance: what the search may leave in the gap
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,11 @@ class Subspace:
             self._limits,
         )
 
+    def searched_gradients(self, at: Probe) -> tuple[np.ndarray, np.ndarray, float]:
+        """The heavy columns, the gradient on them, and the size of the intercept's."""
+        imbalance = float(np.abs(at.gradient[self._intercept_slots]).max(initial=0))
+        return self._heavy, (at.gradient * at.movable)[self._heavy_slots], imbalance
+
     def point_at(self, position: np.ndarray) -> tuple[Vector, Vector]:
         """The point, and the part of the step to it that lies along the two vectors."""
         start, direction, previous = self.origin.point, self.direction.vector, self._previous
@@ -146,8 +154,11 @@ class Subspace:
 class Search:
     """The Master's requests to its `SubspaceWorker`s."""
 
-    def __init__(self, team: Team, workers: Handle) -> None:
-        self._team, self._workers = team, workers
+    def __init__(
+        self, team: Team, workers: Handle, price: Callable[..., float], tol: float
+    ) -> None:
+        """`price` is `Certificate.price`."""
+        self._team, self._workers, self._price, self._tol = team, workers, price, tol
 
     def send(self, subspace: Subspace, position: np.ndarray) -> Probe:
         """The Workers cache the direction's margins, in one read of the rows, and probe there."""
@@ -157,7 +168,14 @@ class Search:
         return subspace.probe(position, reply)
 
     def minimise(self, subspace: Subspace, guess: Probe) -> Probe | None:
-        return search.minimise(partial(self._probe, subspace), guess, subspace.origin.at.objective)
+        at = subspace.origin.at
+        return search.minimise(
+            partial(self._probe, subspace),
+            guess,
+            at.objective,
+            lambda found: self._price(at, *subspace.searched_gradients(found)),
+            _SEARCH_SHARE * self._tol * at.objective,
+        )
 
     def move_to(self, subspace: Subspace, best: Probe) -> tuple[Vector, Vector]:
         """The Workers' margins go there. Returns `Subspace.point_at`."""

@@ -56,11 +56,12 @@ class LocalWorker(SubspaceWorker):
         return gradient
 
     def trial_gradient(self, point: Vector, position: np.ndarray) -> np.ndarray:
-        """The gradient and `take_direction` in one pass, given the model at the whole step."""
+        """The gradient and `take_direction` in one pass, given the model at that position."""
         worker = self._worker
         before = worker.margins.copy()
         gradient = worker.gradient(point)
         np.subtract(worker.margins, before, out=self._direction_margins)
+        self._direction_margins /= position[0]
         worker.margins[:] = before
         return np.concatenate([gradient, self.probe(position)])
 

@@ -4,7 +4,7 @@ from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.columns import selection
 from scope_mpi._solver.history import History
 from scope_mpi._solver.passes.gram import GramWorker
-from scope_mpi._solver.policy import FINE_PATH
+from scope_mpi._solver.policy import FINE_PATH, SETTLED
 from scope_mpi._solver.problem import Iterate
 from scope_mpi._solver.steps.protocol import Context
 from scope_mpi._solver.steps.warm import KeptBlock
@@ -15,7 +15,6 @@ from scope_mpi._solver.subproblem.quadratic import Quadratic
 # A block's age is how far the objective has fallen since it was summed, as a share of what is left.
 _YOUNG = 1e-3  # its steps are then about as good as a new one's
 _OLD = 0.1  # for a partial block, whose rounds are mostly spent on the other columns
-_SETTLED = 0.03  # a round's gain, from which on the curvature changes little
 _MOST_WASTED = 4  # rounds on an old block, however dear a new one is
 _NEW_BLOCK_ROUNDS = 2  # what is still to go after a late new block
 _COARSE = 0.3  # of a step's curvature: where the jitter is more, it is what slows the rounds
@@ -36,6 +35,7 @@ class BlockKeeper:
         self._kept_share, self._is_coarse, self._is_partial, self._uses = 0.0, False, False, 0
         self._needs_float64 = self._is_constant and traits.solves > 1  # it saves a round in each
         self._kept, warm.block = warm.block if traits.is_narrow or traits.has_kinks else None, None
+        self._diagonal_at = 0.0  # the objective at which a partial block's diagonal was summed
         self.is_inherited = self._kept is not None
         """Whether it starts with the last penalty's block."""
         self.is_new = False
@@ -62,7 +62,9 @@ class BlockKeeper:
             self._kept = None  # two blocks would not fit the budget
             self._kept, self._uses = self._summed(current, gradient), 0
         assert self._kept
-        if self._is_partial and (self.is_new or not self._is_constant):
+        has_aged = self._diagonal_at > (1 + _YOUNG / 10) * current.at.objective
+        if self._is_partial and (self.is_new or (has_aged and not self._is_constant)):
+            self._diagonal_at = current.at.objective
             if not self.is_new:
                 self._team.post(self._grams, GramWorker.take_curvatures)
             self._kept.quadratic.set_diagonal(diagonal_of(self._problem, self._grams, "float32"))
@@ -79,6 +81,14 @@ class BlockKeeper:
         if self._traits.loss == "smooth" and multiple < (_SHORT if self.is_new else _VERY_SHORT):
             self._kept_share = _KEPT if self.is_new else self._kept_share
             self.forget()
+
+    def suits_correction(self, objective: float) -> bool:
+        """Correcting the slopes by an old block mostly fails, at about the cost of a new one."""
+        kept, traits = self._kept, self._traits
+        if kept is None or self.is_new or self._is_constant or not traits.is_narrow:
+            return True
+        age = abs(kept.objective - objective) / objective
+        return age <= _YOUNG**3 or (age <= _YOUNG and kept.seconds > 2 * traits.newton_round)
 
     def _is_due(
         self, kept: KeptBlock, current: Iterate, gradient: Vector, history: History
@@ -99,7 +109,9 @@ class BlockKeeper:
 
     def _is_stale(self, kept: KeptBlock, is_young: bool, cost: float, history: History) -> bool:
         """`cost` is a block's, in rounds. If float32 slows them, it also asks for float64."""
-        if not is_young and (cost <= 1 or history.last_gain > _SETTLED):
+        if self._kept_share and history.last_gain > history.goal:
+            return True  # rows that the old block can't see would cut the step short again
+        if not is_young and (cost <= 1 or history.last_gain > SETTLED):
             return self._uses >= min(cost / _MOST_WASTED, 2)
         if self._uses < 2 or history.remaining(1) < _NEW_BLOCK_ROUNDS + min(cost, _MOST_WASTED):
             return False

@@ -33,7 +33,7 @@ class NewtonStep(Step):
             problem.statistics, np.zeros(0, int), not traits.is_narrow
         )
         self._workers = self._team.create(SubspaceWorker, problem.workers, self._searched)
-        self._search = Search(self._team, self._workers)
+        self._search = Search(self._team, self._workers, context.certificate.price, context.tol)
         self._is_exact = traits.is_narrow and traits.loss == "quadratic"
         self._is_whole_step_good = self._keeper.is_inherited  # whether the last needed no search
         self._previous, self._has_begun = problem.zero(), False
@@ -141,6 +141,8 @@ class NewtonStep(Step):
         gap, goal = certificate.own_gap(point, at), self._context.tol * at.objective
         goal = max(goal, problem.resolution(point)) if self._is_narrow else goal
         if gap <= goal or gap < _STUCK * certificate.own_gap(before.point, before.at):
+            return reached
+        if not self._keeper.suits_correction(at.objective):
             return reached
         if not self._is_narrow and (
             before.at.objective - at.objective > goal
