@@ -10,14 +10,24 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
+from tests.descent import Descent
 from tests.exact import Exact, ReferenceFailed
-from tests.hard_problems import problem
+from tests.hard_problems import WIDE_FROM, problem
 from tests.support import simulate
 
 MOST_ROUNDS = 100
 CERTIFIED_SHARE = 0.99
 NEAR = 1e-4
+DRIFT = 1e-11  # of the objective: a round before the last may go by cached margins
 ZERO = 1e-10  # of the objective with no coefficients. With no penalty the optimum may be zero
+
+
+def _highest_bound(rounds):
+    """Where each class stands against the rest, their bounds add up."""
+    bounds = {}
+    for each in (each for each in rounds if each["gap"] is not None):
+        bounds[each["class"]] = max(each["objective"] - each["gap"], bounds.get(each["class"], 0))
+    return sum(bounds.values())
 
 
 @dataclass
@@ -34,9 +44,11 @@ class Verdict:
     rounding: float
     zero: float
     shapes: list[str]
+    bound: float
+    """The highest lower bound on the optimum that any round has claimed."""
 
     @classmethod
-    def of(cls, model, exact, reference):
+    def of(cls, model, exact, reference, rounds=()):
         against_the_rest = exact.loss != "softmax" and len(model.coef) > 1
         return cls(
             exact.loss + ", many classes" * against_the_rest,
@@ -49,6 +61,7 @@ class Verdict:
             exact.rounding(model),
             0.0 if exact.has_penalty else ZERO * exact.baseline(),
             exact.shapes,
+            _highest_bound(rounds),
         )
 
     @property
@@ -67,7 +80,8 @@ class Verdict:
     def gap_is_false(self):
         if self.gap is None:
             return self.has_penalty
-        return not self.excess <= self.gap + self.rounding
+        is_early_false = self.bound > self.reference * (1 + DRIFT) + self.rounding
+        return is_early_false or not self.excess <= self.gap + self.rounding
 
     @property
     def beats_reference(self):
@@ -118,6 +132,13 @@ class Optima:
         return self._known[str(seed)]["optimum"], self._known[str(seed)]["failure"]
 
 
+def solve_wide(X, y, workers, keywords):
+    """Its verdict. A miss is stopped at the target's rounds, since more may take many minutes."""
+    model, log = simulate(X, y, workers, max_rounds=MOST_ROUNDS, **keywords)
+    exact = Descent(X, y, **keywords)
+    return Verdict.of(model, exact, exact.best_from(model.coef, model.intercept), log.rounds)
+
+
 def summarise(verdicts, has_penalty):
     """Prints one group's figures. Returns whether its targets hold."""
     group = [v for v in verdicts if v.has_penalty == has_penalty]
@@ -161,23 +182,30 @@ def main(arguments=None):
 
     optima, verdicts, doubts, errors = Optima(options.optima), [], 0, 0
     for seed in range(options.first, options.first + options.count):
-        if options.references_only and seed in optima:
+        if options.references_only and (seed in optima or seed >= WIDE_FROM):
             continue
         X, y, workers, keywords, description = problem(seed)
-        exact = Exact(X, y, **keywords)
-        reference, failure = optima.get(seed, exact)
-        if failure:
-            doubts += 1
-            print(f"seed {seed}: {failure} | {description}", flush=True)
+        if seed >= WIDE_FROM and not (keywords.get("l1") or keywords.get("l2")):
+            continue  # with more columns than rows, it would have no one optimum
+        if seed < WIDE_FROM:
+            exact = Exact(X, y, **keywords)
+            reference, failure = optima.get(seed, exact)
+            if failure:
+                doubts += 1
+                print(f"seed {seed}: {failure} | {description}", flush=True)
         if options.references_only:
             continue
         try:
-            model, _ = simulate(X, y, workers, **keywords)
+            if seed >= WIDE_FROM:
+                verdict = solve_wide(X, y, workers, keywords)
+            else:
+                model, log = simulate(X, y, workers, **keywords)
+                verdict = Verdict.of(model, exact, reference, log.rounds)
         except Exception as error:
             errors += 1
             print(f"seed {seed}: raised {error!r} | {description}", flush=True)
             continue
-        verdicts.append(verdict := Verdict.of(model, exact, reference))
+        verdicts.append(verdict)
         if faults := verdict.faults():
             print(f"seed {seed}: {', '.join(faults)}: {verdict} | {description}", flush=True)
 

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.special import expit, softmax
+from sklearn.linear_model import Ridge
+from sklearn.preprocessing import normalize
 
 import scope_mpi
 from scope_mpi._data.load import loader
@@ -81,6 +83,20 @@ def test_conjugate_gradients_solve_a_softmax_block(variant):
     found = SoftmaxSolver(block, np.full((5, 13), 1e-4)).solve(vector).ravel()
     exact = np.linalg.solve(hessian, vector.ravel())
     assert (found - exact) @ hessian @ (found - exact) <= 1e-3 * exact @ hessian @ exact
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sp.csr_matrix])
+@pytest.mark.parametrize("given", [{}, {"fit_intercept": False, "normalize_rows": True}], ids=str)
+def test_few_long_rows_take_newtons_step_in_a_few_products(layout, given):
+    """Least squares needs one step. A diagonal would take hundreds of products on these."""
+    X, y = generate(rows=60, columns=2100, density=0.1, loss="squared")
+    X = X.toarray() + np.outer(np.arange(60) % 7, np.arange(2100) < 300)
+    weight, given = 1.0 + np.arange(60) % 3, given | {"loss": "squared", "l2": 1e-5}
+    model, log = simulate(layout(X), y, 3, weight, steps="newton_cg", **given)
+    rows = normalize(X) if "normalize_rows" in given else X
+    ridge = Ridge(1e-5 * weight.sum(), fit_intercept="fit_intercept" not in given, solver="svd")
+    np.testing.assert_allclose(model.coef[0], ridge.fit(rows, y, weight).coef_, atol=1e-6)
+    assert model.rounds <= 2 and log.rounds[1]["requests"] <= 12
 
 
 def correlated_square(random, size):

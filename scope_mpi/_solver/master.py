@@ -42,10 +42,12 @@ def solve(
     current = stepper.begin(start)  # z = (1/n) Σ zₖ
     for t in itertools.count(start.rounds):
         current = _with_proof(context, current, may_end)
-        reason, gap = stopping.check(t, current.point, current.at, stepper.patience)
+        reason, gap = stopping.check(t, current.point, current.at, stepper.rounds_without_gain())
         if reason and not current.at.afresh:  # cached margins drift: the last word comes from w
             current = context.problem.exact(current, context.penalty)
-            reason, gap = stopping.check(t, current.point, current.at, stepper.patience)
+            reason, gap = stopping.check(
+                t, current.point, current.at, stepper.rounds_without_gain()
+            )
         if reason is Reason.DIVERGED:
             break
         notes, objective = current.notes | stopping.notes, current.at.objective
@@ -85,6 +87,12 @@ class Stepper(Step):
             has_batch_failed=context.warm.has_batch_failed,
         )
 
+    def rounds_without_gain(self) -> int:
+        """How many may pass. A step that has only just begun is not blamed for the one before."""
+        assert self._step
+        own = self._step.patience
+        return own if self._history.in_step + 1 >= own else own + self._history.count
+
     def begin(self, start: Start) -> Iterate:
         """If it has begun before, the loss has changed: the step stays, and the history is void."""
         active = self._context.penalty.count_active(start.point)
@@ -111,7 +119,6 @@ class Stepper(Step):
             self.close()
             self._step = None  # so that two steps' memory is never held at once
             self._step, self.name = STEPS[name](context), name
-            self.patience = self._step.patience
         return self._step
 
     def _record(self, current: Iterate) -> None:

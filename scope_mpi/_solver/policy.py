@@ -22,6 +22,8 @@ SETTLED = 0.03
 """A round that gains a smaller share of the objective hardly changes the curvature."""
 
 _TRIAL = 3  # rounds that a step gets before its rate is judged
+_LONG = 30  # rounds: a Newton-like step that needs more is not the right one
+_NO_GAIN = 1e-10  # of the objective
 _SLOW = 0.15  # a rate that is poor: it takes 90 rounds to gain six digits
 
 
@@ -86,13 +88,18 @@ def usable(traits: Traits, steps: Collection[str]) -> list[str]:
 _STALL = {True: (20, 80), False: (30, 400)}
 
 
+def _is_flat(history: History, span: int) -> bool:
+    """Whether so many rounds have done next to nothing for the objective, and little for the gap."""
+    return history.gain_over(span) <= _NO_GAIN and history.steady_rate(span) < _SLOW
+
+
 def _has_stalled(traits: Traits, history: History) -> bool:
     span = 2 * _TRIAL
     if not (traits.has_l1 or traits.has_l2) or history.in_step < span or not history.left:
         return False
     if history.least_distance <= WITHIN_ROUNDING:
         return False
-    if history.gain_over(span) <= history.goal**2 and history.steady_rate(span) < _SLOW:
+    if _is_flat(history, span):
         return history.step != "multipliers"  # whose best point often stands for a while
     is_small = traits.rows <= budget.block_rows(traits.row_length, traits.outputs)
     first, most_left = _STALL[is_small or traits.outputs * traits.width <= budget.BLOCK_COLUMNS]
@@ -122,7 +129,9 @@ def _newton_cg_accepts(traits: Traits) -> bool:
 
 
 def _newton_cg_is_due(traits: Traits, history: History) -> bool:
-    return history.step == "newton_cg" or history.awaits_decrement or _has_stalled(traits, history)
+    if history.awaits_decrement or history.step == "newton_cg":
+        return history.awaits_decrement or not history.is_stuck
+    return not history.has_left("newton_cg") and _has_stalled(traits, history)
 
 
 # dual: the Master sweeps the dual of a hinge over the rows that are near the margin.
@@ -173,7 +182,8 @@ def _interior_accepts(traits: Traits) -> bool:
 def _interior_is_due(traits: Traits, history: History) -> bool:
     is_own_ground = traits.is_narrow and traits.has_corners
     if history.step == "interior":
-        return is_own_ground or not history.is_stuck
+        is_idle = history.in_step >= _LONG and _is_flat(history, _LONG)
+        return is_own_ground or not (history.is_stuck or is_idle)
     if history.has_left("interior"):
         return False
     if is_own_ground and traits.loss == "kinked":
@@ -197,9 +207,8 @@ def _working_set_accepts(traits: Traits) -> bool:
 
 def _working_set_is_due(traits: Traits, history: History) -> bool:
     if history.step == "working_set":  # it can't correct a gap, so it leaves that to `newton`
-        is_flat = history.in_step >= _TRIAL and history.last_gain < 1e-10
-        is_spent = history.is_stuck or (is_flat and history.steady_rate(_TRIAL) < _SLOW)
-        return not (is_spent and history.left)
+        is_spent = history.is_stuck or (history.in_step >= _TRIAL and _is_flat(history, _TRIAL))
+        return not ((is_spent or history.in_step >= _LONG) and history.left)
     is_crowded = not traits.is_narrow and history.active >= _CROWDED * traits.block_columns
     if not is_crowded or history.has_left("working_set"):
         return False
@@ -229,7 +238,8 @@ def _whole_newton_seconds(traits: Traits, history: History) -> float:
 
 def _newton_is_due(traits: Traits, history: History) -> bool:
     if history.step not in (None, "local", "newton"):
-        return True
+        fits = traits.has_kinks and history.active < traits.block_columns
+        return traits.is_narrow or fits or history.step == "working_set"
     if not traits.is_narrow:
         return _partial_newton_is_due(traits, history)
     if history.step == "newton" or (history.step is None and history.has_block):

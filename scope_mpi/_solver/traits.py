@@ -48,9 +48,10 @@ def _memory(step: str, traits: Traits) -> budget.Need:
         return budget.Need(master=budget.for_sweeps(traits.rows, traits.rows * traits.row_length))
     if step == "working_set":
         return budget.Need(row=budget.for_set_row(traits.row_length))
-    if step == "interior":
-        return budget.Need(block, block, budget.AN_INTERIOR_ROW * traits.has_corners)
-    return budget.Need(block, block) if step in ("newton", "newton_cg", "batch") else budget.Need()
+    if step in ("interior", "newton_cg"):
+        master = budget.for_equations(traits.rows, traits.row_length, traits.width, traits.outputs)
+        return budget.Need(master, block, budget.AN_INTERIOR_ROW * traits.has_corners)
+    return budget.Need(block, block) if step in ("newton", "batch") else budget.Need()
 
 
 class StepCheck:

@@ -62,6 +62,13 @@ def for_block(used: int, outputs: int) -> int:
     return min(_A_BLOCK_ENTRY * (outputs * (used + 1)) ** 2, _LARGEST_BLOCK)
 
 
+def for_equations(rows: int, row_length: float, width: int, outputs: int) -> float:
+    """The Master's, to solve Newton's equations by conjugate gradients with a block of rows."""
+    taken = min(rows, block_rows(row_length, outputs)) * (outputs * width > BLOCK_COLUMNS)
+    block = _A_BLOCK_ENTRY * taken * (outputs * taken + row_length)
+    return max(block, for_block(width, outputs)) + _A_USED_COLUMN * outputs * width
+
+
 def for_rows(rows: int, outputs: int) -> int:
     """What a Worker holds beside its rows' values."""
     return rows * (_A_ROW + outputs * _A_ROW_AN_OUTPUT)

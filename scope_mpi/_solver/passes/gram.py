@@ -24,6 +24,7 @@ _WEIGHTS_A_PIECE = 2048  # times a window's rows: so many weights stay in the ca
 # Of the likeliest class's probability. A row that leaves out the pairs of two classes below it
 # changes its Hessian by no larger a share than those classes have together.
 _UNLIKELY = 0.05
+_KEPT = 0.2
 ALL_DIGITS_LOST = 1e-14
 """Of a mean square: the least that a variance may be, if it is found by subtraction."""
 
@@ -76,9 +77,13 @@ class GramWorker(Served):
         """By row; for softmax, the probabilities."""
         self._leverages = np.zeros(0)
 
-    def take_curvatures(self, kept: float = 0.0) -> None:
-        """The loss's at the cached margins, but no less than `kept` times the last."""
-        floor = kept * self.curvatures if kept else 0.0
+    def take_curvatures(self, is_wary: bool = False) -> None:
+        """The loss's at the cached margins.
+
+        A row that lies far on the right side has none, so a step may take it far across. With
+        `is_wary`, each row keeps a share of the curvature that it had the last time.
+        """
+        floor = _KEPT * self.curvatures if is_wary else 0.0
         self._worker.fit.curvatures(self.curvatures)
         np.maximum(self.curvatures, floor, out=self.curvatures)
 
@@ -161,7 +166,7 @@ class GramWorker(Served):
         """`product`, for a step that changes the margins by so much. It overwrites `changes`."""
         worker, found = self._worker, self.curvatures
         if len(found) > 1:
-            changes -= np.einsum("ki,ki->i", found, changes)
+            changes[:] = changes * found.sum(axis=0) - np.einsum("ki,ki->i", found, changes)
         changes *= found
         changes *= self._shares(slice(None))
         sums = np.zeros((len(found), worker.width))
@@ -186,7 +191,9 @@ class GramWorker(Served):
     def _own_weights(self) -> np.ndarray:
         """Each row's in the Hessian of each output alone."""
         found = self.curvatures
-        return (found if len(found) == 1 else found * (1 - found)) * self._shares(slice(None))
+        return (found if len(found) == 1 else found * (found.sum(axis=0) - found)) * self._shares(
+            slice(None)
+        )
 
     def largest_leverages(self, rates: np.ndarray, count: int) -> np.ndarray:
         """A row's leverage is its weight in the Hessian, times Σ rates·x²."""

@@ -4,6 +4,8 @@ A round takes many passes. But no conditioning slows the rounds, and they keep t
 that the block does.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from scope_mpi._objective.vector import Vector
@@ -12,7 +14,7 @@ from scope_mpi._solver.passes.gram import GramWorker
 from scope_mpi._solver.problem import Iterate, Start
 from scope_mpi._solver.rounding import NOISE
 from scope_mpi._solver.steps.protocol import Context, Step, Turn
-from scope_mpi._solver.subproblem.conjugate_gradients import Hessian
+from scope_mpi._solver.subproblem.conjugate_gradients import MOST_SHORTFALLS, Hessian
 
 _MULTIPLES = 2.0 ** np.array([2, 1, 0, -1, -2, -3, -4, -6, -8, -10, -12, -14, -16])
 
@@ -22,6 +24,7 @@ class NewtonCgStep(Step):
         self._context, self._problem, self._penalty = context, context.problem, context.penalty
         self._team, problem = context.problem.team, context.problem
         self._grams = self._team.create(GramWorker, problem.workers, problem.total_weight)
+        self._shortfalls = 0
 
     def close(self) -> None:
         self._team.drop(self._grams)
@@ -38,6 +41,9 @@ class NewtonCgStep(Step):
         step = hessian.step(self._gradient(current))
         gain = -step.dot(self._gradient(current)) / 2
         reached = self._along(current, step, gain)
+        self._shortfalls += hessian.has_fallen_short
+        if self._shortfalls >= MOST_SHORTFALLS:
+            return replace(reached, is_stuck=True)
         goal = max(context.tol * reached.at.objective, problem.resolution(reached.point))
         if not gain <= goal < (context.certificate.gap(reached.point, reached.at) or 0.0):
             return reached

@@ -25,6 +25,8 @@ RESOLVED = 1e-13
 _FAINT = 1e-15  # of the diagonal: along a direction with less curvature, a step may be all rounding
 _SOUND_PIVOT = 1e-9  # with a smaller one, the block's jitter may hide some direction
 _MOST_ITERATIONS = 1000
+MOST_SHORTFALLS = 3
+"""A step gives up after so many rounds in which those were not enough."""
 _ENOUGH_FOR_A_STEP = 1e-6  # of the gain so far
 _ENOUGH_IF_WHOLE = 1e-16  # only what the jitter hides is left then, and it looks far too small
 
@@ -96,7 +98,8 @@ class Hessian:
         )
         self._added, self._diagonal = ridge + RESOLVED**2 * uncentred, diagonal + ridge
         self._is_moved = self._diagonal.map(np.greater, 0.0) * (is_moved or True)
-        self._is_block_exact = False
+        self._is_block_exact = self.has_fallen_short = False
+        """Whether some `step` has used up its iterations."""
         self._precondition: Callable[[Vector], Vector]
         if least_leverage is None:
             self._precondition = self._by_columns(Quadratic(block, ridge))
@@ -124,6 +127,7 @@ class Hessian:
             return -self._precondition(gradient)
         share = _ENOUGH_IF_WHOLE if self.is_whole else _ENOUGH_FOR_A_STEP
         solved = self.solve(gradient, lambda left, gain: abs(left) <= share * gain)
+        self.has_fallen_short |= not solved.is_complete
         return solved.step + solved.further
 
     def solve(self, gradient: Vector, is_enough: Callable[[float, float], bool]) -> Solved:

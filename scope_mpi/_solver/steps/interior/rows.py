@@ -10,10 +10,11 @@ from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.certificate.correction import Correction
 from scope_mpi._solver.passes.gram import GramWorker
 from scope_mpi._solver.problem import Iterate
+from scope_mpi._solver.rounding import NOISE
 from scope_mpi._solver.steps.interior.worker import InteriorWorker
 from scope_mpi._solver.steps.protocol import Context
 
-_SHORTER = 0.7 ** np.arange(24)  # multiples of a step
+_SHORTER = np.append(0.7 ** np.arange(8), 0.1 ** np.arange(1.5, 13))  # multiples of a step
 _SUFFICIENT = 0.1  # of what its slope promises
 
 
@@ -88,6 +89,8 @@ class SmoothRows(Rows):
         self._context, self._problem, self._grams = context, context.problem, grams
         self._penalty, self._team = context.penalty, context.problem.team
         self._model, self._own = start, start  # the second is the last point, with its own slopes
+        usual = min(self._problem.statistics.typical_curvature, start.at.loss)
+        self._team.post(grams, GramWorker.take_even_curvature, usual)
 
     def close(self) -> None:
         """The Workers hold nothing for it."""
@@ -95,7 +98,7 @@ class SmoothRows(Rows):
     def take_curvatures(self) -> None:
         if not self._model.has_margins:
             self._problem.set_margins(self._model.point)
-        self._team.post(self._grams, GramWorker.take_curvatures)
+        self._team.post(self._grams, GramWorker.take_curvatures, True)
 
     def aim(self, product: float) -> Vector:
         return self._problem.centring.of_sums(self._loss_gradient())
@@ -111,8 +114,9 @@ class SmoothRows(Rows):
         lengths = longest * _SHORTER
         gains = self._problem.loss_gains(self._problem.centring.uncentred(step), lengths)
         above_tangent = -gains - lengths * self.aim(0.0).dot(step) + lengths**2 * curvature / 2
-        allowed = (_SUFFICIENT - 1) * lengths * slope + 1e-13 * self._model.at.objective
-        return float(lengths[np.append(above_tangent[:-1] <= allowed[:-1], True).argmax()])
+        objective = self._model.at.objective
+        allowed = np.minimum((_SUFFICIENT - 1) * lengths * slope, objective) + NOISE * objective
+        return float(lengths.max(initial=0, where=above_tangent <= allowed))
 
     def evaluate(self, point: Vector, model: Vector) -> Iterate:
         problem, penalty, model = (

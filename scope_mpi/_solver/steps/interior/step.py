@@ -17,7 +17,7 @@ from scope_mpi._solver.rounding import ROUNDING
 from scope_mpi._solver.steps.interior.rows import CorneredRows, Rows, SmoothRows
 from scope_mpi._solver.steps.protocol import Context, Step, Turn, better
 from scope_mpi._solver.subproblem.barrier import PenaltyTerms
-from scope_mpi._solver.subproblem.conjugate_gradients import Hessian
+from scope_mpi._solver.subproblem.conjugate_gradients import MOST_SHORTFALLS, Hessian
 
 _INSIDE = 0.995  # of the longest step
 
@@ -32,6 +32,7 @@ class InteriorStep(Step):
         self._context, self._problem, self._penalty = context, context.problem, context.penalty
         self._team, problem = context.problem.team, context.problem
         self._grams = self._team.create(GramWorker, problem.workers, problem.total_weight)
+        self._shortfalls = 0
         self._rows: Rows
         self._terms: PenaltyTerms
         self._model: Vector  # on centred columns, and not yet on its kinks
@@ -55,7 +56,8 @@ class InteriorStep(Step):
             return current
         self._rows.take_curvatures()
         ridge = self._penalty.ridge(self._problem.width) + self._terms.curvatures()
-        solve = Hessian(self._problem, self._grams, ridge).step
+        hessian = Hessian(self._problem, self._grams, ridge)
+        solve = hessian.step
         predicted, _, longest, (count, *products) = self._step(solve, 0.0)
         length = min(longest, 1)
         left = max(float(np.dot(products, [1, length, length**2])), ROUNDING * products[0])
@@ -69,7 +71,9 @@ class InteriorStep(Step):
             self._terms.rounded(self._model, before, predicted)
         )
         latest = self._rows.evaluate(point, self._model)
-        return better(current, latest, self._corrected_gap(latest, solve, ridge))
+        best = better(current, latest, self._corrected_gap(latest, solve, ridge))
+        self._shortfalls += hessian.has_fallen_short
+        return replace(best, is_stuck=self._shortfalls >= MOST_SHORTFALLS or not length)
 
     def _step(self, solve: Solve, product: float) -> tuple[Vector, float, float, np.ndarray]:
         """Newton's step toward this product of each slack and its multiplier.

@@ -19,10 +19,8 @@ _MOST_WASTED = 4  # rounds on an old block, however dear a new one is
 _NEW_BLOCK_ROUNDS = 2  # what is still to go after a late new block
 _COARSE = 0.3  # of a step's curvature: where the jitter is more, it is what slows the rounds
 
-# The block can't see a row that is far on the right side, and the search cuts short a step that
-# would take such rows across. From then on, a row's curvature may fall only slowly.
-_SHORT, _VERY_SHORT = 0.4, 0.1  # multiples of the step
-_KEPT = 0.2  # of a row's curvature in the block before
+# Multiples of a step. One that the search cuts so short has met rows that the block can't see.
+_SHORT, _VERY_SHORT = 0.4, 0.1
 
 
 class BlockKeeper:
@@ -32,7 +30,8 @@ class BlockKeeper:
         self._traits, self._warm, self._is_constant = traits, warm, traits.loss == "quadratic"
         self._grams = self._team.create(GramWorker, problem.workers, problem.total_weight)
         self._ridge = context.penalty.ridge(problem.width)
-        self._kept_share, self._is_coarse, self._is_partial, self._uses = 0.0, False, False, 0
+        self._is_wary = self._is_coarse = self._is_partial = False
+        self._uses = 0
         self._needs_float64 = self._is_constant and traits.solves > 1  # it saves a round in each
         self._kept, warm.block = warm.block if traits.is_narrow or traits.has_kinks else None, None
         self._diagonal_at = 0.0  # the objective at which a partial block's diagonal was summed
@@ -79,7 +78,7 @@ class BlockKeeper:
         assert self._kept
         self._is_coarse = self._kept.quadratic.jitter_along(step) > -_COARSE * slope
         if self._traits.loss == "smooth" and multiple < (_SHORT if self.is_new else _VERY_SHORT):
-            self._kept_share = _KEPT if self.is_new else self._kept_share
+            self._is_wary |= self.is_new
             self.forget()
 
     def suits_correction(self, objective: float) -> bool:
@@ -109,7 +108,7 @@ class BlockKeeper:
 
     def _is_stale(self, kept: KeptBlock, is_young: bool, cost: float, history: History) -> bool:
         """`cost` is a block's, in rounds. If float32 slows them, it also asks for float64."""
-        if self._kept_share and history.last_gain > history.goal:
+        if self._is_wary and history.last_gain > history.goal:
             return True  # rows that the old block can't see would cut the step short again
         if not is_young and (cost <= 1 or history.last_gain > SETTLED):
             return self._uses >= min(cost / _MOST_WASTED, 2)
@@ -131,7 +130,7 @@ class BlockKeeper:
         folds = self._warm.folds if traits.is_narrow and plan.dtype == "float64" else None
         block = folds.block(problem, on) if folds else None
         if block is None:
-            self._team.post(self._grams, GramWorker.take_curvatures, self._kept_share)
+            self._team.post(self._grams, GramWorker.take_curvatures, self._is_wary)
             block = summed(problem, self._grams, on, plan.dtype)
         quadratic = Quadratic(block, self._ridge)
         return KeptBlock(quadratic, current.at.objective, plan.seconds, self._needs_float64)
