@@ -45,11 +45,9 @@ class Reader(Served):
 def _measure(team: Team, name: str) -> list[str]:
     data = loader.from_files(team, [str(problems.path(name))], ReadOptions())
     solver = Solver(team, data, Settings(l2=1e-6, fit_intercept=False))
-    problem, penalty, examples = (
-        solver.problem(solver.tasks(None)[0]),
-        solver.penalties[0],
-        solver.examples,
-    )
+    problem = solver.problem(solver.tasks(None)[0])
+    penalty = solver.penalties[0]
+    examples = solver.examples
     chosen = scaling.choose(problem.statistics, penalty, None)
     neighbours = team.create(Neighbours, replace(problem.workers, is_for_rank=True), False)
     auto = team.create(LocalWorker, problem.workers, neighbours, chosen, problem.total_weight, 0)

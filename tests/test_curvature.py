@@ -21,9 +21,8 @@ from scope_mpi._options.settings import Settings
 from scope_mpi._solver.passes.gram import GramWorker
 from scope_mpi._solver.solver import Solver
 from scope_mpi._solver.subproblem.active_set import ActiveSet
-from scope_mpi._solver.subproblem.block import Block
+from scope_mpi._solver.subproblem.block import Block, SoftmaxSolver
 from scope_mpi._solver.subproblem.cholesky import Factor
-from scope_mpi._solver.subproblem.softmax import SoftmaxSolver
 from tests.exact import Exact
 from tests.hard_survey import Verdict
 from tests.support import generate, scope, simulate, team_of, write_hdf5

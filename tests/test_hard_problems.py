@@ -48,7 +48,7 @@ def test_a_unix_time_gives_the_model_of_the_time_since_a_date(layout, loss):
     (X, y), date = generate(columns=4, loss=loss), 1.7e12
     X[:, 1] = np.round(1e7 * X[:, 1])
     given = {"loss": loss, "l1": 1e-3, "l2": 1e-3, "tol": 1e-10}
-    expected, times = scope_mpi.train(X, y, **given), X + [0, date, 0, 0]
+    expected, times = scope_mpi.train(X, y, **given), X + date * np.eye(4)[1]
     rows = layout(times)
     with pytest.warns(scope_mpi.ConvergenceWarning):
         rough = scope_mpi.train(rows, y, max_rounds=2, checkpoint="c", **given)

@@ -10,8 +10,8 @@ import pytest
 from scope_mpi._options.settings import AUTO_STEPS
 from scope_mpi._solver import policy
 from scope_mpi._solver.history import History, Round
+from scope_mpi._solver.master import STEPS
 from scope_mpi._solver.policy import Traits
-from scope_mpi._solver.steps.catalogue import STEPS
 
 
 def dense(rows, width):
@@ -23,10 +23,10 @@ TABLE, IMAGES = dense(500_000, 50), dense(60_000, 2000)
 TEXT = replace(dense(120_000, 170_000), is_dense=False, row_length=18, block_row_length=10)
 CLICKS = replace(TEXT, rows=20_000_000, width=1_400_000, row_length=12)
 LASSO_PATH = replace(TABLE, loss="quadratic", has_l1=True, has_l2=False, solves=50)
-UNPENALISED, HUBER = replace(TABLE, has_l2=False), replace(TABLE, loss="piecewise")
+UNPENALISED, HUBER = replace(TABLE, has_l2=False), replace(TABLE, loss="piecewise-quadratic")
 L1_TEXT = replace(TEXT, has_l1=True, has_l2=False)
 L1_PATH = replace(L1_TEXT, solves=50)
-HINGE = {"loss": "kinked", "is_hinge": True, "row_reach": 1}
+HINGE = {"loss": "piecewise-linear", "is_hinge": True, "row_reach": 1}
 TEXT_SVM, IMAGE_SVM, CLICK_SVM = (replace(each, **HINGE) for each in (TEXT, IMAGES, CLICKS))
 
 
@@ -42,7 +42,7 @@ def after(*stints, distance=0.3, is_stuck=False, **known):
 
 
 TRIED = ("local", 3, 0.2), ("newton", 8, 0.01)
-STALLED, SWEPT = ("local", 25, 0.01), ("dual", 6, 0.05)
+STALLED, SWEPT = ("local", 35, 0.01), ("dual", 6, 0.05)
 AT_ROUNDING = replace(after(("newton", 30, 0), distance=1e-14), goal=1e-30)
 SEEMS_DONE = after(("newton", 5, 3), awaits_decrement=True)
 CASES = [
@@ -61,10 +61,15 @@ CASES = [
     (TEXT, after(("local", 3, 0.2), ("newton", 5, 0.01)), "newton"),
     (TEXT, after(*TRIED), "local"),
     (TEXT, after(*TRIED, ("local", 4, 0.1)), "local"),
-    # A stall turns to a step that is dear and sure. Rounding is no stall.
+    # A stall turns to a step that is dear and sure. It does so sooner if the rows are few.
     (TEXT, after(STALLED), "newton_cg"),
     (TEXT, after(STALLED, ("newton_cg", 2, 1)), "newton_cg"),
     (L1_TEXT, after(STALLED, active=900), "interior"),
+    (TEXT, after(STALLED, ("newton_cg", 3, 0.1), is_stuck=True), "local"),
+    (replace(L1_TEXT, outputs=3), after(STALLED, ("interior", 30, 0), active=9000), "local"),
+    (L1_TEXT, after(("local", 35, 0.05), active=9000), "working_set"),
+    (TEXT_SVM, after(SWEPT, ("multipliers", 35, 0.05)), "multipliers"),
+    (replace(TEXT_SVM, rows=2000), after(SWEPT, ("multipliers", 15, 0.05)), "interior"),
     (TABLE, AT_ROUNDING, "newton"),
     # With no penalty, the decrement's own steps end the solve, unless there are bounds to keep.
     (UNPENALISED, SEEMS_DONE, "newton_cg"),
@@ -92,7 +97,7 @@ CASES = [
     (TEXT_SVM, after(), "dual"),
     (replace(TEXT_SVM, row_reach=1000), after(), "multipliers"),
     (replace(TEXT_SVM, has_l1=True), after(), "multipliers"),
-    (replace(TEXT_SVM, loss="piecewise", workers=64), after(), "local"),
+    (replace(TEXT_SVM, loss="piecewise-quadratic", workers=64), after(), "local"),
     (CLICK_SVM, after(), "multipliers"),
     (CLICK_SVM, after(("multipliers", 3, 0.1), near_rows=(1e5, 1.2e6)), "dual"),
     (TEXT_SVM, after(SWEPT), "multipliers"),
@@ -112,13 +117,15 @@ def test_any_problem_with_any_history_gets_a_step_that_accepts_it():
     random = np.random.default_rng(0)
     flags = "has_l2", "has_l1", "has_bounds", "has_free_columns", "is_on_disk"
     for _ in range(3000):
-        loss = str(random.choice(["quadratic", "smooth", "piecewise", "kinked"]))
+        loss = str(
+            random.choice(["quadratic", "smooth", "piecewise-quadratic", "piecewise-linear"])
+        )
         traits = replace(
             (TABLE, IMAGES, TEXT, CLICKS)[random.integers(4)],
             **{name: bool(random.random() < 0.4) for name in flags},
             loss=loss,
             outputs=int(random.choice([1, 10, 1000])) if loss == "smooth" else 1,
-            is_hinge=loss in ("piecewise", "kinked") and random.random() < 0.5,
+            is_hinge=loss in ("piecewise-quadratic", "piecewise-linear") and random.random() < 0.5,
             row_reach=1.0,
             workers=int(random.choice([1, 16, 4096])),
             solves=int(random.choice([1, 50])),

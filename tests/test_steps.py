@@ -15,33 +15,33 @@ from scope_mpi._base.memory import Room
 from scope_mpi._comm import gauge
 from scope_mpi._data.memory import budget
 from scope_mpi._options.settings import AUTO_STEPS
-from scope_mpi._solver.steps import catalogue
+from scope_mpi._solver import master
 from scope_mpi.sklearn import ScopeClassifier
 from tests.exact import Exact
 from tests.support import generate, read_log, refused, scope, simulate, write_hdf5
 
 ROWS, COLUMNS = 150, 20
 SMOOTH, PIECEWISE = {"logistic", "softmax", "squared", "poisson"}, {"huber", "squared-hinge"}
-KINKED = {"hinge", "quantile"}
+LINEAR = {"hinge", "quantile"}
 SHAPES = {
     "l2": {"l2": 1e-2, "weight": 1.0 + np.arange(ROWS) % 3},
     "l1": {"l1": 1e-2, "l2": 1e-3, "fit_intercept": False},
     "bounds": {"l2": 1e-2, "lower": -0.1, "upper": 0.3, "standardize": True},
 }
 ACCEPTS = {
-    "local": lambda loss, shape, is_dense: loss not in KINKED,
-    "newton": lambda loss, shape, is_dense: loss not in KINKED,
+    "local": lambda loss, shape, is_dense: loss not in LINEAR,
+    "newton": lambda loss, shape, is_dense: loss not in LINEAR,
     "newton_cg": lambda loss, shape, is_dense: loss in SMOOTH and shape == "l2",
     "working_set": lambda loss, shape, is_dense: (
         loss in SMOOTH - {"softmax"} and shape == "l1" and not is_dense
     ),
     "batch": lambda loss, shape, is_dense: loss == "squared" and is_dense,
     "interior": lambda loss, shape, is_dense: loss not in SMOOTH or shape != "l2",
-    "multipliers": lambda loss, shape, is_dense: loss in KINKED,
+    "multipliers": lambda loss, shape, is_dense: loss in LINEAR,
     "dual": lambda loss, shape, is_dense: "hinge" in loss and shape == "l2" and not is_dense,
 }
 """As docs/method.md has it."""
-PROBLEMS = list(itertools.product(sorted(SMOOTH | PIECEWISE | KINKED), SHAPES, [True, False]))
+PROBLEMS = list(itertools.product(sorted(SMOOTH | PIECEWISE | LINEAR), SHAPES, [True, False]))
 
 
 @functools.cache
@@ -74,8 +74,8 @@ def kept(monkeypatch):
         step.advance = keep
         return step
 
-    for name, kind in catalogue.STEPS.items():
-        monkeypatch.setitem(catalogue.STEPS, name, functools.partial(watched, kind))
+    for name, kind in master.STEPS.items():
+        monkeypatch.setitem(master.STEPS, name, functools.partial(watched, kind))
     return pairs
 
 
@@ -113,7 +113,7 @@ def test_a_step_gives_the_same_model_on_real_ranks(step):
 
 
 def test_no_step_looks_inside_the_rows_or_a_vector():
-    folder = Path(catalogue.__file__).parent
+    folder = Path(master.__file__).parent / "steps"
     trees = {path: ast.parse(path.read_text()) for path in folder.rglob("*.py")}
     assert len(trees) > len(AUTO_STEPS)
     for path, tree in trees.items():

@@ -58,10 +58,8 @@ def available() -> Room:
         if limit != resource.RLIM_INFINITY:
             own, own_capacity = min(own, limit - status.get(used, 0)), min(own_capacity, limit)
     room, whole = _cgroup_room()
-    free, capacity = (
-        min(host.get("MemAvailable", room), room),
-        min(host.get("MemTotal", whole), whole),
-    )
+    free = min(host.get("MemAvailable", room), room)
+    capacity = min(host.get("MemTotal", whole), whole)
     return Room(socket.gethostname(), free, own, capacity, own_capacity)
 
 

@@ -4,6 +4,7 @@
 """
 
 import itertools
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -14,11 +15,32 @@ from scope_mpi._solver.certificate.correction import with_corrected_gap
 from scope_mpi._solver.certificate.stopping import Reason, Stopping
 from scope_mpi._solver.history import History, Round
 from scope_mpi._solver.problem import Iterate, Start
-from scope_mpi._solver.steps import dual
-from scope_mpi._solver.steps.catalogue import STEPS
+from scope_mpi._solver.steps.batch import BatchStep
+from scope_mpi._solver.steps.dual import DualStep, count_near
+from scope_mpi._solver.steps.interior.step import InteriorStep
+from scope_mpi._solver.steps.local import LocalStep
+from scope_mpi._solver.steps.multipliers import MultipliersStep
+from scope_mpi._solver.steps.newton.step import NewtonStep
+from scope_mpi._solver.steps.newton_cg import NewtonCgStep
+from scope_mpi._solver.steps.paper import PaperStep
 from scope_mpi._solver.steps.protocol import Context, Step, Turn
+from scope_mpi._solver.steps.working_set import WorkingSetStep
+
+STEPS: dict[str, Callable[[Context], Step]] = {
+    "paper": PaperStep,
+    "local": LocalStep,
+    "newton": NewtonStep,
+    "newton_cg": NewtonCgStep,
+    "working_set": WorkingSetStep,
+    "batch": BatchStep,
+    "interior": InteriorStep,
+    "multipliers": MultipliersStep,
+    "dual": DualStep,
+}
+"""By the names that the log and `--steps` use."""
 
 _GOAL_WITHOUT_TOL = 1e-10  # what the policy aims at, where the user wants every round
+_REMEMBERED = 500  # rounds, so that the policy's own time does not grow with a long run
 
 
 @dataclass(frozen=True)
@@ -41,13 +63,11 @@ def solve(
     solution, stepper, may_end = None, Stepper(context), False
     current = stepper.begin(start)  # z = (1/n) Σ zₖ
     for t in itertools.count(start.rounds):
-        current = _with_proof(context, current, may_end)
-        reason, gap = stopping.check(t, current.point, current.at, stepper.rounds_without_gain())
+        current, patience = _with_proof(context, current, may_end), stepper.rounds_without_gain()
+        reason, gap = stopping.check(t, current.point, current.at, patience)
         if reason and not current.at.afresh:  # cached margins drift: the last word comes from w
             current = context.problem.exact(current, context.penalty)
-            reason, gap = stopping.check(
-                t, current.point, current.at, stepper.rounds_without_gain()
-            )
+            reason, gap = stopping.check(t, current.point, current.at, patience)
         if reason is Reason.DIVERGED:
             break
         notes, objective = current.notes | stopping.notes, current.at.objective
@@ -65,12 +85,10 @@ def solve(
 
 def _with_proof(context: Context, current: Iterate, may_end: bool) -> Iterate:
     """With what the stopping test needs where some columns, or all, have no penalty."""
-    certificate, at = context.certificate, current.at
     if context.decrement:
         return context.decrement.tested(current)
-    if at.lower_bound is None and certificate.awaits_balance(
-        current.point, at, context.tol, may_end
-    ):
+    certificate, point, at = context.certificate, current.point, current.at
+    if at.lower_bound is None and certificate.awaits_balance(point, at, context.tol, may_end):
         return with_corrected_gap(certificate, current)
     return current
 
@@ -91,47 +109,44 @@ class Stepper(Step):
         """How many may pass. A step that has only just begun is not blamed for the one before."""
         assert self._step
         own = self._step.patience
-        return own if self._history.in_step + 1 >= own else own + self._history.count
+        return own if self._history.in_step + 1 >= own else sys.maxsize
 
     def begin(self, start: Start) -> Iterate:
         """If it has begun before, the loss has changed: the step stays, and the history is void."""
         active = self._context.penalty.count_active(start.point)
         self._history = replace(self._history, rounds=(), active=active)
-        return (self._step or self._chosen()).begin(start)
+        return (self._step or self._switched_to(self._choice())).begin(start)
 
     def advance(self, current: Iterate, turn: Turn) -> Iterate:
         self._record(current)
-        step = self._step
-        if self._history.count and self._chosen() is not step:
-            assert self._step
-            current = self._step.begin(Start.after(current))
         assert self._step
+        if self._history.count and (name := self._choice()) != self.name:
+            current = self._switched_to(name).begin(Start.after(current))
         return self._step.advance(current, replace(turn, history=self._history))
 
     def close(self) -> None:
         if self._step:
             self._step.close()
 
-    def _chosen(self) -> Step:
-        context = self._context
-        name = policy.choose(context.traits, self._history, context.steps)
-        if self._step is None or name != self.name:
-            self.close()
-            self._step = None  # so that two steps' memory is never held at once
-            self._step, self.name = STEPS[name](context), name
+    def _choice(self) -> str:
+        return policy.choose(self._context.traits, self._history, self._context.steps)
+
+    def _switched_to(self, name: str) -> Step:
+        self.close()
+        self._step = None  # so that two steps' memory is never held at once
+        self._step, self.name = STEPS[name](self._context), name
         return self._step
 
     def _record(self, current: Iterate) -> None:
         context, point, at = self._context, current.point, current.at
-        last = Round(
-            self.name, at.objective, context.certificate.distance(point, at), current.is_stuck
-        )
+        distance = context.certificate.distance(point, at)
+        last = Round(self.name, at.objective, distance, current.is_stuck)
         self._history = history = replace(
             self._history,
-            rounds=(*self._history.rounds, last),
+            rounds=(*self._history.rounds[-_REMEMBERED:], last),
             active=context.penalty.count_active(point),
             near_rows=None,
             awaits_decrement=bool(context.decrement and context.decrement.is_measured),
         )
         if policy.wants_near_rows(context.traits, history, context.steps):
-            self._history = replace(history, near_rows=dual.count_near(context.problem))
+            self._history = replace(history, near_rows=count_near(context.problem))

@@ -4,6 +4,10 @@
 no clock and no free memory, so the same run always takes the same steps. Each step has one line in
 `RULES`, with two questions: whether it can solve the problem at all, and whether it is due now. The
 first step that can, and is due, makes the round.
+
+In short: narrow rows take `newton`, and `interior` if the loss has corners. Wide rows take `local`,
+with `working_set` for L1, and `dual` or `multipliers` for corners. A solve that stalls takes
+`newton_cg` or `interior`. A long path of least squares on dense rows is a `batch`.
 """
 
 import math
@@ -31,8 +35,8 @@ _SLOW = 0.15  # a rate that is poor: it takes 90 rounds to gain six digits
 class Traits(Sizes):
     """All that the policy knows of a problem."""
 
-    loss: Literal["quadratic", "smooth", "piecewise", "kinked"]
-    """Huber's and the squared hinge are piecewise quadratic. The hinge and quantile are kinked."""
+    loss: Literal["quadratic", "smooth", "piecewise-quadratic", "piecewise-linear"]
+    """The hinge and the quantile loss are piecewise linear. Huber's is piecewise quadratic."""
     is_hinge: bool = False
     has_l2: bool = False
     has_l1: bool = False
@@ -52,7 +56,11 @@ class Traits(Sizes):
 
     @property
     def has_corners(self) -> bool:
-        return self.loss in ("piecewise", "kinked")
+        return self.loss in ("piecewise-quadratic", "piecewise-linear")
+
+    @property
+    def has_curvature(self) -> bool:
+        return self.loss != "piecewise-linear"
 
     @property
     def block_columns(self) -> int:
@@ -89,7 +97,7 @@ _STALL = {True: (20, 80), False: (30, 400)}
 
 
 def _is_flat(history: History, span: int) -> bool:
-    """Whether so many rounds have done next to nothing for the objective, and little for the gap."""
+    """Whether so many rounds did next to nothing for the objective, and little for the gap."""
     return history.gain_over(span) <= _NO_GAIN and history.steady_rate(span) < _SLOW
 
 
@@ -137,7 +145,10 @@ def _newton_cg_is_due(traits: Traits, history: History) -> bool:
 # dual: the Master sweeps the dual of a hinge over the rows that are near the margin.
 
 _LONGEST_REACH = 200  # with longer rows, against the penalty, the sweeps crawl
-_SWEEPS_A_ROUND = {"kinked": 0.3, "piecewise": 1.0}  # so many gain as much as a local round
+_SWEEPS_A_ROUND = {
+    "piecewise-linear": 0.3,
+    "piecewise-quadratic": 1.0,
+}  # so many gain as much as a local round
 
 
 def _dual_accepts(traits: Traits) -> bool:
@@ -172,7 +183,7 @@ def _dual_is_due(traits: Traits, history: History) -> bool:
 
 _CHEAP_BLOCK = 8  # local rounds: with a block that costs no more, it starts at once
 _LONGEST_WAIT = 40  # rounds of the multipliers, however dear the block is
-_NEWTON_ROUNDS = 12  # a piecewise loss ends sooner, unless its corners hold it up
+_NEWTON_ROUNDS = 12  # a piecewise quadratic needs fewer, unless its corners hold it up
 
 
 def _interior_accepts(traits: Traits) -> bool:
@@ -180,16 +191,16 @@ def _interior_accepts(traits: Traits) -> bool:
 
 
 def _interior_is_due(traits: Traits, history: History) -> bool:
-    is_own_ground = traits.is_narrow and traits.has_corners
+    is_first_choice = traits.is_narrow and traits.has_corners  # else it is for a stalled solve
     if history.step == "interior":
         is_idle = history.in_step >= _LONG and _is_flat(history, _LONG)
-        return is_own_ground or not (history.is_stuck or is_idle)
+        return is_first_choice or not (history.is_stuck or is_idle)
     if history.has_left("interior"):
         return False
-    if is_own_ground and traits.loss == "kinked":
+    if is_first_choice and not traits.has_curvature:
         cost = traits.block_seconds / traits.local_round
         return cost <= _CHEAP_BLOCK or history.count >= min(cost, _LONGEST_WAIT)
-    if is_own_ground and history.step == "newton":
+    if is_first_choice and history.step == "newton":
         return history.in_step >= _NEWTON_ROUNDS
     return _has_stalled(traits, history)
 
@@ -280,10 +291,10 @@ RULES = {
     "newton_cg": Rule(_newton_cg_accepts, _newton_cg_is_due),
     "dual": Rule(_dual_accepts, _dual_is_due),
     "interior": Rule(_interior_accepts, _interior_is_due),
-    "multipliers": Rule(lambda traits: traits.loss == "kinked"),
+    "multipliers": Rule(lambda traits: not traits.has_curvature),
     "working_set": Rule(_working_set_accepts, _working_set_is_due),
     "newton": Rule(
-        lambda traits: traits.loss != "kinked" and traits.block_columns > 0, _newton_is_due
+        lambda traits: traits.has_curvature and traits.block_columns > 0, _newton_is_due
     ),
-    "local": Rule(lambda traits: traits.loss != "kinked"),
+    "local": Rule(lambda traits: traits.has_curvature),
 }

@@ -20,9 +20,9 @@ from scope_mpi._objective.vector import Vector
 from scope_mpi._options import spelling
 from scope_mpi._options.settings import Settings
 from scope_mpi._solver import classes, master, policy, shape
-from scope_mpi._solver.certificate import diagnosis
 from scope_mpi._solver.certificate.decrement import Decrement
-from scope_mpi._solver.certificate.gap import Certificate
+from scope_mpi._solver.certificate.gap import Certificate, unscaled_column
+from scope_mpi._solver.certificate.separation import separated_columns
 from scope_mpi._solver.certificate.stopping import Reason, Stopping
 from scope_mpi._solver.columns import order
 from scope_mpi._solver.passes.examples import Examples
@@ -231,7 +231,7 @@ class Solver:
             return np.zeros(0, np.int64)
         known = self._separating_alone
         if task not in known:
-            known[task] = diagnosis.separated_columns(self.problem(task), penalty.bounds)
+            known[task] = separated_columns(self.problem(task), penalty.bounds)
         if penalty.is_absent and task in self._separating_together:
             return self.columns.numbers(self._separating_together[task])
         found = known[task] if penalty.is_absent else np.intersect1d(known[task], penalty.free)
@@ -240,9 +240,9 @@ class Solver:
     def unscaled_column(
         self, task: Task, penalty: Penalty, point: Vector
     ) -> tuple[int, float] | None:
-        """As in `diagnosis`, but the point and the answer are in the input's columns."""
+        """As `gap.unscaled_column`, but the point and the answer are in the input's columns."""
         own = self.columns.inward(point)
-        found = diagnosis.unscaled_column(self.problem(task), self._own(task, penalty), own)
+        found = unscaled_column(self.problem(task), self._own(task, penalty), own)
         self._warm.last = None
         return found and (int(self.columns.numbers(np.array(found[0]))), found[1])
 

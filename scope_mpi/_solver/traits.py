@@ -13,9 +13,9 @@ from scope_mpi._solver.policy import Traits
 from scope_mpi._solver.problem import Problem
 
 
-def _kind(loss: Loss) -> Literal["quadratic", "smooth", "piecewise", "kinked"]:
+def _kind(loss: Loss) -> Literal["quadratic", "smooth", "piecewise-quadratic", "piecewise-linear"]:
     if loss.corners:
-        return "kinked" if loss.needs_smoothing else "piecewise"
+        return "piecewise-linear" if loss.needs_smoothing else "piecewise-quadratic"
     return "quadratic" if loss.has_constant_curvature else "smooth"
 
 

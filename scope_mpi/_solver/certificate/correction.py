@@ -46,10 +46,8 @@ class Correction:
         """
         self._certificate, self._problem = certificate, (problem := certificate.problem)
         self._point, self._at, self._changed = current.point, current.at, current.at
-        self._ask, self._grams = (
-            ask or problem.asking(problem.workers, Worker.correct_slopes),
-            grams,
-        )
+        self._ask = ask or problem.asking(problem.workers, Worker.correct_slopes)
+        self._grams = grams
         self._gradient = problem.centring.gradient(
             current.at.gradient, current.point, certificate.penalty
         )
@@ -88,11 +86,9 @@ class Correction:
 
     def _balanced_gap(self) -> float:
         """Newton's steps on the free columns alone, until their gradient is gone."""
-        certificate, problem, free = (
-            self._certificate,
-            self._problem,
-            self._certificate.penalty.free,
-        )
+        certificate = self._certificate
+        problem = self._problem
+        free = self._certificate.penalty.free
         is_present = problem.statistics.moments.square[free] > 0
         is_moved, quadratic = np.zeros((problem.task.outputs, len(free)), bool), None
         intercepts = np.ones((problem.task.outputs, int(problem.task.has_intercept)), bool)

@@ -74,10 +74,8 @@ class Decrement:
     def _measured(self, current: Iterate) -> Iterate:
         at, goal = current.at, self._tol * current.at.objective
         solved, is_moved = self._newton(current)
-        decrement, step = (
-            solved.gain * (_CAUTION_AT_CORNERS if self._loss.corners else 1),
-            solved.step,
-        )
+        decrement = solved.gain * (_CAUTION_AT_CORNERS if self._loss.corners else 1)
+        step = solved.step
         if solved.further_gain > _BEYOND_ROUNDING * at.objective:
             step, decrement = step + solved.further, decrement + solved.further_gain
         self.step, self.gain = step if solved.is_complete or decrement > goal else None, decrement
@@ -117,10 +115,8 @@ class Decrement:
             self._team.post(grams, GramWorker.take_curvatures)
         gradient = problem.centring.gradient(at.gradient, point, self._penalty)
         kinks, is_moved = self._penalty.kinks(problem.width), self._penalty.is_active(point)
-        is_freed, is_stopped = (
-            kinks.subgradient(point.coef, gradient.coef) != 0,
-            ~np.ones_like(is_moved),
-        )
+        is_freed = kinks.subgradient(point.coef, gradient.coef) != 0
+        is_stopped = ~np.ones_like(is_moved)
         while True:
             is_moved = (is_moved | is_freed) & ~is_stopped
             mask = Vector(is_moved, np.full(len(is_moved), problem.task.has_intercept))

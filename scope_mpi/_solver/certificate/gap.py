@@ -24,6 +24,9 @@ from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.problem import Evaluation, Problem
 from scope_mpi._solver.rounding import ROUNDING
 
+_MOST_OF_THE_GAP = 0.5
+_OUT_OF_SCALE = 1e3  # times a usual column's values
+
 
 def _scaling(at: Evaluation) -> float:
     """ρ: the most that a group of slopes must lose for all of them to add up to zero."""
@@ -159,3 +162,17 @@ class Certificate:
         by_column = np.abs(gradient) / (rms * np.sqrt(np.where(spread > 0, spread, 1)))
         by_intercept = np.abs(at.gradient.intercept / rms[:, 0])
         return float(max(by_column.max(initial=0), by_intercept.max(), at.slack / at.objective))
+
+
+def unscaled_column(problem: Problem, penalty: Penalty, point: Vector) -> tuple[int, float] | None:
+    """One that is out of all scale and holds most of the gradient; and the size of its values."""
+    at = problem.evaluate(point, penalty)
+    sizes = np.sqrt(problem.statistics.moments.square)
+    gradient = at.gradient.coef - at.gradient.intercept[:, None] * problem.statistics.moments.mean
+    rest = penalty.kinks(problem.width).subgradient(point.coef, gradient)
+    factors = penalty.l2_factors_of(np.arange(problem.width))
+    shares = (rest**2).sum(axis=0) / np.where(factors > 0, factors, np.inf)
+    worst = int(shares.argmax())
+    usual = min(float(np.median(sizes[sizes > 0])), 1.0) if sizes.any() else 1.0
+    is_to_blame = shares[worst] > _MOST_OF_THE_GAP * shares.sum()
+    return (worst, sizes[worst]) if is_to_blame and sizes[worst] > _OUT_OF_SCALE * usual else None

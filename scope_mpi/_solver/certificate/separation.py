@@ -128,3 +128,21 @@ class Separation:
             if separates:
                 return self._columns(direction)
         return None
+
+
+def separated_columns(problem: Problem, bounds: np.ndarray | None) -> np.ndarray:
+    """Those that separate the rows alone: the loss falls for ever as such a coefficient grows."""
+    loss, team = problem.task.loss, problem.team
+    if not loss.link.has_asymptote:
+        return np.zeros(0, np.int64)
+    found = np.empty((2, max(problem.task.outputs, 2), problem.width), np.int32)
+    has = team.sum(problem.workers, Worker.signs, out=found) > 0
+    is_open = np.ones((2, 1), bool) if bounds is None else np.isinf(bounds)  # below, and above
+    if loss.has_classes:  # one class never has a sign, and the others never have the opposite
+        others_have = has.sum(axis=1, keepdims=True) > has
+        gains = ~has & ~others_have[::-1]  # by that class's coefficient falling, or rising
+        gains = gains.any(axis=1) if problem.task.outputs > 1 else gains[:, 1]
+    else:  # only rows with a label of 0 have a value, and all of one sign
+        gains = ~has[:, 1].any(axis=0) & ~has[::-1, 0]
+    is_apart = (gains & is_open).any(axis=0)
+    return np.flatnonzero(is_apart & has.any(axis=(0, 1)))

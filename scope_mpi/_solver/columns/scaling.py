@@ -85,11 +85,9 @@ def choose(
     statistics: Statistics, penalty: Penalty, deviations: np.ndarray | None
 ) -> Preconditioner:
     """With `deviations`, all sizes here are those of the standardised columns."""
-    raw, columns, has_intercept = (
-        statistics.moments,
-        statistics.columns,
-        statistics.task.has_intercept,
-    )
+    raw = statistics.moments
+    columns = statistics.columns
+    has_intercept = statistics.task.has_intercept
     units = 1.0 if deviations is None else deviations
     moments = raw if deviations is None else Moments(raw.mean / units, raw.square / units**2)
     floor = penalty.l2 / statistics.typical_curvature

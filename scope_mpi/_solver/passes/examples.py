@@ -14,9 +14,7 @@ from scope_mpi._kernels import kernels
 from scope_mpi._objective.loss import Loss
 
 _SAMPLE_STRIDE = 64  # the row length need only be about right, so a thin sample will do
-_MOST_COPIED = (
-    1 << 25
-)  # values of a caller's own arrays, that a Worker copies in order to change them
+_MOST_COPIED = 1 << 25  # values of a caller's own arrays: more are not copied to be centred
 
 
 def _dealt(numbers: np.ndarray, folds: int, salt: int) -> np.ndarray:
@@ -228,9 +226,8 @@ class Examples(Served):
                 for column, origin in zip(columns.tolist(), origins.tolist(), strict=True):
                     block.values[block.indices == column] -= origin
             else:
-                batch.X = block = (
-                    block if self.rows.owned and block.flags.writeable else block.copy()
-                )
+                if not (self.rows.owned and block.flags.writeable):
+                    batch.X = block = block.copy()
                 block[:, columns] -= origins.astype(block.dtype)
         self._build(self.matrix.width)
 

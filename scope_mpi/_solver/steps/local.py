@@ -106,10 +106,8 @@ class LocalStep(Step):
 
         Dense passes wait on memory, so that is nearly free. If the guess stands, it saves a pass.
         """
-        trial, position = (
-            subspace.origin.point.plus(self._length, subspace.direction.vector),
-            subspace.along(self._length),
-        )
+        trial = subspace.origin.point.plus(self._length, subspace.direction.vector)
+        position = subspace.along(self._length)
         split = self._problem.reply_size
         reply = np.empty(split + subspace.reply_size)
         self._team.sum(self._workers, LocalWorker.trial_gradient, trial, position, out=reply)

@@ -1,4 +1,4 @@
-"""For a kinked loss: the method of multipliers, around the steps for smooth losses.
+"""For a piecewise linear loss: the method of multipliers, around the steps for smooth losses.
 
 The rounds minimise a loss whose corner is rounded over a smoothing γ. Whenever they are nearly
 done, each row's corner moves by γ times its slope, so that in the limit the slope is right at the
@@ -84,8 +84,8 @@ class MultipliersStep(Step):
         self._context, self._problem, self._team = context, context.problem, context.problem.team
         self._scale = self._smoothing = self._problem.margin_scale()
         self._workers = self._team.create(MultiplierWorker, self._problem.workers)
-        steps = tuple(name for name in _SMOOTH_STEPS if name in context.steps) or _SMOOTH_STEPS
-        rounded = replace(context.traits, loss="piecewise")
+        steps = tuple(name for name in _SMOOTH_STEPS if name in context.steps) or ("local",)
+        rounded = replace(context.traits, loss="piecewise-quadratic")
         self._smooth = context.nested(replace(context, traits=rounded, steps=steps, decrement=None))
         self._rounds_since_move, self._is_due = 0, False
         self._inner: Iterate  # where the rounds are, under the rounded loss

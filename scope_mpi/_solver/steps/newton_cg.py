@@ -65,10 +65,8 @@ class NewtonCgStep(Step):
             return Iterate(start, before, is_stuck=True)
         change, multiple = problem.centring.uncentred(step), 1.0
         if gain > max(self._context.tol, NOISE) * before.objective:
-            pull, curvature = (
-                penalty.l2_gradient(start).dot(step),
-                step.dot(penalty.ridge(problem.width) * step),
-            )
+            pull = penalty.l2_gradient(start).dot(step)
+            curvature = step.dot(penalty.ridge(problem.width) * step)
             gains = problem.loss_gains(change, _MULTIPLES) - _MULTIPLES * (
                 pull + _MULTIPLES * curvature / 2
             )

@@ -13,7 +13,7 @@ from scope_mpi._solver.problem import Iterate, Start
 from scope_mpi._solver.rounding import NOISE
 from scope_mpi._solver.steps.protocol import Context, Step, Turn
 from scope_mpi._solver.subproblem import projected_cg
-from scope_mpi._solver.subproblem.working_set import SetHessian
+from scope_mpi._solver.subproblem.projected_cg import SetHessian
 
 _GOALS_SHARE = 0.3  # of the tolerance
 _FORCING = 0.1  # where the curvature changes, a solve to this share of the distance² is enough

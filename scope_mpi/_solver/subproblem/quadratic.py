@@ -11,9 +11,8 @@ from scope_mpi._objective.penalty import Penalty
 from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.columns.selection import largest
 from scope_mpi._solver.subproblem.active_set import ActiveSet
-from scope_mpi._solver.subproblem.block import Block
+from scope_mpi._solver.subproblem.block import Block, SoftmaxSolver
 from scope_mpi._solver.subproblem.cholesky import Factor
-from scope_mpi._solver.subproblem.softmax import SoftmaxSolver
 
 T = TypeVar("T")
 

@@ -1,4 +1,8 @@
-"""When the block is summed again."""
+"""When the block is summed again, and the secants that mend it until then."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
 
 from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.columns import selection
@@ -13,6 +17,8 @@ from scope_mpi._solver.subproblem.conjugate_gradients import diagonal_of
 from scope_mpi._solver.subproblem.quadratic import Quadratic
 
 # A block's age is how far the objective has fallen since it was summed, as a share of what is left.
+_NEW = 1e-9
+_DIAGONAL_AGE = 1e-4  # beside a partial block; it costs a single read
 _YOUNG = 1e-3  # its steps are then about as good as a new one's
 _OLD = 0.1  # for a partial block, whose rounds are mostly spent on the other columns
 _MOST_WASTED = 4  # rounds on an old block, however dear a new one is
@@ -21,6 +27,11 @@ _COARSE = 0.3  # of a step's curvature: where the jitter is more, it is what slo
 
 # Multiples of a step. One that the search cuts so short has met rows that the block can't see.
 _SHORT, _VERY_SHORT = 0.4, 0.1
+_MOST_PAIRS = 8  # of a step and its change of the gradient
+
+
+def _age(kept: KeptBlock, objective: float) -> float:
+    return kept.objective / objective - 1 if objective else 0.0
 
 
 class BlockKeeper:
@@ -40,11 +51,8 @@ class BlockKeeper:
         self.is_new = False
         """Whether the block was summed at the last point that it was asked for."""
         if kept := self._kept:
-            quadratic, self._needs_float64 = (
-                kept.quadratic.with_ridge(self._ridge),
-                kept.needs_float64,
-            )
-            self._kept = KeptBlock(quadratic, kept.objective, kept.seconds, kept.needs_float64)
+            self._needs_float64 = kept.needs_float64
+            self._kept = replace(kept, quadratic=kept.quadratic.with_ridge(self._ridge))
 
     def close(self) -> None:
         if self._traits.solves > 1 and not (self._is_partial or self._traits.has_corners):
@@ -61,7 +69,7 @@ class BlockKeeper:
             self._kept = None  # two blocks would not fit the budget
             self._kept, self._uses = self._summed(current, gradient), 0
         assert self._kept
-        has_aged = self._diagonal_at > (1 + _YOUNG / 10) * current.at.objective
+        has_aged = self._diagonal_at > (1 + _DIAGONAL_AGE) * current.at.objective
         if self._is_partial and (self.is_new or (has_aged and not self._is_constant)):
             self._diagonal_at = current.at.objective
             if not self.is_new:
@@ -86,16 +94,14 @@ class BlockKeeper:
         kept, traits = self._kept, self._traits
         if kept is None or self.is_new or self._is_constant or not traits.is_narrow:
             return True
-        age = abs(kept.objective - objective) / objective
-        return age <= _YOUNG**3 or (age <= _YOUNG and kept.seconds > 2 * traits.newton_round)
+        age = abs(_age(kept, objective))
+        return age <= _NEW or (age <= _YOUNG and kept.seconds > 2 * traits.newton_round)
 
     def _is_due(
         self, kept: KeptBlock, current: Iterate, gradient: Vector, history: History
     ) -> bool:
-        age, cost = (
-            kept.objective / current.at.objective - 1,
-            kept.seconds / self._traits.newton_round,
-        )
+        age = _age(kept, current.at.objective)
+        cost = kept.seconds / self._traits.newton_round
         if self._is_partial:
             is_lasting = self._is_constant and self._penalty.is_smooth
             return not is_lasting and age > _OLD and self._uses >= cost
@@ -123,10 +129,8 @@ class BlockKeeper:
         given = current.point, gradient, traits.block_columns, is_short_lived
         columns, self._is_partial = selection.for_block(problem.statistics, self._penalty, *given)
         length = problem.columns.row_length_on(columns)
-        plan, on = (
-            traits.block(len(columns), length, self._needs_float64),
-            problem.centring.block_on(columns),
-        )
+        plan = traits.block(len(columns), length, self._needs_float64)
+        on = problem.centring.block_on(columns)
         folds = self._warm.folds if traits.is_narrow and plan.dtype == "float64" else None
         block = folds.block(problem, on) if folds else None
         if block is None:
@@ -134,3 +138,28 @@ class BlockKeeper:
             block = summed(problem, self._grams, on, plan.dtype)
         quadratic = Quadratic(block, self._ridge)
         return KeptBlock(quadratic, current.at.objective, plan.seconds, self._needs_float64)
+
+
+class Secants:
+    """The last few steps and what they did to the gradient, as in L-BFGS."""
+
+    def __init__(self) -> None:
+        self._pairs: deque[tuple[Vector, Vector, float]] = deque(maxlen=_MOST_PAIRS)
+
+    def clear(self) -> None:
+        self._pairs.clear()
+
+    def add(self, step: Vector, change: Vector) -> None:
+        if (curvature := step.dot(change)) > 0:
+            self._pairs.append((step, change, curvature))
+
+    def step(self, gradient: Vector, model: Callable[[Vector], Vector]) -> Vector:
+        """`model` gives the block's own step for a gradient."""
+        shares = []
+        for step, change, curvature in reversed(self._pairs):
+            shares.append(step.dot(gradient) / curvature)
+            gradient = gradient.plus(-shares[-1], change)
+        found = model(gradient)
+        for (step, change, curvature), share in zip(self._pairs, shares[::-1], strict=True):
+            found = found.plus(-share - change.dot(found) / curvature, step)
+        return found

@@ -8,8 +8,7 @@ from scope_mpi._solver.columns import scaling
 from scope_mpi._solver.passes.subspace import SubspaceWorker
 from scope_mpi._solver.problem import Iterate, Start
 from scope_mpi._solver.rounding import NOISE
-from scope_mpi._solver.steps.newton.keeper import BlockKeeper
-from scope_mpi._solver.steps.newton.secants import Secants
+from scope_mpi._solver.steps.newton.keeper import BlockKeeper, Secants
 from scope_mpi._solver.steps.protocol import Context, Step, Turn
 from scope_mpi._solver.subproblem.quadratic import Quadratic
 from scope_mpi._solver.subproblem.subspace import Direction, Search, Subspace
@@ -130,12 +129,10 @@ class NewtonStep(Step):
 
     def _tightened(self, reached: Iterate, before: Iterate, quadratic: Quadratic) -> Iterate:
         """With a corrected gap, if the block says that the point is better than its own gap."""
-        problem, certificate, point, at = (
-            self._problem,
-            self._context.certificate,
-            reached.point,
-            reached.at,
-        )
+        problem = self._problem
+        certificate = self._context.certificate
+        point = reached.point
+        at = reached.at
         if not certificate.has_gap or problem.task.loss.needs_smoothing:
             return reached
         gap, goal = certificate.own_gap(point, at), self._context.tol * at.objective
