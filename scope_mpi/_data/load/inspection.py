@@ -114,8 +114,9 @@ def _needs(whole: Layout, outputs: int, workers: int) -> dict[str, int]:
     stored = whole.rows * whole.width * size if layout.is_best_dense(whole) else stored
     used = budget.used_columns(whole.width, whole.values, False)
     master = int(budget.A_PROCESS) + budget.for_columns(whole.width, used, outputs)
-    master += budget.for_block(used, outputs)
-    worker = master + budget.for_rows(rows, outputs) + stored // workers
+    worker = master + budget.for_block(used, outputs) + budget.for_rows(rows, outputs)
+    worker += stored // workers
+    master += int(budget.for_equations(whole.rows, whole.values / whole.rows, used, outputs))
     return {"workers": workers, "master_bytes": master, "worker_bytes": worker}
 
 
