@@ -66,7 +66,7 @@ CASES = [
     (TEXT, after(STALLED, ("newton_cg", 2, 1)), "newton_cg"),
     (L1_TEXT, after(STALLED, active=900), "interior"),
     (TEXT, after(STALLED, ("newton_cg", 3, 0.1), is_stuck=True), "local"),
-    (replace(L1_TEXT, outputs=3), after(STALLED, ("interior", 30, 0), active=9000), "local"),
+    (replace(L1_TEXT, outputs=3), after(STALLED, ("interior", 45, 0), active=9000), "local"),
     (L1_TEXT, after(("local", 35, 0.05), active=9000), "working_set"),
     (TEXT_SVM, after(SWEPT, ("multipliers", 35, 0.05)), "multipliers"),
     (replace(TEXT_SVM, rows=2000), after(SWEPT, ("multipliers", 15, 0.05)), "interior"),

@@ -26,7 +26,6 @@ SETTLED = 0.03
 """A round that gains a smaller share of the objective hardly changes the curvature."""
 
 _TRIAL = 3  # rounds that a step gets before its rate is judged
-_LONG = 30  # rounds: a Newton-like step that needs more is not the right one
 _NO_GAIN = 1e-10  # of the objective
 _SLOW = 0.15  # a rate that is poor: it takes 90 rounds to gain six digits
 
@@ -183,6 +182,7 @@ def _dual_is_due(traits: Traits, history: History) -> bool:
 
 _CHEAP_BLOCK = 8  # local rounds: with a block that costs no more, it starts at once
 _LONGEST_WAIT = 40  # rounds of the multipliers, however dear the block is
+_IDLE = 45  # rounds with no gain, after which a stalled solve returns to the other steps
 _NEWTON_ROUNDS = 12  # a piecewise quadratic needs fewer, unless its corners hold it up
 
 
@@ -193,7 +193,7 @@ def _interior_accepts(traits: Traits) -> bool:
 def _interior_is_due(traits: Traits, history: History) -> bool:
     is_first_choice = traits.is_narrow and traits.has_corners  # else it is for a stalled solve
     if history.step == "interior":
-        is_idle = history.in_step >= _LONG and _is_flat(history, _LONG)
+        is_idle = history.in_step >= _IDLE and _is_flat(history, _IDLE)
         return is_first_choice or not (history.is_stuck or is_idle)
     if history.has_left("interior"):
         return False
@@ -208,6 +208,7 @@ def _interior_is_due(traits: Traits, history: History) -> bool:
 # working_set: Newton's step for L1 by conjugate gradients, on a copy of the columns that may move.
 
 _CROWDED = 0.75  # of the block's columns: more non-zeros leave too little room for those that join
+_MOST_SET_ROUNDS = 30
 _SET_ROUNDS = 10  # local rounds that cost as much as finishing on the working set
 
 
@@ -219,7 +220,7 @@ def _working_set_accepts(traits: Traits) -> bool:
 def _working_set_is_due(traits: Traits, history: History) -> bool:
     if history.step == "working_set":  # it can't correct a gap, so it leaves that to `newton`
         is_spent = history.is_stuck or (history.in_step >= _TRIAL and _is_flat(history, _TRIAL))
-        return not ((is_spent or history.in_step >= _LONG) and history.left)
+        return not ((is_spent or history.in_step >= _MOST_SET_ROUNDS) and history.left)
     is_crowded = not traits.is_narrow and history.active >= _CROWDED * traits.block_columns
     if not is_crowded or history.has_left("working_set"):
         return False

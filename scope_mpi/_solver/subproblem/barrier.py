@@ -28,7 +28,8 @@ class Terms:
         product: np.ndarray | float,
     ) -> None:
         """It starts at these slopes, with no slack times its multiplier below `product`."""
-        self._state = state = np.zeros((len(residuals), 7))
+        state = np.zeros((len(residuals), 7))  # a line has the fields of the kernels' `Term`
+        self.changes = state[:, 6]
         self.slopes, self.lower_slack, self.upper_slack = state[:, 0], state[:, 1], state[:, 3]
         self.slopes[:] = slopes
         self.lower_slack[:], self.upper_slack[:] = slopes - bounds[0], bounds[1] - slopes
@@ -88,6 +89,10 @@ class PenaltyTerms:
     def follow(self, step: Vector) -> np.ndarray:
         """`Barrier.follow`."""
         return self._terms.barrier.follow(step.coef.take(self._entries))
+
+    def forget_prediction(self) -> None:
+        """The next `aim` then has no second-order term."""
+        self._terms.changes[:] = 0
 
     def advance(self, length: float) -> None:
         self._terms.barrier.advance(length)

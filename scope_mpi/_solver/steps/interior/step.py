@@ -20,13 +20,15 @@ from scope_mpi._solver.subproblem.barrier import PenaltyTerms
 from scope_mpi._solver.subproblem.conjugate_gradients import MOST_SHORTFALLS, Hessian
 
 _INSIDE = 0.995  # of the longest step
+_TELLING = 0.5  # a predictor that goes less far says little of the step's second-order term
+_BEHIND_NEWTON = 0.1  # of the loss's curvature along the predictor
 
 Solve = Callable[[Vector], Vector]
 """Gives Newton's step for a gradient."""
 
 
 class InteriorStep(Step):
-    patience = 40  # it may take many rounds before it is better than the point that it was given
+    patience = 50  # it may take many rounds before it is better than the point that it was given
 
     def __init__(self, context: Context) -> None:
         self._context, self._problem, self._penalty = context, context.problem, context.penalty
@@ -58,10 +60,16 @@ class InteriorStep(Step):
         ridge = self._penalty.ridge(self._problem.width) + self._terms.curvatures()
         hessian = Hessian(self._problem, self._grams, ridge)
         solve = hessian.step
-        predicted, _, longest, (count, *products) = self._step(solve, 0.0)
+        predicted, slope, longest, (count, *products) = self._step(solve, 0.0)
         length = min(longest, 1)
         left = max(float(np.dot(products, [1, length, length**2])), ROUNDING * products[0])
-        step, slope, longest, _ = self._step(solve, left**3 / products[0] ** 2 / count)
+        aimed = left**3 / products[0] ** 2
+        if not self._context.traits.has_corners:  # the slack must not vanish before Newton is near
+            far = -slope - predicted.dot(ridge * predicted)
+            aimed = max(aimed, min(products[0], _BEHIND_NEWTON * far))
+        if length < _TELLING:
+            self._terms.forget_prediction()
+        step, slope, longest, _ = self._step(solve, aimed / count)
         if not (step.is_finite() and left > ROUNDING**2 * current.at.objective):
             return replace(current, is_stuck=True)
         length = self._rows.advance(step, min(_INSIDE * longest, 1), slope, step.dot(ridge * step))
