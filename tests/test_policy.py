@@ -121,7 +121,7 @@ def test_any_problem_with_any_history_gets_a_step_that_accepts_it():
             random.choice(["quadratic", "smooth", "piecewise-quadratic", "piecewise-linear"])
         )
         traits = replace(
-            (TABLE, IMAGES, TEXT, CLICKS)[random.integers(4)],
+            (TABLE, replace(TABLE, is_dense=False), IMAGES, TEXT, CLICKS)[random.integers(5)],
             **{name: bool(random.random() < 0.4) for name in flags},
             loss=loss,
             outputs=int(random.choice([1, 10, 1000])) if loss == "smooth" else 1,
@@ -130,7 +130,7 @@ def test_any_problem_with_any_history_gets_a_step_that_accepts_it():
             workers=int(random.choice([1, 16, 4096])),
             solves=int(random.choice([1, 50])),
         )
-        usable = policy.usable(traits, AUTO_STEPS)
+        usable = policy.may_run(traits, AUTO_STEPS)
         stints = [
             (random.choice(usable), random.integers(1, 30), random.choice([-0.1, 0, 0.05, 2]))
             for _ in range(random.integers(3))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import scope_mpi
 from scope_mpi._base.memory import Room
@@ -17,6 +18,7 @@ from scope_mpi._data.memory import budget
 from scope_mpi._options.settings import AUTO_STEPS
 from scope_mpi._solver import master
 from scope_mpi.sklearn import ScopeClassifier
+from tests.conic import Conic
 from tests.exact import Exact
 from tests.support import generate, read_log, refused, scope, simulate, write_hdf5
 
@@ -110,6 +112,23 @@ def test_a_step_gives_the_same_model_on_real_ranks(step):
     assert exact.of(scope_mpi.load_model("m.h5")) == pytest.approx(optimum, rel=2e-6)
     assert {record["step"] for record in read_log("log") if "round" in record} == {step}
     assert re.search(f"round +1 .* {step}$", out, re.MULTILINE)
+
+
+@pytest.mark.parametrize(("step", "loss"), [("newton_cg", "logistic"), ("interior", "hinge")])
+def test_a_block_of_rows_on_real_ranks_from_disk(step, loss):
+    X, y = generate(rows=200, columns=2500, density=0.02)
+    options = ["--loss", loss, "--l2", 1e-5, "--steps", step, "--memory-map", "always"]
+    scope("train", write_hdf5("in.h5", X, y), "--out", "m.h5", *options, "--threads", 2, ranks=3)
+    conic = Conic(X, y, loss, l2=1e-5)
+    assert conic.of(scope_mpi.load_model("m.h5")) == pytest.approx(conic.optimum(), rel=2e-6)
+
+
+def test_rows_that_are_all_alike_leave_the_block_of_rows_empty():
+    """No row has more leverage than those that the block has no room for."""
+    X, y = sp.vstack([sp.identity(2100)] * 2, "csr"), np.sin(np.arange(4200))
+    given = {"loss": "squared", "l2": 1e-4, "fit_intercept": False, "steps": "newton_cg"}
+    expected = y.reshape(2, -1).sum(axis=0) / (2 + 1e-4 * 4200)
+    np.testing.assert_allclose(scope_mpi.train(X, y, **given).coef[0], expected, atol=1e-9)
 
 
 def test_no_step_looks_inside_the_rows_or_a_vector():

@@ -89,6 +89,12 @@ def usable(traits: Traits, steps: Collection[str]) -> list[str]:
     return [name for name, rule in RULES.items() if name in steps and rule.accepts(traits)]
 
 
+def may_run(traits: Traits, steps: Collection[str]) -> list[str]:
+    """Those that `choose` may give, for some history."""
+    *others, last = usable(traits, steps)
+    return [x for x in others if not (traits.is_narrow and x in ("dual", "working_set"))] + [last]
+
+
 # A stalled solve turns to `newton_cg` or `interior`. Their rounds take a few products with the rows
 # if one block can hold all columns or all rows, and else hundreds. By whether it can: the round
 # from which a solve is judged, and the most rounds that it may then seem to have left.

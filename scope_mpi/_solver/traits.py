@@ -61,7 +61,7 @@ class StepCheck:
         self._memory = memory
 
     def allowed(self, traits: Traits, settings: Settings) -> tuple[str, ...]:
-        """The steps that the settings allow. One of them is usable, and all that are will fit."""
+        """The steps that the settings allow. One of them is usable, and all that may run will fit."""
         if settings.method == "paper":
             return ("paper",)
         steps, able = settings.steps or AUTO_STEPS, policy.usable(traits, AUTO_STEPS)
@@ -71,7 +71,7 @@ class StepCheck:
                 f"on these rows; those that can solve it are {', '.join(able)}"
             )
         shortages = {name: self._memory.shortage(_memory(name, traits)) for name in able}
-        for name in policy.usable(traits, steps):
+        for name in policy.may_run(traits, steps):
             if shortages[name]:
                 fitting = ",".join(other for other in able if not shortages[other])
                 raise InputError(

@@ -116,7 +116,7 @@ def _needs(whole: Layout, outputs: int, workers: int) -> dict[str, int]:
     master = int(budget.A_PROCESS) + budget.for_columns(whole.width, used, outputs)
     worker = master + budget.for_block(used, outputs) + budget.for_rows(rows, outputs)
     worker += stored // workers
-    master += int(budget.for_equations(whole.rows, whole.values / whole.rows, used, outputs))
+    master += int(budget.for_equations(whole.rows, whole.values / (whole.rows or 1), used, outputs))
     return {"workers": workers, "master_bytes": master, "worker_bytes": worker}
 
 

@@ -175,4 +175,6 @@ def unscaled_column(problem: Problem, penalty: Penalty, point: Vector) -> tuple[
     worst = int(shares.argmax())
     usual = min(float(np.median(sizes[sizes > 0])), 1.0) if sizes.any() else 1.0
     is_to_blame = shares[worst] > _MOST_OF_THE_GAP * shares.sum()
-    return (worst, sizes[worst]) if is_to_blame and sizes[worst] > _OUT_OF_SCALE * usual else None
+    origin = float(problem.columns.origins @ (problem.columns.shifted == worst))
+    size = float(np.hypot(sizes[worst], origin))  # as the user has the column
+    return (worst, size) if is_to_blame and sizes[worst] > _OUT_OF_SCALE * usual else None

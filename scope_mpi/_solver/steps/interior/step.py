@@ -46,9 +46,8 @@ class InteriorStep(Step):
     def begin(self, start: Start) -> Iterate:
         problem, context = self._problem, self._context
         first = problem.begin(Start(start.point), self._penalty)
-        self._rows = (CorneredRows if context.traits.has_corners else SmoothRows)(
-            context, self._grams, first
-        )
+        kind = CorneredRows if context.traits.has_corners else SmoothRows
+        self._rows = kind(context, self._grams, first)
         self._terms = PenaltyTerms(problem, self._penalty, first)
         self._model = problem.centring.centred(start.point)
         return better(replace(first, notes=start.notes), first, self._gap(first))
@@ -59,7 +58,21 @@ class InteriorStep(Step):
         self._rows.take_curvatures()
         ridge = self._penalty.ridge(self._problem.width) + self._terms.curvatures()
         hessian = Hessian(self._problem, self._grams, ridge)
-        solve = hessian.step
+        predicted, aimed = self._predictor(hessian.step, ridge, current.at.objective)
+        step, slope, longest, _ = self._step(hessian.step, aimed)
+        if not (step.is_finite() and aimed > 0):
+            return replace(current, is_stuck=True)
+        length = self._rows.advance(step, min(_INSIDE * longest, 1), slope, step.dot(ridge * step))
+        self._terms.advance(length)
+        before, self._model = self._model, self._model.plus(length, step)
+        rounded = self._terms.rounded(self._model, before, predicted)
+        latest = self._rows.evaluate(self._problem.centring.uncentred(rounded), self._model)
+        best = better(current, latest, self._corrected_gap(latest, hessian.step, ridge))
+        self._shortfalls += hessian.has_fallen_short
+        return replace(best, is_stuck=self._shortfalls >= MOST_SHORTFALLS or not length)
+
+    def _predictor(self, solve: Solve, ridge: Vector, objective: float) -> tuple[Vector, float]:
+        """The step toward no slack, and the product to aim at; 0 if only rounding is left."""
         predicted, slope, longest, (count, *products) = self._step(solve, 0.0)
         length = min(longest, 1)
         left = max(float(np.dot(products, [1, length, length**2])), ROUNDING * products[0])
@@ -69,19 +82,7 @@ class InteriorStep(Step):
             aimed = max(aimed, min(products[0], _BEHIND_NEWTON * far))
         if length < _TELLING:
             self._terms.forget_prediction()
-        step, slope, longest, _ = self._step(solve, aimed / count)
-        if not (step.is_finite() and left > ROUNDING**2 * current.at.objective):
-            return replace(current, is_stuck=True)
-        length = self._rows.advance(step, min(_INSIDE * longest, 1), slope, step.dot(ridge * step))
-        self._terms.advance(length)
-        before, self._model = self._model, self._model.plus(length, step)
-        point = self._problem.centring.uncentred(
-            self._terms.rounded(self._model, before, predicted)
-        )
-        latest = self._rows.evaluate(point, self._model)
-        best = better(current, latest, self._corrected_gap(latest, solve, ridge))
-        self._shortfalls += hessian.has_fallen_short
-        return replace(best, is_stuck=self._shortfalls >= MOST_SHORTFALLS or not length)
+        return predicted, aimed / count if left > ROUNDING**2 * objective else 0.0
 
     def _step(self, solve: Solve, product: float) -> tuple[Vector, float, float, np.ndarray]:
         """Newton's step toward this product of each slack and its multiplier.
