@@ -61,7 +61,7 @@ class StepCheck:
         self._memory = memory
 
     def allowed(self, traits: Traits, settings: Settings) -> tuple[str, ...]:
-        """The steps that the settings allow. One of them is usable, and all that may run will fit."""
+        """The steps that the settings allow. One is usable, and all that may run will fit."""
         if settings.method == "paper":
             return ("paper",)
         steps, able = settings.steps or AUTO_STEPS, policy.usable(traits, AUTO_STEPS)
