@@ -57,7 +57,7 @@ cdef class Fit:
         self.loss.smoothing = max(smoothing, 1e-300)
 
     def is_like(self, list others):
-        """Whether their rows are stored as these are, so that a `DealtRows` can hold some of each."""
+        """Whether their rows are stored as these are, so that `DealtRows` can mix them."""
         cdef Fit other
         for other in others:
             if not self.matrix.is_like(other.matrix) or other.loss.outputs != self.loss.outputs:
