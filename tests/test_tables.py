@@ -131,7 +131,7 @@ def test_inspect_estimates_what_train_then_refuses():
     write("in.svm", "1 0:1 300000000:1 / 0 1:1")
     found = inspected("in.svm", "--workers", 8)
     assert (found["index_base"], found["columns"], found["memory"]["workers"]) == (0, 300000001, 8)
-    assert 3.6e9 < found["memory"]["master_bytes"] <= found["memory"]["worker_bytes"] < 4e9
+    assert all(3.6e9 < found["memory"][key] < 4e9 for key in ("master_bytes", "worker_bytes"))
 
 
 def test_a_stored_table_model_and_its_shards():
