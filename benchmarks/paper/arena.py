@@ -71,7 +71,7 @@ class Arena:
     def evaluate(self, w: np.ndarray) -> tuple[float, np.ndarray]:
         """The objective and the full gradient."""
         at = self._problem.evaluate(Vector(w[None], np.zeros(1)), self._solver.penalties[0], True)
-        return at.objective, at.gradient[0]
+        return at.objective, at.gradient.coef[0]
 
     def record(self, w: np.ndarray, objective: float | None) -> None:
         """End a round. A method that does not know its objective gets it for nothing."""
