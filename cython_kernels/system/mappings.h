@@ -5,7 +5,7 @@
  * lost, for the caller to report. A file that is overwritten can give a kernel a wild index. Nothing
  * can go on after that SIGSEGV, so the handler names the file and exits.
  *
- * DealtRowslers walk the list on any thread, so an entry is never freed. All else needs the GIL.
+ * Handlers walk the list on any thread, so an entry is never freed. All else needs the GIL.
  */
 #include <fcntl.h>
 #include <signal.h>

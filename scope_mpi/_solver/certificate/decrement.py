@@ -116,7 +116,7 @@ class Decrement:
         gradient = problem.centring.gradient(at.gradient, point, self._penalty)
         kinks, is_moved = self._penalty.kinks(problem.width), self._penalty.is_active(point)
         is_freed = kinks.subgradient(point.coef, gradient.coef) != 0
-        is_stopped = ~np.ones_like(is_moved)
+        is_stopped = np.zeros_like(is_moved)
         while True:
             is_moved = (is_moved | is_freed) & ~is_stopped
             mask = Vector(is_moved, np.full(len(is_moved), problem.task.has_intercept))

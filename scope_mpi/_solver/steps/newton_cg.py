@@ -38,8 +38,9 @@ class NewtonCgStep(Step):
             return self._along(current, context.decrement.step, context.decrement.gain)
         self._team.post(self._grams, GramWorker.take_curvatures)
         hessian = Hessian(problem, self._grams, penalty.ridge(problem.width))
-        step = hessian.step(self._gradient(current))
-        gain = -step.dot(self._gradient(current)) / 2
+        gradient = self._gradient(current)
+        step = hessian.step(gradient)
+        gain = -step.dot(gradient) / 2
         reached = self._along(current, step, gain)
         self._shortfalls += hessian.has_fallen_short
         if self._shortfalls >= MOST_SHORTFALLS:

@@ -190,8 +190,9 @@ class SmoothRows(Rows):
         self._own = Iterate(point, own := problem.evaluate(point, penalty), has_margins=False)
         self._model = Iterate(model, at := problem.evaluate(model, penalty))
         # The rows' Fenchel-Young terms are the loss's height above its tangent at the model.
-        slack = own.loss - at.loss - self._loss_gradient().dot(point - model)
-        gradient = self._loss_gradient() + penalty.l2_gradient(point)
+        tangent = self._loss_gradient()
+        slack = own.loss - at.loss - tangent.dot(point - model)
+        gradient = tangent + penalty.l2_gradient(point)
         at = replace(
             at, objective=own.objective, loss=own.loss, gradient=gradient, slack=max(slack, 0)
         )
