@@ -18,14 +18,14 @@ cdef class Sampler:
     cdef Record* records
     cdef float* shares  # softmax's probabilities, rows × outputs
     cdef int32_t* counts  # visits to each row
-    cdef int64_t* touches  # visits to each column; NULL for dense rows
+    cdef uint32_t* touches  # visits to each column; NULL for dense rows
     cdef int64_t* visits
     cdef int64_t* runs  # the order of the runs of visits
     cdef int64_t room, run_length, arranged
     cdef double total_weight, total_smoothness
     cdef object _arrays, _order
     cdef readonly int64_t count
-    cdef double curvature  # the loss's mean
+    cdef readonly double curvature  # the loss's mean
     cdef readonly double mean_smoothness  # of the rows
     cdef readonly double largest_smoothness  # of a visit: the paper's L
 
@@ -47,7 +47,7 @@ cdef class Sampler:
         self.shares = <float*>writing(shares, "float32", 0)
         self.counts = <int32_t*>writing(counts, "int32", 0)
         if not is_dense(&self.matrix.table):
-            self.touches = <int64_t*>writing(touches, "int64", self.matrix.table.width)
+            self.touches = <uint32_t*>writing(touches, "uint32", self.matrix.table.width)
 
     cdef void take_anchors(self) noexcept nogil:
         """Leaves each row's curvature in its `gain`."""
@@ -104,7 +104,7 @@ cdef class Sampler:
 
     cdef inline void recount(self, const Window* window, int i, int64_t change) noexcept nogil:
         cdef Row row = row_of(&self.matrix.table, window, i)
-        cdef int64_t* touches = self.touches
+        cdef uint32_t* touches = self.touches
         cdef int64_t k
         for k in range(row.length):
             prefetch(touches + row.indices[k + window.lookahead])

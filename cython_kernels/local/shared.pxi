@@ -8,10 +8,8 @@ cdef extern from *:
     """
     /* How far a step may move a row's margin, over how far it has come. At 2 it would not decay. */
     #define LONGEST_THROW 1.9f
-    /* A column that forgets within so many touches has no noise to damp: its step stays whole. */
-    #define FEW_TOUCHES 6.0f
     """
-    const float LONGEST_THROW, FEW_TOUCHES
+    const float LONGEST_THROW
 
 cdef struct Visit:
     Row row
@@ -35,6 +33,7 @@ cdef class LocalPass:
     cdef float per_visit
     cdef int64_t left
     cdef float* margins  # by output: x̃·δ, and then the slope's change
+    cdef float* before  # by output: x̃·δ, once `margins` has the slopes
     cdef float* intercepts  # by output: δ of the intercept
     cdef float* intercept_gradient
     cdef const float* bounds  # lowest δ, outputs × width, and then highest
@@ -46,7 +45,7 @@ cdef class LocalPass:
         self.intercept_rate = intercept_rate
         mean_shares = np.zeros(0 if mean_projection is None else self.table.rows, np.float32)
         self._arrays = scales, shift, mean_projection, mean_shares
-        self._small = np.zeros((3, self.outputs), np.float32)
+        self._small = np.zeros((4, self.outputs), np.float32)
         self.scales = <const float*>optional(scales, "float32", self.table.width)
         self.shift = <const float*>optional(shift, "float32", self.table.width)
         self.mean_projection = <const float*>optional(mean_projection, "float32", self.table.width)
@@ -54,6 +53,7 @@ cdef class LocalPass:
         self.margins = <float*>writing(self._small, "float32", 0)
         self.intercepts = self.margins + self.outputs
         self.intercept_gradient = self.intercepts + self.outputs
+        self.before = self.intercept_gradient + self.outputs
 
     @cython.final
     cdef inline void look_up(self, uint64_t visit, Visit* found) noexcept nogil:

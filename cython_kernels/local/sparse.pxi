@@ -1,139 +1,122 @@
 # The local pass over CSR rows, in O(non-zeros of the row) a step.
 #
-# A column that is touched n times in the M visits takes M/n steps' worth of the gradient and of
-# the shrinkage on each touch, implicitly, so that this is stable however rare the column is.
+# A column's gradient is dealt among the visits that touch it. At a visit, the row's columns first
+# drift by their part of it. The row then pulls back by an implicit step: by its slope at the margin
+# where it ends. That is stable whatever the columns' rates, so a rare column can move as far as the
+# penalty alone would let it. A frequent column's rate falls to zero along the pass.
+#
+# A Worker takes only its share of a column's gradient and penalty, as in a domain decomposition.
+# So it solves for a column that is its alone, and the Workers' changes of a common one average out.
 
-cdef struct Column:  # a touch is: change −= rate·g·x + drift + shrink·change
-    float change
-    float drift
-    float rate
-    float shrink
+cdef extern from "local/sparse.h" nogil:
+    ctypedef struct Column:
+        float change, drift, rate, damping
+    float meet_row(
+        const Column* columns, const int32_t* indices, const float* values, int64_t length,
+        float age, float* drifts, float* rates, float* reach,
+    )
+    void move_row(
+        Column* columns, const int32_t* indices, int64_t length, const float* drifts,
+        const float* rates, float pull, const int32_t* later, int64_t later_length,
+    )
+
+cdef struct Pace:  # its stiffnesses are those of a column whose scale is 1, summed over the visits
+    float penalty  # l2's
+    float least  # is added to that
+    float noise  # is added to a frequent column's, by halfway through the pass
+    float frequent  # the touches with which a column gets half of that
+    float curvature  # the loss's, for a column whose mean square is 1
+    float visits  # over the Worker's share of the weight
+
+cdef extern from *:
+    """
+    /* A column's share of the penalty is as if the Worker had so many more touches, of it alone. */
+    #define OWN_TOUCHES 0.7f
+    /* The age at which a pass starts, so that even a column with no penalty has some stiffness. */
+    #define FIRST_AGE 0.03f
+    """
+    const float OWN_TOUCHES, FIRST_AGE
 
 
-cdef inline float touched(const Column* column, float pull, float fade) noexcept nogil:
-    fade = min(fade + FEW_TOUCHES * column.shrink, <float>1)
-    cdef float settled = column.change - fade * (column.drift + column.shrink * column.change)
-    return settled - (fade * column.rate) * pull
+cdef inline float held_share(float share, float touches) noexcept nogil:
+    """Of a column's penalty. A few rows say little of the others', and so get more of it."""
+    return share + (1 - share) * OWN_TOUCHES / (OWN_TOUCHES + touches)
 
 
-cdef inline void touch_line(
-    float* line, const float* pulls, float value, float fade, int outputs
+cdef inline Column start_column(
+    Pace pace, float touches, float share, float square_scale, float factor, float gradient
 ) noexcept nogil:
-    """`touched`, for all outputs."""
-    cdef const float* drifts = line + outputs
-    cdef float shrink = line[2 * outputs + 1]
-    fade = min(fade + FEW_TOUCHES * shrink, <float>1)
-    cdef float rate = fade * line[2 * outputs] * value
+    cdef float noise = pace.noise * touches / (touches + pace.frequent)
+    cdef float held = pace.penalty * factor * square_scale + pace.least
+    cdef float ease = 1 / (held_share(share, touches) * held + FIRST_AGE * noise)
+    cdef float rate = ease * square_scale
+    cdef float drift = -rate * pace.visits * share * gradient / max(touches, <float>1)
+    return Column(drift if touches == 0 else 0, drift, rate, noise * ease)
+
+
+cdef inline float column_weight(
+    Pace pace, float touches, float share, float square_scale, float factor, float square
+) noexcept nogil:
+    """In the Workers' sum. With these it would be Newton's step, if the Hessian were diagonal."""
+    cdef float held = pace.penalty * factor * square_scale + pace.least
+    cdef float by_penalty = held / (held + pace.curvature * (square * square_scale))
+    return share + (held_share(share, touches) - share) * by_penalty
+
+
+cdef inline void drift_line(
+    float* line, float* margins, float fade, float value, int outputs
+) noexcept nogil:
     cdef int c
     for c in range(outputs):
-        line[c] = (line[c] - fade * (drifts[c] + shrink * line[c])) - rate * pulls[c]
+        line[c] += fade * line[outputs + c]
+        margins[c] += value * line[c]
 
 
-cdef inline float sparse_dot(const stored* x, Row row, const Column* columns) noexcept nogil:
-    cdef const int32_t* indices = row.indices
-    cdef float a = 0, b = 0, c = 0, d = 0
-    cdef int64_t k = 0
-    while k + 3 < row.length:
-        scalar_loop()
-        a += <float>value_at(x, k) * columns[indices[k]].change
-        b += <float>value_at(x, k + 1) * columns[indices[k + 1]].change
-        c += <float>value_at(x, k + 2) * columns[indices[k + 2]].change
-        d += <float>value_at(x, k + 3) * columns[indices[k + 3]].change
-        k += 4
-    while k < row.length:
-        scalar_loop()
-        d += <float>value_at(x, k) * columns[indices[k]].change
-        k += 1
-    return (a + b) + (c + d)
-
-
-cdef inline void sparse_step(
-    const stored* x, Row row, Column* columns, float g, float fade, Row ahead
-) noexcept nogil:
-    """Meanwhile it fetches the columns of the row `ahead`."""
-    cdef const int32_t* coming = ahead.indices
-    cdef const int32_t* indices = row.indices
-    cdef Column* a
-    cdef Column* b
-    cdef Column* c
-    cdef Column* d
-    cdef int64_t k = 0
-    while k + 3 < row.length:  # a row has no column twice, so all loads may precede the stores
-        a, b = columns + indices[k], columns + indices[k + 1]
-        c, d = columns + indices[k + 2], columns + indices[k + 3]
-        if k + 3 < ahead.length:
-            prefetch(columns + coming[0])
-            prefetch(columns + coming[1])
-            prefetch(columns + coming[2])
-            prefetch(columns + coming[3])
-            coming += 4
-        a.change, b.change, c.change, d.change = (
-            touched(a, g * <float>value_at(x, k), fade),
-            touched(b, g * <float>value_at(x, k + 1), fade),
-            touched(c, g * <float>value_at(x, k + 2), fade),
-            touched(d, g * <float>value_at(x, k + 3), fade),
-        )
-        k += 4
-    while coming < ahead.indices + ahead.length:
-        prefetch(columns + coming[0])
-        coming += 1
-    while k < row.length:
-        a = columns + indices[k]
-        a.change = touched(a, g * <float>value_at(x, k), fade)
-        k += 1
-
-
-cdef inline void start_column(
-    Column* column, float touches, float visits, float step, float l2, float gradient
-) noexcept nogil:
-    cdef float rate = step / (max(touches, <float>1) + step * l2 * visits)
-    cdef float drift = rate * visits * gradient
-    column.change = -drift * max(<float>1 - touches, <float>0)  # if never touched, all at once
-    column.rate, column.drift, column.shrink = rate * touches, drift, rate * visits * l2
-
-
-cdef void begin_plainly(
-    Column* columns, int64_t width, const int64_t* touches, const float* scales,
-    const float* gradient, float step, float l2, float visits,
-) noexcept nogil:
-    """The usual case of `SparsePass.begin`, in loops that can be vectorised."""
-    cdef int64_t j
-    for j in range(0 if scales else width):
-        start_column(columns + j, touches[j], visits, step, l2, gradient[j])
-    for j in range(width if scales else 0):
-        start_column(columns + j, touches[j], visits, step * scales[j] * scales[j], l2, gradient[j])
+cdef inline float or_one(const float* values, int64_t j) noexcept nogil:
+    return values[j] if values else 1
 
 
 @cython.final
 cdef class SparsePass(LocalPass):
     cdef Column* columns
-    cdef float* lines  # in their place, for softmax: all changes, all drifts, the rate, the shrink
+    cdef float* lines  # in their place, for softmax: all changes, all drifts, rate, damping
     cdef int64_t line_length
     cdef bint direct  # whether rows are used as stored, or are first copied to the two below
     cdef float* copied_values
     cdef int32_t* copied_indices  # starts with the shifted columns
     cdef int32_t* slots  # a column's place among the shifted ones, or −1
     cdef int64_t shifted
-    cdef object _state
+    cdef float* drifts  # of the row in hand, as `meet_row` leaves them
+    cdef float* rates
+    cdef Pace pace
+    cdef Column intercept
+    cdef const float* factors
+    cdef const float* shares
+    cdef const float* squares
+    cdef readonly object state
+    cdef object _kept, _given
 
     def __init__(self, Sampler sampler, scales, shift, mean_projection, double intercept_rate):
         super().__init__(sampler, scales, shift, mean_projection, intercept_rate)
         cdef int64_t width = self.table.width, index, longest = 0
         cdef int i
         self.direct = shift is None and self.table.storage != CSR64
-        for index in range(0 if self.direct else self.table.count):
+        for index in range(self.table.count):
             for i in range(self.table.windows[index].count):
                 longest = max(longest, row_of(self.table, self.table.windows + index, i).length)
         shifted = np.zeros(0, np.int64) if shift is None else np.flatnonzero(shift)
         self.shifted, self.line_length = len(shifted), 2 * self.outputs + 2
-        self._state = columns, values, indices, slots = (
-            np.zeros((width, self.line_length), np.float32),
+        self.state = np.empty((width, self.line_length), np.float32)
+        self._kept = steps, values, indices, slots = (
+            np.zeros((2, self.shifted + longest + 3), np.float32),
             np.zeros(self.shifted + longest, np.float32),
             np.zeros(self.shifted + longest, np.int32),
             np.full(width if self.shifted else 0, -1, np.int32),
         )
         indices[: self.shifted], slots[shifted] = shifted, np.arange(self.shifted)
-        self.columns = <Column*>writing(columns, "float32", 0)
+        self.columns = <Column*>writing(self.state, "float32", 0)
+        self.drifts = <float*>writing(steps[0], "float32", 0)
+        self.rates = <float*>writing(steps[1], "float32", 0)
         self.lines = <float*>self.columns
         self.copied_values = <float*>writing(values, "float32", 0)
         self.copied_indices = <int32_t*>writing(indices, "int32", 0)
@@ -201,67 +184,143 @@ cdef class SparsePass(LocalPass):
                         norm = self.norm_of(<const float*>visit.row.values, &visit, scales)
                     self.sampler.records[visit.number].norm = norm + self.intercept_rate
 
-    def begin(self, double step, z, z_intercept, double l2, l2_factors, bounds):
+    def share_columns(self, shares, squares):
+        """This Worker's share of each column's mean square, and that square over all rows."""
+        self.shares = <const float*>reading(shares, "float32", self.table.width)
+        self.squares = <const float*>reading(squares, "float32", self.table.width)
+        self._kept += shares, squares
+
+    def begin(self, Pace pace, double share, z, z_intercept, l2_factors, bounds):
+        """`share` is this Worker's, of the weight of all rows."""
         cdef int64_t width = self.table.width, j, k, outputs = self.outputs
-        self.reset(step, z_intercept, bounds)
+        self.reset(0, z_intercept, bounds)
         cdef const float* gradient = <const float*>reading(z, "float32", outputs * width)
-        cdef const float* factors = <const float*>optional(l2_factors, "float32", width)
-        cdef float visits = self.sampler.count, penalty = l2
-        cdef float touches, own, shrink
+        self.factors = <const float*>optional(l2_factors, "float32", width)
+        self.pace, self._given = pace, l2_factors
+        self.intercept = start_column(pace, self.sampler.count, share, self.intercept_rate, 0, 1)
+        cdef Column* columns = self.columns
+        cdef const uint32_t* touches = self.sampler.touches
+        cdef const float* shares = self.shares
         cdef Column column
         cdef float* line
-        if outputs == 1 and not (self.shifted or self.bounds or factors):
-            with nogil:
-                begin_plainly(
-                    self.columns, width, self.sampler.touches, self.scales, gradient, self.step,
-                    penalty, visits,
-                )
-            return
+        cdef bint is_held
         with nogil:
-            for j in range(width):
-                touches = visits if self.shifted and self.slots[j] >= 0 else self.sampler.touches[j]
-                own = self.step * self.scales[j] * self.scales[j] if self.scales else self.step
-                shrink = penalty * factors[j] if factors else penalty
-                line = self.lines + j * self.line_length
-                for k in range(outputs):
-                    start_column(&column, touches, visits, own, shrink, gradient[k * width + j])
-                    line[k] = self.bounded(column.change, k, j) if self.bounds else column.change
-                    line[outputs + k] = column.drift
-                line[2 * outputs], line[2 * outputs + 1] = column.rate, column.shrink
+            if outputs > 1 or self.scales or self.factors or self.bounds:
+                for j in range(width):
+                    line, is_held = self.lines + j * self.line_length, self.bounds != NULL
+                    column = start_column(
+                        pace, self.touches_of(j), or_one(shares, j), or_one(self.scales, j) ** 2,
+                        or_one(self.factors, j), 1,
+                    )
+                    for k in range(outputs):
+                        line[k] = self.bounded(column.change * gradient[k * width + j], k, j)
+                        line[outputs + k] = column.drift * gradient[k * width + j]
+                        is_held = is_held and self.bounded(1, k, j) == self.bounded(-1, k, j)
+                    line[2 * outputs] = 0 if is_held else column.rate
+                    line[2 * outputs + 1] = column.damping
+            elif shares:  # the usual cases, in loops that can be vectorised
+                for j in range(width):
+                    columns[j] = start_column(pace, <int32_t>touches[j], shares[j], 1, 1, gradient[j])
+            else:
+                for j in range(width):
+                    columns[j] = start_column(pace, <int32_t>touches[j], 1, 1, 1, gradient[j])
+
+    cdef inline float touches_of(self, int64_t j) noexcept nogil:
+        return self.sampler.count if self.shifted and self.slots[j] >= 0 else self.sampler.touches[j]
 
     cdef inline float bounded(self, float change, int64_t k, int64_t j) noexcept nogil:
+        if not self.bounds:
+            return change
         cdef const float* low = self.bounds + k * self.table.width + j
         return clamp(change, low[0], low[self.outputs * self.table.width])
 
+    cdef inline float age(self) noexcept nogil:
+        """The visits so far, over those that are left."""
+        return 1 / self.fade() - 1
+
+    cdef inline float pull(
+        self, const Visit* visit, float margin, float reach, float age
+    ) noexcept nogil:
+        """On the row's columns. It takes the slope's secant as far as `margin` for the curvature."""
+        cdef float fade = 1 / (1 + self.intercept.damping * age), rate = self.intercept.rate * fade
+        cdef float b = self.intercepts[0] + self.intercept.drift * fade * self.intercept_gradient[0]
+        cdef float t = visit.scale * margin + b
+        cdef float g = visit.record.gain * slope_change(self.kind, visit.record.anchor, t)
+        if g != 0:
+            g = t / (t / g + (visit.scale * visit.scale * reach + rate))
+        self.intercepts[0] = b - rate * g
+        return visit.scale * g
+
     cdef inline void take_step(self, const stored* x, const Visit* visit, Row ahead) noexcept nogil:
-        cdef float fade = self.fade()
-        cdef float t = visit.scale * sparse_dot(x, visit.row, self.columns)
-        cdef float g = visit.scale * self.respond(visit, t, self.step * fade)
-        cdef int64_t k, j
-        if not self.bounds:
-            sparse_step(x, visit.row, self.columns, g, fade, ahead)
-            return
+        cdef Row row = visit.row
+        cdef const float* values = NULL
+        if stored is not implicit:
+            values = <const float*>row.values
+        cdef float age = self.age(), reach
+        cdef float t = meet_row(
+            self.columns, row.indices, values, row.length, age, self.drifts, self.rates, &reach
+        )
+        move_row(
+            self.columns, row.indices, row.length, self.drifts, self.rates,
+            self.pull(visit, t, reach, age), ahead.indices, ahead.length,
+        )
+
+    cdef inline void take_bounded_step(self, const stored* x, const Visit* visit) noexcept nogil:
+        cdef float age = self.age(), t = 0, reach = 0, fade, value
+        cdef Column* column
+        cdef int64_t j, k
+        for k in range(visit.row.length):
+            j, value = visit.row.indices[k], value_at(x, k)
+            column = self.columns + j
+            fade = 1 / (1 + column.damping * age)
+            self.drifts[k] = column.change + column.drift * fade
+            self.rates[k] = column.rate * fade * value
+            t += value * self.bounded(self.drifts[k], 0, j)
+            reach += value * self.rates[k]
+        t = self.pull(visit, t, reach, age)
         for k in range(visit.row.length):
             j = visit.row.indices[k]
-            t = touched(self.columns + j, g * <float>value_at(x, k), fade)
-            self.columns[j].change = self.bounded(t, 0, j)
+            self.columns[j].change = self.bounded(self.drifts[k] - t * self.rates[k], 0, j)
 
     cdef inline void take_softmax_step(self, const stored* x, const Visit* visit) noexcept nogil:
         cdef int64_t j, k, length = self.line_length
         cdef int c, outputs = self.outputs
-        cdef float fade = self.fade(), value
+        cdef float age = self.age(), fade = 1 / (1 + self.intercept.damping * age), value
+        cdef float rate = self.intercept.rate * fade, reach = rate
+        cdef float* t = self.margins
         cdef float* line
-        memset(self.margins, 0, outputs * sizeof(float))
+        add_scaled(self.intercepts, self.intercept_gradient, self.intercept.drift * fade, outputs)
+        memcpy(t, self.intercepts, outputs * sizeof(float))
         for k in range(visit.row.length):
-            line, value = self.lines + visit.row.indices[k] * length, value_at(x, k)
-            add_scaled(self.margins, line, visit.scale * value, outputs)
-        self.respond_to_all(visit, self.step * fade)
-        for k in range(visit.row.length):
-            j, value = visit.row.indices[k], value_at(x, k)
+            j, value = visit.row.indices[k], visit.scale * value_at(x, k)
             line = self.lines + j * length
-            touch_line(line, self.margins, visit.scale * value, fade, outputs)
+            fade = 1 / (1 + line[2 * outputs + 1] * age)
+            self.rates[k] = line[2 * outputs] * fade * value
+            reach += value * self.rates[k]
+            drift_line(line, t, fade, value, outputs)
+            for c in range(outputs if self.bounds else 0):
+                t[c] += value * (self.bounded(line[c], c, j) - line[c])
+        self.pull_all(visit, reach)
+        add_scaled(self.intercepts, t, -rate, outputs)
+        for k in range(visit.row.length):
+            j = visit.row.indices[k]
+            line = self.lines + j * length
+            add_scaled(line, t, -self.rates[k], outputs)
             for c in range(outputs if self.bounds else 0):
                 line[c] = self.bounded(line[c], c, j)
+
+    cdef inline void pull_all(self, const Visit* visit, float reach) noexcept nogil:
+        """`pull` for softmax, in place in `margins`. One secant serves all classes."""
+        cdef float* g = self.margins
+        cdef float* t = self.before
+        cdef int c, outputs = self.outputs
+        memcpy(t, g, outputs * sizeof(float))
+        softmax_change(outputs, self.sampler.shares + visit.number * outputs, g)
+        cdef float along = dot_floats(g, t, outputs), gain = visit.record.gain
+        cdef float whole = along + gain * reach * dot_floats(g, g, outputs)
+        gain = gain * along / whole if along > 0 else 0
+        for c in range(outputs):
+            g[c] *= gain
 
     cdef void run_tile(
         self, const stored* like, Visit* visits, int count, const Visit* coming, int coming_count
@@ -289,7 +348,9 @@ cdef class SparsePass(LocalPass):
                 fetch_all(self.lines + row.indices[k] * self.line_length, 4 * self.line_length)
             if not self.direct:
                 self.copy(visits + here)
-            if outputs == 1:
+            if outputs == 1 and self.bounds:
+                self.take_bounded_step(<const stored*>visits[here].row.values, visits + here)
+            elif outputs == 1:
                 self.take_step(<const stored*>visits[here].row.values, visits + here, row)
             else:
                 self.take_softmax_step(<const stored*>visits[here].row.values, visits + here)
@@ -313,22 +374,31 @@ cdef class SparsePass(LocalPass):
                     self.run_tile(<const float*>NULL, visits, count, coming, coming_count)
                 visits, coming, count = coming, visits, coming_count
 
-    def finish(self, double weight, out, by_column=None):
-        """out = weight·δ, for the coefficients and then the intercepts.
-
-        For the coefficients, `by_column` takes the place of `weight`.
-        """
+    def finish(self, double share, out):
+        """This Worker's term of the mean change: the coefficients', and then the intercepts'."""
         cdef int64_t width = self.table.width, j, k, outputs = self.outputs
         cdef float* change = <float*>writing(out, "float32", outputs * (width + 1))
-        cdef const float* own = <const float*>optional(by_column, "float32", width)
-        cdef float factor = weight
+        cdef const Column* columns = self.columns
+        cdef const uint32_t* touches = self.sampler.touches
+        cdef const float* shares = self.shares
+        cdef const float* squares = self.squares
+        cdef Pace pace = self.pace
+        cdef float weight
         with nogil:
-            for j in range(width if outputs == 1 else 0):
-                change[j] = (own[j] if own else factor) * self.columns[j].change
-            for j in range(width if outputs > 1 else 0):
-                for k in range(outputs):
-                    change[k * width + j] = (
-                        (own[j] if own else factor) * self.lines[j * self.line_length + k]
+            if outputs > 1 or self.scales or self.factors:
+                for j in range(width):
+                    weight = 1 if not shares else column_weight(
+                        pace, self.touches_of(j), shares[j], or_one(self.scales, j) ** 2,
+                        or_one(self.factors, j), squares[j],
                     )
+                    for k in range(outputs):
+                        change[k * width + j] = weight * self.lines[j * self.line_length + k]
+            elif shares:
+                for j in range(width):
+                    weight = column_weight(pace, <int32_t>touches[j], shares[j], 1, 1, squares[j])
+                    change[j] = weight * columns[j].change
+            else:
+                for j in range(width):
+                    change[j] = columns[j].change
             for k in range(outputs):
-                change[outputs * width + k] = factor * self.intercepts[k]
+                change[outputs * width + k] = share * self.intercepts[k]

@@ -28,35 +28,44 @@ def combine(out, double a, first, double b, second):
             z[j] = a * x[j] + b * y[j]
 
 
+cdef void add_products(
+    const double* w, const double* d, const double* p, const double* weights, int count,
+    double* totals,
+) noexcept nogil:
+    """A chunk's terms of `step_products`. `totals` has the five sums, and then what they lost."""
+    cdef double weighed[2 * CHUNK]
+    cdef const double* lefts[2]
+    cdef int j, k
+    lefts[0], lefts[1] = d, p
+    for k in range(2 if weights else 0):
+        for j in range(count):
+            weighed[k * CHUNK + j] = weights[j] * lefts[k][j]
+        lefts[k] = weighed + k * CHUNK
+    add_exactly(totals, totals + 5, dot_row(lefts[0], w, count, False))
+    add_exactly(totals + 1, totals + 6, dot_row(lefts[1], w, count, False))
+    add_exactly(totals + 2, totals + 7, dot_row(lefts[0], d, count, False))
+    add_exactly(totals + 3, totals + 8, dot_row(lefts[1], p, count, False))
+    add_exactly(totals + 4, totals + 9, dot_row(lefts[1], d, count, False))
+
+
 def step_products(coef, direction, previous, factors):
     """With w, d and p for those three: d·w, p·w, d·d, p·p and d·p, weighted by column."""
-    cdef int64_t width = coef.shape[1], size = coef.size, start = 0, count, j
+    cdef int64_t width = coef.shape[1], size = coef.size, start = 0, count, k
     cdef const double* w = <const double*>reading(coef, "float64", size)
     cdef const double* d = <const double*>reading(direction, "float64", size)
     cdef const double* p = <const double*>reading(previous, "float64", size)
     cdef const double* weights = <const double*>optional(factors, "float64", width)
-    cdef double weighed[2 * CHUNK]
-    cdef double totals[5]
-    cdef double lost[5]
-    cdef const double* lefts[2]
-    cdef int k
-    for k in range(5):
-        totals[k] = lost[k] = 0
+    cdef double totals[10]
+    memset(totals, 0, sizeof(totals))
     with nogil:
         while start < size:
             count = min(width - start % width, <int64_t>CHUNK)
-            lefts[0], lefts[1] = d + start, p + start
-            for k in range(2 if weights else 0):
-                for j in range(count):
-                    weighed[k * CHUNK + j] = weights[start % width + j] * lefts[k][j]
-                lefts[k] = weighed + k * CHUNK
-            add_exactly(totals, lost, dot_row(lefts[0], w + start, count, False))
-            add_exactly(totals + 1, lost + 1, dot_row(lefts[1], w + start, count, False))
-            add_exactly(totals + 2, lost + 2, dot_row(lefts[0], d + start, count, False))
-            add_exactly(totals + 3, lost + 3, dot_row(lefts[1], p + start, count, False))
-            add_exactly(totals + 4, lost + 4, dot_row(lefts[1], d + start, count, False))
+            add_products(
+                w + start, d + start, p + start, weights + start % width if weights else weights,
+                count, totals,
+            )
             start += count
-    return totals
+    return [totals[k] for k in range(5)]
 
 
 def take_step(coef, double along, direction, double back, previous):

@@ -1,68 +1,5 @@
 # The passes that describe the rows and columns, once, before the first round.
 
-def count_columns(indices, counts):
-    """counts[j] += how often j occurs."""
-    cdef int64_t k, size = indices.size
-    cdef const int32_t* columns = <const int32_t*>reading(indices, "int32", size)
-    cdef bint narrow = counts.dtype == "int32"
-    cdef void* out = writing(counts, "int32" if narrow else "int64", 0)
-    with nogil:
-        if narrow:
-            for k in range(size):
-                prefetch(<int32_t*>out + columns[min(k + LOOKAHEAD, size - 1)])
-                (<int32_t*>out)[columns[k]] += 1
-        else:
-            for k in range(size):
-                (<int64_t*>out)[columns[k]] += 1
-
-
-cdef inline int bit_length(int64_t count) noexcept nogil:
-    """From a double's exponent, so a count past 2⁵³ may get one more."""
-    return max(<int>(bits_of(<double>count) >> 52) - 1022, 0)
-
-
-def order_columns(counts):
-    """(order, numbers): the columns that occur, most frequent first, and each one's place in that.
-
-    Counts within a factor of two are ties, which makes it a counting sort.
-    """
-    cdef int64_t j, width = len(counts), place = 0
-    cdef bint narrow = counts.dtype == "int32"
-    cdef const void* given = reading(counts, "int32" if narrow else "int64", width)
-    order, numbers = np.empty(width, np.int32), np.empty(width, np.int32)
-    cdef int32_t* columns = <int32_t*>writing(order, "int32", width)
-    cdef int32_t* places = <int32_t*>writing(numbers, "int32", width)
-    cdef int64_t starts[65]
-    cdef int64_t used
-    cdef int size
-    memset(starts, 0, sizeof(starts))
-    with nogil:
-        for j in range(width):
-            size = bit_length((<const int32_t*>given)[j] if narrow else (<const int64_t*>given)[j])
-            places[j] = size
-            starts[size] += 1
-        for size in range(64, -1, -1):
-            starts[size], place = place, place + starts[size]
-        used = starts[0]
-        for j in range(width):
-            size = places[j]
-            columns[starts[size]], places[j] = j, starts[size]
-            starts[size] += 1
-    return order[:used], numbers
-
-
-def renumber(indices, numbers, out):
-    """out = numbers[indices]. `out` may be `indices`."""
-    cdef int64_t k, size = indices.size
-    cdef const int32_t* old = <const int32_t*>reading(indices, "int32", size)
-    cdef const int32_t* lookup = <const int32_t*>reading(numbers, "int32", 0)
-    cdef int32_t* new = <int32_t*>writing(out, "int32", size)
-    with nogil:
-        for k in range(size):
-            prefetch(lookup + old[min(k + LOOKAHEAD, size - 1)])
-            new[k] = lookup[old[k]]
-
-
 cdef inline void dense_moments(
     const real* x, int64_t width, double weight, double scale, unaliased out
 ) noexcept nogil:
@@ -101,8 +38,12 @@ cdef void window_moments(
             add_plain_moments(row.values, eighth * width, width, out, out + width, True)
         else:
             add_plain_moments(row.values, eighth * width, width, out, out + width, False)
-    for i in range(8 * eighth, window.count):
+    # Sparse rows that all count alike are taken as one, which spares a branch for each.
+    cdef bint is_one = not (is_dense(table) or weights or table.scales)
+    for i in range(8 * eighth, 1 if is_one else window.count):
         row, scale = row_of(table, window, i), scale_of(table, window.first + i)
+        if is_one:
+            row.length = window.indptr[window.count] - window.indptr[0]
         weight = weights[window.first + i] if weights else 1
         if table.storage == DENSE32:
             dense_moments(<const float*>row.values, width, weight, scale, out)

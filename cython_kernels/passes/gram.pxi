@@ -157,7 +157,8 @@ cdef inline int list_row(const Picker* picker, const Window* window, int i) noex
 cdef class BlockRows:
     """Row i's x is a 1, if there is an intercept, and then (row[columns] − centres)·scales.
 
-    Its passes take the `weights` of a span, from its first row on.
+    Its passes take the `weights` of a span, from its first row on. For sparse rows, −1 is a column
+    that none of them has.
     """
 
     cdef Matrix matrix
@@ -166,10 +167,10 @@ cdef class BlockRows:
 
     def __init__(self, Matrix matrix, columns, centres, scales, bint intercept):
         cdef int64_t count = len(columns), width = matrix.table.width
-        if count and not 0 <= columns.min() <= columns.max() < width:
+        if count and not matrix.dense - 1 <= columns.min() <= columns.max() < width:
             raise ValueError("the columns are outside the matrix")
         empty = np.concatenate([np.ones(int(intercept)), -centres * scales])
-        always, slots = np.flatnonzero(empty), np.full((0 if matrix.dense else width, 2), -1, "i4")
+        always, slots = np.flatnonzero(empty), np.full((1 if matrix.dense else width + 1, 2), -1, "i4")
         places = np.zeros(len(empty) + PAIR_PADDING, np.int32)
         values = np.zeros((2, len(empty) + 8))
         places[:len(always)] = always

@@ -31,6 +31,10 @@ class Changed(InputError):
         super().__init__(f"{path} {how} while it was in use; run again once nothing writes to it")
 
 
+class Unreachable(ScopeError):
+    """What is asked for is with Workers that can't answer any more."""
+
+
 class Paused(ScopeError):
     """A signal, the time limit or a stalled rank ended the run. The same call goes on with it."""
 

@@ -5,3 +5,7 @@ class Message:
     """Marks a dataclass that may travel between ranks."""
 
     may_hold_arrays = True
+
+    def for_travel(self) -> "Message":
+        """What a request carries in its place."""
+        return self

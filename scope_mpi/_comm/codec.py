@@ -17,7 +17,7 @@ _LENGTH = np.dtype("<i8")
 _ALIGNMENT = 64  # bytes, so that the kernels can read arrays where they lie
 
 
-def encode(value: Any, arrays_only: bool = False) -> tuple[bytes, list[np.ndarray]]:
+def encode(value: Any) -> tuple[bytes, list[np.ndarray]]:
     """The structure of `value`, and the arrays that were taken out of it."""
     arrays: list[np.ndarray] = []
 
@@ -29,14 +29,21 @@ def encode(value: Any, arrays_only: bool = False) -> tuple[bytes, list[np.ndarra
             return item.item()
         if isinstance(item, type):
             return {"@class": [item.__module__, item.__name__]}
-        if arrays_only and isinstance(item, Message) and not item.may_hold_arrays:
-            return None
         if isinstance(item, Message) and dataclasses.is_dataclass(item):
             fields = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
             return {"@message": [type(item), fields]}
         raise TypeError(f"a {type(item).__name__} can't be sent to another rank")
 
     return json.dumps(value, default=plain, separators=(",", ":")).encode(), arrays
+
+
+def array_bytes(value: Any) -> int:
+    """Of the arrays that `encode` would take out of it."""
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if isinstance(value, Message) and value.may_hold_arrays:
+        value = list(vars(value).values())
+    return sum(map(array_bytes, value)) if isinstance(value, list | tuple) else 0
 
 
 def decode(structure: bytes, take_array: Any) -> Any:

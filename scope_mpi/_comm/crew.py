@@ -9,8 +9,9 @@ import numpy as np
 
 from scope_mpi._base.errors import Changed
 from scope_mpi._base.pool import Pool
-from scope_mpi._comm.team import Common, Joinable, Request, WorkerContext
-from scope_mpi._kernels import mappings
+from scope_mpi._base.quantiles import even_edges
+from scope_mpi._comm.team import Common, Joinable, Leader, Request, Scattered, Trade, WorkerContext
+from scope_mpi._kernels import kernels, mappings
 
 _WORTH_SHARING = 1 << 17  # additions
 _IN_CACHE = 1 << 15  # entries of a sum
@@ -50,6 +51,7 @@ class Crew:
             context = _joined(group) if group else WorkerContext(0, 0, self._tick, self._own)
             context.index, context.count = self._rank * threads + thread, self._ranks * threads
             context.threads, context.tick = threads, partial(self._pool.tick, thread)
+            context.together = self._pool.run
             self.contexts.append(context)
         for number in [n for n, x in first.items() if isinstance(x, Common)]:
             self._share(first, number)
@@ -62,6 +64,9 @@ class Crew:
             if path := mappings.lost():  # whatever came of the request, it came from zeros
                 raise Changed(path, "was cut short, or its disk failed,")
 
+    def trade(self, request: Request) -> Trade:
+        return self.contexts[0].perform(request, self.contexts)
+
     def _perform(self, request: Request) -> list[Any]:
         contexts = self.contexts
         if isinstance(request.action, type) and issubclass(request.action, Common):
@@ -70,15 +75,19 @@ class Crew:
             return [None] * len(contexts)
         if request.action is None:  # not worth waking the threads
             return [context.perform(request, contexts) for context in contexts]
+        if isinstance(contexts[0].objects.get(request.target), Leader):
+            return [contexts[0].perform(request, contexts)]
         return self._pool.run(lambda thread: contexts[thread].perform(request, contexts))
 
     def _share(self, objects: dict[int, Any], number: int) -> None:
         for context in self.contexts:
             context.objects[number] = objects[number]
 
-    def sum(self, answers: list[np.ndarray], total: np.ndarray) -> np.ndarray:
+    def sum(self, answers: list[Any], total: np.ndarray) -> np.ndarray:
         """Into a flat array. Each thread adds up a slice of a large one."""
-        terms, threads = [answer.reshape(total.shape) for answer in answers], self._pool.size
+        if isinstance(answers[0], Scattered):
+            return self._sum_scattered(answers, total)
+        terms, threads = [answer.reshape(total.shape) for answer in answers], len(answers)
         if threads == 1:
             total[:] = terms[0]
         elif total.size * threads < _WORTH_SHARING:
@@ -86,6 +95,28 @@ class Crew:
         else:
             edges = [total.size * k // threads for k in range(threads + 1)]
             self._pool.run(lambda thread: _add_up(terms, total, *edges[thread : thread + 2]))
+        return total
+
+    def _sum_scattered(self, answers: list[Scattered], total: np.ndarray) -> np.ndarray:
+        rows, parts = answers[0].rows, self._pool.size
+        tails = [answer.values[rows * len(answer.places) :] for answer in answers]
+        end = total.size - len(tails[0])
+        sums, total[end:] = total[:end].reshape(rows, -1), np.sum(tails, axis=0)
+        edges = even_edges([answer.places for answer in answers], parts, sums.shape[1])
+        terms = [
+            kernels.Addend(
+                x.values[: rows * len(x.places)].reshape(rows, -1),
+                x.places,
+                x.places.searchsorted(edges),
+            )
+            for x in answers
+        ]
+
+        def add_part(part: int) -> None:
+            sums[:, edges[part] : edges[part + 1]] = 0
+            kernels.add_terms(terms, part, sums)
+
+        self._pool.run(add_part)
         return total
 
 

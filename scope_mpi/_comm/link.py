@@ -21,6 +21,7 @@ _NAP_FRACTION = 1 / 32  # of the time waited so far, so that sleeping adds at mo
 _ALERT = 3e-3  # seconds that a rank with a core of its own stays awake, since waking is slow
 _SMALL = 1 << 15  # bytes that travel in a poll or two
 _SLOWEST_LINK = 5e7  # bytes a second
+_TRADING = 5  # a tag
 _POLLS = 4  # between two naps
 _SHORTEST_NAP, _LONGEST_NAP = 20e-6, 4e-3
 
@@ -144,6 +145,21 @@ class Link:
             array.fill(0)
         terms = (array.reshape(-1), None) if self.rank else (MPI.IN_PLACE, array.reshape(-1))
         self.follow([iter([[self.comm.Ireduce(*terms)]]), *pending], expected)
+
+    def swap(self, outgoing: list[np.ndarray], incoming: list[np.ndarray]) -> int:
+        """Among the Workers' ranks, by which both lists go. Returns the bytes to and from others.
+
+        Each rank starts with its neighbour, so that they don't all send to the same one at once.
+        """
+        own, requests, size = self.rank - 1, [], 0
+        incoming[own][...] = outgoing[own]
+        for arrays, post, way in ((incoming, self.comm.Irecv, -1), (outgoing, self.comm.Isend, 1)):
+            for other in ((own + way * k) % len(arrays) for k in range(1, len(arrays))):
+                pieces = _pieces(codec.raw(arrays[other]))
+                requests += [post(piece, other + 1, _TRADING) for piece in pieces]
+                size += arrays[other].nbytes
+        self.wait(requests, moving=size)
+        return size
 
     def send_to_root(self, data: np.ndarray) -> None:
         self.wait([self.comm.Isend(piece, 0) for piece in _pieces(data)], moving=data.nbytes)

@@ -17,7 +17,7 @@ from scope_mpi._base.pool import GRACE
 from scope_mpi._comm import codec
 from scope_mpi._comm.link import Link
 from scope_mpi._comm.liveness import Liveness, name_ranks
-from scope_mpi._comm.server import BYTES, FAILED, OUTCOME, SECONDS, STOPPED, Server
+from scope_mpi._comm.server import BYTES, FAILED, FIELDS, OUTCOME, SECONDS, STOPPED, TRADED, Server
 from scope_mpi._comm.sideband import Note, Sideband
 from scope_mpi._comm.team import Request, Team
 
@@ -50,7 +50,7 @@ class _MpiTeam(Team):
         self.hosts = link.hosts[1:]
         self._link, self._sideband = link, Sideband(link)
         self._liveness = Liveness(link.size, self.supervisor.stall_timeout)
-        self._statuses = np.zeros((link.size, 3))
+        self._statuses = np.zeros((link.size, len(FIELDS)))
         self._turn, self._has_warned = 0, False
         self._stop_at = self._stopped_at = math.inf
         self._durations: dict[Any, float] = {}  # how long each kind of request last took
@@ -102,7 +102,7 @@ class _MpiTeam(Team):
         shape = None if total is None else (total.dtype.str, total.size)
         link.expect_threads(self.threads)
         size = link.send_to_all((requests, shape, listed, self._liveness.timeout, self.threads))
-        pending = [link.relay.gather(np.zeros(3), self._statuses)]
+        pending = [link.relay.gather(np.zeros(len(FIELDS)), self._statuses)]
         action = requests[-1].action
         if total is None:
             link.follow(pending, self._durations.get(action, 0.0))
@@ -113,6 +113,7 @@ class _MpiTeam(Team):
         self._durations[action] = statuses[:, SECONDS].min()
         answers = link.receive_from_each(self._statuses[:, BYTES])
         self.is_in_step = True
+        size += int(statuses[:, TRADED].max() + statuses[:, BYTES].max())
         self.meter.add(statuses[:, SECONDS], perf_counter() - began, size)
         for failed in np.flatnonzero(statuses[:, OUTCOME] == FAILED).tolist():
             raise rebuild(*codec.unpack(answers[failed + 1]))

@@ -12,9 +12,9 @@ from scope_mpi._comm.crew import Crew
 from scope_mpi._comm.link import Link
 from scope_mpi._comm.liveness import Liveness, name_ranks
 from scope_mpi._comm.sideband import Note, Sideband
-from scope_mpi._comm.team import MASTERS_CREDIT, STALL_TIMEOUT, Request
+from scope_mpi._comm.team import MASTERS_CREDIT, STALL_TIMEOUT, Request, Scattered
 
-OUTCOME, SECONDS, BYTES = range(3)  # the fields of a status
+OUTCOME, SECONDS, BYTES, TRADED = FIELDS = range(4)  # the fields of a status
 DONE, FAILED, STOPPED = range(3)
 
 
@@ -28,6 +28,7 @@ class Server:
         self._crew = Crew(link.rank - 1, link.size - 1, self._tick, own)
         self._liveness = Liveness(1, STALL_TIMEOUT)
         self._turn, self._stopped_turn, self._has_told = 0, -1, False
+        self._is_trading = False
         link.while_waiting = self._listen
 
     def serve(self) -> tuple[tuple[int, str] | None, Any]:
@@ -70,8 +71,18 @@ class Server:
 
     def _tick(self) -> None:
         self._listen()
-        if self._stopped_turn == self._turn:
+        if self._stopped_turn == self._turn and not self._is_trading:
             raise _Stopped
+
+    def _trade(self, request: Request) -> tuple[int, float]:
+        """The bytes that have moved, and their seconds. The other ranks wait, so it can't stop."""
+        size, seconds, self._is_trading = 0, 0.0, True
+        for arrays in self._crew.trade(request):
+            began = perf_counter()
+            size += self._link.swap(*arrays)
+            seconds += perf_counter() - began
+        self._is_trading = False
+        return size, seconds
 
     def _answer(
         self,
@@ -87,11 +98,12 @@ class Server:
         self._liveness.heard(0)
         self._liveness.skip_beat()
         began = perf_counter()
+        traded, waited = self._trade(requests.pop(0)) if requests[0].is_trade else (0, 0.0)
         outcome, term, packed = DONE, None, np.empty(0, np.uint8)
         try:
             self._crew.resize(threads)
-            answers = self._crew.perform(requests)
-            if shape and threads == 1:
+            answers = self._crew.perform(requests) if requests else []
+            if shape and len(answers) == 1 and not isinstance(answers[0], Scattered):
                 term = np.ascontiguousarray(answers[0], shape[0]).reshape(shape[1])
             elif shape:
                 term = self._crew.sum(answers, np.empty(shape[1], shape[0]))
@@ -102,7 +114,7 @@ class Server:
         except Exception as error:
             outcome, packed = FAILED, codec.pack(self._describe(error))
             self._sideband.send(0, Note.FAILED, self._turn)
-        status = np.array([outcome, perf_counter() - began, len(packed)], np.float64)
+        status = np.array([outcome, perf_counter() - began - waited, len(packed), traded], np.float64)
         pending = [self._link.relay.gather(status)]
         if shape:
             self._link.sum(np.zeros(shape[1], shape[0]) if term is None else term, pending)

@@ -9,7 +9,7 @@ import enum
 import itertools
 import socket
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from typing import Any, NoReturn, TypeVar
 
@@ -30,7 +30,10 @@ class Handle(Message):
 
     number: int
     is_for_rank: bool = False
-    """Then it arrives as a list: the object of each of the rank's threads, to be read only."""
+    """Then it arrives as a list: the object of each of the rank's threads."""
+
+    def for_rank(self) -> "Handle":
+        return Handle(self.number, is_for_rank=True)
 
 
 @dataclass
@@ -46,6 +49,8 @@ class WorkerContext:
     threads: int = 1
     """The Workers of a rank, whose indices are consecutive."""
     objects: dict[int, Any] = field(default_factory=dict)
+    together: Callable[[Callable[[int], Any]], list[Any]] = lambda job: [job(0)]
+    """For a `Leader`: has each of the rank's threads do the job, given its number."""
 
     def perform(self, request: "Request", crew: list["WorkerContext"]) -> Any:
         def named(handle: Handle) -> Any:
@@ -72,6 +77,32 @@ class Served:
 
 class Common(Served):
     """A rank builds one, which all its Workers share, and none changes."""
+
+
+class Leader(Common):
+    """Its methods run once on each rank, which gives one answer. They may use all its threads."""
+
+
+Trade = Generator[tuple[list[np.ndarray], list[np.ndarray]], None, None]
+"""A `Leader`'s method in which the ranks send to each other.
+
+It yields what it sends to each rank, and where it takes what each sends. It goes on once all has
+arrived. Every rank must yield equally often.
+"""
+
+
+@dataclass(frozen=True)
+class Scattered:
+    """A Worker's term of a sum over all columns, with entries for only its own."""
+
+    values: np.ndarray
+    """Flat: some rows with an entry for each of `places`, and then a tail that is summed whole."""
+    rows: int
+    places: np.ndarray
+    """int32, and rising."""
+
+
+Term = np.ndarray | Scattered
 
 
 class Joinable(Served):
@@ -101,6 +132,12 @@ class Request(Message):
     target: int
     action: type[Served] | str | None
     args: tuple[Any, ...] = ()
+    is_trade: bool = False
+
+    @classmethod
+    def of(cls, target: int, action: type[Served] | str, args: tuple[Any, ...]) -> "Request":
+        sent = (x.for_travel() if isinstance(x, Message) else x for x in args)
+        return cls(target, action, tuple(sent))
 
 
 @dataclass
@@ -115,7 +152,7 @@ class Meter:
     """Seconds that the Master has spent in requests."""
     requests: int = 0
     bytes: int = 0
-    """Payload to and from one rank."""
+    """Payload to and from one rank; where ranks trade, the one that moves the most."""
 
     def add(self, busy: np.ndarray, elapsed: float, size: int) -> None:
         self.busy += busy
@@ -164,8 +201,8 @@ class Team(ABC):
 
     def use_threads(self, count: int, choice: Threads) -> None:
         """On each rank, from the next request on. See `Crew.resize`."""
-        if self._posted and count != self.threads:
-            self._ask(self._posted.pop(), None, False)
+        if count != self.threads:
+            self._flush()
         self.threads, self.choice = count, choice
 
     def pause_reason(self) -> str | None:
@@ -191,7 +228,8 @@ class Team(ABC):
     def create(self, kind: type[Served], *args: Any) -> Handle:
         """Have each Worker build an object. Like `post`, it travels with the next request."""
         handle = Handle(next(self._numbers))
-        self._posted.append(Request(handle.number, kind, args))
+        request = Request.of(handle.number, kind, args)  # which may itself ask the Workers
+        self._posted.append(request)
         return handle
 
     def drop(self, handle: Handle) -> None:
@@ -199,18 +237,29 @@ class Team(ABC):
 
     def post(self, handle: Handle, method: Callable[..., None], *args: Any) -> None:
         """A call that travels with the next one, to save a trip. Leave its arrays as they are."""
-        self._posted.append(Request(handle.number, method.__name__, args))
+        request = Request.of(handle.number, method.__name__, args)
+        self._posted.append(request)
+
+    def trade(self, handle: Handle, method: Callable[..., Trade], *args: Any) -> None:
+        """Like `post`. It comes first in its message, so no rank can fail before it takes part."""
+        if self.ranks > 1:
+            self._flush()
+            self._posted.append(Request(handle.number, method.__name__, args, is_trade=True))
+
+    def _flush(self) -> None:
+        if self._posted:
+            self._ask(self._posted.pop(), None, False)
 
     def call(self, handle: Handle, method: Callable[..., None], *args: Any) -> None:
-        self._ask(Request(handle.number, method.__name__, args), None, False)
+        self._ask(Request.of(handle.number, method.__name__, args), None, False)
 
     def sum(
-        self, handle: Handle, method: Callable[..., np.ndarray], *args: Any, out: np.ndarray
+        self, handle: Handle, method: Callable[..., Term], *args: Any, out: np.ndarray
     ) -> np.ndarray:
         """`Bcast` the arguments and `Reduce` the answers, which have the size and type of `out`."""
-        self._ask(Request(handle.number, method.__name__, args), out, False)
+        self._ask(Request.of(handle.number, method.__name__, args), out, False)
         return out
 
     def gather(self, handle: Handle, method: Callable[..., T], *args: Any) -> list[T]:
         """The answers, in the Workers' order."""
-        return self._ask(Request(handle.number, method.__name__, args), None, True)
+        return self._ask(Request.of(handle.number, method.__name__, args), None, True)

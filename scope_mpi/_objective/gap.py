@@ -47,7 +47,7 @@ class GapTerm:
         if self._penalty.l1:
             return max(self._l1_bound(coef, gradient, dual) + value, 0.0)
         z = gradient if self._l2_roots is None else gradient / self._l2_roots
-        return self._l2_bound(math.sqrt(kernels.dot(z, z)), dual)
+        return self.l2_bound(math.sqrt(kernels.dot(z, z)), dual)
 
     def estimate(
         self, columns: np.ndarray, gradient: np.ndarray, objective: float, dual: DualPoint
@@ -58,10 +58,11 @@ class GapTerm:
         factors = roots if penalty.l2 else penalty.l1_factors_of(columns)
         norm = float(np.linalg.norm(gradient / factors))
         if penalty.l2:
-            return self._l2_bound(norm, dual)
+            return self.l2_bound(norm, dual)
         return (dual.scaling + norm / penalty.l1) * objective if penalty.l1 else 0.0
 
-    def _l2_bound(self, norm: float, dual: DualPoint) -> float:
+    def l2_bound(self, norm: float, dual: DualPoint) -> float:
+        """With no L1. `norm` is that of z over the roots of the factors."""
         longest = norm + dual.scaling * float(np.linalg.norm(dual.slope_rms)) * self._row_rms
         return longest * longest / (2 * self._penalty.l2) + dual.scaling * dual.loss
 

@@ -26,6 +26,12 @@ class Face(Message):
     room: np.ndarray
     """The lowest change of each, and the highest."""
 
+    def among(self, columns: np.ndarray, width: int, own_width: int) -> tuple["Face", np.ndarray]:
+        """For other numbers of its entries' `columns`, or −1. Also, which entries are left."""
+        kept = np.flatnonzero(columns >= 0).astype(np.int32)
+        entries = self.entries[kept] // width * np.int64(own_width) + columns[kept]
+        return Face(entries, self.gradient[kept], self.room[:, kept]), kept
+
     def spread(self, gradient: np.ndarray, bounds: np.ndarray) -> None:
         """Write the whole gradient, and the lowest and highest change of each entry."""
         for whole, own in zip((gradient, *bounds), (self.gradient, *self.room), strict=True):

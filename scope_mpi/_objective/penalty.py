@@ -45,6 +45,11 @@ class Penalty:
     def is_smooth(self) -> bool:
         return not self.l1 and self.bounds is None
 
+    @property
+    def is_even(self) -> bool:
+        """Whether it is an l2 term alone, or nothing, and has the same strength in every column."""
+        return self.is_smooth and self.l2_factors is None
+
     @functools.cached_property
     def free(self) -> np.ndarray:
         """The columns that their factors exempt from a penalty which is not absent."""
@@ -125,7 +130,7 @@ class Penalty:
     def count_active(self, point: Vector) -> int:
         """The columns in which some output's coefficient is off its kinks."""
         if self.is_smooth:
-            return point.coef.shape[1]
+            return point.width
         return int(np.count_nonzero(self.is_active(point).any(axis=0)))
 
     def movable(self, point: Vector, gradient: Vector) -> np.ndarray:

@@ -30,6 +30,14 @@ class Vector(Message):
     def zeros(cls, outputs: int, width: int) -> "Vector":
         return cls(np.zeros((outputs, width)), np.zeros(outputs))
 
+    @property
+    def outputs(self) -> int:
+        return len(self.intercept)
+
+    @property
+    def width(self) -> int:
+        return self.coef.shape[1]
+
     def map(self, function: Callable[..., np.ndarray], *others: "Vector | float") -> "Vector":
         """`function` must work entry by entry."""
         coefs = (x.coef if isinstance(x, Vector) else x for x in others)

@@ -18,7 +18,7 @@ from scope_mpi._solver.problem import Iterate, Start
 from scope_mpi._solver.steps.batch import BatchStep
 from scope_mpi._solver.steps.dual import DualStep, count_near
 from scope_mpi._solver.steps.interior.step import InteriorStep
-from scope_mpi._solver.steps.local import LocalStep
+from scope_mpi._solver.steps.local import local_step
 from scope_mpi._solver.steps.multipliers import MultipliersStep
 from scope_mpi._solver.steps.newton.step import NewtonStep
 from scope_mpi._solver.steps.newton_cg import NewtonCgStep
@@ -28,7 +28,7 @@ from scope_mpi._solver.steps.working_set import WorkingSetStep
 
 STEPS: dict[str, Callable[[Context], Step]] = {
     "paper": PaperStep,
-    "local": LocalStep,
+    "local": local_step,
     "newton": NewtonStep,
     "newton_cg": NewtonCgStep,
     "working_set": WorkingSetStep,
@@ -66,7 +66,7 @@ def solve(
         current, patience = _with_proof(context, current, may_end), stepper.rounds_without_gain()
         reason, gap = stopping.check(t, current.point, current.at, patience)
         if reason and not current.at.afresh:  # cached margins drift: the last word comes from w
-            current = context.problem.exact(current, context.penalty)
+            current = stepper.exact(current)
             reason, gap = stopping.check(t, current.point, current.at, patience)
         if reason is Reason.DIVERGED:
             break
@@ -123,6 +123,11 @@ class Stepper(Step):
         if self._history.count and (name := self._choice()) != self.name:
             current = self._switched_to(name).begin(Start.after(current))
         return self._step.advance(current, replace(turn, history=self._history))
+
+    def exact(self, current: Iterate) -> Iterate:
+        assert self._step
+        context = self._context
+        return self._step.exact(current) or context.problem.exact(current, context.penalty)
 
     def close(self) -> None:
         if self._step:

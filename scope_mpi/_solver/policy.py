@@ -42,6 +42,8 @@ class Traits(Sizes):
     has_bounds: bool = False
     has_free_columns: bool = False
     is_on_disk: bool = False
+    is_spread: bool = False
+    """Whether each Worker has only its own columns."""
     block_row_length: float
     """The mean non-zeros that a row has in the block's columns."""
     row_reach: float = 0.0
@@ -52,6 +54,11 @@ class Traits(Sizes):
     @property
     def has_kinks(self) -> bool:
         return self.has_l1 or self.has_bounds
+
+    @property
+    def holds_vectors(self) -> bool:
+        """Whether the step `local` can leave its vectors with the ranks."""
+        return self.is_spread and self.has_l2 and not (self.has_kinks or self.has_free_columns)
 
     @property
     def has_corners(self) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._comm.team import Handle, Team
+from scope_mpi._comm.team import Handle, Team, Term
 from scope_mpi._data.source import Encoding
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.links import Means
@@ -57,12 +57,15 @@ class Evaluation:
     """One from corrected slopes, which stands if it is below this point's own."""
     decrement: float | None = None
     """With no penalty: what Newton's step would gain, once that has been measured."""
+    squared_norm: float | None = None
+    """Of the centred z over the roots of the l2 factors, if the ranks have found it."""
     separating: np.ndarray | None = None
     """With no penalty: columns along which the loss has been found to fall for ever."""
 
     def balanced(self) -> "Evaluation":
         """As it would be if the intercept's gradient were 0."""
-        return replace(self, gradient=self.gradient.with_intercept(0 * self.gradient.intercept))
+        gradient = self.gradient.with_intercept(0 * self.gradient.intercept)
+        return replace(self, gradient=gradient, squared_norm=None)
 
 
 @dataclass(frozen=True)
@@ -171,7 +174,7 @@ class Problem:
     def margin_scale(self) -> float:
         return self.task.loss.margin_scale(self._means)
 
-    def asking(self, workers: Handle, method: Callable[..., np.ndarray], *arguments: Any) -> Ask:
+    def asking(self, workers: Handle, method: Callable[..., Term], *arguments: Any) -> Ask:
         return functools.partial(self.team.sum, workers, method, *arguments)
 
     def _prepare(self, start: Vector) -> bool:
@@ -266,7 +269,7 @@ class Problem:
             flows,
         )
 
-    def summed(self, workers: Handle, method: Callable[..., np.ndarray], *given: Any) -> Vector:
+    def summed(self, workers: Handle, method: Callable[..., Term], *given: Any) -> Vector:
         """The sum of answers that are a vector's coefficients, and then its intercepts."""
         outputs = self.task.outputs
         sums = self.team.sum(workers, method, *given, out=np.empty(outputs * (self.width + 1)))

@@ -86,7 +86,7 @@ class Solver:
         folds.deal(team, examples, rows, settings, "fold_by" in layout.keys)
         if settings.normalize_rows:
             team.post(examples, Examples.normalize_rows)
-        self.columns = order.arrange(team, examples, layout, may_drop=not given.moves_idle)
+        self.columns = order.arrange(team, examples, layout, not given.moves_idle, settings.method == "paper")
         if prior and given.idle is not None:
             self.columns = self.columns.among(prior.places, given.idle)
         self._firsts = np.cumsum([0, *rows])
@@ -120,8 +120,9 @@ class Solver:
             settings.method == "auto" and settings.fit_intercept and not settings.normalize_rows
         )
         if is_plain and has_gaps and not settings.standard_errors:
-            means = whole.statistics.moments.mean
-            self.columns = order.move_origins(self._team, self.examples, self.columns, means)
+            off_centre = whole.statistics.off_centre
+            given = self.columns, off_centre, whole.statistics.means_of(off_centre)
+            self.columns = order.move_origins(self._team, self.examples, *given)
 
     def lay_path(self, chosen: list[float]) -> None:
         """The `chosen` strengths count only where the run chooses its penalty."""
@@ -249,9 +250,9 @@ class Solver:
     def cold_start(self, task: Task, penalty: Penalty | None = None) -> Vector:
         """The best constant model; or the penalty's prior, unless that is the worse."""
         problem = self.problem(task)
-        point = problem.zero()
+        point = self.columns.spread.zeros(task.outputs) if self.columns.spread else problem.zero()
         if task.has_intercept and self.settings.method == "auto":
-            point = Vector(point.coef, problem.best_constant())
+            point = point.with_intercept(problem.best_constant())
         if penalty is None or (prior := (own := self._own(task, penalty)).prior) is None:
             return point
         intercept = self._prior_intercept[self._outputs_of(task)]
@@ -354,8 +355,10 @@ class Solver:
 
 def _within_bounds(problem: Problem, penalty: Penalty, point: Vector) -> Vector:
     """The intercept makes up for what that does to the mean margin."""
+    if penalty.bounds is None:
+        return point
     coef = penalty.confine(point, point).coef
-    if coef is point.coef or np.array_equal(coef, point.coef):
+    if np.array_equal(coef, point.coef):
         return point
     shift = (point.coef - coef) @ problem.statistics.moments.mean * problem.task.has_intercept
     return Vector(coef, point.intercept + shift)

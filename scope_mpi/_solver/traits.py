@@ -22,8 +22,9 @@ def _kind(loss: Loss) -> Literal["quadratic", "smooth", "piecewise-quadratic", "
 def traits_of(problem: Problem, penalty: Penalty, solves: int) -> Traits:
     loss, reach = problem.task.loss, 0.0
     if loss.is_flat_past_margin and penalty.l2 and not len(penalty.free):
-        squares, factors = problem.statistics.moments.square, penalty.l2_factors
-        length = float((squares if factors is None else squares / factors).sum())
+        outline, factors = problem.statistics.outline_for(penalty), penalty.l2_factors
+        length = float((outline.moments.square / (1 if factors is None else factors)).sum())
+        length += outline.rest
         reach = length / (penalty.l2 * problem.total_weight)
     block = budget.block_columns(problem.width, problem.task.outputs, not penalty.is_smooth)
     return Traits(
@@ -35,6 +36,7 @@ def traits_of(problem: Problem, penalty: Penalty, solves: int) -> Traits:
         has_bounds=penalty.bounds is not None,
         has_free_columns=bool(len(penalty.free)),
         is_on_disk=problem.columns.is_on_disk,
+        is_spread=problem.columns.spread is not None,
         block_row_length=problem.columns.longest_row_on(block),
         row_reach=reach,
         solves=solves,

@@ -21,6 +21,7 @@ MOST_NEAR, _NEAR_COPIES = 300e6, 6
 _A_SCORED_ROW, _A_PASSING_SCORE = 100, 40
 _AN_INPUT_COLUMN = 12
 _A_USED_COLUMN = 96
+_FITS_IN_CACHE = 1 << 15  # columns: with no more, every Worker may as well have them all
 A_PROCESS = 80e6
 """Python, NumPy, HDF5 and MPI."""
 
@@ -72,6 +73,11 @@ def for_equations(rows: int, row_length: float, width: int, outputs: int) -> flo
 def for_rows(rows: int, outputs: int) -> int:
     """What a Worker holds beside its rows' values."""
     return rows * (_A_ROW + outputs * _A_ROW_AN_OUTPUT)
+
+
+def may_spread(layout: Layout) -> bool:
+    """Whether its Workers can each keep to their own columns. That renumbers the rows."""
+    return layout.width > _FITS_IN_CACHE and not (layout.dense or layout.mapped)
 
 
 def used_columns(width: int, values: int, mapped: bool) -> int:

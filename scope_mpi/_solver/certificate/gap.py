@@ -12,6 +12,7 @@ A free column's gradient must be zero too. No scaling does that, so the gap then
 `Correction`.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from weakref import WeakKeyDictionary
@@ -50,10 +51,13 @@ def _dual_point(at: Evaluation) -> DualPoint:
 class Certificate:
     def __init__(self, problem: Problem, penalty: Penalty) -> None:
         self.problem, self.penalty, self.has_gap = problem, penalty, not penalty.is_absent
-        moments, centred = problem.statistics.moments, problem.statistics.off_centre
-        spreads = moments.square.copy() if len(centred) else moments.square
+        outline = problem.statistics.outline_for(penalty)
+        spreads, centred = outline.moments.square, outline.off_centre(problem.task.has_intercept)
         if len(centred):
-            spreads[centred] = moments.of(centred).variance
+            spreads = spreads.copy()
+            spreads[centred] = outline.moments.of(centred).variance
+        if outline.columns is not None:  # an even penalty needs only their sum
+            spreads = np.append(spreads, outline.rest)
         self._term: GapTerm | ColumnwiseGapTerm
         has_both = penalty.l1 and penalty.prior is not None
         if has_both or penalty.bounds is not None or len(penalty.free):
@@ -90,6 +94,8 @@ class Certificate:
         return not is_proved and own < (1 if may_end else tol) * at.objective
 
     def _own(self, point: Vector, at: Evaluation) -> tuple[float, bool]:
+        if at.squared_norm is not None and isinstance(self._term, GapTerm):
+            return self._term.l2_bound(math.sqrt(at.squared_norm), _dual_point(at)) + at.slack, True
         if at not in self._gaps:  # the policy and the stopping test both ask
             with self._centred(at) as gradient:
                 gap, left = self.bound(point, at, gradient), self.imbalance(point, at, gradient)

@@ -9,7 +9,7 @@ what goes backward, in turns. That is the iterative rectifier of Correia, Guimar
 
 import numpy as np
 
-from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._comm.team import Served, Term, WorkerContext
 from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.passes.gram import GramWorker
 from scope_mpi._solver.passes.worker import Worker
@@ -67,7 +67,7 @@ class SeparationWorker(Served):
         spent, others = found[self._is_spent], np.abs(found[~self._is_spent])
         return spent.max(initial=0), -spent.min(initial=0), others.max(initial=0)
 
-    def pull(self, added: float) -> np.ndarray:
+    def pull(self, added: float) -> Term:
         """The sums for a fit to the last advances, clipped, and then made this much longer."""
         wanted = (np.maximum(self._advances, 0) + added) * self._is_spent
         return self._block.sums_of(wanted * self._signs)

@@ -9,11 +9,11 @@ from scope_mpi._base import sparse
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._data.layout import Layout
 from scope_mpi._data.memory import budget
-from scope_mpi._kernels import kernels
 from scope_mpi._objective.vector import Vector
+from scope_mpi._solver.columns.spread import Spread
 from scope_mpi._solver.passes.examples import Examples
+from scope_mpi._solver.passes.spread.rank import COUNTS
 
-_FITS_IN_CACHE = 1 << 15  # columns
 _FAR_FROM_ZERO = 1e8  # a mean; Unix times in seconds have been above it since 1973
 _MOST_SHIFTED = 16  # columns, which are copied to be checked
 
@@ -30,9 +30,11 @@ class Columns:
     row_length: float
     """The mean non-zeros of a row."""
     is_on_disk: bool
-    counts: np.ndarray | None = None
-    """How many rows have each column; None for dense rows."""
-    order: np.ndarray | None = None
+    dense: bool = False
+    spread: Spread | None = None
+    """Where each Worker has only its own columns. The ranks then hold the next two."""
+    known_counts: np.ndarray | None = None
+    known_order: np.ndarray | None = None
     idle: np.ndarray | None = None
     """The coefficients of the columns that are left out; None for zeros."""
     shifted: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
@@ -41,11 +43,18 @@ class Columns:
 
     @property
     def width(self) -> int:
-        return self.input_width if self.order is None else len(self.order)
+        if self.spread:
+            return self.spread.width
+        return self.input_width if self.known_order is None else len(self.known_order)
 
     @property
-    def dense(self) -> bool:
-        return self.counts is None
+    def counts(self) -> np.ndarray | None:
+        """How many rows have each column; None for dense rows."""
+        return self.spread.counts if self.spread else self.known_counts
+
+    @property
+    def order(self) -> np.ndarray | None:
+        return self.spread.order if self.spread and self.known_order is None else self.known_order
 
     def row_length_on(self, some: np.ndarray) -> float:
         """The mean non-zeros that a row has in these columns."""
@@ -54,25 +63,28 @@ class Columns:
         return int(self.counts[some].sum()) / self.rows
 
     def longest_row_on(self, count: int) -> float:
-        """The most that `row_length_on` can be, for so many columns up to a block's."""
-        if self.counts is None:
+        """About the most that `row_length_on` can be, for so many columns up to a block's."""
+        if self.dense:
             return self.row_length * count / self.width
         return int(self._largest_counts[:count].sum()) / self.rows
 
     @functools.cached_property
     def _largest_counts(self) -> np.ndarray:
+        if self.spread:  # the frequent ones come first
+            first = np.arange(min(self.width, budget.BLOCK_COLUMNS))
+            return np.sort(self.spread.entries(COUNTS, 1, first)[0])[::-1]
         assert self.counts is not None
         split = max(self.width - budget.BLOCK_COLUMNS, 0)
         return np.sort(np.partition(self.counts, split)[split:])[::-1]
 
     def numbers(self, own: np.ndarray) -> np.ndarray:
         """The input's numbers of some of the solver's columns."""
-        return own if self.order is None else self.order[own]
+        return own if not len(own) or self.order is None else self.order[own]
 
     def among(self, places: np.ndarray | None, idle: np.ndarray) -> "Columns":
         """For a model in which the rows' columns have these places."""
         order = self.order if places is None else places[self.numbers(np.arange(self.width))]
-        return replace(self, input_width=idle.shape[1], order=order, idle=idle)
+        return replace(self, input_width=idle.shape[1], known_order=order, idle=idle)
 
     def inward(self, point: Vector) -> Vector:
         """The solver's model for one of the input's."""
@@ -113,31 +125,41 @@ class Columns:
         return self.order[own], Vector(coef.take(own, axis=1), intercept)
 
 
-def arrange(team: Team, examples: Handle, layout: Layout, may_drop: bool) -> Columns:
-    """Put frequent columns side by side, where they share cache lines, and drop the empty ones."""
+def arrange(
+    team: Team, examples: Handle, layout: Layout, may_drop: bool, gives_all: bool
+) -> Columns:
+    """Drop the empty columns of wide rows, and put the frequent ones side by side in the cache.
+
+    Each Worker then keeps only its own columns, unless it `gives_all`.
+    """
+    rows, width = layout.rows, layout.width
     if layout.dense:
-        values, rows = team.sum(examples, Examples.sample_row_length, out=np.empty(2))
-        return Columns(layout.rows, layout.width, values / rows, layout.mapped)
-    dtype = "int32" if layout.rows < 2**31 else "int64"
-    counts = team.sum(examples, Examples.count_columns, dtype, out=np.empty(layout.width, dtype))
-    order = None
-    if layout.width > _FITS_IN_CACHE and counts.any() and may_drop and not layout.mapped:
-        order, numbers = kernels.order_columns(counts)
-        team.post(examples, Examples.renumber, numbers, len(order))
-        counts = counts.take(order)
-    row_length = int(counts.sum()) / layout.rows
-    return Columns(layout.rows, layout.width, row_length, layout.mapped, counts, order)
+        values, sampled = team.sum(examples, Examples.sample_row_length, out=np.empty(2))
+        return Columns(rows, width, values / sampled, layout.mapped, dense=True)
+    row_length = sum(team.gather(examples, Examples.count_values)) / rows
+    columns = Columns(rows, width, row_length, layout.mapped)
+    if not (may_drop and row_length and budget.may_spread(layout)):
+        counts = team.sum(examples, Examples.count_columns, out=np.empty(width))
+        return replace(columns, known_counts=counts)
+    spread = Spread(team, examples, width, gives_all)
+    if gives_all:
+        columns = replace(columns, known_counts=spread.counts, known_order=spread.order)
+        team.drop(spread.ranks)
+        return columns
+    return replace(columns, spread=spread)
 
 
-def move_origins(team: Team, examples: Handle, columns: Columns, means: np.ndarray) -> Columns:
+def move_origins(team: Team, examples: Handle, columns: Columns, off_centre: np.ndarray, means: np.ndarray) -> Columns:
     """Subtract its mean from each column like a Unix time, in the rows themselves, and exactly.
 
-    The margins and the gradient then keep the digits that the date would take.
+    The margins and the gradient then keep the digits that the date would take. `means` are those
+    of the columns that are `off_centre`.
     """
-    large = np.flatnonzero(np.abs(means) > _FAR_FROM_ZERO)[:_MOST_SHIFTED]
+    places = np.flatnonzero(np.abs(means) > _FAR_FROM_ZERO)[:_MOST_SHIFTED]
+    large = off_centre[places]
     if columns.is_on_disk or not len(large):
         return columns
-    origins = means[large].astype(np.float32).astype(np.float64)  # so any rows can hold them
+    origins = means[places].astype(np.float32).astype(np.float64)  # so any rows can hold them
     is_exact = np.all(team.gather(examples, Examples.can_subtract, large, origins), axis=0)
     if not is_exact.any():
         return columns

@@ -13,14 +13,13 @@ import math
 import numpy as np
 
 from scope_mpi._objective.penalty import Penalty
-from scope_mpi._solver.columns.statistics import Moments, Statistics
+from scope_mpi._solver.columns.statistics import COMMON, Moments, Outline, Statistics
 from scope_mpi._solver.passes.local.preconditioner import Preconditioner
 from scope_mpi._solver.passes.subspace import MOST_SEARCHED, SearchedColumns
 
 # A shift must pay for itself. The mean's squared length, over a row's, from which it does:
 _DENSE_MEAN = 0.1  # nearly free, as dense rows are transformed on the way
 _SPARSE_MEAN = 1.0  # sparse rows must be copied
-_COMMON_SHARE = 0.5  # of the rows: shifting such a sparse column at most doubles its values
 _STIFF_DIRECTIONS = 16  # the mean is shrunk to one's share of a row, if so many held all of it
 _LEAST_KEPT = 1e-5  # of the mean: float32 would lose a smaller rest
 
@@ -44,10 +43,11 @@ _COPIED_VALUES = 4e6  # rows × heavy, which are held a second time
 _ALWAYS_SEARCHED = 6  # so few cost no more than the loss itself
 
 
-def _cap(curvatures: np.ndarray, row_length: float) -> float:
+def _cap(curvatures: np.ndarray, rest: float, row_length: float) -> float:
     """The largest τ ≤ max h with Σ min(hⱼ, τ) ≥ row_length·τ.
 
-    Cut down to τ, no column holds more than its share of a row's curvature.
+    Cut down to τ, no column holds more than its share of a row's curvature. `rest` is the sum
+    of those that are not listed, which are below it.
     """
     row_length = min(row_length, int(np.count_nonzero(curvatures)))
     if row_length <= 0:
@@ -55,7 +55,7 @@ def _cap(curvatures: np.ndarray, row_length: float) -> float:
     split = len(curvatures) - math.ceil(row_length)
     parted = np.partition(curvatures, split)
     top = np.sort(parted[split:])[::-1]
-    tails = parted[:split].sum() + np.cumsum(top[::-1])[::-1]
+    tails = rest + parted[:split].sum() + np.cumsum(top[::-1])[::-1]
     candidates = tails / (row_length - np.arange(len(top)))  # if the k largest are cut
     return float(min(candidates[np.argmax(candidates >= top * (1 - _TIE))], top[0]))
 
@@ -65,10 +65,10 @@ def _rates(spreads: np.ndarray, cap: float, floor: float) -> np.ndarray:
     return cap / np.maximum(spreads + floor, cap)
 
 
-def _spread(spreads: np.ndarray, cap: float, floor: float) -> float:
+def _spread(spreads: np.ndarray, rest: float, cap: float, floor: float) -> float:
     """The mean squared length of a scaled row."""
     above = spreads[spreads > cap]
-    below = float(spreads.sum(where=spreads <= cap))
+    below = rest + float(spreads.sum(where=spreads <= cap))
     return below + float((above * _rates(above, cap, floor)).sum()) + floor
 
 
@@ -77,24 +77,24 @@ def searched(
 ) -> SearchedColumns:
     task = statistics.task
     has_intercept = with_intercept and task.has_intercept and task.outputs <= MOST_SEARCHED
-    centres = statistics.moments.mean[heavy] * task.has_intercept
-    return SearchedColumns(heavy, centres, has_intercept)
+    centres = statistics.means_of(heavy) * task.has_intercept
+    return SearchedColumns(heavy, centres, has_intercept, statistics.columns.width)
 
 
 def choose(
     statistics: Statistics, penalty: Penalty, deviations: np.ndarray | None
 ) -> Preconditioner:
     """With `deviations`, all sizes here are those of the standardised columns."""
-    raw = statistics.moments
-    columns = statistics.columns
+    outline, columns = statistics.outline_for(penalty), statistics.columns
+    raw, rest = outline.moments, outline.rest
     has_intercept = statistics.task.has_intercept
     units = 1.0 if deviations is None else deviations
     moments = raw if deviations is None else Moments(raw.mean / units, raw.square / units**2)
     floor = penalty.l2 / statistics.typical_curvature
-    common = _common_columns(statistics, penalty)
+    common = _common_columns(statistics, outline, penalty)
     spreads = moments.square.copy()
     spreads[common] = moments.of(common).variance
-    cap = _cap(spreads, columns.row_length) + floor or 1.0
+    cap = _cap(spreads, rest, columns.row_length) + floor or 1.0
     heavy = _heavy_columns(
         spreads if has_intercept else moments.square, cap, floor, _most_heavy(statistics)
     )
@@ -104,16 +104,16 @@ def choose(
     if not columns.dense:  # a shift makes the pass copy its rows, and the search tames these anyway
         masses[np.isin(common, heavy, kind="table")] = 0
     worthwhile = _DENSE_MEAN if columns.dense else _SPARSE_MEAN
-    is_shifted = masses.sum() > _spread(spreads, cap, floor) * worthwhile
+    is_shifted = masses.sum() > _spread(spreads, rest, cap, floor) * worthwhile
     if len(common) and not is_shifted:
         spreads = moments.square
-        cap = _cap(spreads, columns.row_length) + floor or 1.0
-    spread = _spread(spreads, cap, floor)
+        cap = _cap(spreads, rest, columns.row_length) + floor or 1.0
+    spread = _spread(spreads, rest, cap, floor)
 
     scales = shift = mean_projection = None
     unit = 1.0
     is_uneven = (
-        spreads.max(initial=0) > _UNEVEN_COLUMN * cap or spreads.sum() > _UNEVEN_ROW * spread
+        spreads.max(initial=0) > _UNEVEN_COLUMN * cap or rest + spreads.sum() > _UNEVEN_ROW * spread
     )
     is_in_range = 1 / _FLOAT32_RANGE < spread < _FLOAT32_RANGE
     if is_shifted or is_uneven or not is_in_range or penalty.l2_factors is not None:
@@ -122,13 +122,15 @@ def choose(
         if penalty.l2_factors is not None and floor:
             most = max(_MOST_SHRINK * cap / floor, 1)
             rates /= np.maximum(rates * penalty.l2_factors / (most * units**2), 1)
-        scales = (np.sqrt(rates * unit) / units).astype(np.float32)
+        scales = np.full(columns.width, math.sqrt(unit), np.float32)
+        scales[outline.numbers(np.arange(len(rates)))] = np.sqrt(rates * unit) / units
     if is_shifted:
         shift = np.zeros(columns.width, np.float32)
-        shift[common] = raw.mean[common]
+        shift[outline.numbers(common)] = raw.mean[common]
     if shift is not None and scales is not None and not has_intercept:
         wanted = max(spread / min(columns.width, _STIFF_DIRECTIONS), floor) * unit
         mean_projection = _mean_projection(shift.astype(np.float64) * scales, wanted)
+    needs_squares = statistics.workers > 1 and not (columns.dense or columns.spread)
     return Preconditioner(
         scales=scales,
         shift=shift,
@@ -138,20 +140,19 @@ def choose(
         l2_factors=None if penalty.l2_factors is None else penalty.l2_factors.astype(np.float32),
         scaled_l2=penalty.l2 * unit,
         least_curvature=_LEAST_CURVATURE * statistics.typical_curvature,
-        searched=searched(statistics, heavy),
-        squares=None if columns.dense or statistics.workers == 1 else raw.square.astype(np.float32),
-        floor=floor,
+        searched=searched(statistics, outline.numbers(heavy)),
+        squares=raw.square.astype(np.float32) if needs_squares else None,
     )
 
 
-def _common_columns(statistics: Statistics, penalty: Penalty) -> np.ndarray:
+def _common_columns(statistics: Statistics, outline: Outline, penalty: Penalty) -> np.ndarray:
     """The columns whose mean may be taken out. Projecting it mixes them, which bounds forbid."""
     columns = statistics.columns
     if not (penalty.is_smooth or statistics.task.has_intercept):
         return np.zeros(0, np.int64)
-    if columns.counts is None:
+    if outline.counts is None:
         return np.arange(columns.width)
-    return np.flatnonzero(columns.counts >= _COMMON_SHARE * columns.rows)
+    return np.flatnonzero(outline.counts >= COMMON * columns.rows)
 
 
 def _mean_projection(mean: np.ndarray, wanted: float) -> np.ndarray:

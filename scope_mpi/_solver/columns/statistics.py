@@ -1,6 +1,7 @@
 """Each column's moments over all rows. Each takes a pass, so it is found when first needed."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,13 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._data.source import Encoding
+from scope_mpi._objective.penalty import Penalty
 from scope_mpi._options import spelling
 from scope_mpi._solver.columns.order import Columns
+from scope_mpi._solver.columns.spread import Held
 from scope_mpi._solver.passes.gram import ALL_DIGITS_LOST
+from scope_mpi._solver.passes.spread.moments import RankMoments
+from scope_mpi._solver.passes.subspace import MOST_SEARCHED
 from scope_mpi._solver.passes.worker import Task, Worker
 
 _LARGEST_RMS = 1e18  # its square must fit a float32
@@ -20,6 +25,9 @@ _TOO_FEW_DIGITS = 1e-6  # for the objective to rest on, so a second pass finds t
 _CONSTANT = 1e-24  # too little to standardise by
 _ONLY_ROUNDING = 1e-28  # the values differ in their last few bits, as normalised rows' may
 _COPIED_COLUMNS = 8  # at a time in that pass, which bounds its memory
+
+COMMON = 0.5
+"""Of the rows. Shifting a sparse column that so many have at most doubles its values."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,27 @@ class Moments:
 
 
 @dataclass(frozen=True)
+class Outline:
+    """All columns; or the largest, the common ones and those off centre, and a sum for the rest."""
+
+    moments: Moments
+    counts: np.ndarray | None
+    """None for dense rows."""
+    columns: np.ndarray | None = None
+    """Which they are, if not all."""
+    rest: float = 0.0
+    """The sum of the others' mean squares."""
+
+    def numbers(self, places: np.ndarray) -> np.ndarray:
+        return places if self.columns is None else self.columns[places]
+
+    def off_centre(self, has_intercept: bool) -> np.ndarray:
+        """The places of those that are more like the intercept than not, if there is one."""
+        mean = self.moments.mean
+        return np.flatnonzero((2 * mean * mean > self.moments.square) & has_intercept)
+
+
+@dataclass(frozen=True)
 class Statistics:
     _team: Team
     _handle: Handle
@@ -55,24 +84,59 @@ class Statistics:
 
     @functools.cached_property
     def moments(self) -> Moments:
-        counts, width, team = self.columns.counts, self.columns.width, self._team
-        values = {None} if counts is None else set(team.gather(self._handle, Worker.constant))
-        if counts is not None and len(values) == 1 and (value := values.pop()):
-            sums = np.outer([value, value * value], counts)
-        elif counts is None:
-            sums = team.sum(self._handle, Worker.moments, out=np.empty((2, width)))
-        else:
-            sums = team.sum(self._handle, Worker.moments, out=np.empty((width, 2))).T.copy()
+        if self.columns.spread:
+            return Moments(*self._on_ranks[0].whole)
+        sums = self._team.sum(self._handle, Worker.moments, out=np.empty((2, self.columns.width)))
         sums /= self.total_weight
-        if not sums[1].max(initial=0) <= _LARGEST_RMS**2:
-            largest = self.columns.numbers(sums[1].argmax(keepdims=True)).tolist()
+        return self._checked(Outline(Moments(*sums), None)).moments
+
+    @functools.cached_property
+    def _on_ranks(self) -> tuple[Held, Outline]:
+        spread, team, columns = self.columns.spread, self._team, self.columns
+        assert spread
+        held = spread.new(2)
+        ranks = team.create(RankMoments, spread.ranks, self._handle.for_rank(), held.key)
+        spread.add_up(held)
+        # Enough to hold the longest columns of a row, once the common ones have been centred.
+        largest = math.ceil((1 + 1 / COMMON) * columns.row_length) + MOST_SEARCHED + 1
+        given = self.total_weight, largest, COMMON * columns.rows
+        found = team.gather(ranks, RankMoments.notable, *given)
+        team.drop(ranks)
+        numbers = np.concatenate([each.columns for each in found], dtype=np.int64)
+        order = np.argsort(numbers)
+        mean, square, counts = np.hstack([each.facts for each in found]).take(order, axis=1)
+        rest = sum(each.rest for each in found)
+        return held, self._checked(Outline(Moments(mean, square), counts, numbers[order], rest))
+
+    @functools.cached_property
+    def _whole(self) -> Outline:
+        return Outline(self.moments, self.columns.counts)
+
+    @property
+    def outline(self) -> Outline:
+        """It takes no work on all columns, where they are spread."""
+        return self._on_ranks[1] if self.columns.spread else self._whole
+
+    def outline_for(self, penalty: Penalty) -> Outline:
+        """With all columns, if the penalty tells them apart."""
+        return self.outline if penalty.is_even else self._whole
+
+    def means_of(self, columns: np.ndarray) -> np.ndarray:
+        if self.columns.spread:
+            return self._on_ranks[0].take(columns)[0]
+        return self.moments.mean[columns]
+
+    def _checked(self, outline: Outline) -> Outline:
+        squares = outline.moments.square
+        if not squares.max(initial=0) <= _LARGEST_RMS**2:
+            largest = self.columns.numbers(outline.numbers(squares.argmax(keepdims=True))).tolist()
             name = self._encoding.called(self.columns.input_width, largest)[0]
             others = " or ".join(map(spelling.of, ("id", "ignore", "categorical")))
             raise InputError(
                 f"the values of {name} are beyond the limit of {_LARGEST_RMS:g}; rescale them"
                 + f". If they are ids, name it in {others}" * bool(self._encoding.schema)
             )
-        return Moments(*sums)
+        return outline
 
     @functools.cached_property
     def variances(self) -> np.ndarray:
@@ -108,10 +172,7 @@ class Statistics:
 
     @functools.cached_property
     def off_centre(self) -> np.ndarray:
-        """The columns that are more like the intercept than not, if there is one."""
-        moments = self.moments
-        is_off = 2 * moments.mean * moments.mean > moments.square
-        return np.flatnonzero(is_off & self.task.has_intercept)
+        return self.outline.numbers(self.outline.off_centre(self.task.has_intercept))
 
     @functools.cached_property
     def curvatures(self) -> np.ndarray:

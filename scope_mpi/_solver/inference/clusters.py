@@ -42,9 +42,9 @@ def _joined(parts: list[Sums], width: int) -> Sums:
 class ClusterWorker(Served):
     """A sum has an entry for each column, and then the intercept's."""
 
-    def __init__(self, context: WorkerContext, inference: InferenceWorker) -> None:
+    def __init__(self, context: WorkerContext, inference: InferenceWorker, width: int) -> None:
         self._context, self._scores, worker = context, inference.scores, inference.worker
-        self._examples, self._width = worker.examples, worker.width
+        self._examples, self._width = worker.examples, width
         keys, first = worker.examples.rows.hashed_keys("cluster"), 0
         is_counted = np.ones(len(keys), bool) if worker.weights is None else worker.weights > 0
         self._batches = []
@@ -58,7 +58,8 @@ class ClusterWorker(Served):
         if isinstance(block, Csr):
             some = block.take(rows)
             found = sp.csr_matrix(
-                (some.values, some.indices, some.indptr), (len(rows), self._width)
+                (some.values, self._examples.own.outward(some.indices), some.indptr),
+                (len(rows), self._width),
             )
         else:
             found = sp.csr_matrix(block[rows])
@@ -104,7 +105,7 @@ def squares(
     shifts = np.concatenate([np.ones(first), -on.centres * on.scales])
     onto_block = sp.csr_matrix((on.scales, (on.columns, entries)), (width, on.size))
     onto_block = sp.vstack([onto_block, sp.csr_matrix(shifts)], "csr")
-    workers, total, count = team.create(ClusterWorker, inference), np.zeros((on.size,) * 2), 0
+    workers, total, count = team.create(ClusterWorker, inference, width), np.zeros((on.size,) * 2), 0
     spread = np.zeros(width + 1, np.int64)
     ranges = int(problem.columns.rows * (problem.columns.row_length + 1)) // _VALUES_A_RANGE + 1
     for low, high in itertools.pairwise(2**64 * k // ranges for k in range(ranges + 1)):

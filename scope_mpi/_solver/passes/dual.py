@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scope_mpi._base.message import Message
-from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._comm.team import Served, Term, WorkerContext
 from scope_mpi._data.memory import matrix
 from scope_mpi._data.rows import Csr
 from scope_mpi._kernels import kernels
@@ -71,13 +71,14 @@ class DualWorker(Served):
         is_near, is_new[self._sent] = is_new[self._sent], False
         new, blocks, first = np.flatnonzero(is_new), [], 0
         for block in self._blocks:
-            if (own := is_new[first : first + len(block)]).any():
-                blocks.append(block if own.all() else block.take(np.flatnonzero(own)))
+            if (some := is_new[first : first + len(block)]).any():
+                blocks.append(block if some.all() else block.take(np.flatnonzero(some)))
             first += len(block)
             self._context.tick()
+        own = self._worker.own
         self._sent = np.concatenate([self._sent, new])
-        table = self._table(new, rate * self._squares(blocks, factors))
-        return Shipment([(b.values, b.indices, b.indptr) for b in blocks], table, is_near)
+        table = self._table(new, rate * self._squares(blocks, own.take_any(factors)))
+        return Shipment([(b.values, own.outward(b.indices), b.indptr) for b in blocks], table, is_near)
 
     def _squares(self, blocks: list[Csr], factors: np.ndarray | None) -> np.ndarray:
         rows, spans = matrix.build([*blocks], self._worker.width)
@@ -96,7 +97,7 @@ class DualWorker(Served):
         table[:, REACH] = reaches * table[:, WEIGHT] * table[:, SCALE] ** 2
         return table
 
-    def evaluate(self, slopes: list[np.ndarray] | None, point: Vector | None) -> np.ndarray:
+    def evaluate(self, slopes: list[np.ndarray] | None, point: Vector | None) -> Term:
         """As `Worker.at_slopes`. `slopes` has those of each Worker's rows that were sent."""
         if slopes is not None:
             self._slopes[self._sent] = slopes[self._context.index]

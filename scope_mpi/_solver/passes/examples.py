@@ -12,6 +12,7 @@ from scope_mpi._data.memory import matrix, pages
 from scope_mpi._data.rows import MAX_CLASSES, Block, Csr, as_csr
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.loss import Loss
+from scope_mpi._solver.passes.own import OwnColumns
 
 _SAMPLE_STRIDE = 64  # the row length need only be about right, so a thin sample will do
 _MOST_COPIED = 1 << 25  # values of a caller's own arrays: more are not copied to be centred
@@ -28,7 +29,8 @@ class Examples(Served):
         self.context, self._share, self.rows = context, share, share.rows
         self.weights = self.rows.column("weights", 1.0)
         self.offsets = self.rows.column("offsets", 0.0)
-        self.counts = np.zeros(0, np.int32)
+        self.own, self.counts = OwnColumns(), np.zeros(0, np.uint32)
+        """The columns of its `matrix`, and for sparse rows how many of them have each."""
         self.targets = self.folds = np.zeros(0, np.int16)
         """Class numbers, or the labels of a regression; and each row's fold."""
         self.row_scales: np.ndarray | None = None
@@ -68,6 +70,9 @@ class Examples(Served):
 
     def count(self) -> int:
         return self.matrix.rows
+
+    def count_values(self) -> int:
+        return self.values
 
     def _labels(self) -> np.ndarray:
         parts = [batch.labels for batch in self.rows.batches if batch.labels is not None]
@@ -160,12 +165,17 @@ class Examples(Served):
         is_stored = self.rows.batches and self.row_scales is None
         dtype = self.rows.batches[0].X.dtype if is_stored else np.float64
         copies = np.zeros((len(columns), self.matrix.rows), dtype)
-        for span in self.spans() if len(columns) else ():
-            kernels.copy_columns(self.matrix, span, columns, copies)
+        own = self.own.find(columns)
+        is_here = own >= 0
+        found = copies if is_here.all() else copies[is_here]
+        for span in self.spans() if is_here.any() else ():
+            kernels.copy_columns(self.matrix, span, own[is_here], found)
+        if found is not copies:
+            copies[is_here] = found
         return copies
 
     def copy_rows(self, is_wanted: np.ndarray) -> Csr:
-        """The rows that a mask marks, in float64."""
+        """The rows that a mask marks, in float64 and in the solver's columns."""
         parts, first = [Csr(np.zeros(0), np.zeros(0, np.int32), np.zeros(1, np.int64))], 0
         for block in self.blocks():
             rows, first = np.flatnonzero(is_wanted[first : first + len(block)]), first + len(block)
@@ -174,7 +184,7 @@ class Examples(Served):
         values = np.concatenate([part.values for part in parts], dtype=np.float64)
         if self.row_scales is not None:
             values *= np.repeat(self.row_scales[is_wanted], lengths)
-        indices = np.concatenate([part.indices for part in parts])
+        indices = self.own.outward(np.concatenate([part.indices for part in parts]))
         return Csr(values, indices, np.concatenate([[0], lengths.cumsum()]))
 
     def blocks(self) -> Iterator[Block]:
@@ -184,12 +194,15 @@ class Examples(Served):
     def _sparse_blocks(self) -> Iterator[Csr]:
         return (block for block in self.blocks() if isinstance(block, Csr))
 
-    def count_columns(self, dtype: str) -> np.ndarray:
-        """How many rows have each column."""
-        self.counts = np.zeros(self.rows.width, dtype)
+    def indices(self) -> list[np.ndarray]:
+        """Those of each sparse block."""
+        return [block.indices for block in self._sparse_blocks()]
+
+    def count_columns(self) -> np.ndarray:
+        self.counts = np.zeros(self.rows.width, np.uint32)
         for block in self._sparse_blocks():
             kernels.count_columns(block.indices, self.counts)
-        return self.counts
+        return self.counts.astype(np.float64)
 
     def sample_row_length(self) -> np.ndarray:
         """The non-zeros in a sample of the dense rows, and the rows in it."""
@@ -223,7 +236,7 @@ class Examples(Served):
         for batch in self.rows.batches:
             if isinstance(block := batch.X, Csr):
                 block.values = np.array(block.values)
-                for column, origin in zip(columns.tolist(), origins.tolist(), strict=True):
+                for column, origin in zip(self.own.find(columns).tolist(), origins.tolist(), strict=True):
                     block.values[block.indices == column] -= origin
             else:
                 if not (self.rows.owned and block.flags.writeable):
@@ -231,13 +244,9 @@ class Examples(Served):
                 block[:, columns] -= origins.astype(block.dtype)
         self._build(self.matrix.width)
 
-    def renumber(self, numbers: np.ndarray, width: int) -> None:
-        """Call column j `numbers[j]` from now on. Numbers from `width` on go to empty columns."""
-        counts = np.empty_like(self.counts)
-        counts[numbers] = self.counts
-        self.counts = counts[:width].copy()
-        for block in self._sparse_blocks():
-            indices = block.indices if self.rows.owned else np.empty_like(block.indices)
-            kernels.renumber(block.indices, numbers, indices)
-            block.indices = indices
-        self._build(width)
+    def renumber(self, indices: list[np.ndarray], counts: np.ndarray, own: OwnColumns) -> None:
+        """From now on it has these columns, and these `indices` in them."""
+        self.own, self.counts = own, counts
+        for block, new in zip(self._sparse_blocks(), indices, strict=True):
+            block.indices = new
+        self._build(len(counts))

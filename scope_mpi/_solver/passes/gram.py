@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scope_mpi._base.message import Message
-from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._comm.team import Served, Term, WorkerContext
 from scope_mpi._data.memory.matrix import Span
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.vector import Vector
@@ -58,9 +58,9 @@ class BlockColumns(Message):
         vector = vector.with_columns(self.columns, entries[:, int(self.has_intercept) :])
         return vector.with_intercept(entries[:, 0].copy()) if self.has_intercept else vector
 
-    def rows_of(self, matrix: "kernels.Matrix") -> "kernels.BlockRows":
+    def rows_of(self, worker: Worker) -> "kernels.BlockRows":
         return kernels.BlockRows(
-            matrix, self.columns, self.centres, self.scales, self.has_intercept
+            worker.matrix, worker.own.find(self.columns), self.centres, self.scales, self.has_intercept
         )
 
 
@@ -98,7 +98,7 @@ class GramWorker(Served):
         self, on: BlockColumns, pairs: np.ndarray, by_products: bool, dtype: str
     ) -> np.ndarray:
         """Packed, one for each pair of classes. `by_products` suits rows with few non-zeros."""
-        rows = on.rows_of(self._worker.matrix)
+        rows = on.rows_of(self._worker)
         packed = on.size * (on.size + 1) // 2
         if by_products:
             padded = np.pad(pairs, ((0, -len(pairs) % _PADDING * (len(pairs) > 1)), (0, 0)))
@@ -156,13 +156,13 @@ class GramWorker(Served):
             rows.add_products(piece, np.ascontiguousarray((found * self._shares(own)).T), sums)
             self._context.tick()
 
-    def product(self, step: Vector) -> np.ndarray:
-        """The Hessian's with a step, on all columns and then the intercept."""
+    def product(self, step: Vector) -> Term:
+        """The Hessian's with a step, on all columns and then the intercepts."""
         changes = np.empty_like(self.curvatures)
         self._worker.multiply(step, changes)
         return self.sums_of(changes)
 
-    def sums_of(self, changes: np.ndarray) -> np.ndarray:
+    def sums_of(self, changes: np.ndarray) -> Term:
         """`product`, for a step that changes the margins by so much. It overwrites `changes`."""
         worker, found = self._worker, self.curvatures
         if len(found) > 1:
@@ -172,10 +172,10 @@ class GramWorker(Served):
         sums = np.zeros((len(found), worker.width))
         for span in worker.examples.spans():
             worker.matrix.add_rows(span, changes, sums)
-        return np.c_[sums, changes.sum(axis=1)]
+        return worker.own.term(np.append(sums, changes.sum(axis=1)), len(sums))
 
-    def diagonal(self, centred: np.ndarray, centres: np.ndarray, dtype: str) -> np.ndarray:
-        """The Hessian's, on all columns."""
+    def diagonal(self, centred: np.ndarray, centres: np.ndarray, dtype: str) -> Term:
+        """The Hessian's, on all columns. That of the `centred` ones follows, as they are centred."""
         worker, found, weights = self._worker, self.curvatures, self._own_weights()
         is_dense, width = worker.matrix.dense, worker.width
         sums = np.zeros((len(found), 2, width) if is_dense else (len(found), width, 2))
@@ -183,10 +183,11 @@ class GramWorker(Served):
             for own, out in zip(weights, sums, strict=True):
                 kernels.add_moments(worker.matrix, span, own, out)
         plain, squares = np.moveaxis(sums, 1 if is_dense else 2, 0)
-        raw = squares[:, centred]
-        moved = raw - centres * (2 * plain[:, centred] - centres * weights.sum(axis=1)[:, None])
-        squares[:, centred] = np.maximum(moved, ALL_DIGITS_LOST * raw)
-        return squares.astype(dtype)
+        own, (sums, raw) = worker.own.find(centred), np.zeros((2, len(found), len(centred)))
+        sums[:, own >= 0], raw[:, own >= 0] = plain[:, own[own >= 0]], squares[:, own[own >= 0]]
+        moved = raw - centres * (2 * sums - centres * weights.sum(axis=1)[:, None])
+        reply = np.concatenate([squares, np.maximum(moved, ALL_DIGITS_LOST * raw)], None, dtype=dtype)
+        return worker.own.term(reply, len(found))
 
     def _own_weights(self) -> np.ndarray:
         """Each row's in the Hessian of each output alone."""
@@ -197,7 +198,7 @@ class GramWorker(Served):
 
     def largest_leverages(self, rates: np.ndarray, count: int) -> np.ndarray:
         """A row's leverage is its weight in the Hessian, times Σ rates·x²."""
-        norms = np.zeros(self._worker.rows)
+        norms, rates = np.zeros(self._worker.rows), self._worker.own.take(rates)
         for span in self._worker.examples.spans():
             kernels.square_rows(self._worker.matrix, span, rates, norms)
         self._leverages = norms * self._own_weights().max(axis=0)

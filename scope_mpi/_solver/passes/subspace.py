@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scope_mpi._base.message import Message
-from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._comm.team import Served, Term, WorkerContext
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.passes.worker import Worker
@@ -23,11 +23,13 @@ class SearchedColumns(Message):
     centres: np.ndarray
     """The search sees the heavy columns less these."""
     has_intercept: bool
+    width: int
+    """Of the solver."""
 
 
 class SubspaceWorker(Served):
     def __init__(self, context: WorkerContext, worker: Worker, searched: SearchedColumns) -> None:
-        self._worker = worker
+        self._worker, self._width = worker, searched.width
         directions = np.zeros((2, worker.task.outputs, worker.rows))
         self._direction_margins, self._previous_margins = directions
         heavy = worker.examples.copy_columns(searched.heavy)
@@ -47,13 +49,21 @@ class SubspaceWorker(Served):
         position: np.ndarray,
     ) -> np.ndarray:
         """Cache a new direction's margins, and `probe`. With `entries`, `coef` holds only those."""
-        matrix = self._worker.matrix
-        if entries is not None:
-            values, coef = coef, self._whole_direction
-            coef.fill(0)
-            coef.reshape(-1)[entries] = values
-        coef = coef.astype(np.float64, copy=False) if matrix.dense else coef
-        self._worker.multiply(Vector(coef, intercept), self._direction_margins)
+        worker = self._worker
+        if entries is None:
+            own = worker.own.take(coef)
+        else:
+            outputs, columns = np.divmod(entries, self._width)
+            own, columns = self._whole_direction, worker.own.find(columns)
+            own.fill(0)
+            own[outputs[columns >= 0], columns[columns >= 0]] = coef[columns >= 0]
+        own = own.astype(np.float64, copy=False) if worker.matrix.dense else own
+        return self.take_own_direction(own, intercept, position)
+
+    def take_own_direction(
+        self, coef: np.ndarray, intercept: np.ndarray, position: np.ndarray
+    ) -> np.ndarray:
+        self._worker.multiply_own(coef, intercept, self._direction_margins)
         return self.probe(position)
 
     def probe(self, position: np.ndarray) -> np.ndarray:
@@ -65,7 +75,7 @@ class SubspaceWorker(Served):
     def forget_previous(self) -> None:
         self._previous_margins.fill(0)
 
-    def tentative_gradient(self, point: Vector) -> np.ndarray:
+    def tentative_gradient(self, point: Vector) -> Term:
         """The gradient at another model, which the Workers are then at, unless they `retreat`."""
         self._direction_margins[:] = self._worker.margins
         return self._worker.gradient(point)

@@ -1,12 +1,13 @@
 """A Worker's margins, and its two basic passes: the products with X and with Xᵀ."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from scope_mpi._base.message import Message
-from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._comm.team import Served, Term, WorkerContext
 from scope_mpi._data.memory.matrix import Span
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.loss import Loss
@@ -47,8 +48,10 @@ def gradient_size(outputs: int, width: int) -> int:
 
 
 class Worker(Served):
+    """Its arguments and its answers are in the solver's columns, unless their names say `own`."""
+
     def __init__(self, context: WorkerContext, examples: Examples, task: Task) -> None:
-        self.examples, self.task = examples, task
+        self.examples, self.task, self.own = examples, task, examples.own
         self.matrix, self.weights = examples.matrix, examples.weights
         self.rows, self.width = self.matrix.rows, self.matrix.width
         if task.fold is not None:
@@ -64,8 +67,13 @@ class Worker(Served):
         )
         self.fit.set_parameter(task.loss.kernel_parameter)
         self.total_weight = float(self.rows if self.weights is None else self.weights.sum())
-        self._reply = np.zeros(gradient_size(task.outputs, self.width))
         self._squares: np.ndarray | None = None
+        self.column_shares: tuple[np.ndarray, np.ndarray] | None = None
+        """Where the columns are spread: its share of each one's mean square, and that square."""
+
+    @functools.cached_property
+    def _reply(self) -> np.ndarray:
+        return np.zeros(gradient_size(self.task.outputs, self.width))
 
     def weighted(self, values: np.ndarray) -> float:
         return float(values.sum()) if self.weights is None else kernels.dot(self.weights, values)
@@ -88,21 +96,26 @@ class Worker(Served):
         given = self.examples.rows.column("weights", 1.0)
         return given is None or not (given % 1).any()
 
-    def moments(self) -> np.ndarray:
+    def own_moments(self) -> np.ndarray:
         """Σ s·x and Σ s·x², for each column."""
+        if value := self.constant():
+            return np.outer([value, value * value], self.examples.counts)
         sums = np.zeros((2, self.width) if self.matrix.dense else (self.width, 2))
         for span in self.examples.spans():
             kernels.add_moments(self.matrix, span, self.weights, sums)
+        return sums if self.matrix.dense else sums.T
+
+    def moments(self) -> np.ndarray:
+        """The same, where it has all columns."""
+        sums = self.own_moments()
         if self.examples.context.count > 1 and not self.matrix.dense:
-            self._squares = (sums[:, 1] / (self.total_weight or 1)).astype(np.float32)
+            self._squares = (sums[1] / (self.total_weight or 1)).astype(np.float32)
         return sums
 
     def squares(self, total_weight: float) -> np.ndarray:
         """Σ s·x² over `total_weight` for each sparse column, once the moments are known."""
-        if self._squares is not None:
-            return self._squares * np.float32(self.total_weight / total_weight)
-        value = self.constant() or 0.0
-        return np.multiply(self.examples.counts, value * value / total_weight, dtype=np.float32)
+        assert self._squares is not None
+        return self._squares * np.float32(self.total_weight / total_weight)
 
     def count_non_zeros(self) -> np.ndarray:
         """In each column of dense rows."""
@@ -119,7 +132,7 @@ class Worker(Served):
         apart = (x.astype(float) - mean for x, mean in zip(copies, means, strict=True))
         return np.array([(self.weighted(x), self.weighted(x * x)) for x in apart])
 
-    def signs(self) -> np.ndarray:
+    def signs(self) -> Term:
         """Whether a row of each group has a positive value in each column, and a negative one.
 
         The groups are softmax's classes, or else the rows whose target is not positive, and is.
@@ -131,7 +144,7 @@ class Worker(Served):
         found = np.zeros((max(outputs, 2), self.width), np.uint8)
         for span in self.examples.spans():
             kernels.add_signs(self.matrix, span, groups, found)
-        return np.array([found & 1, found >> 1], np.int32)
+        return self.own.term(np.array([found & 1, found >> 1], np.int32), 2 * len(found))
 
     def start_from_zero(self, intercept: np.ndarray) -> None:
         """Set the margins of a model with no coefficients. That takes no pass over the rows."""
@@ -143,15 +156,32 @@ class Worker(Served):
         point: Vector | None,
         alongside: Callable[[Span], None] | None = None,
         windows: int | None = None,
-    ) -> np.ndarray:
+    ) -> Term:
         """zₖ, at the given model or else at the cached margins, in a buffer that is reused.
 
         `alongside` is called on each piece of the rows, while that is in memory. A piece is one
         span, or so many of its `windows`.
         """
+        outputs = self.task.outputs
         self._reply.fill(0)
-        gradient, loss, squares, flows = gradient_parts(self._reply, self.task.outputs, self.width)
-        losses, sums = [], self.matrix.arranged(gradient)
+        gradient = gradient_parts(self._reply, outputs, self.width)[0]
+        sums = self.matrix.arranged(gradient)
+        own = None if point is None else Vector(self.own.take(point.coef), point.intercept)
+        self._reply[gradient.size :] = self.add_own_gradient(own, sums, alongside, windows)
+        if sums is not gradient:
+            gradient[:] = sums
+        return self.own.term(self._reply, outputs)
+
+    def add_own_gradient(
+        self,
+        point: Vector | None,
+        sums: np.ndarray,
+        alongside: Callable[[Span], None] | None = None,
+        windows: int | None = None,
+    ) -> np.ndarray:
+        """Add Σ s·slope·x to `sums`. Returns the rest of `gradient`'s reply."""
+        rest, losses = np.zeros(gradient_size(self.task.outputs, 0)), []
+        _, loss, squares, flows = gradient_parts(rest, self.task.outputs, 0)
         coef = None if point is None else self.matrix.arranged(point.coef)
         intercept = None if point is None else point.intercept
         for start, stop in self.examples.spans():
@@ -161,10 +191,8 @@ class Worker(Served):
                 losses.append(self.fit.add_gradient(piece, coef, intercept, sums, squares, flows))
                 if alongside:
                     alongside(piece)
-        if sums is not gradient:
-            gradient[:] = sums
-        loss[0] = np.sum(losses)
-        return self._reply
+        loss[0] = sum(losses)
+        return rest
 
     def squared_loss_gradients(self, points: Vector) -> np.ndarray:
         """For dense rows and many models, which are the rows of `points`, in one pass.
@@ -195,9 +223,12 @@ class Worker(Served):
 
     def multiply(self, vector: Vector, out: np.ndarray) -> None:
         """The margins of a model, or of a change of it, without the offsets."""
-        coef = self.matrix.arranged(vector.coef)
+        self.multiply_own(self.own.take(vector.coef), vector.intercept, out)
+
+    def multiply_own(self, coef: np.ndarray, intercept: np.ndarray, out: np.ndarray) -> None:
+        coef = self.matrix.arranged(coef)
         for span in self.examples.spans():
-            self.matrix.multiply(span, coef, vector.intercept, out)
+            self.matrix.multiply(span, coef, intercept, out)
 
     def set_margins(self, point: Vector) -> None:
         self.multiply(point, self.margins)
@@ -221,7 +252,7 @@ class Worker(Served):
         loss = self.task.loss
         return kernels.loss_values(loss.name, loss.kernel_parameter, self.targets, margins)
 
-    def correct_slopes(self, step: Vector) -> np.ndarray:
+    def correct_slopes(self, step: Vector) -> Term:
         """A gradient's reply for the change that a step would make to the slopes, by Newton.
 
         The rows' Fenchel-Young terms stand in place of the loss.
@@ -233,20 +264,25 @@ class Worker(Served):
         cost[0] = self.fit.correct_slopes(changes, squares, flows)
         for span in self.examples.spans():
             self.matrix.add_rows(span, changes, gradient)
-        return reply
+        return self.own.term(reply, self.task.outputs)
 
-    def slope_sums(self, slopes: np.ndarray, is_rising: np.ndarray, value: float) -> np.ndarray:
-        """A gradient's reply for one output's slopes, or changes of them; `value` is its loss."""
-        reply = np.zeros(gradient_size(1, self.width))
-        gradient, loss, squares, flows = gradient_parts(reply, 1, self.width)
+    def slope_sums(self, slopes: np.ndarray, is_rising: np.ndarray, value: float, *more: float) -> Term:
+        """A gradient's reply for one output's slopes, or changes of them, and any `more` numbers.
+
+        `value` stands in for the loss.
+        """
+        size = gradient_size(1, self.width)
+        reply = np.zeros(size + len(more))
+        gradient, loss, squares, flows = gradient_parts(reply[:size], 1, self.width)
+        reply[size:] = more
         weighted = slopes * (1.0 if self.weights is None else self.weights)
         for span in self.examples.spans() if weighted.any() else ():
             self.matrix.add_rows(span, weighted[None], gradient)
         loss[0], squares[0] = value, weighted @ slopes
         flows[:, 0] = weighted @ is_rising, weighted @ ~is_rising
-        return reply
+        return self.own.term(reply, 1)
 
-    def at_slopes(self, point: Vector | None, slopes: np.ndarray) -> np.ndarray:
+    def at_slopes(self, point: Vector | None, slopes: np.ndarray) -> Term:
         """For a loss with corners: these slopes' sums, with the model's Σ s·loss.
 
         The rows' Fenchel-Young terms follow. With no `point`, the model is that of the margins.
@@ -257,8 +293,7 @@ class Worker(Served):
         assert corners is not None
         losses = self._losses(self.margins)
         terms = losses - slopes * (residuals - corners.softness / 2 * slopes)
-        sums = self.slope_sums(slopes, slopes > 0, self.weighted(losses))
-        return np.append(sums, self.weighted(terms))
+        return self.slope_sums(slopes, slopes > 0, self.weighted(losses), self.weighted(terms))
 
     def assess(self, point: Vector | None) -> np.ndarray:
         """The weight of the rows that a model gets wrong, and the held-out Σ s·loss and Σ s.

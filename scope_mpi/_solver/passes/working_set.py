@@ -49,7 +49,8 @@ class SetWorker(Served):
         worker.fit.curvatures(weights)
         weights *= (1.0 if worker.weights is None else worker.weights) / self._total_weight
         places, lengths = np.zeros(worker.width, np.int32), np.ones(worker.rows, np.int64)
-        places[columns] = np.arange(1, len(columns) + 1)
+        own = worker.own.find(columns)
+        places[own[own >= 0]] = 1 + np.flatnonzero(own >= 0)
         for span in worker.examples.spans():
             kernels.count_on_set(worker.matrix, span, places, lengths)
         starts, edges = _grouped(lengths * (weights[0] > 0))

@@ -1,17 +1,19 @@
 """SCOPE's own round: the Workers' local passes give a direction, and a search follows it."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
+from scope_mpi._comm.team import Handle, Term
 from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.columns import scaling
+from scope_mpi._solver.passes.local.preconditioner import Preconditioner
 from scope_mpi._solver.passes.local.rows import Neighbours
-from scope_mpi._solver.passes.local.worker import LocalWorker
+from scope_mpi._solver.passes.local.worker import LocalWorker, SpreadWorker
 from scope_mpi._solver.problem import Evaluation, Iterate, Start
 from scope_mpi._solver.rounding import NOISE
 from scope_mpi._solver.steps.protocol import Context, Step, Turn
+from scope_mpi._solver.subproblem.held_rounds import HeldRounds
 from scope_mpi._solver.subproblem.local import mean_change
 from scope_mpi._solver.subproblem.search import Probe
 from scope_mpi._solver.subproblem.subspace import Search, Subspace
@@ -25,19 +27,58 @@ _TINY_DECREASE = 10 * NOISE  # margins that are found by subtraction are then mo
 _SHORTER = (*(0.5**k for k in range(28)), 0.0)
 
 
+def local_step(context: Context) -> Step:
+    """The ranks hold the vectors if they can."""
+    chosen = scaling.choose(context.problem.statistics, context.penalty, context.deviations)
+    is_held = context.traits.holds_vectors and chosen.mean_projection is None
+    return (HeldLocalStep if is_held else LocalStep)(context, chosen)
+
+
+def _workers(context: Context, kind: type[LocalWorker], chosen: Preconditioner) -> Handle:
+    problem, columns = context.problem, context.problem.columns
+    may_deal = not (columns.dense or columns.is_on_disk or columns.spread)
+    neighbours = problem.team.create(Neighbours, problem.workers.for_rank(), may_deal)
+    given = neighbours, chosen, problem.total_weight, context.settings.seed
+    workers = problem.team.create(kind, problem.workers, *given)
+    problem.team.drop(neighbours)
+    return workers
+
+
+class HeldLocalStep(Step):
+    """For spread columns and an l2 penalty. No core works through all columns."""
+
+    def __init__(self, context: Context, chosen: Preconditioner) -> None:
+        self._team, self._workers = context.problem.team, _workers(context, SpreadWorker, chosen)
+        self._team.post(self._workers, SpreadWorker.measure)
+        self._rounds = HeldRounds(context.problem, context.penalty, self._workers, chosen)
+        self._search = Search(self._team, self._workers, context.certificate.price, context.tol)
+        self._length = 1.0  # how far along its direction the last search went
+
+    def close(self) -> None:
+        self._rounds.close()
+        self._team.drop(self._workers)
+
+    def begin(self, start: Start) -> Iterate:
+        return self._rounds.begin(start)
+
+    def advance(self, current: Iterate, turn: Turn) -> Iterate:
+        plane, guess = self._rounds.propose(current, turn.number, self._length)
+        if (best := self._search.minimise(plane, guess)) is None:
+            return Iterate(current.point, self._rounds.evaluate(current.point, afresh=True))
+        point = self._rounds.move_to(plane, best)
+        self._length = float(np.clip(best.target[0], *_GUESSES))
+        return Iterate(point, self._rounds.evaluate(point, turn.may_end))
+
+    def exact(self, current: Iterate) -> Iterate:
+        return Iterate(current.point, self._rounds.evaluate(current.point, afresh=True))
+
+
 class LocalStep(Step):
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, chosen: Preconditioner) -> None:
         problem, penalty, columns = context.problem, context.penalty, context.problem.columns
         self._context, self._problem, self._penalty = context, problem, penalty
         self._team = team = problem.team
-        self._preconditioner = chosen = scaling.choose(
-            problem.statistics, penalty, context.deviations
-        )
-        may_deal = not (columns.dense or columns.is_on_disk)
-        neighbours = team.create(Neighbours, replace(problem.workers, is_for_rank=True), may_deal)
-        given = neighbours, chosen, problem.total_weight, context.settings.seed
-        self._workers = team.create(LocalWorker, problem.workers, *given)
-        team.drop(neighbours)
+        self._preconditioner, self._workers = chosen, _workers(context, LocalWorker, chosen)
         self._search = Search(team, self._workers, context.certificate.price, context.tol)
         is_plain = penalty.is_smooth and not len(chosen.searched.heavy)
         self._may_try_gradient = is_plain and columns.dense and columns.width >= _TRIAL_COLUMNS
@@ -79,7 +120,7 @@ class LocalStep(Step):
         return Iterate(point, there or self._evaluate(LocalWorker.gradient, point, afresh))
 
     def _evaluate(
-        self, request: Callable[..., np.ndarray], point: Vector, afresh: bool
+        self, request: Callable[..., Term], point: Vector, afresh: bool
     ) -> Evaluation:
         self._has_visits = self._draws_early
         ask = self._problem.asking(self._workers, request, self._draws_early)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._comm.team import Served, Term, WorkerContext
 from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.certificate.correction import Correction
 from scope_mpi._solver.passes.gram import GramWorker
@@ -69,7 +69,7 @@ class MultiplierWorker(Served):
     def take_stiffnesses(self, block: GramWorker) -> None:
         block.curvatures[0] = self._stiffnesses(self._slopes())
 
-    def correct_slopes(self, step: Vector) -> np.ndarray:
+    def correct_slopes(self, step: Vector) -> Term:
         """As `Worker.correct_slopes`."""
         worker, slopes, moved = self._worker, self._slopes(), np.empty_like(self._worker.margins)
         worker.multiply(step, moved)

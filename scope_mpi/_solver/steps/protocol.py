@@ -71,6 +71,10 @@ class Step(Protocol):
     def advance(self, current: Iterate, turn: Turn) -> Iterate:
         """One round, from the point that this step last returned. It never raises the objective."""
 
+    def exact(self, current: Iterate) -> Iterate | None:
+        """`Problem.exact`, if the step has a cheaper way."""
+        return None
+
     def close(self) -> None:
         """Free what the Workers hold for this step."""
 

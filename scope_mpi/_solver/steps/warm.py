@@ -50,6 +50,8 @@ class Warm:
         if last is None or last.iterate.point is not start.point:
             return start
         point, at, gradient = start.point, last.iterate.at, last.iterate.at.gradient
+        if at.squared_norm is not None:  # the ranks hold it, and their step begins with a new one
+            return replace(start, has_margins=last.iterate.has_margins)
         if more := penalty.l2 - last.penalty.l2:
             gradient = gradient + replace(penalty, l2=more).l2_gradient(point)
         objective = at.loss + penalty.value(point)

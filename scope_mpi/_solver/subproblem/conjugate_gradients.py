@@ -35,9 +35,7 @@ def column_sums(
     problem: Problem, workers: Handle, method: Callable[..., Any], *given: Any
 ) -> Vector:
     """On centred columns, for a request that answers as `GramWorker.product` does."""
-    sums = np.empty((problem.task.outputs, problem.width + 1))
-    problem.team.sum(workers, method, *given, out=sums)
-    return problem.centring.of_sums(Vector(sums[:, :-1], sums[:, -1]))
+    return problem.centring.of_sums(problem.summed(workers, method, *given))
 
 
 def times(problem: Problem, grams: Handle, step: Vector) -> Vector:
@@ -47,9 +45,12 @@ def times(problem: Problem, grams: Handle, step: Vector) -> Vector:
 
 def diagonal_of(problem: Problem, grams: Handle, dtype: str) -> np.ndarray:
     """That Hessian's, on centred columns and without the intercept."""
-    found, centring = np.empty((problem.task.outputs, problem.width), dtype), problem.centring
-    given = centring.columns, centring.centres, dtype
-    return problem.team.sum(grams, GramWorker.diagonal, *given, out=found)
+    outputs, centred = problem.task.outputs, problem.centring.columns
+    reply, end = np.empty(outputs * (problem.width + len(centred)), dtype), outputs * problem.width
+    problem.team.sum(grams, GramWorker.diagonal, centred, problem.centring.centres, dtype, out=reply)
+    found = reply[:end].reshape(outputs, -1)
+    found[:, centred] = reply[end:].reshape(outputs, -1)
+    return found
 
 
 def is_enough_for_a_step(left: float, gain: float) -> bool:

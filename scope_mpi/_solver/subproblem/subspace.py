@@ -5,7 +5,7 @@ then, for each output, the change on each heavy column and on the intercept. The
 zero on the heavy columns, so that each of those has one coordinate, which L1 can bound.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -51,53 +51,34 @@ class Direction:
         return cls(centring.uncentred(step), np.zeros((len(step.coef), 0)), packed, entries)
 
 
-class Subspace:
+class Plane:
+    """Its positions, and the objective there. It holds no vector."""
+
     def __init__(
-        self,
-        origin: Iterate,
-        direction: Direction,
-        previous: Vector,
-        penalty: Penalty,
-        searched: SearchedColumns,
-        total_weight: float,
+        self, origin: Iterate, on_heavy: np.ndarray, searched: SearchedColumns, total_weight: float
     ) -> None:
-        self.origin, self.direction, orthant = origin, direction, direction.orthant
-        self._previous, self._total_weight = previous, total_weight
+        """`on_heavy` is the direction's change on the heavy columns."""
+        self.origin, self._total_weight = origin, total_weight
         self._heavy, self._centres = searched.heavy, searched.centres
-        outputs, heavy = direction.on_heavy.shape
-        self._size = 2 + outputs * (heavy + searched.has_intercept)
-        slots = np.arange(2, self._size).reshape(outputs, -1)
+        outputs, heavy = on_heavy.shape
+        self._size = size = 2 + outputs * (heavy + searched.has_intercept)
+        slots = np.arange(2, size).reshape(outputs, -1)
         self._heavy_slots, self._intercept_slots = slots[:, :heavy], slots[:, heavy:]
-        self._mean_change = np.zeros(self._size)  # as a position
-        self._mean_change[0], self._mean_change[self._heavy_slots] = 1, direction.on_heavy
+        self._mean_change = np.zeros(size)  # as a position
+        self._mean_change[0], self._mean_change[self._heavy_slots] = 1, on_heavy
 
         # Within the limits, the penalty is a quadratic in the position.
         self._penalty_at_origin = origin.at.objective - origin.at.loss
-        self._penalty_gradient, self._penalty_hessian = self._l2_derivatives(penalty)
-        self._limits = np.tile([[-np.inf], [np.inf]], self._size)
-        if orthant:
-            self._penalty_gradient[:2] += [
-                orthant.slope(v.coef) for v in (direction.vector, previous)
-            ]
-        if orthant and heavy:
-            own = self._heavy_slots.ravel()
-            slopes, self._limits[0, own], self._limits[1, own] = orthant.on_columns(self._heavy)
-            self._penalty_gradient[own] += slopes
-        if not (orthant or penalty.is_smooth):  # along the direction alone, L1 is below its chord
-            slope, longest = penalty.chord(origin.point, direction.vector)
-            self._penalty_gradient[0] += slope
-            self._limits[:, :2] = [[0, 0], [longest, 0]]
+        self._penalty_gradient, self._penalty_hessian = np.zeros(size), np.zeros((size, size))
+        self._limits = np.full((2, size), [[-np.inf], [np.inf]])
 
-    def _l2_derivatives(self, penalty: Penalty) -> tuple[np.ndarray, np.ndarray]:
-        coef, slots = penalty.from_prior(self.origin.point.coef), self._heavy_slots.ravel()
-        gradient, hessian = np.zeros(self._size), np.zeros((self._size, self._size))
-        if penalty.l2:
-            vectors = coef, self.direction.vector.coef, self._previous.coef
-            *slopes, along, back, both = kernels.step_products(*vectors, penalty.l2_factors)
-            gradient[:2], hessian[:2, :2] = slopes, [[along, both], [both, back]]
-            hessian[slots, slots] = factors = np.tile(penalty.l2_factors_of(self._heavy), len(coef))
-            gradient[slots] = factors * coef[:, self._heavy].ravel()
-        return penalty.l2 * gradient, penalty.l2 * hessian
+    def add_l2(self, penalty: Penalty, products: Sequence[float], on_heavy: np.ndarray) -> None:
+        """From `kernels.step_products`, and the origin less the prior on the heavy columns."""
+        gradient, hessian, slots = self._penalty_gradient, self._penalty_hessian, self._heavy_slots
+        *slopes, along, back, both = (penalty.l2 * product for product in products)
+        gradient[:2], hessian[:2, :2] = slopes, [[along, both], [both, back]]
+        hessian[slots, slots] = ridge = penalty.ridge_of(self._heavy)
+        gradient[slots] = ridge * on_heavy
 
     def along(self, step_length: float) -> np.ndarray:
         """The position of this multiple of the direction, within the limits."""
@@ -126,15 +107,52 @@ class Subspace:
         imbalance = float(np.abs(at.gradient[self._intercept_slots]).max(initial=0))
         return self._heavy, (at.gradient * at.movable)[self._heavy_slots], imbalance
 
+    def own_moves(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the heavy columns, and of the intercept."""
+        on_heavy = position[self._heavy_slots]
+        return on_heavy, position[self._intercept_slots].sum(axis=1) - on_heavy @ self._centres
+
+
+class Subspace(Plane):
+    """With vectors that the Master holds."""
+
+    def __init__(
+        self,
+        origin: Iterate,
+        direction: Direction,
+        previous: Vector,
+        penalty: Penalty,
+        searched: SearchedColumns,
+        total_weight: float,
+    ) -> None:
+        super().__init__(origin, direction.on_heavy, searched, total_weight)
+        self.direction, self._previous, orthant = direction, previous, direction.orthant
+        if penalty.l2:
+            coef = penalty.from_prior(origin.point.coef)
+            vectors = coef, direction.vector.coef, previous.coef
+            products = kernels.step_products(*vectors, penalty.l2_factors)
+            self.add_l2(penalty, products, coef[:, self._heavy])
+        if orthant:
+            self._penalty_gradient[:2] += [
+                orthant.slope(v.coef) for v in (direction.vector, previous)
+            ]
+        if orthant and len(self._heavy):
+            own = self._heavy_slots.ravel()
+            slopes, self._limits[0, own], self._limits[1, own] = orthant.on_columns(self._heavy)
+            self._penalty_gradient[own] += slopes
+        if not (orthant or penalty.is_smooth):  # along the direction alone, L1 is below its chord
+            slope, longest = penalty.chord(origin.point, direction.vector)
+            self._penalty_gradient[0] += slope
+            self._limits[:, :2] = [[0, 0], [longest, 0]]
+
     def point_at(self, position: np.ndarray) -> tuple[Vector, Vector]:
         """The point, and the part of the step to it that lies along the two vectors."""
         start, direction, previous = self.origin.point, self.direction.vector, self._previous
         along, back = position[:2]
         coef, step = kernels.take_step(start.coef, along, direction.coef, back, previous.coef)
-        on_heavy = position[self._heavy_slots]
+        on_heavy, on_intercept = self.own_moves(position)
         coef[:, self._heavy] += on_heavy
         intercept = along * direction.intercept + back * previous.intercept
-        on_intercept = position[self._intercept_slots].sum(axis=1) - on_heavy @ self._centres
         return Vector(coef, start.intercept + intercept + on_intercept), Vector(step, intercept)
 
     def project(self, point: Vector, step: Vector, snaps: bool) -> bool:
@@ -167,7 +185,7 @@ class Search:
         self._team.sum(self._workers, SubspaceWorker.take_direction, *arguments, out=reply)
         return subspace.probe(position, reply)
 
-    def minimise(self, subspace: Subspace, guess: Probe) -> Probe | None:
+    def minimise(self, subspace: Plane, guess: Probe) -> Probe | None:
         at = subspace.origin.at
         return search.minimise(
             partial(self._probe, subspace),
@@ -185,7 +203,7 @@ class Search:
     def forget_previous(self) -> None:
         self._team.post(self._workers, SubspaceWorker.forget_previous)
 
-    def _probe(self, subspace: Subspace, position: np.ndarray) -> Probe:
+    def _probe(self, subspace: Plane, position: np.ndarray) -> Probe:
         reply = np.empty(subspace.reply_size)
         self._team.sum(self._workers, SubspaceWorker.probe, position, out=reply)
         return subspace.probe(position, reply)

@@ -58,7 +58,7 @@ class LeaveOneOutWorker(Served):
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some rows' numbers and their x, in a buffer that is reused."""
         matrix, marks, wanted = self._worker.matrix, 1.0 * is_wanted, np.flatnonzero(is_wanted)
-        source = on.rows_of(matrix)
+        source = on.rows_of(self._worker)
         tile = np.empty((int(np.clip(_TILE_VALUES // on.size, *_TILE_ROWS)), on.size))
         for start, stop in self._worker.examples.spans():
             while start < stop:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._comm.team import Served, Term, WorkerContext
 from scope_mpi._data.memory import matrix
 from scope_mpi._data.rows import Csr
 from scope_mpi._data.schema import TEXT, Schema
@@ -31,7 +31,7 @@ class UnitWorker(Served):
     def __init__(self, context: WorkerContext, worker: Worker) -> None:
         self._worker, self._examples = worker, worker.examples
 
-    def weigh_non_zeros(self) -> np.ndarray:
+    def weigh_non_zeros(self) -> Term:
         """Σ s over the rows in which each column is not 0. A stored 0 does not count."""
         weights, sums, first = self._worker.weights, np.zeros(self._worker.width), 0
         if weights is None:
@@ -43,7 +43,7 @@ class UnitWorker(Served):
                 _add_sparse(block, own, sums)
             else:
                 _add_dense(block, own, sums)
-        return sums
+        return self._worker.own.term(sums, 1)
 
     def length_range(self) -> tuple[float, float]:
         """The least and the largest squared length, less empty rows and those with no weight.

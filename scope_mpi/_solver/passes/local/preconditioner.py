@@ -1,14 +1,12 @@
 """The coordinates in which the local pass works. `columns/scaling.py` chooses them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from scope_mpi._base.message import Message
-from scope_mpi._solver.passes.local.rows import LocalRows
+from scope_mpi._solver.passes.own import OwnColumns
 from scope_mpi._solver.passes.subspace import SearchedColumns
-
-_FLOORS = np.float32(1e-30), np.float32(1e37)  # so that a share is a float32, even with no l2
 
 
 @dataclass(frozen=True)
@@ -29,24 +27,16 @@ class Preconditioner(Message):
     least_curvature: float
     searched: SearchedColumns
     squares: np.ndarray | None
-    """Each column's mean square, where several Workers hold sparse rows."""
-    floor: float
-    """l2, as a mean square of a column."""
+    """Each column's mean square, where several Workers hold sparse rows and have all columns."""
 
-    def column_shares(self, rows: LocalRows, total_weight: float) -> np.ndarray | None:
-        """A Worker's weight in the mean change: its share of each column's curvature, with l2's.
+    @property
+    def shifted(self) -> np.ndarray:
+        return np.zeros(0, np.int64) if self.shift is None else np.flatnonzero(self.shift)
 
-        One that seldom sees a column takes it for flat, and moves it much too far. With these
-        weights the mean would be Newton's step, if the Hessian were diagonal.
-        """
-        if self.squares is None:
-            return None
-        floor = np.float32(self.floor) * (1 if self.l2_factors is None else self.l2_factors)
-        floor = np.clip(floor, *_FLOORS)
-        own = rows.squares(total_weight)
-        own += np.float32(rows.total_weight / total_weight) * floor
-        own /= self.squares + floor
-        return own
+    def on(self, own: OwnColumns) -> "Preconditioner":
+        """For a Worker's own columns."""
+        names = "scales", "shift", "mean_projection", "l2_factors"
+        return replace(self, **{name: own.take_any(getattr(self, name)) for name in names})
 
     def _pull(self) -> np.ndarray:
         assert self.mean_projection is not None and self.scales is not None

@@ -27,6 +27,12 @@ _RUN_VALUES = 2000  # about how many values are read between two jumps
 _LONGEST_RUN = 64  # rows; neighbours in a file are often alike
 _FEWEST_RUNS = 256  # a small Worker needs short runs, to have enough of them to shuffle
 
+# A sparse column's stiffness, whose inverse is its step. The unit is a row's mean smoothness.
+_LEAST_STIFFNESS = 0.3  # for a weak penalty. Kinks get more, or each Worker stops at its own ones
+_NOISE = 1.0  # more on a frequent column. The mean of many Workers is less noisy, and needs less
+_FREQUENT = 5  # touches for each value of a row
+_FELT = 0.5  # of the loss's curvature in a column: the rows' other columns take up the rest
+
 _LONGEST_STEP = 1.7  # over the largest smoothness of a visit; 2 is the edge of stability
 _STILL_MOVING = 0.8  # of the columns in the rows' norms: with fewer, measuring again pays
 _PIECE_VALUES = 1 << 23  # values visited between two ticks
@@ -49,13 +55,13 @@ class LocalPass:
         total_weight: float,
         seed: int,
     ) -> None:
-        self._context, self._worker, self._preconditioner = context, worker, preconditioner
+        self._context, self._worker = context, worker
+        self._preconditioner = preconditioner = preconditioner.on(worker.own)
         self._rows = rows = LocalRows(worker, neighbours)
         self._seeds, self._share = (seed, context.index), rows.total_weight / total_weight
-        self._column_shares = preconditioner.column_shares(rows, total_weight)
         length = min(_RUN_VALUES * rows.count // (rows.values + 1), _LONGEST_RUN)
         self._run_length = max(min(length, rows.weighted_count // _FEWEST_RUNS), 1)
-        touches = worker.examples.counts.astype(np.int64)
+        touches = worker.examples.counts.astype(np.uint32)
         self._sampler = kernels.Sampler(rows.dealt, touches)
         self._drawn = rows.count  # about the visits whose touches the sampler has counted
         if rows.is_dealt:
@@ -68,8 +74,28 @@ class LocalPass:
             preconditioner.mean_projection,
             preconditioner.intercept_rate,
         )
+        if isinstance(self._kernel, kernels.SparsePass) and context.count > 1:
+            whole = preconditioner.squares
+            self._kernel.share_columns(*worker.column_shares or self._shares_of(whole, total_weight))
         self._masked_scales, self._measured = np.zeros(0, np.float32), 0
-        self._change = np.zeros(worker.task.outputs * (worker.width + 1), np.float32)
+        self.change = np.zeros(worker.task.outputs * (worker.width + 1), np.float32)
+        """What `run` returns. That may also take its z from there."""
+
+    def _shares_of(
+        self, squares: np.ndarray | None, total_weight: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        assert squares is not None
+        own = self._rows.squares(total_weight)
+        return np.divide(own, squares, np.full_like(own, self._share), where=squares > 0), squares
+
+    def scratch(self, shape: tuple[int, int]) -> np.ndarray:
+        """Memory in float64 that is free from one pass to the next."""
+        if isinstance(self._kernel, kernels.SparsePass):
+            return np.ndarray(shape, np.float64, self._kernel.state, order="F")
+        return np.zeros(shape)
+
+    def to_local(self, z: np.ndarray, z_intercept: np.ndarray) -> np.ndarray:
+        return self._preconditioner.to_local(z, z_intercept).astype(np.float32, copy=False)
 
     def measure(self, span: Span) -> None:
         """Find the rows' norms."""
@@ -117,11 +143,24 @@ class LocalPass:
         return int(max(min(rows, enough), _LEAST_SHARE * rows, _FEWEST_VISITS))
 
     def _step_size(self) -> float:
-        """η. Where l2 would end the progress early in the pass, a shorter step has less noise."""
+        """η, for dense rows. Where l2 would end the progress early in the pass, a shorter step has less noise."""
         l2 = self._preconditioner.scaled_l2
         smoothness, pull = self._sampler.largest_smoothness, l2 * self._sampler.count
         balance = _LONGEST_STEP * math.sqrt(smoothness / pull) if pull and smoothness else math.inf
         return min(_LONGEST_STEP, balance) / (smoothness + l2 or 1)
+
+    def _pace(self, has_kinks: bool) -> dict[str, float]:
+        """What stands in for η on sparse rows: the fields of the kernels' `Pace`."""
+        sampler, rows, share = self._sampler, self._rows, self._share
+        visits, smoothness = sampler.count / share, sampler.mean_smoothness or 1.0
+        return {
+            "penalty": visits * self._preconditioner.l2,
+            "least": _LEAST_STIFFNESS * smoothness / (share if has_kinks else 1),
+            "noise": _NOISE * smoothness * math.sqrt(share),
+            "frequent": _FREQUENT * rows.values / rows.count + 1,
+            "curvature": _FELT * visits * sampler.curvature,
+            "visits": visits,
+        }
 
     def run(
         self,
@@ -139,9 +178,14 @@ class LocalPass:
             for span in rows.spans(reads_rows=not is_dense):
                 draw(span)
         if not sampler.count:
-            return np.zeros_like(self._change)
-        step, seed = self._step_size(), _stream(*self._seeds, round_number)
-        self._kernel.begin(step, z, z_intercept, given.l2, given.l2_factors, bounds)
+            self.change.fill(0)
+            return self.change
+        seed = _stream(*self._seeds, round_number)
+        if isinstance(self._kernel, kernels.SparsePass):
+            pace = self._pace(bounds is not None)
+            self._kernel.begin(pace, self._share, z, z_intercept, given.l2_factors, bounds)
+        else:
+            self._kernel.begin(self._step_size(), z, z_intercept, given.l2, given.l2_factors, bounds)
         visits_a_piece = sampler.count * _PIECE_VALUES // (rows.values + rows.count)
         piece = 1 + visits_a_piece // self._run_length
         for span in rows.shuffled_spans(seed):
@@ -149,8 +193,5 @@ class LocalPass:
             for start in range(0, runs, piece):
                 self._kernel.run(start, min(start + piece, runs))
                 self._context.tick()
-        if isinstance(self._kernel, kernels.SparsePass):
-            self._kernel.finish(self._share, self._change, self._column_shares)
-        else:
-            self._kernel.finish(self._share, self._change)
-        return self._change
+        self._kernel.finish(self._share, self.change)
+        return self.change

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from scope_mpi._comm.team import Handle, Served, WorkerContext
+from scope_mpi._comm.team import Handle, Served, Term, WorkerContext
 from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.certificate.correction import Correction
 from scope_mpi._solver.passes.gram import GramWorker
@@ -75,10 +75,10 @@ class InteriorWorker(Served):
         """They are the block's curvatures."""
         self._terms.barrier.stiffnesses(self._stiffnesses)
 
-    def _sums(self, slopes: np.ndarray, value: float) -> np.ndarray:
+    def _sums(self, slopes: np.ndarray, value: float) -> Term:
         return self._worker.slope_sums(slopes, self._terms.slopes > 0, value)
 
-    def aim(self, product: float) -> np.ndarray:
+    def aim(self, product: float) -> Term:
         """The sums of the slopes that the next step would give, if the model stayed."""
         self._terms.barrier.aim(self._residuals, product, self._changes)
         return self._sums(self._changes[0], 0.0)
@@ -97,10 +97,10 @@ class InteriorWorker(Served):
         self._terms.barrier.advance(length)
         self._residuals += length * self._changes[0]
 
-    def evaluate(self, vector: Vector) -> np.ndarray:
+    def evaluate(self, vector: Vector) -> Term:
         return self._worker.at_slopes(vector, self._terms.slopes)
 
-    def correct_slopes(self, vector: Vector) -> np.ndarray:
+    def correct_slopes(self, vector: Vector) -> Term:
         """As `Worker.correct_slopes`."""
         worker, terms = self._worker, self._terms
         self._worker.multiply(vector, self._changes)
