@@ -98,10 +98,13 @@ class _Scope(BaseEstimator):
         )
         if "coef_" not in vars(self) or (is_selector and self._table_columns()):
             raise AttributeError(f"this {type(self).__name__} has no coef_ for the columns of X")
-        return vars(self)["coef_"]
+        if (given := vars(self)["coef_"]) is not None:
+            return given
+        return self.model_.coef if self.model_.classes is not None else self.model_.coef[0]
 
     @coef_.setter
-    def coef_(self, value: np.ndarray) -> None:
+    def coef_(self, value: np.ndarray | None) -> None:
+        """None leaves them with the model, which may hold only those that are not 0."""
         self.__dict__["coef_"] = value
 
     @property
@@ -228,7 +231,7 @@ class ScopeClassifier(ClassifierMixin, _Scope):
         self.classes_ = np.unique(y)
         if len(self.classes_) > len(known := np.asarray(self.model_.classes)):  # rows were skipped
             self.classes_ = known.astype(y.dtype)
-        self.coef_, self.intercept_ = self.model_.coef, self.model_.intercept
+        self.coef_, self.intercept_ = None, self.model_.intercept
         return self
 
     def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:
@@ -276,7 +279,7 @@ class ScopeRegressor(RegressorMixin, _Scope):
     ) -> "ScopeRegressor":
         X, y = self._validated(X, y, y_numeric=True)
         self._train(X, y, sample_weight, offset, exposure, groups, cluster)
-        self.coef_, self.intercept_ = self.model_.coef[0], float(self.model_.intercept[0])
+        self.coef_, self.intercept_ = None, float(self.model_.intercept[0])
         return self
 
     def predict(self, X: Any, *, offset: Any = None, exposure: Any = None) -> np.ndarray:

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 
 import scope_mpi
 from scope_mpi._kernels import kernels
-from scope_mpi._solver.passes.local.preconditioner import Preconditioner
 from tests.conic import Conic
 from tests.reference import Objective
 from tests.support import calls_of, scope, simulate, write_hdf5
@@ -102,17 +101,3 @@ def test_dealing_saves_rounds():
     """Ranks can't deal their rows, and threads can."""
     (X, y), given = by_topic(), {"l2": 1e-4, "tol": 1e-10, "steps": "local"}
     assert train(X, y, threads=8, **given).rounds < simulate(X, y, 8, **given)[0].rounds
-
-
-def test_shares_by_column_follow_the_curvature(monkeypatch):
-    (X, y), shares, column_shares = by_topic(), [], Preconditioner.column_shares
-
-    def noted(*given):
-        shares.append(column_shares(*given))
-        return shares[-1]
-
-    monkeypatch.setattr(Preconditioner, "column_shares", noted)
-    weight = 1.0 + np.arange(len(y)) % 3
-    simulate(X, y, workers=4, weight=weight, l2=1e-9, steps="local", max_rounds=1)
-    squares = (weight[:, None] * X.toarray() ** 2).reshape(4, -1, X.shape[1]).sum(axis=1)
-    np.testing.assert_allclose(shares, squares / squares.sum(axis=0), atol=1e-5)

@@ -43,7 +43,7 @@ def _read_options(args: Namespace, purpose: str) -> ReadOptions:
 
 
 def _like_model(path: str, model: Fitted) -> Like:
-    return Like(f"the model {path}", model.encoding, model.width, is_learnt=model.learnt_columns())
+    return Like(f"the model {path}", model.encoding, model.width, learnt=model.learnt_columns())
 
 
 def _usable(path: str, with_path: bool = False) -> Fitted:

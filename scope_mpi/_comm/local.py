@@ -58,7 +58,7 @@ class LocalTeam(Team):
         """Returns the most bytes that go to and from one rank."""
         trades, moved = [crew.trade(request) for crew in self._crews], np.zeros(self.ranks, int)
         while True:
-            offers = []
+            offers: list[tuple[list[np.ndarray], list[np.ndarray]]] = []
             for rank, trade in enumerate(trades):
                 start = perf_counter()
                 offers += itertools.islice(trade, 1)

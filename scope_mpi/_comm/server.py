@@ -114,7 +114,9 @@ class Server:
         except Exception as error:
             outcome, packed = FAILED, codec.pack(self._describe(error))
             self._sideband.send(0, Note.FAILED, self._turn)
-        status = np.array([outcome, perf_counter() - began - waited, len(packed), traded], np.float64)
+        status = np.array(
+            [outcome, perf_counter() - began - waited, len(packed), traded], np.float64
+        )
         pending = [self._link.relay.gather(status)]
         if shape:
             self._link.sum(np.zeros(shape[1], shape[0]) if term is None else term, pending)

@@ -125,8 +125,8 @@ class Like(Message):
     """Whether the data is for further training, so that new columns are welcome."""
     is_prior: bool = False
     """Whether the model is then a prior, and not only a start."""
-    is_learnt: np.ndarray | None = None
-    """For each column, whether the model's training rows had it, if that can be told."""
+    learnt: np.ndarray | None = None
+    """The columns that the model's training rows had, if that can be told."""
 
 
 @dataclass(frozen=True)

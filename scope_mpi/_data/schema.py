@@ -205,6 +205,10 @@ def _feature(fields: dict[str, Any]) -> Feature:
     return Feature(**fields)
 
 
+def hashed_name(place: int) -> str:
+    return f"hash {place}"
+
+
 @dataclass(frozen=True)
 class Schema(Message):
     may_hold_arrays = False
@@ -277,7 +281,7 @@ class Schema(Message):
     def names(self) -> Iterator[str]:
         for feature in self.features:
             yield from feature.names()
-        yield from (f"hash {j}" for j in range(self._hashed))
+        yield from map(hashed_name, range(self._hashed))
 
     @functools.cached_property
     def identity(self) -> str:

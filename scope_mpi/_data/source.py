@@ -13,7 +13,7 @@ from scope_mpi._base.hdf5 import attribute, put_text, set_attributes, text_of
 from scope_mpi._base.message import Message
 from scope_mpi._data.options import Habits, ReadOptions
 from scope_mpi._data.rows import Batch
-from scope_mpi._data.schema import NUMBER, Feature, Names, Schema
+from scope_mpi._data.schema import NUMBER, Feature, Names, Schema, hashed_name
 
 _PLAIN = "index_base", "hash_bits", "positive_above", "text_encoding"
 _MARKS = "has_exposure", "has_offset_too", "is_float64"
@@ -53,11 +53,15 @@ class Encoding(Message):
         return replace(self, schema=Schema([Feature(title, NUMBER) for title in self.titles]))
 
     def names_of(self, width: int, columns: Sequence[int]) -> list[str]:
-        known = self.schema.width if self.schema else 0
-        wanted = {j for j in columns if j < known}
+        named = sum(feature.size for feature in self.schema.features) if self.schema else 0
+        hashed, wanted = (
+            range(named, self.schema.width if self.schema else 0),
+            {j for j in columns if j < named},
+        )
         names = itertools.islice(self.names(width), max(wanted, default=-1) + 1)
         found = {j: name for j, name in enumerate(names) if j in wanted}
-        return [found[j] if j < known else self._index_name(j) for j in columns]
+        found |= {j: hashed_name(j - named) for j in columns if j in hashed}
+        return [found[j] if j in found else self._index_name(j) for j in columns]
 
     def called(self, width: int, columns: Sequence[int]) -> list[str]:
         """As a message names them."""

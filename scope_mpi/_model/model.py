@@ -29,10 +29,13 @@ class Model:
     def __repr__(self) -> str:
         return f"<scope_mpi.Model: {self.loss}, {self._fitted.width} columns, {self.status}>"
 
-    @property
+    @functools.cached_property
     def coef(self) -> np.ndarray:
-        """The coefficients, k × columns. For two classes and for regression, k is 1."""
-        return self._fitted.coef
+        """The coefficients, k × columns. For two classes and for regression, k is 1.
+
+        A wide model that is mostly zeros does not hold them until they are asked for here.
+        """
+        return self._fitted.widened().coef
 
     @property
     def intercept(self) -> np.ndarray:
@@ -121,7 +124,7 @@ class Model:
     @property
     def path(self) -> list["Model"]:
         """The model of each penalty, in the order given; empty if there was only one."""
-        return [Model(member.widened(self._fitted.width)) for member in self._fitted.path]
+        return [Model(member.widened_if_small()) for member in self._fitted.path]
 
     @property
     def feature_names(self) -> list[str]:
@@ -133,7 +136,7 @@ class Model:
         return Scorer(self._fitted)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name != "_scorer"}
+        return {name: x for name, x in vars(self).items() if name not in ("_scorer", "coef")}
 
     def _scores(self, X: Any, offset: Any, exposure: Any, threads: int | None) -> np.ndarray:
         threads = OPTIONS["threads"].checked("threads", threads)

@@ -14,11 +14,13 @@ from scope_mpi._comm.threads import alone as threads_alone
 from scope_mpi._data import arrays
 from scope_mpi._data.encode import batches, plain, records
 from scope_mpi._data.load import familiarity
+from scope_mpi._data.memory import matrix
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.read.tables import held
 from scope_mpi._data.rows import Batch
 from scope_mpi._data.schema import Names, Schema
 from scope_mpi._data.source import Notes, Reading
+from scope_mpi._kernels import kernels
 from scope_mpi._model import usability
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective import losses
@@ -111,8 +113,8 @@ class Scorer:
         return schema
 
     @functools.cached_property
-    def _learnt(self) -> np.ndarray | None:
-        return self._fitted.learnt_columns()
+    def _learnt(self) -> "kernels.IdTable | None":
+        return matrix.table_of(self._fitted.learnt_columns())
 
     def _in_threads(
         self, rows: int, count: int, run: Callable[[int], tuple[int, Iterator[Batch]]]

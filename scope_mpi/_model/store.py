@@ -11,13 +11,14 @@ from scope_mpi._base import hdf5, outputs
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.hdf5 import attribute
 from scope_mpi._base.version import VERSION
+from scope_mpi._data.rows import MAX_COLUMNS
 from scope_mpi._data.source import Encoding
 from scope_mpi._model.fitted import Chosen, Errors, Fitted
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 from scope_mpi._solver.certificate.stopping import Reason
 
-MODEL_VERSION = 6
+MODEL_VERSION = 7
 OUTPUT = outputs.Kind("model", lambda path: hdf5.kind_of(path) == "model")
 _PLAIN = (
     "status",
@@ -32,6 +33,7 @@ _PLAIN = (
     "held_out_loss",
     "held_out_error",
     "needs_float64",
+    "whole_width",
 )
 _OF_CHOSEN = "curve", "columns", "factors"
 _OF_ERRORS = "kind", "dispersion", "clusters", "freedom"
@@ -45,12 +47,12 @@ def save(model: Fitted, path: str | os.PathLike[str]) -> None:
             hdf5.put_text(file, "classes", model.classes.tolist())
         elif model.classes is not None:
             hdf5.put(file, "classes", model.classes)
-        _write(file, model)
+        _write(file, model.in_order())
         for number, member in enumerate(model.path):
             group = file.create_group(f"path/{number}")
             if member.coef is model.coef:
                 group["coef"] = file["coef"]  # a link, not a copy
-            _write(group, member)
+            _write(group, member.in_order())
 
 
 def _write(group: h5py.Group, model: Fitted) -> None:
@@ -112,9 +114,10 @@ def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
             )
             for group in (file, *(file[f"path/{number}"] for number in range(count)))
         ]
+    width = models[0].whole_width or models[0].coef.shape[-1]
     for model in models:
-        _check(model, models[0].coef.shape[-1], path)
-    return dataclasses.replace(models[0], path=models[1:])
+        _check(model, width, path)
+    return dataclasses.replace(models[0], path=[member.within(width) for member in models[1:]])
 
 
 def _loss(group: h5py.Group, path: str | os.PathLike[str]) -> Loss:
@@ -125,6 +128,12 @@ def _loss(group: h5py.Group, path: str | os.PathLike[str]) -> Loss:
         raise InputError(f"{path}: {error}") from None
 
 
+def _rise_within(columns: np.ndarray, count: int, width: int) -> bool:
+    if columns.shape != (count,) or columns.dtype.kind != "i" or not 0 < width <= MAX_COLUMNS:
+        return False
+    return bool((np.diff(columns, prepend=-1, append=width) > 0).all())
+
+
 def _check(model: Fitted, width: int, path: str | os.PathLike[str]) -> None:
     count = 0 if model.classes is None else model.classes.size
     rows, columns = count if count > 2 else 1, model.columns
@@ -133,7 +142,8 @@ def _check(model: Fitted, width: int, path: str | os.PathLike[str]) -> None:
         or len(model.coef) != rows
         or model.intercept.shape != (rows,)
         or (model.errors and model.errors.coef.shape != model.coef.shape)
-        or (columns is not None and ((columns < width).sum(),) != model.coef.shape[1:])
+        or (columns is not None and not _rise_within(columns, model.coef.shape[1], width))
+        or (columns is None and model.coef.shape[1] != width)
         or (count >= 2) != model.loss.has_classes
     ):
         raise InputError(f"{path} is damaged: coef, intercept and classes do not fit together")

@@ -26,23 +26,24 @@ class Summary(str):
         return str(self)
 
 
-def _ranks(model: Fitted) -> np.ndarray:
-    """Of the columns, where a category's levels are in natural order: 2 before 10."""
-    ranks, schema = np.arange(model.width), model.encoding.schema
+def _ranks(model: Fitted, columns: np.ndarray) -> np.ndarray:
+    """Of these columns, where a category's levels are in natural order: 2 before 10."""
+    schema = model.encoding.schema
+    ranks = np.arange(1 + sum(feature.size for feature in schema.features) if schema else 1)
     for feature, own in schema.spans() if schema else ():
         if feature.kind == CATEGORY and not feature.scale:
             order = sorted(
                 own, key=dict(zip(own, map(natural, feature.values), strict=True)).__getitem__
             )
             ranks[order] = own
-    return ranks
+    return np.maximum(ranks.take(columns, mode="clip"), columns * (columns >= len(ranks)))
 
 
 def _entries(model: Fitted, top: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """The outputs and the columns of the coefficients that are shown, in their order."""
+    """The outputs and the places in `coef` of those that are shown, in their order."""
     outputs, places = np.nonzero(model.coef)
     if top is None:
-        order = np.lexsort((_ranks(model)[places], outputs))
+        order = np.lexsort((_ranks(model, model.numbers(places)), outputs))
     else:
         order = np.argsort(-np.abs(model.coef[outputs, places]), kind="stable")[:top]
     return outputs[order], places[order]
@@ -73,7 +74,7 @@ def _rows(model: Fitted, top: int | None) -> Iterator[dict[str, Any]]:
     for k in np.flatnonzero(model.intercept).tolist():
         error = float(errors.intercept[k]) if errors else None
         yield _row(model, INTERCEPT, k, float(model.intercept[k]), error)
-    names = model.encoding.names_of(model.width, places.tolist())
+    names = model.encoding.names_of(model.width, model.numbers(places).tolist())
     for name, k, j in zip(names, outputs.tolist(), places.tolist(), strict=True):
         yield _row(
             model, name, k, float(model.coef[k, j]), float(errors.coef[k, j]) if errors else None
@@ -84,8 +85,8 @@ def _notes(model: Fitted, top: int | None) -> Iterator[str]:
     count, schema = int(np.count_nonzero(model.coef)), model.encoding.schema
     if top is not None and top < count:
         yield f"these are the {top:,} largest of {count:,}, on the input's own scale"
-    if count < model.coef.size:
-        yield f"{model.coef.size - count:,} coefficient(s) are 0, and are left out"
+    if zeros := len(model.coef) * model.width - count:
+        yield f"{zeros:,} coefficient(s) are 0, and are left out"
     if model.classes is not None and len(model.coef) == 1:
         yield f"a positive coefficient favours {model.classes[1].item()!r}"
     if model.loss.link.ratio and len(model.coef) == 1:
@@ -118,7 +119,7 @@ def heading(model: Fitted) -> dict[str, Any]:
 
 
 def of(model: Fitted, top: int | None = None) -> Summary:
-    rows, notes = list(_rows(model, top)), list(_notes(model, top))
+    rows, notes = list(_rows(model.in_order(), top)), list(_notes(model, top))
     given = {**model.loss.parameters, "l1": model.l1, "l2": model.l2}
     facts = [f"{model.loss.name} loss", *(f"{key} {x:g}" for key, x in given.items() if x)]
     titles = [_TITLES.get(key, key) for key in rows[0]] if rows else []

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from scope_mpi._base import sparse
 from scope_mpi._data.layout import Like
 from scope_mpi._model.fitted import Chosen, Fitted
 from scope_mpi._objective.vector import Vector
 from scope_mpi._run import selection
-from scope_mpi._run.path import Choice, Outcome, PathRunner, Solve
+from scope_mpi._run.path import Choice, Outcome, Solve
+from scope_mpi._run.points import Stored
 from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.shape import Prior
 from scope_mpi._solver.solver import Solver
@@ -52,16 +54,28 @@ def _with_absent_classes(point: Vector, solver: Solver, prior: Prior) -> Vector:
     return Vector(coef, intercept)
 
 
-def assemble(
-    empty: Fitted, solver: Solver, runner: PathRunner, results: Results, prior: Prior | None
-) -> Fitted:
-    """One penalty's model. Where each class stands against the rest, their figures are added up."""
+def _for_input(solver: Solver, points: list[Vector]) -> Stored:
+    """All outputs together, in the input's columns."""
+    whole = points[0]
+    if len(points) > 1:
+        whole = Vector(
+            np.vstack([x.coef for x in points]), np.hstack([x.intercept for x in points])
+        )
+    columns, whole = solver.columns.narrowed(whole, 0)
+    is_softmax = points[0].outputs > 1  # which leaves the intercepts' mean free
+    return columns, whole.with_intercept(whole.intercept - is_softmax * whole.intercept.mean())
+
+
+def assemble(empty: Fitted, solver: Solver, results: Results, prior: Prior | None) -> Fitted:
+    """One penalty's model, which may be narrowed.
+
+    Where each class stands against the rest, their figures are added up.
+    """
     parts = [found for _, found in results if found.point]
-    points = [runner.for_input(solve, found.point) for solve, found in results if found.point]
-    coef = points[0].coef if len(points) == 1 else np.vstack([point.coef for point in points])
-    whole = Vector(coef, np.concatenate([point.intercept for point in points]))
-    if prior and len(coef) < len(prior.coef):
-        whole = _with_absent_classes(whole, solver, prior)
+    columns, whole = _for_input(solver, [found.point for found in parts if found.point])
+    if prior and len(whole.coef) < len(prior.coef):
+        coef = sparse.widened(columns, whole.coef, solver.columns.input_width)
+        columns, whole = None, _with_absent_classes(Vector(coef, whole.intercept), solver, prior)
     gaps = [found.gap for found in parts if found.gap is not None]
     sums = np.zeros((2, len(results)))  # by fold
     for solve, found in results:
@@ -73,6 +87,8 @@ def assemble(
         empty,
         coef=whole.coef,
         intercept=whole.intercept,
+        columns=columns,
+        whole_width=None if columns is None else solver.columns.input_width,
         l1=penalty.l1,
         l2=penalty.l2,
         status=worst_reason(results).status,

@@ -95,7 +95,7 @@ class Candidates:
             model = self._model(results)
             progress.note_penalty(selection.row(model), model.rounds)
             by_penalty.append(results)
-            models.append(model.narrowed() if progress.is_path else model)
+            models.append(model)
             held_out.append(model.held_out_loss or 0.0)
             if self._validate and not solver.effort.strides and self._runner.has_turned(held_out):
                 break

@@ -90,6 +90,8 @@ class Checkpoint(Journal):
         self._shelf = points.Shelf(path, CHECKPOINT_VERSION)
         self._saved_at, self._is_saved = monotonic(), True
         self._has_failed = False
+        self.saved: Outcome | None = None
+        """The latest outcome that the file has from this run."""
         kind = hdf5.kind_of(path) if storage.of(path).kind(path) else None
         self.is_resumed = kind == "checkpoint" or (kind is not None and not overwrite)
         self.seconds_to_save = 0.0
@@ -169,7 +171,7 @@ class Checkpoint(Journal):
             state = json.dumps(self._state(), default=lambda number: number.item())
             hdf5.put_text(file, "state", state)
         self._shelf.tidy()
-        self._saved_at, self._is_saved = monotonic(), True
+        self._saved_at, self._is_saved, self.saved = monotonic(), True, self.latest
         self.seconds_to_save = self._saved_at - began
 
     def _read(self) -> dict[str, str]:

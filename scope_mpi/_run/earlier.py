@@ -8,6 +8,7 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import column_names
 from scope_mpi._data.layout import Layout, Like
+from scope_mpi._data.memory import budget
 from scope_mpi._data.schema import key, listed
 from scope_mpi._data.source import Encoding
 from scope_mpi._model import usability
@@ -15,6 +16,7 @@ from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective.vector import Vector
 from scope_mpi._options.settings import Settings
 from scope_mpi._options.spelling import of
+from scope_mpi._run.points import Stored
 from scope_mpi._run.progress import Progress
 from scope_mpi._solver.shape import Prior
 
@@ -26,10 +28,14 @@ def like(name: str, start: Fitted | None, prior: Fitted | None) -> Like | None:
     return None
 
 
-def starting_point(init: Fitted, encoding: Encoding, width: int, progress: Progress) -> Vector:
+def starting_point(init: Fitted, encoding: Encoding, width: int, progress: Progress) -> Stored:
     """For a model with these columns."""
-    if not (init.encoding.schema and encoding.schema):
-        return Vector(init.coef[:, :width], init.intercept)
+    theirs, ours = init.encoding.schema, encoding.schema
+    if not (theirs and ours) or theirs.identity == ours.identity:
+        is_kept = init.numbers(np.arange(init.coef.shape[1])) < width
+        columns = None if init.columns is None else init.columns[is_kept]
+        return columns, Vector(init.coef[:, is_kept], init.intercept)
+    init = init.widened()
     places = {name: j for j, name in enumerate(init.encoding.names(init.width))}
     order = [places.get(name, -1) for name in encoding.names(width)]
     if lost := np.setdiff1d(np.flatnonzero(init.coef.any(axis=0)), order).tolist():
@@ -38,7 +44,7 @@ def starting_point(init: Fitted, encoding: Encoding, width: int, progress: Progr
             f"model, such as {listed(init.encoding.names_of(init.width, lost[:3]))}, and the new "
             f"model will not have them; {of('prior')} keeps them"
         )
-    return Vector(np.pad(init.coef, ((0, 0), (0, 1)))[:, order], init.intercept)
+    return None, Vector(np.pad(init.coef, ((0, 0), (0, 1)))[:, order], init.intercept)
 
 
 def _check(model: Fitted, layout: Layout, settings: Settings) -> None:
@@ -59,6 +65,8 @@ def _check(model: Fitted, layout: Layout, settings: Settings) -> None:
 def as_prior(model: Fitted, layout: Layout, settings: Settings) -> Prior:
     """Tables are matched by name, and all else by position."""
     _check(model, layout, settings)
+    budget.check_by_column(model.width, len(model.coef))
+    model = model.widened()
     theirs, ours = model.encoding.schema, layout.encoding.schema
     if not (theirs and ours):
         coef = np.pad(model.coef, ((0, 0), (0, layout.width - model.width)))

@@ -23,7 +23,11 @@ def coefficients(model: Fitted) -> list[dict[str, Any]]:
     """The largest that are not zero, each with its values along the path."""
     sizes = np.abs(model.coef).ravel()
     places = sorted(largest(sizes, _MOST).tolist(), key=lambda place: -sizes[place])
-    outputs, columns = np.divmod([place for place in places if sizes[place]], model.width)
+    outputs, own = np.divmod(
+        np.array([x for x in places if sizes[x]], int), model.coef.shape[1] or 1
+    )
+    columns = model.numbers(own)
+    path = [member.take(columns) for member in model.path]
     names = model.encoding.names_of(model.width, columns.tolist())
     labels = model.classes.tolist() if model.classes is not None and len(model.coef) > 1 else [None]
     return [
@@ -32,9 +36,9 @@ def coefficients(model: Fitted) -> list[dict[str, Any]]:
             "class": labels[k],
             "coefficient": model.coef[k, j],
             "standard_error": model.errors.coef[k, j] if model.errors else None,
-            "path": [member.coefficient(k, j) for member in model.path],
+            "path": [coef[k, n] for coef in path],
         }
-        for name, k, j in zip(names, outputs, columns, strict=True)
+        for n, (name, k, j) in enumerate(zip(names, outputs, own, strict=True))
     ]
 
 
@@ -60,7 +64,9 @@ def held_out(
     if validation:
         rows, scored = "the validation rows", team.create(Evaluator, validation.shares, model)
     else:
-        point = solver.solve_aside(tasks[0], penalty, Vector(model.coef, model.intercept)).point
+        point = solver.solve_aside(
+            tasks[0], penalty, Vector(model.coef, model.intercept), model.columns
+        ).point
         problem = solver.problem(tasks[0])
         problem.set_margins(point)
         rows = "the first fold" if solver.settings.cv else "the last rows"

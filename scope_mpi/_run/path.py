@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi._base import sparse
 from scope_mpi._objective.vector import Vector
 from scope_mpi._run import selection
+from scope_mpi._run.points import Stored
 from scope_mpi._run.progress import Progress, RoundTimer
 from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.master import Solution
@@ -101,7 +101,7 @@ class PathRunner:
         journal: Journal,
         progress: Progress,
         timer: RoundTimer,
-        init: Vector | None,
+        init: Stored | None,
     ) -> None:
         self._solver, self._journal, self._progress, self._timer = solver, journal, progress, timer
         self._init, self._length = init, len(solver.penalties)
@@ -120,8 +120,7 @@ class PathRunner:
             number, outcome = journal.resumed.popitem()
             if point := outcome.point:
                 kept = journal.resumed_columns.pop(number, None)
-                coef = sparse.widened(kept, point.coef, columns.input_width)
-                outcome = replace(outcome, point=columns.inward(Vector(coef, point.intercept)))
+                outcome = replace(outcome, point=columns.inward(point, kept))
             if outcome.reason is Reason.SEPARATED and outcome.point:  # to find its columns again
                 outcome = replace(outcome, reason=None)
             if outcome.reason is not Reason.DIVERGED:  # its last model is no place to go on from
@@ -245,8 +244,11 @@ class PathRunner:
         if point or init is None:
             return Start(point or solver.cold_start(solve.task, solver.penalties[position]))
         rows = slice(solve.output, solve.output + solve.task.outputs)
-        coef, intercept = init.coef[solver.present][rows], init.intercept[solver.present][rows]
-        return Start(solver.columns.inward(Vector(coef, intercept * solve.task.has_intercept)))
+        kept, point = init
+        coef, intercept = point.coef[solver.present][rows], point.intercept[solver.present][rows]
+        return Start(
+            solver.columns.inward(Vector(coef, intercept * solve.task.has_intercept), kept)
+        )
 
     def _let_go(self, number: int, solve: Solve) -> None:
         """Of a fold's points that no later solve will start from."""
@@ -290,9 +292,3 @@ class PathRunner:
         state = {"round": now.rounds, "step": now.step, "objective": now.objective, "gap": now.gap}
         place = {"l1": penalty.l1, "l2": penalty.l2, **self._place(solve)}
         self._progress.emit("round", **state, **place, **self._timer.lap())
-
-    def for_input(self, solve: Solve, point: Vector) -> Vector:
-        """In the input's columns."""
-        point = self._solver.columns.outward(point, solve.output)
-        centre = np.mean(point.intercept) if solve.task.outputs > 1 else 0  # softmax leaves it free
-        return point.with_intercept(point.intercept - centre)

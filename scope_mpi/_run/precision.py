@@ -48,4 +48,4 @@ class Rounding:
         own = np.concatenate(columns) if places is None else places[np.concatenate(columns)]
         has_units = model.classes is None and model.loss.link is IDENTITY
         scale = (max(spreads) if has_units else 0) or 1
-        return bool((np.abs(model.coef[:, own]) * np.concatenate(errors) > _HARMLESS * scale).any())
+        return bool((np.abs(model.take(own)) * np.concatenate(errors) > _HARMLESS * scale).any())

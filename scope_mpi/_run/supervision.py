@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from scope_mpi._base import outputs, signals
-from scope_mpi._base.errors import InputError, Paused, ScopeError, paused
+from scope_mpi._base.errors import InputError, Paused, ScopeError, Unreachable, paused
 from scope_mpi._comm import gauge
 from scope_mpi._comm.team import Supervisor, Team
 from scope_mpi._options import spelling
@@ -86,7 +86,10 @@ def supervised_run(
 def _pause(team: Team, checkpoint: Checkpoint | None, progress: Progress, reason: str) -> str:
     latest = checkpoint and checkpoint.latest
     if checkpoint:
-        checkpoint.save()
+        try:
+            checkpoint.save()
+        except Unreachable:  # a rank has stalled, and the last checkpoint stands
+            latest = checkpoint.saved
     progress.emit(
         "end",
         status="paused",
@@ -100,4 +103,5 @@ def _pause(team: Team, checkpoint: Checkpoint | None, progress: Progress, reason
     if checkpoint and (latest or checkpoint.is_resumed):
         again = "Run the same command" if spelling.is_command() else "Make the same call"
         return f"{reason}. {again} again, to go on from {checkpoint.path}"
-    return f"{reason}. " + ("No round had begun" if checkpoint else "There is no checkpoint")
+    has_begun = not checkpoint or checkpoint.latest
+    return f"{reason}. " + ("There is no checkpoint" if has_begun else "No round had begun")

@@ -100,11 +100,11 @@ def fit(
         solver,
         runner,
         progress,
-        partial(assembly.assemble, blank, solver, runner, prior=given.prior),
+        partial(assembly.assemble, blank, solver, prior=given.prior),
         partial(_validation_loss, team, validation, solver) if validation else None,
     )
     kept = candidates.by_default(journal) if settings.chooses_l2 else candidates.along_path()
-    fitted, reason, shortfall = _finished(solver, runner, kept, columns.width, progress)
+    fitted, reason, shortfall = _finished(solver, kept, progress)
     places = given.prior.places if given.prior else None
     fitted = dataclasses.replace(fitted, needs_float64=rounding.matters_to(fitted, places))
     facts: dict[str, Any] = progress.seconds() | gauge.peaks(team)
@@ -121,15 +121,13 @@ def fit(
     return Trained(fitted, shortfall)
 
 
-def _finished(
-    solver: Solver, runner: path.PathRunner, kept: Kept, width: int, progress: Progress
-) -> tuple[Fitted, Reason, str | None]:
+def _finished(solver: Solver, kept: Kept, progress: Progress) -> tuple[Fitted, Reason, str | None]:
     """The whole model, why its run ended, and why that falls short, if it does."""
-    settings, model = solver.settings, kept.model.widened(width)
+    settings, model = solver.settings, kept.model.widened_if_small()
     reason = assembly.worst_reason(kept.results)
     if settings.standard_errors:
-        model = _with_errors(solver, kept.results, model, progress)
-    cause = _cause(solver, runner, kept.results, model, reason)
+        model = _with_errors(solver, kept.results, model.widened(), progress)
+    cause = _cause(solver, kept.results, model, reason)
     shortfall = explain_shortfall(reason, model, settings, cause)
     if cause and not shortfall:
         progress.warn(cause)
@@ -170,7 +168,7 @@ def _check_validation(team: Team, data: Dataset, blank: Fitted, width: int, solv
             f"the training rows have an {role}, and the validation rows have none. "
             f"If it is {int(role == 'exposure')} for all of them, give them that"
         )
-    zeros = dataclasses.replace(blank, coef=np.zeros((len(blank.intercept), width)))
+    zeros = dataclasses.replace(blank, columns=np.zeros(0, np.int32), whole_width=width)
     metrics.check_room(team, data, zeros)
     _validation_loss(team, data, solver, zeros)
 
@@ -230,7 +228,6 @@ def _announce(
 
 def _cause(
     solver: Solver,
-    runner: path.PathRunner,
     results: Results,
     model: Fitted,
     reason: Reason,
@@ -250,7 +247,7 @@ def _cause(
                 "the free columns may together separate the rows, which leaves no optimum; give "
                 f"them a small {spelling.of('penalty_factor')} in place of 0"
             )
-        found = solver.unscaled_column(solve.task, penalty, runner.for_input(solve, point))
+        found = solver.unscaled_column(solve.task, penalty, point)
         if found:
             return explain_scale(model, *found)
     return None

@@ -136,5 +136,9 @@ def of(
 ) -> Shape:
     if prior:
         encoding, width = prior.encoding, prior.coef.shape[1]
+    if prior or any(
+        x is not None for x in (settings.penalty_factor, settings.lower, settings.upper)
+    ):
+        budget.check_by_column(width, outputs)
     factors = _factors(settings, encoding, width, outputs)
     return Shape(factors, _bounds(settings, encoding, width), prior.coef if prior else None)

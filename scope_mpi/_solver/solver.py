@@ -36,7 +36,9 @@ from scope_mpi._solver.traits import StepCheck, traits_of
 from scope_mpi._solver.tuning import effort, folds, leave_one_out, strengths, units
 from scope_mpi._solver.tuning.residual_scale import median_residual
 
-_VALUES_A_COLUMN = 2  # on each thread: with fewer, its vectors cost more than its rows
+_VALUES_A_COLUMN = (
+    2  # on each thread that has all columns: with fewer, its vectors cost more than its rows
+)
 _TRIALS = 4  # about how many strengths a search solves
 _MEDIANS = 2  # of the residuals' size: for normal ones, Huber's usual 1.345 deviations
 _MOST_PILOTS = 6
@@ -75,18 +77,23 @@ class Solver:
         if prior and self.classes is not None and len(prior.coef) > 1:
             self.present = prior.has(self.classes)
         prior = prior and prior.for_classes(self.classes)
-        used = budget.used_columns(layout.width, layout.values, layout.mapped)
         outputs = self.tasks(None)[0].outputs
-        if team.threads > 1 and threads.narrow(team, self._most_threads(layout, used, outputs)):
+        given = shape.of(settings, layout.encoding, layout.width, outputs, prior)
+        spreads = budget.may_spread(layout.width, not layout.dense, layout.mapped)
+        spreads &= layout.values > 0 and not given.moves_idle
+        if team.threads > 1 and threads.narrow(team, self._most_threads(layout, outputs, spreads)):
             self.examples = examples = team.create(Examples, data.shares)
         rows = team.gather(examples, Examples.count)
-        self._step_check = StepCheck(budget.Budget(team, rows, layout.width, used, outputs))
-        given = shape.of(settings, layout.encoding, layout.width, outputs, prior)
+        allowed = None if spreads else budget.Budget(team, rows, layout.width, outputs)
         team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss)
         folds.deal(team, examples, rows, settings, "fold_by" in layout.keys)
         if settings.normalize_rows:
             team.post(examples, Examples.normalize_rows)
-        self.columns = order.arrange(team, examples, layout, not given.moves_idle, settings.method == "paper")
+        self.columns = order.arrange(team, examples, layout, spreads, settings.method == "paper")
+        own = self.columns.spread.memory(outputs) if self.columns.spread else None
+        self._step_check = StepCheck(
+            allowed or budget.Budget(team, rows, self.columns.width, outputs, own)
+        )
         if prior and given.idle is not None:
             self.columns = self.columns.among(prior.places, given.idle)
         self._firsts = np.cumsum([0, *rows])
@@ -192,13 +199,13 @@ class Solver:
         largest = (np.abs(unheld) / np.where(factors > 0, factors, np.inf)).max()
         return float(largest), float(last.at.slope_rms.max())
 
-    def _most_threads(self, layout: Layout, used: int, outputs: int) -> int:
+    def _most_threads(self, layout: Layout, outputs: int, spreads: bool) -> int:
         """That a default may keep for the solve. The paper's P is the user's to choose."""
         if self.settings.method == "paper":
             return 1
-        most = budget.most_threads(self._team, layout, used, outputs)
-        if self._team.choice is Threads.SUITED:
-            return min(most, max(layout.values // (_VALUES_A_COLUMN * max(used, 1)), 2))
+        most = budget.most_threads(self._team, layout, outputs, spreads)
+        if self._team.choice is Threads.SUITED and not spreads:
+            return min(most, max(layout.values // (_VALUES_A_COLUMN * layout.width), 2))
         return most
 
     def tasks(self, fold: int | None) -> list[Task]:
@@ -241,9 +248,8 @@ class Solver:
     def unscaled_column(
         self, task: Task, penalty: Penalty, point: Vector
     ) -> tuple[int, float] | None:
-        """As `gap.unscaled_column`, but the point and the answer are in the input's columns."""
-        own = self.columns.inward(point)
-        found = unscaled_column(self.problem(task), self._own(task, penalty), own)
+        """As `gap.unscaled_column`, but the answer is in the input's columns."""
+        found = unscaled_column(self.problem(task), self._own(task, penalty), point)
         self._warm.last = None
         return found and (int(self.columns.numbers(np.array(found[0]))), found[1])
 
@@ -290,11 +296,16 @@ class Solver:
         return self._solve(task, self._own(task, penalty), later, start, report, settings)[0]
 
     def solve_aside(
-        self, task: Task, penalty: Penalty, point: Vector, **limits: Any
+        self,
+        task: Task,
+        penalty: Penalty,
+        point: Vector,
+        columns: np.ndarray | None = None,
+        **limits: Any,
     ) -> master.Solution:
-        """Off the path, with no report, and from a point in the input's columns."""
+        """Off the path, with no report, and from a point as `Columns.inward` takes it."""
         coef, intercept = point.coef[self.present], point.intercept[self.present]
-        start = Start(self.columns.inward(Vector(coef, intercept)))
+        start = Start(self.columns.inward(Vector(coef, intercept), columns))
         settings = replace(self.settings, **limits)
         return self._solve(task, self._own(task, penalty), [], start, lambda _: None, settings)[0]
 

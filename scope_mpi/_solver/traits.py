@@ -1,5 +1,6 @@
 """From a problem to what the policy knows of it, and to the steps that it may take."""
 
+from dataclasses import replace
 from typing import Literal
 
 from scope_mpi._base.errors import InputError
@@ -45,6 +46,19 @@ def traits_of(problem: Problem, penalty: Penalty, solves: int) -> Traits:
 
 def _memory(step: str, traits: Traits) -> budget.Need:
     """What a step adds to the solve's own memory."""
+    need, is_held = (
+        _beside_vectors(step, traits),
+        traits.holds_vectors and step in ("local", "multipliers"),
+    )
+    if is_held or not traits.is_spread:
+        return need
+    sizes = traits.width, traits.outputs
+    return replace(
+        need, master=need.master + budget.for_columns(*sizes), rank=budget.for_passing(*sizes)
+    )
+
+
+def _beside_vectors(step: str, traits: Traits) -> budget.Need:
     block = budget.for_block(traits.width, traits.outputs)
     if step == "dual":
         return budget.Need(master=budget.for_sweeps(traits.rows, traits.rows * traits.row_length))

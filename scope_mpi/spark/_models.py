@@ -114,7 +114,7 @@ class _ScopeModel(Common, ml.Model, MLReadable, MLWritable):
     def coefficients(self) -> DenseVector:
         if len(self._fitted.coef) > 1:
             raise InputError("beyond two classes, use coefficientMatrix and interceptVector")
-        return DenseVector(self._fitted.coef[0])
+        return DenseVector(self._fitted.widened().coef[0])
 
     @property
     def intercept(self) -> float:
@@ -188,7 +188,7 @@ class ScopeClassifierModel(Classifying, _ScopeModel):
 
     @property
     def coefficientMatrix(self) -> DenseMatrix:
-        rows, columns = (coef := self._spread(self._fitted.coef, 0.0)).shape
+        rows, columns = (coef := self._spread(self._fitted.widened().coef, 0.0)).shape
         return DenseMatrix(rows, columns, coef.ravel(), isTransposed=True)
 
     @property

@@ -2,23 +2,22 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.rows import Batch, Csr
 from scope_mpi._data.schema import CATEGORY, Schema
+from scope_mpi._kernels import kernels
 
 FEWEST_ROWS = 10
 """So few may all be strange by chance, as the rows of one request to a service may."""
 
 
-def has_known(batches: Iterable[Batch], width: int, is_learnt: np.ndarray | None) -> bool:
-    """Whether a row has a value within the width, in a column that `is_learnt` if that is given."""
+def has_known(batches: Iterable[Batch], width: int, learnt: "kernels.IdTable | None") -> bool:
+    """Whether a row has a value within the width, in a column that is `learnt` if that is given."""
     for batch in batches:
         if not isinstance(batch.X, Csr):
             return True
         columns = batch.X.indices[batch.X.indices < width]
-        if len(columns) and (is_learnt is None or is_learnt[columns].any()):
+        if len(columns) and (learnt is None or learnt.find(columns, -1).max() >= 0):
             return True
     return False
 

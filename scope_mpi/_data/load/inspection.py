@@ -112,9 +112,16 @@ def _needs(whole: Layout, outputs: int, workers: int) -> dict[str, int]:
     size, rows = np.dtype(whole.dtype).itemsize, -(-whole.rows // workers)
     stored = whole.values * (size + 4) + 8 * whole.rows
     stored = whole.rows * whole.width * size if layout.is_best_dense(whole) else stored
-    used = budget.used_columns(whole.width, whole.values, False)
-    master = int(budget.A_PROCESS) + budget.for_columns(whole.width, used, outputs)
-    worker = master + budget.for_block(used, outputs) + budget.for_rows(rows, outputs)
+    used = whole.width
+    own: float = budget.for_columns(used, outputs)
+    if budget.may_spread(
+        used, not layout.is_best_dense(whole), False
+    ):  # as if no column came twice
+        used, each = min(used, whole.values), min(used, whole.values / workers)
+        own = budget.for_own_columns(each, each, outputs) + budget.for_passing(used, outputs)
+    master = int(budget.A_PROCESS) + budget.for_columns(used, outputs)
+    worker = int(budget.A_PROCESS + own) + budget.for_block(used, outputs)
+    worker += budget.for_rows(rows, outputs)
     worker += stored // workers
     master += int(budget.for_equations(whole.rows, whole.values / (whole.rows or 1), used, outputs))
     return {"workers": workers, "master_bytes": master, "worker_bytes": worker}

@@ -15,7 +15,7 @@ from scope_mpi._data.encode import batches, plain
 from scope_mpi._data.layout import Layout, Like, Tally
 from scope_mpi._data.load import callers_rows, familiarity, planner
 from scope_mpi._data.load.callers_rows import Handed, Offer
-from scope_mpi._data.memory import budget, pages
+from scope_mpi._data.memory import budget, matrix, pages
 from scope_mpi._data.memory.digest import Digest
 from scope_mpi._data.options import READ_OPTIONS, TABLES_ONLY, ReadOptions
 from scope_mpi._data.read.supply import Supply
@@ -24,6 +24,8 @@ from scope_mpi._data.source import Encoding, Notes, Source, head_of
 from scope_mpi._options import spelling
 
 _ARRAYS = "arrays"  # as a source's format
+
+_BYTES_A_COLUMN = 40  # of wide rows, before they are read: about every fifth value is in a new one
 
 
 @dataclass(frozen=True)
@@ -125,8 +127,8 @@ class Share(Joinable):
         blocks = (batch.X for batch in self.sweep() if isinstance(batch.X, Csr))
         return sum(int(np.count_nonzero(block.indices >= width)) for block in blocks)
 
-    def has_known(self, width: int, is_learnt: np.ndarray | None) -> bool:
-        return familiarity.has_known(self.sweep(), width, is_learnt)
+    def has_known(self, width: int, learnt: np.ndarray | None) -> bool:
+        return familiarity.has_known(self.sweep(), width, matrix.table_of(learnt))
 
     def conform(self, whole: Layout, fingerprint: bool) -> tuple[int, np.ndarray]:
         """Returns the number of rows, and their digest's sums."""
@@ -158,10 +160,16 @@ def _settle_mapping(
     """Leave the rows on disk if they, and the solver's state, would come near to the room."""
     size, rows = (sum(getattr(s, name) for s in sources) / workers for name in ("size", "rows"))
     width = max(source.width or 0 for source in sources)
-    need = size + 1.5 * budget.for_rows(int(rows), 1) + budget.for_columns(width, width, 1)
+    whole, own = budget.for_columns(width, 1), min(width, size / _BYTES_A_COLUMN)
+    columns = (
+        budget.for_own_columns(own, own, 1) if budget.may_spread(width, True, False) else whole
+    )
+    need = size + 1.5 * budget.for_rows(int(rows), 1) + columns
     on_disk = sum(source.size for source in sources if source.is_mappable) / workers
     is_wanted = options.memory_map == "always" or (
-        options.memory_map == "auto" and need > 0.8 * room and on_disk > 0.1 * room
+        options.memory_map == "auto"
+        and need > 0.8 * room
+        and on_disk > max(0.1 * room, whole - columns)  # rows on disk need all the columns
     )
     if size - on_disk * is_wanted > room:
         raise _too_large(f"about {memory.size(size)}", room)
@@ -217,9 +225,9 @@ def _from_plan(team: Team, plan: planner.Plan, like: Like | None, room: float) -
 
 def _hold_against(team: Team, data: Dataset, like: Like, notes: Notes) -> None:
     whole = data.layout
-    is_learnt = like.is_learnt if whole.rows >= familiarity.FEWEST_ROWS else None
+    learnt = like.learnt if whole.rows >= familiarity.FEWEST_ROWS else None
     has_cells = whole.values or whole.encoding.schema
-    if has_cells and not any(team.gather(data.shares, Share.has_known, like.width, is_learnt)):
+    if has_cells and not any(team.gather(data.shares, Share.has_known, like.width, learnt)):
         familiarity.refuse(
             whole.rows - notes.skipped, whole.encoding.schema, notes.unseen, like.name
         )

@@ -19,8 +19,10 @@ _A_SET_VALUE, _A_SET_ROW = 8, 60
 _A_NEAR_VALUE, _A_NEAR_ROW = 12, 120
 MOST_NEAR, _NEAR_COPIES = 300e6, 6
 _A_SCORED_ROW, _A_PASSING_SCORE = 100, 40
-_AN_INPUT_COLUMN = 12
-_A_USED_COLUMN = 96
+_A_COLUMN = 96  # on the Master and on each thread, where they hold whole vectors
+_A_PASSING_COLUMN = 24  # of whole vectors on their way through a rank; or of the model, at the end
+# Where the columns are spread: for each column of a rank and of a thread, and more for each output.
+_A_RANKS_COLUMN, _A_THREADS_COLUMN = (50, 60), (30, 20)
 _FITS_IN_CACHE = 1 << 15  # columns: with no more, every Worker may as well have them all
 A_PROCESS = 80e6
 """Python, NumPy, HDF5 and MPI."""
@@ -53,9 +55,19 @@ def block_rows(row_length: float, outputs: int) -> int:
     return int(min(BLOCK_COLUMNS / math.sqrt(outputs), _BLOCK_VALUES / (row_length + 1)))
 
 
-def for_columns(width: int, used: int, outputs: int) -> int:
-    """What every Worker holds, and the Master. `used` columns have a value in some row."""
-    return outputs * (_AN_INPUT_COLUMN * width + _A_USED_COLUMN * used)
+def for_columns(width: int, outputs: int) -> int:
+    """The whole vectors of the Master, or of a Worker that has all columns."""
+    return outputs * _A_COLUMN * width
+
+
+def for_passing(width: int, outputs: int) -> int:
+    return outputs * _A_PASSING_COLUMN * width
+
+
+def for_own_columns(of_rank: float, of_threads: float, outputs: int) -> float:
+    """A rank's, where it has so many columns, and its threads together so many."""
+    pairs = (of_rank, _A_RANKS_COLUMN), (of_threads, _A_THREADS_COLUMN)
+    return sum(count * (once + outputs * each) for count, (once, each) in pairs)
 
 
 def for_block(used: int, outputs: int) -> int:
@@ -67,7 +79,7 @@ def for_equations(rows: int, row_length: float, width: int, outputs: int) -> flo
     """The Master's, to solve Newton's equations by conjugate gradients with a block of rows."""
     taken = min(rows, block_rows(row_length, outputs)) * (outputs * width > BLOCK_COLUMNS)
     block = _A_BLOCK_ENTRY * taken * (outputs * taken + row_length)
-    return max(block, for_block(width, outputs)) + _A_USED_COLUMN * outputs * width
+    return max(block, for_block(width, outputs)) + for_columns(width, outputs)
 
 
 def for_rows(rows: int, outputs: int) -> int:
@@ -75,14 +87,9 @@ def for_rows(rows: int, outputs: int) -> int:
     return rows * (_A_ROW + outputs * _A_ROW_AN_OUTPUT)
 
 
-def may_spread(layout: Layout) -> bool:
+def may_spread(width: int, is_sparse: bool, is_mapped: bool) -> bool:
     """Whether its Workers can each keep to their own columns. That renumbers the rows."""
-    return layout.width > _FITS_IN_CACHE and not (layout.dense or layout.mapped)
-
-
-def used_columns(width: int, values: int, mapped: bool) -> int:
-    """At most this many columns have a value. Rows on disk keep the empty ones too."""
-    return width if mapped else min(width, values)
+    return width > _FITS_IN_CACHE and is_sparse and not is_mapped
 
 
 def _shortage(rooms: list[Room], needs: list[int]) -> tuple[int, str] | None:
@@ -113,39 +120,49 @@ def for_set_row(length: float) -> float:
     return _A_SET_VALUE * length + _A_SET_ROW
 
 
-def most_threads(team: Team, layout: Layout, used: int, outputs: int) -> int:
+def most_threads(team: Team, layout: Layout, outputs: int, is_spread: bool) -> int:
     """So many on each rank take half of the memory that its rows leave.
 
     That counts all memory and not what is free, since the number of threads changes the bits.
     """
-    each = for_columns(layout.width, used, outputs) + for_block(used, outputs)
+    each: float = for_columns(layout.width, outputs)
+    if is_spread:
+        each = for_own_columns(0, min(layout.width, layout.values / team.size), outputs)
+    each += for_block(layout.width, outputs)
     rows = 0 if layout.mapped else _A_NEAR_VALUE * layout.values / team.ranks
     return int(min(max(gauge.capacity_for_each(team) - rows, 0) / 2 / each, team.threads))
 
 
 @dataclass(frozen=True)
 class Need:
-    """Bytes on the Master, on each thread of a Worker, and for each row."""
+    """Bytes on the Master, on each thread of a Worker, for each row, and once on each rank."""
 
     master: float = 0.0
     thread: float = 0.0
     row: float = 0.0
+    rank: float = 0.0
 
 
 class Budget:
     """It refuses a solve whose state can't fit. The Workers hold their `rows` already."""
 
-    def __init__(self, team: Team, rows: list[int], width: int, used: int, outputs: int) -> None:
+    def __init__(
+        self, team: Team, rows: list[int], width: int, outputs: int, own: list[float] | None = None
+    ) -> None:
+        """`own` has each rank's `for_own_columns`, if the columns are spread."""
         self._team, self._rooms = team, [available(), *gauge.workers_rooms(team)]
-        columns = for_columns(width, used, outputs)
+        master = (for_passing if own else for_columns)(width, outputs)
+        columns = own or [team.threads * master] * team.ranks
         self._rows = [sum(rows[k : k + team.threads]) for k in range(0, len(rows), team.threads)]
-        workers = (team.threads * columns + for_rows(count, outputs) for count in self._rows)
-        self._needs = [columns, *workers]
+        workers = (
+            x + for_rows(count, outputs) for x, count in zip(columns, self._rows, strict=True)
+        )
+        self._needs = [master, *map(int, workers)]
         if found := _shortage(self._rooms, self._needs):
             need, short = found
             fewer = f"use {spelling.if_command('--hash-bits for ')}fewer columns"
-            cure = fewer if 2 * columns > need else "use more nodes"
-            if team.threads > 1 and 2 * team.threads * columns > need:
+            cure = fewer if 2 * master > need else "use more nodes"
+            if team.threads > 1 and 2 * max(columns) > need and not own:
                 cure = f"use fewer {spelling.of('threads')}"
             raise InputError(
                 f"not enough memory: for {width:,} columns and {sum(rows):,} rows, each rank needs "
@@ -157,10 +174,19 @@ class Budget:
         team, added = self._team, [more.master]
         for rank, count in enumerate(self._rows):
             threads = 0 if team.takes_turns and rank else team.threads
-            added.append(threads * more.thread + count * more.row)
+            added.append(threads * more.thread + count * more.row + bool(threads) * more.rank)
         needs = [int(own + extra) for own, extra in zip(self._needs, added, strict=True)]
         found = _shortage(self._rooms, needs)
         return found and f"a rank needs about {size(found[0])} beyond its data, but {found[1]}"
+
+
+def check_by_column(width: int, outputs: int) -> None:
+    """The Master holds factors, bounds and a prior for every column of the input, even an empty one."""
+    if found := _shortage([available()], [2 * for_passing(width, outputs)]):
+        raise InputError(
+            f"not enough memory: for factors, bounds or a prior on {width:,} columns, the Master "
+            f"needs about {size(found[0])}, but {found[1]}; use fewer columns"
+        )
 
 
 def check_scores(team: Team, rows: list[int], outputs: int, at_once: int) -> None:

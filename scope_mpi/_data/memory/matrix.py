@@ -35,6 +35,15 @@ def build(blocks: list[Block], width: int) -> tuple["kernels.Matrix", list[Span]
     return matrix, spans
 
 
+def table_of(columns: np.ndarray | None) -> "kernels.IdTable | None":
+    """Of distinct columns. It finds each one's place among them."""
+    if columns is None:
+        return None
+    table, ids = kernels.IdTable(len(columns)), columns.astype(np.int32)
+    table.add(ids, ids)
+    return table
+
+
 def unit_scales(matrix: "kernels.Matrix", spans: Iterable[Span]) -> np.ndarray:
     """What each row must be multiplied by to have length 1. An empty row stays as it is."""
     squares = np.zeros(matrix.rows)

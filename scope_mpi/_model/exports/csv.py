@@ -14,12 +14,13 @@ _FEW = 1000  # rows
 def write(model: Fitted, path: str, non_zeros: bool = False) -> list[str]:
     labels = [] if model.classes is None else model.classes.tolist()
     titles = [f"coefficient_{label}" for label in labels] if len(labels) > 2 else ["coefficient"]
+    model = model.in_order() if non_zeros else model.widened()
     is_used = model.coef.any(axis=0)
-    used = np.flatnonzero(is_used).tolist() if non_zeros else None
+    used = np.flatnonzero(is_used) if non_zeros else None
     own = (
         model.encoding.names(model.width)
         if used is None
-        else model.encoding.names_of(model.width, used)
+        else model.encoding.names_of(model.width, model.numbers(used).tolist())
     )
     names = itertools.chain(["(intercept)"], own)
     rows = itertools.chain([model.intercept], model.coef.T if used is None else model.coef.T[used])

@@ -20,7 +20,7 @@ def _labels(classes: np.ndarray) -> list[int]:
 
 
 def write(model: Fitted, path: str) -> list[str]:
-    loss = model.loss
+    model, loss = model.widened(), model.loss
     if loss.liblinear is None:
         others = "--to onnx and --to spark do" if loss.mllib else "--to onnx does"
         raise InputError(f"LIBLINEAR has no {loss.name} model; {others}")

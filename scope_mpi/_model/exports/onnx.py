@@ -101,9 +101,9 @@ def _build(model: Fitted, named_inputs: bool) -> OnnxGraph:
 
 
 def write(model: Fitted, path: str, named_inputs: bool = False) -> list[str]:
-    if model.coef.nbytes > _LARGEST:
-        raise InputError(f"an ONNX file holds 2 GB, and this model has {model.coef.nbytes:,} bytes")
-    graph = _build(model, named_inputs)
+    if (size := model.coef.itemsize * len(model.coef) * model.width) > _LARGEST:
+        raise InputError(f"an ONNX file holds 2 GB, and this model has {size:,} bytes")
+    graph = _build(model.widened(), named_inputs)
     trims = any(node.op_type == "StringSplit" for node in graph.nodes)
     sets = [("", 20 if trims else 13)] + [(ML, 2)] * any(node.domain == ML for node in graph.nodes)
     inputs = list(graph.inputs.values())

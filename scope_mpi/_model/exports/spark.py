@@ -101,6 +101,7 @@ def _fill(folder: Path, name: str, parameters: dict[str, Any], fields: Fields) -
 def write(model: Fitted, path: str) -> list[str]:
     if model.normalize_rows:
         raise InputError("MLlib's models can't normalise rows; use scope_mpi.spark.load_model")
+    model = model.widened()
     target, form = Path(os.path.realpath(path)), _form(model)
     if target.exists() and set(os.listdir(target)) - {"metadata", "data"}:
         raise InputError(f"--out {path} holds more than a model, and is never replaced")

@@ -8,7 +8,8 @@ import numpy as np
 from scope_mpi._base import sparse
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._data.layout import Layout
-from scope_mpi._data.memory import budget
+from scope_mpi._data.memory import budget, matrix
+from scope_mpi._kernels import kernels
 from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.columns.spread import Spread
 from scope_mpi._solver.passes.examples import Examples
@@ -86,9 +87,9 @@ class Columns:
         order = self.order if places is None else places[self.numbers(np.arange(self.width))]
         return replace(self, input_width=idle.shape[1], known_order=order, idle=idle)
 
-    def inward(self, point: Vector) -> Vector:
-        """The solver's model for one of the input's."""
-        own = Vector(self.from_input(point.coef), point.intercept)
+    def inward(self, point: Vector, columns: np.ndarray | None = None) -> Vector:
+        """The solver's model for one of the input's, which may have only some `columns`."""
+        own = Vector(self.from_input(point.coef, columns), point.intercept)
         return own.with_intercept(own.intercept + self.shift(own))
 
     def outward(self, point: Vector, output: int = 0) -> Vector:
@@ -99,10 +100,15 @@ class Columns:
         """What the origins add to the intercept of one of the solver's models."""
         return point.take(self.shifted) @ self.origins
 
-    def from_input(self, coef: np.ndarray) -> np.ndarray:
-        """A narrower model gets zeros for the columns that it lacks."""
-        whole = np.pad(coef, ((0, 0), (0, self.input_width - coef.shape[1])))
-        return whole if self.order is None else np.ascontiguousarray(whole[:, self.order])
+    def from_input(self, coef: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        """It may have only some `columns`, or only the first ones. The others get zeros."""
+        if self.order is None:
+            coef = coef if columns is None else sparse.widened(columns, coef, self.input_width)
+            return np.pad(coef, ((0, 0), (0, self.input_width - coef.shape[1])))
+        order, count = self.order.astype(np.int32, copy=False), coef.shape[1]
+        table = matrix.table_of(columns)
+        places = np.minimum(order, count) if table is None else table.find(order, count)
+        return np.pad(coef, ((0, 0), (0, 1))).take(places, axis=1)
 
     def _to_input(self, coef: np.ndarray, output: int) -> np.ndarray:
         if self.order is None:
@@ -110,25 +116,26 @@ class Columns:
         whole = np.zeros((len(coef), self.input_width))
         if self.idle is not None:
             whole += self.idle[output : output + len(coef)]
-        for own, row in zip(coef, whole, strict=True):
-            row[self.order] = own
-        return whole
+        return kernels.put(coef, self.order.astype(np.int32, copy=False), whole)
 
     def narrowed(self, point: Vector, output: int) -> tuple[np.ndarray | None, Vector]:
         """`sparse.narrowed` of `outward`, with no pass over the columns that are left out."""
         coef, intercept = point.coef, point.intercept - self.shift(point)
-        if self.order is None or self.idle is not None or 4 * self.width >= self.input_width:
+        if (
+            self.order is None
+            or self.idle is not None
+            or not sparse.saves(self.width, self.input_width)
+        ):
             columns, coef = sparse.narrowed(self._to_input(coef, output))
             return columns, Vector(coef, intercept)
-        own = np.flatnonzero(coef.any(axis=0))
-        own = own[np.argsort(self.order[own])]
-        return self.order[own], Vector(coef.take(own, axis=1), intercept)
+        own, coef = sparse.narrowed(coef)
+        return self.numbers(own) if own is not None else self.order, Vector(coef, intercept)
 
 
 def arrange(
-    team: Team, examples: Handle, layout: Layout, may_drop: bool, gives_all: bool
+    team: Team, examples: Handle, layout: Layout, spreads: bool, gives_all: bool
 ) -> Columns:
-    """Drop the empty columns of wide rows, and put the frequent ones side by side in the cache.
+    """If it `spreads`, it drops the empty columns, and puts the frequent ones side by side.
 
     Each Worker then keeps only its own columns, unless it `gives_all`.
     """
@@ -138,7 +145,7 @@ def arrange(
         return Columns(rows, width, values / sampled, layout.mapped, dense=True)
     row_length = sum(team.gather(examples, Examples.count_values)) / rows
     columns = Columns(rows, width, row_length, layout.mapped)
-    if not (may_drop and row_length and budget.may_spread(layout)):
+    if not spreads:
         counts = team.sum(examples, Examples.count_columns, out=np.empty(width))
         return replace(columns, known_counts=counts)
     spread = Spread(team, examples, width, gives_all)
@@ -149,7 +156,9 @@ def arrange(
     return replace(columns, spread=spread)
 
 
-def move_origins(team: Team, examples: Handle, columns: Columns, off_centre: np.ndarray, means: np.ndarray) -> Columns:
+def move_origins(
+    team: Team, examples: Handle, columns: Columns, off_centre: np.ndarray, means: np.ndarray
+) -> Columns:
     """Subtract its mean from each column like a Unix time, in the rows themselves, and exactly.
 
     The margins and the gradient then keep the digits that the date would take. `means` are those

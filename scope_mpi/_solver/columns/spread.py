@@ -9,6 +9,7 @@ import numpy as np
 from scope_mpi._base import quantiles
 from scope_mpi._base.errors import Unreachable
 from scope_mpi._comm.team import Handle, Team
+from scope_mpi._data.memory import budget
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.passes.spread.census import Census
@@ -38,6 +39,12 @@ class Spread:
     @functools.cached_property
     def counts(self) -> np.ndarray:
         return self.fetch(COUNTS)[0]
+
+    def memory(self, outputs: int) -> list[float]:
+        """What each rank needs for its columns."""
+        return [
+            budget.for_own_columns(x.columns, x.threads_columns, outputs) for x in self.holdings
+        ]
 
     def new(self, rows: int, dtype: str = "float64") -> "Held":
         """Its entries are not set."""
@@ -75,11 +82,11 @@ class Spread:
         if not self.team.is_in_step:
             raise Unreachable("the Workers hold the latest model, and can't be asked for it")
         parts = self.team.gather(self.ranks, RankColumns.give, key)
-        if parts[0][0] is None:
-            return parts[0][1]
         whole = np.empty((len(parts[0][1]), self.width), parts[0][1].dtype)
         while parts:
             numbers, values = parts.pop()
+            if numbers is None:
+                return values
             kernels.put(values, numbers, whole)
         return whole
 

@@ -105,7 +105,11 @@ def squares(
     shifts = np.concatenate([np.ones(first), -on.centres * on.scales])
     onto_block = sp.csr_matrix((on.scales, (on.columns, entries)), (width, on.size))
     onto_block = sp.vstack([onto_block, sp.csr_matrix(shifts)], "csr")
-    workers, total, count = team.create(ClusterWorker, inference, width), np.zeros((on.size,) * 2), 0
+    workers, total, count = (
+        team.create(ClusterWorker, inference, width),
+        np.zeros((on.size,) * 2),
+        0,
+    )
     spread = np.zeros(width + 1, np.int64)
     ranges = int(problem.columns.rows * (problem.columns.row_length + 1)) // _VALUES_A_RANGE + 1
     for low, high in itertools.pairwise(2**64 * k // ranges for k in range(ranges + 1)):

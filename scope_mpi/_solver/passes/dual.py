@@ -78,7 +78,9 @@ class DualWorker(Served):
         own = self._worker.own
         self._sent = np.concatenate([self._sent, new])
         table = self._table(new, rate * self._squares(blocks, own.take_any(factors)))
-        return Shipment([(b.values, own.outward(b.indices), b.indptr) for b in blocks], table, is_near)
+        return Shipment(
+            [(b.values, own.outward(b.indices), b.indptr) for b in blocks], table, is_near
+        )
 
     def _squares(self, blocks: list[Csr], factors: np.ndarray | None) -> np.ndarray:
         rows, spans = matrix.build([*blocks], self._worker.width)

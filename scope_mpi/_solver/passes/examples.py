@@ -236,7 +236,9 @@ class Examples(Served):
         for batch in self.rows.batches:
             if isinstance(block := batch.X, Csr):
                 block.values = np.array(block.values)
-                for column, origin in zip(self.own.find(columns).tolist(), origins.tolist(), strict=True):
+                for column, origin in zip(
+                    self.own.find(columns).tolist(), origins.tolist(), strict=True
+                ):
                     block.values[block.indices == column] -= origin
             else:
                 if not (self.rows.owned and block.flags.writeable):

@@ -60,7 +60,11 @@ class BlockColumns(Message):
 
     def rows_of(self, worker: Worker) -> "kernels.BlockRows":
         return kernels.BlockRows(
-            worker.matrix, worker.own.find(self.columns), self.centres, self.scales, self.has_intercept
+            worker.matrix,
+            worker.own.find(self.columns),
+            self.centres,
+            self.scales,
+            self.has_intercept,
         )
 
 
@@ -186,7 +190,9 @@ class GramWorker(Served):
         own, (sums, raw) = worker.own.find(centred), np.zeros((2, len(found), len(centred)))
         sums[:, own >= 0], raw[:, own >= 0] = plain[:, own[own >= 0]], squares[:, own[own >= 0]]
         moved = raw - centres * (2 * sums - centres * weights.sum(axis=1)[:, None])
-        reply = np.concatenate([squares, np.maximum(moved, ALL_DIGITS_LOST * raw)], None, dtype=dtype)
+        reply = np.concatenate(
+            [squares, np.maximum(moved, ALL_DIGITS_LOST * raw)], None, dtype=dtype
+        )
         return worker.own.term(reply, len(found))
 
     def _own_weights(self) -> np.ndarray:

@@ -29,7 +29,9 @@ class OwnColumns:
         """Its entries of an array whose last axis is the solver's columns."""
         if (numbers := self.numbers) is None:
             return whole
-        return kernels.take(whole, numbers, np.empty((*whole.shape[:-1], len(numbers)), whole.dtype))
+        return kernels.take(
+            whole, numbers, np.empty((*whole.shape[:-1], len(numbers)), whole.dtype)
+        )
 
     def take_any(self, whole: np.ndarray | None) -> np.ndarray | None:
         return None if whole is None else self.take(whole)

@@ -266,7 +266,9 @@ class Worker(Served):
             self.matrix.add_rows(span, changes, gradient)
         return self.own.term(reply, self.task.outputs)
 
-    def slope_sums(self, slopes: np.ndarray, is_rising: np.ndarray, value: float, *more: float) -> Term:
+    def slope_sums(
+        self, slopes: np.ndarray, is_rising: np.ndarray, value: float, *more: float
+    ) -> Term:
         """A gradient's reply for one output's slopes, or changes of them, and any `more` numbers.
 
         `value` stands in for the loss.

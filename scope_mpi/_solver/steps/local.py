@@ -119,9 +119,7 @@ class LocalStep(Step):
         afresh = turn.may_end or problem.columns.is_on_disk  # there it costs less than a read
         return Iterate(point, there or self._evaluate(LocalWorker.gradient, point, afresh))
 
-    def _evaluate(
-        self, request: Callable[..., Term], point: Vector, afresh: bool
-    ) -> Evaluation:
+    def _evaluate(self, request: Callable[..., Term], point: Vector, afresh: bool) -> Evaluation:
         self._has_visits = self._draws_early
         ask = self._problem.asking(self._workers, request, self._draws_early)
         return self._problem.evaluate(point, self._penalty, afresh, ask)

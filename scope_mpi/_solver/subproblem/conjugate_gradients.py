@@ -47,7 +47,9 @@ def diagonal_of(problem: Problem, grams: Handle, dtype: str) -> np.ndarray:
     """That Hessian's, on centred columns and without the intercept."""
     outputs, centred = problem.task.outputs, problem.centring.columns
     reply, end = np.empty(outputs * (problem.width + len(centred)), dtype), outputs * problem.width
-    problem.team.sum(grams, GramWorker.diagonal, centred, problem.centring.centres, dtype, out=reply)
+    problem.team.sum(
+        grams, GramWorker.diagonal, centred, problem.centring.centres, dtype, out=reply
+    )
     found = reply[:end].reshape(outputs, -1)
     found[:, centred] = reply[end:].reshape(outputs, -1)
     return found

@@ -22,9 +22,18 @@ class HeldRounds:
     def __init__(
         self, problem: Problem, penalty: Penalty, workers: Handle, preconditioner: Preconditioner
     ) -> None:
-        spread, statistics, outputs = problem.columns.spread, problem.statistics, problem.task.outputs
+        spread, statistics, outputs = (
+            problem.columns.spread,
+            problem.statistics,
+            problem.task.outputs,
+        )
         assert spread
-        self._problem, self._penalty, self._spread, self._team = problem, penalty, spread, problem.team
+        self._problem, self._penalty, self._spread, self._team = (
+            problem,
+            penalty,
+            spread,
+            problem.team,
+        )
         self._searched, self._outputs = preconditioner.searched, outputs
         self._off_centre, self._shift = statistics.off_centre, preconditioner.shift
         self._means = statistics.means_of(self._off_centre)
@@ -52,9 +61,18 @@ class HeldRounds:
         team, outputs, total = self._team, self._outputs, self._problem.total_weight
         gradient, held = self._spread.new(outputs), self._spread.hold(point).held
         keys, tail = (gradient.key, held.key), np.empty(gradient_size(outputs, 0))
-        team.sum(self._ranks, RankRounds.add_gradient, *keys, point.intercept if afresh else None, out=tail)
+        team.sum(
+            self._ranks,
+            RankRounds.add_gradient,
+            *keys,
+            point.intercept if afresh else None,
+            out=tail,
+        )
         self._spread.add_up(gradient)
-        named, split = np.concatenate([self._off_centre, self._searched.heavy]), len(self._off_centre)
+        named, split = (
+            np.concatenate([self._off_centre, self._searched.heavy]),
+            len(self._off_centre),
+        )
         found = np.empty(2 + 2 * outputs * len(named))
         team.sum(self._ranks, RankRounds.finish_gradient, *keys, total, named, out=found)
         z, coef = found[2:].reshape(2, outputs, -1)
@@ -92,7 +110,11 @@ class HeldRounds:
         arguments = spread.hold(current.point).held.key, heavy, self._intercept, position
         team.sum(self._ranks, RankRounds.take_direction, *arguments, out=reply)
         prior = self._penalty.prior
-        plane.add_l2(self._penalty, reply[:5].tolist(), self._on_heavy - (0 if prior is None else prior[:, heavy]))
+        plane.add_l2(
+            self._penalty,
+            reply[:5].tolist(),
+            self._on_heavy - (0 if prior is None else prior[:, heavy]),
+        )
         return plane, plane.probe(position, reply[5:])
 
     def move_to(self, plane: Plane, best: Probe) -> Vector:

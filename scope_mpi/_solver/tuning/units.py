@@ -86,12 +86,12 @@ def _add_dense(block: np.ndarray, weights: np.ndarray | None, sums: np.ndarray) 
         sums += runs.reshape(-1, len(sums)).sum(axis=0) + flags[whole:].sum(axis=0)
 
 
-def _words(schema: Schema) -> np.ndarray:
-    """Which of the model's columns hold words, whose cells have length 1, or hashed levels."""
-    found = np.full(schema.width, not any(x.multiplier and not x.size for x in schema.features))
-    for feature, own in schema.spans():
-        found[own.start : own.stop] = feature.kind == TEXT
-    return found
+def _are_words(schema: Schema, columns: np.ndarray) -> np.ndarray:
+    """Whether these columns of the model hold words, whose cells have length 1, or hashed levels."""
+    kinds = [feature.kind == TEXT for feature in schema.features]
+    kinds.append(not any(x.multiplier and not x.size for x in schema.features))  # the hashed ones
+    ends = np.cumsum([feature.size for feature in schema.features])
+    return np.array(kinds)[ends.searchsorted(columns, "right")]
 
 
 def own_units(problem: Problem, schema: Schema | None) -> np.ndarray | None:
@@ -114,6 +114,6 @@ def own_units(problem: Problem, schema: Schema | None) -> np.ndarray | None:
             usual = np.average(squares[is_shared], weights=shares[is_shared])
             squares = np.where(is_shared, 1, squares / usual)
     if schema and not schema.is_plain:
-        squares[_words(schema)[problem.columns.numbers(np.arange(problem.width))]] = 1
+        squares[_are_words(schema, problem.columns.numbers(np.arange(problem.width)))] = 1
     squares[(squares == 0) | (np.abs(squares - 1) <= _ROUNDING)] = 1
     return None if (squares == 1).all() else np.sqrt(squares)

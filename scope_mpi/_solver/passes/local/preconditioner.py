@@ -35,8 +35,13 @@ class Preconditioner(Message):
 
     def on(self, own: OwnColumns) -> "Preconditioner":
         """For a Worker's own columns."""
-        names = "scales", "shift", "mean_projection", "l2_factors"
-        return replace(self, **{name: own.take_any(getattr(self, name)) for name in names})
+        return replace(
+            self,
+            scales=own.take_any(self.scales),
+            shift=own.take_any(self.shift),
+            mean_projection=own.take_any(self.mean_projection),
+            l2_factors=own.take_any(self.l2_factors),
+        )
 
     def _pull(self) -> np.ndarray:
         assert self.mean_projection is not None and self.scales is not None

@@ -76,7 +76,9 @@ class LocalPass:
         )
         if isinstance(self._kernel, kernels.SparsePass) and context.count > 1:
             whole = preconditioner.squares
-            self._kernel.share_columns(*worker.column_shares or self._shares_of(whole, total_weight))
+            self._kernel.share_columns(
+                *worker.column_shares or self._shares_of(whole, total_weight)
+            )
         self._masked_scales, self._measured = np.zeros(0, np.float32), 0
         self.change = np.zeros(worker.task.outputs * (worker.width + 1), np.float32)
         """What `run` returns. That may also take its z from there."""
@@ -185,7 +187,9 @@ class LocalPass:
             pace = self._pace(bounds is not None)
             self._kernel.begin(pace, self._share, z, z_intercept, given.l2_factors, bounds)
         else:
-            self._kernel.begin(self._step_size(), z, z_intercept, given.l2, given.l2_factors, bounds)
+            self._kernel.begin(
+                self._step_size(), z, z_intercept, given.l2, given.l2_factors, bounds
+            )
         visits_a_piece = sampler.count * _PIECE_VALUES // (rows.values + rows.count)
         piece = 1 + visits_a_piece // self._run_length
         for span in rows.shuffled_spans(seed):

@@ -32,7 +32,10 @@ class Census(Leader):
         return Distinct(own.indices(), own.rows.width, own.rows.owned, own.context.tick)
 
     def _merge(self, part: int) -> Union:
-        pairs = [(x, slice(*cuts[part : part + 2])) for x, cuts in zip(self._found, self._cuts, strict=True)]
+        pairs = [
+            (x, slice(*cuts[part : part + 2]))
+            for x, cuts in zip(self._found, self._cuts, strict=True)
+        ]
         return Union([x.ids[some] for x, some in pairs], [x.counts[some] for x, some in pairs])
 
     def _ids(self) -> np.ndarray:
@@ -84,10 +87,14 @@ class Census(Leader):
         """`places` are the rank's numbers of the thread's ids, and `totals` all rows' counts."""
         found, numbers, own = self._found[thread], places, None
         if len(self._found) > 1:
-            numbers = kernels.place_by_class(totals, starts_by_class(kernels.class_sizes(totals)[None])[0])
+            numbers = kernels.place_by_class(
+                totals, starts_by_class(kernels.class_sizes(totals)[None])[0]
+            )
             own = kernels.put(places, numbers, np.empty_like(places))
         counts = kernels.put(found.counts, numbers, np.empty_like(found.counts))
-        self._examples[thread].renumber(found.renumbered(numbers), counts, OwnColumns(own, self.numbers))
+        self._examples[thread].renumber(
+            found.renumbered(numbers), counts, OwnColumns(own, self.numbers)
+        )
 
     def _give_all(self, thread: int, places: np.ndarray, totals: np.ndarray) -> None:
         found, width = self._found[thread], self.sharing.width if self.sharing else self._edges[-1]

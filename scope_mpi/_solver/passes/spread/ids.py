@@ -31,7 +31,10 @@ class Distinct:
                 tick()
             self.ids = self._marks = np.flatnonzero(counts > 0).astype(np.int32)
         else:
-            self._marked, table = self._outs, kernels.IdTable(min(entries // _ENTRIES_AN_ID, _FIRST_IDS))
+            self._marked, table = (
+                self._outs,
+                kernels.IdTable(min(entries // _ENTRIES_AN_ID, _FIRST_IDS)),
+            )
             for own, out in zip(lists, self._outs, strict=True):
                 table.add(own, out)
                 tick()

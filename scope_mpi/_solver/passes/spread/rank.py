@@ -60,7 +60,9 @@ class RankColumns(Leader):
             self._spare += [] if array is None or old in self._lent else [array]
             self._lent.discard(old)
         alike = [k for k, x in enumerate(self._spare) if (len(x), x.dtype) == (rows, dtype)]
-        self.arrays[key] = self._spare.pop(alike[0]) if alike else np.empty((rows, self.width), dtype)
+        self.arrays[key] = (
+            self._spare.pop(alike[0]) if alike else np.empty((rows, self.width), dtype)
+        )
         del self._spare[:-2]
 
     def receive(self, key: int, whole: np.ndarray | None) -> None:
@@ -107,7 +109,11 @@ class RankColumns(Leader):
 
     def term(self, thread: int, values: np.ndarray) -> "kernels.Addend | np.ndarray":
         """What `add` takes of a thread's values. It follows their later changes."""
-        return kernels.Addend(values, self._places[thread], self._cuts[thread]) if self._places else values
+        return (
+            kernels.Addend(values, self._places[thread], self._cuts[thread])
+            if self._places
+            else values
+        )
 
     def add(self, thread: int, terms: list, out: np.ndarray) -> None:
         """Set a thread's slice to the sum of all threads' terms."""

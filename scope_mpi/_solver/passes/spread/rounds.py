@@ -89,10 +89,16 @@ class RankRounds(Leader):
         on_heavy: np.ndarray,
     ) -> None:
         """Set the vector `reached`, and the margins, to a position of the search."""
-        coef, after, (along, back) = self._rank.arrays[point], self._rank.arrays[reached], position[:2]
+        coef, after, (along, back) = (
+            self._rank.arrays[point],
+            self._rank.arrays[reached],
+            position[:2],
+        )
 
         def run(thread: int) -> None:
-            self._slices[thread].take_step(coef, along, self._direction, back, self._previous, after)
+            self._slices[thread].take_step(
+                coef, along, self._direction, back, self._previous, after
+            )
             self._workers[thread].advance(position)
 
         self._together(run)

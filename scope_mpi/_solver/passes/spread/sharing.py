@@ -70,7 +70,11 @@ class Sharing:
         self._parts = (self._size * np.arange(self._threads + 1) // self._threads).astype(np.int32)
         self._by_rank = cut(self._slots, self._their_edges.tolist())
         self._cuts = [own.searchsorted(self._parts) for own in self._by_rank]
-        kinds, seen, found = np.zeros(len(slots), np.uint8), np.full(self._size, _FIRST, np.uint8), []
+        kinds, seen, found = (
+            np.zeros(len(slots), np.uint8),
+            np.full(self._size, _FIRST, np.uint8),
+            [],
+        )
         for own in self._by_rank:
             found.append(seen[own])
             seen[own] = _LATER
@@ -95,7 +99,10 @@ class Sharing:
     def add_up(self, vector: np.ndarray) -> Trade:
         """Replace its shared entries by the sums of all ranks' entries, added in the ranks' order."""
         shared, slots = self._shared, self._slots
-        ours, theirs = self._buffer("ours", len(shared), vector), self._buffer("theirs", len(slots), vector)
+        ours, theirs = (
+            self._buffer("ours", len(shared), vector),
+            self._buffer("theirs", len(slots), vector),
+        )
         sums = self._buffer("sums", self._size, vector)
         parts = cut(ours, self._edges.tolist()), cut(theirs, self._their_edges.tolist())
         self._in_slices(len(shared), lambda some: kernels.take(vector, shared[some], ours[some].T))
