@@ -205,6 +205,8 @@ LOGISTIC = [
     Case("fashion", 1e-4),
     Case("fashion", 1e-6),
     Case("wordnet", 1e-6),
+    Case("webster", 1e-5),
+    Case("reviews", 1e-5),
     Case("flights", 1e-5),
     Case("dense", 1e-4),
     Case("clicks", 1e-4),

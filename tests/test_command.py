@@ -93,7 +93,7 @@ def test_paths_are_checked_before_the_data_is_read():
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
 def test_too_many_columns_for_the_memory_are_refused_with_an_estimate():
     message = refused(
-        *["train", write("in.svm", "1 300000000:1 / 0 1:1"), "--out", "m.h5"],
+        *["train", write("in.svm", "1 300000000:1 / 0 1:1"), "--out", "m.h5", "--lower", 1],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2 << 30, 2 << 30)),
     )
     assert "300,000,000 columns" in message and " GB" in message

@@ -164,8 +164,7 @@ def test_an_upload_that_fails_leaves_the_earlier_model(width, fault, bucket):
     """A wide one goes up in several parts, of which only the first fails."""
     scope_mpi.train(X, Y).save(bucket.url("m.h5"))
     before, parts = bucket.get("m.h5"), itertools.count()
-    wide = sp.csr_matrix(X)
-    wide.resize(len(X), width)
+    wide = np.ones((2, width))
 
     def failing(method, key):
         if (method, key) == ("PUT", "m.h5") and (next(parts) == 0 or fault == "drop"):
@@ -173,7 +172,7 @@ def test_an_upload_that_fails_leaves_the_earlier_model(width, fault, bucket):
 
     bucket.fault = failing
     with pytest.raises(Exception, match=r"m\.h5 can't be written"):
-        scope_mpi.train(wide, Y, l2=1).save(bucket.url("m.h5"))
+        scope_mpi.train(wide * [[1], [-1]], [0, 1], l2=width, steps="local").save(bucket.url("m.h5"))
     assert bucket.keys() == ["m.h5"] and bucket.get("m.h5") == before
     assert (next(parts) > 1) == (width > 6 or fault == "drop")
 

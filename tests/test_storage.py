@@ -288,9 +288,8 @@ def test_the_limit_of_a_line_is_exact(name, ending, monkeypatch):
 
 def test_the_limit_of_the_columns_is_exact():
     assert "2,147,483,646" in scope("inspect", write("in.svm", "1 2147483646:1")).stdout
-    assert "not enough memory" in refused(
-        "train", write("a", "1 2147483646:1 / 0 1:1"), *TRAIN, preexec_fn=small_heap
-    )
+    scope("train", write("a", "1 2147483646:1 / 0 1:1"), *TRAIN, preexec_fn=small_heap)
+    assert "2147483646 " in scope("coefficients", "m.h5", preexec_fn=small_heap).stdout
     for rows in ("1 2147483647:1", "1 2147483646:1 / 0 0:1"):
         assert "past the limit of 2,147,483,646 columns" in refused("inspect", write("a", rows))
 

@@ -127,11 +127,11 @@ def test_inspect_a_table():
     assert "train will need --missing" in scope("inspect", "in.csv").stdout
 
 
-def test_inspect_estimates_what_train_then_refuses():
+def test_inspect_estimates_the_memory_by_the_columns_in_use():
     write("in.svm", "1 0:1 300000000:1 / 0 1:1")
     found = inspected("in.svm", "--workers", 8)
     assert (found["index_base"], found["columns"], found["memory"]["workers"]) == (0, 300000001, 8)
-    assert all(3.6e9 < found["memory"][key] < 4e9 for key in ("master_bytes", "worker_bytes"))
+    assert all(8e7 < found["memory"][key] < 9e7 for key in ("master_bytes", "worker_bytes"))
 
 
 def test_a_stored_table_model_and_its_shards():

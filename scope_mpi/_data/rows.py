@@ -93,6 +93,7 @@ class Csr:
 
 
 Block = np.ndarray | Csr
+NO_ROWS = Csr(np.zeros(0), np.zeros(0, np.int32), np.zeros(1, np.int64))
 
 
 def parts_of(block: Block) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:

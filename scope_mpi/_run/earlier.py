@@ -34,7 +34,7 @@ def starting_point(init: Fitted, encoding: Encoding, width: int, progress: Progr
     if not (theirs and ours) or theirs.identity == ours.identity:
         is_kept = init.numbers(np.arange(init.coef.shape[1])) < width
         columns = None if init.columns is None else init.columns[is_kept]
-        return columns, Vector(init.coef[:, is_kept], init.intercept)
+        return columns, Vector(init.coef.compress(is_kept, axis=1), init.intercept)
     init = init.widened()
     places = {name: j for j, name in enumerate(init.encoding.names(init.width))}
     order = [places.get(name, -1) for name in encoding.names(width)]

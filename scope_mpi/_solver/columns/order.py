@@ -80,7 +80,7 @@ class Columns:
 
     def numbers(self, own: np.ndarray) -> np.ndarray:
         """The input's numbers of some of the solver's columns."""
-        return own if not len(own) or self.order is None else self.order[own]
+        return own if not own.size or self.order is None else self.order[own]
 
     def among(self, places: np.ndarray | None, idle: np.ndarray) -> "Columns":
         """For a model in which the rows' columns have these places."""

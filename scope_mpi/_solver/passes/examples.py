@@ -9,7 +9,7 @@ from scope_mpi._base.hashing import mixed
 from scope_mpi._comm.team import Served, WorkerContext
 from scope_mpi._data.load.loader import Share
 from scope_mpi._data.memory import matrix, pages
-from scope_mpi._data.rows import MAX_CLASSES, Block, Csr, as_csr
+from scope_mpi._data.rows import MAX_CLASSES, NO_ROWS, Block, Csr, as_csr
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.loss import Loss
 from scope_mpi._solver.passes.own import OwnColumns
@@ -38,7 +38,8 @@ class Examples(Served):
 
     def _build(self, width: int) -> None:
         blocks = [batch.X for batch in self.rows.batches]
-        self.matrix, self._spans = matrix.build(blocks, width)
+        lacks_all = not blocks and self.own.numbers is not None  # only sparse rows can lack columns
+        self.matrix, self._spans = matrix.build([NO_ROWS] if lacks_all else blocks, width)
         self.matrix.scale_rows(self.row_scales)
         self.values = sum(block.size for block in blocks)
         edges = np.searchsorted(self.matrix.block_starts, self._spans).tolist()
@@ -176,7 +177,7 @@ class Examples(Served):
 
     def copy_rows(self, is_wanted: np.ndarray) -> Csr:
         """The rows that a mask marks, in float64 and in the solver's columns."""
-        parts, first = [Csr(np.zeros(0), np.zeros(0, np.int32), np.zeros(1, np.int64))], 0
+        parts, first = [NO_ROWS], 0
         for block in self.blocks():
             rows, first = np.flatnonzero(is_wanted[first : first + len(block)]), first + len(block)
             parts.append(block.take(rows) if isinstance(block, Csr) else as_csr(block[rows]))

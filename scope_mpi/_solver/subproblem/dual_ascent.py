@@ -6,7 +6,7 @@ import numpy as np
 
 from scope_mpi._comm.team import Handle
 from scope_mpi._data.memory import matrix
-from scope_mpi._data.rows import Block, Csr
+from scope_mpi._data.rows import NO_ROWS, Block, Csr
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._objective.vector import Vector
@@ -20,7 +20,6 @@ _LONGEST_RUN, _FEWEST_RUNS = 48, 512  # of neighbouring rows, in a shuffle
 _SLOW = 0.7  # of the gap that the sweep before met: a sweep that leaves more gets help
 _EXTRA_SWEEPS, _CALL = 30, 100  # a call costs as much as so many rows
 _INTERCEPT_ROWS = 300  # over all rows, the intercept is as stiff as so many whole rows are
-_NO_ROWS = Csr(np.zeros(0), np.zeros(0, np.int32), np.zeros(1, np.int64))
 
 
 class DualAscent:
@@ -52,7 +51,7 @@ class DualAscent:
         like_a_row = self._table[:, REACH].sum() / (self._table[:, WEIGHT].sum() or 1)
         intercept_rate = like_a_row * _INTERCEPT_ROWS / (self.rows + 10 * _INTERCEPT_ROWS)
         ascent = kernels.DualAscent(
-            matrix.build(self._blocks or [_NO_ROWS], problem.width)[0],
+            matrix.build(self._blocks or [NO_ROWS], problem.width)[0],
             self._table,
             coef,
             corners.softness,
