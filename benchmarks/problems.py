@@ -84,7 +84,7 @@ def wordnet() -> Data:
 
 
 def webster() -> Data:
-    """The entries of Webster's dictionary of 1913, less their first line: nouns against the rest."""
+    """The entries of Webster's dictionary, less their first line: nouns against the rest."""
     _require(_DICTIONARIES, "dict-gcide")
     with gzip.open(_DICTIONARIES / "gcide.dict.dz", "rt", encoding="latin-1") as file:
         entries = re.findall(r"^\S.*\\(.*)\n((?:(?: .*)?\n)+)", file.read(), re.MULTILINE)

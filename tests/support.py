@@ -9,10 +9,11 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import closing, redirect_stderr, redirect_stdout
 from importlib.metadata import version
 from itertools import pairwise
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import h5py
@@ -26,6 +27,7 @@ import scope_mpi
 from scope_mpi._base import signals
 from scope_mpi._cli import main
 from scope_mpi._comm.local import LocalTeam
+from scope_mpi._comm.team import Threads
 from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import as_dense
@@ -175,6 +177,34 @@ def generate(seed=0, rows=300, columns=20, density=1.0, loss="logistic", classes
     return (X if density == 1 else sp.csr_matrix(X)), y
 
 
+def clicks(rows):
+    """Eight one-hot fields with Zipf frequencies."""
+    random = np.random.default_rng(0)
+    levels = random.zipf(1.2, (rows, 8)) % 10 ** np.arange(1, 9) * 8 + np.arange(8)
+    indices = np.unique(levels, return_inverse=True)[1].ravel()
+    X = sp.csr_matrix((np.full(indices.size, 8**-0.5), indices, np.arange(rows + 1) * 8))
+    margins = X @ random.standard_normal(X.shape[1])
+    return X.sorted_indices(), (margins + random.logistic(size=rows) > 0) * 1
+
+
+class Scattered:
+    """The same sparse rows, with their columns at some `places` among many more."""
+
+    def __init__(self, X, width):
+        self.places = np.sort(np.random.default_rng(0).choice(width, X.shape[1], replace=False))
+        self.X = sp.csr_matrix((X.data, self.places[X.indices], X.indptr), (X.shape[0], width))
+
+    def narrow(self, model, others=0):
+        """A model of the rows as they were. In the empty columns it must have `others`."""
+        fitted = getattr(model, "_fitted", model)
+        coef = fitted.take(self.places)
+        if np.ndim(others):
+            assert np.array_equal(*(np.delete(x, self.places, 1) for x in (fitted.coef, others)))
+        else:
+            assert np.count_nonzero(coef) == np.count_nonzero(fitted.coef)
+        return SimpleNamespace(coef=coef, intercept=model.intercept)
+
+
 def policies(rows=1500):
     """A table of motor policies. The commonest levels are r1 and petrol."""
     random = np.random.default_rng(0)
@@ -297,11 +327,15 @@ def simulate(X, y, workers=1, weight=None, offset=None, prior=None, **settings):
     `prior` is the coefficients, outputs × columns.
     """
     team, log, pull = team_of(workers, X, y, weight, offset), MemoryLog(), None
-    data, settings = loader.from_memory(team, ReadOptions()), Settings(**settings)
+    settings = Settings(**settings)
+    if settings.threads:
+        team.use_threads(settings.threads, Threads.ASKED)
+    data = loader.from_memory(team, ReadOptions())
     if prior is not None:
         classes = np.unique(y) if settings.loss_function.has_classes else None
         pull = Prior(prior, np.zeros(len(prior)), classes, data.layout.encoding, None)
-    return training.fit(team, data, settings, log, training.Given(prior=pull)).model, log
+    with closing(team):
+        return training.fit(team, data, settings, log, training.Given(prior=pull)).model, log
 
 
 def load(paths, workers=1, **options):

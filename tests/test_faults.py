@@ -41,9 +41,11 @@ PATH = [1e-1, 1e-2, 1e-3, 1e-4, 1e-5]
 
 @functools.cache
 def problem():
-    """Many empty columns make the model slow enough to write that a kill can land there."""
+    """Many columns that are too faint to matter make the model so large that a kill can hit it."""
     X, y = generate(rows=3000, columns=200, density=0.05)
-    wide = sp.hstack([X, sp.csr_matrix((3000, 500_000))], format="csr")
+    columns = np.arange(300_000)
+    faint = sp.csr_matrix((np.full(len(columns), 1e-15), (columns % 3000, columns)))
+    wide = sp.hstack([X, faint], format="csr")
     order = np.argsort(y)
     objectives = {l2: Objective(X, y, l2=l2) for l2 in PATH}
     return wide[order], y[order], {l2: (x, x.optimum()) for l2, x in objectives.items()}

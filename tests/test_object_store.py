@@ -12,7 +12,6 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse as sp
 
 import scope_mpi
 from tests.bucket import KEY_ID, SECRET, Bucket, serving
@@ -172,7 +171,9 @@ def test_an_upload_that_fails_leaves_the_earlier_model(width, fault, bucket):
 
     bucket.fault = failing
     with pytest.raises(Exception, match=r"m\.h5 can't be written"):
-        scope_mpi.train(wide * [[1], [-1]], [0, 1], l2=width, steps="local").save(bucket.url("m.h5"))
+        scope_mpi.train(wide * [[1], [-1]], [0, 1], l2=width, steps="local").save(
+            bucket.url("m.h5")
+        )
     assert bucket.keys() == ["m.h5"] and bucket.get("m.h5") == before
     assert (next(parts) > 1) == (width > 6 or fault == "drop")
 

@@ -99,6 +99,7 @@ CASES = [
     (replace(TEXT_SVM, has_l1=True), after(), "multipliers"),
     (replace(TEXT_SVM, loss="piecewise-quadratic", workers=64), after(), "local"),
     (CLICK_SVM, after(), "multipliers"),
+    (replace(CLICK_SVM, is_spread=True), after(), "dual"),  # the Workers then sweep
     (CLICK_SVM, after(("multipliers", 3, 0.1), near_rows=(1e5, 1.2e6)), "dual"),
     (TEXT_SVM, after(SWEPT), "multipliers"),
     (TEXT_SVM, after(SWEPT, ("multipliers", 3, 1), near_rows=(9, 99)), "multipliers"),
@@ -141,3 +142,13 @@ def test_any_problem_with_any_history_gets_a_step_that_accepts_it():
 
 def test_every_step_has_a_rule_and_a_name_for_users():
     assert STEPS.keys() == policy.RULES.keys() == {"paper", *AUTO_STEPS}
+
+
+def test_the_workers_sweep_until_the_master_is_faster():
+    text, clicks = (replace(each, is_spread=True, workers=16) for each in (TEXT_SVM, CLICK_SVM))
+    assert policy.workers_sweep(text, text.all_rows)
+    assert not policy.workers_sweep(text, (2e4, 4e5))
+    assert not policy.workers_sweep(text, text.all_rows, after(("dual", 3, 0.5)))
+    assert not policy.workers_sweep(replace(text, workers=2), text.all_rows)
+    assert policy.workers_sweep(replace(clicks, workers=2), clicks.all_rows)
+    assert not policy.workers_sweep(CLICK_SVM, clicks.all_rows)

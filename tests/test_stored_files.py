@@ -270,6 +270,23 @@ def test_shards_of_version_5_and_a_model_of_version_6():
     )
 
 
+SEVENTH = "1 7:0.5 900000000:2 / 0 40000:-1.25 / 1 / 0 7:1 40000:10 900000000:0.125"
+
+
+def test_a_model_of_version_7():
+    """It is from SEVENTH, whose three columns are those of ROWS, with l2 = 1 and 0.1."""
+    data, stored = write("in.svm", SEVENTH), STORED / "model-7.h5"
+    scope("predict", stored, data, "--out", "out.csv")
+    again = scope_mpi.train(ROWS, LABELS, l2=0.1, tol=1e-13)
+    np.testing.assert_allclose(
+        pd.read_csv("out.csv").score, again.decision_function(ROWS), atol=1e-5
+    )
+    for member in scope_mpi.load_model(stored).path:
+        rows, again = member.summary().rows, scope_mpi.train(ROWS, LABELS, l2=member.l2, tol=1e-13)
+        assert [row["name"] for row in rows[1:]] == ["7", "40000", "900000000"]
+        np.testing.assert_allclose([x["coefficient"] for x in rows[1:]], again.coef[0], atol=1e-5)
+
+
 def test_a_model_of_version_3_cuts_its_words_as_it_did_and_so_does_its_successor():
     """It is from these rows, with l2 = 0.01. It cut words at vowel signs, and had two sigmas."""
     table = pd.DataFrame({"t": ["कमला नगर", "ΟΔΟΣ", "οδος"], "y": [0, 1, 0]})

@@ -126,7 +126,7 @@ cdef inline int bit_length(int64_t count) noexcept nogil:
 
 
 def class_sizes(counts):
-    """How many of the counts are in each class. A class spans a factor of two, the largest first."""
+    """How many counts are in each class. A class spans a factor of two, the largest first."""
     cdef int64_t j, size = counts.size
     sizes = np.zeros((4, SIZE_CLASSES), np.int64)  # four, so that no addition waits for the last
     cdef const double* given = <const double*>reading(counts, "float64", size)
@@ -138,7 +138,7 @@ def class_sizes(counts):
 
 
 def place_by_class(counts, starts):
-    """A counting sort: each count's place, where those of a class follow each other from its start."""
+    """A counting sort: each count's place, where a class's follow each other from its start."""
     cdef int64_t j, size = counts.size
     places, starts = np.empty(size, np.int32), np.array(starts, np.int64)
     cdef const double* given = <const double*>reading(counts, "float64", size)

@@ -7,7 +7,7 @@ cdef enum:  # the bits of a column's role in the sums
 
 @cython.final
 cdef class Slice:
-    """Its vectors are outputs × the rank's columns, and it works on those from `start` to `stop`."""
+    """Its vectors are outputs × the rank's columns. It works on those from `start` to `stop`."""
 
     cdef int64_t outputs, width, start, stop
     cdef const unsigned char* roles
@@ -49,7 +49,7 @@ cdef class Slice:
         return scratch
 
     def finish_gradient(self, sums, double scale, coef, double l2):
-        """Make `sums` into z. Returns Σ z²/factors over the columns `IN_NORM`, and 2/l2 × the term."""
+        """Make `sums` into z. Returns Σ z²/factors over those `IN_NORM`, and Σ factors·w²."""
         cdef double* z = self.vector(sums)
         cdef const double* w = self.vector(coef)
         cdef const double* apart
@@ -122,3 +122,34 @@ cdef class Slice:
                 for j in range(k * self.width + self.start, k * self.width + self.stop):
                     p[j] = along * d[j] + back * p[j]
                     after[j] = w[j] + p[j]
+
+    def relax(self, coef, gradient, change, eases, start):
+        """For one output, between two sweeps of the dual. `gradient` is z/l2 at `coef`.
+
+        With the sweep's `change` of that, both first move on. `start` becomes the coefficients that
+        the next sweep starts from. Returns Σ gradient²/factors.
+        """
+        cdef unaliased w = self.vector(coef)
+        cdef unaliased u = self.vector(gradient)
+        cdef unaliased out = self.vector(start)
+        cdef const double* ease = self.vector(eases)
+        cdef const double* more = <const double*>optional(change, "float64", self.width)
+        cdef const double* factors = self.factors
+        cdef double weighed[CHUNK]
+        cdef double norm = 0, step
+        cdef int64_t first = self.start, j, stop
+        with nogil:
+            while first < self.stop:
+                stop = min(self.stop, first + CHUNK)
+                for j in range(first, stop if more else first):
+                    step = -(u[j] + more[j]) * ease[j]
+                    w[j] += step
+                    u[j] += more[j] + (factors[j] * step if factors else step)
+                for j in range(first, stop):
+                    out[j] = w[j] - u[j] * ease[j]
+                    weighed[j - first] = u[j] * (self.roles[j] & OWNED)
+                for j in range(first, stop if factors else first):
+                    weighed[j - first] /= factors[j]
+                norm += dot_row(weighed, u + first, stop - first, False)
+                first = stop
+        return norm

@@ -9,6 +9,14 @@ cdef inline void transform(
         out[j] = (scale * x[j] - share * shift[j]) * scales[j]
 
 
+cdef extern from *:
+    """
+    /* How far a step may move a row's margin, over how far it has come. At 2 it would not decay. */
+    #define LONGEST_THROW 1.9f
+    """
+    const float LONGEST_THROW
+
+
 @cython.final
 cdef class DensePass(LocalPass):
     cdef bint direct  # whether x̃ is the stored row
@@ -77,11 +85,40 @@ cdef class DensePass(LocalPass):
     def begin(self, double step, z, z_intercept, double l2, l2_factors, bounds):
         cdef int64_t width = self.table.width, outputs = self.outputs
         scales = self._scale_array
-        self.reset(step, z_intercept, None if bounds is None else bounds / scales)
+        self.step = step
+        self.reset(z_intercept, None if bounds is None else bounds / scales)
         self.shrink = l2 if self.direct and l2_factors is None else -1
         self._space[2, :width] = l2 * scales * scales * (1 if l2_factors is None else l2_factors)
         self._space[3 : 3 + outputs] = 0
         self._space[3 + outputs :, :width] = z * scales
+
+    cdef inline float respond(self, const Visit* visit, float t, float step) noexcept nogil:
+        """The weighted change of the row's slope, given x̃·δ. Also steps the intercept.
+
+        A row may be more curved where it has moved to than where its step was chosen. The limit
+        keeps such a step from throwing the row further than it came.
+        """
+        t += self.intercepts[0]
+        cdef float limit = fabsf(t) * (LONGEST_THROW / (step * visit.record.norm + FLT_MIN))
+        cdef float g = visit.record.gain * slope_change(self.kind, visit.record.anchor, t)
+        if fabsf(g) > limit:  # rare, so a branch keeps the division off the critical path
+            g = clamp(g, -limit, limit)
+        self.intercepts[0] -= step * self.intercept_rate * (g + self.intercept_gradient[0])
+        return g
+
+    cdef inline void respond_to_all(self, const Visit* visit, float step) noexcept nogil:
+        """`respond` for softmax, in place in `margins`."""
+        cdef float limit = 0
+        cdef float* t = self.margins
+        cdef int k
+        for k in range(self.outputs):
+            t[k] += self.intercepts[k]
+            limit = max(limit, fabsf(t[k]))
+        limit *= LONGEST_THROW / (step * visit.record.norm + FLT_MIN)
+        softmax_change(self.outputs, self.sampler.shares + visit.number * self.outputs, t)
+        for k in range(self.outputs):
+            t[k] = clamp(visit.record.gain * t[k], -limit, limit)
+            self.intercepts[k] -= step * self.intercept_rate * (t[k] + self.intercept_gradient[k])
 
     cdef inline float bounded_sweep(self, Sweep s, int k) noexcept nogil:
         cdef int64_t width = self.table.width, j

@@ -4,13 +4,6 @@
 # It works in float32, since it only proposes a direction. Its step falls linearly to zero, which
 # damps the noise as averaging the iterates would, at no cost.
 
-cdef extern from *:
-    """
-    /* How far a step may move a row's margin, over how far it has come. At 2 it would not decay. */
-    #define LONGEST_THROW 1.9f
-    """
-    const float LONGEST_THROW
-
 cdef struct Visit:
     Row row
     Record record
@@ -29,7 +22,6 @@ cdef class LocalPass:
     cdef const float* mean_projection
     cdef float* mean_shares
     cdef float intercept_rate
-    cdef float step
     cdef float per_visit
     cdef int64_t left
     cdef float* margins  # by output: x̃·δ, and then the slope's change
@@ -96,8 +88,8 @@ cdef class LocalPass:
                     count += 1
         return count
 
-    cdef int reset(self, double step, intercept_gradient, bounds) except -1:
-        self.step, self.left, self._bounds = step, self.sampler.count, bounds
+    cdef int reset(self, intercept_gradient, bounds) except -1:
+        self.left, self._bounds = self.sampler.count, bounds
         self.per_visit = 1. / max(self.left, 1)
         self.bounds = <const float*>optional(bounds, "float32", 2 * self.outputs * self.table.width)
         self._small[1], self._small[2] = 0, intercept_gradient
@@ -107,31 +99,3 @@ cdef class LocalPass:
         """The fraction of the step that the next visit takes."""
         self.left -= 1
         return <float>(self.left + 1) * self.per_visit
-
-    cdef inline float respond(self, const Visit* visit, float t, float step) noexcept nogil:
-        """The weighted change of the row's slope, given x̃·δ. Also steps the intercept.
-
-        A row may be more curved where it has moved to than where its step was chosen. The limit
-        keeps such a step from throwing the row further than it came.
-        """
-        t += self.intercepts[0]
-        cdef float limit = fabsf(t) * (LONGEST_THROW / (step * visit.record.norm + FLT_MIN))
-        cdef float g = visit.record.gain * slope_change(self.kind, visit.record.anchor, t)
-        if fabsf(g) > limit:  # rare, so a branch keeps the division off the critical path
-            g = clamp(g, -limit, limit)
-        self.intercepts[0] -= step * self.intercept_rate * (g + self.intercept_gradient[0])
-        return g
-
-    cdef inline void respond_to_all(self, const Visit* visit, float step) noexcept nogil:
-        """`respond` for softmax, in place in `margins`."""
-        cdef float limit = 0
-        cdef float* t = self.margins
-        cdef int k
-        for k in range(self.outputs):
-            t[k] += self.intercepts[k]
-            limit = max(limit, fabsf(t[k]))
-        limit *= LONGEST_THROW / (step * visit.record.norm + FLT_MIN)
-        softmax_change(self.outputs, self.sampler.shares + visit.number * self.outputs, t)
-        for k in range(self.outputs):
-            t[k] = clamp(visit.record.gain * t[k], -limit, limit)
-            self.intercepts[k] -= step * self.intercept_rate * (t[k] + self.intercept_gradient[k])

@@ -193,7 +193,7 @@ cdef class SparsePass(LocalPass):
     def begin(self, Pace pace, double share, z, z_intercept, l2_factors, bounds):
         """`share` is this Worker's, of the weight of all rows."""
         cdef int64_t width = self.table.width, j, k, outputs = self.outputs
-        self.reset(0, z_intercept, bounds)
+        self.reset(z_intercept, bounds)
         cdef const float* gradient = <const float*>reading(z, "float32", outputs * width)
         self.factors = <const float*>optional(l2_factors, "float32", width)
         self.pace, self._given = pace, l2_factors
@@ -220,13 +220,14 @@ cdef class SparsePass(LocalPass):
                     line[2 * outputs + 1] = column.damping
             elif shares:  # the usual cases, in loops that can be vectorised
                 for j in range(width):
-                    columns[j] = start_column(pace, <int32_t>touches[j], shares[j], 1, 1, gradient[j])
+                    columns[j] = start_column(pace, touches[j], shares[j], 1, 1, gradient[j])
             else:
                 for j in range(width):
-                    columns[j] = start_column(pace, <int32_t>touches[j], 1, 1, 1, gradient[j])
+                    columns[j] = start_column(pace, touches[j], 1, 1, 1, gradient[j])
 
     cdef inline float touches_of(self, int64_t j) noexcept nogil:
-        return self.sampler.count if self.shifted and self.slots[j] >= 0 else self.sampler.touches[j]
+        cdef bint is_shifted = self.shifted and self.slots[j] >= 0
+        return self.sampler.count if is_shifted else self.sampler.touches[j]
 
     cdef inline float bounded(self, float change, int64_t k, int64_t j) noexcept nogil:
         if not self.bounds:
@@ -241,7 +242,7 @@ cdef class SparsePass(LocalPass):
     cdef inline float pull(
         self, const Visit* visit, float margin, float reach, float age
     ) noexcept nogil:
-        """On the row's columns. It takes the slope's secant as far as `margin` for the curvature."""
+        """On the row's columns. The slope's secant as far as `margin` stands for the curvature."""
         cdef float fade = 1 / (1 + self.intercept.damping * age), rate = self.intercept.rate * fade
         cdef float b = self.intercepts[0] + self.intercept.drift * fade * self.intercept_gradient[0]
         cdef float t = visit.scale * margin + b
@@ -395,7 +396,7 @@ cdef class SparsePass(LocalPass):
                         change[k * width + j] = weight * self.lines[j * self.line_length + k]
             elif shares:
                 for j in range(width):
-                    weight = column_weight(pace, <int32_t>touches[j], shares[j], 1, 1, squares[j])
+                    weight = column_weight(pace, touches[j], shares[j], 1, 1, squares[j])
                     change[j] = weight * columns[j].change
             else:
                 for j in range(width):

@@ -170,7 +170,8 @@ cdef class BlockRows:
         if count and not matrix.dense - 1 <= columns.min() <= columns.max() < width:
             raise ValueError("the columns are outside the matrix")
         empty = np.concatenate([np.ones(int(intercept)), -centres * scales])
-        always, slots = np.flatnonzero(empty), np.full((1 if matrix.dense else width + 1, 2), -1, "i4")
+        always = np.flatnonzero(empty)
+        slots = np.full((0 if matrix.dense else width + 1, 2), -1, np.int32)  # the last is for −1
         places = np.zeros(len(empty) + PAIR_PADDING, np.int32)
         values = np.zeros((2, len(empty) + 8))
         places[:len(always)] = always

@@ -48,8 +48,8 @@ cdef class DualAscent:
     cdef DualRow* lines
     cdef const double* factors
     cdef double* coef
-    cdef double softness, rate, intercept_rate
-    cdef public double intercept, imbalance
+    cdef double softness, rate
+    cdef public double intercept, intercept_rate, imbalance
     cdef object _arrays
 
     def __init__(
@@ -127,16 +127,19 @@ cdef class DualAscent:
             )
         return kept
 
+    cdef int64_t* checked(self, listed) except? NULL:
+        if len(listed) and not 0 <= listed.min() <= listed.max() < self.matrix.table.rows:
+            raise ValueError("a row is outside the matrix")
+        return <int64_t*>writing(listed, "int64", len(listed))
+
     def sweep(self, listed, double far):
         """Visit the listed rows in their order. Those held at a bound by over `far` leave the list.
 
         Returns how many stay, at its front; the rows' Fenchel-Young terms as they were met; the
-        root mean square of the residual on those that moved; and the values that were read.
+        residual's square on those that moved, and their number; and the values that were read.
         """
         cdef int64_t count = len(listed), kept
-        if count and not 0 <= listed.min() <= listed.max() < self.matrix.table.rows:
-            raise ValueError("a row is outside the matrix")
-        cdef int64_t* order = <int64_t*>writing(listed, "int64", count)
+        cdef int64_t* order = self.checked(listed)
         cdef Storage storage = self.matrix.table.storage
         cdef double sums[4]
         memset(sums, 0, sizeof(sums))
@@ -147,5 +150,39 @@ cdef class DualAscent:
                 kept = self.visit(<const double*>NULL, order, count, far, sums)
             else:
                 kept = self.visit(<const implicit*>NULL, order, count, far, sums)
-        self.intercept -= self.intercept_rate * self.imbalance
-        return kept, sums[0], sqrt(sums[1] / max(sums[2], 1.0)), sums[3]
+        return kept, sums[0], sums[1], sums[2], sums[3]
+
+    def add_squares(self, listed, weights, out):
+        """out += Σ weight·x², over the listed rows. `weights` are by their place in the list."""
+        cdef const Table* table = &self.matrix.table
+        cdef int64_t at, k, count = len(listed)
+        cdef const int64_t* order = self.checked(listed)
+        cdef const double* given = <const double*>reading(weights, "float64", count)
+        cdef double* sums = <double*>writing(out, "float64", table.width)
+        cdef double weight
+        cdef Row row
+        with nogil:
+            for at in range(count):
+                self.fetch(order, at, count - 1)
+                row = self.rows[order[at]]
+                weight = given[at] * (table.constant * self.lines[order[at]].scale) ** 2
+                for k in range(row.length):
+                    sums[row.indices[k]] += weight * value_in(table, row, k) ** 2
+
+    def measure(self, listed):
+        """Find the listed rows' reach anew, since the columns' factors have changed."""
+        cdef const Table* table = &self.matrix.table
+        cdef int64_t at, k, count = len(listed)
+        cdef const int64_t* order = self.checked(listed)
+        cdef double total
+        cdef DualRow* line
+        cdef Row row
+        if not self.factors:
+            raise ValueError("the columns have no factors")
+        with nogil:
+            for at in range(count):
+                self.fetch(order, at, count - 1)
+                row, line, total = self.rows[order[at]], self.lines + order[at], 0
+                for k in range(row.length):
+                    total += self.factors[row.indices[k]] * value_in(table, row, k) ** 2
+                line.reach = total * self.rate * line.weight * (table.constant * line.scale) ** 2

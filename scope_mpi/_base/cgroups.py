@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
 _MEMBERSHIP, _ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -14,6 +15,8 @@ def folders(controller: str) -> Iterator[tuple[Path, bool]]:
             _, controllers, name = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
                 # The kernel may list cpuacct,cpu for the folder cpu,cpuacct, which cpu links to.
-                mounts = [_ROOT / controllers, _ROOT / controller, *_ROOT.glob(f"{controller},*")]
+                mounts = chain(
+                    [_ROOT / controllers, _ROOT / controller], _ROOT.glob(f"{controller},*")
+                )
                 group = next(filter(Path.is_dir, mounts), _ROOT) / name.lstrip("/")
                 yield from ((folder, not controllers) for folder in (group, *group.parents))

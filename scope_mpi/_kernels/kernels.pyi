@@ -77,6 +77,7 @@ class SetRows:
 @final
 class DualAscent:
     intercept: float
+    intercept_rate: float
     imbalance: float
     def __init__(
         self,
@@ -88,7 +89,9 @@ class DualAscent:
         factors: ndarray | None,
         intercept_rate: float,
     ) -> None: ...
-    def sweep(self, listed: ndarray, far: float) -> tuple[int, float, float, float]: ...
+    def sweep(self, listed: ndarray, far: float) -> tuple[int, float, float, float, float]: ...
+    def add_squares(self, listed: ndarray, weights: ndarray, out: ndarray) -> None: ...
+    def measure(self, listed: ndarray) -> None: ...
 
 @final
 class Barrier:
@@ -222,6 +225,14 @@ class Slice:
         previous: ndarray,
         reached: ndarray,
     ) -> None: ...
+    def relax(
+        self,
+        coef: ndarray,
+        gradient: ndarray,
+        change: ndarray | None,
+        eases: ndarray,
+        start: ndarray,
+    ) -> float: ...
 
 @final
 class PaperPass:

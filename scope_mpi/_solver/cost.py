@@ -16,6 +16,7 @@ _DENSE_VALUE, _SPARSE_VALUE = 0.45e-9, 1.5e-9  # in one read of the rows
 _FURTHER_OUTPUT = 0.5  # of a dense value, which is in the cache by then
 _ROW = 8e-9  # its loss
 _SWEPT_VALUE, _SWEPT_ROW = 6e-9, 50e-9
+_AGREED_COLUMN = 5e-9
 _BYTE = 1.6e-9  # twice its time on the wire, for the copies and the sums on its way
 _HOP = 100e-6  # down one level of a tree, and up again
 _REQUEST = 0.3e-3  # in Python
@@ -61,6 +62,13 @@ class Sizes:
     def dual_sweep(self, rows: float, values: float) -> float:
         """Over so many rows, by the Master alone."""
         return rows * _SWEPT_ROW + values * _SWEPT_VALUE
+
+    def shared_sweep(self, rows: float, values: float) -> float:
+        """By all Workers, who then agree on their columns: at most one for each value."""
+        own = min(self.width, self.rows * self.row_length / self.workers)
+        return (
+            self.dual_sweep(rows, values) / self.workers + own * _AGREED_COLUMN + 2 * self._request
+        )
 
     def block(self, columns: int, row_length: float, needs_float64: bool = False) -> Plan:
         """For so many columns, in which a row has `row_length` non-zeros."""

@@ -57,7 +57,7 @@ class Traits(Sizes):
 
     @property
     def holds_vectors(self) -> bool:
-        """Whether the step `local` can leave its vectors with the ranks."""
+        """Whether the steps `local` and `dual` can leave their vectors with the ranks."""
         return self.is_spread and self.has_l2 and not (self.has_kinks or self.has_free_columns)
 
     @property
@@ -67,6 +67,11 @@ class Traits(Sizes):
     @property
     def has_curvature(self) -> bool:
         return self.loss != "piecewise-linear"
+
+    @property
+    def all_rows(self) -> tuple[float, float]:
+        """And their values."""
+        return self.rows, self.rows * self.row_length
 
     @property
     def block_columns(self) -> int:
@@ -154,9 +159,10 @@ def _newton_cg_is_due(traits: Traits, history: History) -> bool:
     return not history.has_left("newton_cg") and _has_stalled(traits, history)
 
 
-# dual: the Master sweeps the dual of a hinge over the rows that are near the margin.
+# dual: sweeps of a hinge's dual over the rows that are near the margin.
 
 _LONGEST_REACH = 200  # with longer rows, against the penalty, the sweeps crawl
+_SHARED_SWEEPS = 3  # so many of all Workers at once gain as much as one of the Master's
 _SWEEPS_A_ROUND = {
     "piecewise-linear": 0.3,
     "piecewise-quadratic": 1.0,
@@ -180,13 +186,30 @@ def wants_near_rows(traits: Traits, history: History, steps: Collection[str]) ->
     return is_usable and _dual_may_begin(traits, history) and history.remaining() > 1
 
 
+def _workers_can_sweep(traits: Traits) -> bool:
+    """For the squared hinge, `local` is faster than they would be."""
+    return traits.holds_vectors and not traits.has_curvature
+
+
+def workers_sweep(
+    traits: Traits, near: tuple[float, float], history: History | None = None
+) -> bool:
+    """Within the step `dual`: whether all Workers are to sweep these rows, and not the Master."""
+    if not _workers_can_sweep(traits) or budget.for_near_rows(*near) > budget.MOST_NEAR:
+        return _workers_can_sweep(traits)
+    is_slow = history and history.in_step >= _TRIAL and history.steady_rate(1) < 1
+    return not is_slow and _SHARED_SWEEPS * traits.shared_sweep(*near) < traits.dual_sweep(*near)
+
+
 def _dual_is_due(traits: Traits, history: History) -> bool:
     if history.step == "dual":
         is_slow = history.in_step > _TRIAL + 1 and history.steady_rate(_TRIAL + 1) < _SLOW
         return not (is_slow or history.is_stuck)
-    near = history.near_rows if history.count else (traits.rows, traits.rows * traits.row_length)
+    near = history.near_rows if history.count else traits.all_rows
     if near is None or not _dual_may_begin(traits, history):
         return False
+    if _workers_can_sweep(traits) and not history.count:
+        return True
     is_faster = _SWEEPS_A_ROUND[traits.loss] * traits.dual_sweep(*near) <= traits.local_round
     return is_faster and budget.for_near_rows(*near) <= budget.MOST_NEAR
 

@@ -177,7 +177,7 @@ class Problem:
     def asking(self, workers: Handle, method: Callable[..., Term], *arguments: Any) -> Ask:
         return functools.partial(self.team.sum, workers, method, *arguments)
 
-    def _prepare(self, start: Vector) -> bool:
+    def prepare(self, start: Vector) -> bool:
         """Whether a starting point's margins must be computed afresh.
 
         If it has no coefficients they take no pass, and the Workers are given them at once.
@@ -188,7 +188,7 @@ class Problem:
         return False
 
     def set_margins(self, point: Vector) -> None:
-        if self._prepare(point):
+        if self.prepare(point):
             self.team.post(self.workers, Worker.set_margins, point)
 
     def evaluate(
@@ -206,7 +206,7 @@ class Problem:
         """The start with its gradient and its margins, by no more passes than it needs."""
         if start.at and start.has_margins and not ask:
             return Iterate(start.point, start.at)
-        afresh = not start.has_margins and self._prepare(start.point)
+        afresh = not start.has_margins and self.prepare(start.point)
         is_exact = start.at.afresh if start.at and start.has_margins else True
         at = self.evaluate(start.point, penalty, afresh, ask)
         return Iterate(start.point, replace(at, afresh=is_exact))

@@ -81,7 +81,8 @@ class Solver:
         given = shape.of(settings, layout.encoding, layout.width, outputs, prior)
         spreads = budget.may_spread(layout.width, not layout.dense, layout.mapped)
         spreads &= layout.values > 0 and not given.moves_idle
-        if team.threads > 1 and threads.narrow(team, self._most_threads(layout, outputs, spreads)):
+        may_narrow = team.threads > 1 and team.choice is not Threads.ASKED
+        if may_narrow and threads.narrow(team, self._most_threads(layout, outputs, spreads)):
             self.examples = examples = team.create(Examples, data.shares)
         rows = team.gather(examples, Examples.count)
         allowed = None if spreads else budget.Budget(team, rows, layout.width, outputs)

@@ -61,7 +61,7 @@ def _memory(step: str, traits: Traits) -> budget.Need:
 def _beside_vectors(step: str, traits: Traits) -> budget.Need:
     block = budget.for_block(traits.width, traits.outputs)
     if step == "dual":
-        return budget.Need(master=budget.for_sweeps(traits.rows, traits.rows * traits.row_length))
+        return budget.Need(master=budget.for_sweeps(*traits.all_rows), row=budget.A_SWEPT_ROW)
     if step == "working_set":
         return budget.Need(row=budget.for_set_row(traits.row_length))
     if step in ("interior", "newton_cg"):

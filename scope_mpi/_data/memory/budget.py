@@ -17,6 +17,7 @@ _A_ROW_AN_OUTPUT = 40
 AN_INTERIOR_ROW = 100  # more, in the interior-point step for a loss with corners
 _A_SET_VALUE, _A_SET_ROW = 8, 60
 _A_NEAR_VALUE, _A_NEAR_ROW = 12, 120
+A_SWEPT_ROW = 150  # on a Worker, in the sweeps of a hinge's dual
 MOST_NEAR, _NEAR_COPIES = 300e6, 6
 _A_SCORED_ROW, _A_PASSING_SCORE = 100, 40
 _A_COLUMN = 96  # on the Master and on each thread, where they hold whole vectors
@@ -150,7 +151,8 @@ class Budget:
         self, team: Team, rows: list[int], width: int, outputs: int, own: list[float] | None = None
     ) -> None:
         """`own` has each rank's `for_own_columns`, if the columns are spread."""
-        self._team, self._rooms = team, [available(), *gauge.workers_rooms(team)]
+        rooms = gauge.workers_rooms(team)
+        self._team, self._rooms = team, [rooms[0] if team.takes_turns else available(), *rooms]
         master = (for_passing if own else for_columns)(width, outputs)
         columns = own or [team.threads * master] * team.ranks
         self._rows = [sum(rows[k : k + team.threads]) for k in range(0, len(rows), team.threads)]
@@ -181,7 +183,7 @@ class Budget:
 
 
 def check_by_column(width: int, outputs: int) -> None:
-    """The Master holds factors, bounds and a prior for every column of the input, even an empty one."""
+    """The Master holds factors, bounds and a prior for every column, even an empty one."""
     if found := _shortage([available()], [2 * for_passing(width, outputs)]):
         raise InputError(
             f"not enough memory: for factors, bounds or a prior on {width:,} columns, the Master "

@@ -129,7 +129,9 @@ class Statistics:
     def _checked(self, outline: Outline) -> Outline:
         squares = outline.moments.square
         if not squares.max(initial=0) <= _LARGEST_RMS**2:
-            largest = self.columns.numbers(outline.numbers(squares.argmax(0, keepdims=True))).tolist()
+            largest = self.columns.numbers(
+                outline.numbers(squares.argmax(0, keepdims=True))
+            ).tolist()
             name = self._encoding.called(self.columns.input_width, largest)[0]
             others = " or ".join(map(spelling.of, ("id", "ignore", "categorical")))
             raise InputError(

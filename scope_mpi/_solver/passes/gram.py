@@ -179,7 +179,7 @@ class GramWorker(Served):
         return worker.own.term(np.append(sums, changes.sum(axis=1)), len(sums))
 
     def diagonal(self, centred: np.ndarray, centres: np.ndarray, dtype: str) -> Term:
-        """The Hessian's, on all columns. That of the `centred` ones follows, as they are centred."""
+        """The Hessian's, on all columns; and then on the `centred` ones, less their centres."""
         worker, found, weights = self._worker, self.curvatures, self._own_weights()
         is_dense, width = worker.matrix.dense, worker.width
         sums = np.zeros((len(found), 2, width) if is_dense else (len(found), width, 2))

@@ -42,7 +42,10 @@ class OwnColumns:
 
     def outward(self, columns: np.ndarray) -> np.ndarray:
         """The other way."""
-        return columns if self.numbers is None else self.numbers[columns]
+        if self.numbers is None:
+            return columns
+        places = columns.astype(np.int32, copy=False)
+        return kernels.take(self.numbers, places, np.empty_like(places))
 
     def term(self, values: np.ndarray, rows: int) -> Term:
         """Of a sum that has so many rows over all the columns, and then perhaps a few numbers."""

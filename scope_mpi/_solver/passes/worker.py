@@ -231,7 +231,10 @@ class Worker(Served):
             self.matrix.multiply(span, coef, intercept, out)
 
     def set_margins(self, point: Vector) -> None:
-        self.multiply(point, self.margins)
+        self.set_own_margins(self.own.take(point.coef), point.intercept)
+
+    def set_own_margins(self, coef: np.ndarray, intercept: np.ndarray) -> None:
+        self.multiply_own(coef, intercept, self.margins)
         if self.examples.offsets is not None:
             self.margins += self.examples.offsets
 

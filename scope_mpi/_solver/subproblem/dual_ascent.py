@@ -10,16 +10,34 @@ from scope_mpi._data.rows import NO_ROWS, Block, Csr
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._objective.vector import Vector
-from scope_mpi._solver.passes.dual import FIELDS, NEAR, REACH, RESIDUAL, SLOPE, WEIGHT, DualWorker
+from scope_mpi._solver.passes.dual import (
+    FIELDS,
+    NEAR,
+    REACH,
+    RESIDUAL,
+    SLOPE,
+    WEIGHT,
+    DualWorker,
+    shuffled,
+)
 from scope_mpi._solver.problem import Iterate, Problem
 
-_FAR = 3  # times the residuals' root mean square: a row that is further leaves the sweeps
+FAR = 3
+"""Times the residuals' root mean square: a row that is further leaves the sweeps."""
 _READS = 6  # a round's sweeps read at most so many times the values that the Master holds
 _MOST_SWEEPS = 1000
-_LONGEST_RUN, _FEWEST_RUNS = 48, 512  # of neighbouring rows, in a shuffle
 _SLOW = 0.7  # of the gap that the sweep before met: a sweep that leaves more gets help
 _EXTRA_SWEEPS, _CALL = 30, 100  # a call costs as much as so many rows
 _INTERCEPT_ROWS = 300  # over all rows, the intercept is as stiff as so many whole rows are
+
+
+def _swept(
+    ascent: "kernels.DualAscent", listed: np.ndarray, far: float
+) -> tuple[int, float, float, float, float]:
+    """The intercept is the multiplier that keeps the slopes' sum at 0, and moves after a sweep."""
+    found = ascent.sweep(listed, far)
+    ascent.intercept -= ascent.intercept_rate * ascent.imbalance
+    return found
 
 
 class DualAscent:
@@ -84,9 +102,9 @@ class DualAscent:
     ) -> None:
         left, before = float(_READS * self.values), math.inf
         for _ in range(_MOST_SWEEPS):
-            listed = self._shuffled(listed)
-            kept, terms, residual, read = ascent.sweep(listed, far)
-            listed, far, left = listed[:kept], _FAR * residual, left - read
+            listed = shuffled(listed, self._random)
+            kept, terms, squares, moved, read = _swept(ascent, listed, far)
+            listed, far, left = listed[:kept], FAR * math.sqrt(squares / (moved or 1)), left - read
             if terms <= goal * self._problem.total_weight or left <= 0:
                 break
             if terms > _SLOW * before:
@@ -98,12 +116,4 @@ class DualAscent:
         """Sweep the worst rows alone. Rows that are nearly alike trade their slopes slowly."""
         worst = listed[np.abs(self._table[listed, RESIDUAL]) > far]
         for _ in range(min(_EXTRA_SWEEPS, len(listed) // (2 * len(worst) + _CALL))):
-            ascent.sweep(self._random.permutation(worst), math.inf)
-
-    def _shuffled(self, listed: np.ndarray) -> np.ndarray:
-        """In runs of neighbours, which memory gives faster. Each shuffle cuts them anew."""
-        run = max(min(_LONGEST_RUN, len(listed) // _FEWEST_RUNS), 1)
-        listed = np.roll(listed, self._random.integers(run))
-        runs = listed[: len(listed) // run * run].reshape(-1, run)
-        runs[:] = runs[self._random.permutation(len(runs))]
-        return listed
+            _swept(ascent, self._random.permutation(worst), math.inf)

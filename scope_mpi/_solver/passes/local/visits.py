@@ -29,7 +29,7 @@ _FEWEST_RUNS = 256  # a small Worker needs short runs, to have enough of them to
 
 # A sparse column's stiffness, whose inverse is its step. The unit is a row's mean smoothness.
 _LEAST_STIFFNESS = 0.3  # for a weak penalty. Kinks get more, or each Worker stops at its own ones
-_NOISE = 1.0  # more on a frequent column. The mean of many Workers is less noisy, and needs less
+_NOISE = 0.5  # more on a frequent column. The mean of many Workers is less noisy, and needs less
 _FREQUENT = 5  # touches for each value of a row
 _FELT = 0.5  # of the loss's curvature in a column: the rows' other columns take up the rest
 
@@ -90,11 +90,13 @@ class LocalPass:
         own = self._rows.squares(total_weight)
         return np.divide(own, squares, np.full_like(own, self._share), where=squares > 0), squares
 
-    def scratch(self, shape: tuple[int, int]) -> np.ndarray:
+    def scratch(self, shape: tuple[int, int], second: bool = False) -> np.ndarray:
         """Memory in float64 that is free from one pass to the next."""
-        if isinstance(self._kernel, kernels.SparsePass):
-            return np.ndarray(shape, np.float64, self._kernel.state, order="F")
-        return np.zeros(shape)
+        assert isinstance(self._kernel, kernels.SparsePass)
+        state, size = self._kernel.state, 8 * shape[0] * shape[1]
+        if state.nbytes < size * (1 + second):
+            return np.empty(shape, order="F")
+        return np.ndarray(shape, np.float64, state, size * second, order="F")
 
     def to_local(self, z: np.ndarray, z_intercept: np.ndarray) -> np.ndarray:
         return self._preconditioner.to_local(z, z_intercept).astype(np.float32, copy=False)
@@ -145,7 +147,7 @@ class LocalPass:
         return int(max(min(rows, enough), _LEAST_SHARE * rows, _FEWEST_VISITS))
 
     def _step_size(self) -> float:
-        """η, for dense rows. Where l2 would end the progress early in the pass, a shorter step has less noise."""
+        """η, for dense rows. Where l2 ends the progress early, a shorter step has less noise."""
         l2 = self._preconditioner.scaled_l2
         smoothness, pull = self._sampler.largest_smoothness, l2 * self._sampler.count
         balance = _LONGEST_STEP * math.sqrt(smoothness / pull) if pull and smoothness else math.inf

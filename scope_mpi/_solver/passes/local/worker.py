@@ -115,7 +115,7 @@ class SpreadWorker(LocalWorker):
         return self._worker.task.outputs, self._worker.width
 
     def room_for_point(self) -> np.ndarray:
-        return np.empty(self._shape, order="F")
+        return self._local.scratch(self._shape, second=True)
 
     def update_own(self, z: np.ndarray, z_intercept: np.ndarray, round_number: int) -> np.ndarray:
         """`local_update`. Returns the intercepts' part."""

@@ -1,5 +1,7 @@
 """Finding a rank's columns, and numbering them. Each stage is shared among its threads."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from scope_mpi._base import quantiles
@@ -16,8 +18,8 @@ class Census(Leader):
 
     def __init__(self, context: WorkerContext, examples: list[Examples]) -> None:
         self._context, self._examples = context, examples
-        self._found: list[Distinct] = context.together(self._list)
-        lists = [found.ids for found in self._found]
+        self._found: dict[int, Distinct] = dict(enumerate(context.together(self._list)))
+        lists = [found.ids for found in self._found.values()]
         ranges = quantiles.even_edges(lists, len(lists), examples[0].rows.width)
         self._cuts = [ids.searchsorted(ranges).tolist() for ids in lists]
         self._unions: list[Union] = context.together(self._merge)
@@ -25,7 +27,7 @@ class Census(Leader):
         self.sharing: Sharing | None = None
         self.numbers: np.ndarray | None = None
         self.is_owned: np.ndarray | None = None
-        """With other ranks: as `Sharing.meet` gives them, and from `settle` on in the rank's order."""
+        """With other ranks: as `Sharing.meet` gives them. `settle` puts them in order."""
 
     def _list(self, thread: int) -> Distinct:
         own = self._examples[thread]
@@ -34,7 +36,7 @@ class Census(Leader):
     def _merge(self, part: int) -> Union:
         pairs = [
             (x, slice(*cuts[part : part + 2]))
-            for x, cuts in zip(self._found, self._cuts, strict=True)
+            for x, cuts in zip(self._found.values(), self._cuts, strict=True)
         ]
         return Union([x.ids[some] for x, some in pairs], [x.counts[some] for x, some in pairs])
 
@@ -61,43 +63,38 @@ class Census(Leader):
         starts = starts_by_class(sizes)
         ids, counts = np.empty(self._edges[-1], np.int32), np.empty(self._edges[-1])
 
-        def place(part: int) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
+        def place(part: int) -> tuple[np.ndarray, list[np.ndarray]]:
             union = unions[part]
             places = kernels.place_by_class(union.counts, starts[part])
             kernels.put(union.ids, places, ids)
             kernels.put(union.counts, places, counts)
-            return places, union.for_lists(places), union.for_lists(union.counts)
+            return places, union.for_lists(places)
 
         placed = together(place)
         self._unions.clear()
         if self.sharing and self.numbers is not None and self.is_owned is not None:
-            places = np.concatenate([own for own, _, _ in placed])
+            places = np.concatenate([own for own, _ in placed])
             self.sharing.place(places)
             self.numbers = kernels.put(self.numbers, places, np.empty_like(self.numbers))
             self.is_owned[places] = self.is_owned.copy()
 
         def renumber(thread: int) -> None:
-            places, totals = (np.concatenate([x[k][thread] for x in placed]) for k in (1, 2))
-            (self._give_all if gives_all else self._give_own)(thread, places, totals)
+            places = np.concatenate([lists[thread] for _, lists in placed])
+            found, own = self._found.pop(thread), OwnColumns(rank_numbers=self.numbers)
+            numbers, width = places, len(places)
+            if gives_all:
+                numbers, own = own.outward(places), OwnColumns()
+                width = self.sharing.width if self.sharing else len(ids)
+            elif len(placed) > 1:
+                numbers = _in_order(kernels.take(counts, places, np.empty(len(places))))
+                own = replace(own, places=kernels.put(places, numbers, np.empty_like(places)))
+            own_counts = kernels.put(found.counts, numbers, np.zeros(width, np.uint32))
+            self._examples[thread].renumber(found.renumbered(numbers), own_counts, own)
 
         together(renumber)
         return ids, counts
 
-    def _give_own(self, thread: int, places: np.ndarray, totals: np.ndarray) -> None:
-        """`places` are the rank's numbers of the thread's ids, and `totals` all rows' counts."""
-        found, numbers, own = self._found[thread], places, None
-        if len(self._found) > 1:
-            numbers = kernels.place_by_class(
-                totals, starts_by_class(kernels.class_sizes(totals)[None])[0]
-            )
-            own = kernels.put(places, numbers, np.empty_like(places))
-        counts = kernels.put(found.counts, numbers, np.empty_like(found.counts))
-        self._examples[thread].renumber(
-            found.renumbered(numbers), counts, OwnColumns(own, self.numbers)
-        )
 
-    def _give_all(self, thread: int, places: np.ndarray, totals: np.ndarray) -> None:
-        found, width = self._found[thread], self.sharing.width if self.sharing else self._edges[-1]
-        numbers = places if self.numbers is None else self.numbers[places]
-        counts = kernels.put(found.counts, numbers, np.zeros(width, np.uint32))
-        self._examples[thread].renumber(found.renumbered(numbers), counts, OwnColumns())
+def _in_order(counts: np.ndarray) -> np.ndarray:
+    """Each column's place, if the frequent ones come first."""
+    return kernels.place_by_class(counts, starts_by_class(kernels.class_sizes(counts)[None])[0])

@@ -53,7 +53,8 @@ class RankMoments(Leader):
     def _share(self, thread: int, total_weight: float) -> None:
         worker, rank, own = self._workers[thread], self._rank, self._own[thread][1]
         whole = rank.take(thread, self._moments[1], np.empty(len(own)))
-        shares = np.divide(own, whole, np.empty(len(own), np.float32), where=whole > 0)
+        with np.errstate(invalid="ignore"):
+            shares = np.divide(own, whole, out=np.empty(len(own), np.float32))
         if len(idle := np.flatnonzero(whole == 0)):  # only rows with no weight have them
             counts = rank.take(thread, self._counts[0], np.empty(len(own)))
             shares[idle] = worker.examples.counts[idle] / counts[idle]

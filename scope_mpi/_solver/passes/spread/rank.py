@@ -13,7 +13,7 @@ from scope_mpi._solver.passes.own import OwnColumns, places_in
 from scope_mpi._solver.passes.spread.census import Census
 
 IDS, COUNTS = -1, -2
-"""The keys of two arrays that every rank holds: the input's numbers, and the rows that have each."""
+"""The keys of two arrays on every rank: the columns' numbers in the input, and their rows."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class RankColumns(Leader):
         self.arrays[key][:] = 0 if whole is None else self.own.take(whole)
 
     def give(self, key: int) -> tuple[np.ndarray | None, np.ndarray]:
-        """The solver's numbers of the columns that it owns, unless it is alone; and their entries."""
+        """The solver's numbers of the columns that it owns, or None for all; and the entries."""
         if self.is_owned is None or self.own.numbers is None:
             self._lent.add(key)  # the Master may be in this process, and keep the array
             return None, self.arrays[key]

@@ -1,46 +1,28 @@
-"""A rank's part in a round of the local pass, on vectors that it holds.
-
-Its threads work by turns on their rows, and on their slices of the rank's columns.
-"""
+"""A rank's part in a round of the local pass, on vectors that it holds."""
 
 import numpy as np
 
-from scope_mpi._comm.team import Leader, WorkerContext
-from scope_mpi._kernels import kernels
+from scope_mpi._comm.team import WorkerContext
 from scope_mpi._solver.passes.local.worker import SpreadWorker
+from scope_mpi._solver.passes.spread.gradient import RankGradient, Ridge
 from scope_mpi._solver.passes.spread.rank import RankColumns
 
-_OWNED, _IN_NORM = 1, 2  # as `kernels.Slice` has them
 
-
-class RankRounds(Leader):
-    """An argument that is called a vector is a key of the rank's."""
+class RankRounds(RankGradient):
+    """The ranks must add up the vector `direction` after `propose`."""
 
     def __init__(
         self,
         context: WorkerContext,
         rank: RankColumns,
         workers: list[SpreadWorker],
+        ridge: Ridge,
         direction: int,
-        l2: float,
-        l2_factors: np.ndarray | None,
-        prior: np.ndarray | None,
-        off_centre: np.ndarray,
     ) -> None:
-        """The Master takes the columns that are `off_centre` into the gradient's norm itself."""
-        self._together, self._rank, self._workers, self._l2 = context.together, rank, workers, l2
-        self._direction = rank.arrays[direction]
+        super().__init__(context, rank, workers, ridge)
+        self._workers, self._direction = workers, rank.arrays[direction]
         self._previous = np.zeros(self._direction.shape)
-        roles = np.full(rank.width, _OWNED | _IN_NORM, np.uint8)
-        places = rank.find(off_centre)
-        roles[places[places >= 0]] = _OWNED
-        if rank.is_owned is not None:
-            roles *= rank.is_owned
-        given = len(self._direction), roles, rank.own.take_any(l2_factors), rank.own.take_any(prior)
-        slices = [rank.slice_of(thread) for thread in range(len(workers))]
-        self._slices = [kernels.Slice(*given, some.start, some.stop) for some in slices]
-        self._changes = [rank.term(k, each.change) for k, each in enumerate(workers)]
-        self._sums = [rank.term(k, each.sums) for k, each in enumerate(workers)]
+        self._changes = [rank.term(thread, each.change) for thread, each in enumerate(workers)]
 
     def propose(
         self, gradient: int, z_intercept: np.ndarray, round_number: int, named: np.ndarray
@@ -56,7 +38,7 @@ class RankRounds(Leader):
             return worker.update_own(rank.take(thread, z, worker.change), z_intercept, round_number)
 
         found = np.zeros((len(z), len(named) + 1))
-        found[:, -1] = np.sum(self._together(run), axis=0)
+        found[:, -1] = np.add.reduce(self._together(run))
         self._together(lambda thread: rank.add(thread, self._changes, self._direction))
         if len(named):
             places = rank.find(named)
@@ -78,7 +60,7 @@ class RankRounds(Leader):
             own = rank.take(thread, direction, worker.direction)
             return np.concatenate([products, worker.take_own_direction(own, intercept, position)])
 
-        return np.sum(self._together(run), axis=0)
+        return np.add.reduce(self._together(run))
 
     def move(
         self,
@@ -105,29 +87,3 @@ class RankRounds(Leader):
         if len(heavy):
             places = self._rank.find(heavy)
             after[:, places[places >= 0]] += on_heavy[:, places >= 0]
-
-    def add_gradient(self, gradient: int, point: int, intercept: np.ndarray | None) -> np.ndarray:
-        """Sum its rows' terms. Returns the rest of the reply of `Worker.gradient`.
-
-        With an `intercept`, the margins are first computed from the point.
-        """
-        rank, coef, sums = self._rank, self._rank.arrays[point], self._rank.arrays[gradient]
-
-        def run(thread: int) -> np.ndarray:
-            worker = self._workers[thread]
-            own = None if intercept is None else rank.take(thread, coef, worker.room_for_point())
-            return worker.own_gradient(own, intercept)
-
-        tails = self._together(run)
-        self._together(lambda thread: rank.add(thread, self._sums, sums))
-        return np.sum(tails, axis=0)
-
-    def finish_gradient(
-        self, gradient: int, point: int, total_weight: float, named: np.ndarray
-    ) -> np.ndarray:
-        """Make the sums into z. Returns `Slice.finish_gradient`, and z and w in the `named` columns."""
-        rank, scale = self._rank, 1 / total_weight
-        given = rank.arrays[gradient], scale, rank.arrays[point], self._l2
-        sums = self._together(lambda thread: self._slices[thread].finish_gradient(*given))
-        entries = [rank.entries(key, named).ravel() for key in (gradient, point) if len(named)]
-        return np.concatenate([np.sum(sums, axis=0), *entries])

@@ -1,7 +1,7 @@
 """The columns that several ranks have.
 
-The ids are cut into ranges, and each rank keeps the directory of one. It learns who has each column
-there, gives the columns their numbers, and from then on adds up the ranks' terms of the shared ones.
+The ids are cut into ranges, and each rank keeps the directory of one. It learns who has each
+column there, numbers the columns, and from then on adds up the ranks' terms of the shared ones.
 So every link carries about what its own rank shares, and the Master's carries none of it.
 """
 
@@ -41,7 +41,7 @@ class Sharing:
     def meet(
         self, ids: np.ndarray, counts: np.ndarray, ranges: np.ndarray
     ) -> Generator[Any, None, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each of its ids: the solver's number, the rows of all ranks, and whether it owns it."""
+        """For each of its ids: the solver's number, all ranks' count, and whether it owns it."""
         edges, each = ids.searchsorted(ranges), np.arange(len(ranges))
         their_edges = np.cumsum([0, *(yield from _swapped(np.diff(edges), each, each))])
         theirs = yield from _swapped(ids, edges, their_edges)
@@ -97,7 +97,7 @@ class Sharing:
         self._together(lambda k: job(slice(length * k // count, length * (k + 1) // count)))
 
     def add_up(self, vector: np.ndarray) -> Trade:
-        """Replace its shared entries by the sums of all ranks' entries, added in the ranks' order."""
+        """Replace its shared entries by the sums of all ranks', which are added in one order."""
         shared, slots = self._shared, self._slots
         ours, theirs = (
             self._buffer("ours", len(shared), vector),
