@@ -43,6 +43,7 @@ cdef enum:
     WINDOW = 64  # rows in a window
     TILE = 256  # rows whose losses are computed together
     LOOKAHEAD = 128  # how many values ahead a sparse pass asks for a column
+    STREAM = 1024  # and for the values themselves
 
 include "common/buffers.pxi"
 include "common/elementary.pxi"

@@ -19,6 +19,7 @@ cdef extern from *:
 
 @cython.final
 cdef class DensePass(LocalPass):
+    cdef float step
     cdef bint direct  # whether x̃ is the stored row
     cdef float shrink  # negative if it differs from column to column
     cdef int64_t stride
@@ -100,7 +101,8 @@ cdef class DensePass(LocalPass):
         """
         t += self.intercepts[0]
         cdef float limit = fabsf(t) * (LONGEST_THROW / (step * visit.record.norm + FLT_MIN))
-        cdef float g = visit.record.gain * slope_change(self.kind, visit.record.anchor, t)
+        cdef float base, g = slope_change(self.kind, visit.record.anchor, t, &base)
+        g = visit.record.gain * (g / base)
         if fabsf(g) > limit:  # rare, so a branch keeps the division off the critical path
             g = clamp(g, -limit, limit)
         self.intercepts[0] -= step * self.intercept_rate * (g + self.intercept_gradient[0])

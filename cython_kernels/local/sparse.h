@@ -51,11 +51,11 @@ INLINE float meet_row(
         meet_four(columns, at, x, ones, age, drifts + k, rates + k, &margin, &reaches);
     }
     if (length) { /* the last entry stands in for those beyond it, so no branch is mispredicted */
-        static const float REAL[8] = {1, 1, 1, 1, 0, 0, 0, 0};
+        static const float IS_REAL[8] = {1, 1, 1, 1, 0, 0, 0, 0};
         int64_t last = length - 1, b = k + (k < last), c = b + (b < last);
         four_places at = {indices[k], indices[b], indices[c], indices[last]};
         four x = values ? (four){values[k], values[b], values[c], values[last]} : ones;
-        four is_real = AT(const four, REAL + 4 - (length - k));
+        four is_real = AT(const four, IS_REAL + 4 - (length - k));
         meet_four(columns, at, x, is_real, age, drifts + k, rates + k, &margin, &reaches);
     }
     four both = PICK(margin, reaches, 0, 1, 4, 5) + PICK(margin, reaches, 2, 3, 6, 7);
@@ -63,17 +63,39 @@ INLINE float meet_row(
     return both[0] + both[1];
 }
 
-/* It stores whole columns, since a load of one would wait for a store of its part to end.
- * Meanwhile it fetches the columns of a later row. */
+INLINE void move_four(Column *columns, four_places at, four change) {
+    const four none = {0};
+    AT(four, columns + at[0]) += PICK(change, none, 0, 5, 6, 7);
+    AT(four, columns + at[1]) += PICK(change, none, 1, 5, 6, 7);
+    AT(four, columns + at[2]) += PICK(change, none, 2, 5, 6, 7);
+    AT(four, columns + at[3]) += PICK(change, none, 3, 5, 6, 7);
+}
+
+INLINE void fetch_four(const Column *columns, const int32_t *indices, int64_t k, int64_t length) {
+    const int32_t *at = indices + (k < length - 4 ? k : length - 4);
+    EACH_OF_FOUR prefetch(columns + at[r]);
+}
+
+/* It loops as often as `meet_row` did, which the processor then foresees. It stores whole columns,
+ * since a load of one would wait for a store of its part. Meanwhile it fetches a later row's. */
 INLINE void move_row(
     Column *columns, const int32_t *indices, int64_t length, const float *drifts,
     const float *rates, float pull, const int32_t *later, int64_t later_length
 ) {
     int64_t k = 0;
-    for (; k < length; k++) {
-        scalar_loop();
-        if (later_length) prefetch(columns + later[k < later_length ? k : 0]);
-        AT(four, columns + indices[k]) += (four){drifts[k] - pull * rates[k], 0, 0, 0};
+    for (; k + 4 < length; k += 4) {
+        if (later_length >= 4) fetch_four(columns, later, k, later_length);
+        four_places at = {indices[k], indices[k + 1], indices[k + 2], indices[k + 3]};
+        move_four(columns, at, AT(const four, drifts + k) - pull * AT(const four, rates + k));
     }
-    for (; k < later_length; k++) prefetch(columns + later[k]);
+    if (length) {
+        int64_t last = length - 1, b = k + (k < last), c = b + (b < last);
+        four_places at = {indices[k], indices[b], indices[c], indices[last]};
+        move_four(columns, at, AT(const four, drifts + k) - pull * AT(const four, rates + k));
+    }
+    if (later_length >= 4) do {
+        fetch_four(columns, later, k, later_length);
+        fetch_four(columns, later, k + 4, later_length);
+        fetch_four(columns, later, k + 8, later_length);
+    } while ((k += 12) < later_length);
 }

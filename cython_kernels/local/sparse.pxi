@@ -1,9 +1,10 @@
 # The local pass over CSR rows, in O(non-zeros of the row) a step.
 #
-# A column's gradient is dealt among the visits that touch it. At a visit, the row's columns first
-# drift by their part of it. The row then pulls back by an implicit step: by its slope at the margin
-# where it ends. That is stable whatever the columns' rates, so a rare column can move as far as the
-# penalty alone would let it. A frequent column's rate falls to zero along the pass.
+# A column that the penalty holds more than the rows do takes its gradient at the start. Any other's
+# is dealt among the visits that touch it, and it drifts by one part before each. The row then pulls
+# back by an implicit step: by its slope at the margin where it ends. That is stable whatever the
+# columns' rates, so a rare column can move as far as the penalty alone would let it. A frequent
+# column's rate falls to zero along the pass.
 #
 # A Worker takes only its share of a column's gradient and penalty, as in a domain decomposition.
 # So it solves for a column that is its alone, and the Workers' changes of a common one average out.
@@ -20,12 +21,16 @@ cdef extern from "local/sparse.h" nogil:
         const float* rates, float pull, const int32_t* later, int64_t later_length,
     )
 
+cdef enum:
+    LONG_ROW = 32  # values: the first lines of a longer row, which are fetched a tile ahead, are few
+
 cdef struct Pace:  # its stiffnesses are those of a column whose scale is 1, summed over the visits
     float penalty  # l2's
     float least  # is added to that
     float noise  # is added to a frequent column's, by halfway through the pass
     float frequent  # the touches with which a column gets half of that
     float curvature  # the loss's, for a column whose mean square is 1
+    float pull  # about what one touch adds to a column's
     float visits  # over the Worker's share of the weight
 
 cdef extern from *:
@@ -48,10 +53,11 @@ cdef inline Column start_column(
 ) noexcept nogil:
     cdef float noise = pace.noise * touches / (touches + pace.frequent)
     cdef float held = pace.penalty * factor * square_scale + pace.least
-    cdef float ease = 1 / (held_share(share, touches) * held + FIRST_AGE * noise)
-    cdef float rate = ease * square_scale
-    cdef float drift = -rate * pace.visits * share * gradient / max(touches, <float>1)
-    return Column(drift if touches == 0 else 0, drift, rate, noise * ease)
+    held *= held_share(share, touches)
+    cdef float ease = 1 / (held + FIRST_AGE * noise), rate = ease * square_scale
+    cdef float whole = -rate * pace.visits * share * gradient
+    cdef float at_once = whole * held / (held + pace.pull * touches)
+    return Column(at_once, (whole - at_once) / max(touches, <float>1), rate, noise * ease)
 
 
 cdef inline float column_weight(
@@ -246,9 +252,10 @@ cdef class SparsePass(LocalPass):
         cdef float fade = 1 / (1 + self.intercept.damping * age), rate = self.intercept.rate * fade
         cdef float b = self.intercepts[0] + self.intercept.drift * fade * self.intercept_gradient[0]
         cdef float t = visit.scale * margin + b
-        cdef float g = visit.record.gain * slope_change(self.kind, visit.record.anchor, t)
+        cdef float per_margin = (visit.scale * visit.scale * reach + rate) / t, base
+        cdef float g = visit.record.gain * slope_change(self.kind, visit.record.anchor, t, &base)
         if g != 0:
-            g = t / (t / g + (visit.scale * visit.scale * reach + rate))
+            g /= base + g * per_margin
         self.intercepts[0] = b - rate * g
         return visit.scale * g
 
@@ -332,6 +339,7 @@ cdef class SparsePass(LocalPass):
         # Two primes, so that one shares no factor with `count`, and the hops reach every visit.
         cdef int i, hop = 97 if count % 97 else 89, here = 0
         cdef int later = (4 if outputs == 1 else 1) * hop % count
+        cdef int last = 6 * hop % count
         cdef Row row
         hop %= count
         for i in range(count):
@@ -341,6 +349,10 @@ cdef class SparsePass(LocalPass):
                 prefetch(row.indices + row.length // 2)
                 prefetch(<const char*>row.values + row.length * size // 2 if size else NULL)
                 prefetch(row.values)
+            row = visits[last].row
+            if row.length > LONG_ROW:
+                fetch_all(row.indices, 4 * row.length)
+                fetch_all(row.values, size * row.length)
             row = visits[later].row
             row.length *= fetches
             for k in range(row.length if outputs == 1 and self.bounds else 0):
@@ -356,6 +368,7 @@ cdef class SparsePass(LocalPass):
             else:
                 self.take_softmax_step(<const stored*>visits[here].row.values, visits + here)
             here += hop - count if here + hop >= count else hop
+            last += hop - count if last + hop >= count else hop
             later += hop - count if later + hop >= count else hop
 
     def run(self, int64_t start, int64_t stop):

@@ -297,18 +297,20 @@ cdef inline float growth(float t, float* base) noexcept nogil:
     return <float>8 * u * (<float>1 + u * u)
 
 
-cdef inline float slope_change(LossKind kind, Anchor at, float t) noexcept nogil:
-    """Up to the factor `steepness`."""
-    cdef float base, rise
+cdef inline float slope_change(LossKind kind, Anchor at, float t, float* base) noexcept nogil:
+    """The result / base, up to the factor `steepness`. A caller may save the division."""
+    cdef float rise
     if kind == LOGISTIC:
-        rise = at.low * growth(t, &base)
-        return at.high * rise / (base + rise)
+        rise = at.low * growth(t, base)
+        base[0] += rise
+        return at.high * rise
     if kind == POISSON:
-        rise = growth(t, &base)
-        return at.low * rise / base
+        return at.low * growth(t, base)
     if kind == GAMMA or kind == TWEEDIE:
-        rise = growth(at.high * t, &base)
-        return at.low * rise / (at.high * base)
+        rise = growth(at.high * t, base)
+        base[0] *= at.high
+        return at.low * rise
+    base[0] = 1
     return clamp(t, at.low, at.high) - clamp(0, at.low, at.high)
 
 

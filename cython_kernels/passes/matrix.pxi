@@ -83,27 +83,78 @@ cdef inline bint outgrows_cache(int64_t size) noexcept nogil:
     return size > 1 << 19
 
 
+# A sparse row is taken four values at a time. In its last group, its last value stands in for those
+# beyond it, times 0, so that only one branch depends on its length.
+cdef extern from *:
+    """
+    static const double REAL[8] = {1, 1, 1, 1, 0, 0, 0, 0};
+    static const int32_t NO_COLUMNS[4] = {0};
+    """
+    const double* REAL
+    const int32_t* NO_COLUMNS
+
+
+cdef inline bint is_even(const Window* window) noexcept nogil:
+    """Whether its rows seem to be of one length, as a table's are. Then plain loops are faster."""
+    cdef const int64_t* indptr = window.indptr
+    return indptr[window.count] - indptr[0] == window.count * (indptr[1] - indptr[0])
+
+
+cdef inline void fetch_columns(const real* v, const int32_t* four) noexcept nogil:
+    scalar_loop()  # GCC drops a function that does nothing but prefetch
+    prefetch(v + four[0])
+    prefetch(v + four[1])
+    prefetch(v + four[2])
+    prefetch(v + four[3])
+
+
+cdef inline void fetch_stream(
+    const stored* values, const int32_t* indices, int64_t k
+) noexcept nogil:
+    """Short rows mislead the processor so often that it does not fetch far enough by itself."""
+    scalar_loop()
+    prefetch(indices + k + STREAM)
+    prefetch(indices + k + STREAM + 16)
+    if stored is not implicit:
+        prefetch(values + k + STREAM)
+        prefetch(values + k + STREAM + 64 // sizeof(stored))
+
+
 cdef inline void sparse_products(
     const stored* values, const Window* window, const real* v, int64_t width, double* out
 ) noexcept nogil:
     cdef const int32_t* indices = window.indices
     cdef const int32_t* ahead = indices + window.lookahead
     cdef bint fetches = outgrows_cache(width * sizeof(real))
-    cdef int64_t k = window.indptr[0], end
+    cdef bint is_plain = not fetches and is_even(window)
+    cdef int64_t k, last, b, c
+    cdef const double* is_real
     cdef double even, odd
     cdef int i
     for i in range(window.count):
-        end, even, odd = window.indptr[i + 1], 0, 0
-        while k + 1 < end:
+        k, last, even, odd = window.indptr[i], window.indptr[i + 1] - 1, 0, 0
+        if not is_plain:
+            fetch_stream(values, indices, k)
+        while k + 3 < last:
             if fetches:
-                prefetch(v + ahead[k])
-                prefetch(v + ahead[k + 1])
+                fetch_columns(v, ahead + k)
             even += value_at(values, k) * v[indices[k]]
             odd += value_at(values, k + 1) * v[indices[k + 1]]
-            k += 2
-        if k < end:
+            even += value_at(values, k + 2) * v[indices[k + 2]]
+            odd += value_at(values, k + 3) * v[indices[k + 3]]
+            k += 4
+        while is_plain and k <= last:
+            scalar_loop()
             even += value_at(values, k) * v[indices[k]]
             k += 1
+        if k <= last:
+            if fetches:
+                fetch_columns(v, ahead + k if window.lookahead else NO_COLUMNS)
+            b, c, is_real = min(k + 1, last), min(k + 2, last), REAL + 3 - (last - k)
+            even += value_at(values, k) * v[indices[k]]
+            odd += is_real[1] * value_at(values, b) * v[indices[b]]
+            even += is_real[2] * value_at(values, c) * v[indices[c]]
+            odd += is_real[3] * value_at(values, last) * v[indices[last]]
         out[i] = even + odd
 
 
@@ -113,30 +164,41 @@ cdef inline void sparse_accumulate(
     cdef const int32_t* indices = window.indices
     cdef const int32_t* ahead = indices + window.lookahead
     cdef bint fetches = outgrows_cache(width * sizeof(double))
-    cdef int64_t k, end, a, b, c, d
+    cdef bint is_plain = not fetches and is_even(window)
+    cdef int64_t k, last, a, b, c, d, second, third
     cdef double factor
+    cdef const double* is_real
     cdef int i
     for i in range(window.count):
-        factor, k, end = factors[i], window.indptr[i], window.indptr[i + 1]
-        if factor == 0:
+        factor, k, last = factors[i], window.indptr[i], window.indptr[i + 1] - 1
+        if not is_plain:
+            fetch_stream(values, indices, k)
+        if factor == 0 or k > last:
             continue
-        while k + 3 < end:  # indices first: a load that follows a store may have to wait for it
+        while k + 3 < last:  # indices first: a load that follows a store may have to wait for it
             a, b, c, d = indices[k], indices[k + 1], indices[k + 2], indices[k + 3]
             if fetches:
-                prefetch(z + ahead[k])
-                prefetch(z + ahead[k + 1])
-                prefetch(z + ahead[k + 2])
-                prefetch(z + ahead[k + 3])
+                fetch_columns(z, ahead + k)
             z[a] += factor * value_at(values, k)
             z[b] += factor * value_at(values, k + 1)
             z[c] += factor * value_at(values, k + 2)
             z[d] += factor * value_at(values, k + 3)
             k += 4
-        while k < end:
-            if fetches:
-                prefetch(z + ahead[k])
+        while is_plain and k <= last:
+            scalar_loop()
             z[indices[k]] += factor * value_at(values, k)
             k += 1
+        if is_plain:
+            continue
+        if fetches:
+            fetch_columns(z, ahead + k if window.lookahead else NO_COLUMNS)
+        second, third = min(k + 1, last), min(k + 2, last)
+        a, b, c, d = indices[k], indices[second], indices[third], indices[last]
+        is_real = REAL + 3 - (last - k)
+        z[a] += factor * value_at(values, k)
+        z[b] += factor * is_real[1] * value_at(values, second)
+        z[c] += factor * is_real[2] * value_at(values, third)
+        z[d] += factor * is_real[3] * value_at(values, last)
 
 
 # The dense loops take a row from each quarter of a window. That makes four long forward streams,
@@ -262,7 +324,7 @@ cdef class Matrix:
             window.first, window.count = table.rows, min(rows, <int64_t>WINDOW)
             if not is_dense(table):
                 left = window.indptr[rows] - window.indptr[window.count]
-                window.lookahead = LOOKAHEAD if left > LOOKAHEAD else 0
+                window.lookahead = LOOKAHEAD if left > LOOKAHEAD + 3 else 0
             table.windows[table.count] = window
             table.count += 1
             table.rows += window.count

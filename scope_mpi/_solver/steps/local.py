@@ -19,6 +19,7 @@ from scope_mpi._solver.subproblem.search import Probe
 from scope_mpi._solver.subproblem.subspace import Search, Subspace
 
 _GUESSES = 0.01, 2.0  # the range of a step's length, so that one odd round can't spoil the next
+_OVERSHOOT = 0.35  # the power of the Workers by which their change is too long, on text
 _TRIAL_COLUMNS = 32  # narrower rows don't wait on memory, so a trial gradient is not nearly free
 _TINY_DECREASE = 10 * NOISE  # margins that are found by subtraction are then mostly rounding
 
@@ -52,7 +53,7 @@ class HeldLocalStep(Step):
         self._team.post(self._workers, SpreadWorker.measure)
         self._rounds = HeldRounds(context.problem, context.penalty, self._workers, chosen)
         self._search = Search(self._team, self._workers, context.certificate.price, context.tol)
-        self._length = 1.0  # how far along its direction the last search went
+        self._length = self._team.size**-_OVERSHOOT  # how far the last search went, or a guess
 
     def close(self) -> None:
         self._rounds.close()

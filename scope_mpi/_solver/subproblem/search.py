@@ -15,6 +15,8 @@ _SMALL_PRICE = 0.1  # of the decrease: while rounds still gain that much, the ga
 _STILL_FALLING = 0.5  # near its end Newton's method gains digits, so a slower fall is rounding
 _DEPENDENT = 1e-13  # an eigenvalue, of a Hessian with a unit diagonal, that may be only rounding
 _LEAST_BACKTRACK, _MOST_BACKTRACK = 0.05, 0.5  # the usual safeguards on a parabola's minimum
+# Far beyond the least point the rows are flat, and Newton's step from there is much too long.
+_CAUTIOUS_PROBES, _LONGEST_CUT = 3, 0.6  # of the way along the direction
 
 
 def _solve(hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -111,6 +113,10 @@ def minimise(
             if owed <= bearable or owed > _STILL_FALLING * last_price:
                 break
             last_price = owed
+        length, cut = best.position[0], best.position[0] - target[0]
+        if probes <= _CAUTIOUS_PROBES and cut > _LONGEST_CUT * length > 0:
+            fraction = _LONGEST_CUT * length / cut
+            target, gain = best.position + fraction * (target - best.position), gain * fraction
         while probes < _MOST_PROBES:
             trial, step, probes = probe(target), target - best.position, probes + 1
             # Near rounding, only the slopes can tell whether a step went down.

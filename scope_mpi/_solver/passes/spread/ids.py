@@ -8,7 +8,7 @@ import numpy as np
 from scope_mpi._kernels import kernels
 
 _PLACES_AN_ENTRY = 2  # a plain table is faster than a hash table, unless it is mostly empty
-_ENTRIES_AN_ID, _FIRST_IDS = 8, 1 << 22  # a guess, from which a hash table grows
+_ENTRIES_AN_ID, _FIRST_IDS = 4, 1 << 22  # a guess, from which a hash table grows
 
 
 class Distinct:
