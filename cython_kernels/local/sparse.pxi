@@ -31,6 +31,7 @@ cdef struct Pace:  # its stiffnesses are those of a column whose scale is 1, sum
     float frequent  # the touches with which a column gets half of that
     float curvature  # the loss's, for a column whose mean square is 1
     float pull  # about what one touch adds to a column's
+    float settling  # of its penalty's: more noise, on a column that the rows hold far more firmly
     float visits  # over the Worker's share of the weight
 
 cdef extern from *:
@@ -39,8 +40,10 @@ cdef extern from *:
     #define OWN_TOUCHES 0.7f
     /* The age at which a pass starts, so that even a column with no penalty has some stiffness. */
     #define FIRST_AGE 0.03f
+    /* A column gets half of `settling` where the rows hold it so many times as firmly. */
+    #define FIRMER 10.0f
     """
-    const float OWN_TOUCHES, FIRST_AGE
+    const float OWN_TOUCHES, FIRST_AGE, FIRMER
 
 
 cdef inline float held_share(float share, float touches) noexcept nogil:
@@ -53,10 +56,12 @@ cdef inline Column start_column(
 ) noexcept nogil:
     cdef float noise = pace.noise * touches / (touches + pace.frequent)
     cdef float held = pace.penalty * factor * square_scale + pace.least
+    cdef float pulled = pace.pull * touches
     held *= held_share(share, touches)
+    noise += pace.settling * held * pulled / (pulled + FIRMER * held)
     cdef float ease = 1 / (held + FIRST_AGE * noise), rate = ease * square_scale
     cdef float whole = -rate * pace.visits * share * gradient
-    cdef float at_once = whole * held / (held + pace.pull * touches)
+    cdef float at_once = whole * held / (held + pulled)
     return Column(at_once, (whole - at_once) / max(touches, <float>1), rate, noise * ease)
 
 

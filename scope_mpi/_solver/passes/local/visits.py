@@ -31,6 +31,7 @@ _FEWEST_RUNS = 256  # a small Worker needs short runs, to have enough of them to
 _LEAST_STIFFNESS = 0.3  # for a weak penalty. Kinks get more, or each Worker stops at its own ones
 _NOISE = 0.5  # more on a frequent column. The mean of many Workers is less noisy, and needs less
 _FREQUENT = 5  # touches for each value of a row
+_NOISE_AT_KINKS, _FREQUENT_AT_KINKS = 2, 1  # a kink clips the noise, so that no mean removes it
 _PULL = 2  # times a column's even share of a row: columns that go together pull harder
 _FELT = 0.5  # of the loss's curvature in a column: the rows' other columns take up the rest
 
@@ -159,13 +160,15 @@ class LocalPass:
         sampler, rows, share = self._sampler, self._rows, self._share
         visits, smoothness = sampler.count / share, sampler.mean_smoothness or 1.0
         length = max(rows.values / rows.count, 1)
+        noise = _NOISE_AT_KINKS if has_kinks else _NOISE
         return {
             "penalty": visits * self._preconditioner.l2,
             "least": _LEAST_STIFFNESS * smoothness / (share if has_kinks else 1),
-            "noise": _NOISE * smoothness * math.sqrt(share),
-            "frequent": _FREQUENT * length,
+            "noise": noise * smoothness * math.sqrt(share),
+            "frequent": (_FREQUENT_AT_KINKS if has_kinks else _FREQUENT) * length,
             "curvature": _FELT * visits * sampler.curvature,
             "pull": _PULL * smoothness / length,
+            "settling": float(has_kinks),
             "visits": visits,
         }
 
