@@ -21,6 +21,7 @@ from benchmarks import (
     text,
     threads,
     unpenalised,
+    wide,
 )
 
 PARTS = {
@@ -34,7 +35,10 @@ PARTS = {
     "raw": raw.times,
     "features": features.run,
     "paths": paths.run,
-    "threads": threads.run,
+    "threads": threads.two,
+    "many-threads": threads.many,
+    "declared": wide.declared,
+    "huge": wide.huge,
     "plot": plot.run,
     "mllib": mllib.run,
     "spark": mllib.estimator,
@@ -52,6 +56,7 @@ PARTS = {
     "many-workers": rounds.many_workers,
     "raw-rounds": raw.rounds,
     "traffic": rounds.traffic,
+    "busiest-link": wide.busiest_link,
     "cost": cost.run,
     "links": links.run,
     "requests": requests.run,

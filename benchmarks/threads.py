@@ -1,89 +1,69 @@
-"""What threads gain `train(X, y, l2=1e-4)`, what they cost, and what stays serial."""
+"""What threads gain a whole solve: two by the clock, and more than the machine has in turn."""
 
-import json
 import subprocess
 import sys
-from collections.abc import Callable
+from functools import partial
 from time import perf_counter
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
 import scope_mpi
-from benchmarks import problems, results
-from scope_mpi._base import cores, memory
-from scope_mpi._base.pool import Pool
-from scope_mpi._data.memory import budget
-from scope_mpi._run.progress import Progress
+from benchmarks import in_turn, problems, results
+from scope_mpi._base import memory
 
-_PROBLEMS = "clicks", "dense", "wordnet"
-_L2 = 1e-4
-_REPEATS, _FEW_ROWS, _MANY_THREADS = 5, 1000, 16
+PENALTIES = {
+    "wordnet": 1e-5,
+    "webster": 1e-5,
+    "reviews": 1e-5,
+    "counts": 1e-5,
+    "clicks": 1e-6,
+    "hashed": 1e-6,
+    "dense": 1e-4,
+}
+_REPEATS, _MANY = 5, (16, 64)
 
 
-def _best_seconds(X: Any, y: np.ndarray, repeats: int) -> list[float]:
-    """With one thread and with the default, by turns."""
-    times = np.empty((repeats, 2))
+def _best_seconds(X: Any, y: np.ndarray, l2: float) -> list[float]:
+    """With one thread and with two, by turns."""
+    times = np.empty((_REPEATS, 2))
     for repeat, way in np.ndindex(times.shape):
         began = perf_counter()
-        scope_mpi.train(X, y, l2=_L2, **({} if way else {"threads": 1}))
+        scope_mpi.train(X, y, l2=l2, threads=way + 1)
         times[repeat, way] = perf_counter() - began
     return times.min(axis=0).tolist()
 
 
-def _peak(name: str, threads: str) -> int:
-    """Of a fresh process that holds the rows, and trains."""
-    command = [sys.executable, "-m", "benchmarks.threads", name, threads]
-    return int(subprocess.run(command, capture_output=True, check=True).stdout)
+def beyond_rows(name: str, l2: float, threads: int) -> int:
+    """What training adds to the peak memory of a fresh process that holds the rows."""
+    command = [sys.executable, "-m", __name__, name, str(l2), str(threads)]
+    return int(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
-def speed_up() -> None:
+def two() -> None:
     rows = []
-    for name in _PROBLEMS:
-        X, y = problems.load(name)
-        one, default = _best_seconds(X, y, _REPEATS)
-        few = _best_seconds(X[:_FEW_ROWS], y[:_FEW_ROWS], 4 * _REPEATS)
-        peaks = _peak(name, "1"), _peak(name, "null")
-        used = X.shape[1] if isinstance(X, np.ndarray) else np.count_nonzero(X.getnnz(axis=0))
-        vectors = budget.for_columns(X.shape[1], used, 1) * (cores.usable() - 1)
-        times = f"{one:.2f}", f"{default:.2f}", f"{one / default:.2f}×", f"{few[0] / few[1]:.2f}×"
-        sizes = f"{peaks[1] / peaks[0]:.2f}×", f"{(peaks[1] - vectors) / peaks[0]:.2f}×"
-        rows.append([name, *times, *sizes])
-    header = ["Data", "One thread, s", "Default, s", "Gain", "On 1,000 rows", "Memory"]
-    results.print_table([*header, "Less the further vectors"], rows)
+    for name, l2 in PENALTIES.items():
+        one, both = _best_seconds(*problems.load(name), l2)
+        rows.append([name, f"{l2:.0e}", f"{one:.3f}", f"{both:.3f}", f"{one / both:.2f}×"])
+    results.print_table(["Data", "l2", "One thread, s", "Two, s", "Gain"], rows)
 
 
-def _serial_share(name: str) -> float:
-    """The threads' parts are done in turn, and timed. The rest of a round is serial."""
-    parallel, marks = 0.0, []
-
-    def in_turn(pool: Pool, job: Callable[[int], Any]) -> list[Any]:
-        nonlocal parallel
-        began, found = perf_counter(), [job(part) for part in range(pool.size)]
-        parallel += perf_counter() - began
-        return found
-
-    def mark(progress: Progress, event: str, **fields: Any) -> None:
-        if event == "round":
-            marks.append((perf_counter(), parallel))
-
-    with mock.patch.object(Pool, "run", in_turn), mock.patch.object(Progress, "emit", mark):
-        scope_mpi.train(*problems.load(name), l2=_L2, threads=_MANY_THREADS)
-    whole, shared = np.subtract(marks[-1], marks[0])
-    return float(1 - shared / whole)
-
-
-def serial_share() -> None:
-    rows = [[name, f"{_serial_share(name):.1%}"] for name in _PROBLEMS]
-    results.print_table(["Data", f"Serial share of a round, with {_MANY_THREADS} threads"], rows)
-
-
-def run() -> None:
-    speed_up()
-    serial_share()
+def many() -> None:
+    rows = []
+    for name, l2 in PENALTIES.items():
+        run = partial(scope_mpi.train, *problems.load(name), l2=l2)
+        one, *more = costs = [in_turn.cost(partial(run, threads=n)) for n in (1, *_MANY)]
+        sizes = [beyond_rows(name, l2, n) / 1e6 for n in (1, _MANY[0])]
+        cells = [", ".join(str(each.result.rounds) for each in costs)]
+        cells += [f"{each.work / one.work:.1f}×" for each in more]
+        cells += [f"{one.path / more[0].path:.1f}×", f"{more[0].serial / more[0].path:.0%}"]
+        rows.append([name, *cells, f"{sizes[0]:.0f}, {sizes[1]:.0f}: {sizes[1] / sizes[0]:.1f}×"])
+    header = ["Data", "Rounds on 1, 16, 64", "Work on 16", "On 64", "Gain on the path, on 16"]
+    results.print_table([*header, "Its serial share", "MB beyond the rows on 1, 16"], rows)
 
 
 if __name__ == "__main__":
-    scope_mpi.train(*problems.load(sys.argv[1]), l2=_L2, threads=json.loads(sys.argv[2]))
-    print(memory.peak())
+    data, train = problems.load(sys.argv[1]), scope_mpi.train
+    before = memory.peak()
+    train(*data, l2=float(sys.argv[2]), threads=int(sys.argv[3]))
+    print(memory.peak() - before)

@@ -71,7 +71,14 @@ def test_every_command_fits_a_small_memory():
     wide, run = Scattered(X, WIDTH), lambda *words: scope(*words, preexec_fn=small_memory).stdout
     data = write_hdf5("in.h5", wide.X, y)
     run("train", data, "--out", "first.h5", "--l2", 1e-2, "--tol", 1e-12, "--threads", 2)
-    again = "--init", "first.h5", "--validation", write_hdf5("new.h5", wide.X[:50], y[:50]), "--log", "log"
+    again = (
+        "--init",
+        "first.h5",
+        "--validation",
+        write_hdf5("new.h5", wide.X[:50], y[:50]),
+        "--log",
+        "log",
+    )
     run("train", data, "--out", "m.h5", "--l2", 1e-2, *again)
     plain, end = scope_mpi.train(X, y, l2=1e-2, tol=1e-12), read_log("log")[-1]
     largest = str(wide.places[np.abs(plain.coef).argmax()])

@@ -44,7 +44,8 @@ class Arena:
 
     def __init__(self, team: Team, data: loader.Dataset, l2: float, optimum: float) -> None:
         self.team, self.l2, self.optimum, self.rows = team, l2, optimum, data.layout.rows
-        self._solver = Solver(team, data, Settings(l2=l2, fit_intercept=False))
+        settings = Settings(l2=l2, fit_intercept=False, method="paper")  # all Workers, all columns
+        self._solver = Solver(team, data, settings)
         self._task = self._solver.tasks(None)[0]
         self._problem = problem = self._solver.problem(self._task)
         self.width, counts = problem.width, problem.columns.counts
