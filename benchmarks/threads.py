@@ -21,7 +21,7 @@ PENALTIES = {
     "hashed": 1e-6,
     "dense": 1e-4,
 }
-_REPEATS, _MANY = 5, (16, 64)
+_REPEATS, _MANY = 9, (16, 64)
 
 
 def _best_seconds(X: Any, y: np.ndarray, l2: float) -> list[float]:

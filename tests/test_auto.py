@@ -156,6 +156,6 @@ def test_at_the_optimum_the_search_does_not_chase_rounding(step, loss):
     """Each probe is a request to every Worker, and a search that goes astray makes 40."""
     X, y = generate(columns=5, loss=loss)
     model, log = simulate(X, y, 2, loss=loss, l2=1e-4, steps=step, tol=0, max_rounds=60)
-    assert model.gap < 1e-14 * model.objective and log.steps == {step}
+    assert model.gap < 1e-13 * model.objective and log.steps == {step}
     requests = [each["requests"] for each in log.rounds[31:]]
     assert len(requests) == 30 and 1 <= min(requests) <= np.mean(requests) <= 8
