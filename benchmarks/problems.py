@@ -244,7 +244,7 @@ BUILDERS: dict[str, Callable[[], tuple[Any, ...]]] = {
     "reviews": reviews,
     "hashed": hashed,
     "hashed-28": partial(hashed, 28),
-    "hashed-huge": partial(hashed, 30, 6_800_000, 1e18, 0.5),
+    "hashed-huge": partial(hashed, 30, 6_210_000, 1e18, 0.5),
     "flights": flights,
     "dense": dense,
     "clicks": clicks,

@@ -51,11 +51,12 @@ def busiest_link() -> None:
 
 
 def huge() -> None:
-    """It takes about 16 GB."""
+    """It takes about 19 GB."""
     data = problems.path("hashed-huge")
     with tempfile.TemporaryDirectory() as folder:
         model, log = Path(folder, "model.h5"), Path(folder, "log.jsonl")
         words = ["train", data, "--l2", _L2, "--out", model, "--log", log, "--quiet"]
+        words += ["--steps", "local"]  # the others would need whole vectors on the Master
         command = [*ours.command(_HUGE_RANKS), "-m", __name__, *map(str, words)]
         done = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=1800)
         end = json.loads(log.read_text().splitlines()[-1])

@@ -91,7 +91,10 @@ class Solver:
         if settings.normalize_rows:
             team.post(examples, Examples.normalize_rows)
         self.columns = order.arrange(team, examples, layout, spreads, settings.method == "paper")
-        own = self.columns.spread.memory(outputs) if self.columns.spread else None
+        own = None
+        if spread := self.columns.spread:
+            kept = settings.searches or settings.path_size > 1, settings.standardize
+            own = [budget.for_spread_master(spread.width, outputs, *kept), *spread.memory(outputs)]
         self._step_check = StepCheck(
             allowed or budget.Budget(team, rows, self.columns.width, outputs, own)
         )

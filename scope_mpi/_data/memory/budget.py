@@ -21,9 +21,9 @@ A_SWEPT_ROW = 150  # on a Worker, in the sweeps of a hinge's dual
 MOST_NEAR, _NEAR_COPIES = 300e6, 6
 _A_SCORED_ROW, _A_PASSING_SCORE = 100, 40
 _A_COLUMN = 96  # on the Master and on each thread, where they hold whole vectors
-_A_PASSING_COLUMN = 24  # of whole vectors on their way through a rank; or of the model, at the end
+_A_PASSING_COLUMN = 24  # of whole vectors on their way through a rank
 # Where the columns are spread: for each column of a rank and of a thread, and more for each output.
-_A_RANKS_COLUMN, _A_THREADS_COLUMN = (50, 60), (30, 20)
+_A_RANKS_COLUMN, _A_THREADS_COLUMN, _A_MODELS_COLUMN = (50, 60), (30, 20), (16, 24)
 _FITS_IN_CACHE = 1 << 15  # columns: with no more, every Worker may as well have them all
 A_PROCESS = 80e6
 """Python, NumPy, HDF5 and MPI."""
@@ -68,7 +68,15 @@ def for_passing(width: int, outputs: int) -> int:
 def for_own_columns(of_rank: float, of_threads: float, outputs: int) -> float:
     """A rank's, where it has so many columns, and its threads together so many."""
     pairs = (of_rank, _A_RANKS_COLUMN), (of_threads, _A_THREADS_COLUMN)
-    return sum(count * (once + outputs * each) for count, (once, each) in pairs)
+    shared = _A_THREADS_COLUMN[0] * of_rank * (of_threads == of_rank)  # a lone thread has no maps
+    return sum(count * (once + outputs * each) for count, (once, each) in pairs) - shared
+
+
+def for_spread_master(width: int, outputs: int, keeps_several: bool, has_statistics: bool) -> int:
+    """It gathers a model or several, and to standardise, each column's statistics."""
+    once, each = _A_MODELS_COLUMN
+    model = width * (once + outputs * each)
+    return model * (1 + keeps_several) + has_statistics * 4 * width * (once + each)
 
 
 def for_block(used: int, outputs: int) -> int:
@@ -148,18 +156,23 @@ class Budget:
     """It refuses a solve whose state can't fit. The Workers hold their `rows` already."""
 
     def __init__(
-        self, team: Team, rows: list[int], width: int, outputs: int, own: list[float] | None = None
+        self,
+        team: Team,
+        rows: list[int],
+        width: int,
+        outputs: int,
+        own: list[float] | None = None,
     ) -> None:
-        """`own` has each rank's `for_own_columns`, if the columns are spread."""
+        """If the columns are spread, `own` has the Master's bytes for them, and each rank's."""
         rooms = gauge.workers_rooms(team)
         self._team, self._rooms = team, [rooms[0] if team.takes_turns else available(), *rooms]
-        master = (for_passing if own else for_columns)(width, outputs)
-        columns = own or [team.threads * master] * team.ranks
+        whole = for_columns(width, outputs)
+        master, *columns = own or [whole, *[team.threads * whole] * team.ranks]
         self._rows = [sum(rows[k : k + team.threads]) for k in range(0, len(rows), team.threads)]
         workers = (
             x + for_rows(count, outputs) for x, count in zip(columns, self._rows, strict=True)
         )
-        self._needs = [master, *map(int, workers)]
+        self._needs = [int(master), *map(int, workers)]
         if found := _shortage(self._rooms, self._needs):
             need, short = found
             fewer = f"use {spelling.if_command('--hash-bits for ')}fewer columns"
