@@ -17,10 +17,10 @@ from scope_mpi._data.memory import budget
 
 _HOP, _SEGMENT = 50e-6, 20e-6  # seconds: a small message's way, and a segment's handling
 _PREDICTED = (  # the data, its options, and whether the round sums the block
-    ("wordnet", "--l2 1e-5", False),
-    ("reviews", "--l2 1e-5", False),
+    ("wordnet", "--l2 1e-5 --steps local", False),
+    ("reviews", "--l2 1e-5 --steps local", False),
     ("pixels-raw", "--l2 1e-4", True),
-    ("flights", "--l2 1e-4", False),
+    ("flights", "--l2 1e-4 --steps local", False),
     ("diamonds", "--loss squared --l2 1e-4", True),
 )
 
@@ -136,7 +136,7 @@ def predict(job: Job, cluster: Cluster, rates: Rates) -> np.ndarray:
     work = _sparse_sizes(job, cluster.workers, threads, cluster.cores) @ each
     if job.is_spread:
         shared = job.shared(cluster.workers)
-        wire = 2 * sum(_trade(size * shared, cluster) for size in (4, 8)) + 7 * cluster.request
+        wire = 2 * sum(_trade(size * shared, cluster) for size in (4, 8)) + 6 * cluster.request
     else:
         wire = _network([4 * d, 4 * d, 4 * d, 8 * d], 4, cluster)
     return np.array([work, master, wire])
@@ -154,11 +154,10 @@ def _job(name: str, has_block: bool) -> Job:
 def _round(name: str, job: Job, options: str, **how: Any) -> np.ndarray:
     """The median of those of the job's kind: the Workers' seconds, the Master's, and all."""
     rounds = ours.train(problems.path(name), options.split(), 5, **how).rounds
-    least, most = (job.triangle, 2 * job.triangle) if job.head else (0, 26 * job.columns)
     found = [
         (now["compute_seconds"], now["master_seconds"], now["seconds"] - before["seconds"])
         for before, now in itertools.pairwise(rounds)
-        if least < now["bytes"] < most
+        if (job.triangle < now["bytes"] < 2 * job.triangle if job.head else now["step"] == "local")
     ]
     return np.median(found, axis=0)
 
@@ -169,15 +168,19 @@ def _best(name: str, job: Job, options: str, **how: Any) -> np.ndarray:
 
 def _rates() -> Rates:
     busy = cores.usable()  # cores are slower when all work
-    sizes, seconds = [], []
+    tiny = _job("hashed-tiny", False)  # its threads have next to nothing to do
+    few, many = (_best("hashed-tiny", tiny, f"--steps local --l2 1 --threads {n}") for n in (2, 34))
+    thread, sizes, seconds = (many[2] - few[2]) / 32, [], []
     for name in ("clicks-tenth", "clicks", "hashed"):
         job = _job(name, False)
         for threads in (busy, 8 * busy, 32 * busy):
             sizes.append(_sparse_sizes(job, 1, threads, busy))
             seconds.append(_best(name, job, f"--l2 1e-6 --steps local --threads {threads}")[2])
-    sparse = nnls(sizes / np.array(seconds)[:, None], np.ones(len(seconds)))[0]
-    whole = _job("clicks-tenth", False)  # a bound keeps the vectors with the Master
-    master = _best("clicks-tenth", whole, "--l2 1e-6 --steps local --lower -99")[1] / whole.columns
+    shares = sizes / np.array(seconds)[:, None]
+    sparse = nnls(shares[:, :-1], 1 - thread * shares[:, -1])[0]
+    name = "clicks-tenth"  # rows on disk leave the vectors with the Master, on every column
+    master = _best(name, _job(name, False), "--l2 1e-6 --memory-map always")[1]
+    master /= problems.load(name)[0].shape[1]
     narrow, wide = _job("dense-narrow", True), _job("dense-tenth", True)
     runs = ("dense-narrow", narrow, busy), *(("dense-tenth", wide, n * busy) for n in (1, 4))
     blocks = np.array(
@@ -185,7 +188,7 @@ def _rates() -> Rates:
     )
     sizes = [[x.value_bytes * x.values, x.rows * x.head**2, n * x.head**2] for _, x, n in runs]
     dense = np.linalg.solve(sizes, blocks[:, 0] * busy)
-    return Rates(*sparse, master, *dense, blocks[1, 1] / wide.head**3)
+    return Rates(*sparse, thread, master, *dense, blocks[1, 1] / wide.head**3)
 
 
 def _request(launcher: list[str]) -> float:

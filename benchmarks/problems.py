@@ -244,6 +244,7 @@ BUILDERS: dict[str, Callable[[], tuple[Any, ...]]] = {
     "reviews": reviews,
     "hashed": hashed,
     "hashed-28": partial(hashed, 28),
+    "hashed-tiny": partial(hashed, 24, 1000),
     "hashed-huge": partial(hashed, 30, 6_210_000, 1e18, 0.5),
     "flights": flights,
     "dense": dense,
