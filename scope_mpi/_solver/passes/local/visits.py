@@ -30,6 +30,7 @@ _FEWEST_RUNS = 256  # a small Worker needs short runs, to have enough of them to
 # A sparse column's stiffness, whose inverse is its step. The unit is a row's mean smoothness.
 _LEAST_STIFFNESS = 0.3  # for a weak penalty. Kinks get more, or each Worker stops at its own ones
 _NOISE = 0.5  # more on a frequent column. The mean of many Workers is less noisy, and needs less
+_QUIETEST = 16  # Workers: with more, each has so few rows that it needs as much
 _FREQUENT = 5  # touches for each value of a row
 _NOISE_AT_KINKS, _FREQUENT_AT_KINKS = 2, 1  # a kink clips the noise, so that no mean removes it
 _PULL = 2  # times a column's even share of a row: columns that go together pull harder
@@ -164,7 +165,7 @@ class LocalPass:
         return {
             "penalty": visits * self._preconditioner.l2,
             "least": _LEAST_STIFFNESS * smoothness / (share if has_kinks else 1),
-            "noise": noise * smoothness * math.sqrt(share),
+            "noise": noise * smoothness * math.sqrt(max(share, 1 / _QUIETEST)),
             "frequent": (_FREQUENT_AT_KINKS if has_kinks else _FREQUENT) * length,
             "curvature": _FELT * visits * sampler.curvature,
             "pull": _PULL * smoothness / length,
