@@ -40,8 +40,14 @@ def few_workers() -> None:
 
 
 def many_workers() -> None:
+    """On `wordnet`, 1,600 simulated Workers take too long."""
     rows = [
-        [f"{name}, {l2:.0e}", _cell(name, l2, 128), _cell(name, l2, 1600)] for name, l2 in _PROBLEMS
+        [
+            f"{name}, {l2:.0e}",
+            _cell(name, l2, 128),
+            "" if name == "wordnet" else _cell(name, l2, 1600),
+        ]
+        for name, l2 in _PROBLEMS
     ]
     results.print_table(["Problem", "128 Workers", "1,600 Workers"], rows)
 
