@@ -22,7 +22,7 @@ cdef extern from "local/sparse.h" nogil:
     )
 
 cdef enum:
-    LONG_ROW = 32  # values: the first lines of a longer row, which are fetched a tile ahead, are few
+    LONG_ROW = 32  # values: of a longer row, the lines that are fetched a tile ahead are too few
 
 cdef struct Pace:  # its stiffnesses are those of a column whose scale is 1, summed over the visits
     float penalty  # l2's
