@@ -111,12 +111,11 @@ def _needs(whole: Layout, outputs: int, workers: int) -> dict[str, int]:
     """By the formulas with which `train` refuses a job."""
     size, rows = np.dtype(whole.dtype).itemsize, -(-whole.rows // workers)
     stored = whole.values * (size + 4) + 8 * whole.rows
-    stored = whole.rows * whole.width * size if layout.is_best_dense(whole) else stored
+    is_dense = layout.is_best_dense(whole)
+    stored = whole.rows * whole.width * size if is_dense else stored
     used = whole.width
     own: float = budget.for_columns(used, outputs)
-    if budget.may_spread(
-        used, not layout.is_best_dense(whole), False
-    ):  # as if no column came twice
+    if budget.may_spread(used, not is_dense, False):  # as if no column came twice
         used, each = min(used, whole.values), min(used, whole.values / workers)
         own = budget.for_own_columns(each, each, outputs) + budget.for_passing(used, outputs)
     master = int(budget.A_PROCESS) + budget.for_columns(used, outputs)

@@ -38,7 +38,12 @@ class OwnColumns:
 
     def find(self, columns: np.ndarray) -> np.ndarray:
         """Its own numbers of some of the solver's columns, and −1 for those that it lacks."""
-        return places_in(self.numbers, columns)
+        if (numbers := self.numbers) is None:
+            return columns
+        places = numbers.searchsorted(columns.astype(numbers.dtype))
+        is_there = places < len(numbers)
+        is_there[is_there] = numbers[places[is_there]] == columns[is_there]
+        return np.where(is_there, places, -1)
 
     def outward(self, columns: np.ndarray) -> np.ndarray:
         """The other way."""
@@ -50,13 +55,3 @@ class OwnColumns:
     def term(self, values: np.ndarray, rows: int) -> Term:
         """Of a sum that has so many rows over all the columns, and then perhaps a few numbers."""
         return values if self.numbers is None else Scattered(values.reshape(-1), rows, self.numbers)
-
-
-def places_in(rising: np.ndarray | None, wanted: np.ndarray) -> np.ndarray:
-    """−1 for a number that is not there. None has all numbers."""
-    if rising is None:
-        return wanted
-    places = rising.searchsorted(wanted.astype(rising.dtype))
-    is_there = places < len(rising)
-    is_there[is_there] = rising[places[is_there]] == wanted[is_there]
-    return np.where(is_there, places, -1)

@@ -65,7 +65,7 @@ class HeldLocalStep(Step):
     def advance(self, current: Iterate, turn: Turn) -> Iterate:
         plane, guess = self._rounds.propose(current, turn.number, self._length)
         if (best := self._search.minimise(plane, guess)) is None:
-            return Iterate(current.point, self._rounds.evaluate(current.point, afresh=True))
+            return self.exact(current)
         point = self._rounds.move_to(plane, best)
         self._length = float(np.clip(best.target[0], *_GUESSES))
         return Iterate(point, self._rounds.evaluate(point, turn.may_end))

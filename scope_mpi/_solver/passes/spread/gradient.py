@@ -46,16 +46,10 @@ class RankGradient(Leader):
     def __init__(
         self, context: WorkerContext, rank: RankColumns, workers: Sequence[Summing], ridge: Ridge
     ) -> None:
-        self._together, self._rank, self._summing, self._l2 = (
-            context.together,
-            rank,
-            workers,
-            ridge.l2,
-        )
-        roles, places = (
-            np.full(rank.width, _OWNED | _IN_NORM, np.uint8),
-            rank.find(ridge.off_centre),
-        )
+        self._together, self._rank = context.together, rank
+        self._summing, self._l2 = workers, ridge.l2
+        roles = np.full(rank.width, _OWNED | _IN_NORM, np.uint8)
+        places = rank.own.find(ridge.off_centre)
         roles[places[places >= 0]] = _OWNED
         if rank.is_owned is not None:
             roles *= rank.is_owned

@@ -9,7 +9,7 @@ from scope_mpi._base.message import Message
 from scope_mpi._comm.team import Leader, Trade, WorkerContext
 from scope_mpi._kernels import kernels
 from scope_mpi._solver.passes.examples import Examples
-from scope_mpi._solver.passes.own import OwnColumns, places_in
+from scope_mpi._solver.passes.own import OwnColumns
 from scope_mpi._solver.passes.spread.census import Census
 
 IDS, COUNTS = -1, -2
@@ -78,7 +78,7 @@ class RankColumns(Leader):
 
     def entries(self, key: int, columns: np.ndarray) -> np.ndarray:
         """Its term of the entries in some of the solver's columns."""
-        places, found = self.find(columns), np.zeros((len(self.arrays[key]), len(columns)))
+        places, found = self.own.find(columns), np.zeros((len(self.arrays[key]), len(columns)))
         is_here = places >= 0
         if self.is_owned is not None:
             is_here[is_here] = self.is_owned[places[is_here]]
@@ -91,9 +91,6 @@ class RankColumns(Leader):
         return self._sharing.add_up(self.arrays[key])
 
     # What its threads do.
-
-    def find(self, columns: np.ndarray) -> np.ndarray:
-        return places_in(self.own.numbers, columns)
 
     def slice_of(self, thread: int) -> slice:
         return slice(*self._edges[thread : thread + 2])

@@ -41,7 +41,7 @@ class RankRounds(RankGradient):
         found[:, -1] = np.add.reduce(self._together(run))
         self._together(lambda thread: rank.add(thread, self._changes, self._direction))
         if len(named):
-            places = rank.find(named)
+            places = rank.own.find(named)
             found[:, np.flatnonzero(places >= 0)] = self._direction[:, places[places >= 0]]
         return found
 
@@ -51,7 +51,7 @@ class RankRounds(RankGradient):
         """Without its `heavy` columns. Returns `step_products`, and then the probe's reply."""
         rank, coef, direction = self._rank, self._rank.arrays[point], self._direction
         if len(heavy):
-            places = rank.find(heavy)
+            places = rank.own.find(heavy)
             direction[:, places[places >= 0]] = 0
 
         def run(thread: int) -> np.ndarray:
@@ -85,5 +85,5 @@ class RankRounds(RankGradient):
 
         self._together(run)
         if len(heavy):
-            places = self._rank.find(heavy)
+            places = self._rank.own.find(heavy)
             after[:, places[places >= 0]] += on_heavy[:, places >= 0]
