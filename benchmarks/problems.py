@@ -8,7 +8,6 @@ order.
 
 import gzip
 import importlib.util
-import os
 import re
 from collections.abc import Callable
 from functools import partial
@@ -18,17 +17,14 @@ from typing import Any
 import h5py
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
-from benchmarks import tables
+from benchmarks import senses, tables
+from benchmarks.folders import DICTIONARIES, FASHION, FOLDER, WORDNET, require
 from scope_mpi._base.hashing import mixed
 
 Data = tuple[Any, np.ndarray]
 
-FOLDER = Path(os.environ.get("SCOPE_MPI_BENCH_DATA", Path(__file__).parent / "data"))
-_FASHION = Path("/usr/share/datasets/fashion-mnist")
-_WORDNET = Path("/usr/share/wordnet")
-_DICTIONARIES = Path("/usr/share/dictd")
 _CLICK_FIELDS = (3, 12, 80, 400, 2000, 5000, 20_000, 50_000, 100_000, 250_000, 500_000, 500_000)
 
 
@@ -36,17 +32,12 @@ def _unit_rows(X: np.ndarray) -> np.ndarray:
     return (X / np.linalg.norm(X, axis=1, keepdims=True)).astype(np.float32)
 
 
-def _require(folder: Path, package: str) -> None:
-    if not folder.is_dir():
-        raise SystemExit(f"{folder} is missing: apt-get install {package}")
-
-
 def pixels(white: float, part: str = "train", ten_classes: bool = False) -> Data:
     """Fashion-MNIST from 0 to `white`: classes 5-9 against 0-4, or all ten."""
-    _require(_FASHION, "dataset-fashion-mnist")
-    with gzip.open(_FASHION / f"{part}-images-idx3-ubyte.gz") as file:
+    require(FASHION, "dataset-fashion-mnist")
+    with gzip.open(FASHION / f"{part}-images-idx3-ubyte.gz") as file:
         X = np.frombuffer(file.read(), np.uint8, offset=16).reshape(-1, 784)
-    with gzip.open(_FASHION / f"{part}-labels-idx1-ubyte.gz") as file:
+    with gzip.open(FASHION / f"{part}-labels-idx1-ubyte.gz") as file:
         labels = np.frombuffer(file.read(), np.uint8, offset=8).astype(np.int64)
     return (X / (255 / white)).astype(np.float32), labels if ten_classes else (labels >= 5) * 1
 
@@ -59,10 +50,10 @@ def fashion(part: str = "train", ten_classes: bool = False) -> Data:
 
 def glosses() -> tuple[list[str], np.ndarray, np.ndarray]:
     """WordNet's glosses, whether each is a noun's, and its lexicographer class."""
-    _require(_WORDNET, "wordnet-base")
+    require(WORDNET, "wordnet-base")
     texts, is_noun, classes = [], [], []
     for kind in ("noun", "verb", "adj", "adv"):
-        for line in (_WORDNET / f"data.{kind}").read_text("latin-1").splitlines():
+        for line in (WORDNET / f"data.{kind}").read_text("latin-1").splitlines():
             if "|" in line and not line.startswith(" "):
                 texts.append(line.split("|", 1)[1])
                 is_noun.append(int(kind == "noun"))
@@ -85,8 +76,8 @@ def wordnet() -> Data:
 
 def webster() -> Data:
     """The entries of Webster's dictionary, less their first line: nouns against the rest."""
-    _require(_DICTIONARIES, "dict-gcide")
-    with gzip.open(_DICTIONARIES / "gcide.dict.dz", "rt", encoding="latin-1") as file:
+    require(DICTIONARIES, "dict-gcide")
+    with gzip.open(DICTIONARIES / "gcide.dict.dz", "rt", encoding="latin-1") as file:
         entries = re.findall(r"^\S.*\\(.*)\n((?:(?: .*)?\n)+)", file.read(), re.MULTILINE)
     return _tf_idf([text for _, text in entries], [int(" n." in head) for head, _ in entries])
 
@@ -228,6 +219,24 @@ def topics() -> Data:
     return X.astype(np.float32).sorted_indices(), classes
 
 
+def targets(count: int = 1000) -> Data:
+    """The embeddings of `senses`, and so many noisy linear functions of them."""
+    X, random = senses.embedded(500)[0], np.random.default_rng(0)
+    Y = X @ random.standard_normal((X.shape[1], count), np.float32)
+    return X, Y + random.standard_normal(Y.shape, np.float32)
+
+
+def genotypes(rows: int = 3000, columns: int = 40_000, run: int = 50) -> Data:
+    """Counts of 0, 1 or 2, correlated within runs of columns, and a trait that 200 of them move."""
+    random, X = np.random.default_rng(0), np.zeros((rows, columns), np.float32)
+    limits = ndtri(random.uniform(0.05, 0.5, columns))
+    for _ in range(2):  # a chromosome from each parent
+        shared = np.repeat(random.standard_normal((rows, columns // run), np.float32), run, axis=1)
+        X += 0.8 * shared + 0.6 * random.standard_normal(X.shape, np.float32) < limits
+    trait = X[:, random.choice(columns, 200, replace=False)] @ random.standard_normal(200)
+    return X, trait + trait.std() * random.standard_normal(rows)
+
+
 def _shuffled(X: Any, y: np.ndarray) -> Data:
     order = np.random.default_rng(0).permutation(len(y))
     X = X[order]
@@ -267,6 +276,14 @@ BUILDERS: dict[str, Callable[[], tuple[Any, ...]]] = {
     "pixels-raw-10": partial(pixels, 255, ten_classes=True),
     "counts": counts,
     "topics": topics,
+    "senses": partial(senses.embedded, 500),
+    "senses-500": partial(senses.embedded, 100),
+    "senses-raw": partial(senses.embedded, 500, 20),
+    "glosses-500": partial(senses.worded, 100),
+    "glosses-2000": partial(senses.worded, 20),
+    "tags": senses.tagged,
+    "targets": targets,
+    "genotypes": genotypes,
 }
 
 

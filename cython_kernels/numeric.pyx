@@ -70,6 +70,11 @@ include "subproblem/factor.pxi"
 include "passes/working_set.pxi"
 include "subproblem/dual.pxi"
 include "subproblem/barrier.pxi"
+include "outputs/lanes.pxi"
+include "outputs/draws.pxi"
+include "outputs/tiles.pxi"
+include "outputs/segments.pxi"
+include "outputs/sample.pxi"
 
 cdef extern from *:
     """

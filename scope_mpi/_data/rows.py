@@ -11,7 +11,7 @@ from scope_mpi._objective.loss import Loss
 from scope_mpi._options import spelling
 
 MAX_COLUMNS = 2**31 - 2
-MAX_CLASSES = 1000
+MAX_CLASSES = 100_000
 BATCH_VALUES = 1 << 21  # about how many values a reader puts in one batch
 
 

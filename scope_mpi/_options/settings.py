@@ -40,6 +40,7 @@ AUTO_STEPS = (
     "local",
     "newton",
     "newton_cg",
+    "sampled",
     "working_set",
     "batch",
     "interior",

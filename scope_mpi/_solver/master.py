@@ -24,6 +24,7 @@ from scope_mpi._solver.steps.newton.step import NewtonStep
 from scope_mpi._solver.steps.newton_cg import NewtonCgStep
 from scope_mpi._solver.steps.paper import PaperStep
 from scope_mpi._solver.steps.protocol import Context, Step, Turn
+from scope_mpi._solver.steps.sampled import SampledStep
 from scope_mpi._solver.steps.working_set import WorkingSetStep
 
 STEPS: dict[str, Callable[[Context], Step]] = {
@@ -33,6 +34,7 @@ STEPS: dict[str, Callable[[Context], Step]] = {
     "newton_cg": NewtonCgStep,
     "working_set": WorkingSetStep,
     "batch": BatchStep,
+    "sampled": SampledStep,
     "interior": InteriorStep,
     "multipliers": MultipliersStep,
     "dual": DualStep,

@@ -7,7 +7,8 @@ first step that can, and is due, makes the round.
 
 In short: narrow rows take `newton`, and `interior` if the loss has corners. Wide rows take `local`,
 with `working_set` for L1, and `dual` or `multipliers` for corners. A solve that stalls takes
-`newton_cg` or `interior`. A long path of least squares on dense rows is a `batch`.
+`newton_cg` or `interior`. A long path of least squares on dense rows is a `batch`, and softmax with
+many classes is `sampled`.
 """
 
 import math
@@ -41,6 +42,7 @@ class Traits(Sizes):
     has_l1: bool = False
     has_bounds: bool = False
     has_free_columns: bool = False
+    has_prior: bool = False
     is_on_disk: bool = False
     is_spread: bool = False
     """Whether each Worker has only its own columns."""
@@ -98,12 +100,16 @@ def choose(traits: Traits, history: History, steps: Collection[str]) -> str:
 
 
 def usable(traits: Traits, steps: Collection[str]) -> list[str]:
+    if traits.outputs > budget.MOST_KEPT_SCORES:
+        steps = {"sampled"} & {*steps}
     return [name for name, rule in RULES.items() if name in steps and rule.accepts(traits)]
 
 
 def may_run(traits: Traits, steps: Collection[str]) -> list[str]:
     """Those that `choose` may give, for some history."""
     *others, last = usable(traits, steps)
+    if "sampled" in others and traits.outputs > budget.FEW_CLASSES:
+        return ["sampled"]
     return [x for x in others if not (traits.is_narrow and x in ("dual", "working_set"))] + [last]
 
 
@@ -132,6 +138,29 @@ def _has_stalled(traits: Traits, history: History) -> bool:
         return False
     span = history.count // 2
     return history.left > most_left * max(history.rate(span), history.steady_rate(span))
+
+
+# sampled: Newton's step for softmax on a sample of each row's classes. It keeps no scores.
+
+_ONE_VECTOR = 16  # classes: with more, its matrix products outrun the local pass on dense rows
+
+
+def _sampled_accepts(traits: Traits) -> bool:
+    is_plain = not (traits.has_bounds or traits.has_free_columns or traits.is_spread)
+    is_penalised = not traits.has_prior if traits.has_l1 else traits.has_l2
+    return traits.outputs > 1 and is_plain and is_penalised
+
+
+def _sampled_is_due(traits: Traits, history: History) -> bool:
+    if traits.outputs > budget.FEW_CLASSES:
+        return True
+    if history.step == "sampled":
+        return not (history.is_stuck or _has_stalled(traits, history))
+    if history.has_left("sampled") or traits.outputs * traits.width <= budget.BLOCK_COLUMNS:
+        return False
+    if traits.has_l1 or (traits.is_dense and traits.outputs > _ONE_VECTOR):
+        return True
+    return history.step in (None, "local") and _newton_is_due(traits, history)
 
 
 # batch: many penalties of least squares from one block, and one read of the rows.
@@ -324,6 +353,7 @@ class Rule(NamedTuple):
 
 RULES = {
     "paper": Rule(lambda traits: not traits.has_kinks),  # `auto` never offers it
+    "sampled": Rule(_sampled_accepts, _sampled_is_due),
     "batch": Rule(_batch_accepts, _batch_is_due),
     "newton_cg": Rule(_newton_cg_accepts, _newton_cg_is_due),
     "dual": Rule(_dual_accepts, _dual_is_due),

@@ -62,6 +62,13 @@ class Evaluation:
     separating: np.ndarray | None = None
     """With no penalty: columns along which the loss has been found to fall for ever."""
 
+    @classmethod
+    def bare(cls, objective: float, loss: float, lower_bound: float, afresh: bool) -> "Evaluation":
+        """For a step that keeps its gradient to itself, and proves its own bound."""
+        nothing = np.zeros(0)
+        gradient = Vector(nothing[:, None], nothing)
+        return cls(objective, loss, gradient, nothing, nothing, afresh, lower_bound=lower_bound)
+
     def balanced(self) -> "Evaluation":
         """As it would be if the intercept's gradient were 0."""
         gradient = self.gradient.with_intercept(0 * self.gradient.intercept)
@@ -112,6 +119,7 @@ class Problem:
             raise InputError(f"{self._where}the weights add up to {self.total_weight}")
         target, offset, exposure, square = totals[1:5] / self.total_weight
         self._means = Means(target, offset, exposure, totals[5:] / self.total_weight, square)
+        self.class_shares = self._means.class_shares
         self.label_square = float(square)
         """The targets' mean square."""
         self._check_bounded()

@@ -1,6 +1,8 @@
 """A data set made ready for the solver, and the solving of one task on it."""
 
+import math
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from itertools import dropwhile
 from typing import Any
@@ -31,6 +33,7 @@ from scope_mpi._solver.problem import Iterate, Problem, Start, Titles
 from scope_mpi._solver.shape import Prior
 from scope_mpi._solver.steps.protocol import Context
 from scope_mpi._solver.steps.warm import Solved, Warm
+from scope_mpi._solver.subproblem.class_sums import ClassPasses
 from scope_mpi._solver.subproblem.fold_blocks import FoldBlocks
 from scope_mpi._solver.traits import StepCheck, traits_of
 from scope_mpi._solver.tuning import effort, folds, leave_one_out, strengths, units
@@ -85,18 +88,21 @@ class Solver:
         if may_narrow and threads.narrow(team, self._most_threads(layout, outputs, spreads)):
             self.examples = examples = team.create(Examples, data.shares)
         rows = team.gather(examples, Examples.count)
-        allowed = None if spreads else budget.Budget(team, rows, layout.width, outputs)
+        is_tiled = self._is_tiled(outputs) and given.bounds is None
+        counted = 1 if is_tiled else outputs  # each step then answers for the classes itself
+        allowed = None if spreads else budget.Budget(team, rows, layout.width, counted)
         team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss)
         folds.deal(team, examples, rows, settings, "fold_by" in layout.keys)
         if settings.normalize_rows:
             team.post(examples, Examples.normalize_rows)
-        self.columns = order.arrange(team, examples, layout, spreads, settings.method == "paper")
+        gives_all = is_tiled or settings.method == "paper"
+        self.columns = order.arrange(team, examples, layout, spreads, gives_all)
         own = None
         if spread := self.columns.spread:
             kept = settings.searches or settings.path_size > 1, settings.standardize
             own = [budget.for_spread_master(spread.width, outputs, *kept), *spread.memory(outputs)]
         self._step_check = StepCheck(
-            allowed or budget.Budget(team, rows, self.columns.width, outputs, own)
+            allowed or budget.Budget(team, rows, self.columns.width, counted, own)
         )
         if prior and given.idle is not None:
             self.columns = self.columns.among(prior.places, given.idle)
@@ -123,6 +129,16 @@ class Solver:
         self.penalties: list[Penalty] = []
         self.lay_path([1.0])
         self._move_origins(whole)
+
+    def _is_tiled(self, outputs: int) -> bool:
+        """Whether passes by tiles are to be expected. They need all columns on each Worker."""
+        settings = self.settings
+        if settings.method == "paper" or outputs == 1:
+            return False
+        if settings.steps:
+            return "sampled" in settings.steps
+        has_l1 = any(l1 for l1, _ in settings.penalties(1))
+        return outputs > budget.FEW_CLASSES or has_l1
 
     def _move_origins(self, whole: Problem) -> None:
         """Only a gap needs it. Decrements and standard errors go by the columns' own rounding."""
@@ -190,6 +206,13 @@ class Solver:
         """λmax, and the slopes' size, at the model of the intercept and the free columns alone."""
         problem, start = self.problem(task), self.cold_start(task)
         penalty = replace(self._shaped, prior=None)
+        factors = penalty.l1_factors_of(np.arange(problem.width))
+        if task.outputs > 1 and factors.all() and penalty.bounds is None:  # the start is that model
+            with closing(ClassPasses(problem)) as passes:
+                gradient = passes.sums(start, penalty, "float64").gradient.coef
+            shares = problem.class_shares
+            return float((np.abs(gradient) / factors).max()), math.sqrt((shares - shares**2).max())
+        self._step_check.allowed(traits_of(problem, replace(penalty, l1=1.0), 1), self.settings)
         slope_rms = float(problem.evaluate(start, penalty).slope_rms.max())
         slope_rms = max(slope_rms, float(task.loss.needs_smoothing))  # rows may be at the corner
         penalty = replace(penalty, l1=strengths.above_l1(problem, penalty, slope_rms))
@@ -199,7 +222,6 @@ class Solver:
         unheld = (
             replace(penalty, l1=0.0).kinks(problem.width).subgradient(last.point.coef, gradient)
         )
-        factors = penalty.l1_factors_of(np.arange(problem.width))
         largest = (np.abs(unheld) / np.where(factors > 0, factors, np.inf)).max()
         return float(largest), float(last.at.slope_rms.max())
 
@@ -253,6 +275,8 @@ class Solver:
         self, task: Task, penalty: Penalty, point: Vector
     ) -> tuple[int, float] | None:
         """As `gap.unscaled_column`, but the answer is in the input's columns."""
+        if task.outputs > budget.FEW_CLASSES:  # it would need every row's scores
+            return None
         found = unscaled_column(self.problem(task), self._own(task, penalty), point)
         self._warm.last = None
         return found and (int(self.columns.numbers(np.array(found[0]))), found[1])
@@ -274,7 +298,11 @@ class Solver:
         ]
         starts = [_within_bounds(problem, own, start) for start in starts]
         self._warm.last = None
-        objectives = [problem.evaluate(start, own).objective for start in starts]
+        if task.outputs > budget.FEW_CLASSES and not self.columns.spread:
+            with closing(ClassPasses(problem)) as passes:
+                objectives = [passes.sums(start, own, "float64").objective for start in starts]
+        else:
+            objectives = [problem.evaluate(start, own).objective for start in starts]
         return starts[int(objectives[1] <= objectives[0])]
 
     def _outputs_of(self, task: Task) -> slice:
@@ -364,6 +392,9 @@ class Solver:
         if task.fold is not None and (held_out := warm.held_out(point)):
             return False, *held_out
         has_margins = warm.has_margins_of(point)
+        if task.fold is not None and task.outputs > 1 and not (has_margins or self.columns.spread):
+            with closing(ClassPasses(problem)) as passes:
+                return False, *passes.held_out(point)
         warm.last = warm.last if has_margins else None
         return problem.assess(point, has_margins)
 

@@ -36,6 +36,7 @@ def traits_of(problem: Problem, penalty: Penalty, solves: int) -> Traits:
         has_l1=bool(penalty.l1),
         has_bounds=penalty.bounds is not None,
         has_free_columns=bool(len(penalty.free)),
+        has_prior=penalty.prior is not None,
         is_on_disk=problem.columns.is_on_disk,
         is_spread=problem.columns.spread is not None,
         block_row_length=problem.columns.longest_row_on(block),
@@ -44,8 +45,13 @@ def traits_of(problem: Problem, penalty: Penalty, solves: int) -> Traits:
     )
 
 
-def _memory(step: str, traits: Traits) -> budget.Need:
-    """What a step adds to the solve's own memory."""
+def _memory(step: str, traits: Traits, counted: int) -> budget.Need:
+    """What a step adds to the solve's own memory, which is for `counted` outputs."""
+    if step == "sampled":
+        return budget.for_sampled(traits.width, traits.outputs, traits.is_dense)
+    if (more := traits.outputs - counted) > 0:
+        need, whole = _beside_vectors(step, traits), budget.for_columns(traits.width, more)
+        return budget.Need(need.master + whole, need.thread + whole, need.row + budget.for_rows(1, more))
     need, is_held = (
         _beside_vectors(step, traits),
         traits.holds_vectors and step in ("local", "multipliers"),
@@ -78,20 +84,26 @@ class StepCheck:
 
     def allowed(self, traits: Traits, settings: Settings) -> tuple[str, ...]:
         """The steps that the settings allow. One is usable, and all that may run will fit."""
+        steps, able = settings.steps or AUTO_STEPS, policy.usable(traits, AUTO_STEPS)
+        if traits.outputs > budget.MOST_KEPT_SCORES and (settings.method == "paper" or not able):
+            raise InputError(
+                f"there are {traits.outputs:,} classes. With over {budget.MOST_KEPT_SCORES:,}, softmax needs "
+                f"{spelling.given('method', 'auto')} and a penalty on every column, with no bounds, and no L1 beside a prior"
+            )
         if settings.method == "paper":
             return ("paper",)
-        steps, able = settings.steps or AUTO_STEPS, policy.usable(traits, AUTO_STEPS)
         if not policy.usable(traits, steps):
             raise InputError(
                 f"{spelling.given('steps', ','.join(steps))} has no step for this loss and penalty "
                 f"on these rows; those that can solve it are {', '.join(able)}"
             )
-        shortages = {name: self._memory.shortage(_memory(name, traits)) for name in able}
+        shortages = {name: self._memory.shortage(_memory(name, traits, self._memory.outputs)) for name in able}
         for name in policy.may_run(traits, steps):
             if shortages[name]:
                 fitting = ",".join(other for other in able if not shortages[other])
+                cure = f"say {spelling.given('steps', fitting)}" if fitting else "use fewer columns or classes"
                 raise InputError(
                     f"not enough memory: with the step {name}, {shortages[name]}; give it more, "
-                    f"use fewer ranks on a node, or say {spelling.given('steps', fitting)}"
+                    f"use fewer ranks on a node, or {cure}"
                 )
         return steps

@@ -37,6 +37,17 @@ _SOFTMAX_BLOCK = 82e6  # its Gram matrices, and two packed factors for each clas
 _SOFTMAX_L1_BLOCK = 24e6  # its Gram matrices, beside two float64 squares on its active entries
 
 
+FEW_CLASSES = 64
+"""With more, softmax keeps no score for each row and class, unless its penalty needs that."""
+MOST_KEPT_SCORES = 1000
+"""The most classes for which it can."""
+MOST_FLOWS = 4096
+"""Up to so many classes, the step `sampled` sums the slopes of each class's rows."""
+# Its bytes for each coefficient, by whether the rows are dense: on the Master, a rank and a thread.
+_A_TILED_ENTRY = {True: (120, 24, 36), False: (32, 12, 8)}
+_A_DRAWN_CLASS, _USUAL_DRAWS = 40, 24
+
+
 COVARIANCE_COLUMNS = 20_000
 """The most that can have standard errors."""
 _A_COVARIANCE_ENTRY, _A_WORKERS_ENTRY = 24, 16
@@ -138,6 +149,8 @@ def most_threads(team: Team, layout: Layout, outputs: int, is_spread: bool) -> i
     if is_spread:
         each = for_own_columns(0, min(layout.width, layout.values / team.size), outputs)
     each += for_block(layout.width, outputs)
+    if outputs > FEW_CLASSES:
+        each = for_sampled(min(layout.width, layout.values), outputs, layout.dense).thread
     rows = 0 if layout.mapped else _A_NEAR_VALUE * layout.values / team.ranks
     return int(min(max(gauge.capacity_for_each(team) - rows, 0) / 2 / each, team.threads))
 
@@ -152,6 +165,13 @@ class Need:
     rank: float = 0.0
 
 
+def for_sampled(width: int, outputs: int, is_dense: bool) -> Need:
+    master, rank, thread = (each * outputs * (width + 1) for each in _A_TILED_ENTRY[is_dense])
+    flows = 8 * outputs**2 * (outputs <= MOST_FLOWS)
+    row = _A_DRAWN_CLASS * min(outputs, _USUAL_DRAWS)
+    return Need(master + 3 * flows, thread + flows, row, rank + flows)
+
+
 class Budget:
     """It refuses a solve whose state can't fit. The Workers hold their `rows` already."""
 
@@ -164,7 +184,7 @@ class Budget:
         own: list[float] | None = None,
     ) -> None:
         """If the columns are spread, `own` has the Master's bytes for them, and each rank's."""
-        rooms = gauge.workers_rooms(team)
+        self.outputs, rooms = outputs, gauge.workers_rooms(team)
         self._team, self._rooms = team, [rooms[0] if team.takes_turns else available(), *rooms]
         whole = for_columns(width, outputs)
         master, *columns = own or [whole, *[team.threads * whole] * team.ranks]

@@ -36,12 +36,20 @@ def _scaling(at: Evaluation) -> float:
         return 0.0
     if len(imbalance) == 1:
         return min(abs(float(imbalance[0])) / float(np.abs(flows).max()), 1.0)
-    # For softmax, `flows` generates a Markov chain on the classes. Its steady state is the factors.
+    factors = balancing_factors(flows, imbalance)
+    return 1.0 if factors is None else float(1 - factors.min())
+
+
+def balancing_factors(flows: np.ndarray, imbalance: np.ndarray) -> np.ndarray | None:
+    """For softmax: on each class's rows, so that the slopes add up to zero. The largest is 1.
+
+    `flows` generates a Markov chain on the classes, and they are its steady state.
+    """
     try:
         factors = np.append(1 - np.linalg.solve(flows[:-1, :-1].T, imbalance[:-1]), 1)
     except np.linalg.LinAlgError:
-        return 1.0
-    return float(1 - factors.min() / factors.max()) if factors.min() >= 0 else 1.0
+        return None
+    return factors / factors.max() if factors.min() >= 0 else None
 
 
 def _dual_point(at: Evaluation) -> DualPoint:

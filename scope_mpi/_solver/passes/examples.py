@@ -31,7 +31,7 @@ class Examples(Served):
         self.offsets = self.rows.column("offsets", 0.0)
         self.own, self.counts = OwnColumns(), np.zeros(0, np.uint32)
         """The columns of its `matrix`, and for sparse rows how many of them have each."""
-        self.targets = self.folds = np.zeros(0, np.int16)
+        self.targets, self.folds = np.zeros(0, np.int32), np.zeros(0, np.int16)
         """Class numbers, or the labels of a regression; and each row's fold."""
         self.row_scales: np.ndarray | None = None
         self._build(self.rows.width)
@@ -97,7 +97,7 @@ class Examples(Served):
             self.targets = labels.astype(np.float64, copy=False)
         elif len(labels):
             numbers = labels == classes[1] if len(classes) == 2 else classes.searchsorted(labels)
-            self.targets = numbers.astype(np.int16)
+            self.targets = numbers.astype(np.int32)
         if factors is not None:
             self.weights = factors[self.targets] * (1 if self.weights is None else self.weights)
         for batch in self.rows.batches:
@@ -112,7 +112,7 @@ class Examples(Served):
         codes = self.targets if self.targets.dtype.kind == "i" else 1 * (self.targets > 0)
         codes = codes if count > 1 else np.zeros(len(codes), np.int16)
         codes = codes if self.weights is None else np.where(self.weights > 0, codes, count)
-        order = np.argsort(codes.astype(np.int16), kind="stable")
+        order = np.argsort(codes.astype(np.min_scalar_type(count)), kind="stable")
         return np.split(order, np.bincount(codes, minlength=count)[:count].cumsum())[:count]
 
     def count_strata(self, count: int) -> np.ndarray:
@@ -126,7 +126,7 @@ class Examples(Served):
         self.folds = np.full(self.matrix.rows, -1, np.int16)
         for number, rows in enumerate(self._strata(firsts.shape[1])):
             if firsts[-1, number] > 1:
-                own_salt = (salt + (number << 48)) % 2**64
+                own_salt = (salt + (number << 48) + (number >> 16)) % 2**64
                 self.folds[rows] = _dealt(self.numbers(firsts[:, number]), folds, own_salt)
 
     def deal_folds(self, firsts: np.ndarray, folds: int, salt: int) -> None:

@@ -4,6 +4,7 @@ Softmax's Hessian is a sum over the pairs of classes k < l, of (eₖ − eₗ)(e
 matrix that has pₖ·pₗ for a curvature. Every other loss has one Gram matrix.
 """
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -77,9 +78,12 @@ class GramWorker(Served):
         if rows == "held-out":
             self._row_weights = worker.examples.fold_weights(worker.task.fold, is_held_out=True)
         self._context, self._worker, self._total_weight = context, worker, total_weight
-        self.curvatures = np.zeros_like(worker.margins)
-        """By row; for softmax, the probabilities."""
         self._leverages = np.zeros(0)
+
+    @functools.cached_property
+    def curvatures(self) -> np.ndarray:
+        """By row; for softmax, the probabilities."""
+        return np.zeros_like(self._worker.margins)
 
     def take_curvatures(self, is_wary: bool = False) -> None:
         """The loss's at the cached margins.
@@ -93,6 +97,11 @@ class GramWorker(Served):
 
     def take_even_curvature(self, curvature: float) -> None:
         self.curvatures[:] = curvature
+
+    def take_plain_rows(self, stride: int) -> None:
+        """For the rows' own Gram matrix, in which one row in so many stands for the others too."""
+        self.curvatures = np.zeros((1, self._worker.rows))
+        self.curvatures[:, ::stride] = stride
 
     def _shares(self, rows: slice) -> np.ndarray | float:
         weights = self._row_weights

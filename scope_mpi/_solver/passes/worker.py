@@ -61,15 +61,22 @@ class Worker(Served):
         else:
             self.targets = np.multiply(examples.targets == task.positive, 2.0)
             self.targets -= 1
-        self.margins = np.zeros((task.outputs, self.rows))
-        self.fit = kernels.Fit(
-            self.matrix, task.loss.name, self.targets, self.weights, examples.offsets, self.margins
-        )
-        self.fit.set_parameter(task.loss.kernel_parameter)
         self.total_weight = float(self.rows if self.weights is None else self.weights.sum())
         self._squares: np.ndarray | None = None
         self.column_shares: tuple[np.ndarray, np.ndarray] | None = None
         """Where the columns are spread: its share of each one's mean square, and that square."""
+
+    @functools.cached_property
+    def margins(self) -> np.ndarray:
+        """Outputs × rows. The passes of `tiles.py` do without them."""
+        return np.zeros((self.task.outputs, self.rows))
+
+    @functools.cached_property
+    def fit(self) -> "kernels.Fit":
+        loss, offsets = self.task.loss, self.examples.offsets
+        fit = kernels.Fit(self.matrix, loss.name, self.targets, self.weights, offsets, self.margins)
+        fit.set_parameter(loss.kernel_parameter)
+        return fit
 
     @functools.cached_property
     def _reply(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.problem import Iterate, Start
 from scope_mpi._solver.subproblem.fold_blocks import FoldBlocks
 from scope_mpi._solver.subproblem.quadratic import Quadratic
+from scope_mpi._solver.subproblem.segments import Bases
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Warm:
     batch: list[Solved] = field(default_factory=list)
     """The solutions that a batch has found, from the latest that was used on."""
     has_batch_failed: bool = False
+    bases: Bases = field(default_factory=Bases)
 
     def has_margins_of(self, point: Vector) -> bool:
         last = self.last and self.last.iterate

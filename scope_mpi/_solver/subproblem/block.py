@@ -1,6 +1,7 @@
 """The Master's copy of the block. Its arrays are outputs × its size, in its columns' units."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
@@ -73,11 +74,12 @@ class Block:
         return product
 
 
-def summed(problem: Problem, grams: Handle, on: BlockColumns, dtype: str = "float64") -> Block:
-    """With the curvatures that these `GramWorker`s hold."""
+def summed(problem: Problem, grams: Handle, on: BlockColumns, dtype: str = "float64", outputs: int = 0) -> Block:
+    """With the curvatures that these `GramWorker`s hold, which are for all `outputs` by default."""
+    sizes = replace(problem.sizes, outputs=outputs or problem.task.outputs)
     length = problem.columns.row_length_on(on.columns)
-    block = Block(on, problem.task.outputs, dtype)
-    plan = problem.sizes.block_in(dtype, len(on.columns), length)
+    block = Block(on, sizes.outputs, dtype)
+    plan = sizes.block_in(dtype, len(on.columns), length)
     if on.size:
         block.collect(problem.team, grams, plan.by_products)
     return block
