@@ -1,6 +1,7 @@
 """`python -m benchmarks [PART…]` prints the tables of docs/performance.md."""
 
 from benchmarks import (
+    classes,
     cost,
     defaults,
     disk,
@@ -33,6 +34,9 @@ PARTS = {
     "models": race.other_models,
     "hinge": race.hinge,
     "raw": raw.times,
+    "classes": classes.times,
+    "class-rate": classes.rate,
+    "most-classes": classes.most,
     "features": features.run,
     "paths": paths.run,
     "threads": threads.two,

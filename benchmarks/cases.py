@@ -20,12 +20,20 @@ from scope_mpi._base.hashing import mixed
 Models = tuple[Any, np.ndarray]  # for each penalty, a row of coefficients and an intercept
 
 _MANY_CLASSES = ("fashion-ten", "covtype-7", "pixels-10", "pixels-raw-10", "topics")
+_MANY_CLASSES += ("senses", "senses-500", "senses-raw", "glosses-500", "glosses-2000")
+_SEVERAL_OUTPUTS = ("tags", "targets")
+_EMBEDDED, _NOUNS = 30_000, 82_115
+_AT_A_TIME = 20_000  # rows
 _GLOSSES = 117_659  # WordNet's, so -C 1 is an l2 of one over this
 
 
+def runs_of(rows: int) -> list[slice]:
+    return [slice(start, start + _AT_A_TIME) for start in range(0, rows, _AT_A_TIME)]
+
+
 def mean_loss(loss: str, scores: np.ndarray, labels: np.ndarray) -> float:
-    """`scores` has a column for each class of softmax, or else one."""
-    first = scores[:, 0]
+    """`scores` has a column for each class of softmax, or of `labels`, whose losses add up."""
+    first = scores if labels.ndim == 2 else scores[:, 0]
     margins = (2.0 * labels - 1) * first
     if loss == "softmax":
         losses = logsumexp(scores, axis=1) - scores[np.arange(len(labels)), labels]
@@ -41,7 +49,7 @@ def mean_loss(loss: str, scores: np.ndarray, labels: np.ndarray) -> float:
         losses = 2 * (np.exp(first / 4) - np.sqrt(labels) * np.exp(-first / 4)) ** 2
     else:
         losses = np.maximum(1 - margins, 0) ** (2 if loss == "squared-hinge" else 1)
-    return float(losses.mean())
+    return float(losses.sum() / len(labels))
 
 
 @dataclass(frozen=True)
@@ -53,12 +61,16 @@ class Case:
     gaps: tuple[float, ...] = (1e-10, 1e-6)
     cap: float = 30.0
     """Seconds for one fit of a peer."""
+    peers: tuple[str, ...] = ()
+    """If given, only these enter."""
     intercept: ClassVar[bool] = False
 
     @property
     def kind(self) -> str:
         if self.data in _MANY_CLASSES:
             return "softmax"
+        if self.data in _SEVERAL_OUTPUTS:
+            return f"{self.loss}-outputs"
         return f"l1-{self.loss}" if self.l1 else self.loss
 
     @property
@@ -85,13 +97,12 @@ class Case:
         """
         coef = np.asarray(coef, np.float64).reshape(-1, X.shape[1] + self.intercept)
         coef, intercept = (coef[:, :-1], coef[:, -1]) if self.intercept else (coef, 0)
-        parts = [
-            X[i : i + 20_000].astype(np.float64) @ coef.T for i in range(0, len(labels), 20_000)
-        ]
-        scores = np.concatenate(parts) + intercept
-        if (offset := problems.offset(self.data)) is not None:
-            scores += offset[:, None]
-        loss = mean_loss("softmax" if self.kind == "softmax" else self.loss, scores, labels)
+        kind, loss = "softmax" if self.kind == "softmax" else self.loss, 0.0
+        offset = problems.offset(self.data)
+        for rows in runs_of(len(labels)):
+            scores = X[rows].astype(np.float64) @ coef.T + intercept
+            scores += 0 if offset is None else offset[rows, None]
+            loss += mean_loss(kind, scores, labels[rows]) * len(scores) / len(labels)
         return float(loss + self.l2 / 2 * (coef**2).sum() + self.l1 * np.abs(coef).sum())
 
 
@@ -135,7 +146,7 @@ class RawCase(Case):
 
 @dataclass(frozen=True)
 class PathCase(Case):
-    """L1 penalties from λmax down to a thousandth of it, each to a gap relative to its P*.
+    """L1 penalties from λmax down to its share `least`, each to a gap relative to its P*.
 
     Its objective and its optimum are tables: a row for each fold and then one for all the rows,
     and a column for each penalty.
@@ -143,6 +154,7 @@ class PathCase(Case):
 
     title: str = ""
     folds: int = 0
+    least: float = 1e-3
     gaps: tuple[float, ...] = (1e-6,)
     cap: float = 120.0
     intercept: ClassVar[bool] = True
@@ -160,7 +172,7 @@ class PathCase(Case):
         """Rounded, so that they do not depend on the order of a sum."""
         X, y = self.load()
         largest = np.abs((y - y.mean()) @ X).max() / len(y)
-        return np.array([float(f"{l1:.6g}") for l1 in largest * np.geomspace(1, 1e-3, 50)])
+        return np.array([float(f"{l1:.6g}") for l1 in largest * np.geomspace(1, self.least, 50)])
 
     @property
     def options(self) -> list[str]:
@@ -226,7 +238,6 @@ HINGE = [
 RAW = [
     RawCase("covtype", 1e-4),
     RawCase("covtype", 1e-6, title="covtype-scaled", standardize=True),
-    RawCase("covtype-7", 1e-4, cap=120),
     RawCase("diamonds", 1e-4, loss="squared", title="diamonds-ridge"),
     RawCase("diamonds", l1=1e-4, loss="squared", title="diamonds-lasso"),
     RawCase("motor", 1e-6, loss="poisson"),
@@ -234,19 +245,31 @@ RAW = [
     RawCase("motor-premium", 1e-4, loss="tweedie"),
     RawCase("pixels", 1e-4),
     RawCase("pixels-raw", 1e-4),
-    RawCase("pixels-10", 1e-4, cap=120),
-    RawCase("pixels-raw-10", 1e-4, cap=120),
     RawCase("counts", 1 / _GLOSSES),
-    RawCase("topics", 1 / _GLOSSES, cap=120),
 ]
+_NEWTON = "scikit-learn newton-cg, float32", "scikit-learn newton-cg"
+CLASSES = [
+    RawCase("covtype-7", 1e-4, cap=40, peers=("scikit-learn newton-cholesky",)),
+    RawCase("pixels-10", 1e-4, peers=("Cyanure", *_NEWTON)),
+    RawCase("pixels-raw-10", 1e-4, cap=120, peers=_NEWTON[:1]),
+    RawCase("topics", 1 / _GLOSSES, peers=_NEWTON),
+    RawCase("senses", 0.1 / _EMBEDDED, peers=(*_NEWTON, "Cyanure")),
+    RawCase("senses-500", 0.1 / _EMBEDDED, cap=60, peers=_NEWTON[:1]),
+    RawCase("senses-raw", 1 / _EMBEDDED, cap=40, peers=_NEWTON[:1]),
+    RawCase("glosses-500", 0.1 / _NOUNS, cap=120, peers=_NEWTON[:1]),
+    RawCase("tags", 0.1 / _NOUNS),
+    RawCase("targets", 1 / _EMBEDDED, loss="squared"),
+]
+MOST_CLASSES = RawCase("glosses-2000", 0.1 / _NOUNS)
 PATHS = [
     PathCase("diamonds", loss="squared", title="diamonds-path"),
     PathCase("pixels", loss="squared", title="pixels-path"),
+    PathCase("genotypes", loss="squared", title="genotypes-path", least=1 / 20),
     PathCase("counts", loss="squared", title="counts-path"),
     PathCase("counts", title="counts-logistic-path"),
     PathCase("diamonds", loss="squared", title="diamonds-cv-path", folds=5),
 ]
-BY_NAME = {case.name: case for case in LOGISTIC + OTHER_MODELS + HINGE + RAW + PATHS}
+BY_NAME = {case.name: case for case in LOGISTIC + OTHER_MODELS + HINGE + RAW + CLASSES + PATHS}
 
 AnyCase = TypeVar("AnyCase", bound=Case)
 

@@ -23,14 +23,17 @@ class PeerProcess:
         self._command = [sys.executable, "-m", "benchmarks.peers", peer, case.name]
         self._process: Any = None
 
-    def fit(self, effort: float, cap: float) -> tuple[float, Any]:
-        """(seconds, objective), or two infinities past the cap."""
+    def fit(self, effort: float, cap: float, goal: float | None = None) -> tuple[float, Any]:
+        """(seconds, objective), or two infinities past the cap.
+
+        With a `goal` the peer is watched, and the second is the effort that reached it, or None.
+        """
         if self._process is None:
             env = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_CORETYPE": _best_core_type()}
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
             self._process = subprocess.Popen(self._command, env=env, text=True, **pipes)
             json.loads(self._process.stdout.readline())
-        print(effort, file=self._process.stdin, flush=True)
+        print(json.dumps([effort, goal]), file=self._process.stdin, flush=True)
         if not select.select([self._process.stdout], [], [], cap)[0]:
             self.close()
             return math.inf, math.inf
@@ -87,8 +90,13 @@ def calibrate(case: Case) -> dict[str, dict[str, Any]]:
             for gap in sorted(case.gaps, reverse=True):
                 row = found[str(gap)]
                 cap = min([case.cap] + [CLOSE * entry[1] for entry in row.values() if entry])
-                index = _least(process, efforts, tried, case.goal(optimum, gap), cap)
-                row[name] = None if index is None else (efforts[index], tried[index][0])
+                goal = case.goal(optimum, gap)
+                if peers.PEERS[name].is_watched:
+                    seconds, least = process.fit(0, cap, goal)
+                    row[name] = None if least in (None, math.inf) else (least, seconds)
+                else:
+                    index = _least(process, efforts, tried, goal, cap)
+                    row[name] = None if index is None else (efforts[index], tried[index][0])
                 print(f"{case.name}, to {gap:g}: {name}: {row[name]}", flush=True)
             process.close()
         results.update("efforts", {case.name: found})

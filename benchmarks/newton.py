@@ -5,7 +5,7 @@ fast they come.
 """
 
 from collections.abc import Callable
-from itertools import combinations
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,48 +14,51 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit, softmax
 
-from benchmarks.cases import mean_loss
+from benchmarks.cases import mean_loss, runs_of
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
 _NARROW = 1000  # up to this many columns, a Cholesky factor is the preconditioner
-_SAMPLE = 400_000  # rows in softmax's preconditioner, over all pairs of classes
 _DONE = 1e-14  # Newton's decrement, which is about twice the gap before the last step
 _HINGE_GAP = 1e-8
 
 
 def _derivatives(kind: str, scores: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, ...]:
     """The loss's slopes and bends. For softmax the bends are the probabilities."""
+    labels = labels.reshape(len(labels), -1)
     if kind == "softmax":
         chances = softmax(scores, axis=1)
-        return chances - np.eye(scores.shape[1])[labels], chances
+        return chances - (labels == np.arange(scores.shape[1])), chances
     if kind == "logistic":
-        return expit(scores) - labels[:, None], expit(scores) * expit(-scores)
+        return expit(scores) - labels, expit(scores) * expit(-scores)
     if kind == "squared-hinge":
-        signs = 2.0 * labels[:, None] - 1
+        signs = 2.0 * labels - 1
         shortfalls = np.maximum(1 - signs * scores, 0)
         return -2 * signs * shortfalls, 2.0 * (shortfalls > 0)
     if kind == "poisson":
-        return np.exp(scores) - labels[:, None], np.exp(scores)
+        return np.exp(scores) - labels, np.exp(scores)
     if kind in ("gamma", "tweedie"):
         power = 2 if kind == "gamma" else 1.5
         rising, falling = (
             np.exp((2 - power) * scores),
-            np.exp((1 - power) * scores) * labels[:, None],
+            np.exp((1 - power) * scores) * labels,
         )
         return rising - falling, (2 - power) * rising + (power - 1) * falling
-    return scores - labels[:, None], np.ones_like(scores)
+    return scores - labels, np.ones_like(scores)
 
 
-def _hessian(X: Any, bends: np.ndarray, penalty: np.ndarray) -> Operator:
-    def times(flat: np.ndarray) -> np.ndarray:
-        direction = flat.reshape(bends.shape[1], -1)
-        change = bends * (X @ direction.T)
-        if bends.shape[1] > 1:
-            change -= bends * change.sum(axis=1, keepdims=True)
-        return (change.T @ X / len(bends) + penalty * direction).ravel()
+def gradient_gap(kind: str, X: Any, labels: np.ndarray, l2: float, w: np.ndarray) -> float:
+    """‖∇P‖²/2λ, which is at least P − P* if P curves by λ along the intercepts too."""
+    gradient = l2 * np.c_[w[:, :-1], np.zeros(len(w))]
+    for rows in runs_of(len(labels)):
+        own = X[rows].astype(np.float64)
+        slopes = _derivatives(kind, own @ w[:, :-1].T + w[:, -1], labels[rows])[0] / len(labels)
+        gradient += np.c_[slopes.T @ own, slopes.sum(axis=0)]
+    return float((gradient**2).sum() / (2 * l2))
 
-    return times
+
+def _curved(X: Any, bends: np.ndarray, penalty: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    return (bends * (X @ direction)) @ X + penalty * direction
 
 
 def _gram(X: Any, weights: np.ndarray) -> np.ndarray:
@@ -63,30 +66,11 @@ def _gram(X: Any, weights: np.ndarray) -> np.ndarray:
     return (scaled.T @ scaled).toarray() if sp.issparse(X) else scaled.T @ scaled
 
 
-def _sampled_softmax_hessian(X: np.ndarray, chances: np.ndarray, l2: float) -> np.ndarray:
-    """A sum over the pairs of classes, each from rows drawn by their bend times their leverage."""
-    (rows, width), classes = X.shape, chances.shape[1]
-    leverage = np.einsum("ij,ij->i", X @ np.linalg.inv(X.T @ X + rows * l2 * np.eye(width)), X)
-    pairs, random = list(combinations(range(classes), 2)), np.random.default_rng(0)
-    hessian = np.zeros((classes, width, classes, width))
-    for a, b in pairs:
-        bends = chances[:, a] * chances[:, b] / rows
-        odds = np.minimum(1, _SAMPLE / len(pairs) * bends * leverage / (bends @ leverage))
-        kept = random.random(rows) < odds
-        block = _gram(X[kept], bends[kept] / odds[kept])
-        hessian[a, :, a] += block
-        hessian[b, :, b] += block
-        hessian[a, :, b] = hessian[b, :, a] = -block
-    return hessian.reshape(classes * width, -1)
-
-
 def _preconditioner(X: Any, bends: np.ndarray, l2: float) -> Operator:
-    rows, classes = bends.shape
     if X.shape[1] > _NARROW:
-        squares = X.multiply(X) if sp.issparse(X) else X * X
-        diagonal = (bends * (1 - bends) if classes > 1 else bends).T @ squares / rows + l2
-        return lambda flat: flat / diagonal.ravel()
-    matrix = _sampled_softmax_hessian(X, bends, l2) if classes > 1 else _gram(X, bends[:, 0] / rows)
+        diagonal = bends @ (X.multiply(X) if sp.issparse(X) else X * X) + l2
+        return lambda flat: flat / diagonal
+    matrix = _gram(X, bends)
     matrix[np.diag_indices_from(matrix)] += l2
     factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)
     return lambda flat: cho_solve(factor, flat, check_finite=False)
@@ -99,9 +83,8 @@ def optimum(
     l2: float,
     intercept: bool,
     offset: np.ndarray | None = None,
-    start: np.ndarray | None = None,
 ) -> float:
-    """P*, where `kind` is any loss but the hinge."""
+    """P*, where `kind` is any loss but the hinge and softmax."""
     X, rows = X.astype(np.float64), len(labels)
     penalty = np.append(np.full(X.shape[1], l2), [0.0] * intercept)
     if intercept:
@@ -114,14 +97,14 @@ def optimum(
     def objective(w: np.ndarray) -> float:
         return mean_loss(kind, scores(w), labels) + float((penalty * w * w).sum()) / 2
 
-    w = np.zeros((labels.max() + 1 if kind == "softmax" else 1, len(penalty)))
-    w += 0 if start is None else start
+    w = np.zeros((1, len(penalty)))
     for _ in range(100):
         slopes, bends = _derivatives(kind, scores(w), labels)
         gradient = (slopes.T @ X / rows + penalty * w).ravel()
+        shares = bends[:, 0] / rows
         hessian, inverse = (
             LinearOperator((w.size,) * 2, operator, dtype=float)
-            for operator in (_hessian(X, bends, penalty), _preconditioner(X, bends, l2))
+            for operator in (partial(_curved, X, shares, penalty), _preconditioner(X, shares, l2))
         )
         step = cg(hessian, -gradient, rtol=0.03, M=inverse, maxiter=2000)[0].reshape(w.shape)
         if -gradient @ step.ravel() < _DONE:

@@ -3,15 +3,19 @@
 Each gets two cores, and the rows in its best layout before the clock starts.
 """
 
+import ctypes
 import json
 import os
 import sys
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,6 +40,8 @@ class Peer:
     """If given, the only data sets that it can take."""
     intercepts: tuple[bool, ...] = (False, True)
     """Whether it enters problems without an intercept, or with an unpenalised one, or both."""
+    is_watched: bool = False
+    """Whether `watched` can find its least effort, in one run."""
 
 
 def _fitted(case: Case, model: Any) -> Any:
@@ -98,6 +104,29 @@ def liblinear(solvers: dict[str, str], case: Case, X: Any, y: np.ndarray) -> Fit
         model = liblinearutil.train(problem, f"{options} -e {tolerance}")
         weights = np.ctypeslib.as_array(model.w, (X.shape[1] + case.intercept,))
         return weights * model.get_labels()[0]
+
+    return fit
+
+
+def one_vs_rest(solver: str, case: Case, X: Any, Y: np.ndarray) -> Fit:
+    """Two labels at a time, on the same prepared rows. LIBLINEAR's train lets go of the GIL."""
+    from liblinear import liblinearutil
+
+    rows = liblinearutil.problem(np.zeros(len(Y)), sp.csr_matrix(X, dtype=np.float64))
+    rows.set_bias(1)
+    signs = np.ascontiguousarray(2.0 * Y.T - 1)
+    options = f"{solver} -c {1 / (len(Y) * case.l2)} -q -B 1 -R"
+
+    def fit_one(tolerance: float, own: np.ndarray) -> np.ndarray:
+        problem = type(rows).__new__(type(rows))
+        ctypes.pointer(problem)[0] = rows
+        problem.y = own.ctypes.data_as(ctypes.POINTER(ctypes.c_double))
+        model = liblinearutil.train(problem, f"{options} -e {tolerance}")
+        return np.ctypeslib.as_array(model.w, (X.shape[1] + 1,)) * model.get_labels()[0]
+
+    def fit(tolerance: float) -> Any:
+        with ThreadPoolExecutor(2) as pool:
+            return np.array(list(pool.map(partial(fit_one, tolerance), signs)))
 
     return fit
 
@@ -216,6 +245,7 @@ _CHANGES = tuple(10 ** (-k / 3) for k in range(21, 54))  # adelie's limit on a s
 _BOTH = ("logistic", "softmax")
 _SMOOTH = (*_BOTH, "poisson")
 _NARROW = ("fashion", "dense", "covtype", "covtype-7", "diamonds", *_MOTOR, "pixels", "pixels-raw")
+_RIDGE = ("squared", "squared-outputs")
 _GLUM = ("logistic", "poisson", "gamma", "tweedie", "squared", "l1-squared")
 _raw_peer = partial(Peer, intercepts=(True,))
 PEERS = {
@@ -232,10 +262,15 @@ PEERS = {
     "LIBLINEAR multicore dual": _liblinear_peer(
         {"squared-hinge": "-s 1 -m 2", "hinge": "-s 3 -m 2"}
     ),
+    "LIBLINEAR, one against the rest": Peer(
+        partial(one_vs_rest, "-s 0"), TOLERANCES[9:], ("logistic-outputs",)
+    ),
     "ReHLine": Peer(rehline, ITERATIONS, ("hinge", "squared-hinge"), intercepts=(False,)),
     "Snap ML": Peer(snapml, ITERATIONS, intercepts=(False,)),
     "skglm": Peer(skglm, TOLERANCES[12:], ("l1-logistic", "l1-squared")),
-    "scikit-learn newton-cg": Peer(partial(sklearn, "newton-cg"), ITERATIONS, _BOTH),
+    "scikit-learn newton-cg": Peer(
+        partial(sklearn, "newton-cg"), ITERATIONS, _BOTH, is_watched=True
+    ),
     "scikit-learn lbfgs": Peer(partial(sklearn, "lbfgs"), ITERATIONS, _SMOOTH),
     "scikit-learn newton-cholesky": Peer(
         partial(sklearn, "newton-cholesky"), ITERATIONS, _SMOOTH, _NARROW
@@ -244,11 +279,11 @@ PEERS = {
         partial(sklearn, "newton-cholesky", dtype="float32"), ITERATIONS, _BOTH, _NARROW
     ),
     "scikit-learn newton-cg, float32": _raw_peer(
-        partial(sklearn, "newton-cg", dtype="float32"), ITERATIONS, _BOTH
+        partial(sklearn, "newton-cg", dtype="float32"), ITERATIONS, _BOTH, is_watched=True
     ),
     "scikit-learn saga": Peer(partial(sklearn, "saga"), ITERATIONS, _BOTH, intercepts=(False,)),
-    "scikit-learn Ridge": _raw_peer(partial(ridge, "float64"), (1,), ("squared",)),
-    "scikit-learn Ridge, float32": _raw_peer(partial(ridge, "float32"), (1,), ("squared",)),
+    "scikit-learn Ridge": _raw_peer(partial(ridge, "float64"), (1,), _RIDGE),
+    "scikit-learn Ridge, float32": _raw_peer(partial(ridge, "float32"), (1,), _RIDGE),
     "scikit-learn Lasso": _raw_peer(lasso, TOLERANCES[9:], ("l1-squared",)),
     "glum": _raw_peer(partial(glum, False), ITERATIONS, _GLUM, _NARROW),
     "glum, categories": _raw_peer(partial(glum, True), ITERATIONS, _GLUM, tuple(_LEADING_NUMBERS)),
@@ -266,12 +301,13 @@ _FAVOURITES = {
     "flights": "LIBLINEAR primal",
     "clicks": "Snap ML",
     "covtype": "glum, categories",
-    "covtype-7": "scikit-learn newton-cholesky",
     "diamonds-ridge": "scikit-learn Ridge",
     "diamonds-lasso": "scikit-learn Lasso",
     **dict.fromkeys(_MOTOR, "glum, categories"),
     "pixels-raw": "scikit-learn newton-cholesky",
     "counts": "LIBLINEAR primal",
+    "counts-path": "adelie, 1 thread",
+    "counts-logistic-path": "adelie, 1 thread",
     "covtype-scaled-squared-hinge-1e-6": "LIBLINEAR primal",
     "diamonds-path": "scikit-learn lasso_path, Gram",
     "diamonds-cv-path": "scikit-learn lasso_path, Gram",
@@ -281,7 +317,7 @@ _FAVOURITES = {
 
 def entrants(case: Case) -> list[str]:
     """The likely winner goes first, since its time caps the trials of the others."""
-    names = [
+    names = case.peers or [
         name
         for name, peer in PEERS.items()
         if case.kind in peer.kinds
@@ -292,6 +328,28 @@ def entrants(case: Case) -> list[str]:
     return sorted(names, key=lambda name: name != favourite)
 
 
+def watched(fit: Fit, reaches: Callable[[np.ndarray], bool], goal: float) -> int | None:
+    """The iterations after which scikit-learn's newton-cg first `reaches` the goal, if it does."""
+    from sklearn.linear_model._linear_loss import LinearModelLoss
+
+    begin_iteration, iterations = LinearModelLoss.gradient_hessian_product, count()
+
+    def look(loss: Any, coef: np.ndarray, *given: Any) -> Any:
+        done = next(iterations)
+        outputs = loss.base_loss.n_classes if loss.base_loss.is_multiclass else 1
+        is_near = loss.loss(coef, *given) < goal * (1 + 1e-4)
+        if is_near and reaches(coef.reshape(outputs, -1, order="F")):
+            raise StopIteration(done)
+        return begin_iteration(loss, coef, *given)
+
+    try:
+        with mock.patch.object(LinearModelLoss, "gradient_hessian_product", look):
+            fit(ITERATIONS[-1])
+    except StopIteration as stop:
+        return int(stop.value)
+    return None
+
+
 def serve(peer: str, case: Case) -> None:
     answers = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # the peers' own chatter
@@ -300,10 +358,13 @@ def serve(peer: str, case: Case) -> None:
     fit = PEERS[peer].prepare(case, X, y)
     print("null", file=answers)
     for line in sys.stdin:
-        began = time.perf_counter()
-        coef = fit(float(line))
+        (effort, goal), began = json.loads(line), time.perf_counter()
+        if goal is None:
+            found = fit(effort)
+        else:
+            found = watched(fit, lambda coef, goal=goal: case.objective(X, y, coef) < goal, goal)
         print(time.perf_counter() - began, file=answers)
-        print(json.dumps(case.objective(X, y, coef)), file=answers)
+        print(json.dumps(case.objective(X, y, found) if goal is None else found), file=answers)
 
 
 if __name__ == "__main__":

@@ -3,16 +3,14 @@
 Results are kept by problem, and a table shows all that are known.
 """
 
-import numpy as np
-
 from benchmarks import ours, problems, race, reference, results, simulation
 from benchmarks.cases import RAW, RawCase, chosen, with_intercept
 
 _WORKERS = (1, 2, 16, 128)
-_FEW_UNKNOWNS = 2048  # a larger problem is simulated on 2 Workers only
+_FEW_COLUMNS = 2048  # a wider problem is simulated on 2 Workers only
 
 
-def _certified_run(case: RawCase) -> ours.Run:
+def certified_run(case: RawCase) -> ours.Run:
     run, optimum = ours.train(problems.path(case.data), case.options), reference.of_case(case)
     race.require_converged(run)
     model = with_intercept(run.coef, run.intercept, case.moments() if case.standardize else None)
@@ -24,16 +22,15 @@ def _certified_run(case: RawCase) -> ours.Run:
 
 def times() -> None:
     """Ours until it has certified, against the fastest peer to a true gap of 1e-6 of P*."""
-    race.until_certified("raw", RAW, _certified_run)
+    race.until_certified("raw", RAW, certified_run)
 
 
 def _simulated(case: RawCase) -> dict[str, str]:
     (X, y), offset = problems.load(case.data), problems.offset(case.data)
-    unknowns = (X.shape[1] + 1) * (len(np.unique(y)) if case.kind == "softmax" else 1)
     settings = {"l1": case.l1} if case.l1 else {"l2": case.l2}
     settings |= {"loss": case.loss, "standardize": case.standardize}
     found = {}
-    for workers in _WORKERS if unknowns <= _FEW_UNKNOWNS else (2,):
+    for workers in _WORKERS if X.shape[1] < _FEW_COLUMNS else (2,):
         model = simulation.fit(X, y, workers, offset, **settings)[0]
         ending = "" if model.status == "converged" else f" ({model.status})"
         found[str(workers)] = f"{model.rounds}{ending}"

@@ -1,4 +1,4 @@
-"""P*, from solves that share no code with the product."""
+"""P*, from solves or checks that share no code with the product."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import newton, ours, peers, problems, results
-from benchmarks.cases import Case, PathCase, with_intercept
+from benchmarks.cases import CLASSES, Case, PathCase, with_intercept
 
 
 def _remembered(key: str, compute: Callable[[], Any]) -> Any:
@@ -31,21 +31,21 @@ _TIGHT_RAW = {"l1-squared": ("scikit-learn Lasso", 1e-11)}
 _TIGHT_PATH = {
     "diamonds": ("scikit-learn lasso_path, Gram", 1e-9),
     "pixels": ("scikit-learn LARS, Gram", 1),
+    "genotypes": ("adelie, 2 threads", 1e-14),
     "counts": ("adelie, 1 thread", 1e-11),
 }
 _SLOW_FOR_THE_DUAL = ("covtype-scaled",)
-_SLOW_FROM_ZERO = ("pixels-raw-10",)
 
 
-def _start(case: Case) -> np.ndarray | None:
-    """Our model, where Newton's method takes too long from zero.
-
-    P is convex and the solve keeps its own test for stopping, so the start does not change P*.
-    """
-    if case.name not in _SLOW_FROM_ZERO:
-        return None
-    run = ours.train(problems.path(case.data), case.options)
-    return with_intercept(run.coef, run.intercept)
+def _checked(case: Case, X: Any, y: np.ndarray) -> float:
+    """Newton's method takes too long on so many unknowns. It checks a tight model of ours."""
+    run = ours.train(problems.path(case.data), [*case.options, "--tol", "1e-11"])
+    model = with_intercept(run.coef, run.intercept)
+    objective = case.objective(X, y, model)
+    kind = "softmax" if case.kind == "softmax" else case.loss
+    if not (gap := newton.gradient_gap(kind, X, y, case.l2, model)) < 1e-8 * objective:
+        raise RuntimeError(f"{case.name}: the reference may be {gap:.1e} above the optimum")
+    return objective
 
 
 def _tight_peer(case: Case) -> tuple[str, float] | None:
@@ -63,6 +63,8 @@ def of_case(case: Case) -> Any:
 
     def compute() -> Any:
         X, y = case.load()
+        if case in CLASSES:
+            return _checked(case, X, y)
         if tight := _tight_peer(case):
             peer, effort = tight
             fit = peers.PEERS[peer].prepare(case, X.astype(np.float64), y)
@@ -70,6 +72,6 @@ def of_case(case: Case) -> Any:
         if case.kind == "hinge":
             return newton.hinge_optimum(X, y, case.l2)
         offset = problems.offset(case.data)
-        return newton.optimum(case.kind, X, y, case.l2, case.intercept, offset, _start(case))
+        return newton.optimum(case.kind, X, y, case.l2, case.intercept, offset)
 
     return _remembered(case.name, compute)

@@ -72,7 +72,9 @@ def embedded(fewest: int, scale: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
     kept = FOLDER / "embeddings.npy"
     if not kept.exists():
         FOLDER.mkdir(parents=True, exist_ok=True)
-        np.save(FOLDER / "embeddings-partial", _embed([_nouns()[0][k] for k in _order()[:_EMBEDDED]]))
+        np.save(
+            FOLDER / "embeddings-partial", _embed([_nouns()[0][k] for k in _order()[:_EMBEDDED]])
+        )
         (FOLDER / "embeddings-partial.npy").replace(kept)
     return np.load(kept) * np.float32(scale), _classes(fewest, _EMBEDDED)
 

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.utils import check_array
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from scope_mpi._base import cores
@@ -57,6 +57,7 @@ def _weights(sample_weight: Any, rows: int) -> np.ndarray:
 class _Scope(BaseEstimator):
     _has_classes: bool
     loss: str
+    intercept_: Any
     n_workers: int
     n_jobs: Any = None
     prior: Any = None
@@ -100,7 +101,7 @@ class _Scope(BaseEstimator):
             raise AttributeError(f"this {type(self).__name__} has no coef_ for the columns of X")
         if (given := vars(self)["coef_"]) is not None:
             return given
-        return self.model_.coef if self.model_.classes is not None else self.model_.coef[0]
+        return self.model_.coef[0] if np.ndim(self.intercept_) == 0 else self.model_.coef
 
     @coef_.setter
     def coef_(self, value: np.ndarray | None) -> None:
@@ -147,9 +148,15 @@ class _Scope(BaseEstimator):
         checked = {name: getattr(settings, name) for name in options}
         return checked | {"prior": in_memory.earlier_model(prior, "prior")}
 
+    def _takes_matrix(self, y: Any) -> bool:
+        """A classifier takes one column as a vector, with scikit-learn's warning."""
+        shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+        return not self._has_classes or shape[1:] not in ((), (1,))
+
     def _validated(self, X: Any, y: Any, **more: Any) -> tuple[Any, np.ndarray]:
         """A table stays one, for our own reader."""
         X, y = arrays.unmasked(X, "X"), arrays.unmasked(y, "y")
+        more["multi_output"] = self._takes_matrix(y)
         if not is_table(X):
             return validate_data(self, X, y, **more, **_ACCEPTED)
         y = validate_data(self, y=y, **more)
@@ -179,7 +186,7 @@ class _Scope(BaseEstimator):
                 for name in FOR_FEATURES
             }
             if not (weight is None or isinstance(weight, str)):
-                weight = _weights(arrays.unmasked(weight, "sample_weight"), len(y))
+                weight = _weights(arrays.unmasked(weight, "sample_weight"), y.shape[0])
             rows: tuple[Any, ...] = X, y, weight, *by_row, {"fold_by": groups, "cluster": cluster}
             if self.n_workers == 1:
                 result = job.attempt(None, rows, options | reading)
@@ -225,14 +232,28 @@ class ScopeClassifier(ClassifierMixin, _Scope):
         groups: Any = None,
         cluster: Any = None,
     ) -> "ScopeClassifier":
+        """A `y` of 0s and 1s with several columns has a label in each."""
         X, y = self._validated(X, y)
         check_classification_targets(y)
+        if y.ndim > 1:
+            y = self._as_flags(y)
         self._train(X, y, sample_weight, offset, None, groups, cluster)
-        self.classes_ = np.unique(y)
+        self.classes_ = np.unique(y) if y.ndim == 1 else np.arange(y.shape[1])
         if len(self.classes_) > len(known := np.asarray(self.model_.classes)):  # rows were skipped
             self.classes_ = known.astype(y.dtype)
         self.coef_, self.intercept_ = None, self.model_.intercept
         return self
+
+    def _as_flags(self, y: Any) -> Any:
+        if type_of_target(y) != "multilabel-indicator":
+            raise InputError("y has several columns, so each must be a label of 0s and 1s")
+        self._label_type = y.dtype
+        return y
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
 
     def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:
         X = self._checked(X)
@@ -240,6 +261,8 @@ class ScopeClassifier(ClassifierMixin, _Scope):
 
     def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
         scores = self.decision_function(X, **({} if offset is None else {"offset": offset}))
+        if self.model_.outputs is not None:
+            return (scores > 0).astype(self._label_type)
         return self.classes_[scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0) * 1]
 
     @available_if(lambda self: (loss := self._known_loss()) and loss.has_probabilities)
@@ -262,6 +285,7 @@ class ScopeRegressor(RegressorMixin, _Scope):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
         labels = loss.labels if (loss := self._known_loss()) else None
         tags.target_tags.positive_only = bool(labels and labels.excludes(np.array(-1.0)))
         return tags
@@ -279,7 +303,8 @@ class ScopeRegressor(RegressorMixin, _Scope):
     ) -> "ScopeRegressor":
         X, y = self._validated(X, y, y_numeric=True)
         self._train(X, y, sample_weight, offset, exposure, groups, cluster)
-        self.coef_, self.intercept_ = None, float(self.model_.intercept[0])
+        intercept = self.model_.intercept
+        self.coef_, self.intercept_ = None, intercept if len(intercept) > 1 else float(intercept[0])
         return self
 
     def predict(self, X: Any, *, offset: Any = None, exposure: Any = None) -> np.ndarray:

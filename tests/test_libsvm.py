@@ -125,7 +125,6 @@ def test_values_are_correctly_rounded(dtype):
         ("2:1 3:1", "no label"),
         ("nan 2:1", "not a valid label"),
         ("1e999 2:1", "too large"),
-        ("1,2 2:1", "not one label"),
         ("spam 2:1", "not a number"),
     ],
 )

@@ -255,7 +255,6 @@ def test_poisson_with_an_exposure_through_the_commands():
         ("1 1:1 / -1 1:2", "--loss poisson", "in.svm, line 2: the label is -1"),
         ("0 1:1 / 0 1:2", "--loss poisson", "every count is 0"),
         ("0.5 1:1 / 1 1:2 / 2 1:3", "", "--loss squared"),
-        (" / ".join(f"{k} 1:1" for k in range(1001)), "", "more classes than the limit"),
         ("1 1:1 / 0 1:2", "-C 1 --l2 1", "-C"),
         ("1 1:1 / 0 1:2", "--l2 0,001", "decimal comma"),
         ("1 1:1 / 0 1:2", "--l1 1 --method paper", "no L1"),

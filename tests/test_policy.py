@@ -26,6 +26,7 @@ LASSO_PATH = replace(TABLE, loss="quadratic", has_l1=True, has_l2=False, solves=
 UNPENALISED, HUBER = replace(TABLE, has_l2=False), replace(TABLE, loss="piecewise-quadratic")
 L1_TEXT = replace(TEXT, has_l1=True, has_l2=False)
 L1_PATH = replace(L1_TEXT, solves=50)
+L1_DENSE = replace(dense(3000, 40_000), has_l1=True, has_l2=False)
 HINGE = {"loss": "piecewise-linear", "is_hinge": True, "row_reach": 1}
 TEXT_SVM, IMAGE_SVM, CLICK_SVM = (replace(each, **HINGE) for each in (TEXT, IMAGES, CLICKS))
 
@@ -66,7 +67,12 @@ CASES = [
     (TEXT, after(STALLED, ("newton_cg", 2, 1)), "newton_cg"),
     (L1_TEXT, after(STALLED, active=900), "interior"),
     (TEXT, after(STALLED, ("newton_cg", 3, 0.1), is_stuck=True), "local"),
-    (replace(L1_TEXT, outputs=3), after(STALLED, ("interior", 45, 0), active=9000), "local"),
+    (replace(L1_TEXT, outputs=3), after(), "sampled"),
+    (
+        replace(L1_TEXT, outputs=3),
+        after(("sampled", 35, 0), ("interior", 45, 0), active=9000),
+        "local",
+    ),
     (L1_TEXT, after(("local", 35, 0.05), active=9000), "working_set"),
     (TEXT_SVM, after(SWEPT, ("multipliers", 35, 0.05)), "multipliers"),
     (replace(TEXT_SVM, rows=2000), after(SWEPT, ("multipliers", 15, 0.05)), "interior"),
@@ -87,6 +93,16 @@ CASES = [
     (L1_TEXT, after(("local", 3, 3), active=5000), "local"),
     (replace(L1_TEXT, is_on_disk=True), after(("local", 3, 0.5), active=5000), "local"),
     (L1_TEXT, after(("working_set", 2, 1), active=5000, is_stuck=True), "newton"),
+    # On wide dense rows a single L1 solve starts with the block, and a path with the working set.
+    (L1_DENSE, after(), "newton"),
+    (L1_DENSE, after(("newton", 7, 0.1), active=2000), "working_set"),
+    (L1_DENSE, after(("newton", 7, 0.1), active=500), "newton"),
+    (replace(L1_DENSE, solves=50), after(active=500), "working_set"),
+    (replace(L1_DENSE, solves=50), after(("working_set", 6, 0.1), active=500), "newton"),
+    # Softmax samples its classes when they are many, or the block can't hold them.
+    (replace(TEXT, outputs=500), after(), "sampled"),
+    (replace(IMAGES, outputs=20), after(), "sampled"),
+    (replace(TABLE, outputs=7), after(), "newton"),
     # Corners on narrow rows turn to the interior, once that is worth its blocks.
     (replace(TABLE, **HINGE), after(), "interior"),
     (IMAGE_SVM, after(("multipliers", 5, 0.1)), "multipliers"),

@@ -34,9 +34,8 @@ ACCEPTS = {
     "local": lambda loss, shape, is_dense: loss not in LINEAR,
     "newton": lambda loss, shape, is_dense: loss not in LINEAR,
     "newton_cg": lambda loss, shape, is_dense: loss in SMOOTH and shape == "l2",
-    "working_set": lambda loss, shape, is_dense: (
-        loss in SMOOTH - {"softmax"} and shape == "l1" and not is_dense
-    ),
+    "working_set": lambda loss, shape, is_dense: loss in SMOOTH - {"softmax"} and shape == "l1",
+    "sampled": lambda loss, shape, is_dense: loss == "softmax" and shape != "bounds",
     "batch": lambda loss, shape, is_dense: loss == "squared" and is_dense,
     "interior": lambda loss, shape, is_dense: loss not in SMOOTH or shape != "l2",
     "multipliers": lambda loss, shape, is_dense: loss in LINEAR,
@@ -121,6 +120,25 @@ def test_a_block_of_rows_on_real_ranks_from_disk(step, loss):
     scope("train", write_hdf5("in.h5", X, y), "--out", "m.h5", *options, "--threads", 2, ranks=3)
     conic = Conic(X, y, loss, l2=1e-5)
     assert conic.of(scope_mpi.load_model("m.h5")) == pytest.approx(conic.optimum(), rel=2e-6)
+
+
+@pytest.mark.parametrize("shared", [0, 3])
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_l1_on_dense_rows_certifies_more_non_zeros_than_the_block_holds(loss, shared, monkeypatch):
+    """The columns are off centre, and may share some strong directions."""
+    monkeypatch.setattr(budget, "BLOCK_COLUMNS", 64)
+    random = np.random.default_rng(0)
+    X = random.standard_normal((600, 1500))
+    y = X[:, :300].sum(axis=1) / 10 + random.standard_normal(600)
+    X += random.standard_normal((600, shared)) @ random.standard_normal((shared, 1500)) + 50
+    y = y if loss == "squared" else 1 * (y > 0)
+    model, log = simulate(X, y, 2, loss=loss, l1=5e-3)
+    scores = X @ model.coef[0] + model.intercept
+    slopes = (scores if loss == "squared" else 1 / (1 + np.exp(-scores))) - y
+    gradient, used = slopes @ (X - X.mean(axis=0)) / 600 / 5e-3, model.coef[0] != 0
+    assert model.status == "converged" and "working_set" in log.steps and used.sum() > 200
+    assert abs(gradient).max() < 1 + 1e-3 and abs(slopes.mean()) < 1e-6
+    assert gradient[used] == pytest.approx(-np.sign(model.coef[0, used]), abs=1e-3)
 
 
 def test_rows_that_are_all_alike_leave_the_block_of_rows_empty():

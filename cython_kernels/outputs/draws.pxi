@@ -75,7 +75,7 @@ cdef class ClassDraws:
         A row's drawn classes are scaled toward the probability that they stand for, and then each
         class's toward its own. `by_intercept` is the pass's gradient, which tells the latter.
 
-        `before` has the probability of each row's own class a round ago, or 0, and gets the present.
+        `before` has the probability of each row's own class a round ago, or 0. It is updated.
         """
         sums = np.zeros((2, self.stride))
         sums[0] = by_intercept
@@ -174,7 +174,9 @@ cdef inline void draw_classes(
             bits = drawn_doubles(slopes + first, draws + first, less, level)
         while bits:
             k, bits = first + lowest_bit(bits), bits & (bits - 1)
-            out[0] = Drawn(row, k, slopes[k], min(weight * slopes[k] / (draws[k] - less), FLT_MAX / 2))
+            out[0] = Drawn(
+                row, k, slopes[k], min(weight * slopes[k] / (draws[k] - less), FLT_MAX / 2)
+            )
             out += 1
     sample.count = out - sample.entries
     while sample.count > sample.room:

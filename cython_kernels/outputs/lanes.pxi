@@ -74,10 +74,14 @@ cdef inline void write_centred(
     cdef int64_t j
     if real is float:
         if scale == 1 and table.storage == DENSE32:
-            centre_floats(<const float*>row.values, centres.floats, row.length, <const float*>ahead, out)
+            centre_floats(
+                <const float*>row.values, centres.floats, row.length, <const float*>ahead, out
+            )
             return
     elif scale == 1 and table.storage == DENSE64:
-        centre_doubles(<const double*>row.values, centres.doubles, row.length, <const double*>ahead, out)
+        centre_doubles(
+            <const double*>row.values, centres.doubles, row.length, <const double*>ahead, out
+        )
         return
     if table.storage == DENSE32:
         for j in range(row.length):

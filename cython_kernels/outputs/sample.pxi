@@ -1,8 +1,8 @@
 # Softmax's Hessian on a sample of each row's classes.
 #
-# With shares p for its listed classes, a row adds s·(Σp·diag(p) − p·pᵀ) ⊗ x·xᵀ. Dense rows are taken
-# row by row, so that each is read once. Sparse rows are taken class by class, so that a class's
-# columns stay in the cache.
+# With shares p for its listed classes, a row adds s·(Σp·diag(p) − p·pᵀ) ⊗ x·xᵀ. Dense rows are
+# taken row by row, so that each is read once. Sparse rows are taken class by class, so that a
+# class's columns stay in the cache.
 
 cdef struct Listing:
     const Table* table
@@ -104,7 +104,7 @@ cdef void sparse_sums(
 cdef inline void couple(
     const Listing* listed, int64_t start, int64_t stop, double* changes, double* means, bint is_step
 ) noexcept nogil:
-    """From a step's changes of the scores to those of the slopes; or else the diagonal's weights."""
+    """From a step's changes of the scores to those of the slopes; or the diagonal's weights."""
     cdef int64_t e
     cdef int32_t row
     for e in range(start, stop if is_step else 0):
@@ -153,9 +153,13 @@ cdef void dense_sample(
         )
         x[listed.table.width] = 1
         if real is float:
-            listed_dots_floats(x, stride, v, listed.kind + start, (stop - start) * (v != NULL), changes + start)
+            listed_dots_floats(
+                x, stride, v, listed.kind + start, (stop - start) * (v != NULL), changes + start
+            )
         else:
-            listed_dots_doubles(x, stride, v, listed.kind + start, (stop - start) * (v != NULL), changes + start)
+            listed_dots_doubles(
+                x, stride, v, listed.kind + start, (stop - start) * (v != NULL), changes + start
+            )
         couple(listed, start, stop, changes, means, v != NULL)
         add_listed(listed, start, stop, x, stride, changes, out)
         if squares:
@@ -205,7 +209,9 @@ cdef class SampledRows:
         cdef int i
         for index in range(start, stop):
             for i in range(table.windows[index].count):
-                each[table.windows[index].first - first + i] = row_of(table, table.windows + index, i)
+                each[table.windows[index].first - first + i] = row_of(
+                    table, table.windows + index, i
+                )
         self._arrays = matrix, centres, rows, kinds, shares, totals, weights, found
         self.listed = Listing(
             table,
@@ -231,7 +237,9 @@ cdef class SampledRows:
                 fetch_entry(listed, e)
                 row = listed.rows[listed.row[e]]
                 for k in range(row.length):
-                    bits[listed.kind[e] * words + (row.indices[k] >> 5)] |= 1u << (row.indices[k] & 31)
+                    bits[listed.kind[e] * words + (row.indices[k] >> 5)] |= 1u << (
+                        row.indices[k] & 31
+                    )
 
     def run(self, Segments on, vector, out, squares):
         """With a `vector`, add its product with the Hessian to `out`.
@@ -261,11 +269,13 @@ cdef class SampledRows:
         with nogil:
             if single:
                 run_sample(
-                    &self.listed, on, stride, <const float*>v, <float*>whole, changes, means, <float*>z,
+                    &self.listed, on, stride, <const float*>v, <float*>whole, changes, means,
+                    <float*>z,
                     <float*>second,
                 )
             else:
                 run_sample(
-                    &self.listed, on, stride, <const double*>v, <double*>whole, changes, means, <double*>z,
+                    &self.listed, on, stride, <const double*>v, <double*>whole, changes, means,
+                    <double*>z,
                     <double*>second,
                 )

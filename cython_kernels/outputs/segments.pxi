@@ -1,12 +1,16 @@
-# Vectors that have some of the columns for each output, and the loops of conjugate gradients on them.
+# Vectors that have some of the columns for each output, and conjugate gradients' loops on them.
 
-cdef inline void add_reals(real* out, real keep, const real* x, real factor, int64_t count) noexcept nogil:
+cdef inline void add_reals(
+    real* out, real keep, const real* x, real factor, int64_t count
+) noexcept nogil:
     cdef int64_t j
     for j in range(count):
         out[j] = keep * out[j] + factor * x[j]
 
 
-cdef inline double curve_segment(real* product, const real* ridge, const real* x, int64_t count) noexcept nogil:
+cdef inline double curve_segment(
+    real* product, const real* ridge, const real* x, int64_t count
+) noexcept nogil:
     cdef int64_t j
     for j in range(count):
         product[j] += ridge[j] * x[j]
@@ -177,7 +181,10 @@ cdef class Segments:
                 if keep[k] == 1 and factor[k] == 0:
                     continue
                 if single:
-                    add_reals(<float*>z + at, <float>keep[k], <const float*>x + at, <float>factor[k], count)
+                    add_reals(
+                        <float*>z + at, <float>keep[k], <const float*>x + at, <float>factor[k],
+                        count,
+                    )
                 else:
                     add_reals(<double*>z + at, keep[k], <const double*>x + at, factor[k], count)
 
@@ -194,13 +201,17 @@ cdef class Segments:
             for k in range(self.outputs):
                 at, count = self.first[k], self.first[k + 1] - self.first[k]
                 if single:
-                    out[k] = curve_segment(<float*>z + at, <const float*>r + at, <const float*>x + at, count)
+                    out[k] = curve_segment(
+                        <float*>z + at, <const float*>r + at, <const float*>x + at, count
+                    )
                 else:
-                    out[k] = curve_segment(<double*>z + at, <const double*>r + at, <const double*>x + at, count)
+                    out[k] = curve_segment(
+                        <double*>z + at, <const double*>r + at, <const double*>x + at, count
+                    )
         return found
 
     def precondition(self, residual, means, rates, out):
-        """By the `rates`, on columns less each output's own `means`. The intercepts' means are 0."""
+        """By the `rates`, on columns less each output's own `means`. Intercepts' means are 0."""
         cdef bint single = out.dtype == "float32"
         cdef void* z = writing_reals(out, single, self.size)
         cdef const void* r = reading_reals(residual, single, self.size)

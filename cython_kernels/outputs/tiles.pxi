@@ -29,7 +29,9 @@ cdef inline void pick(const Sweeper* by, const Window* window, Picked* picked) n
         picked.count += by.weights == NULL or by.weights[window.first + i] > 0
 
 
-cdef inline void sparse_values(const Sweeper* by, const Picked* picked, int i, real* out) noexcept nogil:
+cdef inline void sparse_values(
+    const Sweeper* by, const Picked* picked, int i, real* out
+) noexcept nogil:
     cdef double scale = scale_of(by.table, picked.numbers[i])
     cdef int64_t k
     for k in range(picked.rows[i].length):
@@ -37,14 +39,18 @@ cdef inline void sparse_values(const Sweeper* by, const Picked* picked, int i, r
         out[k] = scale * value_in(by.table, picked.rows[i], k)
 
 
-cdef inline void fetch_outputs(const Sweeper* by, const Picked* picked, int i, const real* w) noexcept nogil:
+cdef inline void fetch_outputs(
+    const Sweeper* by, const Picked* picked, int i, const real* w
+) noexcept nogil:
     """The start of each of a coming row's columns. The processor follows a longer run by itself."""
-    cdef int64_t k, size = min(by.stride * sizeof(real), 256) - 63
+    cdef int64_t k, size = min(by.stride * <int64_t>sizeof(real), 256) - 63
     for k in range(picked.rows[i].length if i < picked.count else 0):
         fetch_all(w + (1 + <int64_t>picked.rows[i].indices[k]) * by.stride, size)
 
 
-cdef void forward(const Sweeper* by, const Picked* picked, const real* w, bint is_constant) noexcept nogil:
+cdef void forward(
+    const Sweeper* by, const Picked* picked, const real* w, bint is_constant
+) noexcept nogil:
     """Fill `scores`. A model that `is_constant` has only its intercepts."""
     cdef real* x = <real*>by.values
     cdef real* scores = <real*>by.scores
@@ -58,9 +64,13 @@ cdef void forward(const Sweeper* by, const Picked* picked, const real* w, bint i
                 picked.rows[min(i + 2, picked.count - 1)].values, x + i * size + 1,
             )
         if real is float:
-            multiply_floats(x, size, 1, picked.count, 1 if is_constant else size, w, scores, stride, False)
+            multiply_floats(
+                x, size, 1, picked.count, 1 if is_constant else size, w, scores, stride, False
+            )
         else:
-            multiply_doubles(x, size, 1, picked.count, 1 if is_constant else size, w, scores, stride, False)
+            multiply_doubles(
+                x, size, 1, picked.count, 1 if is_constant else size, w, scores, stride, False
+            )
         return
     for i in range(picked.count):
         length = 0 if is_constant else picked.rows[i].length
@@ -70,7 +80,9 @@ cdef void forward(const Sweeper* by, const Picked* picked, const real* w, bint i
         if real is float:
             gather_outputs_floats(x, picked.rows[i].indices, length, w, stride, scores + i * stride)
         else:
-            gather_outputs_doubles(x, picked.rows[i].indices, length, w, stride, scores + i * stride)
+            gather_outputs_doubles(
+                x, picked.rows[i].indices, length, w, stride, scores + i * stride
+            )
 
 
 cdef void backward(const Sweeper* by, const Picked* picked, real* z, bint squares) noexcept nogil:
@@ -92,9 +104,13 @@ cdef void backward(const Sweeper* by, const Picked* picked, real* z, bint square
         for k in range(picked.rows[i].length if squares else 0):
             x[k] *= x[k]
         if real is float:
-            scatter_outputs_floats(x, picked.rows[i].indices, picked.rows[i].length, slopes + i * stride, stride, z)
+            scatter_outputs_floats(
+                x, picked.rows[i].indices, picked.rows[i].length, slopes + i * stride, stride, z
+            )
         else:
-            scatter_outputs_doubles(x, picked.rows[i].indices, picked.rows[i].length, slopes + i * stride, stride, z)
+            scatter_outputs_doubles(
+                x, picked.rows[i].indices, picked.rows[i].length, slopes + i * stride, stride, z
+            )
     for k in range(stride):
         by.by_intercept[k] += z[k]
         z[k] = 0
@@ -114,7 +130,7 @@ cdef struct SoftmaxSums:
 cdef inline double cut_slopes(
     real* slopes, int64_t stride, int own, const double* factors, double loss
 ) noexcept nogil:
-    """Move some of the other classes' probability to the row's own. Returns a bound on KL(new ‖ old).
+    """Move some of the other classes' probability to the row's own; returns ≥ KL(new ‖ old).
 
     That is χ², but for the own class's term where the class is so unlikely that δ·loss is less.
     """
@@ -171,7 +187,9 @@ cdef struct Labels:
     const int64_t* indptr
 
 
-cdef inline void write_labels(const Labels* labels, int64_t row, int count, double* y) noexcept nogil:
+cdef inline void write_labels(
+    const Labels* labels, int64_t row, int count, double* y
+) noexcept nogil:
     cdef int64_t k
     if labels.indptr:
         for k in range(count):
@@ -187,7 +205,7 @@ cdef inline void write_labels(const Labels* labels, int64_t row, int count, doub
 
 cdef void losses_window(
     const Sweeper* by, const Picked* picked, Loss loss, const Labels* labels, const double* offsets,
-    double mean_weight, unaliased sums, real* scores, real* curvatures,
+    double mean_weight, const double* wariness, unaliased sums, real* scores, real* curvatures,
 ) noexcept nogil:
     cdef int64_t stride = by.stride, row
     cdef int outputs = by.outputs, i, k
@@ -212,8 +230,11 @@ cdef void losses_window(
             sums[k] += weight * tile.values[k]
             sums[TILE + k] += slope * slopes[k]
             sums[2 * TILE + k] += fabs(slope)
+            sums[3 * TILE + k] += weight * tile.curvatures[k]
         for k in range(outputs if curvatures else 0):
-            curvatures[row * stride + k] = weight * tile.curvatures[k]
+            curvatures[row * stride + k] = weight * max(
+                tile.curvatures[k], wariness[k] * fabs(slopes[k])
+            )
 
 
 cdef void curve_window(
@@ -311,11 +332,15 @@ cdef class OutputPass:
                 self.end(&picked, False)
         return sums.loss, sums.widest, sums.slack
 
-    def losses(self, span, str kind, double parameter, targets, int64_t first, offsets, curvatures):
-        """For outputs that each have a loss of their own: Σ s·loss, Σ s·slope² and Σ s·|slope|.
+    def losses(
+        self, span, str kind, double parameter, targets, int64_t first, offsets, curvatures,
+        wariness,
+    ):
+        """For outputs with a loss each: Σ s·loss, s·slope², s·|slope|, s·curvature.
 
         `targets` is an array, of which this takes the columns from `first` on; or the indices and
-        the indptr of the 1s. `curvatures`, which is rows × stride, gets s times the loss's.
+        the indptr of the 1s. `curvatures`, which is rows × stride, gets s times the loss's,
+        or at least each output's `wariness` times the slope.
         """
         cdef int64_t start, stop, index, rows = self.by.table.rows, outputs = self.by.outputs
         start, stop = self.matrix._span(span)
@@ -333,10 +358,13 @@ cdef class OutputPass:
             labels.values = <const char*>reading_reals(
                 targets, labels.single, rows * labels.width
             ) + <int64_t>(first * targets.itemsize)
-        found = np.zeros((3, TILE))
+        found = np.zeros((4, TILE))
         cdef double* sums = <double*>writing(found, "float64", 0)
         cdef const double* added = <const double*>optional(offsets, "float64", rows)
         cdef void* bends = writing_reals(curvatures, self.single, rows * self.by.stride)
+        cdef const double* floors = NULL
+        if bends:
+            floors = <const double*>reading(wariness, "float64", outputs)
         cdef Picked picked
         loss.parameter = parameter
         with nogil:
@@ -344,19 +372,36 @@ cdef class OutputPass:
                 self.begin(index, &picked)
                 if self.single:
                     losses_window(
-                        &self.by, &picked, loss, &labels, added, self.mean_weight, sums,
+                        &self.by, &picked, loss, &labels, added, self.mean_weight, floors, sums,
                         <float*>self.by.scores, <float*>bends,
                     )
                 else:
                     losses_window(
-                        &self.by, &picked, loss, &labels, added, self.mean_weight, sums,
+                        &self.by, &picked, loss, &labels, added, self.mean_weight, floors, sums,
                         <double*>self.by.scores, <double*>bends,
                     )
                 self.end(&picked, False)
         return found[:, :outputs]
 
+    def scores(self, span, out):
+        """Into a float64 array of outputs × rows."""
+        cdef int64_t start, stop, index, k, rows = self.by.table.rows
+        start, stop = self.matrix._span(span)
+        cdef double* found = <double*>writing(out, "float64", self.by.outputs * rows)
+        cdef Picked picked
+        cdef int i
+        with nogil:
+            for index in range(start, stop):
+                self.begin(index, &picked)
+                for k in range(self.by.outputs):
+                    for i in range(picked.count):
+                        found[k * rows + picked.numbers[i]] = element(
+                            self.by.scores, i * self.by.stride + k, self.single
+                        )
+                self.end(&picked, False)
+
     def curved(self, span, curvatures, bint squares):
-        """The Hessian's product with the model. With intercepts of 1 alone, that is Σ curvature·x."""
+        """The Hessian's product with the model. With intercepts of 1 alone: Σ curvature·x."""
         cdef int64_t start, stop, index
         start, stop = self.matrix._span(span)
         cdef const void* bends = reading_reals(
@@ -371,3 +416,28 @@ cdef class OutputPass:
                 else:
                     curve_window(&self.by, &picked, <double*>self.by.scores, <const double*>bends)
                 self.end(&picked, squares)
+
+
+def count_among(scores, weights, starts, thresholds, sums):
+    """Place each output's scores among its thresholds, which rise from its start to the next.
+
+    sums[j] gets the weights of the scores that are equal to threshold j, and of those that are
+    above it but below the next.
+    """
+    cdef int64_t outputs = len(scores), rows = scores.shape[1], k, i, low, count, half
+    cdef const double* x = <const double*>reading(scores, "float64", outputs * rows)
+    cdef const double* weight = <const double*>reading(weights, "float64", rows)
+    cdef const int64_t* first = <const int64_t*>reading(starts, "int64", outputs + 1)
+    cdef const double* at = <const double*>reading(thresholds, "float64", first[outputs])
+    cdef double* out = <double*>writing(sums, "float64", 2 * first[outputs])
+    cdef double score
+    with nogil:
+        for k in range(outputs):
+            for i in range(rows if first[k + 1] > first[k] else 0):
+                score, low, count = x[k * rows + i], first[k], first[k + 1] - first[k]
+                if score < at[low]:
+                    continue
+                while count > 1:
+                    half = count >> 1
+                    low, count = low + half * (at[low + half] <= score), count - half
+                out[2 * low + (score > at[low])] += weight[i]

@@ -151,3 +151,21 @@ cdef class SetRows:
                     out[b.place] += t * b.value
                     out[c.place] += u * c.value
                     out[d.place] += w * d.value
+
+
+cdef extern from "passes/tile_product.h" nogil:
+    void add_tile_product(
+        const float* tile, long long rows, long long size, const float* v, float* z
+    )
+
+
+def tile_product(tile, vector):
+    """tileᵀ·tile·vector, for a copy of dense rows on the set. All are in float32."""
+    cdef int64_t rows = len(tile), size = len(vector)
+    product = np.zeros(size, np.float32)
+    cdef const float* x = <const float*>reading(tile, "float32", rows * size)
+    cdef const float* v = <const float*>reading(vector, "float32", size)
+    cdef float* z = <float*>writing(product, "float32", size)
+    with nogil:
+        add_tile_product(x, rows, size if rows else 0, v, z)
+    return product

@@ -1,6 +1,7 @@
 """`scope_mpi.train`."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 from scope_mpi._base.errors import ConvergenceWarning
@@ -19,7 +20,7 @@ def train(
     X: Any,
     y: Any = None,
     *,
-    label: str | int | None = None,
+    label: str | int | Sequence[str] | None = None,
     weight: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -42,6 +43,9 @@ def train(
     one number for each row. `groups` and `cluster` have one value for each row: rows with the same
     one share a fold, or a cluster. Either `fit_intercept=False` or `no_intercept=True` leaves the
     intercept out. `validation` is (X, y), and then a weight, an offset and an exposure if need be.
+
+    A 2-D `y`, dense or sparse, has several labels or targets for each row, and so has a `y` that
+    holds a list of labels for each. The model then has an output for each.
 
     A table is read as a file is, and takes the same options, such as `categorical`, `text` and
     `cross`. The name of a column may stand for `y` and for each of the five above. `label` is

@@ -34,7 +34,7 @@ _WORKERS = Option(
 _SHARDS = Option(
     None, Whole(1, MAX_SHARDS), "how many (default: one a Worker, and more for over 1 GB each)"
 )
-_TOP = Option(None, Whole(1), "only the largest N")
+_TOP = Option(None, Whole(1), "only the largest N, of each class or output")
 _DECLARED = {**OPTIONS, **READ_OPTIONS, "workers": _WORKERS, "shards": _SHARDS, "top": _TOP}
 
 # argparse takes -1e-3 and -1=5 for options, so they pass through it behind a character that no
@@ -161,12 +161,17 @@ def _add_scoring(parser: argparse.ArgumentParser, keys: Sequence[str] = ()) -> N
 
 def _add_predict(parser: argparse.ArgumentParser) -> None:
     _add_scoring(parser)
+    _add_declared(
+        parser, {"top": replace(_TOP, help="only the K best labels of each row", metavar="K")}
+    )
     _add_out(parser, "FILE", "a CSV file; or Parquet, if its name ends in .parquet")
 
 
 def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     _add_scoring(parser, keys=["by"])
     add = parser.add_argument
+    about = "also top-K accuracy; or with several labels a row, precision at K"
+    _add_declared(parser, {"top": replace(_TOP, help=about, metavar="K")})
     add("--calibration", action="store_true", help="also predicted against observed, by tenths")
     add("--json", action="store_true", help="print the metrics as one JSON object")
 

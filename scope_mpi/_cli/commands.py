@@ -31,7 +31,7 @@ warn = partial(complain, "warning")
 
 def _read_options(args: Namespace, purpose: str) -> ReadOptions:
     given = {name: getattr(args, name) for name in READ_OPTIONS}
-    lists = "features", "categorical", "numeric", "ignore", "text", "dates"
+    lists = "features", "categorical", "numeric", "ignore", "text", "tags", "dates"
     for option in lists if args.no_header else ():
         spans = (re.fullmatch(r"(\d{1,5})-(\d{1,5})", name) or name for name in given[option])
         given[option] = [
@@ -165,11 +165,12 @@ def _to_score(team: Team, args: Namespace, model: Fitted, purpose: str) -> loade
 
 def predict(team: Team, args: Namespace) -> int:
     model = _usable(args.model)
+    model.check_top(args.top)
     out, inputs = predictions.output(args.out), files.paths_of(args.data)
     outputs.check([out], [args.model, *inputs, *files.paths_of(args.labels)], args.overwrite)
     data = _to_score(team, args, model, "predict")
     outputs.check_apart([out], data.files)  # only now is it known which files an HDF5 file links to
-    for warning in predictions.write(team, data, model, args.out):
+    for warning in predictions.write(team, data, model, args.out, args.top):
         warn(warning)
     written = plural(data.layout.rows, "prediction")
     Progress(warn, quiet=args.quiet).say(f"wrote {written} to {args.out}")
@@ -178,9 +179,13 @@ def predict(team: Team, args: Namespace) -> int:
 
 def evaluate(team: Team, args: Namespace) -> int:
     model = _usable(args.model)
+    model.check_top(args.top)
     if args.calibration and not curves.is_calibrated(model.loss):
         raise InputError(f"--calibration needs probabilities, and {model.loss.name} gives none")
-    found = metrics.evaluate(team, _to_score(team, args, model, "fit"), model, args.calibration)
+    if args.calibration and model.outputs is not None and not model.loss.has_classes:
+        raise InputError("--calibration is for one target, and the model has several")
+    data = _to_score(team, args, model, "fit")
+    found = metrics.evaluate(team, data, model, args.calibration, args.top)
     show(to_json(found) if args.json else evaluation.as_text(found, args.by))
     return 0
 

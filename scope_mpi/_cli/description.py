@@ -31,6 +31,8 @@ def _features(found: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _labels(found: dict[str, Any]) -> Iterator[tuple[str, str]]:
     classes, ends = found["classes"], found["label_range"]
+    if found["outputs"] > 1:
+        yield "outputs", f"{found['outputs']:,}, since a row has several labels or targets"
     if classes:
         common = sorted(sorted(classes, key=classes.get, reverse=True)[:_MOST])
         shares = [f"{x!r}: {classes[x]:,} ({classes[x] / found['rows']:.1%})" for x in common]

@@ -6,15 +6,20 @@ from typing import Any
 
 from scope_mpi._base.text import columns
 
+_MOST_SHOWN = 50
+
 
 def _numbers(found: dict[str, Any]) -> dict[str, Any]:
     return {name: x for name, x in found.items() if isinstance(x, int | float)}
 
 
 def _tables(found: dict[str, Any], by: str | None) -> Iterator[list[str]]:
-    if isinstance(predicted := found["mean_prediction"], dict):
-        rows = [[str(label), x, found["mean_label"][label]] for label, x in predicted.items()]
-        yield columns(["class", "mean_prediction", "mean_label"], rows)
+    if each := {key: x for key, x in found.items() if isinstance(x, dict) and key != "by"}:
+        rows = [[str(name), *(x[name] for x in each.values())] for name in each["mean_label"]]
+        titles = [key.removesuffix("_by_output") for key in each]
+        yield columns(["output" if "rmse" in found else "class", *titles], rows[:_MOST_SHOWN])
+        if len(rows) > _MOST_SHOWN:
+            yield [f"and {len(rows) - _MOST_SHOWN:,} more, which --json lists"]
     if by:
         groups = found["by"].items()
         rows = [[word or "(missing)", *_numbers(own).values()] for word, own in groups]

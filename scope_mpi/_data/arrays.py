@@ -9,19 +9,25 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._base.errors import InputError
+from scope_mpi._data import label_sets
 from scope_mpi._data.memory import pages
 from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.rows import BATCH_VALUES, MAX_COLUMNS, Batch, Block, Csr
+from scope_mpi._data.rows import BATCH_VALUES, MAX_CLASSES, MAX_COLUMNS, Batch, Block, Csr
 from scope_mpi._options import spelling
 
 BY_ROW = "label", "weight", "offset", "exposure"
 """The roles that `from_memory` takes after X."""
+_LISTS = list, tuple, set, frozenset, np.ndarray
 _ROW_WORK = 4  # a row costs about as much as this many values
 
 
 def value_type(dtype: np.dtype) -> str:
     """The float type that holds values of this type."""
     return "float32" if np.can_cast(dtype, np.float32) else "float64"
+
+
+def _is_several(labels: Any) -> bool:
+    return labels is not None and len(labels.shape or ()) == 2 and labels.shape[1] > 1
 
 
 @dataclass
@@ -60,7 +66,12 @@ class Arrays:
             ("exposure", self.exposures, "fiub"),
             *((spelling.of(role), part, "fiubSUOM") for role, part in self.keys.items()),
         ):
-            if part is not None and part.shape not in ((rows,), (rows, 1)):
+            is_several = title == "y" and _is_several(part) and len(part) == rows
+            if is_several and part.dtype.kind not in "fiub":
+                self._refuse(
+                    f"y has {part.shape[1]} columns, so it must hold numbers, not {part.dtype}"
+                )
+            if part is not None and part.shape not in ((rows,), (rows, 1)) and not is_several:
                 self._refuse(f"{title} has the shape {part.shape}, but X has {rows} rows")
             if part is not None and part.dtype.kind not in kinds:
                 self._refuse(f"{title} can't be of type {part.dtype}")
@@ -146,7 +157,8 @@ class Arrays:
         by_row = self.labels, self.weights, self.offsets, self.exposures
         for role, part in (*zip(BY_ROW, by_row, strict=True), *self.keys.items()):
             if part is not None:
-                assign(batch, role, part[start:stop].reshape(-1))
+                own = part[start:stop]
+                assign(batch, role, own if _is_several(part) else own.reshape(-1))
         batch.ids = None if self.ids is None else self.ids[start:stop].astype("S")
         return batch
 
@@ -185,7 +197,7 @@ def check_finite(batch: Batch, block: Block, skips: bool) -> None:
 def assign(batch: Batch, role: str, column: np.ndarray) -> None:
     """Check what a role has for each row, and give it to the batch."""
     if role == "label":
-        batch.labels = _labels(batch, column)
+        batch.labels = (_several_labels if column.ndim > 1 else _labels)(batch, column)
     elif role == "weight":
         batch.weights = weights = np.array(column, np.float64)
         bad = ~(np.isfinite(weights) & (weights >= 0))
@@ -201,6 +213,27 @@ def assign(batch: Batch, role: str, column: np.ndarray) -> None:
 
 def is_missing(value: Any) -> bool:
     return value is None or str(value) in ("<NA>", "NaT") or value != value
+
+
+def _several_labels(batch: Batch, labels: np.ndarray) -> np.ndarray:
+    """They may be as many as the values, so they stay in the smallest type that holds them."""
+    if labels.shape[1] > MAX_CLASSES:
+        raise InputError(
+            f"there are {labels.shape[1]:,} labels a row, and the limit is {MAX_CLASSES:,}"
+        )
+    least, most = labels.min(), labels.max()
+    if not np.isfinite([least, most]).all():
+        bad = ~np.isfinite(labels)
+        batch.refuse(
+            bad.any(axis=1), lambda i: f"label {bad[i].argmax()} is {labels[i, bad[i].argmax()]}"
+        )
+    if (
+        least >= 0
+        and most <= 1
+        and (labels.dtype.kind != "f" or np.array_equal(labels, labels > 0))
+    ):
+        return np.require(labels, bool, ["C", "A"])
+    return np.require(labels, value_type(labels.dtype), ["C", "A"])
 
 
 def _labels(batch: Batch, labels: np.ndarray) -> np.ndarray:
@@ -280,6 +313,29 @@ def _by_row(given: Any, title: str) -> np.ndarray | None:
     return None if given is None else np.asarray(unmasked(given, title))
 
 
+def _as_labels(y: Any, sparse: Any) -> Any:
+    """A list of lists is a matrix if they are numbers and equally many, else sets of labels."""
+    if sparse is not None and sparse.issparse(y):
+        return label_sets.of_sparse(y)
+    if hasattr(y, "columns"):
+        found = np.asarray(y)
+        return found.astype(np.float64) if _is_several(found) and found.dtype.kind == "O" else found
+    is_plain = isinstance(y, np.ndarray) and (y.dtype.kind != "O" or y.ndim != 1)
+    if is_plain or isinstance(y, str) or not (hasattr(y, "__len__") and len(y)):
+        return y
+    rows = y if isinstance(y, list | tuple) else np.asarray(y)
+    if not any(isinstance(row, _LISTS) for row in rows[:100]) or getattr(rows, "ndim", 1) != 1:
+        return y
+    shapes = {len(row) if isinstance(row, list | tuple | np.ndarray) else -1 for row in rows}
+    if isinstance(y, list | tuple) and len(shapes) == 1 and min(shapes) > 0:
+        is_words = np.asarray(y).dtype.kind in "US"
+        if not is_words or shapes == {1}:
+            return y
+    lists = (row if isinstance(row, _LISTS) else [row] for row in rows)
+    words = (as_words(np.array([*row] if len(row) else [""])).tolist() for row in lists)
+    return np.array([label_sets.joined(sorted({x.decode() for x in own} - {""})) for own in words])
+
+
 def from_memory(
     X: Any,
     y: Any = None,
@@ -292,7 +348,12 @@ def from_memory(
     sparse = sys.modules.get("scipy.sparse")  # slow to import, and unused unless it is loaded
     is_sparse = sparse is not None and sparse.issparse(X)
     try:
-        given = {"y": y, "weight": weights, "offset": offsets, "exposure": exposures}
+        given = {
+            "y": _as_labels(y, sparse),
+            "weight": weights,
+            "offset": offsets,
+            "exposure": exposures,
+        }
         parts: list[Any] = [_by_row(x, title) for title, x in given.items()]
         pairs = (keys or {}).items()
         parts.append({role: _by_row(x, spelling.of(role)) for role, x in pairs if x is not None})

@@ -8,10 +8,20 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.message import Message
+from scope_mpi._data import label_sets
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import MAX_COLUMNS, Batch, Csr, as_csr, as_dense, as_dtype
 from scope_mpi._data.schema import listed
 from scope_mpi._data.source import Encoding, Notes, Source
+
+_ONE, _SETS = "one label", "a set of labels"
+
+
+def _shape_of(labels: np.ndarray) -> str:
+    count = labels.shape[1] if labels.ndim > 1 else 0
+    if label_sets.are_sets(labels) and not (count := label_sets.declared(labels[0])):
+        return _SETS
+    return f"{count} labels" if count else _ONE
 
 
 def _few_of(labels: np.ndarray) -> list[Any]:
@@ -36,6 +46,8 @@ class Tally(Message):
     has_offsets: bool = False
     label_kinds: dict[str, str] = field(default_factory=dict)
     """NumPy's kind of label, or "w" for whole floats, and a file that has it."""
+    label_shapes: dict[str, str] = field(default_factory=dict)
+    """What a row's labels are, in a message's words, and a file that has such."""
     label_bytes: int = 0
     label_values: dict[str, list[Any]] = field(default_factory=dict)
     """Up to three of each file's, but for shards, which are cut from their input anywhere."""
@@ -57,12 +69,22 @@ class Tally(Message):
             self.text_width = max(self.text_width, int(block.indices.max()) + 1)
             self.has_zero = self.has_zero or not block.indices.all()
         kind: str = "none" if labels is None else labels.dtype.kind
+        if labels is not None and labels.ndim > 1:
+            kind = labels.dtype.name
         if labels is not None and kind == "f" and np.abs(labels).max() < 2**53:
             kind = "w" if np.array_equal(labels, np.rint(labels)) else kind
         if labels is not None and kind == "U":
             self.label_bytes = max(self.label_bytes, *(len(x.encode()) for x in set(labels)))
         self.label_kinds.setdefault(kind, source.path)
-        if labels is not None and source.work and source.rank is None and not source.shard:
+        shape = _ONE if labels is None else _shape_of(labels)
+        self.label_shapes.setdefault(shape, source.path or "y")
+        if (
+            labels is not None
+            and shape == _ONE
+            and source.work
+            and source.rank is None
+            and not source.shard
+        ):
             self._note_labels(source.path, _few_of(labels))
         if batch.ids is not None:
             self.id_bytes = max(self.id_bytes or 0, batch.ids.itemsize)
@@ -105,6 +127,7 @@ class Tally(Message):
             setattr(self, name, max(getattr(self, name), getattr(other, name)))
         self.label_bytes = max(self.label_bytes, other.label_bytes)
         self.label_kinds = other.label_kinds | self.label_kinds
+        self.label_shapes = other.label_shapes | self.label_shapes
         for path, values in other.label_values.items():
             self._note_labels(path, values)
         if other.id_bytes is not None:
@@ -151,6 +174,10 @@ class Layout(Message):
     """The roles for which the rows have keys."""
     unread_keys: dict[str, str] = field(default_factory=dict)
     """Columns that shards have kept for other roles."""
+    outputs: int = 1
+    """The labels or targets of a row; 0 for sets of labels that have yet to be counted."""
+    output_names: Sequence[str] = ()
+    """Of those columns, if they have any."""
 
     @property
     def has_own_offsets(self) -> bool:
@@ -227,6 +254,7 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
     tally.notes.check_units()
     if options.purpose != "predict":
         tally.check_label_spellings()
+    outputs = _outputs(tally)
     kept = sources[0].shard.keys if sources[0].shard else {}
     return Layout(
         rows=tally.rows,
@@ -244,6 +272,8 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         else options.id or (options.schema and options.schema.id) or "id",
         id_type=next(iter(tally.id_types)) if len(tally.id_types) == 1 else "",
         keys=sorted(tally.key_bytes),
+        outputs=outputs,
+        output_names=options.schema.labels if options.schema else (),
         unread_keys={role: name for role, name in kept.items() if role not in tally.key_bytes},
     )
 
@@ -275,9 +305,20 @@ def check_widths(sources: list[Source], like: Like | None) -> None:
             raise InputError(f"{name} has {width} columns, but {shapes[0][0]} has {shapes[0][1]}")
 
 
+def _outputs(tally: Tally) -> int:
+    (shape, path), *others = tally.label_shapes.items()
+    if "none" in tally.label_kinds:
+        return 1
+    for other, where in others:
+        raise InputError(f"{path} has {shape} in a row, and {where} has {other}")
+    return {_ONE: 1, _SETS: 0}[shape] if shape in (_ONE, _SETS) else int(shape.split()[0])
+
+
 def _label_type(kinds: dict[str, str]) -> str | None:
     if "none" in kinds:
         return None
+    if all(len(kind) > 1 for kind in kinds):  # of matrices
+        return np.result_type(*kinds).name
     if "U" in kinds and len(kinds) > 1:
         numeric = next(path for kind, path in kinds.items() if kind != "U")
         raise InputError(

@@ -14,8 +14,10 @@ from scope_mpi._options.table_kinds import (
     DateFormat,
     Delimiter,
     Escape,
+    Label,
     Name,
     Names,
+    Separator,
     TextEncoding,
     Words,
 )
@@ -79,7 +81,10 @@ class ReadOptions(Message):
     )
 
     label: str | None = _option(
-        None, Name(), "the column to predict (default: label, y or target)", _TABLES
+        None, Label(), "the column to predict, or several (default: label, y or target)", _TABLES
+    )
+    multi_label: str | None = _option(
+        None, Name(), "the column to predict, whose cells each hold any number of labels", _TABLES
     )
     weight: str | None = _option(None, Name(), "the column of the rows' weights", _TABLES)
     offset: str | None = _option(None, Name(), "a column that is added to the scores", _TABLES)
@@ -134,6 +139,12 @@ class ReadOptions(Message):
         (), Crosses(), "a category with a category, or with a number", _FEATURES
     )
     text: Sequence[str] = _option((), Names(), "columns of sentences, as TF-IDF", _FEATURES)
+    tags: Sequence[str] = _option(
+        (), Names(), "columns whose cells each hold any number of categories", _FEATURES
+    )
+    separator: str | None = _option(
+        None, Separator(), "between the tags, or the labels, of one cell (default: |)", _FEATURES
+    )
     ngrams: int | None = _option(
         None, Whole(1, 8), "for text: also runs of up to N words (default: 1)", _FEATURES
     )
@@ -156,8 +167,8 @@ class ReadOptions(Message):
     """Columns that were taken for categories on so few words that a number there is suspect."""
     has_inherited_base: bool = False
     """Whether `index_base` is a model's, and the caller has not said that this text has it too."""
-    label_twin: str | None = None
-    """The column from which the labels beside a table were made. It is no feature, unless named."""
+    label_twins: Sequence[str] = ()
+    """The columns that the labels beside a table were made of. None is a feature, unless named."""
     known_numbers: Sequence[str] = ()
     """Columns that stay numbers, whatever their names say, since an earlier model has them so."""
     prior: Schema | None = None
@@ -176,10 +187,11 @@ class ReadOptions(Message):
 
 
 READ_OPTIONS = options_of(ReadOptions)
-CHOOSING = "features", "categorical", "numeric", "ignore", "cross", "text", "bins", "dates"
+CHOOSING = "features", "categorical", "numeric", "ignore", "cross", "text", "tags", "bins", "dates"
 """The options that list a table's columns."""
 FOR_FEATURES = (
     *CHOOSING,
+    "separator",
     "ngrams",
     "date_format",
     "na_values",
@@ -188,7 +200,7 @@ FOR_FEATURES = (
     "base_levels",
 )
 """Those that the estimators have."""
-TABLES_ONLY = *FOR_FEATURES, "label", "id", "positive_above", "skip_bad_rows"
+TABLES_ONLY = *FOR_FEATURES, "label", "multi_label", "id", "positive_above", "skip_bad_rows"
 """Those that `train` has for a table in memory."""
 
 

@@ -161,7 +161,7 @@ def side_by_side(parts: list[tuple[Block, int]], dense: bool) -> Block:
 class Batch:
     X: Block
     labels: np.ndarray | None
-    """float64, int64, bool or str."""
+    """float64, int64, bool or str. `label_sets` has the two forms of several labels a row."""
     weights: np.ndarray | None
     offsets: np.ndarray | None
     locate: Callable[[int], str]
@@ -253,8 +253,10 @@ class Batch:
         """A row of weight 0 may have any, as a policy with no claim has for their mean size."""
         if (labels := self.labels) is not None and (allowed := loss.labels):
             needs = f"{spelling.of('loss')} {loss.name} needs {allowed.wording}"
-            bad = allowed.excludes(labels) & (self.weights is None or self.weights > 0)
-            self.refuse(bad, lambda i: f"the label is {labels[i]}; {needs}")
+            each = labels.reshape(len(labels), -1)
+            wrong = allowed.excludes(each)
+            bad = np.asarray(wrong.any(axis=1) & (self.weights is None or self.weights > 0))
+            self.refuse(bad, lambda i: f"the label is {each[i, wrong[i].argmax()]}; {needs}")
         if (offsets := self.offsets) is not None:
             self.refuse(
                 offsets > loss.link.largest_offset,

@@ -14,9 +14,12 @@ from typing import Any
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.message import Message
+from scope_mpi._options.table_kinds import split_names
 
 DEFAULT_LABELS = ("label", "y", "target")
 NUMBER, CATEGORY, VECTOR, TEXT, FLAG, TIME = "number", "category", "vector", "text", "flag", "time"
+TAGS, COLUMNS = "tags", "columns"
+"""Cells that hold several words; and as a `label_kind`, a label that is several columns."""
 ROLES = "label", "weight", "offset", "exposure", "id"
 """Of the other columns that a schema names."""
 KINDS = NUMBER, VECTOR, CATEGORY, TEXT
@@ -33,7 +36,7 @@ _NEVER_ABSENT = "mean", "hash_bits", "label_kind", "label", "weight", "offset", 
 _RULES = (
     *("column", "part", "origin", "edges", "sides", "ngrams", "idf", "is_verbatim"),
     *("na_values", "date_format", "has_verbatim_label", "has_durations"),
-    *("keeps_na", "has_whole_words"),
+    *("keeps_na", "has_whole_words", "separator"),
 )
 """The fields that say how cells become columns. Those that are set are a part of the identity."""
 _SPACING = re.compile(r"[\s_\ufeff]+")
@@ -94,6 +97,19 @@ class Names:
             raise InputError(f"{self._path} has {count} columns named {name!r}")
         return found[0] if found else None
 
+    def each_of(self, label: str | None) -> list[str]:
+        """One name; or those between its commas, unless a column has that very name."""
+        return (
+            []
+            if not label
+            else [label]
+            if self.get(label) is not None
+            else split_names(label) or [label]
+        )
+
+    def has_all(self, label: str | None) -> bool:
+        return bool(label) and None not in map(self.get, self.each_of(label))
+
     def find(self, name: str, purpose: str) -> int:
         if (position := self.get(name)) is not None:
             return position
@@ -142,6 +158,8 @@ class Feature(Message):
     """Whether a text's words go on through vowel signs. A model that lacks this cuts them there."""
     currency: str | None = None
     """The sign, such as €, that a number's cells had in training."""
+    separator: str | None = None
+    """Between the tags of a cell, in a category of which a row has any number of levels."""
 
     @property
     def source(self) -> str:
@@ -151,7 +169,13 @@ class Feature(Message):
     @property
     def reads(self) -> str:
         """What that column holds."""
+        if self.separator:
+            return TAGS
         return TIME if self.part else self.kind if self.edges is None else NUMBER
+
+    @property
+    def has_tags(self) -> bool:
+        return any(side.separator for side in self.sides or [self])
 
     @property
     def factors(self) -> list["Feature"]:
@@ -229,6 +253,23 @@ class Schema(Message):
     has_verbatim_label: bool | None = None
     has_durations: bool | None = None
     """Whether some of its numbers were durations, which it then takes in seconds."""
+    separator: str | None = None
+    """Between the labels of a cell, where the `label_kind` is tags."""
+
+    @property
+    def labels(self) -> list[str]:
+        """The label's columns."""
+        return (
+            []
+            if not self.label
+            else split_names(self.label)
+            if self.label_kind == COLUMNS
+            else [self.label]
+        )
+
+    def beside(self) -> list[str]:
+        """The columns that have a role."""
+        return self.labels + [name for role in ROLES[1:] if (name := getattr(self, role))]
 
     def leaves(self) -> list[Feature]:
         """What is read from one column: the features but the crosses, then the other sides."""

@@ -180,6 +180,7 @@ class Source(Message):
     is_mappable: bool = False
     head: Head | None = None
     has_word_labels: bool = False
+    has_label_sets: bool = False
     labels: str | None = None
     """The file of its labels, if it has none of its own."""
     members: Sequence["Source"] = ()

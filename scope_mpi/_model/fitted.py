@@ -8,20 +8,40 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._base import sparse
+from scope_mpi._base.errors import InputError
 from scope_mpi._base.message import Message
 from scope_mpi._data.memory import matrix
-from scope_mpi._data.rows import Batch, Csr
+from scope_mpi._data.rows import Batch, Csr, as_csr
 from scope_mpi._data.source import Encoding
 from scope_mpi._kernels import kernels
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
+from scope_mpi._options import spelling
 
 SCORES_AT_ONCE = 1 << 22
+_WORTH_TURNING = 16  # outputs: more are scored side by side
 _WORTH_NARROWING = 1 << 20  # coefficients: fewer are faster to score with as they are
 
 
 def class_numbers(scores: np.ndarray) -> np.ndarray:
     return (scores[0] > 0).astype(np.intp) if len(scores) == 1 else scores.argmax(axis=0)
+
+
+def by_class(scores: np.ndarray) -> np.ndarray:
+    """With a row for each of two classes too."""
+    return np.vstack([-scores, scores]) if len(scores) == 1 else scores
+
+
+def top_numbers(scores: np.ndarray, count: int) -> np.ndarray:
+    """count × rows, with the best first. Of equal scores, the earlier output's is the better."""
+    by_row = np.ascontiguousarray(scores.T)
+    least = np.partition(by_row, -count, axis=1)[:, -count, None]
+    is_above, is_tied = by_row > least, by_row == least
+    if np.count_nonzero(is_tied) > len(by_row):
+        is_tied &= is_tied.cumsum(axis=1) <= count - is_above.sum(axis=1, keepdims=True)
+    numbers = np.nonzero(is_above | is_tied)[1].reshape(-1, count)
+    order = np.argsort(-np.take_along_axis(by_row, numbers, axis=1), axis=1, kind="stable")
+    return np.take_along_axis(numbers, order, axis=1).T
 
 
 @dataclass(frozen=True)
@@ -82,6 +102,8 @@ class Fitted(Message):
     """Whether rounding its training rows to float32 would change its predictions."""
     whole_width: int | None = None
     """Only in a narrowed model."""
+    outputs: np.ndarray | None = None
+    """Where a row has several labels or targets: their names or numbers, and no `classes`."""
 
     def __getstate__(self) -> dict[str, Any]:
         """Users' tools save estimators by this. The loss goes by its name, as in a model's file."""
@@ -97,6 +119,12 @@ class Fitted(Message):
     @property
     def width(self) -> int:
         return self.whole_width or self.coef.shape[1]
+
+    @property
+    def output_names(self) -> list[Any]:
+        """What each row of `coef` stands for, if there are several."""
+        names = self.classes if self.outputs is None else self.outputs
+        return names.tolist() if names is not None and len(self.coef) > 1 else []
 
     def within(self, width: int) -> "Fitted":
         """For one that may be narrowed, and does not know from how many columns."""
@@ -137,6 +165,14 @@ class Fitted(Message):
         assert table
         return table, np.pad(self.coef, ((0, 0), (0, 1)))
 
+    @functools.cached_property
+    def _turned(self) -> np.ndarray:
+        """As `OutputPass` takes it."""
+        coef = self.coef if self.columns is None else self._lookup[1]
+        turned = np.zeros((1 + coef.shape[1], kernels.output_stride(len(coef))))
+        turned[0, : len(coef)], turned[1:, : len(coef)] = self.intercept, coef.T
+        return turned
+
     @property
     def has_own_offsets(self) -> bool:
         return self.encoding.has_own_offsets(self.has_offsets)
@@ -153,17 +189,21 @@ class Fitted(Message):
         block = batch.X
         if isinstance(block, Csr) and block.indices.max(initial=0) >= self.width:
             block = block.keep(block.indices < self.width)
-        if self.columns is not None and isinstance(block, Csr):
-            table, coef = self._lookup
+        coef = self.coef
+        if self.columns is not None:
+            (table, coef), block = self._lookup, as_csr(block)
             block = replace(block, indices=table.find(block.indices, len(self.columns)))
-        else:
-            coef = self.widened().coef
         rows, spans = matrix.build([block], coef.shape[1])
         if self.normalize_rows:
             rows.scale_rows(matrix.unit_scales(rows, spans))
         scores = np.empty((len(self.coef), len(block)))
-        coef = rows.arranged(coef) if block.size > coef.shape[1] else coef
-        rows.multiply(spans[0], coef, self.intercept, scores)
+        if len(coef) > _WORTH_TURNING and len(block):
+            turned, centres = self._turned, np.zeros(coef.shape[1])
+            given = (centres, centres.astype(np.float32)), len(coef), turned, None, turned[0].copy()
+            kernels.OutputPass(rows, None, 1.0, *given, False).scores(spans[0], scores)
+        else:
+            coef = rows.arranged(coef) if block.size > coef.shape[1] else coef
+            rows.multiply(spans[0], coef, self.intercept, scores)
         return scores if batch.offsets is None else scores + batch.offsets
 
     def scored(self, batch: Batch) -> Iterator[tuple[Batch, np.ndarray]]:
@@ -172,6 +212,42 @@ class Fitted(Message):
             yield piece, self.scores(piece)
 
     def predictions(self, scores: np.ndarray) -> np.ndarray:
+        """For each row; and with separate outputs, rows × those."""
         if self.classes is not None:
             return self.classes[class_numbers(scores)]
-        return self.loss.link.inverse(scores)[0]
+        if self.outputs is None:
+            return self.loss.link.inverse(scores)[0]
+        return (
+            (scores.T > 0).astype(np.int8)
+            if self.loss.has_classes
+            else self.loss.link.inverse(scores).T
+        )
+
+    def probabilities(self, scores: np.ndarray) -> np.ndarray:
+        """Of each class, or of each separate label, for each row."""
+        if self.outputs is None:
+            return self.loss.link.inverse(scores)
+        return np.exp(-np.logaddexp(0, -scores))
+
+    def best(self, scores: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of each row's `count` best classes or labels, and their probabilities.
+
+        Both are count × rows, with the best first. A loss with no probabilities gives its scores.
+        """
+        both = by_class(scores)
+        numbers = top_numbers(both, count)
+        shown = self.probabilities(scores) if self.loss.has_probabilities else both
+        return numbers, np.take_along_axis(shown, numbers, axis=0)
+
+    def check_top(self, count: int | None) -> None:
+        if count is None:
+            return
+        if not self.loss.has_classes:
+            raise InputError(
+                f"{spelling.of('top')} is for classes and labels, "
+                f"and the {self.loss.name} loss has none"
+            )
+        if count > (most := max(len(self.coef), 2)):
+            raise InputError(
+                f"{spelling.given('top', count)} is more than the model's {most:,} labels"
+            )

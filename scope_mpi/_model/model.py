@@ -10,8 +10,8 @@ import numpy as np
 from scope_mpi._base import outputs
 from scope_mpi._base.errors import ConvergenceWarning, InputError
 from scope_mpi._model import store, summary, usability
-from scope_mpi._model.fitted import Fitted
-from scope_mpi._model.scoring import Scorer
+from scope_mpi._model.fitted import Fitted, class_numbers
+from scope_mpi._model.scoring import Keep, Scorer
 from scope_mpi._model.summary import Summary
 from scope_mpi._options.kinds import Whole
 from scope_mpi._options.settings import OPTIONS
@@ -31,7 +31,7 @@ class Model:
 
     @functools.cached_property
     def coef(self) -> np.ndarray:
-        """The coefficients, k × columns. For two classes and for regression, k is 1.
+        """The coefficients, k × columns. k is the number of classes or outputs, or 1.
 
         A wide model that is mostly zeros does not hold them until they are asked for here.
         """
@@ -44,8 +44,19 @@ class Model:
 
     @property
     def classes(self) -> np.ndarray | None:
-        """The sorted labels, or None for regression. A positive score means `classes[1]`."""
-        return self._fitted.classes
+        """The sorted labels, or None for regression. A positive score means `classes[1]`.
+
+        With several labels a row, they are the `outputs`.
+        """
+        fitted = self._fitted
+        return (
+            fitted.outputs if fitted.classes is None and fitted.loss.has_classes else fitted.classes
+        )
+
+    @property
+    def outputs(self) -> np.ndarray | None:
+        """With several labels or targets a row: their names, or their numbers. Else None."""
+        return self._fitted.outputs
 
     @property
     def loss(self) -> str:
@@ -115,7 +126,7 @@ class Model:
         return self._fitted.errors.intercept if self._fitted.errors else None
 
     def summary(self, top: int | None = None) -> Summary:
-        """The coefficients that are not 0, or the `top` largest, as a table by name.
+        """The coefficients that are not 0, or the `top` largest of each output, as a table by name.
 
         It is a string, whose attribute `rows` has the same as a list of dicts.
         """
@@ -138,9 +149,11 @@ class Model:
     def __getstate__(self) -> dict[str, Any]:
         return {name: x for name, x in vars(self).items() if name not in ("_scorer", "coef")}
 
-    def _scores(self, X: Any, offset: Any, exposure: Any, threads: int | None) -> np.ndarray:
+    def _scores(
+        self, X: Any, offset: Any, exposure: Any, threads: int | None, keep: Keep = np.asarray
+    ) -> np.ndarray:
         threads = OPTIONS["threads"].checked("threads", threads)
-        scores, lines = self._scorer.scores(X, offset, exposure, threads)
+        scores, lines = self._scorer.scores(X, offset, exposure, threads, keep)
         for line in lines:
             warnings.warn(line, stacklevel=3)
         if self._doubt:
@@ -160,21 +173,36 @@ class Model:
     def predict(
         self, X: Any, *, offset: Any = None, exposure: Any = None, threads: int | None = None
     ) -> np.ndarray:
-        """Each row's class, or its predicted value.
+        """Each row's class, or its predicted value. With several labels, a 0 or a 1 for each.
 
         By default the offset and the exposure are in their columns of training. A model that was
         trained with one needs it: `exposure=1` asks for rates, and `offset=0` adds nothing.
         """
-        return self._fitted.predictions(self._scores(X, offset, exposure, threads))
+        if (classes := self._fitted.classes) is None:
+            return self._fitted.predictions(self._scores(X, offset, exposure, threads))
+        numbers = self._scores(X, offset, exposure, threads, lambda x: class_numbers(x)[None])
+        return classes[numbers[0].astype(np.intp)]
+
+    def predict_top(
+        self, X: Any, top: int, *, offset: Any = None, threads: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `top` best labels of each row and their probabilities, as rows × `top`, best first.
+
+        A hinge has no probabilities, and gives its scores.
+        """
+        fitted = self._fitted
+        fitted.check_top(count := Whole(1).checked("top", top))
+        found = self._scores(X, offset, None, threads, lambda x: np.vstack(fitted.best(x, count))).T
+        return np.asarray(self.classes)[found[:, :count].astype(np.intp)], found[:, count:].copy()
 
     def predict_proba(
         self, X: Any, *, offset: Any = None, threads: int | None = None
     ) -> np.ndarray:
-        """The probabilities, rows × classes. Only the logistic loss has them."""
+        """The probabilities, rows × classes or labels. Only the logistic loss has them."""
         loss = self._fitted.loss
         if not loss.has_probabilities:
             raise InputError(f"the {loss.name} loss gives no probabilities")
-        return loss.link.inverse(self._scores(X, offset, None, threads)).T
+        return self._scores(X, offset, None, threads, self._fitted.probabilities).T
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as one HDF5 file, to a disk or to an object store.

@@ -7,20 +7,25 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._data import label_sets
 from scope_mpi._data.load.loader import Share
 from scope_mpi._data.rows import Batch
 from scope_mpi._model import ranking
-from scope_mpi._model.fitted import SCORES_AT_ONCE, Fitted, class_numbers
+from scope_mpi._model.fitted import SCORES_AT_ONCE, Fitted, by_class, class_numbers, top_numbers
 from scope_mpi._objective.links import normalisers
 from scope_mpi._objective.loss import Loss
 
 _RATE_DIGITS = 10  # of a rate's logarithm: taking the offset off again must not part equal rates
 
 
-def _targets(batch: Batch, model: Fitted) -> np.ndarray:
+def class_targets(batch: Batch, model: Fitted) -> np.ndarray:
     """The labels as numbers: their own, or their class's."""
     labels, classes = batch.labels, model.classes
     assert labels is not None
+    if labels.ndim > 1 or label_sets.are_sets(labels):
+        raise InputError(
+            f"{batch.locate(0)}: it has several labels, and the model has one for each row"
+        )
     if (labels.dtype.kind == "U") != (classes is not None and classes.dtype.kind == "U"):
         kind = "a number" if labels.dtype.kind == "U" else "a word"
         raise InputError(
@@ -92,6 +97,11 @@ class Scored(Served, ranking.Ranked):
         sums = self._sums(found == self._targets, self._row_losses())
         return np.concatenate([sums, predicted, observed])
 
+    def top_sums(self, top: int) -> np.ndarray:
+        """Of the rows whose class is among the best so many."""
+        best = self._by_row(lambda scores: top_numbers(by_class(scores), top))
+        return self._sums((best == self._targets).any(axis=0))
+
     def regression_sums(self, mean: float) -> np.ndarray:
         predictions = self._by_row(self._loss.link.inverse)[0]
         residuals, spreads = predictions - self._targets, (self._targets - mean) ** 2
@@ -136,25 +146,20 @@ class Scored(Served, ranking.Ranked):
         return np.array([sizes.sum()])
 
 
-class Evaluator(Scored):
-    """No feature leaves its Worker."""
+class Grouped(Served):
+    """Rows that can be measured a group at a time."""
 
-    def __init__(self, context: WorkerContext, share: Share, model: Fitted) -> None:
-        scores, row = np.empty((len(model.coef), len(share.rows))), 0
-        targets = [np.empty(0, np.intp)]
-        for batch in share.sweep():
-            targets.append(_targets(batch, model))
-            for piece, found in model.scored(batch):
-                scores[:, row : row + len(piece)], row = found, row + len(piece)
-                context.tick()
-        weights, self._rows = share.rows.column("weights", 1.0), share.rows
-        own = np.ones(len(share.rows)) if weights is None else weights
-        self._all = np.concatenate(targets), own
-        super().__init__(model.loss, scores, *self._all, share.rows.column("offsets", 0.0))
+    _share: Share
+
+    def choose(self, rows: np.ndarray) -> None:
+        """From now on, only these count."""
+        raise NotImplementedError
 
     def group(self, most: int) -> list[str]:
         """Sort the rows by their key, for `select`. Returns up to `most` of the keys."""
-        keys = np.concatenate([np.zeros(0, "S1"), *(b.keys["by"] for b in self._rows.batches)])
+        keys = np.concatenate(
+            [np.zeros(0, "S1"), *(b.keys["by"] for b in self._share.rows.batches)]
+        )
         words, codes, counts = np.unique(keys, return_inverse=True, return_counts=True)
         members = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts[:most]))
         names = (word.decode(errors="replace") for word in words[:most].tolist())
@@ -162,6 +167,25 @@ class Evaluator(Scored):
         return list(self._members)
 
     def select(self, word: str) -> None:
-        """From now on, only the rows with this key count."""
-        self._chosen = rows = self._members.get(word, np.zeros(0, np.intp))
+        self.choose(self._members.get(word, np.zeros(0, np.intp)))
+
+
+class Evaluator(Scored, Grouped):
+    """It keeps the scores of a few classes. No feature leaves its Worker."""
+
+    def __init__(self, context: WorkerContext, share: Share, model: Fitted) -> None:
+        scores, row = np.empty((len(model.coef), len(share.rows))), 0
+        targets = [np.empty(0, np.intp)]
+        for batch in share.sweep():
+            targets.append(class_targets(batch, model))
+            for piece, found in model.scored(batch):
+                scores[:, row : row + len(piece)], row = found, row + len(piece)
+                context.tick()
+        weights, self._share = share.rows.column("weights", 1.0), share
+        own = np.ones(len(share.rows)) if weights is None else weights
+        self._all = np.concatenate(targets), own
+        super().__init__(model.loss, scores, *self._all, share.rows.column("offsets", 0.0))
+
+    def choose(self, rows: np.ndarray) -> None:
+        self._chosen = rows
         self._targets, self._weights = (column[rows] for column in self._all)

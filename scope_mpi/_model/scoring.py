@@ -22,8 +22,11 @@ from scope_mpi._data.schema import Names, Schema
 from scope_mpi._data.source import Notes, Reading
 from scope_mpi._kernels import kernels
 from scope_mpi._model import usability
-from scope_mpi._model.fitted import Fitted
+from scope_mpi._model.fitted import SCORES_AT_ONCE, Fitted
 from scope_mpi._objective import losses
+
+Keep = Callable[[np.ndarray], np.ndarray]
+"""From some rows' scores, as outputs × rows, to the numbers that are wanted of each row."""
 
 _RECORDS = 1 << 12  # at a time
 _UNNAMED, _TOLD = Schema(()), ReadOptions(missing="mean")  # any other policy has refused by then
@@ -39,22 +42,22 @@ class Scorer:
         self._fitted = fitted
 
     def scores(
-        self, X: Any, offset: Any, exposure: Any, threads: int | None
+        self, X: Any, offset: Any, exposure: Any, threads: int | None, keep: Keep
     ) -> tuple[np.ndarray, list[str]]:
-        """Outputs × rows, and warnings."""
+        """What is kept of the scores, and warnings."""
         usability.check_status(self._fitted)
         losses.check_exposure(exposure is not None, self._fitted.loss)
         notes, schema = Notes(), None
         X = self._as_array(X, offset, exposure)
         if (found := self._records_in(X)) is not None:
             schema = self._record_encoder.schema
-            scores = self._of_records(found, offset, exposure, notes)
+            scores = self._of_records(found, offset, exposure, notes, keep)
         elif held.is_table(X) and (
             schema := self._table_schema(table := held.Held(X, None, None, offset, exposure), notes)
         ):
-            scores = self._of_table(table, schema, threads, notes)
+            scores = self._of_table(table, schema, threads, notes, keep)
         else:
-            scores = self._of_array(X, offset, exposure, threads)
+            scores = self._of_array(X, offset, exposure, threads, keep)
         notes.check_units()
         read = schema or _UNNAMED
         has_offset = offset is not None or bool(read.offset)
@@ -117,11 +120,11 @@ class Scorer:
         return matrix.table_of(self._fitted.learnt_columns())
 
     def _in_threads(
-        self, rows: int, count: int, run: Callable[[int], tuple[int, Iterator[Batch]]]
+        self, rows: int, count: int, run: Callable[[int], tuple[int, Iterator[Batch]]], keep: Keep
     ) -> tuple[np.ndarray, bool]:
         """`run` gives a thread's first row, and its batches. Also: are the rows at all familiar?"""
         scores, knows_some = (
-            np.empty((len(self._fitted.coef), rows)),
+            np.empty((len(keep(np.zeros((len(self._fitted.coef), 1)))), rows)),
             rows < familiarity.FEWEST_ROWS,
         )
 
@@ -133,15 +136,17 @@ class Scorer:
                     [batch], self._fitted.width, self._learnt
                 ):
                     knows_some = True
-                scores[:, row : row + len(batch)] = self._fitted.scores(batch)
-                row += len(batch)
-                pool.tick(thread)
+                for piece, found in self._fitted.scored(batch):
+                    scores[:, row : row + len(piece)], row = keep(found), row + len(piece)
+                    pool.tick(thread)
 
         with closing(Pool(count)) as pool:
             pool.run(score_run)
         return scores, knows_some
 
-    def _of_array(self, X: Any, offset: Any, exposure: Any, asked: int | None) -> np.ndarray:
+    def _of_array(
+        self, X: Any, offset: Any, exposure: Any, asked: int | None, keep: Keep
+    ) -> np.ndarray:
         table, width = arrays.from_memory(X, offsets=offset, exposures=exposure), self._fitted.width
         is_open = table.is_sparse and self._fitted.encoding.index_base is not None  # as LIBSVM is
         if table.shape[1] != width and not is_open:
@@ -158,13 +163,13 @@ class Scorer:
             ((_, start, stop),) = arrays.run_of([table], thread, count)
             return start, table.batches(start, stop)
 
-        scores, knows_some = self._in_threads(table.shape[0], count, run)
+        scores, knows_some = self._in_threads(table.shape[0], count, run, keep)
         if not knows_some and table.values.size:
             familiarity.refuse(table.shape[0], None, {}, "the model")
         return scores
 
     def _of_table(
-        self, table: held.Held, schema: Schema, asked: int | None, notes: Notes
+        self, table: held.Held, schema: Schema, asked: int | None, notes: Notes, keep: Keep
     ) -> np.ndarray:
         missing = "mean" if schema.missing == "mean" else "error"
         options = ReadOptions(
@@ -187,25 +192,31 @@ class Scorer:
                 source, start * table.cells, stop * table.cells, readings[thread]
             )
 
-        scores, knows_some = self._in_threads(table.rows, count, run)
+        scores, knows_some = self._in_threads(table.rows, count, run, keep)
         for reading in readings:
             notes.add(reading.notes)
         if not knows_some:
             familiarity.refuse(table.rows, schema, notes.unseen, "the model")
         return scores
 
-    def _of_records(self, X: Sequence[Any], offset: Any, exposure: Any, notes: Notes) -> np.ndarray:
-        given = {
-            role: x for role, x in (("offset", offset), ("exposure", exposure)) if x is not None
-        }
-        parts = [np.empty((len(self._fitted.coef), 0))] * (not X)
-        for first in range(0, len(X), _RECORDS):
-            batch = self._record_encoder.batch(
-                X[first : first + _RECORDS], first, tuple(given), notes
-            )
-            parts.append(self._fitted.scores(batch))
-        scores = parts[0] if len(parts) == 1 else np.hstack(parts)
-        if given and X:
-            beside = arrays.from_memory(np.empty((len(X), 0)), None, None, offset, exposure)
-            scores += np.asarray(beside.batch(0, len(X), "float64").offsets)
-        return scores
+    def _of_records(
+        self, X: Sequence[Any], offset: Any, exposure: Any, notes: Notes, keep: Keep
+    ) -> np.ndarray:
+        given = tuple(
+            role for role, x in (("offset", offset), ("exposure", exposure)) if x is not None
+        )
+        parts = [] if X else [keep(np.zeros((len(self._fitted.coef), 1)))[:, :0]]
+        beside = (
+            arrays.from_memory(np.empty((len(X), 0)), None, None, offset, exposure)
+            if given and X
+            else None
+        )
+        step = min(_RECORDS, SCORES_AT_ONCE // len(self._fitted.coef))
+        for first in range(0, len(X), step):
+            batch = self._record_encoder.batch(X[first : first + step], first, given, notes)
+            if beside:
+                batch.add_offsets(
+                    np.asarray(beside.batch(first, first + len(batch), "float64").offsets)
+                )
+            parts.append(keep(self._fitted.scores(batch)))
+        return parts[0] if len(parts) == 1 else np.hstack(parts)

@@ -18,7 +18,7 @@ from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 from scope_mpi._solver.certificate.stopping import Reason
 
-MODEL_VERSION = 7
+MODEL_VERSION = 8
 OUTPUT = outputs.Kind("model", lambda path: hdf5.kind_of(path) == "model")
 _PLAIN = (
     "status",
@@ -35,6 +35,7 @@ _PLAIN = (
     "needs_float64",
     "whole_width",
 )
+_NAMES = "classes", "outputs"
 _OF_CHOSEN = "curve", "columns", "factors"
 _OF_ERRORS = "kind", "dispersion", "clusters", "freedom"
 
@@ -43,10 +44,11 @@ def save(model: Fitted, path: str | os.PathLike[str]) -> None:
     with hdf5.writing(path) as file:
         file.attrs.update(format_version=MODEL_VERSION, written_by=f"scope_mpi {VERSION}")
         model.encoding.store(file)
-        if model.classes is not None and model.classes.dtype.kind == "U":
-            hdf5.put_text(file, "classes", model.classes.tolist())
-        elif model.classes is not None:
-            hdf5.put(file, "classes", model.classes)
+        for name in _NAMES:
+            if (names := getattr(model, name)) is not None and names.dtype.kind == "U":
+                hdf5.put_text(file, name, names.tolist())
+            elif names is not None:
+                hdf5.put(file, name, names)
         _write(file, model.in_order())
         for number, member in enumerate(model.path):
             group = file.create_group(f"path/{number}")
@@ -89,15 +91,16 @@ def _chosen(group: h5py.Group) -> Chosen | None:
     return Chosen(attribute(own, "how"), *(own[name][()] for name in _OF_CHOSEN))
 
 
+def _names(stored: h5py.Dataset) -> np.ndarray:
+    return np.array(hdf5.text_of(stored)) if h5py.check_string_dtype(stored.dtype) else stored[()]
+
+
 def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
     with hdf5.reading(path, hdf5.WHOLE) as file:
         if "coef" not in file:
             raise InputError(f"{path} is not a model: it has no dataset coef")
         hdf5.check_version(file, path, MODEL_VERSION)
-        classes = file["classes"] if "classes" in file else None  # noqa: SIM401  get hides damage
-        if classes is not None:
-            is_text = h5py.check_string_dtype(classes.dtype)
-            classes = np.array(hdf5.text_of(classes)) if is_text else classes[()]
+        classes, outputs = (_names(file[name]) if name in file else None for name in _NAMES)
         encoding = Encoding.stored(file)
         count = len(file["path"]) if with_path and "path" in file else 0
         models = [
@@ -105,6 +108,7 @@ def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
                 coef=np.ascontiguousarray(group["coef"][()], np.float64),
                 intercept=np.ascontiguousarray(group["intercept"][()], np.float64),
                 classes=classes,
+                outputs=outputs,
                 loss=_loss(group, path),
                 encoding=encoding,
                 errors=_errors(group),
@@ -137,6 +141,8 @@ def _rise_within(columns: np.ndarray, count: int, width: int) -> bool:
 def _check(model: Fitted, width: int, path: str | os.PathLike[str]) -> None:
     count = 0 if model.classes is None else model.classes.size
     rows, columns = count if count > 2 else 1, model.columns
+    is_separate = model.outputs is not None
+    rows = rows if model.outputs is None else model.outputs.size
     if (
         model.coef.ndim != 2
         or len(model.coef) != rows
@@ -144,7 +150,7 @@ def _check(model: Fitted, width: int, path: str | os.PathLike[str]) -> None:
         or (model.errors and model.errors.coef.shape != model.coef.shape)
         or (columns is not None and not _rise_within(columns, model.coef.shape[1], width))
         or (columns is None and model.coef.shape[1] != width)
-        or (count >= 2) != model.loss.has_classes
+        or (count >= 2) != (model.loss.has_classes and not is_separate)
     ):
         raise InputError(f"{path} is damaged: coef, intercept and classes do not fit together")
     if model.status not in {reason.status for reason in Reason}:

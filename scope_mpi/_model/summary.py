@@ -41,20 +41,28 @@ def _ranks(model: Fitted, columns: np.ndarray) -> np.ndarray:
 
 def _entries(model: Fitted, top: int | None) -> tuple[np.ndarray, np.ndarray]:
     """The outputs and the places in `coef` of those that are shown, in their order."""
-    outputs, places = np.nonzero(model.coef)
     if top is None:
+        outputs, places = np.nonzero(model.coef)
         order = np.lexsort((_ranks(model, model.numbers(places)), outputs))
-    else:
-        order = np.argsort(-np.abs(model.coef[outputs, places]), kind="stable")[:top]
-    return outputs[order], places[order]
+        return outputs[order], places[order]
+    each = [_largest(np.abs(own), top) for own in model.coef]
+    return np.arange(len(each)).repeat(list(map(len, each))), np.concatenate(each)
+
+
+def _largest(sizes: np.ndarray, top: int) -> np.ndarray:
+    least = np.partition(sizes, -top)[-top] if top < len(sizes) else 0
+    places = np.flatnonzero((sizes >= least) & (sizes > 0))
+    return places[np.argsort(-sizes[places], kind="stable")[:top]]
 
 
 def _row(
     model: Fitted, name: str, output: int, value: float, error: float | None
 ) -> dict[str, Any]:
     row: dict[str, Any] = {"name": name}
-    if model.classes is not None and len(model.coef) > 1:
-        row["class"] = model.classes[output].item()
+    if (names := model.classes if model.outputs is None else model.outputs) is not None and len(
+        model.coef
+    ) > 1:
+        row["class" if model.loss.has_classes else "output"] = names[output].item()
     row["coefficient"] = value
     if model.loss.link.ratio:
         row["exp"] = float(LOG.inverse(np.array(value)))
@@ -83,13 +91,16 @@ def _rows(model: Fitted, top: int | None) -> Iterator[dict[str, Any]]:
 
 def _notes(model: Fitted, top: int | None) -> Iterator[str]:
     count, schema = int(np.count_nonzero(model.coef)), model.encoding.schema
-    if top is not None and top < count:
-        yield f"these are the {top:,} largest of {count:,}, on the input's own scale"
+    if top is not None and top < np.count_nonzero(model.coef, axis=1).max():
+        each = f" for each {'class' if model.loss.has_classes else 'output'}," * (
+            len(model.coef) > 1
+        )
+        yield f"these are the {top:,} largest{each} of {count:,}, on the input's own scale"
     if zeros := len(model.coef) * model.width - count:
         yield f"{zeros:,} coefficient(s) are 0, and are left out"
     if model.classes is not None and len(model.coef) == 1:
         yield f"a positive coefficient favours {model.classes[1].item()!r}"
-    if model.loss.link.ratio and len(model.coef) == 1:
+    if model.loss.link.ratio and (len(model.coef) == 1 or model.outputs is not None):
         yield f"exp is {model.loss.link.ratio}"
     if model.chosen:
         yield (

@@ -152,7 +152,7 @@ class Loss(Message, ABC):
         return 1.0
 
     def lacks_class(self, means: Means) -> bool:
-        return self.has_classes and abs(means.target) == 1
+        return self.has_classes and abs(means.target) >= 1 - 1e-14  # a weighted mean is rounded
 
     def why_unbounded(self, means: Means) -> str | None:
         """Why the intercept has no optimum, if it has none."""

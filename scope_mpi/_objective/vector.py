@@ -75,7 +75,7 @@ class Vector(Message):
 
     def is_constant_model(self) -> bool:
         """Whether every coefficient is 0."""
-        return not self.coef.any()
+        return not (self.coef[:1].any() or self.coef.any())  # most models tell in their first row
 
     def take(self, columns: np.ndarray) -> np.ndarray:
         """The entries of some columns, as outputs × those columns."""

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import io
 import numbers
 import re
 from collections.abc import Iterable, Mapping
@@ -15,6 +16,17 @@ from scope_mpi._options import spelling
 from scope_mpi._options.kinds import Kind, Whole, refuse
 
 _A_DAY = datetime(2001, 2, 1, tzinfo=timezone.utc)
+
+
+def split_names(text: str) -> list[str]:
+    """They have commas between them, and quotes around one that has a comma of its own."""
+    lines = csv.reader(io.StringIO(text, newline=""), skipinitialspace=True)
+    return [word.strip() for line in lines for word in line if word]
+
+
+def join_names(names: Iterable[str]) -> str:
+    csv.writer(text := io.StringIO()).writerow(names)
+    return text.getvalue().removesuffix("\r\n")
 
 
 class Name(Kind):
@@ -34,10 +46,20 @@ class Names(Kind):
     metavar = "NAMES"
 
     def from_text(self, name: str, text: str) -> list[str]:
-        return [word.strip() for word in next(csv.reader([text], skipinitialspace=True)) if word]
+        return split_names(text)
 
     def checked(self, name: str, value: Any) -> list[Any]:
         return [Name().checked(name, each) for each in _several(value)]
+
+
+class Label(Name):
+    """One column, or several. Only a table's names can tell whether a comma parts two."""
+
+    metavar = "NAMES"
+
+    def checked(self, name: str, value: Any) -> str:
+        names = [Name().checked(name, each) for each in _several(value) or [value]]
+        return names[0] if len(names) == 1 else join_names(names)
 
 
 def _several(value: Any) -> list[Any]:
@@ -120,6 +142,15 @@ class Delimiter(Kind):
 class Escape(Delimiter):
     metavar = "CHAR"
     wanted = "one sign other than a quote, such as a backslash"
+
+
+class Separator(Delimiter):
+    metavar = "CHAR"
+
+    def checked(self, name: str, value: Any) -> str:
+        if not isinstance(value, str) or len(value) != 1 or value.isalnum():
+            refuse(name, "one sign, such as | or ; or a space", value)
+        return value
 
 
 class TextEncoding(Kind):

@@ -24,10 +24,12 @@ def blank(solver: Solver, columns: Like, has_offsets: bool) -> Fitted:
     """A model with no coefficients yet."""
     settings, classes = solver.settings, solver.model_classes
     outputs = len(classes) if classes is not None and len(classes) > 2 else 1
+    outputs = outputs if solver.outputs is None else len(solver.outputs)
     return Fitted(
         coef=np.zeros((outputs, 0)),
         intercept=np.zeros(outputs),
         classes=classes,
+        outputs=solver.outputs,
         loss=settings.loss_function,
         encoding=columns.encoding,
         status="",

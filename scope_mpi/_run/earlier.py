@@ -70,7 +70,7 @@ def as_prior(model: Fitted, layout: Layout, settings: Settings) -> Prior:
     theirs, ours = model.encoding.schema, layout.encoding.schema
     if not (theirs and ours):
         coef = np.pad(model.coef, ((0, 0), (0, layout.width - model.width)))
-        return Prior(coef, model.intercept, model.classes, layout.encoding, None)
+        return Prior(coef, model.intercept, model.classes, layout.encoding, None, model.outputs)
     whole = column_names.union(theirs, ours, f"the {of('prior')} model")
     present = {key(feature.name) for feature in ours.features}
     if absent := [feature.name for feature in theirs.features if key(feature.name) not in present]:
@@ -82,7 +82,9 @@ def as_prior(model: Fitted, layout: Layout, settings: Settings) -> Prior:
     coef[:, column_names.places(theirs, whole)] = model.coef
     is_same = np.array_equal(places, np.arange(whole.width))
     encoding = replace(layout.encoding, schema=whole)
-    return Prior(coef, model.intercept, model.classes, encoding, None if is_same else places)
+    return Prior(
+        coef, model.intercept, model.classes, encoding, None if is_same else places, model.outputs
+    )
 
 
 def digest(prior: Prior) -> str:

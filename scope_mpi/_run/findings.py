@@ -6,9 +6,10 @@ import numpy as np
 
 from scope_mpi._comm.team import Team, WorkerContext
 from scope_mpi._data.load.loader import Dataset
-from scope_mpi._model import curves
+from scope_mpi._data.memory import budget
+from scope_mpi._model import curves, metrics
 from scope_mpi._model.fitted import Fitted
-from scope_mpi._model.scored import Evaluator, Scored
+from scope_mpi._model.scored import Scored
 from scope_mpi._objective.loss import Loss
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._objective.vector import Vector
@@ -29,7 +30,7 @@ def coefficients(model: Fitted) -> list[dict[str, Any]]:
     columns = model.numbers(own)
     path = [member.take(columns) for member in model.path]
     names = model.encoding.names_of(model.width, columns.tolist())
-    labels = model.classes.tolist() if model.classes is not None and len(model.coef) > 1 else [None]
+    labels = model.output_names or [None]
     return [
         {
             "name": name,
@@ -59,10 +60,11 @@ def held_out(
 ) -> dict[str, Any] | None:
     """Calibration and ROC. With folds they are the first one's, which takes one more solve."""
     tasks, loss = solver.tasks(0), model.loss
-    if len(tasks) > 1 or not (validation or solver.settings.folds):
+    is_kept = tasks[0].outputs <= budget.FEW_CLASSES  # a fold's scores would be held whole
+    if len(tasks) > 1 or not (validation or (solver.settings.folds and is_kept)):
         return None
     if validation:
-        rows, scored = "the validation rows", team.create(Evaluator, validation.shares, model)
+        rows, scored = "the validation rows", metrics.evaluator(team, validation, model)
     else:
         point = solver.solve_aside(
             tasks[0], penalty, Vector(model.coef, model.intercept), model.columns

@@ -20,6 +20,7 @@ from scope_mpi._solver.tuning.strengths import Span
 
 STRIDE = 3
 """The positions in one step of a search, which make a factor of about 5 in L2, or 2 in L1."""
+_MOST_NOTED = 20
 _AT_A_TIME = 5  # penalties that one class takes, where the path may end early
 
 
@@ -113,6 +114,8 @@ class PathRunner:
             for fold in (*range(solver.effort.folds), None)
             for output, task in enumerate(solver.tasks(fold))
         ]
+        self._shared: set[tuple[int, float]] = set()
+        """The solves, with their tolerances, that have had their turn in a block of outputs."""
         self._first_whole = len(self._tasks) - len(solver.tasks(None))
         columns, outputs, length = solver.columns, [x for _, x in self._tasks], self._length
         journal.narrowed = lambda number, point: columns.narrowed(point, outputs[number // length])
@@ -183,7 +186,7 @@ class PathRunner:
                     if index == len(self._tasks) - 1:
                         yield self.results(position)
                 if index < len(self._tasks) - 1:
-                    self._progress.note_task(self._place(self._solve_at(index, 0)))
+                    self._note(index)
 
     def _run_folds(self) -> int:
         """Returns how many penalties they have been through.
@@ -201,8 +204,14 @@ class PathRunner:
                     if is_far and self._have_turned(1, position + 1):
                         reach = position + 1
                         break
-                self._progress.note_task(self._place(self._solve_at(index, 0)))
+                self._note(index)
         return reach
+
+    def _note(self, index: int) -> None:
+        """Of many outputs, only some get a line."""
+        solve = self._solve_at(index, 0)
+        if (solve.output + 1) % math.ceil(len(self._solver.tasks(None)) / _MOST_NOTED) == 0:
+            self._progress.note_task(self._place(solve))
 
     def _have_turned(self, tasks: int, reach: int) -> bool:
         if self._journal.span is None:
@@ -216,12 +225,58 @@ class PathRunner:
 
     def _ensure(self, index: int, position: int, tol: float | None = None) -> Outcome:
         number, solve = index * self._length + position, self._solve_at(index, position)
-        settings, known = self._solver.settings, self._journal.outcomes.get(number)
+        settings = self._solver.settings
         if tol is None:
             tol = settings.tol if solve.task.fold is None else self._solver.effort.tol
-        if not (known and known.stands(tol, settings.max_rounds)):
-            self._solve(number, solve, self._start(index, solve), tol)
+        if not self._stands(number, tol) and (number, tol) not in self._shared:
+            penalty = self._solver.penalties[position]
+            if block := self._solver.block_of(solve.task, solve.output, penalty):
+                self._solve_together(index - solve.output, block, position, tol)
+        if not self._stands(number, tol):
+            start = self._start(index, solve)
+            cold = start or Start(
+                self._solver.cold_start(solve.task, self._solver.penalties[position])
+            )
+            self._solve(number, solve, cold, tol)
         return self._journal.outcomes[number]
+
+    def _stands(self, number: int, tol: float) -> bool:
+        known = self._journal.outcomes.get(number)
+        return bool(known and known.stands(tol, self._solver.settings.max_rounds))
+
+    def _solve_together(self, first: int, block: range, position: int, tol: float) -> None:
+        """`first` is the index of the fold's first task. An output that is done stays as it is."""
+        solver, journal = self._solver, self._journal
+        solves = [self._solve_at(first + output, position) for output in block]
+        numbers = [(first + output) * self._length + position for output in block]
+        starts = [self._start(first + solve.output, solve) for solve in solves]
+        wanted = [k for k, number in enumerate(numbers) if not self._stands(number, tol)]
+        self._shared.update((number, tol) for number in numbers)
+
+        def noted(k: int, now: Solution, reason: Reason | None) -> Outcome:
+            earlier = start.rounds if (start := starts[k]) else 0
+            state = earlier + now.rounds, now.objective, now.gap, now.point, now.notes
+            return Outcome(reason, *state, tol, solver.settings.max_rounds)
+
+        def report(found: list[Solution]) -> None:
+            for k in wanted:
+                journal.record(numbers[k], noted(k, found[k], None))
+            objective, gap = sum(x.objective for x in found), sum(x.gap or 0 for x in found)
+            rounds = max(x.rounds for x in found)
+            self._log(solves[0], replace(found[0], rounds=rounds, objective=objective, gap=gap))
+
+        fold, points = solves[0].task.fold, [x.point if x else None for x in starts]
+        found, held_out = solver.solve_together(
+            fold, block, solver.penalties[position], points, report, tol
+        )
+        for k in wanted:
+            outcome = noted(k, found[k], found[k].reason)
+            if held_out:
+                outcome = replace(
+                    outcome, held_out_loss=float(held_out[0][k]), held_out_weight=held_out[1]
+                )
+                self._let_go(numbers[k], solves[k])
+            journal.record(numbers[k], outcome)
 
     def _nearest(self, index: int, position: int) -> Vector | None:
         """A task's solution for the nearest penalty, which on a path is an earlier one."""
@@ -232,7 +287,8 @@ class PathRunner:
                 return known.point
         return None
 
-    def _start(self, index: int, solve: Solve) -> Start:
+    def _start(self, index: int, solve: Solve) -> Start | None:
+        """None where nothing is known yet."""
         solver, init, position = self._solver, self._init, solve.position
         if (own := self._journal.outcomes.get(index * self._length + position)) and own.point:
             return Start(own.point, own.rounds, own.notes)
@@ -242,7 +298,7 @@ class PathRunner:
         elif not (point or init) and solve.task.fold is None and solver.effort.strides:
             point = self._nearest(solve.output, position)  # the first fold's
         if point or init is None:
-            return Start(point or solver.cold_start(solve.task, solver.penalties[position]))
+            return Start(point) if point else None
         rows = slice(solve.output, solve.output + solve.task.outputs)
         kept, point = init
         coef, intercept = point.coef[solver.present][rows], point.intercept[solver.present][rows]
@@ -282,7 +338,7 @@ class PathRunner:
         journal.record(number, outcome)
 
     def _place(self, solve: Solve) -> dict[str, Any]:
-        classes = self._solver.classes
+        classes = self._solver.classes if self._solver.outputs is None else self._solver.outputs
         is_one_of_many = len(self._tasks) - self._first_whole > 1
         label = classes[solve.output].item() if classes is not None and is_one_of_many else None
         return {"fold": solve.task.fold, "class": label}

@@ -27,7 +27,7 @@ class Rounder(Served):
             errors = np.abs(block.values - block.values.astype(np.float32))
             order = np.argsort(-errors)
             firsts = np.sort(np.unique(block.indices[order], return_index=True)[1])[:_COLUMNS]
-            spread = float(np.ptp(labels * 1.0)) if labels.dtype.kind in "fi" else 0.0
+            spread = float(np.ptp(labels * 1.0, axis=0).min()) if labels.dtype.kind in "fi" else 0.0
             return block.indices[order[firsts]], errors[order[firsts]], spread
         return np.zeros(0, np.int32), np.zeros(0), 0.0
 
@@ -46,6 +46,6 @@ class Rounding:
             return False
         columns, errors, spreads = zip(*self._found, strict=True)
         own = np.concatenate(columns) if places is None else places[np.concatenate(columns)]
-        has_units = model.classes is None and model.loss.link is IDENTITY
+        has_units = not model.loss.has_classes and model.loss.link is IDENTITY
         scale = (max(spreads) if has_units else 0) or 1
         return bool((np.abs(model.take(own)) * np.concatenate(errors) > _HARMLESS * scale).any())

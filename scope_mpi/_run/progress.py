@@ -195,6 +195,8 @@ class Progress:
     def _start(self, f: dict[str, Any]) -> str:
         threads = f" with {f['threads']} threads" * (f["threads"] > 1)
         classes = f["classes"] and f"{len(f['classes']):,} classes: {listed(f['classes'], 50)}\n"
+        if outputs := f["outputs"]:
+            classes = f"{len(outputs):,} outputs: {listed(outputs, 50)}\n"
         return (
             f"read {plural(f['rows'], 'row')} × {plural(f['columns'], 'column')} ({f['layout']}, "
             f"{f['dtype']}{', left on disk' * f['memory_mapped']}) "

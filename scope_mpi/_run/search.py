@@ -103,7 +103,7 @@ class Search:
         self._errors: dict[int, float | None] = {}
         guess, felt = runner.landmarks()
         rows = solver.columns.rows
-        floor = _FEWEST_MISTAKES / rows if solver.classes is not None else 0.0
+        floor = _FEWEST_MISTAKES / rows if solver.settings.loss_function.has_classes else 0.0
         self._grid = Grid(
             len(solver.penalties), guess, felt, floor, bool(solver.settings.auto_ratio)
         )

@@ -76,7 +76,7 @@ def fit(
     progress.solve_began = timer.began
     solver = Solver(team, data, settings, given.prior, validation is not None)
     columns = columns_of(data.layout, given.prior)
-    for warning in lookalikes.among_levels(columns.encoding.schema):
+    for warning in solver.warnings + lookalikes.among_levels(columns.encoding.schema):
         progress.warn(warning)
     blank = assembly.blank(solver, columns, data.layout.has_offsets)
     if validation:  # so that a bad label there is found before the training
@@ -86,6 +86,7 @@ def fit(
     start = None
     if given.init:
         classes.check_same(given.init.classes, solver.model_classes, "init")
+        classes.check_same(given.init.outputs, solver.outputs, "init", "outputs")
         start = earlier.starting_point(given.init, columns.encoding, columns.width, progress)
     if name := settings.open_scale:
         journal.scale = journal.scale or solver.choose_scale(name)
@@ -223,6 +224,7 @@ def _announce(
         threads=team.threads,
         kernel=_kernels.variant(),
         classes=None if solver.classes is None else solver.classes.tolist(),
+        outputs=None if solver.outputs is None else solver.outputs.tolist(),
     )
 
 

@@ -65,12 +65,23 @@ def check_meant(classes: np.ndarray, rows: int) -> None:
         )
 
 
-def check_same(theirs: np.ndarray | None, ours: np.ndarray | None, option: str) -> None:
+def check_not_sets(classes: np.ndarray, is_meant: bool) -> list[str]:
+    """Where the user has said that the labels are classes, it is only a warning."""
+    causes = lookalikes.among_compounds(classes.tolist())
+    for cause in causes * (not is_meant):
+        first = losses.of_kind(has_classes=True)[0].name
+        raise InputError(f"{cause}. If each is a class, say {spelling.given('loss', first)}")
+    return causes
+
+
+def check_same(
+    theirs: np.ndarray | None, ours: np.ndarray | None, option: str, what: str = "classes"
+) -> None:
     """`theirs` are those of the model that this option gives."""
     before, now = (np.array(() if each is None else each).tolist() for each in (theirs, ours))
     if before != now:
         raise InputError(
-            f"the {spelling.of(option)} model has the classes {before!s:.200}, "
+            f"the {spelling.of(option)} model has the {what} {before!s:.200}, "
             f"but this run has {now!s:.200}"
         )
 

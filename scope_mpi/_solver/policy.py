@@ -274,20 +274,36 @@ def _interior_is_due(traits: Traits, history: History) -> bool:
 
 _CROWDED = 0.75  # of the block's columns: more non-zeros leave too little room for those that join
 _MOST_SET_ROUNDS = 30
+_DENSE_SET_ROUNDS = 6  # after which it and the block may each give way to the other
 _SET_ROUNDS = 10  # local rounds that cost as much as finishing on the working set
 
 
 def _working_set_accepts(traits: Traits) -> bool:
     is_plain_l1 = traits.has_l1 and not traits.has_bounds and traits.outputs == 1
-    return is_plain_l1 and not (traits.has_corners or traits.is_dense or traits.is_on_disk)
+    return is_plain_l1 and not (traits.has_corners or traits.is_on_disk)
+
+
+def _dense_set_is_due(traits: Traits, history: History) -> bool:
+    """The block is faster while it has room to spare. But a path would need many blocks."""
+    if history.active >= _CROWDED * traits.block_columns:
+        is_slow = history.in_step >= _DENSE_SET_ROUNDS or history.active >= traits.block_columns
+        return history.step != "newton" or (is_slow and history.remaining() > _TRIAL)
+    if history.step == "working_set":
+        return history.in_step < _DENSE_SET_ROUNDS
+    return traits.solves >= FINE_PATH and not (history.step or history.has_block)
 
 
 def _working_set_is_due(traits: Traits, history: History) -> bool:
     if history.step == "working_set":  # it can't correct a gap, so it leaves that to `newton`
         is_spent = history.is_stuck or (history.in_step >= _TRIAL and _is_flat(history, _TRIAL))
-        return not ((is_spent or history.in_step >= _MOST_SET_ROUNDS) and history.left)
-    is_crowded = not traits.is_narrow and history.active >= _CROWDED * traits.block_columns
-    if not is_crowded or history.has_left("working_set"):
+        if (is_spent or history.in_step >= _MOST_SET_ROUNDS) and history.left:
+            return False
+        return not traits.is_dense or _dense_set_is_due(traits, history)
+    if traits.is_narrow or history.has_left("working_set"):
+        return False
+    if traits.is_dense:
+        return _dense_set_is_due(traits, history)
+    if history.active < _CROWDED * traits.block_columns:
         return False
     if history.step == "local":
         return history.count >= _TRIAL and history.remaining() > _SET_ROUNDS
@@ -329,7 +345,8 @@ def _partial_newton_is_due(traits: Traits, history: History) -> bool:
     is_outgrown = traits.has_kinks and history.active >= traits.block_columns
     if history.step is None:
         is_plain = traits.has_kinks and traits.outputs == 1 and not traits.has_corners
-        return is_plain and traits.solves >= FINE_PATH and not is_outgrown
+        is_worth_it = traits.solves >= FINE_PATH or (traits.is_dense and traits.has_l1)
+        return is_plain and is_worth_it and not is_outgrown
     if history.step == "newton":
         if history.in_step < _PARTIAL_TRIAL or not history.left:
             return True
@@ -344,6 +361,24 @@ def _partial_newton_is_due(traits: Traits, history: History) -> bool:
     slow = min(_SLOW + _SLOWER_A_DOUBLING * math.log2(traits.workers), _PARTIAL_RATE)
     by_block = traits.block_seconds + history.left / _PARTIAL_RATE * traits.newton_round
     return history.rate(_TRIAL) < slow and history.remaining() * traits.local_round > by_block
+
+
+# Separate outputs: how many are solved together. That is no step, since each has its own solve.
+
+_FEWEST_TOGETHER = 8  # with fewer, most of a vector's lanes would idle
+_BLOCK_OUTPUTS = {
+    False: 128,
+    True: 256,
+}  # by whether they share a Gram matrix, and so keep no curvatures
+_BLOCK_ENTRIES = 1 << 24  # coefficients
+
+
+def block_size(outputs: int, width: int, shares_gram: bool) -> int:
+    """0 if each is better solved alone. The blocks are about equal."""
+    most = min(_BLOCK_OUTPUTS[shares_gram], _BLOCK_ENTRIES // max(width, 1))
+    if min(outputs, most) < (2 if shares_gram else _FEWEST_TOGETHER):
+        return 0
+    return math.ceil(outputs / math.ceil(outputs / most))
 
 
 class Rule(NamedTuple):

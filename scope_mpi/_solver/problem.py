@@ -34,6 +34,7 @@ class Titles:
 
     classes: np.ndarray | None
     encoding: Encoding
+    outputs: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +154,31 @@ class Problem:
                 f"relabel them, or measure on other data with {spelling.of('validation')}"
             )
         if task.has_intercept and (why := task.loss.why_unbounded(self._means)):
-            raise InputError(f"{self._where}{why}")
+            names = self._titles.outputs
+            which = "" if names is None else f"for {names[task.positive].item()!r}, "
+            raise InputError(f"{self._where}{which}{why}")
+
+    @property
+    def is_constant_label(self) -> bool:
+        """Whether it is one of several, and is on every row or on none. An intercept fits that."""
+        return (
+            self._titles.outputs is not None
+            and not self.have_optima(np.array([self._means.target]))[0]
+        )
+
+    def have_optima(self, targets: np.ndarray) -> np.ndarray:
+        """For outputs with these mean targets, on the same rows."""
+        loss, each = self.task.loss, (replace(self._means, target=x) for x in targets.tolist())
+        unbounded = [loss.lacks_class(means) or bool(loss.why_unbounded(means)) for means in each]
+        return ~(np.array(unbounded) & self.task.has_intercept)
+
+    def best_constants(self, targets: np.ndarray) -> np.ndarray:
+        """Likewise, their `best_constant`; or 0 with no intercept."""
+        each = (replace(self._means, target=x) for x in targets.tolist())
+        return (
+            np.concatenate([self.task.loss.best_constant(x) for x in each])
+            * self.task.has_intercept
+        )
 
     @functools.cached_property
     def centring(self) -> Centring:

@@ -26,6 +26,7 @@ class Prior:
     encoding: Encoding
     places: np.ndarray | None
     """Where the rows' columns are among them; None if they are the same."""
+    outputs: np.ndarray | None = None
 
     def has(self, classes: np.ndarray) -> np.ndarray:
         """Whether each of its classes is among these."""

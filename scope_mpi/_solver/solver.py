@@ -21,7 +21,8 @@ from scope_mpi._objective.penalty import Penalty
 from scope_mpi._objective.vector import Vector
 from scope_mpi._options import spelling
 from scope_mpi._options.settings import Settings
-from scope_mpi._solver import classes, master, policy, shape
+from scope_mpi._solver import classes, master, policy, shape, together
+from scope_mpi._solver import outputs as separate
 from scope_mpi._solver.certificate.decrement import Decrement
 from scope_mpi._solver.certificate.gap import Certificate, unscaled_column
 from scope_mpi._solver.certificate.separation import separated_columns
@@ -33,6 +34,7 @@ from scope_mpi._solver.problem import Iterate, Problem, Start, Titles
 from scope_mpi._solver.shape import Prior
 from scope_mpi._solver.steps.protocol import Context
 from scope_mpi._solver.steps.warm import Solved, Warm
+from scope_mpi._solver.subproblem import segments
 from scope_mpi._solver.subproblem.class_sums import ClassPasses
 from scope_mpi._solver.subproblem.fold_blocks import FoldBlocks
 from scope_mpi._solver.traits import StepCheck, traits_of
@@ -60,7 +62,7 @@ class Solver:
         layout, loss = data.layout, settings.loss_function
         if layout.width == 0:
             raise InputError("the input has no columns")
-        if layout.label_type == "str" and not loss.has_classes:
+        if layout.label_type == "str" and not loss.has_classes and layout.outputs == 1:
             raise InputError(
                 f"{spelling.given('loss', loss.name)} needs labels that are numbers, "
                 "and these are words"
@@ -69,10 +71,19 @@ class Solver:
         memory.prefer_huge_pages()
         self.examples = examples = team.create(Examples, data.shares)
         self.classes = self.class_factors = None
-        if loss.has_classes:
+        self.outputs: np.ndarray | None = None
+        """Their names, where a row has several labels or targets."""
+        self.warnings: list[str] = []
+        self._tasks: dict[int | None, list[Task]] = {}
+        if layout.outputs != 1:
+            self.outputs = separate.find(team, examples, layout, settings)
+        elif loss.has_classes:
             self.classes, self.class_factors = classes.find(team, examples, settings.class_weight)
             if settings.loss is None:
                 classes.check_meant(self.classes, layout.rows)
+            self.warnings += classes.check_not_sets(self.classes, settings.loss is not None)
+        if prior:
+            classes.check_same(prior.outputs, self.outputs, "prior", "outputs")
         self.model_classes = prior.classes if prior else self.classes
         """The rows may lack some of a prior's."""
         self.present: np.ndarray | slice = slice(None)
@@ -88,10 +99,12 @@ class Solver:
         if may_narrow and threads.narrow(team, self._most_threads(layout, outputs, spreads)):
             self.examples = examples = team.create(Examples, data.shares)
         rows = team.gather(examples, Examples.count)
-        is_tiled = self._is_tiled(outputs) and given.bounds is None
+        self._shape = given
+        is_tiled = self._is_tiled(outputs, min(layout.width, layout.values))
         counted = 1 if is_tiled else outputs  # each step then answers for the classes itself
         allowed = None if spreads else budget.Budget(team, rows, layout.width, counted)
-        team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss)
+        self._lead = self._set_targets()
+        """The task that stands for all, where they must share one guess."""
         folds.deal(team, examples, rows, settings, "fold_by" in layout.keys)
         if settings.normalize_rows:
             team.post(examples, Examples.normalize_rows)
@@ -113,12 +126,13 @@ class Solver:
         if self.effort.deals_own_folds:
             strata = 1 + loss.link.has_asymptote if self.classes is None else len(self.classes)
             folds.deal_strata(team, examples, strata, settings.seed)
-        self._titles = Titles(self.classes, (prior or layout).encoding)
+        self._titles = Titles(self.classes, (prior or layout).encoding, self.outputs)
         self._problem: Problem | None = None
+        self._together: together.Together | None = None
         self._folds = FoldBlocks() if settings.cv and loss.has_constant_curvature else None
         self._separating_alone: dict[Task, np.ndarray] = {}
         self._separating_together: dict[Task, np.ndarray] = {}
-        whole = self.problem(self.tasks(None)[0])
+        whole = self.problem(self.tasks(None)[self._lead])
         # To standardise is to penalise σ∘w. The rows and w stay on the input's scale.
         self._deviations = whole.statistics.deviations() if settings.standardize else None
         if settings.chooses_l2 and not settings.standardize:
@@ -130,15 +144,63 @@ class Solver:
         self.lay_path([1.0])
         self._move_origins(whole)
 
-    def _is_tiled(self, outputs: int) -> bool:
+    def _set_targets(self) -> int:
+        team, examples, loss = self._team, self.examples, self.settings.loss_function
+        if self.outputs is None:
+            team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss)
+            return 0
+        out = np.empty(len(self.outputs) + 1)
+        weight, *sums = team.sum(examples, Examples.set_outputs, self.outputs, loss, out=out)
+        if not (loss.has_classes and weight > 0):
+            return 0
+        means = 2 * np.array(sums) / weight - 1
+        self.warnings += separate.constant_labels(self.outputs, means)
+        return int(np.abs(means).argmin())
+
+    def _is_tiled(self, outputs: int, width: int) -> bool:
         """Whether passes by tiles are to be expected. They need all columns on each Worker."""
-        settings = self.settings
-        if settings.method == "paper" or outputs == 1:
+        settings, has_l1 = self.settings, any(l1 for l1, _ in self.settings.penalties(1))
+        if settings.method == "paper" or self._shape.bounds is not None:
             return False
+        if outputs == 1:
+            return not has_l1 and self._block_size(width, False) > 0
         if settings.steps:
             return "sampled" in settings.steps
-        has_l1 = any(l1 for l1, _ in settings.penalties(1))
         return outputs > budget.FEW_CLASSES or has_l1
+
+    def _block_size(self, width: int, shares_gram: bool) -> int:
+        """How many separate outputs are solved together under L2; 0 if each is solved alone."""
+        settings, count = self.settings, len(self.tasks(None))
+        is_chosen = settings.method == "auto" and not settings.steps and settings.tol > 0
+        if not is_chosen or settings.loss_function.needs_smoothing or self._shape.prior is not None:
+            return 0
+        return policy.block_size(count, width, shares_gram)
+
+    def block_of(self, task: Task, output: int, penalty: Penalty) -> range | None:
+        """The outputs that are solved together with this one, if any are."""
+        is_plain = penalty.l2 and penalty.is_smooth and not len(penalty.free)
+        if not is_plain or self.columns.spread or len(tasks := self.tasks(task.fold)) == 1:
+            return None
+        shares_gram = task.loss.has_constant_curvature and segments.has_basis(self.columns)
+        size = self._block_size(self.columns.width, shares_gram)
+        if not size:
+            return None
+        self._step_check.check_together(size, self.columns.width, shares_gram)
+        return range(first := output // size * size, min(first + size, len(tasks)))
+
+    def solve_together(
+        self,
+        fold: int | None,
+        block: range,
+        penalty: Penalty,
+        starts: list[Vector | None],
+        report: together.Report,
+        tol: float,
+    ) -> tuple[list[master.Solution], tuple[np.ndarray, float] | None]:
+        """As `Together.solve`."""
+        problem = self.problem(self.tasks(fold)[self._lead])
+        self._together = self._together or together.Together(problem, self._warm.bases)
+        return self._together.solve(block, penalty, starts, (tol, self.settings.max_rounds), report)
 
     def _move_origins(self, whole: Problem) -> None:
         """Only a gap needs it. Decrements and standard errors go by the columns' own rounding."""
@@ -162,8 +224,8 @@ class Solver:
         """Of the strengths that are worth a try."""
         tasks, ratio = self.tasks(None), self.settings.auto_ratio
         if self.settings.chooses_l2:
-            return strengths.for_default(self.problem(tasks[0]), self._shaped)
-        for_l2 = strengths.for_l2(self.problem(tasks[0]), self._shaped)
+            return strengths.for_default(self.problem(tasks[self._lead]), self._shaped)
+        for_l2 = strengths.for_l2(self.problem(tasks[self._lead]), self._shaped)
         if not ratio:
             return for_l2
         largest, slope_rms = np.max([self._largest_l1(task) for task in tasks], axis=0)
@@ -171,16 +233,16 @@ class Solver:
         return strengths.mixed(for_l1, for_l2, ratio)
 
     def guess_l2(self) -> float:
-        return strengths.guess_l2(self.problem(self.tasks(None)[0]), self._shaped)
+        return strengths.guess_l2(self.problem(self.tasks(None)[self._lead]), self._shaped)
 
     def set_scale(self, name: str, scale: float) -> None:
         """Of the loss's parameter that the settings leave open."""
         given: dict[str, Any] = {name: scale}
-        self.settings = replace(self.settings, **given)
+        self.settings, self._tasks = replace(self.settings, **given), {}
 
     def choose_scale(self, name: str) -> float:
         """By the residuals of pilot fits. Each is swayed less by outliers than the one before."""
-        scale, point = self.problem(self.tasks(None)[0]).label_deviation(), None
+        scale, point = self.problem(self.tasks(None)[self._lead]).label_deviation(), None
         for _ in range(_MOST_PILOTS):
             self.set_scale(name, scale)
             task, penalty = self.tasks(None)[0], replace(self._shaped, l2=self.guess_l2())
@@ -235,8 +297,15 @@ class Solver:
         return most
 
     def tasks(self, fold: int | None) -> list[Task]:
-        """One task, or one for each class where each stands against the rest."""
+        """One task; or one for each output, or for each class that stands against the rest."""
+        if fold not in self._tasks:
+            self._tasks[fold] = self._made_tasks(fold)
+        return self._tasks[fold]
+
+    def _made_tasks(self, fold: int | None) -> list[Task]:
         loss, has_intercept = self.settings.loss_function, self.settings.fit_intercept
+        if self.outputs is not None:
+            return [Task(loss, has_intercept, k, fold=fold) for k in range(len(self.outputs))]
         if self.classes is None:
             return [Task(loss, has_intercept, fold=fold)]
         count = len(self.classes)
@@ -253,10 +322,12 @@ class Solver:
             or self._problem.task != task
             or self._problem.columns is not self.columns
         ):
+            if self._together:
+                self._together.close()
             if self._problem is not None:
                 self._team.drop(self._problem.workers)
             self._problem = Problem(self._team, self.examples, task, self.columns, self._titles)
-            self._warm = Warm(self._folds)
+            self._warm, self._together = Warm(self._folds), None
         return self._problem
 
     def separated(self, task: Task, penalty: Penalty) -> np.ndarray:
@@ -307,7 +378,7 @@ class Solver:
 
     def _outputs_of(self, task: Task) -> slice:
         """Its rows of the whole model, which has a task for each class or else only one."""
-        first = self.tasks(task.fold).index(task)
+        first = (task.positive or 0) * (len(self.tasks(task.fold)) > 1)
         return slice(first, first + task.outputs)
 
     def _own(self, task: Task, penalty: Penalty) -> Penalty:
@@ -351,6 +422,8 @@ class Solver:
         settings: Settings,
     ) -> tuple[master.Solution, Iterate]:
         problem = self.problem(task)
+        if problem.is_constant_label:
+            return self._constant_solution(problem, penalty)
         start = replace(start, point=_within_bounds(problem, penalty, start.point))
         start, certificate = self._warm.informed(start, penalty), Certificate(problem, penalty)
         traits = traits_of(
@@ -385,6 +458,18 @@ class Solver:
         if solution.reason is Reason.CONVERGED and last.at.lower_bound is None:
             self._warm.last = Solved(penalty, last)
         return solution, last
+
+    def _constant_solution(
+        self, problem: Problem, penalty: Penalty
+    ) -> tuple[master.Solution, Iterate]:
+        """No loss is below 0, and this one is as near to that as float64 can tell."""
+        coef = problem.zero().coef if penalty.prior is None else penalty.prior
+        point = _within_bounds(problem, penalty, Vector(coef, problem.best_constant()))
+        at, self._warm.last = problem.evaluate(point, penalty), None
+        gap = None if penalty.is_absent else at.loss
+        return master.Solution(point, Reason.CONVERGED, 0, "", at.objective, gap, {}), Iterate(
+            point, at
+        )
 
     def assess(self, task: Task, point: Vector) -> tuple[bool, float, float]:
         """As `Problem.assess`."""

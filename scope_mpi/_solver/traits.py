@@ -51,7 +51,9 @@ def _memory(step: str, traits: Traits, counted: int) -> budget.Need:
         return budget.for_sampled(traits.width, traits.outputs, traits.is_dense)
     if (more := traits.outputs - counted) > 0:
         need, whole = _beside_vectors(step, traits), budget.for_columns(traits.width, more)
-        return budget.Need(need.master + whole, need.thread + whole, need.row + budget.for_rows(1, more))
+        return budget.Need(
+            need.master + whole, need.thread + whole, need.row + budget.for_rows(1, more)
+        )
     need, is_held = (
         _beside_vectors(step, traits),
         traits.holds_vectors and step in ("local", "multipliers"),
@@ -69,7 +71,7 @@ def _beside_vectors(step: str, traits: Traits) -> budget.Need:
     if step == "dual":
         return budget.Need(master=budget.for_sweeps(*traits.all_rows), row=budget.A_SWEPT_ROW)
     if step == "working_set":
-        return budget.Need(row=budget.for_set_row(traits.row_length))
+        return budget.Need(row=budget.for_set_row(traits.row_length, traits.is_dense))
     if step in ("interior", "newton_cg"):
         master = budget.for_equations(traits.rows, traits.row_length, traits.width, traits.outputs)
         return budget.Need(master, block, budget.AN_INTERIOR_ROW * traits.has_corners)
@@ -82,13 +84,21 @@ class StepCheck:
     def __init__(self, memory: budget.Budget) -> None:
         self._memory = memory
 
+    def check_together(self, outputs: int, width: int, shares_gram: bool) -> None:
+        if short := self._memory.shortage(budget.for_together(width, outputs, shares_gram)):
+            raise InputError(
+                f"not enough memory: to solve {outputs} outputs together, {short}; give it more, "
+                f"or say {spelling.given('steps', 'local,newton')} to solve them one by one"
+            )
+
     def allowed(self, traits: Traits, settings: Settings) -> tuple[str, ...]:
         """The steps that the settings allow. One is usable, and all that may run will fit."""
         steps, able = settings.steps or AUTO_STEPS, policy.usable(traits, AUTO_STEPS)
         if traits.outputs > budget.MOST_KEPT_SCORES and (settings.method == "paper" or not able):
             raise InputError(
-                f"there are {traits.outputs:,} classes. With over {budget.MOST_KEPT_SCORES:,}, softmax needs "
-                f"{spelling.given('method', 'auto')} and a penalty on every column, with no bounds, and no L1 beside a prior"
+                f"there are {traits.outputs:,} classes. With over {budget.MOST_KEPT_SCORES:,}, "
+                f"softmax needs {spelling.given('method', 'auto')} and a penalty on every column, "
+                "with no bounds, and no L1 beside a prior"
             )
         if settings.method == "paper":
             return ("paper",)
@@ -97,11 +107,18 @@ class StepCheck:
                 f"{spelling.given('steps', ','.join(steps))} has no step for this loss and penalty "
                 f"on these rows; those that can solve it are {', '.join(able)}"
             )
-        shortages = {name: self._memory.shortage(_memory(name, traits, self._memory.outputs)) for name in able}
+        shortages = {
+            name: self._memory.shortage(_memory(name, traits, self._memory.outputs))
+            for name in able
+        }
         for name in policy.may_run(traits, steps):
             if shortages[name]:
                 fitting = ",".join(other for other in able if not shortages[other])
-                cure = f"say {spelling.given('steps', fitting)}" if fitting else "use fewer columns or classes"
+                cure = (
+                    f"say {spelling.given('steps', fitting)}"
+                    if fitting
+                    else "use fewer columns or classes"
+                )
                 raise InputError(
                     f"not enough memory: with the step {name}, {shortages[name]}; give it more, "
                     f"use fewer ranks on a node, or {cure}"

@@ -31,6 +31,12 @@ def is_number(kind: pa.DataType) -> bool:
     return any(check(kind) for check in checks) or types.is_duration(kind)
 
 
+def is_list(kind: pa.DataType) -> bool:
+    return (
+        pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+    )
+
+
 def is_time(kind: pa.DataType) -> bool:
     return bool(pa.types.is_timestamp(kind) or pa.types.is_date(kind))
 

@@ -6,14 +6,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from scope_mpi._data.cells import arrow
 from scope_mpi._data.rows import Block, Csr
 
 
 def is_list(kind: pa.DataType) -> bool:
-    types = pa.types
-    if not (types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)):
-        return False
-    return types.is_floating(kind.value_type) or types.is_integer(kind.value_type)
+    return arrow.is_list(kind) and (
+        pa.types.is_floating(kind.value_type) or pa.types.is_integer(kind.value_type)
+    )
 
 
 def is_vector(kind: pa.DataType) -> bool:

@@ -48,5 +48,5 @@ def _finished(source: Source, batch: Batch, reading: Reading) -> Batch:
             raise InputError(
                 f"{of('positive_above')} needs numbers, and {source.path}'s labels are words"
             )
-        batch.labels = (batch.labels > cut).astype(np.int64)
+        batch.labels = (batch.labels > cut).astype(bool if batch.labels.ndim > 1 else np.int64)
     return batch

@@ -16,7 +16,7 @@ from scope_mpi._data.types import column_roles, looks
 FORMAT = "plain"
 _NEED_CELLS = (
     *("categorical", "cross", "text", "ngrams", "bins", "dates", "date_format"),
-    *("hash_bits", "skip_bad_rows"),
+    *("hash_bits", "skip_bad_rows", "tags", "separator", "multi_label"),
 )
 
 
@@ -43,11 +43,13 @@ def schema_for(sources: list[Source], options: ReadOptions) -> Schema | None:
         if any(looks.names_an_id(f.name) and key(f.name) not in told for f in features):
             return None
         label = roles.get("label")
+        if label and label not in head.names:  # it is several
+            return None
         is_flag = label and head.plain[head.names.index(label)] == "bool"
         schema = Schema(features, None, "error", label and (FLAG if is_flag else NUMBER), **roles)
     elif options.purpose == "fit" and not (schema.label or "label" in options.beside):
         return None
-    if not schema.is_bare_numbers:
+    if not schema.is_bare_numbers or (schema.labels[1:] and options.purpose != "predict"):
         return None
     for source in sources:
         features_at, roles_at = _positions(source, schema, options)

@@ -27,12 +27,14 @@ class Cells:
     batch: Batch
     """All but its X."""
     columns: dict[str, Any] = field(default_factory=dict)
-    """Numbers or seconds, with NaN for a missing one; a block; `Coded` words; or sentences."""
+    """Numbers or seconds, NaN where missing; a block; `Coded` words; tags; or sentences."""
 
     @property
     def size(self) -> int:
         """About its bytes."""
-        parts = (x for own in self.columns.values() for x in (own if type(own) is tuple else [own]))
+        parts = (
+            x for own in self.columns.values() for x in (own if isinstance(own, tuple) else [own])
+        )
         sizes = (stored_bytes(x) if isinstance(x, Csr) else x.nbytes for x in parts)
         return sum(sizes) + 8 * len(self.batch)
 

@@ -1,5 +1,6 @@
 """A category crossed with another, or with a number."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,18 @@ from scope_mpi._data.features.numbers import Number
 from scope_mpi._data.features.vocabulary import BASE
 from scope_mpi._data.schema import Feature, Schema, pair, unpair
 from scope_mpi._data.source import Notes
+
+
+def paired(left: Coded, right: Coded) -> Coded:
+    """As `schema.pair` spells them."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    pairs = pc.dictionary_encode(pa.array(left[0].astype(np.int64) * len(right[1]) + right[0]))
+    firsts, seconds = np.divmod(pairs.dictionary.to_numpy(), len(right[1]) or 1)
+    escaped = pc.replace_substring_regex(left[1], r"[\\:]", r"\\\0")
+    words = pc.binary_join_element_wise(escaped.take(firsts), right[1].take(seconds), ":")
+    return pairs.indices.to_numpy(), words
 
 
 class Cross(Levelled):
@@ -28,19 +41,7 @@ class Cross(Levelled):
         return self.feature.with_values(counts)
 
     def levels(self, cells: Cells) -> Coded:
-        """As `schema.pair` spells them."""
-        import pyarrow as pa
-        import pyarrow.compute as pc
-
-        (codes, words), *others = (factor.levels(cells) for factor in self._factors)
-        for right_codes, right_words in others:
-            numbered = pa.array(codes.astype(np.int64) * len(right_words) + right_codes)
-            pairs = pc.dictionary_encode(numbered)
-            left, right = np.divmod(pairs.dictionary.to_numpy(), len(right_words))
-            words = pc.replace_substring_regex(words, r"[\\:]", r"\\\0")
-            words = pc.binary_join_element_wise(words.take(left), right_words.take(right), ":")
-            codes = pairs.indices.to_numpy()
-        return codes, words
+        return functools.reduce(paired, (factor.levels(cells) for factor in self._factors))
 
     def level(self, record: Record) -> str:
         words = [factor.level(record) for factor in self._factors]

@@ -6,8 +6,9 @@ from scope_mpi._data.features.base import FeatureKind
 from scope_mpi._data.features.categories import Bins, Calendar, Category
 from scope_mpi._data.features.crosses import Cross
 from scope_mpi._data.features.numbers import Number, Trend, Vector
+from scope_mpi._data.features.tags import Tags
 from scope_mpi._data.features.text import Text
-from scope_mpi._data.schema import CATEGORY, NUMBER, TEXT, TIME, VECTOR, Feature, Schema
+from scope_mpi._data.schema import CATEGORY, NUMBER, TAGS, TEXT, TIME, VECTOR, Feature, Schema
 
 _CLASSES: dict[tuple[str, str], type[FeatureKind]] = {  # by what it reads, and what it makes
     (NUMBER, NUMBER): Number,
@@ -17,12 +18,15 @@ _CLASSES: dict[tuple[str, str], type[FeatureKind]] = {  # by what it reads, and 
     (NUMBER, CATEGORY): Bins,
     (TIME, CATEGORY): Calendar,
     (TEXT, TEXT): Text,
+    (TAGS, CATEGORY): Tags,
 }
 
 
 def of(feature: Feature, schema: Schema, first: int = 0) -> FeatureKind:
     if feature.sides:
-        return Cross(feature, schema, first, [of(side, schema) for side in feature.sides])
+        return (Tags if feature.has_tags else Cross)(
+            feature, schema, first, [of(side, schema) for side in feature.sides]
+        )
     return _CLASSES[feature.reads, feature.kind](feature, schema, first)
 
 

@@ -87,7 +87,7 @@ def in_crosses(schema: Schema, counts: Mapping[str, Counts], prior: Schema | Non
     known = {f.name: f.base for f in schema.features if not f.sides}
     spanned, features = set(known), []
     for feature in schema.features:
-        if feature.sides:
+        if feature.sides and not feature.has_tags:
             if before := earlier.get(key(feature.name)):
                 cross = _as_before(feature, before)
             else:

@@ -68,7 +68,7 @@ class _Learner:
                 words, rows = self._counts.pop(feature.name).all()
                 counts = dict(zip(arrow.strings(words).to_pylist(), rows.tolist(), strict=True))
                 feature = kinds.of(feature, schema).counted(counts, self._lesson)
-                if feature.sides and self._lesson.has_base_levels:
+                if feature.sides and self._lesson.has_base_levels and not feature.has_tags:
                     crossed[feature.name] = counts
             features.append(feature)
         schema = replace(schema, features=features)

@@ -8,7 +8,7 @@ from scope_mpi._base.message import Message
 from scope_mpi._comm.team import Common, Handle, Team, WorkerContext
 from scope_mpi._data import arrays
 from scope_mpi._data.options import KEY_ROLES
-from scope_mpi._data.read.tables.held import Held, is_table
+from scope_mpi._data.read.tables.held import Held, is_table, names_of
 from scope_mpi._data.source import Source
 from scope_mpi._options import spelling
 
@@ -25,8 +25,10 @@ class Offer(Message):
     """Those that name a column."""
     source: Source | None = None
     """If it is a table."""
-    label_name: str | None = None
-    """The column that the labels beside the table were made from."""
+    label_twins: list[str] = field(default_factory=list)
+    """The columns that the labels beside the table were made from."""
+    output_names: list[str] = field(default_factory=list)
+    """Those of the labels, if they are a table."""
 
 
 class Handed(Common):
@@ -46,6 +48,7 @@ class Handed(Common):
         self.name = f"rank {self._rank + 1}" if context.count > context.threads else ""
         self.tables: list[arrays.Arrays] = []
         self.held: Held | None = None
+        self._outputs = names_of(own[1]) if own is not None and len(own) > 1 else []
         if own is None or own[0] is None:
             return
         if by_name and is_table(own[0]) and (held := Held(*own)).has_names:
@@ -58,10 +61,15 @@ class Handed(Common):
     def offer(self) -> Offer:
         if held := self.held:
             source = held.source(self.name or "X", self._rank)
-            name = held.label_twin()
-            return Offer(self._has_validation, held.rows, held.beside, held.named, source, name)
+            names = held.label_twins(), self._outputs
+            return Offer(self._has_validation, held.rows, held.beside, held.named, source, *names)
         roles = {role for table in self.tables for role in table.keys}
-        return Offer(self._has_validation, sum(table.shape[0] for table in self.tables), [*roles])
+        return Offer(
+            self._has_validation,
+            sum(table.shape[0] for table in self.tables),
+            [*roles],
+            output_names=self._outputs,
+        )
 
     def size(self) -> tuple[int, bool]:
         """The work of its arrays, and whether they are dense."""

@@ -10,6 +10,7 @@ from scope_mpi._data.schema import (
     CATEGORY,
     DEFAULT_LABELS,
     ROLES,
+    TAGS,
     TEXT,
     TIME,
     Feature,
@@ -27,7 +28,7 @@ def _option_for(leaf: Feature) -> str | None:
     """The one that makes its column this kind of feature."""
     if leaf.edges is not None:
         return "bins"
-    return {TIME: "dates", TEXT: "text", CATEGORY: "categorical"}.get(leaf.reads)
+    return {TIME: "dates", TEXT: "text", TAGS: "tags", CATEGORY: "categorical"}.get(leaf.reads)
 
 
 def _roles(options: ReadOptions, names: Names, schema: Schema) -> dict[str, Any]:
@@ -35,7 +36,7 @@ def _roles(options: ReadOptions, names: Names, schema: Schema) -> dict[str, Any]
         role: getattr(schema, role)
         for role in ROLES
         if not (getattr(options, role) or role in options.beside)
-        and (role in ("offset", "exposure") or names.get(getattr(schema, role)) is not None)
+        and (role in ("offset", "exposure") or names.has_all(getattr(schema, role)))
     }
 
 
@@ -46,7 +47,7 @@ def _kinds(options: ReadOptions, source: Source, schema: Schema) -> ReadOptions:
         column_roles.kinds_given(source, options),
     )
     taken = set(map(names.get, told))
-    added: dict[str, Any] = {"categorical": [], "text": [], "dates": [], "bins": []}
+    added: dict[str, Any] = {"categorical": [], "text": [], "tags": [], "dates": [], "bins": []}
     for leaf in schema.leaves():
         if (option := _option_for(leaf)) and (k := names.get(leaf.source)) not in {None, *taken}:
             taken.add(k)
@@ -65,6 +66,8 @@ def _kinds(options: ReadOptions, source: Source, schema: Schema) -> ReadOptions:
         **whole,
         cross=options.cross or crosses,
         ngrams=options.ngrams or ngrams,
+        separator=options.separator
+        or next((x.separator for x in schema.leaves() if x.separator and added["tags"]), None),
         date_format=options.date_format or (schema.date_format if added["dates"] else None),
     )
 
@@ -87,14 +90,18 @@ def _choice(
     hidden = [x for x in schema.sources() if x not in present and names.get(x) is not None]
     hidden += [name for name in parts if name.rpartition(".")[0] in present]
     told = [*options.categorical, *options.text, *options.dates, *dict(options.bins)]
-    told += options.numeric
+    told += [*options.numeric, *options.tags]
     is_known = habits or key(schema.label or "y") in DEFAULT_LABELS
     if "label" in options.beside or (is_known and not like.is_prior):
-        unused = [*(habits.left_out if habits else ()), *(getattr(schema, role) for role in ROLES)]
+        unused = [*(habits.left_out if habits else ()), *schema.beside()]
         unwanted = set(map(names.get, unused)) - {None, *map(names.get, [*told, *present])}
         return replace(options, ignore=hidden + [columns[k] for k in unwanted if k is not None])
     taken = [*present, *hidden, *told, *options.keys.values(), *DEFAULT_LABELS]
-    taken += [getattr(each, role) for role in ROLES for each in (options, schema)]
+    taken += [
+        *(getattr(options, role) for role in ROLES),
+        *names.each_of(options.label),
+        *schema.beside(),
+    ]
     used = set(map(names.get, taken))
     if left := [each for k, each in enumerate(columns) if each and k not in used]:
         notes.warnings["inherited"] = (
@@ -110,6 +117,10 @@ def inherited(options: ReadOptions, source: Source, like: Like, notes: Notes) ->
     assert schema is not None
     roles, is_chosen = _roles(options, names, schema), options.features or options.ignore
     options = _kinds(replace(options, **roles), source, schema)
+    if "label" in roles and schema.separator:
+        options = replace(
+            options, multi_label=schema.label, separator=options.separator or schema.separator
+        )
     has_word_labels = "label" in roles and schema.label_kind == CATEGORY
     options = replace(
         options,
@@ -127,7 +138,7 @@ def check_choices(options: ReadOptions, name: str, schema: Schema) -> None:
     leaves = schema.leaves()
     made_by = {key(leaf.source): _option_for(leaf) for leaf in leaves}
     own = {key(x) for f in schema.features if not f.sides for x in (f.name, f.source)}
-    others = {key(column) for column in (schema.label, schema.weight, schema.id) if column}
+    others = {key(column) for column in (*schema.labels, schema.weight, schema.id) if column}
     crosses = [{key(side.name) for side in f.sides} for f in schema.features if f.sides]
     known, texts = Names(name, [leaf.name for leaf in leaves]), schema.of_kind(TEXT)
     wrong: dict[str, list[Any]] = {
@@ -138,6 +149,9 @@ def check_choices(options: ReadOptions, name: str, schema: Schema) -> None:
         "numeric": [x for x in options.numeric if made_by.get(key(x))],
         "features": [x for x in options.features if key(x) not in own | others],
         "text": [x for x in options.text if made_by.get(key(x)) != "text"],
+        "tags": [x for x in options.tags if made_by.get(key(x)) != "tags"],
+        "separator": [options.separator]
+        * any(x.separator not in (None, options.separator or x.separator) for x in leaves),
         "dates": [x for x in options.dates if made_by.get(key(x)) != "dates"],
         "bins": [x for x, _ in options.bins if made_by.get(key(x)) != "bins"],
         "cross": [
@@ -145,7 +159,9 @@ def check_choices(options: ReadOptions, name: str, schema: Schema) -> None:
         ],
         "ngrams": [options.ngrams] * (options.ngrams not in [None, *(f.ngrams for f in texts)]),
     }
-    has_levels = any(not feature.multiplier for feature in schema.of_kind(CATEGORY))
+    has_levels = any(
+        not (feature.multiplier or feature.has_tags) for feature in schema.of_kind(CATEGORY)
+    )
     if options.base_levels and has_levels and not schema.base_names:
         raise InputError(
             f"{of('base_levels')} goes against the columns of {name}, which has every level"

@@ -9,7 +9,7 @@ import numpy as np
 
 from scope_mpi._comm import threads
 from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
-from scope_mpi._data import layout
+from scope_mpi._data import label_sets, layout
 from scope_mpi._data.encode import batches
 from scope_mpi._data.layout import Layout, Tally
 from scope_mpi._data.load import loader, planner
@@ -41,7 +41,13 @@ class Inspector(Served):
     def _see_labels(self, batch: Batch) -> None:
         if batch.labels is None:
             return
-        if len(self._labels) <= MAX_CLASSES:
+        if label_sets.are_sets(batch.labels):
+            each = map(
+                label_sets.members,
+                batch.labels.tolist() if len(self._labels) <= MAX_CLASSES else (),
+            )
+            self._labels.update(itertools.chain.from_iterable(each))
+        elif len(self._labels) <= MAX_CLASSES and batch.labels.ndim == 1:
             labels, counts = np.unique(batch.labels, return_counts=True)
             self._labels.update(dict(zip(labels.tolist(), counts.tolist(), strict=True)))
         if batch.labels.dtype.kind != "U":
@@ -114,6 +120,14 @@ def _needs(whole: Layout, outputs: int, workers: int) -> dict[str, int]:
     is_dense = layout.is_best_dense(whole)
     stored = whole.rows * whole.width * size if is_dense else stored
     used = whole.width
+    if outputs > budget.FEW_CLASSES:
+        need = budget.for_sampled(min(used, whole.values), outputs, is_dense)
+        each = budget.A_PROCESS + need.rank + need.thread + need.row * rows + stored / workers
+        return {
+            "workers": workers,
+            "master_bytes": int(budget.A_PROCESS + need.master),
+            "worker_bytes": int(each),
+        }
     own: float = budget.for_columns(used, outputs)
     if budget.may_spread(used, not is_dense, False):  # as if no column came twice
         used, each = min(used, whole.values), min(used, whole.values / workers)
@@ -146,10 +160,13 @@ def _described(team: Team, plan: planner.Plan, workers: int) -> tuple[dict[str, 
     has_classes = 0 < len(classes) <= MAX_CLASSES and (
         whole.label_type != "float64" or len(classes) <= 2
     )
-    has_range = whole.label_type in ("int64", "float64")
+    has_range = whole.label_type in ("int64", "float32", "float64") or (
+        whole.outputs > 1 and not classes
+    )
     schema, notes = whole.encoding.schema, tally.notes
     plan.notes.add(notes)
-    alike = lookalikes.among_classes(classes) + lookalikes.among_levels(schema)
+    alike = lookalikes.among_compounds(classes if whole.outputs == 1 else ())
+    alike += lookalikes.among_classes(classes) + lookalikes.among_levels(schema)
     return {
         "files": sum(len(source.members) or 1 for source in plan.sources),
         "rows": whole.rows,
@@ -161,8 +178,13 @@ def _described(team: Team, plan: planner.Plan, workers: int) -> tuple[dict[str, 
         "features": schema
         and [{"name": f.name, "kind": f.kind, "columns": f.size} for f in schema.features],
         "classes": dict(sorted(classes.items())) if has_classes else None,
+        "outputs": whole.outputs or len(classes),
         "label_range": [min(e[0] for e in ends), max(e[1] for e in ends)] if has_range else None,
         "missing": notes.missing,
         **_columns(team, inspectors, whole),
-        "memory": _needs(whole, len(classes) if has_classes and len(classes) > 2 else 1, workers),
+        "memory": _needs(
+            whole,
+            len(classes) if has_classes and len(classes) > 2 and whole.outputs == 1 else 1,
+            workers,
+        ),
     }, plan.notes.lines(plan.options) + tally.label_doubts() + alike

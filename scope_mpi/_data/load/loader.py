@@ -20,6 +20,7 @@ from scope_mpi._data.memory.digest import Digest
 from scope_mpi._data.options import READ_OPTIONS, TABLES_ONLY, ReadOptions
 from scope_mpi._data.read.supply import Supply
 from scope_mpi._data.rows import Batch, Csr, Rows, parts_of, stored_bytes
+from scope_mpi._data.schema import listed
 from scope_mpi._data.source import Encoding, Notes, Source, head_of
 from scope_mpi._options import spelling
 
@@ -247,22 +248,24 @@ def _from_tables(
     if "label" in (*beside, *offers[0].named) and options.label:
         raise InputError("give y or label, not both")
     options = replace(options, beside=beside, **offers[0].named)
-    names = {offer.label_name for offer in offers}
-    if (like is None or like.may_grow) and len(names) == 1 and (name := names.pop()):
-        options = replace(options, label_twin=name)
+    if like is None or like.may_grow:
+        twins = [x for x in offers[0].label_twins if all(x in own.label_twins for own in offers)]
+        options = replace(options, label_twins=twins)
     threads.suit(team, sources[0].work, all(head_of(sources[0]).plain))
     room = gauge.room_for_each(team)
     draft = planner.Plan(sources, options, Notes(), team.create(Supply, handed))
     plan = planner.settled(team, draft, like, room)
-    schema, name = plan.options.schema, options.label_twin
-    if (
-        name
-        and schema
-        and name not in schema.sources()
-        and not (options.features or options.ignore or like)
-    ):
+    schema, is_chosen = plan.options.schema, options.features or options.ignore or like
+    if left := [
+        x for x in options.label_twins if schema and x not in schema.sources() and not is_chosen
+    ]:
+        said = (
+            "column {} is left out, since y is made of it"
+            if len(left) == 1
+            else "columns {} are left out, since y is made of them"
+        )
         plan.notes.warnings["twin"] = (
-            f"the column {name!r} is left out, since y is made of it. "
+            f"the {said.format(listed(left))}. "
             f"To learn from it all the same, name it in {spelling.of('features')}"
         )
     return _from_plan(team, plan, like, room)
@@ -310,4 +313,10 @@ def from_memory(
     else:
         data = _from_arrays(team, handed, options, like)
     team.drop(handed)
+    if names := offers[0].output_names:
+        for other in (x.output_names for x in offers if x.output_names != names):
+            raise InputError(
+                f"y has the columns {listed(names)} on one rank, and {listed(other)} on another"
+            )
+        data = replace(data, layout=replace(data.layout, output_names=names))
     return data

@@ -17,7 +17,7 @@ from scope_mpi._data.options import CHOOSING, Habits, ReadOptions
 from scope_mpi._data.read.matrices import hdf5
 from scope_mpi._data.read.supply import Supply
 from scope_mpi._data.rows import MAX_COLUMNS
-from scope_mpi._data.schema import NUMBER, ROLES, Names, Schema
+from scope_mpi._data.schema import NUMBER, Names, Schema
 from scope_mpi._data.source import Encoding, Notes, Source, head_of
 from scope_mpi._options import spelling
 
@@ -67,6 +67,7 @@ def settled(team: Team, draft: Plan, like: Like | None, room: float) -> Plan:
     if fixed and sources[0].head:
         fixed = replace(fixed, encoding=fixed.encoding.for_table(sources[0].head.names))
     options = _settle_labels(sources, _settle_columns(sources, draft.options, like), like)
+    sources, options = _settle_sets(sources, options)
     name, known = _known_encoding(sources, fixed)
     if schema := known.schema:
         inheritance.check_choices(options, name, schema)
@@ -154,7 +155,7 @@ def _with_schema(
 def _habits(first: Source, options: ReadOptions, schema: Schema) -> Habits:
     head = head_of(first)
     names = Names(first.path, head.names)
-    used = set(map(names.get, [*schema.sources(), *(getattr(schema, role) for role in ROLES)]))
+    used = set(map(names.get, [*schema.sources(), *schema.beside()]))
     left_out = [name for k, name in enumerate(head.names) if name and k not in used]
     headless = len(head.names) if first.format == "csv" and not head.line else None
     return Habits(head.delimiter or None, head.decimal, head.escape, headless, left_out)
@@ -214,6 +215,16 @@ def _settle_labels(sources: list[Source], options: ReadOptions, like: Like | Non
     known += [(s.path, s.encoding.positive_above) for s in sources if options.purpose != "predict"]
     cuts = [pair for pair in known if pair[1] is not None]
     return replace(options, positive_above=_agreed(cuts, spelling.of("positive_above")))
+
+
+def _settle_sets(sources: list[Source], options: ReadOptions) -> tuple[list[Source], ReadOptions]:
+    """If one LIBSVM file has several labels in a row, or the caller says so, all are read so."""
+    if options.multi_label and (options.label or "label" in options.beside):
+        other = spelling.of("label") if options.label else "y"
+        raise InputError(f"give {other} or {spelling.of('multi_label')}, not both")
+    if options.multi_label or any(source.has_label_sets for source in sources):
+        sources = [replace(x, has_label_sets=x.format == "libsvm") for x in sources]
+    return sources, replace(options, label=options.label or options.multi_label)
 
 
 def _known_encoding(sources: list[Source], like: Like | None) -> tuple[str, Encoding]:

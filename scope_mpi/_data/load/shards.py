@@ -165,7 +165,8 @@ def _allocate(file: h5py.File, whole: Layout, tally: Tally, own: Tally) -> None:
     if whole.label_type == "str":
         file.create_dataset("y", (own.rows,), h5py.string_dtype("utf-8", max(tally.label_bytes, 1)))
     elif whole.label_type:
-        file.create_dataset("y", (own.rows,), whole.label_type)
+        shape = (own.rows, whole.outputs) if whole.outputs > 1 else (own.rows,)
+        file.create_dataset("y", shape, whole.label_type)
     if tally.id_bytes is not None:
         file.create_dataset("id", (own.rows,), h5py.string_dtype("utf-8", tally.id_bytes))
         file["id"].attrs["type"] = whole.id_type

@@ -45,6 +45,7 @@ MOST_FLOWS = 4096
 """Up to so many classes, the step `sampled` sums the slopes of each class's rows."""
 # Its bytes for each coefficient, by whether the rows are dense: on the Master, a rank and a thread.
 _A_TILED_ENTRY = {True: (120, 24, 36), False: (32, 12, 8)}
+_A_BLOCKS_ENTRY = 96, 24, 8  # likewise, of outputs that are solved together
 _A_DRAWN_CLASS, _USUAL_DRAWS = 40, 24
 
 
@@ -135,9 +136,13 @@ def for_sweeps(rows: float, values: float) -> float:
     return _NEAR_COPIES * min(for_near_rows(rows, values), MOST_NEAR)
 
 
-def for_set_row(length: float) -> float:
-    """A row's copy on L1's working set, which may be all columns."""
-    return _A_SET_VALUE * length + _A_SET_ROW
+DENSE_SET_SHARE = 0.25
+"""Of dense rows' columns: a larger working set is copied a piece at a time, for each product."""
+
+
+def for_set_row(length: float, is_dense: bool) -> float:
+    """A row's copy on L1's working set. On sparse rows, that may be all columns."""
+    return (4 * DENSE_SET_SHARE if is_dense else _A_SET_VALUE) * length + _A_SET_ROW
 
 
 def most_threads(team: Team, layout: Layout, outputs: int, is_spread: bool) -> int:
@@ -170,6 +175,13 @@ def for_sampled(width: int, outputs: int, is_dense: bool) -> Need:
     flows = 8 * outputs**2 * (outputs <= MOST_FLOWS)
     row = _A_DRAWN_CLASS * min(outputs, _USUAL_DRAWS)
     return Need(master + 3 * flows, thread + flows, row, rank + flows)
+
+
+def for_together(width: int, outputs: int, shares_gram: bool) -> Need:
+    """For a block of separate outputs."""
+    entries = outputs * (width + 1)
+    master, rank, thread = (each * entries for each in _A_BLOCKS_ENTRY)
+    return Need(master, thread, 4 * outputs * (not shares_gram), rank)
 
 
 class Budget:
@@ -225,15 +237,20 @@ def check_by_column(width: int, outputs: int) -> None:
 
 
 def check_scores(team: Team, rows: list[int], outputs: int, at_once: int) -> None:
-    """Refuse to measure a model if the scores of the Workers' `rows` can't be held."""
+    """Refuse to measure a model if the scores of the Workers' `rows` can't be held.
+
+    With no `outputs`, none are kept.
+    """
     each = [
-        count * (_A_SCORED_ROW + 8 * outputs) + _A_PASSING_SCORE * min(count * outputs, at_once)
+        count * (_A_SCORED_ROW + 8 * outputs)
+        + _A_PASSING_SCORE * min(count * (outputs or at_once), at_once)
         for count in rows
     ]
     needs = [sum(each[k : k + team.threads]) for k in range(0, len(each), team.threads)]
     if found := _shortage(gauge.workers_rooms(team), needs):
         raise InputError(
-            f"not enough memory: for {sum(rows):,} rows with {outputs:,} score(s) each, a Worker "
+            f"not enough memory: for {sum(rows):,} rows with {outputs or 1:,} score(s) each, "
+            "a Worker "
             f"needs about {size(found[0])} beyond its data, but {found[1]}; use more nodes"
         )
 

@@ -30,7 +30,10 @@ class Digest:
         hashes = mixed(kernels.hash_rows(rows, batch.X.dtype == np.float32))
         sums = [hashes.sum()]
         for column, default in ((batch.labels, np.nan), (batch.weights, 1), (batch.offsets, 0)):
-            if column is not None:
+            if column is not None and column.ndim > 1:
+                own = matrix.build([column.astype(np.float64)], column.shape[1])[0]
+                hashes = mixed(hashes + kernels.hash_rows(own, False))
+            elif column is not None:
                 stands_out = column != default if column.dtype.kind != "U" else True
                 hashes = np.where(stands_out, mixed(hashes + _bits(column)), hashes)
             sums.append(hashes.sum())

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from scope_mpi._base.errors import InputError
+from scope_mpi._data import label_sets
 from scope_mpi._data.arrays import assign, check_finite
-from scope_mpi._data.cells import arrow, notation, times, vectors
+from scope_mpi._data.cells import arrow, notation, tag_columns, times, vectors
 from scope_mpi._data.features.base import Cells, Coded
 from scope_mpi._data.read.tables import frames
 from scope_mpi._data.read.tables.frames import Frame, Matrix
@@ -18,6 +19,7 @@ from scope_mpi._data.schema import (
     CATEGORY,
     FLAG,
     NUMBER,
+    TAGS,
     TEXT,
     TIME,
     VECTOR,
@@ -43,7 +45,7 @@ class Checker:
         self._options, self._notes = reading.options, reading.notes
         names = Names(source.path, self._head.names)
         self._leaves: dict[str, list[tuple[Feature, int]]] = {
-            kind: [] for kind in (NUMBER, TIME, VECTOR, CATEGORY, TEXT)
+            kind: [] for kind in (NUMBER, TIME, VECTOR, CATEGORY, TEXT, TAGS)
         }
         for leaf in {leaf.source: leaf for leaf in schema.leaves()}.values():
             self._leaves[leaf.reads].append((leaf, names.find(leaf.source, "which is a feature")))
@@ -80,12 +82,19 @@ class Checker:
                 columns[leaf.source] = check(batch, frame.columns[k], leaf)
         for leaf, k in self._leaves[TEXT]:
             columns[leaf.source] = arrow.sentences(frame.columns[k], self._na)
+        for leaf, k in self._leaves[TAGS]:
+            columns[leaf.source] = tag_columns.tagged(
+                frame.columns[k], str(leaf.separator), self._na
+            )
         return Cells(batch, columns)
 
     def _check_roles(self, batch: Batch, frame: Frame) -> None:
+        if several := [k for role, k in self._roles.items() if role.startswith("label ")]:
+            columns = [self._needed_numbers(batch, frame, k) for k in several]
+            assign(batch, "label", np.transpose(columns))
         for role, position in self._roles.items():
-            if role == "label":
-                batch.labels = self._labels(batch, frame)
+            if role.startswith("label"):
+                batch.labels = batch.labels if several else self._labels(batch, frame)
             elif role == "id":
                 ids = arrow.text(frame.columns[position])
                 if str(kind := frame.columns[position].type).startswith(_SPELT_BACK):
@@ -112,8 +121,12 @@ class Checker:
 
     def _check_types(self, frame: Frame) -> None:
         wide = {k for _, k in self._leaves[VECTOR]}
+        listed = {k for _, k in self._leaves[TAGS]}
+        listed |= {self._roles.get("label", -1)} if self._schema.separator else set()
         for k in self._positions if wide or not self._head.delimiter else ():
             column = frame.columns[k]
+            if k in listed and not isinstance(column, Matrix) and arrow.is_list(column.type):
+                column = column.flatten()
             is_vector = isinstance(column, Matrix) or vectors.is_vector(column.type)
             own = None if is_vector else arrow.plain(column[:0]).type
             is_unfit = own is not None and (pa.types.is_nested(own) or pa.types.is_interval(own))
@@ -202,6 +215,9 @@ class Checker:
     def _labels(self, batch: Batch, frame: Frame) -> np.ndarray:
         position, kind = self._roles["label"], self._schema.label_kind
         column, name = arrow.plain(frame.columns[position]), self._head.names[position]
+        if separator := self._schema.separator:
+            places, cells = tag_columns.cut(column, self._options.separator or separator, self._na)
+            return np.array(list(map(label_sets.joined, cells)))[places]
         if kind == CATEGORY:
             is_verbatim = self._schema.has_verbatim_label
             codes, words = arrow.words(column, self._na, is_verbatim)

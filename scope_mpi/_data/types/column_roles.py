@@ -18,6 +18,7 @@ from scope_mpi._data.schema import (
 )
 from scope_mpi._data.source import Source, head_of
 from scope_mpi._options.spelling import if_command, of
+from scope_mpi._options.table_kinds import join_names
 
 _ROW_NUMBERS = re.compile(r"Unnamed: \d+|__index_level_\d+__|__null_dask_index__")
 
@@ -33,9 +34,15 @@ def roles(source: Source, options: ReadOptions) -> dict[str, Any]:
     head = head_of(source)
     names = Names(source.path, head.names)
     given = {role: getattr(options, role) for role in ROLES if getattr(options, role)}
-    if options.purpose == "predict" and names.get(options.label) is None:
-        given.pop("label", None)
+    label = given.pop("label", None)
     found = {role: named(source, role, [name])[0] for role, name in given.items()}
+    if label and (options.purpose != "predict" or names.has_all(label)):
+        labels = named(
+            source, "multi_label" if options.multi_label else "label", names.each_of(label)
+        )
+        if len(set(labels)) < len(labels):
+            raise InputError(f"{of('label')} names a column twice: {listed(labels)}")
+        found["label"] = labels[0] if len(labels) == 1 else join_names(labels)
     if "label" in found or "label" in options.beside:
         return found
     if usual := [head.names[k] for k in map(names.get, DEFAULT_LABELS) if k is not None]:
@@ -49,21 +56,26 @@ def roles(source: Source, options: ReadOptions) -> dict[str, Any]:
 
 
 def role_positions(names: Names, schema: Schema, options: ReadOptions) -> dict[str, int]:
-    """Of the columns beside the features that are to be read. One that is needed must be there."""
+    """Of the columns beside the features that are to be read. One that is needed must be there.
+
+    A label of several columns has the roles "label 0", "label 1" and so on.
+    """
     found, purpose = {}, options.purpose
     unread = [*{"fit": ["id"], "predict": ["label", "weight"]}.get(purpose, []), *options.beside]
     for role in (role for role in ROLES if role not in unread):
         name = getattr(options, role) or getattr(schema, role)
         is_needed = role in ("offset", "exposure") or (role, purpose) == ("label", "fit")
-        if name and (is_needed or getattr(options, role) or names.get(name) is not None):
-            found[role] = names.find(name, f"for {of(role)}")
+        if name and (is_needed or getattr(options, role) or names.has_all(name)):
+            each = names.each_of(name) if role == "label" else [name]
+            for k, own in enumerate(each):
+                found[f"label {k}" if each[1:] else role] = names.find(own, f"for {of(role)}")
     return found | {role: names.find(x, f"for {of(role)}") for role, x in options.keys.items()}
 
 
 def kinds_given(source: Source, options: ReadOptions) -> dict[str, str]:
     """The columns whose kind an option gives, and that option."""
     found: dict[str, str] = {}
-    lists = {x: getattr(options, x) for x in ("categorical", "numeric", "text", "dates")}
+    lists = {x: getattr(options, x) for x in ("categorical", "numeric", "text", "tags", "dates")}
     for option, given in (lists | {"bins": [name for name, _ in options.bins]}).items():
         for name in named(source, option, given):
             if found.setdefault(name, option) != option:
@@ -91,23 +103,22 @@ def timed(source: Source, options: ReadOptions) -> list[str]:
 
 def features(sources: list[Source], options: ReadOptions, roles: dict[str, str]) -> list[str]:
     """The columns that are features in their own right, and not only in a cross."""
-    first, label = sources[0], roles.get("label")
-    wanted = kinds_given(first, options)
-    if wanted.get(label or "", "categorical") != "categorical":
-        raise InputError(f"{of(wanted[str(label)])} names the label, {label!r}")
+    first, wanted = sources[0], kinds_given(sources[0], options)
+    labels = Names(first.path, head_of(first).names).each_of(roles.get("label"))
+    for label in (x for x in labels if wanted.get(x, "categorical") != "categorical"):
+        raise InputError(f"{of(wanted[label])} names the label, {label!r}")
     dates = timed(first, options)
     parts = Names("", [name for column in dates for name in part_names(column).values()])
     ignored = [name for name in options.ignore if parts.get(name) is None]
     if options.features:
         chosen = named(first, "features", options.features)
-        if label in chosen:
+        for label in (x for x in labels if x in chosen):
             raise InputError(f"{of('features')} names the label, {label!r}")
-        left_out = {label, *named(first, "ignore", ignored)}
+        left_out = {*labels, *named(first, "ignore", ignored)}
         return [name for name in dict.fromkeys([*chosen, *wanted]) if name not in left_out]
     keys = (x for role, name in options.keys.items() for x in named(first, role, [name]))
-    taken = {*roles.values(), *ignored, *(name for name in keys if name not in wanted)}
-    if options.label_twin and options.label_twin not in wanted:
-        taken.add(options.label_twin)
+    taken = {*roles.values(), *labels, *ignored, *(name for name in keys if name not in wanted)}
+    taken.update(name for name in options.label_twins if name not in wanted)
     one_of_each = {tuple(head_of(source).names): source for source in reversed(sources)}
     known = [(source, Names(source.path, own)) for own, source in one_of_each.items()]
     named(first, "ignore", [x for x in ignored if all(own.get(x) is None for _, own in known)])

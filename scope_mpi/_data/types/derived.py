@@ -1,10 +1,11 @@
-"""The features that options make of columns: text, bins, the parts of a time, and crosses."""
+"""The features that options make of columns: text, tags, bins, the parts of a time, and crosses."""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 from scope_mpi._base.errors import InputError
+from scope_mpi._data.label_sets import SEPARATOR
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.schema import CATEGORY, NUMBER, TEXT, TREND, Feature, Names, listed
 from scope_mpi._data.source import Source, head_of
@@ -27,6 +28,8 @@ def from_option(option: str, column: str, options: ReadOptions) -> list[Feature]
         return [
             replace(category(column), kind=TEXT, ngrams=options.ngrams or 1, has_whole_words=True)
         ]
+    if option == "tags":
+        return [replace(category(column), separator=options.separator or SEPARATOR)]
     if option == "bins":
         return [replace(category(column), edges=())]
     return [
@@ -48,7 +51,7 @@ def split(given: str | Sequence[str], names: Names) -> Sequence[str]:
     return (known or cuts)[0]
 
 
-def crossed(source: Source, options: ReadOptions, label: str | None) -> list[dict[str, str]]:
+def crossed(source: Source, options: ReadOptions, labels: list[str]) -> list[dict[str, str]]:
     """For each cross: its sides' names, each with the column that it comes from."""
     dates = column_roles.timed(source, options)
     columns = {name: name for name in head_of(source).names if name}
@@ -60,8 +63,8 @@ def crossed(source: Source, options: ReadOptions, label: str | None) -> list[dic
     for given in options.cross:
         sides = [spelt[names.find(name, f"for {of('cross')}")] for name in split(given, names)]
         for name in sides:
-            if name == label or sides[0] == sides[1]:
-                what = f"the label, {name!r}" if name == label else f"{name!r} with itself"
+            if name in labels or sides[0] == sides[1]:
+                what = f"the label, {name!r}" if name in labels else f"{name!r} with itself"
                 raise InputError(f"{of('cross')} can't take {what}")
             if name in dates:
                 parts = listed(list(column_roles.part_names(name).values()))

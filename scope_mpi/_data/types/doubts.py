@@ -59,6 +59,13 @@ class Doubts:
                 f"has numbers, but more words, such as {example!r:.40}; it is taken for categories",
             )
 
+    def of_tags(self, name: str, example: str) -> None:
+        self._say(
+            name,
+            f"is taken for tags, since it has cells such as {example!r:.40}. "
+            f"If each is one category, name it in {of('categorical')}",
+        )
+
     def of_merged(self, name: str, one: str, other: str) -> None:
         self._say(
             name,

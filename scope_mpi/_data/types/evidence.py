@@ -83,6 +83,7 @@ class Evidence(Message):
     """By its type, which neither CSV nor a folder's name has."""
     is_time: bool = False
     is_duration: bool = False
+    is_list: bool = False
     has_rows: bool = False
     is_filled: bool = False
     is_unread: bool = False
@@ -157,6 +158,7 @@ def _evidence(name: str, column: Any, rows: np.ndarray, options: ReadOptions) ->
     elif not pa.types.is_null(column.type):
         kind_of = NUMBER if arrow.is_number(column.type) else CATEGORY
         seen.typed = Feature(name, FLAG if pa.types.is_boolean(column.type) else kind_of)
+        seen.is_list = arrow.is_list(column.type)
         seen.is_time = arrow.is_time(column.type)
         seen.is_duration = pa.types.is_duration(column.type)
         if getattr(column.type, "tz", None):

@@ -9,13 +9,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data.cells import arrow, notation
+from scope_mpi._data import label_sets
+from scope_mpi._data.cells import arrow, notation, tags
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.schema import (
     CATEGORY,
+    COLUMNS,
     DEFAULT_LABELS,
     KINDS,
     NUMBER,
+    TAGS,
     TEXT,
     VECTOR,
     Feature,
@@ -50,6 +53,14 @@ def _merged_as_numbers(strings: pa.Array | None) -> list[str]:
     order = np.argsort(values, kind="stable")
     same = np.flatnonzero(values[order][1:] == values[order][:-1])
     return strings.take(order[same[0] : same[0] + 2]).to_pylist() if len(same) else []
+
+
+def _tags_among(words: Collection[str], separator: str | None) -> str | None:
+    """One of these cells, if they hold several words each."""
+    if words and all(map(tags.is_written_list, words)) and any("'" in x or '"' in x for x in words):
+        return max(words)
+    found = label_sets.separator_in(words, separator or label_sets.SEPARATOR)
+    return found and found[1]
 
 
 class _Guesser:
@@ -154,6 +165,11 @@ class _Guesser:
         seen = self._seen[name]
         if key(name) in self._known_numbers and seen.kind != CATEGORY:
             return "numeric"
+        if seen.is_list:
+            return "tags"
+        if example := seen.kind == CATEGORY and _tags_among(seen.words, self._options.separator):
+            self.doubts.of_tags(name, example)
+            return "tags"
         if not (self._may_be_levels(name) or self._holds_codes(name, seen)):
             self.doubts.of_empty(name, seen)
             self.doubts.of_numbers(name, seen)
@@ -167,7 +183,11 @@ class _Guesser:
 
     def features(self, name: str, is_asked: bool, is_side: bool) -> list[Feature]:
         seen, earlier = self._seen.get(name, Evidence()), self._earlier.get(key(name))
-        if seen.kind == VECTOR and seen.typed and self._given.get(name) not in ("bins", "dates"):
+        if (
+            seen.kind == VECTOR
+            and seen.typed
+            and self._given.get(name) not in ("bins", "dates", "tags")
+        ):
             return [seen.typed]
         kind = self._given.get(name) or self._kind(name, is_asked, is_side)
         made = derived.from_option(kind, name, self._options)
@@ -192,7 +212,10 @@ class _Guesser:
 
     def label(self, name: str) -> tuple[str, bool | None]:
         """Its kind, and whether its words are verbatim."""
-        seen = self._seen[name]
+        if name not in self._seen:
+            return COLUMNS, None
+        if (seen := self._seen[name]).is_list or self._options.multi_label:
+            return TAGS, None
         kind = CATEGORY if name in self._given else seen.kind or NUMBER
         if kind != CATEGORY and self._options.positive_above is not None:
             return NUMBER, None
@@ -220,6 +243,13 @@ def _check_used(options: ReadOptions, leaves: Collection[Feature]) -> None:
         raise InputError(f"{of('date_format')} goes with {of('dates')}")
 
 
+def _with_separator(schema: Schema, options: ReadOptions) -> Schema:
+    is_cut = schema.label_kind == TAGS
+    return (
+        replace(schema, separator=options.separator or label_sets.SEPARATOR) if is_cut else schema
+    )
+
+
 def guess(
     sources: list[Source], options: ReadOptions, notes: Notes, probe: Probe
 ) -> tuple[Schema, list[str]]:
@@ -228,11 +258,16 @@ def guess(
     roles, given = column_roles.roles(first, options), column_roles.kinds_given(first, options)
     given |= dict.fromkeys(column_roles.timed(first, options), "dates")
     names, label = _columns(sources, options, roles, probe), roles.get("label")
-    crosses = derived.crossed(first, options, label)
+    labels = Names(first.path, head_of(first).names).each_of(label)
+    crosses = derived.crossed(first, options, labels)
     sides = dict.fromkeys(column for own in crosses for column in own.values())
     used = list(dict.fromkeys([*names, *sides]))
     sampled = [name for name in used if given.get(name) != "text"]
-    others = [name for role, name in roles.items() if role != "id"]
+    others = [
+        name
+        for role, name in roles.items()
+        if role != "id" and not (role == "label" and labels[1:])
+    ]
     seen = probe.first_rows(list(dict.fromkeys(sampled + others)), len(sampled))
     guesser = _Guesser(seen, given, options, notes, probe)
     made = {name: guesser.features(name, bool(options.features), name in sides) for name in used}
@@ -251,6 +286,9 @@ def guess(
     missing = options.missing if options.missing in ("skip", "mean") else "error"
     schema = Schema(features, options.hash_bits, missing, kind, **roles)
     schema = replace(schema, na_values=options.na_values, date_format=guesser.date_format)
+    schema = _with_separator(schema, options)
+    if options.separator and not (schema.separator or any(x.separator for x in leaves.values())):
+        raise InputError(f"{of('separator')} goes with {of('tags')} or {of('multi_label')}")
     has_durations = any(own.is_duration for own in seen.values()) or None
     schema = replace(schema, has_verbatim_label=is_verbatim, has_durations=has_durations)
     return schema, guesser.doubtful
@@ -259,7 +297,7 @@ def guess(
 def label_for(first: Source, options: ReadOptions, schema: Schema, probe: Probe) -> Schema:
     """A known schema, with the label of these files where they call it something else."""
     names = Names(first.path, head_of(first).names)
-    is_there = "label" in options.beside or (schema.label and names.get(schema.label) is not None)
+    is_there = "label" in options.beside or names.has_all(schema.label)
     if options.purpose == "predict" or is_there:
         return schema
     if options.label is None and schema.label is not None:
@@ -272,6 +310,8 @@ def label_for(first: Source, options: ReadOptions, schema: Schema, probe: Probe)
     given = dict.fromkeys(
         column_roles.named(first, "categorical", options.categorical), "categorical"
     )
-    guesser = _Guesser(probe.first_rows([label], 1), given, options, Notes(), probe)
+    seen = {} if names.get(label) is None else probe.first_rows([label], 1)
+    guesser = _Guesser(seen, given, options, Notes(), probe)
     kind, is_verbatim = guesser.label(label)
-    return replace(schema, label=label, label_kind=kind, has_verbatim_label=is_verbatim)
+    schema = replace(schema, label=label, label_kind=kind, has_verbatim_label=is_verbatim)
+    return _with_separator(schema, options)

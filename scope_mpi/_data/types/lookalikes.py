@@ -6,7 +6,10 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
+from scope_mpi._data import label_sets
+from scope_mpi._data.cells import tags
 from scope_mpi._data.schema import CATEGORY, Schema
+from scope_mpi._options.spelling import given, is_command, of
 
 _SHOWN = 5  # groups
 _ALPHABET = 10  # letters; where so many have a class in each case, the case is meant
@@ -38,6 +41,23 @@ def among_classes(classes: Iterable[Any]) -> list[str]:
     """Why labels such as Yes and yes, or <=50K and <=50K., can't be trained on, if any are."""
     cure = "Spell each class in one way; or, if they are different classes, rename one"
     return [f"some labels {_told(groups)}. {cure}" for groups in [_groups(classes)] if groups]
+
+
+def among_compounds(classes: Iterable[Any]) -> list[str]:
+    """Why labels such as Action|Comedy are unlikely to be classes, if there are any."""
+    words = [x for x in classes if isinstance(x, str)]
+    found = label_sets.separator_in(words, "|;,")
+    if lists := [x for x in words if tags.is_written_list(x) and "," in x]:
+        found = found if len(lists) < len(words) / 4 else (label_sets.SEPARATOR, min(lists))
+    if not found:
+        return []
+    sign = f" and {given('separator', repr(found[0]) if is_command() else found[0])}"
+    sign *= found[0] != label_sets.SEPARATOR
+    lists_too = ", or give y as a list of labels for each row" * (not is_command())
+    return [
+        f"the {len(words):,} different labels look like sets of labels, such as {found[1]!r:.60}. "
+        f"To learn each label, name their column in {of('multi_label')}{sign}{lists_too}"
+    ]
 
 
 def among_levels(schema: Schema | None) -> list[str]:

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data.cells import notation, times
+from scope_mpi._data.cells import notation, tags, times
 from scope_mpi._data.cells.scalars import is_missing, spelt, spelt_otherwise
 from scope_mpi._data.features.base import Record
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.schema import (
     CATEGORY,
     NUMBER,
+    TAGS,
     TEXT,
     TIME,
     VECTOR,
@@ -45,6 +46,7 @@ class RecordChecker:
             VECTOR: self._vector,
             CATEGORY: self._word,
             TEXT: self._sentence,
+            TAGS: lambda value, leaf, _: tags.cut(value, str(leaf.separator), self._na),
         }
         leaves = {leaf.source: leaf for leaf in schema.leaves()}
         self._checks = [(source, leaf, checks[leaf.reads]) for source, leaf in leaves.items()]

@@ -52,6 +52,10 @@ def export(
     chosen = {name: True for name, is_on in switches.items() if is_on}
     for name in (name for name in chosen if SWITCHES[name][0] != to):
         raise InputError(f"{spelling.of(name)} goes with --to {SWITCHES[name][0]}")
+    if model.outputs is not None and to not in ("onnx", "csv"):
+        raise InputError(
+            f"--to {to} has no model of several labels or targets a row; --to onnx has"
+        )
     notes = _beside_the_coefficients(model, to, waived)
     with needing(FORMATS[to], f"--to {to}"):
         writer = importlib.import_module(f"{__name__}.{to}")

@@ -13,7 +13,7 @@ _FEW = 1000  # rows
 
 def write(model: Fitted, path: str, non_zeros: bool = False) -> list[str]:
     labels = [] if model.classes is None else model.classes.tolist()
-    titles = [f"coefficient_{label}" for label in labels] if len(labels) > 2 else ["coefficient"]
+    titles = [f"coefficient_{name}" for name in model.output_names] or ["coefficient"]
     model = model.in_order() if non_zeros else model.widened()
     is_used = model.coef.any(axis=0)
     used = np.flatnonzero(is_used) if non_zeros else None

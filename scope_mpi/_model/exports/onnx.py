@@ -81,11 +81,27 @@ def _scores(graph: OnnxGraph, model: Fitted, schema: Schema | None) -> str:
     return scores
 
 
+def _add_separate(graph: OnnxGraph, model: Fitted, scores: str) -> None:
+    """Each of the graph's outputs has a column for each of the model's."""
+    count, loss = len(model.coef), model.loss
+    if loss.has_classes:
+        decided = graph.as_integers(graph.apply("Greater", scores, 0.0))
+        graph.output("prediction", decided, count, kind=TensorProto.INT64)
+    else:
+        graph.output("prediction", graph.apply(loss.link.onnx_operator, scores), count)
+    graph.output("score", scores, count)
+    if loss.has_probabilities:
+        graph.output("probability", graph.apply("Sigmoid", scores), count)
+
+
 def _build(model: Fitted, named_inputs: bool) -> OnnxGraph:
     schema = _named_columns(model) if named_inputs else None
     graph, classes = OnnxGraph(schema or model.encoding.schema), model.classes
     apply, scores = graph.apply, _scores(graph, model, schema)
     inverse_link = model.loss.link.onnx_operator
+    if model.outputs is not None:
+        _add_separate(graph, model, scores)
+        return graph
     if classes is None:
         graph.output("prediction", apply("Squeeze", apply(inverse_link, scores), [1]))
     else:

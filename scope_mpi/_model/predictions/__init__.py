@@ -42,10 +42,12 @@ class Predictor(Served):
                 yield Piece(scores[:, rows], kept[rows], ids)
                 self._context.tick()
 
-    def write(self, folder: str, path: str, id_name: str | None, id_type: str) -> int:
+    def write(
+        self, folder: str, path: str, id_name: str | None, id_type: str, top: int | None
+    ) -> int:
         """Returns how many cells had to be changed, so that no spreadsheet runs them."""
         part = os.path.join(folder, str(self._context.index))
-        columns = Columns(self._model, id_name, id_type)
+        columns = Columns(self._model, id_name, id_type, top)
         try:
             with storage.replacing(part) as temporary, open(temporary, "wb") as file:
                 return _format(path).write_part(file, columns, self._pieces())
@@ -61,14 +63,14 @@ def _parts(folder: str, count: int) -> Iterator[IO[bytes]]:
         store.remove(path)
 
 
-def write(team: Team, data: Dataset, model: Fitted, path: str) -> list[str]:
+def write(team: Team, data: Dataset, model: Fitted, path: str, top: int | None) -> list[str]:
     """Returns warnings."""
     predictors = team.create(Predictor, data.shares, model)
-    ids = data.layout.id_name, data.layout.id_type
+    shape = data.layout.id_name, data.layout.id_type, top
     with storage.replacing(path) as temporary, storage.of(path).scratch_folder(path) as folder:
-        changed = sum(team.gather(predictors, Predictor.write, folder, path, *ids))
+        changed = sum(team.gather(predictors, Predictor.write, folder, path, *shape))
         with open(temporary, "wb") as file:
-            _format(path).join(file, Columns(model, *ids), _parts(folder, team.size))
+            _format(path).join(file, Columns(model, *shape), _parts(folder, team.size))
     said = (
         f"{changed:,} id(s) or class(es) start with =, +, - or @, and have gained a ' so that no "
         "spreadsheet runs them. To have them exactly as they came, give --out FILE.parquet"

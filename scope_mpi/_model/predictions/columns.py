@@ -6,7 +6,7 @@ from typing import IO, NamedTuple, Protocol
 
 import numpy as np
 
-from scope_mpi._model.fitted import Fitted
+from scope_mpi._model.fitted import Fitted, class_numbers
 
 
 class Piece(NamedTuple):
@@ -23,31 +23,71 @@ class Columns:
     model: Fitted
     id_name: str | None
     id_type: str
+    top: int | None = None
 
     @property
     def names(self) -> list[str]:
-        model = self.model
+        model, first = self.model, [self.id_name] if self.id_name else []
         kinds = ["score", *["probability"] * model.loss.has_probabilities]
-        if model.classes is not None and len(model.classes) > 2:
-            kinds = [f"{kind}_{label}" for kind in kinds for label in model.classes.tolist()]
-        return [*([self.id_name] if self.id_name else []), "prediction", *kinds]
+        if self.top:
+            return first + [f"{x}_{k + 1}" for x in ("label", kinds[-1]) for k in range(self.top)]
+        if not model.loss.has_classes:
+            kinds.insert(0, "prediction")
+        each = [f"{kind}_{name}" for kind in kinds for name in model.output_names]
+        return first + ["prediction"] * model.loss.has_classes + (each or kinds)
 
-    def numbers(self, scores: np.ndarray) -> np.ndarray:
-        """All columns after the id and the class, as columns × rows."""
+    @property
+    def labels(self) -> np.ndarray | None:
+        """Those that the columns after the id may have, if there are such."""
         model = self.model
-        found = [scores] if model.classes is not None else [model.predictions(scores)[None], scores]
-        if model.loss.has_probabilities:
-            found.append(model.loss.link.inverse(scores)[-len(scores) :])
-        return np.concatenate(found)
+        return (
+            model.classes if model.outputs is None or not model.loss.has_classes else model.outputs
+        )
+
+    @property
+    def has_sets(self) -> bool:
+        """Whether one column lists all the labels of a row."""
+        return self.labels is not None and self.model.outputs is not None and not self.top
+
+    def cells(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of the `labels`, and all the columns after those. Both are columns × rows.
+
+        If it `has_sets`, the first is whether each row has each label.
+        """
+        model = self.model
+        if self.top:
+            return model.best(scores, self.top)
+        if self.labels is None:
+            return scores[:0], np.concatenate([model.loss.link.inverse(scores), scores])
+        shares = (
+            [model.probabilities(scores)[-len(scores) :]] if model.loss.has_probabilities else []
+        )
+        return scores > 0 if self.has_sets else class_numbers(scores)[None], np.concatenate(
+            [scores, *shares]
+        )
 
 
 def are_own(names: Sequence[str]) -> bool:
     """Whether a table has just the columns of predictions. One that a user has added to has not."""
-    names = list(names[1:] if list(names[1:2]) == ["prediction"] else names)
-    classes = [name.removeprefix("score") for name in names[1:] if name.startswith("score")]
-    scores, shares = ([f"{kind}{x}" for x in classes] for kind in ("score", "probability"))
-    fits = classes == [""] or (len(classes) > 2 and all(x.startswith("_") for x in classes))
-    return fits and names in (["prediction", *scores], ["prediction", *scores, *shares])
+    return _are_own(list(names)) or _are_own(list(names[1:]))
+
+
+def _are_own(names: list[str]) -> bool:
+    ranks = [f"_{k + 1}" for k in range(len(names) // 2)]
+    endings = [name.removeprefix("score") for name in names if name.startswith("score")]
+
+    def each(kind: str, own: list[str] = endings) -> list[str]:
+        return [kind + ending for ending in own]
+
+    if ranks and names in (each("label", ranks) + each(x, ranks) for x in ("score", "probability")):
+        return True
+    fits = endings == [""] or (len(endings) > 1 and all(x.startswith("_") for x in endings))
+    classified = ["prediction", *each("score")]
+    return fits and names in (
+        classified,
+        classified + each("probability"),
+        each("prediction") + each("score"),
+    )
 
 
 class Format(Protocol):

@@ -6,13 +6,13 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from scope_mpi._base import outputs
+from scope_mpi._data.label_sets import SEPARATOR
 from scope_mpi._kernels import decimals
-from scope_mpi._model.fitted import class_numbers
 from scope_mpi._model.predictions.columns import Columns, Piece, are_own
 
 
@@ -34,26 +34,38 @@ def is_own(path: str) -> bool:
     return False
 
 
+def _words(columns: Columns, numbers: np.ndarray, kept: np.ndarray) -> tuple[list[bytes], int]:
+    """Each row's cells of labels, with their commas; and how many of those had to be changed."""
+    labels: Any = columns.labels
+    if columns.has_sets:
+        schema = columns.model.encoding.schema
+        sign = (schema and schema.separator) or SEPARATOR
+        labels = [sign.join(str(labels[k]) for k in np.flatnonzero(own)) for own in numbers.T]
+        numbers = np.arange(len(kept))[None]
+    used, numbers = np.unique(numbers, return_inverse=True)
+    labels = np.asarray(labels, object if columns.has_sets else None)[used].tolist()
+    numbers = numbers.reshape(-1, len(kept))
+    names = np.array(
+        [f"{cell(x) if isinstance(x, str) else repr(x)},".encode() for x in labels], object
+    )
+    is_changed = np.array([isinstance(x, str) and _would_run(x) for x in labels], bool)
+    cells = np.add.reduce(np.where(kept, names[numbers], b","))
+    return cells.tolist(), int(is_changed[numbers[:, kept]].sum())
+
+
 def write_part(file: IO[bytes], columns: Columns, pieces: Iterator[Piece]) -> int:
-    classes = [] if columns.model.classes is None else columns.model.classes.tolist()
-    names = [f"{cell(x) if isinstance(x, str) else repr(x)},".encode() for x in classes]
-    is_changed, changed = np.array([isinstance(x, str) and _would_run(x) for x in classes]), 0
+    changed = 0
     for scores, kept, ids in pieces:
-        starts = [b""] * len(kept)
-        if classes:
-            numbers = class_numbers(scores)
-            starts = list(map(names.__getitem__, numbers.tolist()))
-            changed += int(is_changed[numbers[kept]].sum())
-            for row in np.flatnonzero(~kept):
-                starts[row] = b","
+        numbers, amounts = columns.cells(scores)
+        starts, count = _words(columns, numbers, kept) if len(numbers) else ([b""] * len(kept), 0)
+        changed += count
         if columns.id_name:
             words = list(map(bytes.decode, ids))
             cells = list(map(cell, words))
-            changed += sum(
-                x != word and _would_run(word) for x, word in zip(cells, words, strict=True)
-            )
+            pairs = zip(cells, words, strict=True)
+            changed += sum(x != word and _would_run(word) for x, word in pairs)
             starts = [f"{x},".encode() + start for x, start in zip(cells, starts, strict=True)]
-        file.write(decimals.lines(starts, columns.numbers(scores), kept))
+        file.write(decimals.lines(starts, np.ascontiguousarray(amounts), kept))
     return changed
 
 

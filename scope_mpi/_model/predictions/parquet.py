@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import IO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -23,11 +24,13 @@ def is_own(path: str) -> bool:
 
 
 def _schema(columns: Columns) -> pa.Schema:
-    classes, names = columns.model.classes, columns.names
+    labels, names = columns.labels, columns.names
     first = [arrow.named_type(columns.id_type) if columns.id_type else pa.string()] * bool(
         columns.id_name
     )
-    first += [] if classes is None else [pa.array(classes).type]
+    if labels is not None:
+        kind = pa.array(labels).type
+        first += [pa.list_(kind)] if columns.has_sets else [kind] * (columns.top or 1)
     return pa.schema(
         zip(names, first + [pa.float64()] * (len(names) - len(first)), strict=True), _MARK
     )
@@ -35,11 +38,20 @@ def _schema(columns: Columns) -> pa.Schema:
 
 def write_part(file: IO[bytes], columns: Columns, pieces: Iterator[Piece]) -> int:
     """As Arrow's own stream, which costs nothing to read again."""
-    schema, model = _schema(columns), columns.model
+    schema, labels = _schema(columns), np.asarray(columns.labels)
     with pa.ipc.new_stream(file, schema) as stream:
         for scores, kept, ids in pieces:
-            classes = [] if model.classes is None else [model.predictions(scores)]
-            found = [pa.array(x, mask=~kept) for x in (*classes, *columns.numbers(scores))]
+            numbers, amounts = columns.cells(scores)
+            if columns.has_sets:
+                starts = np.append(0, (numbers & kept).sum(axis=0).cumsum()).astype(np.int32)
+                own = pa.array(
+                    labels[np.nonzero((numbers & kept).T)[1]],
+                    schema.types[bool(columns.id_name)].value_type,
+                )
+                found = [pa.ListArray.from_arrays(starts, own, mask=pa.array(~kept))]
+            else:
+                found = [pa.array(labels[own], mask=~kept) for own in numbers]
+            found += [pa.array(x, mask=~kept) for x in amounts]
             if columns.id_name:
                 words = pa.array(ids, pa.binary()).cast(pa.string())
                 found.insert(0, pc.if_else(pc.equal(words, ""), None, words).cast(schema.types[0]))

@@ -17,7 +17,6 @@ from scope_mpi._solver.certificate.gap import balancing_factors
 from scope_mpi._solver.rounding import ROUNDING
 from scope_mpi._solver.subproblem.class_sums import ClassPasses, ClassSums
 
-
 _TRIMS = 2
 
 
@@ -34,7 +33,9 @@ def balancing(flows: np.ndarray) -> np.ndarray | None:
         if (factors := balancing_factors(flows, flows.sum(axis=0))) is None or not outflows.any():
             return None
         if tries < _TRIMS:
-            further = np.minimum(np.average(factors, weights=outflows) / np.maximum(factors, 1e-300), 1)
+            further = np.minimum(
+                np.average(factors, weights=outflows) / np.maximum(factors, 1e-300), 1
+            )
             flows *= further
             trims *= further
     return np.array([factors, trims])
@@ -46,7 +47,10 @@ class ClassGap:
 
     def _bound(self, point: Vector, sums: ClassSums, rms: np.ndarray, mixed: float) -> float:
         dual, value = DualPoint(rms, mixed, sums.loss), sums.objective - sums.loss
-        return self._term.bound(point.coef, sums.gradient.coef, value, dual) + ROUNDING * sums.objective
+        return (
+            self._term.bound(point.coef, sums.gradient.coef, value, dual)
+            + ROUNDING * sums.objective
+        )
 
     def estimate(self, point: Vector, sums: ClassSums) -> float:
         """What the gap would be, if the slopes were balanced."""
@@ -59,4 +63,6 @@ class ClassGap:
         if not mixed <= 1:
             return math.inf
         # A probability's mean square is at most its mean.
-        return self._bound(point, sums, np.sqrt(predicted), mixed) + mixed * sums.widest + sums.slack
+        return (
+            self._bound(point, sums, np.sqrt(predicted), mixed) + mixed * sums.widest + sums.slack
+        )

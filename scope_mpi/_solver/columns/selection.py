@@ -10,7 +10,9 @@ from scope_mpi._objective.penalty import Penalty
 from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.columns.statistics import Statistics
 
-_NEARLY_VIOLATED = 0.8  # of its threshold: the gradient with which a zero joins the working set
+# Of its threshold: the gradient with which a zero joins the working set. By whether the rows are
+# dense, where every column of the set costs as much as one in use.
+_NEARLY_VIOLATED = {False: 0.8, True: 0.97}
 _JOINING = 2, 1000  # at most so many times the non-zeros join it in a round, or else so many
 _EXACT_COLUMNS = 256  # of the working set, whose Gram matrix preconditions it
 _SPARE = 1.4, 64  # a short-lived block has so many times the active columns, and at least so many
@@ -91,7 +93,8 @@ def working_set(
     statistics: Statistics, penalty: Penalty, point: Vector, gradient: Vector
 ) -> WorkingSet:
     """For L1 and one output: the non-zeros, and the zeros whose gradient is nearly too large."""
-    threshold = _NEARLY_VIOLATED * penalty.l1
+    is_dense = statistics.columns.counts is None
+    threshold = _NEARLY_VIOLATED[is_dense] * penalty.l1
     columns = kernels.free_entries(gradient.coef, point.coef, penalty.l1_factors, threshold)
     columns = columns if len(columns) else np.zeros(1, np.int64)  # the intercept may move
     excess = np.abs(gradient.take(columns)[0]) - penalty.thresholds_of(columns)
@@ -101,6 +104,9 @@ def working_set(
     most = used + max(_JOINING[0] * used, _JOINING[1])
     kept = largest(violations, most)
     columns, should_move = columns[kept], violations[kept] > 0
+    is_complete = bool(np.count_nonzero(violations > 0) <= most)
+    if is_dense:
+        return WorkingSet(columns, 0, is_complete)
     order = np.argsort(-(statistics.counts[columns] * should_move), kind="stable")
     exact = min(int(should_move.sum()), _EXACT_COLUMNS)
-    return WorkingSet(columns[order], exact, bool(np.count_nonzero(violations > 0) <= most))
+    return WorkingSet(columns[order], exact, is_complete)

@@ -1,12 +1,14 @@
 """A Worker's rows as the solver sees them: a matrix, labels, weights and offsets."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from scope_mpi._base import memory
 from scope_mpi._base.hashing import mixed
 from scope_mpi._comm.team import Served, WorkerContext
+from scope_mpi._data import label_sets
 from scope_mpi._data.load.loader import Share
 from scope_mpi._data.memory import matrix, pages
 from scope_mpi._data.rows import MAX_CLASSES, NO_ROWS, Block, Csr, as_csr
@@ -33,6 +35,8 @@ class Examples(Served):
         """The columns of its `matrix`, and for sparse rows how many of them have each."""
         self.targets, self.folds = np.zeros(0, np.int32), np.zeros(0, np.int16)
         """Class numbers, or the labels of a regression; and each row's fold."""
+        self.outputs: np.ndarray | Csr | None = None
+        """In place of the targets, where a row has several: as `label_sets.targets_of` has them."""
         self.row_scales: np.ndarray | None = None
         self._build(self.rows.width)
 
@@ -102,6 +106,47 @@ class Examples(Served):
             self.weights = factors[self.targets] * (1 if self.weights is None else self.weights)
         for batch in self.rows.batches:
             batch.check_labels(loss)
+
+    def set_members(self) -> list[str]:
+        """The labels that the rows' sets have. It stops soon after the limit."""
+        found = set[str]()
+        for batch in (batch for batch in self.rows.batches if len(found) <= MAX_CLASSES):
+            found.update(*map(label_sets.members, set(np.asarray(batch.labels).tolist())))
+        return list(found)
+
+    def set_outputs(self, names: np.ndarray, loss: Loss) -> np.ndarray:
+        """Returns Σ s; and for a loss with classes, that over the rows that have each label."""
+        parts = [label_sets.targets_of(batch, names, loss) for batch in self.rows.batches]
+        self.outputs = label_sets.stacked(parts, len(names), loss.has_classes)
+        self.targets, sums = np.zeros(self.matrix.rows, np.int32), np.zeros(len(names))
+        weights = np.ones(self.matrix.rows) if self.weights is None else self.weights
+        if isinstance(self.outputs, Csr):
+            sums += np.bincount(
+                self.outputs.indices, weights[self.outputs.row_numbers()], len(names)
+            )
+        return np.append(weights.sum(), sums)
+
+    def block_of_targets(self, first: int, count: int) -> np.ndarray | Csr:
+        """All outputs' amounts; or the places of the 1s among so many labels or classes."""
+        if isinstance(found := self.outputs, np.ndarray):
+            return found
+        if found is None:
+            found = Csr(
+                np.ones(len(self.targets), bool), self.targets, np.arange(len(self.targets) + 1)
+            )
+        found = found.keep((found.indices >= first) & (found.indices < first + count))
+        return replace(found, indices=found.indices - np.int32(first))
+
+    def targets_of(self, output: int) -> np.ndarray:
+        """One output's amounts; or ±1, for one label or class."""
+        if isinstance(self.outputs, np.ndarray):
+            return self.outputs[:, output].astype(np.float64)
+        is_positive = (
+            self.targets == output
+            if self.outputs is None
+            else self.outputs.rows_with(self.outputs.indices == output)
+        )
+        return np.where(is_positive, 1.0, -1.0)
 
     def numbers(self, firsts: np.ndarray) -> np.ndarray:
         """Of these rows in the whole input, given that of each Worker's first."""

@@ -38,7 +38,7 @@ class SoftmaxTiles(Tiles):
         self._flows: list[np.ndarray | None] = []
 
     def _sweep(self, point: Vector, dtype: str, job: Any, out: Any, **how: Any) -> Any:
-        coef = point.coef if point.coef[0].any() or point.coef.any() else None
+        coef = None if point.is_constant_model() else point.coef
         padding = kernels.NO_CLASS_SCORE
         return self.sweep(coef, point.intercept, dtype, job, out, padding=padding, **how)
 
@@ -62,7 +62,9 @@ class SoftmaxTiles(Tiles):
 
         def job(thread: int, own: "kernels.OutputPass", span: Span) -> Any:
             classes, draws = self.workers[thread].examples.targets, self.draws[thread]
-            return own.softmax(span, classes, factors, self._flows[thread], drawing and draws)
+            return own.softmax(
+                span, classes, factors, self._flows[thread], draws if drawing else None
+            )
 
         reply, end = np.empty(outputs * (self.width + 1) + TOTALS), outputs * self.width
         found = self._sweep(point, dtype, job, reply[:end].reshape(outputs, -1))
@@ -81,8 +83,7 @@ class SoftmaxTiles(Tiles):
             return own.softmax(span, self.workers[thread].examples.targets, None, None, None)[0]
 
         loss = self._sweep(point, "float64", job, None, is_held_out=True)[0]
-        held = (x.examples.fold_weights(x.task.fold, is_held_out=True) for x in self.workers)
-        return np.array([loss, sum(weights.sum() for weights in held)])
+        return np.array([loss, self.held_out_weight()])
 
 
 class Support(Common):
@@ -104,7 +105,11 @@ class ClassSample(Served):
         thread = context.index % context.threads
         worker, draws, tiles.draws[thread] = tiles.workers[thread], tiles.draws[thread], None
         assert draws is not None
-        matrix, outputs, weighing = worker.matrix, worker.task.outputs, (worker.weights, tiles.mean_weight)
+        matrix, outputs, weighing = (
+            worker.matrix,
+            worker.task.outputs,
+            (worker.weights, tiles.mean_weight),
+        )
         draws.settle(*weighing, tiles.by_intercept[thread], tiles.own_shares[thread], wariness)
         self._worker, self._level, self._parts = worker, draws.level, []
         is_coupled = outputs <= MOST_COUPLED
@@ -119,7 +124,11 @@ class ClassSample(Served):
             if not matrix.dense:  # short keys are sorted by radix
                 order = np.argsort(classes.astype(np.min_scalar_type(outputs)), kind="stable")
                 rows, classes, shares = rows[order], classes[order], shares[order]
-            weights = np.ones(length) if worker.weights is None else worker.weights[own] / tiles.mean_weight
+            weights = (
+                np.ones(length)
+                if worker.weights is None
+                else worker.weights[own] / tiles.mean_weight
+            )
             listed = rows, classes, shares, totals, weights / count
             self._parts.append(kernels.SampledRows(matrix, span, tiles.centres, *listed))
 

@@ -80,6 +80,10 @@ class Tiles(Leader):
                 yield first, min(first + step, stop)
                 examples.context.tick()
 
+    def held_out_weight(self) -> float:
+        held = (x.examples.fold_weights(x.task.fold, is_held_out=True) for x in self.workers)
+        return float(sum(weights.sum() for weights in held))
+
     def sweep(
         self,
         coef: np.ndarray | None,

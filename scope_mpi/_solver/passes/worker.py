@@ -25,7 +25,7 @@ class Task(Message):
     loss: Loss
     has_intercept: bool
     positive: int | None = None
-    """Where one class stands against the rest: its number."""
+    """Where one class stands against the rest, or a row has several outputs: its number."""
     outputs: int = 1
     """For softmax, the number of classes."""
     fold: int | None = None
@@ -59,8 +59,7 @@ class Worker(Served):
         if task.positive is None:
             self.targets = examples.targets.astype(np.float64, copy=task.loss.needs_smoothing)
         else:
-            self.targets = np.multiply(examples.targets == task.positive, 2.0)
-            self.targets -= 1
+            self.targets = examples.targets_of(task.positive)
         self.total_weight = float(self.rows if self.weights is None else self.weights.sum())
         self._squares: np.ndarray | None = None
         self.column_shares: tuple[np.ndarray, np.ndarray] | None = None
@@ -315,7 +314,10 @@ class Worker(Served):
         examples, task = self.examples, self.task
         if point is not None:
             self.set_margins(point)
-        targets = examples.targets if task.positive is None else examples.targets == task.positive
+        targets: np.ndarray = examples.targets
+        if task.positive is not None:
+            targets = examples.targets_of(task.positive)
+            targets = targets > 0 if task.loss.has_classes else targets
         found = self.margins.argmax(axis=0) if task.outputs > 1 else self.margins[0] > 0
         wrong = self.weighted(1.0 * (found != targets))
         if task.fold is None:

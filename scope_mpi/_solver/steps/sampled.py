@@ -7,8 +7,6 @@ draws the sample for the next round. The passes are in float32 until the end is 
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from scope_mpi._data.memory.budget import MOST_FLOWS
 from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.certificate.classes import ClassGap, balancing
@@ -42,10 +40,11 @@ class SampledStep(Step):
         self._goal, self._rate, self._wariness, self._gain = context.tol, 1.0, 1.0, 1.0
         self._can_balance = problem.task.has_intercept and problem.task.outputs <= MOST_FLOWS
         rows, width = problem.columns.rows, problem.width
-        held = penalty.ridge(width).coef[0] + penalty.thresholds(width) * passes.sizes
-        reach = float((passes.squares / np.where(held > 0, held, np.inf)).sum()) / rows
         room = min(max(_DRAWS_AN_UNKNOWN * problem.task.outputs * width / rows, 1), _ROOM)
-        self._wanted = self._drawing = Drawing(_LEVEL / max(reach / _REACH, 1), room)
+        self._wanted = self._drawing = Drawing(
+            _LEVEL / max(passes.reach(penalty) / _REACH, 1), room
+        )
+        self._at: ClassSums | None = None
 
     def close(self) -> None:
         self._passes.close()
@@ -62,9 +61,13 @@ class SampledStep(Step):
     def _sums(self, point: Vector) -> ClassSums:
         return self._passes.sums(point, self._penalty, self._dtype, self._drawing)
 
+    def _sums_if_below(self, point: Vector, ceiling: float) -> ClassSums | None:
+        sums = self._sums(point)
+        return sums if sums.objective <= ceiling else None
+
     def _iterate(self, point: Vector, sums: ClassSums, is_last: bool = False) -> Iterate:
         """The gradient stays here, so that it can be let go before the next one comes."""
-        self._at: ClassSums | None = sums
+        self._at = sums
         objective, is_exact = sums.objective, self._dtype == "float64"
         if not math.isfinite(objective) and not is_exact:
             self._inner = "float64"
@@ -72,7 +75,11 @@ class SampledStep(Step):
         gap = self._gap.proved(point, sums)
         distance = self._gap.estimate(point, sums) if self._can_balance else gap
         self._distance = distance / objective if objective else 0.0
-        if self._can_balance and gap > self._tol * objective and (is_last or self._distance <= self._goal):
+        if (
+            self._can_balance
+            and gap > self._tol * objective
+            and (is_last or self._distance <= self._goal)
+        ):
             if not is_exact:
                 return self.exact(Iterate(point, Evaluation.bare(objective, sums.loss, 0.0, False)))
             gap = min(gap, self._balanced_gap(point, sums))
@@ -85,7 +92,9 @@ class SampledStep(Step):
         factors = balancing(self._passes.flows())
         if factors is None:
             return math.inf
-        return self._gap.proved(point, self._passes.sums(point, self._penalty, "float64", None, factors))
+        return self._gap.proved(
+            point, self._passes.sums(point, self._penalty, "float64", None, factors)
+        )
 
     def advance(self, current: Iterate, turn: Turn) -> Iterate:
         assert self._at
@@ -101,22 +110,25 @@ class SampledStep(Step):
         if distance * self._rate <= _NEAR * self._goal:
             self._dtype = "float64"
         for tries in range(_MOST_TRIES):
-            if (sums := self._sums(point)).objective <= before + noise:
+            if sums := self._sums_if_below(point, before + noise):
                 break
-            del sums
             point = start.plus(1 / (3 + tries), point - start) if point.is_finite() else start
         else:
             is_stuck, self._inner = self._inner == "float64", "float64"
             return replace(self.exact(current), is_stuck=is_stuck)
         reached = self._iterate(point, sums)
-        self._learn(before / sums.objective - 1 if sums.objective else 0.0, self._distance / (distance or 1), tries)
+        self._learn(
+            before / sums.objective - 1 if sums.objective else 0.0,
+            self._distance / (distance or 1),
+            tries,
+        )
         return reached
 
     def _learn(self, gain: float, rate: float, tries: int) -> None:
         """A slow round near the optimum asks for a larger sample, and then for more digits."""
         was_settled, self._gain, self._rate = self._gain < _SETTLED, max(gain, 0.0), min(rate, 1.0)
         self._wariness = min(2 * self._wariness + 0.1 if tries else _WARY * self._gain, 1.0)
-        if self._penalty.l1:  # its gap falls as the gradient does, and only once the zeros are right
+        if self._penalty.l1:  # its gap falls as the gradient does, once the zeros are right
             was_settled, rate = gain < NOISE_IN["float32"], rate * rate
         if not (was_settled and (rate > _SLOW or tries)):
             return

@@ -8,17 +8,23 @@ import numpy as np
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.columns import selection
-from scope_mpi._solver.passes.working_set import SetWorker
+from scope_mpi._solver.passes.working_set import DenseSetWorker, SetWorker
 from scope_mpi._solver.problem import Iterate, Start
 from scope_mpi._solver.rounding import NOISE
 from scope_mpi._solver.steps.protocol import Context, Step, Turn
 from scope_mpi._solver.subproblem import projected_cg
+from scope_mpi._solver.subproblem.dense_set import DenseSetHessian
 from scope_mpi._solver.subproblem.projected_cg import SetHessian
 
 _GOALS_SHARE = 0.3  # of the tolerance
 _FORCING = 0.1  # where the curvature changes, a solve to this share of the distance² is enough
 _SUFFICIENT = 1e-2  # of what the slope promises
 _MOST_HALVINGS = 12
+# On dense rows, a solve of so many products asks for more landmarks. One of twice as many has been
+# held up by coefficients that cross zero, so the later ones go face by face.
+_MANY = 60
+_LANDMARKS = 8, 512
+_TIGHTEST = 1e-4  # forcing on a face, which may well not be the last
 
 
 class WorkingSetStep(Step):
@@ -26,7 +32,10 @@ class WorkingSetStep(Step):
         self._problem = problem = context.problem
         self._penalty, self._team = context.penalty, problem.team
         self._goal = max(_GOALS_SHARE * context.tol, NOISE)
-        self._workers = self._team.create(SetWorker, problem.workers, problem.total_weight)
+        kind = DenseSetWorker if context.traits.is_dense else SetWorker
+        self._workers = self._team.create(kind, problem.workers, problem.total_weight)
+        self._is_dense, self._landmarks = context.traits.is_dense, _LANDMARKS[0]
+        self._is_crawling = False
         context.warm.block = None  # the copy of the rows takes its place in memory
 
     def close(self) -> None:
@@ -52,11 +61,21 @@ class WorkingSetStep(Step):
     def _newton_step(self, current: Iterate) -> tuple[Vector, float]:
         """The least point of Newton's model on the working set, and the slope toward it."""
         problem, penalty, start, at = self._problem, self._penalty, current.point, current.at
-        chosen = selection.working_set(problem.statistics, penalty, start, at.gradient)
+        gradient = at.gradient
+        if self._is_dense:
+            gradient = problem.centring.gradient(gradient, start, penalty)
+        chosen = selection.working_set(problem.statistics, penalty, start, gradient)
         columns = chosen.columns
         before, z = start.take(columns)[0], at.gradient.take(columns)[0]
         thresholds, ridge = penalty.thresholds_of(columns), penalty.ridge_of(columns)
-        hessian = SetHessian(problem, self._workers, columns, chosen.exact, ridge)
+        hessian: SetHessian | DenseSetHessian
+        dense = None
+        if self._is_dense:
+            hessian = dense = DenseSetHessian(
+                problem, self._workers, columns, self._landmarks, ridge
+            )
+        else:
+            hessian = SetHessian(problem, self._workers, columns, chosen.exact, ridge)
         imbalance = float(at.gradient.intercept[0])
         centred = z - imbalance * hessian.means
 
@@ -72,9 +91,16 @@ class WorkingSetStep(Step):
         if not (chosen.is_complete and problem.task.loss.has_constant_curvature):
             goal = max(goal, _FORCING * first * min(first, 1))
         goal = min(goal, _FORCING * first)
-        reached = projected_cg.minimise(
-            hessian, centred, before, thresholds, lambda residual: not distance(residual) > goal
-        )
+        if dense and self._is_crawling:
+            forcing = max((goal / (first or 1)) ** 2 / 4, _TIGHTEST)
+            reached = dense.by_faces(centred, before, thresholds, forcing)
+        else:
+            reached = projected_cg.minimise(
+                hessian, centred, before, thresholds, lambda residual: not distance(residual) > goal
+            )
+        if dense and dense.products >= _MANY:
+            self._landmarks = min(4 * self._landmarks, _LANDMARKS[1])
+            self._is_crawling |= dense.products >= 2 * _MANY
         step = reached - before
         shift = -kernels.dot(hessian.means, step) - imbalance / (hessian.weight or math.inf)
         rise = kernels.dot(thresholds, np.abs(reached) - np.abs(before))

@@ -74,7 +74,9 @@ class Block:
         return product
 
 
-def summed(problem: Problem, grams: Handle, on: BlockColumns, dtype: str = "float64", outputs: int = 0) -> Block:
+def summed(
+    problem: Problem, grams: Handle, on: BlockColumns, dtype: str = "float64", outputs: int = 0
+) -> Block:
     """With the curvatures that these `GramWorker`s hold, which are for all `outputs` by default."""
     sizes = replace(problem.sizes, outputs=outputs or problem.task.outputs)
     length = problem.columns.row_length_on(on.columns)

@@ -33,21 +33,27 @@ class ClassNewton:
         """Whether the last solve reached its goal."""
 
     def _working_set(self, point: Vector, gradient: Vector) -> np.ndarray:
-        """The flat positions of the non-zeros, and of the zeros that L1 is furthest from holding."""
+        """The flat positions of the non-zeros, and of the zeros that L1 holds least."""
         entries = self._penalty.movable(point, gradient)
         columns, is_used = entries % point.width, point.coef.take(entries) != 0
         excess = np.abs(gradient.coef.take(entries)) - self._penalty.thresholds_of(columns)
-        scores = np.where(is_used, np.inf, np.nan_to_num(excess / np.sqrt(self._passes.squares[columns])))
+        scores = np.where(
+            is_used, np.inf, np.nan_to_num(excess / np.sqrt(self._passes.squares[columns]))
+        )
         used = int(is_used.sum())
-        return entries[largest(scores, used + int(max(_JOINING[0] * used, _JOINING[1] * point.outputs)))]
+        return entries[
+            largest(scores, used + int(max(_JOINING[0] * used, _JOINING[1] * point.outputs)))
+        ]
 
     def _marks(self, point: Vector, gradient: Vector) -> np.ndarray | None:
         if self._penalty.l1:
             marks = kernels.marks_for(point.outputs, point.width)
             outputs, columns = np.divmod(self._working_set(point, gradient), point.width)
-            np.bitwise_or.at(marks, (outputs, columns >> 5), (1 << (columns & 31)).astype(np.uint32))
+            np.bitwise_or.at(
+                marks, (outputs, columns >> 5), (1 << (columns & 31)).astype(np.uint32)
+            )
             return marks
-        if self._problem.columns.dense or segments.has_basis(self._problem):
+        if self._problem.columns.dense or segments.has_basis(self._problem.columns):
             return None
         return np.bitwise_or.reduce(self._team.gather(self._sample, ClassSample.marks))
 
@@ -66,10 +72,15 @@ class ClassNewton:
         def taken(coef: np.ndarray, intercept: np.ndarray | float = 0.0) -> np.ndarray:
             return on.take(np.atleast_2d(coef), intercept, np.empty(on.size, kind))
 
-        moments = team.sum(self._sample, ClassSample.moments, dtype, out=np.empty((2, on.size), dtype))
+        moments = team.sum(
+            self._sample, ClassSample.moments, dtype, out=np.empty((2, on.size), dtype)
+        )
         own = taken(gradient.coef, gradient.intercept)
         if self._penalty.l1:
-            step, coef = self._with_l1(on, taken, point, own, moments.astype(kind), forcing, dtype), np.zeros(point.coef.shape)
+            step, coef = (
+                self._with_l1(on, taken, point, own, moments.astype(kind), forcing, dtype),
+                np.zeros(point.coef.shape),
+            )
         else:
             step, coef = self._with_l2(on, taken(self._ridge), own, moments, forcing), None
         team.drop(self._sample)
@@ -79,7 +90,9 @@ class ClassNewton:
             coef = kernels.step_alone(point.coef, apart, gradient.coef, self._ridge, passes.sizes)
         coef = np.empty(point.coef.shape) if coef is None else coef
         on.step(point.coef, step, coef)
-        return passes.uncentred(Vector(coef, passes.centred(point).intercept + step[on.starts[:-1]]))
+        return passes.uncentred(
+            Vector(coef, passes.centred(point).intercept + step[on.starts[:-1]])
+        )
 
     def _times(self, vector: np.ndarray) -> np.ndarray:
         return self._team.sum(self._sample, ClassSample.times, vector, out=np.empty_like(vector))
@@ -92,11 +105,11 @@ class ClassNewton:
         moments: np.ndarray,
         forcing: float,
     ) -> np.ndarray:
-        """Adding to a column for all its classes changes no probability, so that is solved apart."""
+        """Adding to a column for all its classes changes no probability: that is solved apart."""
         problem, firsts = self._problem, on.starts[:-1]
         diagonal = segments.Diagonal(on, moments, ridge, problem.task.has_intercept)
         preconditioner: segments.Operator = diagonal
-        if segments.has_basis(problem):
+        if segments.has_basis(problem.columns):
             couplings = None
             if on.outputs <= MOST_COUPLED:
                 couplings = np.empty((on.outputs, on.outputs))
@@ -116,7 +129,13 @@ class ClassNewton:
         gradient[firsts], divisors = 0, ridge.copy()
         divisors[firsts] = 1
         step, self.is_solved = segments.solve(
-            on, self._times, ridge, lambda x: level(preconditioner(x)), residual, forcing, _MOST_ITERATIONS
+            on,
+            self._times,
+            ridge,
+            lambda x: level(preconditioner(x)),
+            residual,
+            forcing,
+            _MOST_ITERATIONS,
         )
         return step - gradient / divisors
 
@@ -137,7 +156,9 @@ class ClassNewton:
         slopes = gradient + signs * thresholds
         ridge = taken(self._ridge) + np.abs(slopes) * taken(self._passes.sizes, 1.0) / _LONGEST_MOVE
         diagonal = segments.Diagonal(on, moments, ridge, problem.task.has_intercept)
-        covariance = self._bases.covariance(problem, False) if segments.has_basis(problem) else None
+        covariance = (
+            self._bases.covariance(problem, False) if segments.has_basis(problem.columns) else None
+        )
 
         def times(vector: np.ndarray) -> np.ndarray:
             product = self._times(vector.astype(dtype)).astype(np.float64, copy=False)
@@ -145,6 +166,13 @@ class ClassNewton:
             return product
 
         step, self.is_solved = faces.minimise(
-            on, times, ridge, segments.OnFace(diagonal, covariance), slopes, start, signs, forcing
+            on,
+            times,
+            ridge,
+            segments.OnFace(diagonal, covariance).on,
+            slopes,
+            start,
+            signs,
+            forcing,
         )
         return step

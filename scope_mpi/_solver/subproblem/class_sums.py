@@ -28,6 +28,13 @@ class ClassSums:
 class ClassPasses(Tiled):
     kind = SoftmaxTiles
 
+    def reach(self, penalty: Penalty) -> float:
+        """A row's mean squared length, with each column in the units of its penalty."""
+        width = self.problem.width
+        held = penalty.ridge(width).coef[0] + penalty.thresholds(width) * self.sizes
+        squares = self.squares / np.where(held > 0, held, np.inf)
+        return float(squares.sum()) / self.problem.columns.rows
+
     def sums(
         self,
         point: Vector,

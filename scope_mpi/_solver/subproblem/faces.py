@@ -5,6 +5,7 @@ direction stops each coefficient at zero. Those leave, and the solve goes on wit
 joins again: that is for the next round. This is the second phase of Moré and Toraldo's GPCG.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -24,7 +25,7 @@ def minimise(
     on: "kernels.Segments",
     times: Operator,
     ridge: np.ndarray,
-    preconditioner: segments.OnFace,
+    preconditioner_on: Callable[[np.ndarray], Operator],
     slopes: np.ndarray,
     start: np.ndarray,
     signs: np.ndarray,
@@ -37,14 +38,20 @@ def minimise(
     is_free, step, residual = np.ones(on.size, bool), np.zeros(on.size), -slopes
     value, is_loose, goal, multiple = 0.0, True, None, 1.0
     for _ in range(_MOST_FACES):
-        preconditioned, left = preconditioner.on(is_free), residual * is_free
+        preconditioned, left = preconditioner_on(is_free), residual * is_free
         size = kernels.dot(preconditioned(left), left)
         goal = forcing * size if goal is None else goal
         if not size > goal:
             return step, True
         limits = max(goal / size, _LOOSE * is_loose), _MOST_LOOSE if is_loose else _MOST_ITERATIONS
         direction, _ = segments.solve(
-            on, partial(_masked, times, is_free), ridge, preconditioned, left, *limits, is_for_gap=False
+            on,
+            partial(_masked, times, is_free),
+            ridge,
+            preconditioned,
+            left,
+            *limits,
+            is_for_gap=False,
         )
         for multiple in min(4 * multiple, 1.0) / 2 ** np.arange(_MOST_HALVINGS):  # noqa: B020
             trial = step + multiple * direction

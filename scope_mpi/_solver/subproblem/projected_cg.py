@@ -6,6 +6,7 @@ while none does.
 """
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _FLAT = 1e-14  # of a column's typical curvature: the least, where its rows are 
 
 
 class SetHessian:
-    """The Hessian on the working set, with the intercept eliminated.
+    """The Hessian on a working set of sparse columns, with the intercept eliminated.
 
     It is preconditioned by the Gram matrix of the first `exact` columns, and a diagonal.
     """
@@ -61,6 +62,13 @@ class SetHessian:
         return found
 
 
+class Hessian(Protocol):
+    diagonal: np.ndarray
+
+    def times(self, vector: np.ndarray) -> np.ndarray: ...
+    def preconditioned(self, residual: np.ndarray, is_used: np.ndarray) -> np.ndarray: ...
+
+
 def residual_of(
     coef: np.ndarray, gradient: np.ndarray, thresholds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +79,7 @@ def residual_of(
 
 
 def minimise(
-    hessian: SetHessian,
+    hessian: Hessian,
     gradient: np.ndarray,
     start: np.ndarray,
     thresholds: np.ndarray,

@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from scope_mpi._kernels import kernels
+from scope_mpi._solver.columns.order import Columns
 from scope_mpi._solver.passes.gram import GramWorker
 from scope_mpi._solver.problem import Problem
 from scope_mpi._solver.subproblem import block
@@ -70,7 +71,9 @@ def _covariance(problem: Problem, is_exact: bool) -> np.ndarray:
     spreads = problem.statistics.spreads
     if not is_exact:  # a column that the sample has missed is not flat
         lacking = np.maximum(1 * (spreads > 0) - square.diagonal(), 0)
-        square[np.diag_indices_from(square)] += lacking + 100 * np.finfo(dtype).eps * len(square) ** 0.5
+        square[np.diag_indices_from(square)] += (
+            lacking + 100 * np.finfo(dtype).eps * len(square) ** 0.5
+        )
     return square * np.outer(np.sqrt(spreads), np.sqrt(spreads))
 
 
@@ -89,8 +92,8 @@ class Basis:
         self.of_rows = np.maximum(1 - shares, 0) / curvature
 
 
-def has_basis(problem: Problem) -> bool:
-    return problem.width <= _WIDEST_BASIS[problem.columns.dense]
+def has_basis(columns: Columns) -> bool:
+    return columns.width <= _WIDEST_BASIS[columns.dense]
 
 
 class Bases:
@@ -122,7 +125,7 @@ class Kronecker:
     def __init__(
         self, diagonal: Diagonal, basis: Basis, ridge: np.ndarray, couplings: np.ndarray | None
     ) -> None:
-        """`ridge` is a multiple of the basis's. `couplings` are `ClassDraws`', if they are known."""
+        """`ridge` is a multiple of the basis's. `couplings` are `ClassDraws`', if known."""
         outputs, dtype, weights = diagonal.on.outputs, diagonal.rates.dtype, diagonal.weights
         means, rates = (x.reshape(outputs, -1) for x in (diagonal.means, diagonal.rates))
         modelled = (weights[:, None] * basis.variances + ridge) * rates[:, 1:]
@@ -130,7 +133,10 @@ class Kronecker:
         self._turn, self._inverses = None, rates[:, :1]
         if couplings is not None:
             weights, turn = np.linalg.eigh(np.diag(weights) - _COUPLED * couplings)
-            weights, self._turn = np.maximum(weights, 1e-12 * weights[-1] + _TINY), turn.astype(dtype)
+            weights, self._turn = (
+                np.maximum(weights, 1e-12 * weights[-1] + _TINY),
+                turn.astype(dtype),
+            )
             self._inverses = (rates[:, 0].any() / weights[:, None]).astype(dtype)
         of_ridge = ridge.sum() / basis.ridge.sum() * basis.of_ridge
         self._rates = (1 / (weights[:, None] * basis.of_rows + of_ridge)).astype(dtype)
@@ -138,7 +144,9 @@ class Kronecker:
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         found, turn = residual.reshape(len(self._rates), -1).copy(), self._turn
-        found[:, 1:] = ((found[:, 1:] - found[:, :1] * self._means) * self._scales) @ self._directions
+        found[:, 1:] = (
+            (found[:, 1:] - found[:, :1] * self._means) * self._scales
+        ) @ self._directions
         found = found if turn is None else turn.T @ found
         found[:, 1:] *= self._rates
         found[:, :1] *= self._inverses
@@ -159,13 +167,18 @@ class OnFace:
             np.fill_diagonal(self._correlations, 1 + _JITTER)
 
     def on(self, is_free: np.ndarray) -> Operator:
-        on, means, rates = self.diagonal.on, self.diagonal.means * is_free, self.diagonal.rates * is_free
+        on, means, rates = (
+            self.diagonal.on,
+            self.diagonal.means * is_free,
+            self.diagonal.rates * is_free,
+        )
         inverses, roots, firsts = [], np.sqrt(rates), on.starts[:-1]
-        for start, stop in pairwise(on.starts.tolist() if self._correlations is not None else ()):
-            places = start + 1 + np.flatnonzero(is_free[start + 1 : stop])
-            own = on.columns[places] - 1
-            inverse = np.linalg.inv(self._correlations[np.ix_(own, own)])
-            inverses.append((places, inverse * np.outer(roots[places], roots[places])))
+        if self._correlations is not None and on.columns is not None:
+            for start, stop in pairwise(on.starts.tolist()):
+                places = start + 1 + np.flatnonzero(is_free[start + 1 : stop])
+                own = on.columns[places] - 1
+                inverse = np.linalg.inv(self._correlations[np.ix_(own, own)])
+                inverses.append((places, inverse * np.outer(roots[places], roots[places])))
 
         def preconditioned(residual: np.ndarray) -> np.ndarray:
             found = np.empty_like(residual)
@@ -190,11 +203,11 @@ def solve(
     most: int,
     is_for_gap: bool = True,
 ) -> tuple[np.ndarray, bool]:
-    """The step, and whether all are done. `residual` starts as minus the gradient, and is overwritten.
+    """The step, and whether all are done. `residual` starts as −gradient, and is overwritten.
 
     An output is done when its squared residual has fallen to its share `forcing`. With one share
-    for all, the outputs are coupled, and are solved as one. If it `is_for_gap`, the residual must also
-    have fallen as the duality gap measures it, which counts stiff columns for more.
+    for all, the outputs are coupled, and are solved as one. If it `is_for_gap`, the residual must
+    also have fallen as the duality gap measures it, which counts stiff columns for more.
     """
     ones, step = np.ones(on.outputs), np.zeros_like(residual)
 

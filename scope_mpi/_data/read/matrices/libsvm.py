@@ -10,6 +10,8 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.hashing import mixed
+from scope_mpi._data import label_sets
+from scope_mpi._data.cells import tags
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.read.text import chunks
 from scope_mpi._data.read.text.stream import Text, not_text
@@ -20,6 +22,8 @@ from scope_mpi._kernels import libsvm as parser
 _PAIRS = re.compile(r"[^\s;]+[ \t]+(qid|-?\d+):[^\s;:]*(\s|#|$)")
 _TOKEN = re.compile(rb"[^ \t\r\n#]*")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_SEVERAL = re.compile(r"[^,:;]+(,[^,:;]+)+")
+_NO_LABEL = re.compile(rb"(?:\A|(?<=[\r\n]))(\xef\xbb\xbf)?[ \t]*(?=(?:qid|\d+):)")
 _WORD = re.compile(r"(?![+-]?(nan|inf|infinity|n/?a|null|\?)$)[^:,;\ufffd\x00-\x1f]{1,200}", re.I)
 
 
@@ -60,8 +64,15 @@ def survey(path: str, options: ReadOptions) -> Source:
             f"{path}: its rows start with index:value, as in {_shown(labels[0])}. LIBSVM text with "
             "no label, or with weights as label:weight, is not read; start each row with a label"
         )
+    has_sets = any(map(_SEVERAL.fullmatch, labels))
     words = sum(bool(_WORD.fullmatch(x)) and not _NUMBER.fullmatch(x) for x in labels)
-    return Source(path, "libsvm", chunks.work(text), has_word_labels=2 * words > len(labels))
+    return Source(
+        path,
+        "libsvm",
+        chunks.work(text),
+        has_word_labels=2 * words > len(labels),
+        has_label_sets=has_sets,
+    )
 
 
 def read(source: Source, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
@@ -73,7 +84,8 @@ def read_bytes(source: Source, start: int, stop: int, reading: Reading) -> Itera
     options, text = reading.options, Text(source.path, reading.options.encoding)
     scratch = _Scratch(options.dtype or "float32")
     for chunk, data in chunks.of_range(text, start, stop, chunks.Lines(), reading.tick):
-        batch, rounded = _batch(chunk, data, scratch, options, source.has_word_labels)
+        data = _NO_LABEL.sub(b", ", data) if source.has_label_sets else data
+        batch, rounded = _batch(chunk, data, scratch, options, source)
         reading.notes.is_rounded |= rounded and options.dtype is None
         yield batch
 
@@ -132,7 +144,7 @@ def _explain(fault: str, token: str, dtype: str) -> str:
 
 
 def _batch(
-    chunk: chunks.Chunk, data: bytes, scratch: _Scratch, options: ReadOptions, has_words: bool
+    chunk: chunks.Chunk, data: bytes, scratch: _Scratch, options: ReadOptions, source: Source
 ) -> tuple[Batch, bool]:
     rows, fault, fault_at, unsorted, rounded = scratch.parse(data)
     count, labels = scratch.indptr[rows], scratch.labels[:rows].copy()
@@ -140,7 +152,10 @@ def _batch(
     batch = Batch(block, None, None, None, partial(_locate, chunk, scratch.dtype))
     batch.is_lenient, faulty = options.skip_bad_rows, np.isinf(labels)
     labels[faulty] = np.nan
-    batch.labels = _labels(batch, labels, data, scratch.row_starts, has_words)
+    if source.has_label_sets:
+        batch.labels = _sets(batch, data, scratch.row_starts[:rows])
+    else:
+        batch.labels = _labels(batch, labels, data, scratch.row_starts, source.has_word_labels)
     batch.refuse(faulty, lambda _: _explain(str(fault), _token(data, fault_at), scratch.dtype))
     if unsorted:
         block, repeats = block.ordered()
@@ -174,6 +189,18 @@ def _refuse_index(batch: Batch, block: Csr, bad: np.ndarray, cause: str) -> None
 
 def _hashed(indices: np.ndarray, bits: int) -> np.ndarray:
     return (mixed(indices) >> np.uint64(64 - bits)).astype(np.int32)
+
+
+def _sets(batch: Batch, data: bytes, row_starts: np.ndarray) -> np.ndarray:
+    """Each row's labels have commas between them."""
+    matches = (_TOKEN.match(data, start) for start in row_starts.tolist())
+    tokens = [x[0].decode(errors="replace") if x else "" for x in matches]
+    for row in (row for row, token in enumerate(tokens) if "\ufffd" in token):
+        raise not_text(batch.locate(row), "utf-8")
+    is_bad = np.array([":" in token or ";" in token for token in tokens], bool)
+    batch.refuse(is_bad, lambda i: f"{_shown(tokens[i])} is not a list of labels, such as 1,5,7")
+    known = {token: label_sets.joined(tags.cut(token, ",")) for token in set(tokens)}
+    return np.array([known[token] for token in tokens], str)
 
 
 def _labels(
@@ -210,7 +237,8 @@ def _explain_label(token: str) -> str:
     if "," in token or ";" in token:
         return (
             f"{_shown(token)} is not one label. LIBSVM text has a label, then index:value pairs, "
-            "with spaces between them and a decimal point"
+            "with spaces between them and a decimal point. If rows have several labels, as in "
+            "1,5,7, say --multi-label label"
         )
     if ":" in token:
         return f"the row starts with {_shown(token)}, so it has no label"

@@ -33,6 +33,18 @@ def is_table(X: Any) -> bool:
     return is_arrow or _is_of(X, "pandas") or _is_of(X, "polars")
 
 
+def names_of(labels: Any) -> list[str]:
+    """Of a table of labels, unless they only count its columns."""
+    names = (
+        ()
+        if not is_table(labels)
+        else labels.columns
+        if _is_of(labels, "pandas") or _is_of(labels, "polars")
+        else labels.column_names
+    )
+    return [x.strip() for x in names] if all(isinstance(x, str) for x in names) else []
+
+
 def index_columns(schema: Any) -> list[str]:
     """Those of an Arrow table that hold the index of the pandas or Dask frame that it was."""
     found = (schema.pandas_metadata or {}).get("index_columns", ())
@@ -87,7 +99,10 @@ class Held:
         keys = others[4] if len(others) > 4 else {}
         roles = (*zip(arrays.BY_ROW, others, strict=False), *keys.items())
         given = {role: x for role, x in roles if x is not None}
-        self._label_name = getattr(given.get("label"), "name", None)
+        name = getattr(given.get("label"), "name", None)
+        self._label_names = (
+            [name.strip()] if isinstance(name, str) else names_of(given.get("label"))
+        )
         self.named: dict[str, Any] = {role: x for role, x in given.items() if isinstance(x, str)}
         own = {role: x for role, x in given.items() if role not in self.named}
         self.beside = list(own)
@@ -108,14 +123,22 @@ class Held:
         long = [x for row in rows for x in row if isinstance(x, str | list | np.ndarray)]
         return sum(len(x) * (1 if isinstance(x, str) else 8) for x in long) // (8 * len(part))
 
-    def label_twin(self) -> str | None:
-        """The column that has the name of the labels beside the table, or else their values."""
+    def label_twins(self) -> list[str]:
+        """The columns that have the names of the labels beside the table, or else their values."""
         names, labels = self.head.names, self._beside.labels
         if labels is None or len(names) < 2:
-            return None
-        if isinstance(self._label_name, str) and self._label_name.strip() in names:
-            return self._label_name.strip()
-        labels, is_number = labels.reshape(-1), labels.dtype.kind in "fiub"
+            return []
+        named = [name for name in self._label_names if name in names]
+        columns = (
+            ()
+            if named
+            else labels.reshape(len(labels), labels.size // (len(labels) or 1)).T[:_LOOKED_AT]
+        )
+        return named or list(dict.fromkeys(filter(None, map(self._equal_to, columns))))
+
+    def _equal_to(self, labels: np.ndarray) -> str | None:
+        names = self.head.names
+        is_number = labels.dtype.kind in "fiub"
         alike = [k for k, kind in enumerate(self.head.plain) if bool(kind) == is_number]
         if self.rows < _FEWEST_ALIKE or labels.dtype.kind not in "fiubUO":
             return None
