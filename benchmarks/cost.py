@@ -202,7 +202,7 @@ def _against_links(rates: Rates) -> None:
     rows = []
     for name, options, has_block in _PREDICTED:
         job = _job(name, has_block)
-        for workers, threads, rate in ((4, 2, 25), (4, 2, 100), (16, 1, 25), (16, 1, 100)):
+        for workers, threads, rate in ((4, 2, 100), (16, 1, 100)):
             with network.hosts(workers + 1, f"{rate}mbit") as hosts:
                 launcher = hosts.launcher(ours.command(1)[0], [1] * (workers + 1))
                 found = _best(name, job, f"{options} --threads {threads}", launcher=launcher)[2]

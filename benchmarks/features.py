@@ -1,6 +1,5 @@
 """From a raw CSV file to a model, against pandas and scikit-learn; and scoring one record."""
 
-import json
 import math
 import subprocess
 import sys
@@ -37,19 +36,14 @@ def _table(name: str) -> Any:
     return pd.DataFrame({"gloss": texts, "topic": classes})
 
 
-def _ours(name: str, path: Path) -> tuple[float, float]:
-    """The seconds of the whole command, and of its reading and solving alone."""
-    log = path.with_suffix(".jsonl")
+def _ours(name: str, path: Path) -> float:
+    """The seconds of the whole command."""
     command = [sys.executable, "-m", "scope_mpi", "train", path, "--out", path.with_suffix(".h5")]
     began = time.time()
     subprocess.run(
-        [*command, "--log", log, *OPTIONS[name].split()],
-        check=True,
-        capture_output=True,
-        timeout=_CAP,
+        [*command, *OPTIONS[name].split()], check=True, capture_output=True, timeout=_CAP
     )
-    whole, end = time.time() - began, json.loads(log.read_text().splitlines()[-1])
-    return whole, end["read_seconds"] + end["solve_seconds"]
+    return time.time() - began
 
 
 def _theirs(name: str, path: Path, solver: str, tol: float) -> tuple[float, float]:
@@ -81,7 +75,7 @@ def _race(name: str, path: Path) -> list[list[str]]:
     optimum = scope_mpi.train(X, y, C=cost, tol=1e-9).objective
     peers, ours = {_USUAL: [], _least_effort(name, path, optimum): []}, []
     for repeat in range(3):
-        ours.append(_ours(name, path)[0])
+        ours.append(_ours(name, path))
         for peer, runs in peers.items():
             if not repeat or runs[0][0] < 30:
                 runs.append(_theirs(name, path, *peer))
@@ -96,17 +90,6 @@ def _race(name: str, path: Path) -> list[list[str]]:
         ]
         for (solver, tol), (seconds, objective) in zip(peers, map(min, peers.values()), strict=True)
     ]
-
-
-def _growth(name: str, table: Any, folder: Path) -> list[str]:
-    import pandas as pd
-
-    tenth = table.sample(frac=0.1, random_state=0).sort_index()
-    paths = [folder / f"{size}.csv" for size in ("tenth", "whole", "tenfold")]
-    for path, own in zip(paths, (tenth, table, pd.concat([table] * 10)), strict=True):
-        own.to_csv(path, index=False)
-    times = np.min([[_ours(name, path)[1] for path in paths] for _ in range(3)], axis=0)
-    return [name, *(f"{x:.2f}" for x in times), *(f"{x:.1f}×" for x in times[1:] / times[:-1])]
 
 
 def _record(table: Any, path: Path) -> str:
@@ -129,20 +112,16 @@ def _accuracies(table: Any) -> list[str]:
 
 
 def run() -> None:
-    races, growths, records = [], [], []
+    races, records = [], []
     problems.FOLDER.mkdir(parents=True, exist_ok=True)
     for name in OPTIONS:
         with tempfile.TemporaryDirectory(dir=problems.FOLDER) as scratch:
-            table, folder = _table(name), Path(scratch)
-            growths.append(_growth(name, table, folder))
-            records.append([name, _record(table, folder / "whole.h5")])
-            races += _race(name, folder / "whole.csv")
+            table, path = _table(name), Path(scratch, "rows.csv")
+            table.to_csv(path, index=False)
+            races += _race(name, path)
+            records.append([name, _record(table, path.with_suffix(".h5"))])
     results.print_table(
         ["Table", "Ours, s", "Their solver", "Their time, s", "Their gap", "Ratio"], races
-    )
-    results.print_table(
-        ["Table", "A tenth, s", "Whole, s", "Ten copies, s", "Whole ÷ tenth", "Copies ÷ whole"],
-        growths,
     )
     results.print_table(["Table", "One record, ms"], records)
     results.print_table(["Accuracy on topics", "scikit-learn's"], [_accuracies(_table("topics"))])

@@ -13,9 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks import problems, reference, results
-from benchmarks.cases import LOGISTIC, Case, chosen
+from benchmarks.cases import BY_NAME, Case, chosen
 
 _GAP, _CAP = 1e-6, 120.0
+_PROBLEMS = "wordnet-1e-6", "flights-1e-5", "fashion-1e-6"
 
 
 def _frame(spark: Any, name: str, folder: str) -> Any:
@@ -95,26 +96,6 @@ def _seconds(frame: Any, case: Case) -> float:
         iterations = int(iterations * min(4.0, max(1.1 * _CAP / seconds, 1.3)))
 
 
-def run() -> None:
-    with session() as spark:
-        for name, cases in itertools.groupby(chosen(LOGISTIC), lambda case: case.data):
-            with cached(spark, name) as frame:
-                results.update("mllib", {case.name: _seconds(frame, case) for case in cases})
-    show()
-
-
-def _row(name: str, ours: float) -> list[str]:
-    seconds = results.load("mllib")[name]
-    shown = f"{seconds:.1f}" if seconds < _CAP else f"not reached; counted as {_CAP:.0f}"
-    return [name, f"{ours:.3g}", shown, f"{seconds / ours:.1f}×"]
-
-
-def show() -> None:
-    race = results.load("race")
-    rows = [_row(case.name, race[case.name][str(_GAP)]["seconds"]) for case in chosen(LOGISTIC)]
-    results.print_table(["Problem", "Ours, s", "MLlib, s", "Ratio"], rows)
-
-
 def _estimator_seconds(frame: Any, case: Case) -> float:
     from scope_mpi.spark import ScopeClassifier
 
@@ -126,11 +107,17 @@ def _estimator_seconds(frame: Any, case: Case) -> float:
     return min(seconds, *(_timed_fit(ScopeClassifier, frame, case, rounds)[0] for _ in range(2)))
 
 
-def estimator() -> None:
-    """The whole of `ScopeClassifier.fit`, against the times that `run` found."""
-    rows, sparse = [], chosen([case for case in LOGISTIC if case.data in ("wordnet", "clicks")])
+def _row(frame: Any, case: Case) -> list[str]:
+    ours, theirs = _estimator_seconds(frame, case), _seconds(frame, case)
+    over = "over " * (theirs >= _CAP)
+    return [case.name, f"{ours:.1f}", f"{over}{theirs:.1f}", f"{over}{theirs / ours:.1f}×"]
+
+
+def run() -> None:
+    """The whole of each side's `fit`. It needs the results of `race`."""
+    rows = []
     with session() as spark:
-        for name, cases in itertools.groupby(sparse, lambda case: case.data):
-            with cached(spark, name) as frame:
-                rows += [_row(case.name, _estimator_seconds(frame, case)) for case in cases]
+        for case in chosen([BY_NAME[name] for name in _PROBLEMS]):
+            with cached(spark, case.data) as frame:
+                rows.append(_row(frame, case))
     results.print_table(["Problem", "Our fit, s", "MLlib, s", "Ratio"], rows)

@@ -1,4 +1,4 @@
-"""Parsing LIBSVM text, and the whole command from a text file to a model."""
+"""The whole command, from a LIBSVM file to a model."""
 
 import subprocess
 import sys
@@ -7,9 +7,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
 import scipy.sparse as sp
-from sklearn.datasets import dump_svmlight_file, load_svmlight_file
+from sklearn.datasets import dump_svmlight_file
 
 from benchmarks import ours, peers, problems, reference, results
 from benchmarks.cases import BY_NAME, Case, chosen
@@ -41,34 +40,6 @@ def _timed(action: Callable[[], object]) -> float:
     began = time.perf_counter()
     action()
     return time.perf_counter() - began
-
-
-def parsing() -> None:
-    rows = []
-    for name in ("fashion", "wordnet", "clicks"):
-        path = libsvm_file(name)
-        times = [
-            [
-                _timed(lambda path=path: load_svmlight_file(path, dtype=np.float32)),
-                *(
-                    ours.train(path, ["--l2", "1e-4"], 0, ranks).end["read_seconds"]
-                    for ranks in (1, 3)
-                ),
-            ]
-            for _ in range(3)
-        ]
-        theirs, one, two = np.min(times, axis=0)
-        speeds = [f"{path.stat().st_size / seconds / 1e6:.0f}" for seconds in (theirs, one, two)]
-        rows.append([name, *speeds, f"{theirs / one:.1f}×", f"{one / two:.2f}×"])
-    header = [
-        "File",
-        "scikit-learn, MB/s",
-        "One core",
-        "Two cores",
-        "One against scikit-learn",
-        "Two against one",
-    ]
-    results.print_table(header, rows)
 
 
 def _peer_commands(case: Case, path: Path, folder: str) -> dict[str, list[object]]:

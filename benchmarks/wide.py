@@ -11,11 +11,11 @@ import h5py
 import numpy as np
 
 import scope_mpi
-from benchmarks import in_turn, network, ours, problems, results, threads
+from benchmarks import in_turn, ours, problems, results, threads
 from scope_mpi.__main__ import main
 from scope_mpi._base import memory
 
-_L2, _THREADS, _RANKS, _HUGE_RANKS = threads.PENALTIES["hashed"], 16, 17, 5
+_L2, _THREADS, _HUGE_RANKS = threads.PENALTIES["hashed"], 16, 5
 
 
 def declared() -> None:
@@ -31,23 +31,6 @@ def declared() -> None:
         rows.append([*counts, *times, *(f"{size / 1e6:.0f}" for size in sizes)])
     header = ["Columns", "In use", "Work, s", "Critical path, s", "MB beyond the rows", "File, MB"]
     results.print_table(header, rows)
-
-
-def busiest_link() -> None:
-    """A round's bytes are those of a longer run less those of a shorter. It needs root."""
-    rows, rounds = [], (2, 6)
-    for name in ("hashed", "clicks", "webster", "wordnet"):
-        used, options = len(np.unique(problems.load(name)[0].indices)), ["--l2", "1e-6"]
-        with network.hosts(_RANKS) as hosts:
-            launcher, marks = hosts.launcher(ours.command(1)[0], [1] * _RANKS), [hosts.counters()]
-            for count in rounds:
-                ours.train(problems.path(name), options, count, launcher=launcher)
-                marks.append(hosts.counters())
-        each = (marks[2] - 2 * marks[1] + marks[0]) / (rounds[1] - rounds[0]) / used
-        sizes = each.max(), each.sum(axis=1).max(), each[0].sum()
-        rows.append([name, f"{used:,}", *(f"{size:.2f}" for size in sizes)])
-    titles = ["Busiest link, one way", "Both ways", "The Master's, both ways"]
-    results.print_table(["Data", "Columns in use", *titles], rows)
 
 
 def huge() -> None:

@@ -295,3 +295,17 @@ def test_a_model_of_version_3_cuts_its_words_as_it_did_and_so_does_its_successor
     for given in (table, table.to_dict("records")):
         assert stored.predict(given).tolist() == [0, 1, 0]
     assert scope_mpi.train(table, prior=stored, l2=1).feature_names == stored.feature_names
+
+
+EIGHTH = "x,t,g / 1,p|q,Action|Comedy / 2,q,Action / 0,, / 4,p,Comedy|Film Noir"
+AS_EIGHTH = "--multi-label", "g", "--tags", "t", "--cross", "t:x"
+
+
+def test_shards_of_version_6_and_a_model_of_version_8():
+    """Both are from EIGHTH, read AS_EIGHTH."""
+    stored, table = scope_mpi.load_model(STORED / "model-8.h5"), write("in.csv", EIGHTH)
+    for data in ([table, *AS_EIGHTH], [STORED / "shards-6"]):
+        scope("train", *data, "--out", "m.h5", "--l2", 0.1, "--tol", 1e-12)
+        same_model(stored, scope_mpi.load_model("m.h5"))
+    assert stored.outputs.tolist() == ["Action", "Comedy", "Film Noir"]
+    assert stored.predict({"x": 1, "t": "q|p"}).tolist() == [[1, 1, 0]]

@@ -143,6 +143,7 @@ def _has_stalled(traits: Traits, history: History) -> bool:
 # sampled: Newton's step for softmax on a sample of each row's classes. It keeps no scores.
 
 _ONE_VECTOR = 16  # classes: with more, its matrix products outrun the local pass on dense rows
+_SAMPLED_ROUNDS, _SAMPLED_RATE = 16, 0.5
 
 
 def _sampled_accepts(traits: Traits) -> bool:
@@ -155,7 +156,10 @@ def _sampled_is_due(traits: Traits, history: History) -> bool:
     if traits.outputs > budget.FEW_CLASSES:
         return True
     if history.step == "sampled":
-        return not (history.is_stuck or _has_stalled(traits, history))
+        # Where its gains fall slowly, its solves grow long, and a block on all columns is cheaper.
+        is_slow = history.in_step >= _SAMPLED_ROUNDS and history.rate(2 * _TRIAL) < _SAMPLED_RATE
+        is_outdone = is_slow and traits.is_narrow and not traits.has_l1
+        return not (history.is_stuck or is_outdone or _has_stalled(traits, history))
     if history.has_left("sampled") or traits.outputs * traits.width <= budget.BLOCK_COLUMNS:
         return False
     if traits.has_l1 or (traits.is_dense and traits.outputs > _ONE_VECTOR):
