@@ -39,10 +39,8 @@ def rate() -> None:
     rows = []
     for name in ("senses", "senses-500"):
         X, y = problems.load(name)
-        coef, scores = (
-            np.ones((X.shape[1], y.max() + 1), "f4"),
-            np.ones((len(y), y.max() + 1), "f4"),
-        )
+        coef = np.ones((X.shape[1], y.max() + 1), "f4")
+        scores = X @ coef
 
         def products(X: np.ndarray = X, coef: np.ndarray = coef, out: np.ndarray = scores) -> None:
             X.T @ np.matmul(X, coef, out=out)

@@ -32,19 +32,19 @@ def _unit_rows(X: np.ndarray) -> np.ndarray:
     return (X / np.linalg.norm(X, axis=1, keepdims=True)).astype(np.float32)
 
 
-def pixels(white: float, part: str = "train", ten_classes: bool = False) -> Data:
+def pixels(white: float, ten_classes: bool = False) -> Data:
     """Fashion-MNIST from 0 to `white`: classes 5-9 against 0-4, or all ten."""
     require(FASHION, "dataset-fashion-mnist")
-    with gzip.open(FASHION / f"{part}-images-idx3-ubyte.gz") as file:
+    with gzip.open(FASHION / "train-images-idx3-ubyte.gz") as file:
         X = np.frombuffer(file.read(), np.uint8, offset=16).reshape(-1, 784)
-    with gzip.open(FASHION / f"{part}-labels-idx1-ubyte.gz") as file:
+    with gzip.open(FASHION / "train-labels-idx1-ubyte.gz") as file:
         labels = np.frombuffer(file.read(), np.uint8, offset=8).astype(np.int64)
     return (X / (255 / white)).astype(np.float32), labels if ten_classes else (labels >= 5) * 1
 
 
-def fashion(part: str = "train", ten_classes: bool = False) -> Data:
+def fashion(ten_classes: bool = False) -> Data:
     """Fashion-MNIST with unit rows."""
-    X, y = pixels(255, part, ten_classes)
+    X, y = pixels(255, ten_classes)
     return _unit_rows(X.astype(np.float64)), y
 
 
@@ -246,7 +246,6 @@ def _shuffled(X: Any, y: np.ndarray) -> Data:
 
 BUILDERS: dict[str, Callable[[], tuple[Any, ...]]] = {
     "fashion": fashion,
-    "fashion-test": partial(fashion, "t10k"),
     "fashion-ten": partial(fashion, ten_classes=True),
     "wordnet": wordnet,
     "webster": webster,

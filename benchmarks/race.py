@@ -12,7 +12,7 @@ from benchmarks.cases import HINGE, LOGISTIC, OTHER_MODELS, AnyCase, Case, chose
 
 NO_PEER = "none within the cap"
 _REPEATS = 3
-_ONCE = 20.0  # seconds, past which one run of a peer is enough
+_ONCE = 20.0  # seconds, past which one run is enough
 _COLUMNS = ["Rounds", "Ours, s", "Fastest peer", "Its time, s", "Ratio"]
 
 
@@ -33,7 +33,8 @@ def interleave(
     runs, times = [], dict.fromkeys(finalists, math.inf)
     try:
         for repeat in range(_REPEATS):
-            runs.append(train())
+            if repeat == 0 or runs[0].seconds <= _ONCE:
+                runs.append(train())
             for name, process in finalists.items():
                 if repeat == 0 or times[name] <= _ONCE:
                     # A peer that is random may just miss the gap this time. It is let off.

@@ -33,17 +33,8 @@ def fit(
     return training.fit(team, data, Settings(**settings), log).model, log.rounds
 
 
-def rounds(X: Any, y: np.ndarray, workers: int, **settings: Any) -> list[dict[str, Any]]:
-    return fit(X, y, workers, **settings)[1]
-
-
 def team_of(X: Any, y: np.ndarray, workers: Any, offset: np.ndarray | None = None) -> LocalTeam:
     """`workers` is their number, or the edges of their runs of rows."""
     edges = workers if np.ndim(workers) else np.linspace(0, len(y), workers + 1).astype(int)
     runs = [slice(a, b) for a, b in pairwise(edges)]
     return LocalTeam([[(X[r], y[r], None, None if offset is None else offset[r])] for r in runs])
-
-
-def first_round(records: list[dict[str, Any]], optimum: float, distance: float) -> int | None:
-    """The first round that is truly within `distance` of the optimum."""
-    return next((r["round"] for r in records if r["objective"] - optimum < distance), None)

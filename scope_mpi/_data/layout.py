@@ -78,13 +78,8 @@ class Tally(Message):
         self.label_kinds.setdefault(kind, source.path)
         shape = _ONE if labels is None else _shape_of(labels)
         self.label_shapes.setdefault(shape, source.path or "y")
-        if (
-            labels is not None
-            and shape == _ONE
-            and source.work
-            and source.rank is None
-            and not source.shard
-        ):
+        is_own_file = source.work and source.rank is None and not source.shard
+        if labels is not None and shape == _ONE and is_own_file:
             self._note_labels(source.path, _few_of(labels))
         if batch.ids is not None:
             self.id_bytes = max(self.id_bytes or 0, batch.ids.itemsize)

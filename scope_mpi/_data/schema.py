@@ -99,13 +99,9 @@ class Names:
 
     def each_of(self, label: str | None) -> list[str]:
         """One name; or those between its commas, unless a column has that very name."""
-        return (
-            []
-            if not label
-            else [label]
-            if self.get(label) is not None
-            else split_names(label) or [label]
-        )
+        if not label:
+            return []
+        return (self.get(label) is None and split_names(label)) or [label]
 
     def has_all(self, label: str | None) -> bool:
         return bool(label) and None not in map(self.get, self.each_of(label))
@@ -259,13 +255,9 @@ class Schema(Message):
     @property
     def labels(self) -> list[str]:
         """The label's columns."""
-        return (
-            []
-            if not self.label
-            else split_names(self.label)
-            if self.label_kind == COLUMNS
-            else [self.label]
-        )
+        if not self.label:
+            return []
+        return split_names(self.label) if self.label_kind == COLUMNS else [self.label]
 
     def beside(self) -> list[str]:
         """The columns that have a role."""

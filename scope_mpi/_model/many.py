@@ -112,17 +112,13 @@ class ManyEvaluator(Grouped, Ranked):
         sums, self._own = np.zeros(4 * outputs + 4), list[np.ndarray]()
         for piece in self._pieces():
             scores, targets, weights, strangers = piece
-            decided = (
-                scores > 0
-                if model.classes is None
-                else scores.argmax(axis=0) == np.arange(outputs)[:, None]
-            )
+            decided = scores > 0
+            if model.classes is not None:
+                decided = scores.argmax(axis=0) == np.arange(outputs)[:, None]
             predicted = model.probabilities(scores) if model.loss.has_probabilities else decided
-            hits = (
-                np.take_along_axis(targets, top_numbers(scores, top), 0).sum(axis=0)
-                if top
-                else 0 * weights
-            )
+            hits = 0 * weights
+            if top:
+                hits = np.take_along_axis(targets, top_numbers(scores, top), 0).sum(axis=0)
             is_right = (decided == targets).all(axis=0) & (strangers == 0)
             by_output = predicted, targets, decided, decided & targets
             sums += np.hstack(
@@ -197,9 +193,8 @@ def _mean_areas(team: Team, workers: Handle, outputs: int, weight: float) -> tup
     hits, seen = from_here_up(own), from_here_up(tied + beyond)
     positives = np.bincount(numbers, own, outputs)
     negatives = np.where(weight - positives > 1e-12 * weight, weight - positives, np.nan)
-    lost = np.bincount(
-        numbers, own * (seen - hits - (tied - own) / 2), outputs
-    )  # a tie counts half
+    ahead = seen - hits - (tied - own) / 2  # a tie counts half
+    lost = np.bincount(numbers, own * ahead, outputs)
     precisions = np.bincount(numbers, own * hits / seen, outputs)
     return _mean(1 - lost / (positives * negatives)), _mean(precisions / positives)
 
@@ -215,13 +210,10 @@ def _of_targets(team: Team, workers: Handle, names: list[Any], weight: float) ->
         "mae": absolute,
         "r2": 1 - squared / np.where(spread, spread, np.nan),
     }
-    found = {key: _mean(values) for key, values in each.items()} | {
-        "deviance": 2 * losses[0] / len(names)
-    }
-    each = {f"{key}_by_output": x for key, x in each.items()} | {
-        "mean_prediction": predicted,
-        "mean_label": observed,
-    }
+    found = {key: _mean(values) for key, values in each.items()}
+    found["deviance"] = 2 * losses[0] / len(names)
+    each = {f"{key}_by_output": x for key, x in each.items()}
+    each |= {"mean_prediction": predicted, "mean_label": observed}
     return found | {key: dict(zip(names, x.tolist(), strict=True)) for key, x in each.items()}
 
 
@@ -242,9 +234,9 @@ def measured(team: Team, workers: Handle, model: Fitted, top: int | None) -> dic
     if model.outputs is not None:
         found["micro_f1"] = float(2 * right.sum() / (decided.sum() + observed.sum() + strangers))
         found["macro_f1"] = _mean(2 * right / (decided + observed))
-    if top:
-        found |= (
-            {"top_k_accuracy": hits} if model.outputs is None else {"precision_at_k": hits / top}
-        )
+    if top and model.outputs is None:
+        found["top_k_accuracy"] = hits
+    elif top:
+        found["precision_at_k"] = hits / top
     shares = {"mean_prediction": predicted, "mean_label": observed}
     return found | {key: dict(zip(names, x.tolist(), strict=True)) for key, x in shares.items()}

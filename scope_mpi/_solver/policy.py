@@ -143,7 +143,7 @@ def _has_stalled(traits: Traits, history: History) -> bool:
 # sampled: Newton's step for softmax on a sample of each row's classes. It keeps no scores.
 
 _ONE_VECTOR = 16  # classes: with more, its matrix products outrun the local pass on dense rows
-_SAMPLED_ROUNDS, _SAMPLED_RATE = 16, 0.5
+_SAMPLED_ROUNDS, _SAMPLED_RATE = 16, 0.5  # from so many on, a lower rate is slow
 
 
 def _sampled_accepts(traits: Traits) -> bool:
@@ -370,10 +370,8 @@ def _partial_newton_is_due(traits: Traits, history: History) -> bool:
 # Separate outputs: how many are solved together. That is no step, since each has its own solve.
 
 _FEWEST_TOGETHER = 8  # with fewer, most of a vector's lanes would idle
-_BLOCK_OUTPUTS = {
-    False: 128,
-    True: 256,
-}  # by whether they share a Gram matrix, and so keep no curvatures
+# By whether they share a Gram matrix, and so keep no curvatures.
+_BLOCK_OUTPUTS = {False: 128, True: 256}
 _BLOCK_ENTRIES = 1 << 24  # coefficients
 
 

@@ -67,10 +67,8 @@ class Together:
         else:
             for k, given in enumerate(starts):
                 if given is not None:
-                    start.coef[k], start.intercept[k] = (
-                        given.coef[0],
-                        passes.centred(given).intercept[0],
-                    )
+                    start.coef[k] = given.coef[0]
+                    start.intercept[k] = passes.centred(given).intercept[0]
             run = _Rounds(passes, penalty, self._bases, start, tol, problem.have_optima(means))
             while run.is_open.any() and run.count < min(max_rounds, _MOST_ROUNDS):
                 report(self._solutions(run.sums, run.rounds, np.zeros(len(block), bool)))
@@ -78,12 +76,9 @@ class Together:
             sums, rounds, is_proved = run.sums, run.rounds, run.is_exact
         is_done = is_proved & (sums.gap <= tol * sums.objective) & problem.have_optima(means)
         report(solutions := self._solutions(sums, rounds, is_done))
-        held_out = (
-            None
-            if problem.task.fold is None
-            else passes.held_out(Vector(sums.coef, sums.intercept))
-        )
-        return solutions, held_out
+        if problem.task.fold is None:
+            return solutions, None
+        return solutions, passes.held_out(Vector(sums.coef, sums.intercept))
 
     def _solutions(
         self, sums: OutputSums, rounds: np.ndarray, is_done: np.ndarray
@@ -196,9 +191,8 @@ class _Rounds:
             return product
 
         residual = on.take(sums.gradient, sums.imbalance, np.empty(on.size, self._inner))
-        residual.reshape(on.outputs, -1)[...] *= np.where(is_wanted, -1, 0).astype(self._inner)[
-            :, None
-        ]
+        signs = np.where(is_wanted, -1, 0).astype(self._inner)
+        residual.reshape(on.outputs, -1)[...] *= signs[:, None]
         distances = np.nan_to_num(sums.estimate / sums.objective)
         enough = np.nan_to_num(_GOALS_SHARE * self._tol / 10 / distances)
         wanted = _FORCING[0] if problem.task.loss.has_constant_curvature else np.sqrt(distances)
@@ -220,11 +214,8 @@ class _Rounds:
         intercept = before.intercept + self._step[:, 0]
         if not self._step.any():  # only the proof is left, for which the slopes must add up to 0
             rounded = before.intercept.astype(self._dtype)
-            intercept = np.where(
-                self.is_open,
-                rounded - np.nan_to_num(before.imbalance / before.curvature),
-                intercept,
-            )
+            balanced = rounded - np.nan_to_num(before.imbalance / before.curvature)
+            intercept = np.where(self.is_open, balanced, intercept)
             self._dtype = "float64"
         after = self._sums(Vector(before.coef + self._step[:, 1:], intercept))
         gains = np.nan_to_num(before.objective / after.objective - 1, nan=-1.0)

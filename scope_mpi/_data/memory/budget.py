@@ -250,8 +250,7 @@ def check_scores(team: Team, rows: list[int], outputs: int, at_once: int) -> Non
     if found := _shortage(gauge.workers_rooms(team), needs):
         raise InputError(
             f"not enough memory: for {sum(rows):,} rows with {outputs or 1:,} score(s) each, "
-            "a Worker "
-            f"needs about {size(found[0])} beyond its data, but {found[1]}; use more nodes"
+            f"a Worker needs about {size(found[0])} beyond its data, but {found[1]}; use more nodes"
         )
 
 

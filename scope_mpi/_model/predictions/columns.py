@@ -40,9 +40,8 @@ class Columns:
     def labels(self) -> np.ndarray | None:
         """Those that the columns after the id may have, if there are such."""
         model = self.model
-        return (
-            model.classes if model.outputs is None or not model.loss.has_classes else model.outputs
-        )
+        is_multi_label = model.outputs is not None and model.loss.has_classes
+        return model.outputs if is_multi_label else model.classes
 
     @property
     def has_sets(self) -> bool:
@@ -59,12 +58,10 @@ class Columns:
             return model.best(scores, self.top)
         if self.labels is None:
             return scores[:0], np.concatenate([model.loss.link.inverse(scores), scores])
-        shares = (
-            [model.probabilities(scores)[-len(scores) :]] if model.loss.has_probabilities else []
-        )
-        return scores > 0 if self.has_sets else class_numbers(scores)[None], np.concatenate(
-            [scores, *shares]
-        )
+        chosen = scores > 0 if self.has_sets else class_numbers(scores)[None]
+        if not model.loss.has_probabilities:
+            return chosen, scores
+        return chosen, np.concatenate([scores, model.probabilities(scores)[-len(scores) :]])
 
 
 def are_own(names: Sequence[str]) -> bool:

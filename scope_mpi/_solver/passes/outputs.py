@@ -42,10 +42,8 @@ class OutputTiles(Tiles):
 
     def _losses(self, point: Vector, dtype: str, wariness: Any, out: Any, **how: Any) -> Any:
         def job(thread: int, own: "kernels.OutputPass", span: Span) -> np.ndarray:
-            worker, kept = (
-                self.workers[thread],
-                None if wariness is None else self._curvatures[thread],
-            )
+            worker = self.workers[thread]
+            kept = None if wariness is None else self._curvatures[thread]
             loss, targets = worker.task.loss, (self._targets[thread], self._first)
             given = loss.name, loss.kernel_parameter, *targets, worker.examples.offsets
             return own.losses(span, *given, kept, wariness)
@@ -56,7 +54,8 @@ class OutputTiles(Tiles):
     def gradient(self, point: Vector, dtype: str, wariness: np.ndarray | None) -> np.ndarray:
         """The coefficients', and then the `TOTALS`. With a `wariness`, it keeps the curvatures."""
         if wariness is not None and not (self._curvatures and self._curvatures[0].dtype == dtype):
-            stride, self._curvatures = kernels.output_stride(self._count), []
+            self._curvatures = []  # two sets would not fit the budget
+            stride = kernels.output_stride(self._count)
             self._curvatures = [aligned_zeros(x.rows, stride, dtype) for x in self.workers]
         reply, end = np.empty(point.coef.size + TOTALS * self._count), point.coef.size
         totals = reply[end:].reshape(TOTALS, -1)
@@ -67,10 +66,9 @@ class OutputTiles(Tiles):
 
     def held_out(self, point: Vector) -> np.ndarray:
         """Each output's Σ s·loss, and then Σ s."""
-        sums = self._losses(point, "float64", None, None, is_held_out=True)[0] + np.zeros(
-            (TOTALS - 1, 1)
-        )
-        return np.append(sums[0] * self.mean_weight + np.zeros(self._count), self.held_out_weight())
+        sums = self._losses(point, "float64", None, None, is_held_out=True)[0]
+        losses = np.broadcast_to(sums, (TOTALS - 1, self._count))[0]  # a rank with no rows has 0
+        return np.append(losses * self.mean_weight, self.held_out_weight())
 
     def _curved(
         self, coef: np.ndarray | None, intercept: np.ndarray, squares: bool, out: np.ndarray

@@ -105,11 +105,8 @@ class ClassSample(Served):
         thread = context.index % context.threads
         worker, draws, tiles.draws[thread] = tiles.workers[thread], tiles.draws[thread], None
         assert draws is not None
-        matrix, outputs, weighing = (
-            worker.matrix,
-            worker.task.outputs,
-            (worker.weights, tiles.mean_weight),
-        )
+        matrix, outputs = worker.matrix, worker.task.outputs
+        weighing = worker.weights, tiles.mean_weight
         draws.settle(*weighing, tiles.by_intercept[thread], tiles.own_shares[thread], wariness)
         self._worker, self._level, self._parts = worker, draws.level, []
         is_coupled = outputs <= MOST_COUPLED
@@ -124,11 +121,9 @@ class ClassSample(Served):
             if not matrix.dense:  # short keys are sorted by radix
                 order = np.argsort(classes.astype(np.min_scalar_type(outputs)), kind="stable")
                 rows, classes, shares = rows[order], classes[order], shares[order]
-            weights = (
-                np.ones(length)
-                if worker.weights is None
-                else worker.weights[own] / tiles.mean_weight
-            )
+            weights = np.ones(length)
+            if worker.weights is not None:
+                weights = worker.weights[own] / tiles.mean_weight
             listed = rows, classes, shares, totals, weights / count
             self._parts.append(kernels.SampledRows(matrix, span, tiles.centres, *listed))
 

@@ -75,11 +75,8 @@ class SampledStep(Step):
         gap = self._gap.proved(point, sums)
         distance = self._gap.estimate(point, sums) if self._can_balance else gap
         self._distance = distance / objective if objective else 0.0
-        if (
-            self._can_balance
-            and gap > self._tol * objective
-            and (is_last or self._distance <= self._goal)
-        ):
+        is_near = is_last or self._distance <= self._goal
+        if self._can_balance and is_near and gap > self._tol * objective:
             if not is_exact:
                 return self.exact(Iterate(point, Evaluation.bare(objective, sums.loss, 0.0, False)))
             gap = min(gap, self._balanced_gap(point, sums))
@@ -117,11 +114,8 @@ class SampledStep(Step):
             is_stuck, self._inner = self._inner == "float64", "float64"
             return replace(self.exact(current), is_stuck=is_stuck)
         reached = self._iterate(point, sums)
-        self._learn(
-            before / sums.objective - 1 if sums.objective else 0.0,
-            self._distance / (distance or 1),
-            tries,
-        )
+        gain = before / sums.objective - 1 if sums.objective else 0.0
+        self._learn(gain, self._distance / (distance or 1), tries)
         return reached
 
     def _learn(self, gain: float, rate: float, tries: int) -> None:

@@ -77,10 +77,8 @@ class ClassNewton:
         )
         own = taken(gradient.coef, gradient.intercept)
         if self._penalty.l1:
-            step, coef = (
-                self._with_l1(on, taken, point, own, moments.astype(kind), forcing, dtype),
-                np.zeros(point.coef.shape),
-            )
+            step = self._with_l1(on, taken, point, own, moments.astype(kind), forcing, dtype)
+            coef = np.zeros(point.coef.shape)
         else:
             step, coef = self._with_l2(on, taken(self._ridge), own, moments, forcing), None
         team.drop(self._sample)

@@ -133,10 +133,8 @@ class Kronecker:
         self._turn, self._inverses = None, rates[:, :1]
         if couplings is not None:
             weights, turn = np.linalg.eigh(np.diag(weights) - _COUPLED * couplings)
-            weights, self._turn = (
-                np.maximum(weights, 1e-12 * weights[-1] + _TINY),
-                turn.astype(dtype),
-            )
+            weights = np.maximum(weights, 1e-12 * weights[-1] + _TINY)
+            self._turn = turn.astype(dtype)
             self._inverses = (rates[:, 0].any() / weights[:, None]).astype(dtype)
         of_ridge = ridge.sum() / basis.ridge.sum() * basis.of_ridge
         self._rates = (1 / (weights[:, None] * basis.of_rows + of_ridge)).astype(dtype)
@@ -144,9 +142,8 @@ class Kronecker:
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         found, turn = residual.reshape(len(self._rates), -1).copy(), self._turn
-        found[:, 1:] = (
-            (found[:, 1:] - found[:, :1] * self._means) * self._scales
-        ) @ self._directions
+        centred = found[:, 1:] - found[:, :1] * self._means
+        found[:, 1:] = (centred * self._scales) @ self._directions
         found = found if turn is None else turn.T @ found
         found[:, 1:] *= self._rates
         found[:, :1] *= self._inverses
@@ -167,11 +164,8 @@ class OnFace:
             np.fill_diagonal(self._correlations, 1 + _JITTER)
 
     def on(self, is_free: np.ndarray) -> Operator:
-        on, means, rates = (
-            self.diagonal.on,
-            self.diagonal.means * is_free,
-            self.diagonal.rates * is_free,
-        )
+        on = self.diagonal.on
+        means, rates = self.diagonal.means * is_free, self.diagonal.rates * is_free
         inverses, roots, firsts = [], np.sqrt(rates), on.starts[:-1]
         if self._correlations is not None and on.columns is not None:
             for start, stop in pairwise(on.starts.tolist()):

@@ -35,13 +35,10 @@ def is_table(X: Any) -> bool:
 
 def names_of(labels: Any) -> list[str]:
     """Of a table of labels, unless they only count its columns."""
-    names = (
-        ()
-        if not is_table(labels)
-        else labels.columns
-        if _is_of(labels, "pandas") or _is_of(labels, "polars")
-        else labels.column_names
-    )
+    if not is_table(labels):
+        return []
+    is_frame = _is_of(labels, "pandas") or _is_of(labels, "polars")
+    names = labels.columns if is_frame else labels.column_names
     return [x.strip() for x in names] if all(isinstance(x, str) for x in names) else []
 
 
@@ -128,13 +125,10 @@ class Held:
         names, labels = self.head.names, self._beside.labels
         if labels is None or len(names) < 2:
             return []
-        named = [name for name in self._label_names if name in names]
-        columns = (
-            ()
-            if named
-            else labels.reshape(len(labels), labels.size // (len(labels) or 1)).T[:_LOOKED_AT]
-        )
-        return named or list(dict.fromkeys(filter(None, map(self._equal_to, columns))))
+        if named := [name for name in self._label_names if name in names]:
+            return named
+        columns = labels.reshape(len(labels), labels.size // (len(labels) or 1)).T[:_LOOKED_AT]
+        return list(dict.fromkeys(filter(None, map(self._equal_to, columns))))
 
     def _equal_to(self, labels: np.ndarray) -> str | None:
         names = self.head.names
