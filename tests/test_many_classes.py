@@ -116,6 +116,16 @@ def test_more_classes_than_the_limit_are_refused():
         scope_mpi.train(np.ones((len(y), 1)), y, loss="logistic")
 
 
+@pytest.mark.parametrize("given", [{}, {"l2": 0.1}, {"l1": 0.1}, {"l2": "auto"}])
+@pytest.mark.parametrize("kind", ["softmax", "one against the rest", "labels"])
+def test_a_model_of_a_terabyte_is_refused_before_it_is_made(kind, given):
+    rows, count = np.arange(1 << 20) // 8, 60_000
+    X, y = sp.csr_matrix((np.ones(len(rows)), (rows, np.arange(len(rows))))), rows[::8] % count
+    y = sp.csr_matrix((np.ones(len(y)), (rows[::8], y))) if kind == "labels" else y
+    with pytest.raises(scope_mpi.InputError, match="not enough memory: for 60,000 classes"):
+        scope_mpi.train(X, y, loss="hinge" if "rest" in kind else "logistic", **given)
+
+
 def test_over_a_thousand_classes_refuse_what_needs_every_score():
     y = np.arange(2002) // 2
     with pytest.raises(scope_mpi.InputError, match=r"1,001 classes.* no bounds"):

@@ -121,6 +121,7 @@ class Solver:
             self.columns = self.columns.among(prior.places, given.idle)
         self._firsts = np.cumsum([0, *rows])
         outputs = sum(task.outputs for task in self.tasks(None))
+        self._step_check.check_model(outputs, self.columns.width)
         may_use_block = given.bounds is None
         self.effort = effort.suiting(settings, self.columns, outputs, has_validation, may_use_block)
         if self.effort.deals_own_folds:

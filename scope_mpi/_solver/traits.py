@@ -84,6 +84,14 @@ class StepCheck:
     def __init__(self, memory: budget.Budget) -> None:
         self._memory = memory
 
+    def check_model(self, outputs: int, width: int) -> None:
+        """For the outputs that the solve's own memory does not count."""
+        if short := self._memory.shortage(budget.for_model(width, outputs - self._memory.outputs)):
+            raise InputError(
+                f"not enough memory: for {outputs:,} classes or outputs on {width:,} columns, "
+                f"{short}; use fewer of either"
+            )
+
     def check_together(self, outputs: int, width: int, shares_gram: bool) -> None:
         if short := self._memory.shortage(budget.for_together(width, outputs, shares_gram)):
             raise InputError(
@@ -114,11 +122,9 @@ class StepCheck:
         for name in policy.may_run(traits, steps):
             if shortages[name]:
                 fitting = ",".join(other for other in able if not shortages[other])
-                cure = (
-                    f"say {spelling.given('steps', fitting)}"
-                    if fitting
-                    else "use fewer columns or classes"
-                )
+                cure = "use fewer columns or classes"
+                if fitting:
+                    cure = f"say {spelling.given('steps', fitting)}"
                 raise InputError(
                     f"not enough memory: with the step {name}, {shortages[name]}; give it more, "
                     f"use fewer ranks on a node, or {cure}"

@@ -177,6 +177,11 @@ def for_sampled(width: int, outputs: int, is_dense: bool) -> Need:
     return Need(master + 3 * flows, thread + flows, row, rank + flows)
 
 
+def for_model(width: int, outputs: int) -> Need:
+    """The solutions, and the model that is put together from them."""
+    return Need(master=16 * outputs * width)
+
+
 def for_together(width: int, outputs: int, shares_gram: bool) -> Need:
     """For a block of separate outputs."""
     entries = outputs * (width + 1)
