@@ -309,17 +309,14 @@ def test_the_limit_of_a_quoted_cell_is_exact(threads):
 
 
 @pytest.mark.long
-def test_scores_of_many_classes_are_held_once_or_refused():
+def test_many_classes_are_evaluated_in_less_memory_than_their_scores():
     classes, random = 1000, np.random.default_rng(0)
     model = scope_mpi.train(
         sp.eye(classes, 50), np.arange(classes), loss="logistic", l2=1, tol=1e-2
     )
     model.save("m.h5")
-    X = sp.random(70_000, 50, 0.05, "csr", random_state=0)  # their scores take 0.56 of the heap
-    write_hdf5("in.h5", X, y := random.integers(classes, size=70_000))
+    X = sp.random(140_000, 50, 0.05, "csr", random_state=0)  # their scores would overflow the heap
+    write_hdf5("in.h5", X, y := random.integers(classes, size=140_000))
     given = "--json", "--calibration", "--threads", 1
     out = scope("evaluate", "m.h5", "in.h5", *given, preexec_fn=small_heap).stdout
     assert f'"accuracy": {np.mean(model.predict(X) == y)}' in out
-    write_hdf5("other.h5", X, y)
-    message = refused("evaluate", "m.h5", "in.h5", "other.h5", *given, preexec_fn=small_heap)
-    assert "140,000 rows with 1,000 score(s) each, a Worker needs about 1.3 GB" in message
