@@ -58,7 +58,7 @@ class Case:
     l2: float = 0.0
     l1: float = 0.0
     loss: str = "logistic"
-    gaps: tuple[float, ...] = (1e-10, 1e-6)
+    gaps: tuple[float, ...] = (1e-6,)
     cap: float = 30.0
     """Seconds for one fit of a peer."""
     peers: tuple[str, ...] = ()
@@ -115,7 +115,6 @@ class RawCase(Case):
 
     title: str = ""
     standardize: bool = False
-    gaps: tuple[float, ...] = (1e-6,)
     intercept: ClassVar[bool] = True
 
     @property
@@ -155,7 +154,6 @@ class PathCase(Case):
     title: str = ""
     folds: int = 0
     least: float = 1e-3
-    gaps: tuple[float, ...] = (1e-6,)
     cap: float = 120.0
     intercept: ClassVar[bool] = True
 
@@ -225,15 +223,15 @@ LOGISTIC = [
     Case("clicks", 1e-6),
 ]
 OTHER_MODELS = [
-    Case("fashion-ten", 1e-4, gaps=(1e-6,)),
-    Case("wordnet", l1=1e-5, gaps=(1e-6,)),
-    Case("wordnet", l1=1e-5, loss="squared", gaps=(1e-6,)),
+    Case("fashion-ten", 1e-4),
+    Case("wordnet", l1=1e-5),
+    Case("wordnet", l1=1e-5, loss="squared"),
 ]
 HINGE = [
     Case("wordnet", 1e-5, loss="hinge", gaps=(1e-4,)),
-    Case("wordnet", 1e-5, loss="squared-hinge", gaps=(1e-6,)),
+    Case("wordnet", 1e-5, loss="squared-hinge"),
     Case("covtype-scaled", 1e-6, loss="hinge", gaps=(1e-4,)),
-    Case("covtype-scaled", 1e-6, loss="squared-hinge", gaps=(1e-6,)),
+    Case("covtype-scaled", 1e-6, loss="squared-hinge"),
 ]
 RAW = [
     RawCase("covtype", 1e-4),
