@@ -195,6 +195,7 @@ def _newton_cg_is_due(traits: Traits, history: History) -> bool:
 # dual: sweeps of a hinge's dual over the rows that are near the margin.
 
 _LONGEST_REACH = 200  # with longer rows, against the penalty, the sweeps crawl
+_LAST_SWEEPS = 40  # rounds: if no more seem left, the sweeps go on
 _SHARED_SWEEPS = 3  # so many of all Workers at once gain as much as one of the Master's
 _SWEEPS_A_ROUND = {
     "piecewise-linear": 0.3,
@@ -236,7 +237,10 @@ def workers_sweep(
 
 def _dual_is_due(traits: Traits, history: History) -> bool:
     if history.step == "dual":
-        is_slow = history.in_step > _TRIAL + 1 and history.steady_rate(_TRIAL + 1) < _SLOW
+        # Near the end even slow sweeps finish before another step has caught up with them.
+        enough = min(_SLOW, history.left / _LAST_SWEEPS)
+        span = _TRIAL + 1 if enough >= _SLOW else 4 * _TRIAL
+        is_slow = history.in_step > span and history.steady_rate(span) < enough
         return not (is_slow or history.is_stuck)
     near = history.near_rows if history.count else traits.all_rows
     if near is None or not _dual_may_begin(traits, history):

@@ -153,13 +153,12 @@ class _Rounds:
     ) -> None:
         self._passes, self._penalty, self._bases, self._tol = passes, penalty, bases, tol
         self._problem = problem = passes.problem
-        self._on = kernels.Segments(start.outputs, problem.width)
         self._inner = self._dtype = passes.first_dtype
         """Of the curvatures, and of the passes."""
         self._most_wary = _WARY * problem.task.loss.link.has_asymptote
         self._wariness = self._most_wary * np.where(start.coef.any(axis=1), 0.3, 1.0)
         self._ridge = penalty.ridge(problem.width).coef[0]
-        self._ridges = self._on.take(self._ridge[None], 0.0, np.empty(self._on.size, self._inner))
+        self._ridges = np.tile(np.append(0, self._ridge).astype(self._inner), start.outputs)
         self._step = np.zeros((start.outputs, problem.width + 1), self._inner)
         self._has_failed, self._idle = np.zeros(start.outputs, bool), np.zeros(start.outputs, int)
         self.sums, self.count, self.rounds = self._sums(start), 0, np.zeros(start.outputs, int)
@@ -174,12 +173,14 @@ class _Rounds:
         wariness = self._wariness if self._dtype == self._inner else None
         return self._passes.sums(point, self._penalty, self._dtype, wariness)
 
-    def _newton_steps(self, is_wanted: np.ndarray) -> np.ndarray:
-        problem, on, sums, tiles = self._problem, self._on, self.sums, self._passes.tiles
+    def _newton_steps(self, chosen: np.ndarray) -> np.ndarray:
+        """For these outputs alone, so that the last few cost little."""
+        problem, sums, tiles = self._problem, self.sums, self._passes.tiles
         rows, has_intercept = problem.columns.rows, problem.task.has_intercept
-        moments = np.empty((2, on.size), self._inner)
-        problem.team.sum(tiles, OutputTiles.moments, rows, out=moments)
-        diagonal = segments.Diagonal(on, moments, self._ridges, has_intercept)
+        on = kernels.Segments(len(chosen), problem.width)
+        moments, ridges = np.empty((2, on.size), self._inner), self._ridges[: on.size]
+        problem.team.sum(tiles, OutputTiles.moments, chosen, rows, out=moments)
+        diagonal = segments.Diagonal(on, moments, ridges, has_intercept)
         preconditioner: segments.Operator = diagonal
         if segments.has_basis(problem.columns):
             basis = self._bases.of(problem, self._ridge, float(diagonal.weights.mean()))
@@ -190,15 +191,19 @@ class _Rounds:
             product *= 1 / rows
             return product
 
-        residual = on.take(sums.gradient, sums.imbalance, np.empty(on.size, self._inner))
-        signs = np.where(is_wanted, -1, 0).astype(self._inner)
-        residual.reshape(on.outputs, -1)[...] *= signs[:, None]
-        distances = np.nan_to_num(sums.estimate / sums.objective)
+        residual = np.empty((on.outputs, on.width + 1), self._inner)
+        for own, k in zip(residual, chosen, strict=True):
+            own[0] = -sums.imbalance[k]
+            np.negative(sums.gradient[k], out=own[1:])
+        residual, distances = (
+            residual.ravel(),
+            np.nan_to_num(sums.estimate / sums.objective)[chosen],
+        )
         enough = np.nan_to_num(_GOALS_SHARE * self._tol / 10 / distances)
         wanted = _FORCING[0] if problem.task.loss.has_constant_curvature else np.sqrt(distances)
         forcing = np.clip(np.maximum(wanted, enough), *_FORCING)
         step = segments.solve(
-            on, times, self._ridges, preconditioner, residual, forcing, _MOST_ITERATIONS
+            on, times, ridges, preconditioner, residual, forcing, _MOST_ITERATIONS
         )[0]
         firsts = on.starts[:-1]
         step[firsts] += residual[firsts] * diagonal.rates[firsts]  # the gap needs this one exact
@@ -210,7 +215,7 @@ class _Rounds:
         is_new = self.is_open & ~self._has_failed & (is_far | self.is_exact)
         self._step *= (self._has_failed & self.is_open)[:, None] / np.float32(3)
         if is_new.any():
-            self._step += self._newton_steps(is_new)
+            self._step[is_new] = self._newton_steps(np.flatnonzero(is_new))
         intercept = before.intercept + self._step[:, 0]
         if not self._step.any():  # only the proof is left, for which the slopes must add up to 0
             rounded = before.intercept.astype(self._dtype)

@@ -186,7 +186,7 @@ def for_together(width: int, outputs: int, shares_gram: bool) -> Need:
     """For a block of separate outputs."""
     entries = outputs * (width + 1)
     master, rank, thread = (each * entries for each in _A_BLOCKS_ENTRY)
-    return Need(master, thread, 4 * outputs * (not shares_gram), rank)
+    return Need(master, thread, 8 * outputs * (not shares_gram), rank)
 
 
 class Budget:

@@ -1,5 +1,6 @@
 """A rank's passes for outputs that each have a loss of their own, a block of them at a time."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ class OutputTiles(Tiles):
         super().__init__(context, workers, *given)
         self._targets: list[Any] = []
         self._curvatures: list[np.ndarray] = []
+        self._chosen: Sequence[np.ndarray] = ()
+        """The curvatures of the outputs that are being solved for."""
 
     def choose(self, first: int, count: int) -> np.ndarray:
         """Returns each output's Σ s·target, where a class's targets are ±1."""
@@ -53,6 +56,7 @@ class OutputTiles(Tiles):
 
     def gradient(self, point: Vector, dtype: str, wariness: np.ndarray | None) -> np.ndarray:
         """The coefficients', and then the `TOTALS`. With a `wariness`, it keeps the curvatures."""
+        self._chosen = ()
         if wariness is not None and not (self._curvatures and self._curvatures[0].dtype == dtype):
             self._curvatures = []  # two sets would not fit the budget
             stride = kernels.output_stride(self._count)
@@ -74,20 +78,27 @@ class OutputTiles(Tiles):
         self, coef: np.ndarray | None, intercept: np.ndarray, squares: bool, out: np.ndarray
     ) -> None:
         def job(thread: int, own: "kernels.OutputPass", span: Span) -> float:
-            own.curved(span, self._curvatures[thread], squares)
+            own.curved(span, self._chosen[thread], squares)
             return 0.0
 
         out[:, 0] = self.sweep(coef, intercept, out.dtype, job, out[:, 1:])[1]
 
-    def moments(self, count: int) -> np.ndarray:
-        """Σ h·x and Σ h·x² for each output's curvatures h, over the `count` of all rows."""
-        sums = np.empty((2, self._count, self.width + 1), self._curvatures[0].dtype)
+    def moments(self, chosen: np.ndarray, count: int) -> np.ndarray:
+        """Σ h·x and Σ h·x² for each chosen output's curvatures h, over the `count` of all rows."""
+
+        def narrowed(thread: int) -> np.ndarray:
+            whole = self._curvatures[thread]
+            lanes = np.resize(chosen, kernels.output_stride(len(chosen)))
+            return whole.take(lanes, 1, aligned_zeros(len(whole), len(lanes), whole.dtype), "clip")
+
+        self._chosen = self._curvatures if len(chosen) == self._count else self._together(narrowed)
+        sums = np.empty((2, len(chosen), self.width + 1), self._curvatures[0].dtype)
         for squares in (False, True):
-            self._curved(None, np.full(self._count, 1 / count), squares, sums[int(squares)])
+            self._curved(None, np.full(len(chosen), 1 / count), squares, sums[int(squares)])
         return sums
 
     def times(self, vector: np.ndarray) -> np.ndarray:
-        """The Hessian's sum over the rows. Each output's intercept comes before its columns."""
-        rows = vector.reshape(self._count, -1)
+        """The Hessian's sum, for the outputs of the last `moments`. An intercept comes first."""
+        rows = vector.reshape(-1, self.width + 1)
         self._curved(rows[:, 1:], rows[:, 0], False, product := np.empty_like(rows))
         return product
