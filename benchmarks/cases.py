@@ -249,7 +249,6 @@ _NEWTON = "scikit-learn newton-cg, float32", "scikit-learn newton-cg"
 CLASSES = [
     RawCase("covtype-7", 1e-4, cap=40, peers=("scikit-learn newton-cholesky",)),
     RawCase("pixels-10", 1e-4, peers=("Cyanure", *_NEWTON)),
-    RawCase("pixels-raw-10", 1e-4, cap=120, peers=_NEWTON[:1]),
     RawCase("topics", 1 / _GLOSSES, peers=_NEWTON),
     RawCase("senses", 0.1 / _EMBEDDED, peers=(*_NEWTON, "Cyanure")),
     RawCase("senses-500", 0.1 / _EMBEDDED, cap=60, peers=_NEWTON[:1]),
@@ -258,7 +257,8 @@ CLASSES = [
     RawCase("tags", 0.1 / _NOUNS),
     RawCase("targets", 1 / _EMBEDDED, loss="squared"),
 ]
-MOST_CLASSES = RawCase("glosses-2000", 0.1 / _NOUNS)
+UNRACED = [RawCase("glosses-2000", 0.1 / _NOUNS), RawCase("pixels-raw-10", 1e-4)]
+"""No independent solve of these ends within minutes."""
 PATHS = [
     PathCase("diamonds", loss="squared", title="diamonds-path"),
     PathCase("pixels", loss="squared", title="pixels-path"),
@@ -267,7 +267,8 @@ PATHS = [
     PathCase("counts", title="counts-logistic-path"),
     PathCase("diamonds", loss="squared", title="diamonds-cv-path", folds=5),
 ]
-BY_NAME = {case.name: case for case in LOGISTIC + OTHER_MODELS + HINGE + RAW + CLASSES + PATHS}
+_ALL = LOGISTIC + OTHER_MODELS + HINGE + RAW + CLASSES + UNRACED + PATHS
+BY_NAME = {case.name: case for case in _ALL}
 
 AnyCase = TypeVar("AnyCase", bound=Case)
 

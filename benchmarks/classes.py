@@ -1,4 +1,4 @@
-"""Many classes, labels and targets: the races, a gradient's rate, and the most classes."""
+"""Many classes, labels and targets: the races, a gradient's rate, and the longest solves."""
 
 import resource
 import subprocess
@@ -10,7 +10,7 @@ import numpy as np
 
 import scope_mpi
 from benchmarks import ours, problems, race, raw, results
-from benchmarks.cases import BY_NAME, CLASSES, MOST_CLASSES
+from benchmarks.cases import BY_NAME, CLASSES, UNRACED, chosen
 from scope_mpi._solver.subproblem.class_sums import ClassPasses
 
 
@@ -52,7 +52,7 @@ def rate() -> None:
 
 
 def _peak_run(name: str) -> None:
-    case = BY_NAME.get(name, MOST_CLASSES)
+    case = BY_NAME[name]
     race.require_converged(run := ours.train(problems.path(case.data), case.options))
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
     print(len(run.coef), run.end["rounds"], f"{run.seconds:.1f}", f"{peak:.2f}")
@@ -61,7 +61,7 @@ def _peak_run(name: str) -> None:
 def most() -> None:
     """Each in a process of its own, whose child's peak is then the command's."""
     rows = []
-    for name in ("glosses-500", MOST_CLASSES.name):
+    for name in (case.name for case in chosen([BY_NAME["glosses-500"], *UNRACED])):
         command = [sys.executable, "-m", "benchmarks.classes", name]
         rows.append([name, *subprocess.check_output(command, text=True).split()])
     results.print_table(["Problem", "Classes", "Rounds", "Seconds", "Peak, GB"], rows)

@@ -115,7 +115,7 @@ CASES = [
     # A hinge on wide rows is swept, if the Master can hold the near rows and is fast enough.
     (TEXT_SVM, after(), "dual"),
     (TEXT_SVM, after(("dual", 6, 2), ("dual", 14, 0.03)), "dual"),  # it is nearly there
-    (TEXT_SVM, after(("dual", 6, 2), ("dual", 14, 0)), "multipliers"),
+    (TEXT_SVM, after(("dual", 6, 2), ("dual", 14, 0)), "interior"),
     (replace(TEXT_SVM, row_reach=1000), after(), "multipliers"),
     (replace(TEXT_SVM, has_l1=True), after(), "multipliers"),
     (replace(TEXT_SVM, loss="piecewise-quadratic", workers=64), after(), "local"),

@@ -191,14 +191,11 @@ class _Rounds:
             product *= 1 / rows
             return product
 
-        residual = np.empty((on.outputs, on.width + 1), self._inner)
-        for own, k in zip(residual, chosen, strict=True):
+        residual = np.empty(on.size, self._inner)
+        for own, k in zip(residual.reshape(on.outputs, -1), chosen, strict=True):
             own[0] = -sums.imbalance[k]
             np.negative(sums.gradient[k], out=own[1:])
-        residual, distances = (
-            residual.ravel(),
-            np.nan_to_num(sums.estimate / sums.objective)[chosen],
-        )
+        distances = np.nan_to_num(sums.estimate / sums.objective)[chosen]
         enough = np.nan_to_num(_GOALS_SHARE * self._tol / 10 / distances)
         wanted = _FORCING[0] if problem.task.loss.has_constant_curvature else np.sqrt(distances)
         forcing = np.clip(np.maximum(wanted, enough), *_FORCING)
