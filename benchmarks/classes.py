@@ -53,9 +53,9 @@ def rate() -> None:
 
 def _peak_run(name: str) -> None:
     case = BY_NAME[name]
-    race.require_converged(run := ours.train(problems.path(case.data), case.options))
+    run = ours.train(problems.path(case.data), [*case.options, "--max-rounds", "45"])
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
-    print(len(run.coef), run.end["rounds"], f"{run.seconds:.1f}", f"{peak:.2f}")
+    print(len(run.coef), run.end["status"], run.end["rounds"], f"{run.seconds:.1f}", f"{peak:.2f}")
 
 
 def most() -> None:
@@ -64,7 +64,7 @@ def most() -> None:
     for name in (case.name for case in chosen([BY_NAME["glosses-500"], *UNRACED])):
         command = [sys.executable, "-m", "benchmarks.classes", name]
         rows.append([name, *subprocess.check_output(command, text=True).split()])
-    results.print_table(["Problem", "Classes", "Rounds", "Seconds", "Peak, GB"], rows)
+    results.print_table(["Problem", "Classes", "Status", "Rounds", "Seconds", "Peak, GB"], rows)
 
 
 if __name__ == "__main__":

@@ -105,6 +105,7 @@ CASES = [
     (replace(TABLE, outputs=7), after(), "newton"),
     (replace(dense(60_000, 700), outputs=10), after(("sampled", 16, 0.7)), "sampled"),
     (replace(dense(60_000, 700), outputs=10), after(("sampled", 16, 0.2)), "newton"),
+    (replace(dense(60_000, 700), outputs=10), after(("newton", 40, 1e-5)), "newton"),
     (replace(IMAGES, outputs=100), after(("sampled", 16, 0.2)), "sampled"),
     # Corners on narrow rows turn to the interior, once that is worth its blocks.
     (replace(TABLE, **HINGE), after(), "interior"),
