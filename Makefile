@@ -49,7 +49,7 @@ lint: $(VENV)/.dev
 	"$(BIN)/mypy"
 	"$(BIN)/python" -m mypy.stubtest --mypy-config-file pyproject.toml $(KERNELS)
 
-# All of docs/performance.md takes about three hours. PARTS="race memory" runs some; see that page.
+# All of docs/performance.md takes over two hours. PARTS="race memory" runs some; see that page.
 # adelie pins numpy<2 but works with 2, so it comes without its dependencies. So do the reviews.
 bench: $(VENV)/.dev
 	"$(BIN)/pip" install --quiet "scope_mpi[bench]"

@@ -132,9 +132,9 @@ def _has_stalled(traits: Traits, history: History) -> bool:
         return False
     if _is_flat(history, span):
         return history.step != "multipliers"  # whose best point often stands for a while
-    # Softmax's block on all columns is larger than the one that `newton_cg` could have.
-    has_more = traits.is_narrow and traits.outputs * traits.width > budget.BLOCK_COLUMNS
-    if has_more and history.step == "newton" and history.last_gain <= history.goal:
+    # While softmax's large block still gains, it does so far faster than `newton_cg` would.
+    has_large_block = traits.is_narrow and traits.outputs * traits.width > budget.BLOCK_COLUMNS
+    if has_large_block and history.step == "newton" and history.last_gain <= history.goal:
         return False
     is_small = traits.rows <= budget.block_rows(traits.row_length, traits.outputs)
     first, most_left = _STALL[is_small or traits.outputs * traits.width <= budget.BLOCK_COLUMNS]
