@@ -58,7 +58,7 @@ class Case:
     l2: float = 0.0
     l1: float = 0.0
     loss: str = "logistic"
-    gaps: tuple[float, ...] = (1e-6,)
+    gap: float = 1e-6
     cap: float = 30.0
     """Seconds for one fit of a peer."""
     peers: tuple[str, ...] = ()
@@ -87,8 +87,8 @@ class Case:
         """The rows that a peer gets, and that `objective` takes."""
         return problems.load(self.data)
 
-    def goal(self, optimum: float, gap: float) -> float:
-        return optimum + gap
+    def goal(self, optimum: float) -> float:
+        return optimum + self.gap
 
     def objective(self, X: Any, labels: np.ndarray, coef: np.ndarray) -> float:
         """P, in float64. An intercept is the last column of `coef`.
@@ -133,8 +133,8 @@ class RawCase(Case):
             X = (X - means) / deviations
         return X, y
 
-    def goal(self, optimum: float, gap: float) -> float:
-        return optimum * (1 + gap)
+    def goal(self, optimum: float) -> float:
+        return optimum * (1 + self.gap)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The means and deviations of the file's columns."""
@@ -185,8 +185,8 @@ class PathCase(Case):
         held_out = (numbers + (mixed(numbers // folds) >> np.uint64(32))) % folds
         return [*(held_out != fold for fold in range(self.folds)), slice(None)]
 
-    def goal(self, optimum: Any, gap: float) -> Any:
-        return np.multiply(optimum, 1 + gap)
+    def goal(self, optimum: Any) -> Any:
+        return np.multiply(optimum, 1 + self.gap)
 
     def objective(self, X: Any, labels: np.ndarray, coef: Any) -> Any:
         """`coef` has the `Models` of each of `training_rows`."""
@@ -228,9 +228,9 @@ OTHER_MODELS = [
     Case("wordnet", l1=1e-5, loss="squared"),
 ]
 HINGE = [
-    Case("wordnet", 1e-5, loss="hinge", gaps=(1e-4,)),
+    Case("wordnet", 1e-5, loss="hinge", gap=1e-4),
     Case("wordnet", 1e-5, loss="squared-hinge"),
-    Case("covtype-scaled", 1e-6, loss="hinge", gaps=(1e-4,)),
+    Case("covtype-scaled", 1e-6, loss="hinge", gap=1e-4),
     Case("covtype-scaled", 1e-6, loss="squared-hinge"),
 ]
 RAW = [

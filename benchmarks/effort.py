@@ -59,45 +59,37 @@ def _reaches(objective: Any, goal: Any) -> bool:
 
 
 def _least(
-    process: PeerProcess, efforts: tuple[float, ...], tried: dict[int, Any], goal: Any, cap: float
-) -> int | None:
-    """Gallop up the efforts, then bisect. `tried` keeps (seconds, objective) by index."""
-    low, high = -1, len(efforts)  # too little; enough, or too slow
+    process: PeerProcess, efforts: tuple[float, ...], goal: Any, cap: float
+) -> tuple[float, float] | None:
+    """Gallop up the efforts, then bisect. Returns the least that is enough, and its seconds."""
+    low, high, found = -1, len(efforts), None  # too little; enough, or too slow
     while high - low > 1:
         index = min(low + 6, high - 1) if high == len(efforts) else (low + high) // 2
-        known = [i for i in tried if low < i < high and tried[i][0] < math.inf]
-        index = max(known, default=index)
-        if index not in known:
-            tried[index] = process.fit(efforts[index], cap)
-        seconds, objective = tried[index]
-        if _reaches(objective, goal) or seconds == math.inf:
-            high = index
+        seconds, objective = process.fit(efforts[index], cap)
+        if _reaches(objective, goal):
+            high, found = index, (efforts[index], seconds)
+        elif seconds == math.inf:
+            high, found = index, None
         elif seconds > 0.9 * cap:
             return None
         else:
             low = index
-    return high if high < len(efforts) and _reaches(tried[high][1], goal) else None
+    return found
 
 
-def calibrate(case: Case) -> dict[str, dict[str, Any]]:
-    """For each gap and peer: (effort, seconds), or None if it is far behind or never gets there."""
-    known = results.load("efforts")
-    if case.name not in known:
-        optimum = reference.of_case(case)
-        found: dict[str, dict[str, Any]] = {str(gap): {} for gap in case.gaps}
+def calibrate(case: Case) -> dict[str, Any]:
+    """For each peer: (effort, seconds), or None if it is far behind or never gets there."""
+    if case.name not in results.load("efforts"):
+        goal, found = case.goal(reference.of_case(case)), dict[str, Any]()
         for name in peers.entrants(case):
-            process, efforts, tried = PeerProcess(name, case), peers.PEERS[name].efforts, {}
-            for gap in sorted(case.gaps, reverse=True):
-                row = found[str(gap)]
-                cap = min([case.cap] + [CLOSE * entry[1] for entry in row.values() if entry])
-                goal = case.goal(optimum, gap)
-                if peers.PEERS[name].is_watched:
-                    seconds, least = process.fit(0, cap, goal)
-                    row[name] = None if least in (None, math.inf) else (least, seconds)
-                else:
-                    index = _least(process, efforts, tried, goal, cap)
-                    row[name] = None if index is None else (efforts[index], tried[index][0])
-                print(f"{case.name}, to {gap:g}: {name}: {row[name]}", flush=True)
+            process, efforts = PeerProcess(name, case), peers.PEERS[name].efforts
+            cap = min([case.cap] + [CLOSE * entry[1] for entry in found.values() if entry])
+            if peers.PEERS[name].is_watched:
+                seconds, least = process.fit(0, cap, goal)
+                found[name] = None if least in (None, math.inf) else (least, seconds)
+            else:
+                found[name] = _least(process, efforts, goal, cap)
+            print(f"{case.name}: {name}: {found[name]}", flush=True)
             process.close()
         results.update("efforts", {case.name: found})
     return results.load("efforts")[case.name]

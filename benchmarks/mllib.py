@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from benchmarks import problems, reference, results
 from benchmarks.cases import BY_NAME, Case, chosen
 
-_GAP, _CAP = 1e-6, 120.0
+_CAP = 120.0
 _PROBLEMS = "wordnet-1e-6", "flights-1e-5", "fashion-1e-6"
 
 
@@ -85,7 +85,7 @@ def fit(frame: Any, case: Case, iterations: int) -> tuple[float, list[float]]:
 
 
 def _seconds(frame: Any, case: Case) -> float:
-    goal, iterations = reference.of_case(case) + _GAP, 10
+    goal, iterations = case.goal(reference.of_case(case)), 10
     while True:
         seconds, history = fit(frame, case, iterations)
         if history[-1] < goal:
@@ -99,8 +99,8 @@ def _seconds(frame: Any, case: Case) -> float:
 def _estimator_seconds(frame: Any, case: Case) -> float:
     from scope_mpi.spark import ScopeClassifier
 
-    goal = reference.of_case(case) + _GAP
-    for rounds in itertools.count(results.load("race")[case.name][str(_GAP)]["rounds"]):
+    goal = case.goal(reference.of_case(case))
+    for rounds in itertools.count(results.load("race")[case.name]["rounds"]):
         seconds, fitted = _timed_fit(ScopeClassifier, frame, case, rounds)
         if fitted.model.objective < goal:
             break

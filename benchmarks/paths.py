@@ -23,7 +23,7 @@ def _certified_run(case: PathCase) -> ours.Run:
     objectives = [_logged(case, run, fold) for fold in range(case.folds)]
     objectives.append(case.path_objectives(*case.load(), saved))
     gaps = np.abs(np.divide(objectives, reference.of_case(case)) - 1).max(axis=0)
-    if not gaps.max() <= case.gaps[0]:
+    if not gaps.max() <= case.gap:
         worst = case.penalties[gaps.argmax()]
         raise race.Unsolved(f"the objective at l1 = {worst:g} is off by {gaps.max():.1e} of P*")
     return run

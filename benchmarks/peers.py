@@ -142,7 +142,7 @@ def rehline(case: Case, X: Any, y: np.ndarray) -> Fit:
     else:
         root = np.sqrt(2 * cost)
         terms = {"U": None, "V": None, "S": -root * signs, "T": root * ones, "Tau": np.inf * ones}
-    solve = partial(ReHLine_solver, X, **terms, tol=case.gaps[0] / 100, verbose=0)
+    solve = partial(ReHLine_solver, X, **terms, tol=case.gap / 100, verbose=0)
     return lambda iterations: solve(max_iter=int(iterations)).beta.copy()
 
 

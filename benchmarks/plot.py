@@ -16,7 +16,7 @@ def run() -> None:
     figure = Figure(figsize=(10, 2.9), layout="constrained")
     names = ("fashion-1e-6", "wordnet-1e-6", "flights-1e-5", "clicks-1e-6")
     for axes, name in zip(figure.subplots(1, 4, sharey=True), names, strict=True):
-        case, raced = BY_NAME[name], results.load("race")[name]["1e-06"]
+        case, raced = BY_NAME[name], results.load("race")[name]
         optimum, peer = reference.of_case(case), raced["peer"]
         runs = [
             ours.train(problems.path(case.data), case.options, raced["rounds"]) for _ in range(3)
@@ -25,7 +25,7 @@ def run() -> None:
             (r["seconds"], r["objective"]) for r in min(runs, key=lambda run: run.seconds).rounds
         ]
         efforts, process = peers.PEERS[peer].efforts, effort.PeerProcess(peer, case)
-        last = efforts.index(effort.calibrate(case)["1e-06"][peer][0])
+        last = efforts.index(effort.calibrate(case)[peer][0])
         theirs = [
             process.fit(efforts[k], 2 * case.cap) for k in range(last, -1, -max(last // 5, 1))
         ]

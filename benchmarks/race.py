@@ -20,10 +20,9 @@ class Unsolved(Exception):
     """Our run has no time that counts."""
 
 
-def interleave(
-    case: Case, entries: dict[str, Any], train: Callable[[], ours.Run]
-) -> tuple[ours.Run, dict[str, Any]]:
-    """Our best run, and the result. `entries` are the peers' efforts, from the calibration."""
+def interleave(case: Case, train: Callable[[], ours.Run]) -> tuple[ours.Run, dict[str, Any]]:
+    """Our best run, and the result."""
+    entries = effort.calibrate(case)
     fastest = min((entry[1] for entry in entries.values() if entry), default=math.inf)
     finalists = {
         name: effort.PeerProcess(name, case)
@@ -53,12 +52,12 @@ def interleave(
     }
 
 
-def _race(case: Case, gap: float, entries: dict[str, Any]) -> dict[str, Any]:
-    data, goal = problems.path(case.data), case.goal(reference.of_case(case), gap)
+def _race(case: Case) -> dict[str, Any]:
+    data, goal = problems.path(case.data), case.goal(reference.of_case(case))
     rounds = ours.least_rounds(data, case.options, goal)
-    best, found = interleave(case, entries, lambda: ours.train(data, case.options, rounds))
+    best, found = interleave(case, lambda: ours.train(data, case.options, rounds))
     if not case.objective(*case.load(), best.coef) < goal:
-        raise RuntimeError(f"{case.name}: the saved model is not within {gap} of the optimum")
+        raise RuntimeError(f"{case.name}: the saved model is not within {case.gap} of the optimum")
     return found
 
 
@@ -84,18 +83,12 @@ def _cells(found: dict[str, Any], digits: int) -> list[str]:
 def run(cases: list[Case]) -> None:
     """Both sides to a true gap. The table has every case whose result is known."""
     for case in chosen(cases):
-        efforts = effort.calibrate(case)
-        found = {str(gap): _race(case, gap, efforts[str(gap)]) for gap in case.gaps}
-        results.update("race", {case.name: found})
-    rows, ratios = [], {}
-    for name, by_gap in known("race", cases).items():
-        for gap, found in by_gap.items():
-            ratios.setdefault(gap, []).append(found["peer_seconds"] / found["seconds"])
-            rows.append([name, f"{float(gap):.0e}", *_cells(found, 3)])
-    rows.sort(key=lambda row: float(row[1]))
+        results.update("race", {case.name: _race(case)})
+    raced, gaps = known("race", cases), {case.name: f"{case.gap:.0e}" for case in cases}
+    rows = [[name, gaps[name], *_cells(found, 3)] for name, found in raced.items()]
     results.print_table(["Problem", "Gap", *_COLUMNS], rows)
-    for gap, values in ratios.items():
-        print(f"geometric mean to {gap}: {statistics.geometric_mean(values):.1f}×\n")
+    ratios = [found["peer_seconds"] / found["seconds"] for found in raced.values()]
+    print(f"geometric mean: {statistics.geometric_mean(ratios):.1f}×\n")
 
 
 def require_converged(run: ours.Run) -> None:
@@ -109,9 +102,8 @@ def until_certified(
     """Ours until it has certified, and the peers to a true gap. The table is as in `run`."""
     failed = []
     for case in chosen(cases):
-        entries = effort.calibrate(case)[str(case.gaps[0])]
         try:
-            found = interleave(case, entries, partial(certified_run, case))[1]
+            found = interleave(case, partial(certified_run, case))[1]
         except Unsolved as failure:
             found = {"failure": str(failure)}
             failed.append(case.name)

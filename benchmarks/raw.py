@@ -12,7 +12,7 @@ def certified_run(case: RawCase) -> ours.Run:
     race.require_converged(run)
     model = with_intercept(run.coef, run.intercept, case.moments() if case.standardize else None)
     gap = case.objective(*case.load(), model) / optimum - 1
-    if not abs(gap) <= case.gaps[0]:
+    if not abs(gap) <= case.gap:
         raise race.Unsolved(f"the saved model's objective is off by {gap:.1e} of P*")
     return run
 

@@ -13,7 +13,6 @@ from sklearn.datasets import dump_svmlight_file
 from benchmarks import ours, peers, problems, reference, results
 from benchmarks.cases import BY_NAME, Case, chosen
 
-_GAP = 1e-6
 _SKLEARN = """
 import sys
 from sklearn.datasets import load_svmlight_file
@@ -45,7 +44,7 @@ def _timed(action: Callable[[], object]) -> float:
 def _peer_commands(case: Case, path: Path, folder: str) -> dict[str, list[object]]:
     """Each with the least effort, on a coarse ladder, that reaches the gap."""
     X, y = problems.load(case.data)
-    goal, cost = reference.of_case(case) + _GAP, 1 / (len(y) * case.l2)
+    goal, cost = case.goal(reference.of_case(case)), 1 / (len(y) * case.l2)
 
     def least(peer: str, efforts: tuple[float, ...]) -> float:
         fit = peers.PEERS[peer].prepare(case, X, y)
