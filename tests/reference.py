@@ -56,7 +56,10 @@ class Objective:
             gradient = A.T @ (self.shares * slopes) + penalty * v
             hessian = (A.T * (self.shares * bends)) @ A + np.diag(penalty)
             unit = 1 / np.sqrt(np.maximum(np.diag(hessian), 1e-300))
-            step = -unit * np.linalg.lstsq(hessian * unit * unit[:, None], unit * gradient)[0]
+            step = (
+                -unit
+                * np.linalg.lstsq(hessian * unit * unit[:, None], unit * gradient, rcond=None)[0]
+            )
             if -gradient @ step < 1e-14 * self.value(*parts(v)) + 1e-30:
                 return parts(v + step)
             while self.value(*parts(v + step)) > self.value(*parts(v)):
@@ -66,3 +69,27 @@ class Objective:
 
     def optimum(self):
         return self.value(*self.solve())
+
+
+def excess_under_l1(X, y, loss, l1, model):
+    """P − P*, for a model that is near the optimum. Two classes are 0 and 1.
+
+    Newton's steps go on from it, on its non-zeros, until the conditions for an optimum hold.
+    """
+    y, centre = 2.0 * y - 1 if loss == "logistic" else y, X.mean(axis=0)
+    A, thresholds = np.c_[X - centre, np.ones(len(y))], np.append(np.full(X.shape[1], l1), 0)
+    v, values = np.append(model.coef[0], model.intercept + centre @ model.coef[0]), []
+    for _ in range(100):
+        losses, slopes, bends = derivatives(loss, y, A @ v)
+        values.append(losses.mean() + thresholds @ abs(v))
+        gradient = A.T @ slopes / len(y)
+        signs = np.sign(np.where(v != 0, v, -gradient))
+        left = np.where(v != 0, abs(gradient + signs * thresholds), abs(gradient) - thresholds)
+        if left.max() < 1e-9 * l1:
+            return values[0] - values[-1]
+        on = np.union1d(np.flatnonzero(v), left.argmax())
+        hessian = (A[:, on].T * bends) @ A[:, on] / len(y)
+        step = -np.linalg.solve(hessian, (gradient + signs * thresholds)[on])
+        room = np.where(step * v[on] * thresholds[on] < 0, -v[on] / step, np.inf)
+        v[on] = np.where(room <= min(room.min(), 1), 0, v[on] + min(room.min(), 1) * step)
+    raise AssertionError("the reference did not converge")

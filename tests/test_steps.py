@@ -20,6 +20,7 @@ from scope_mpi._solver import master
 from scope_mpi.sklearn import ScopeClassifier
 from tests.conic import Conic
 from tests.exact import Exact
+from tests.reference import excess_under_l1
 from tests.support import generate, read_log, refused, scope, simulate, write_hdf5
 
 ROWS, COLUMNS = 150, 20
@@ -133,12 +134,9 @@ def test_l1_on_dense_rows_certifies_more_non_zeros_than_the_block_holds(loss, sh
     X += random.standard_normal((600, shared)) @ random.standard_normal((shared, 1500)) + 50
     y = y if loss == "squared" else 1 * (y > 0)
     model, log = simulate(X, y, 2, loss=loss, l1=5e-3)
-    scores = X @ model.coef[0] + model.intercept
-    slopes = (scores if loss == "squared" else 1 / (1 + np.exp(-scores))) - y
-    gradient, used = slopes @ (X - X.mean(axis=0)) / 600 / 5e-3, model.coef[0] != 0
-    assert model.status == "converged" and "working_set" in log.steps and used.sum() > 200
-    assert abs(gradient).max() < 1 + 1e-3 and abs(slopes.mean()) < 1e-6
-    assert gradient[used] == pytest.approx(-np.sign(model.coef[0, used]), abs=1e-3)
+    assert model.status == "converged" and "working_set" in log.steps
+    assert np.count_nonzero(model.coef) > 200
+    assert excess_under_l1(X, y, loss, 5e-3, model) <= model.gap
 
 
 def test_rows_that_are_all_alike_leave_the_block_of_rows_empty():
