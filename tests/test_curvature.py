@@ -18,7 +18,7 @@ from scope_mpi._data.options import ReadOptions
 from scope_mpi._objective.kinks import Kinks
 from scope_mpi._objective.vector import Vector
 from scope_mpi._options.settings import Settings
-from scope_mpi._solver.passes.gram import GramWorker
+from scope_mpi._solver.passes.gram import BlockColumns, GramWorker
 from scope_mpi._solver.solver import Solver
 from scope_mpi._solver.subproblem.active_set import ActiveSet
 from scope_mpi._solver.subproblem.block import Block, SoftmaxSolver
@@ -79,9 +79,27 @@ def test_conjugate_gradients_solve_a_softmax_block(variant):
     vector = np.random.default_rng(0).standard_normal((5, 13))
     vector -= vector.mean(axis=0)
     hessian += 1e-4 * np.eye(65)
-    found = SoftmaxSolver(block, np.full((5, 13), 1e-4)).solve(vector).ravel()
+    found = SoftmaxSolver(block, np.full((5, 13), 1e-4), 1e-6).solve(vector).ravel()
     exact = np.linalg.solve(hessian, vector.ravel())
     assert (found - exact) @ hessian @ (found - exact) <= 1e-3 * exact @ hessian @ exact
+
+
+@pytest.mark.parametrize("between", [1e-5, 0])
+def test_they_move_groups_of_classes_that_few_rows_hold_apart(between):
+    """Classes 0 to 2 are confused with each other, and so are 3 to 5."""
+    random, size = np.random.default_rng(0), 100
+    block = Block(BlockColumns(np.arange(size), *np.ones((2, size)), False), 6, "float32")
+    for gram, (one, other) in zip(block.grams, itertools.combinations(range(6), 2), strict=True):
+        rows = random.standard_normal((2 * size, size)) * np.geomspace(1, 0.01, size)
+        rows = rows @ np.linalg.qr(random.standard_normal((size, size)))[0]
+        gram[:] = (rows.T @ rows)[np.tri(size, dtype=bool)] * (one // 3 == other // 3 or between)
+    ridge, vector = np.full((6, size), 1e-7), random.standard_normal((6, size))
+    vector -= vector.mean(axis=0)
+    lower = block.lower(np.ones((6, size), bool), ridge, "float64")
+    hessian = lower + np.tril(lower, -1).T
+    exact = np.linalg.solve(hessian, vector.ravel())
+    error = SoftmaxSolver(block, ridge, 1e-6).solve(vector).ravel() - exact
+    assert error @ hessian @ error <= 1e-3 * exact @ hessian @ exact
 
 
 @pytest.mark.parametrize("layout", [np.asarray, sp.csr_matrix])

@@ -53,13 +53,17 @@ class Block:
         square[np.diag_indices_from(square)] += added[chosen]
         return square
 
-    def along(self, mixture: np.ndarray, added: np.ndarray) -> np.ndarray:
-        """For softmax: the lower triangle for a step that the classes take in these ratios."""
-        shares = np.subtract(*mixture[self._pairs.T]) ** 2
-        square = np.zeros((self.on.size,) * 2, self.dtype)
-        square[np.tri(len(square), dtype=bool)] = shares.astype(self.dtype) @ self.grams
-        square[np.diag_indices_from(square)] += mixture**2 @ added
-        return square
+    def on_each_column(self) -> np.ndarray:
+        """For softmax: the entries that join two classes on one column, as classes² × `size`."""
+        found, (ones, others) = np.zeros((self.outputs, self.outputs, self.on.size)), self._pairs.T
+        found[ones, others] = found[others, ones] = -self._diagonals()
+        found[np.diag_indices(self.outputs)] = -found.sum(axis=1)
+        return found
+
+    def along(self, mixtures: np.ndarray) -> np.ndarray:
+        """For softmax: packed, for each step that the classes take in the ratios of one row."""
+        shares = np.subtract(*mixtures.T[self._pairs.T]).T ** 2
+        return shares.astype(self.dtype) @ self.grams
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         if self.outputs == 1:
@@ -99,17 +103,30 @@ def at_margins(problem: Problem, on: BlockColumns) -> Block:
 class SoftmaxSolver:
     """Conjugate gradients, for a softmax block that is too large to factor.
 
-    The preconditioner adds up exact solves, each for one class moving against all the others.
+    The preconditioner adds up exact solves, each for classes that move in fixed ratios: one class
+    against all the others, or along an eigenvector of the classes' confusion. Those are for groups,
+    such as all shoes against all clothes, which no row may hold apart on some columns.
     """
 
-    def __init__(self, block: Block, added: np.ndarray) -> None:
-        """`added` is on the block's diagonal. May raise `LinAlgError`."""
-        self._block, self._added = block, added
-        self._mixtures = np.eye(block.outputs) - 1 / block.outputs
-        self._factors = [
-            Factor(block.along(mixture, added), block.on.size).packed()
-            for mixture in self._mixtures
-        ]
+    def __init__(self, block: Block, ridge: np.ndarray, jitter: float) -> None:
+        """May raise `LinAlgError`.
+
+        The jitter is a share of each pair's diagonal. One of each class's would hold the groups.
+        """
+        self._block, count, size = block, block.outputs, block.on.size
+        within = block.on_each_column()
+        self._added = jitter * within
+        self._added[np.diag_indices(count)] += ridge + jitter**2 * block.diagonal()
+        confusion = within.sum(axis=2)
+        groups = np.linalg.eigh(confusion + confusion.trace())[1].T[:-1]  # the last moves all alike
+        mixtures = np.vstack([np.eye(count), groups])
+        self._mixtures = mixtures = mixtures - mixtures.mean(axis=1, keepdims=True)
+        self._factors, is_lower = [], np.tri(size, dtype=bool)
+        for mixture, packed in zip(mixtures, block.along(mixtures), strict=True):
+            square = np.zeros((size, size), block.dtype)
+            square[is_lower] = packed
+            square[np.diag_indices(size)] += mixture @ (mixture @ self._added)
+            self._factors.append(Factor(square, size).packed(packed))
 
     def _preconditioned(self, residual: np.ndarray) -> np.ndarray:
         parts = zip(self._factors, self._mixtures @ residual, strict=True)
@@ -126,7 +143,7 @@ class SoftmaxSolver:
             if not size > _SOLVED * first:
                 break
             direction = preconditioned + (size / before if before else 0) * direction
-            curved = self._block.times(direction) + self._added * direction
+            curved = self._block.times(direction) + np.einsum("klj,lj->kj", self._added, direction)
             length, before = size / kernels.dot(direction, curved), size
             found += length * direction
             residual -= length * curved

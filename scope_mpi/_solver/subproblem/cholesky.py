@@ -40,9 +40,10 @@ class Factor:
         kernels.substitute(self._lower, found, True)
         return found
 
-    def packed(self) -> "Factor":
-        """Itself, in half the memory. It can then only `solve`."""
-        self._lower = self._lower[np.tri(self.size, dtype=bool)]
+    def packed(self, out: np.ndarray) -> "Factor":
+        """Itself, kept in `out` without the upper half. It can then only `solve`."""
+        out[:] = self._lower[np.tri(self.size, dtype=bool)]
+        self._lower = out
         return self
 
     def append(self, row: np.ndarray, diagonal: float) -> None:

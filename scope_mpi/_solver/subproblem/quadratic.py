@@ -119,7 +119,7 @@ class Quadratic:
 
     def _invert(self) -> Factor | SoftmaxSolver:
         if not self._is_small:
-            return SoftmaxSolver(self.block, self._added + self._jitter * self._diagonal)
+            return SoftmaxSolver(self.block, self._added, self._jitter)
         square = self._lower(np.ones(self._diagonal.shape, bool), self.block.dtype)
         return Factor(square, len(square))
 
