@@ -12,6 +12,8 @@ from scipy.special import log_softmax
 from sklearn import metrics
 
 import scope_mpi
+from scope_mpi._base.memory import Room
+from scope_mpi._comm import gauge
 from tests.support import generate, long, refused, scope, simulate, write_hdf5
 
 
@@ -108,6 +110,14 @@ def test_neither_training_nor_scoring_holds_a_score_for_each_row_and_class():
     parts = [objective(X[k::10], y[k::10], model.coef, model.intercept, 1e-3) for k in range(10)]
     value, slope, _ = (np.mean(each, axis=0) for each in zip(*parts, strict=True))
     assert model.objective == pytest.approx(value) and (slope**2).sum() / 2e-3 < 1e-6 * value
+
+
+def test_few_classes_keep_their_scores_and_evaluate_refuses_if_they_cannot(monkeypatch):
+    data = write_hdf5("in.h5", *classified(12, rows=20_000))
+    scope("train", data, "--out", "m.h5", "--l2", 1)
+    room = Room("node", 5e6, 5e6, 2e10, 2e10)
+    monkeypatch.setattr(gauge, "workers_rooms", lambda team: [room] * team.ranks)
+    assert "memory: for 20,000 rows with 12 score(s) each" in refused("evaluate", "m.h5", data)
 
 
 def test_more_classes_than_the_limit_are_refused():

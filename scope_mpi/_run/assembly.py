@@ -10,7 +10,7 @@ from scope_mpi._data.layout import Like
 from scope_mpi._model.fitted import Chosen, Fitted
 from scope_mpi._objective.vector import Vector
 from scope_mpi._run import selection
-from scope_mpi._run.path import Choice, Outcome, Solve
+from scope_mpi._run.journal import Choice, Outcome, Solve
 from scope_mpi._run.points import Stored
 from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.shape import Prior
@@ -22,14 +22,14 @@ Results = list[tuple[Solve, Outcome]]
 
 def blank(solver: Solver, columns: Like, has_offsets: bool) -> Fitted:
     """A model with no coefficients yet."""
-    settings, classes = solver.settings, solver.model_classes
+    settings, classes = solver.settings, solver.targets.model_classes
     outputs = len(classes) if classes is not None and len(classes) > 2 else 1
-    outputs = outputs if solver.outputs is None else len(solver.outputs)
+    outputs = outputs if solver.targets.outputs is None else len(solver.targets.outputs)
     return Fitted(
         coef=np.zeros((outputs, 0)),
         intercept=np.zeros(outputs),
         classes=classes,
-        outputs=solver.outputs,
+        outputs=solver.targets.outputs,
         loss=settings.loss_function,
         encoding=columns.encoding,
         status="",
@@ -49,7 +49,7 @@ def worst_reason(results: Results) -> Reason:
 
 def _with_absent_classes(point: Vector, solver: Solver, prior: Prior) -> Vector:
     """Classes that the rows lack keep the prior's coefficients and intercepts."""
-    coef, intercept, present = prior.coef.copy(), prior.intercept.copy(), solver.present
+    coef, intercept, present = prior.coef.copy(), prior.intercept.copy(), solver.targets.present
     is_softmax = solver.settings.loss_function.multiclass is not None
     coef[present] = point.coef
     intercept[present] = point.intercept + is_softmax * prior.intercept[present].mean()

@@ -8,7 +8,8 @@ from typing import Any
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._run import assembly, selection
 from scope_mpi._run.assembly import Results
-from scope_mpi._run.path import Choice, Journal, PathRunner
+from scope_mpi._run.journal import Choice, Journal
+from scope_mpi._run.path import PathRunner
 from scope_mpi._run.progress import Progress
 from scope_mpi._run.search import Search
 from scope_mpi._solver.certificate.stopping import Reason

@@ -16,7 +16,7 @@ from scope_mpi._options.callers import COMMAND
 from scope_mpi._options.kinds import Switch
 from scope_mpi._options.settings import OPTIONS, Settings
 from scope_mpi._run import points
-from scope_mpi._run.path import Choice, Journal, Outcome
+from scope_mpi._run.journal import Choice, Journal, Outcome
 from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.tuning.strengths import Span
 

@@ -12,7 +12,8 @@ from functools import partial
 import numpy as np
 
 from scope_mpi._run import selection
-from scope_mpi._run.path import STRIDE, Choice, PathRunner
+from scope_mpi._run.journal import Choice
+from scope_mpi._run.path import STRIDE, PathRunner
 from scope_mpi._run.progress import Progress
 from scope_mpi._solver.solver import Solver
 

@@ -76,7 +76,7 @@ def fit(
     progress.solve_began = timer.began
     solver = Solver(team, data, settings, given.prior, validation is not None)
     columns = columns_of(data.layout, given.prior)
-    for warning in solver.warnings + lookalikes.among_levels(columns.encoding.schema):
+    for warning in solver.targets.warnings + lookalikes.among_levels(columns.encoding.schema):
         progress.warn(warning)
     blank = assembly.blank(solver, columns, data.layout.has_offsets)
     if validation:  # so that a bad label there is found before the training
@@ -85,8 +85,8 @@ def fit(
         uncertainty.check(team, solver)
     start = None
     if given.init:
-        classes.check_same(given.init.classes, solver.model_classes, "init")
-        classes.check_same(given.init.outputs, solver.outputs, "init", "outputs")
+        classes.check_same(given.init.classes, solver.targets.model_classes, "init")
+        classes.check_same(given.init.outputs, solver.targets.outputs, "init", "outputs")
         start = earlier.starting_point(given.init, columns.encoding, columns.width, progress)
     if name := settings.open_scale:
         journal.scale = journal.scale or solver.choose_scale(name)
@@ -154,10 +154,10 @@ def _write(model: Fitted, out: str, progress: Progress) -> None:
 
 
 def _validation_loss(team: Team, data: Dataset, solver: Solver, model: Fitted) -> float:
-    factors = solver.class_factors
+    factors = solver.targets.class_factors
     if factors is not None and len(factors) < len(model.coef):
         factors = np.ones(len(model.coef))
-        factors[solver.present] = solver.class_factors
+        factors[solver.targets.present] = solver.targets.class_factors
     return metrics.mean_loss(team, data, model, factors)
 
 
@@ -223,8 +223,8 @@ def _announce(
         workers=team.ranks,
         threads=team.threads,
         kernel=_kernels.variant(),
-        classes=None if solver.classes is None else solver.classes.tolist(),
-        outputs=None if solver.outputs is None else solver.outputs.tolist(),
+        classes=None if solver.targets.classes is None else solver.targets.classes.tolist(),
+        outputs=None if solver.targets.outputs is None else solver.targets.outputs.tolist(),
     )
 
 

@@ -25,7 +25,7 @@ _MOST_NAMED = 20
 
 def check(team: Team, solver: Solver) -> None:
     """Before the training."""
-    if (classes := solver.model_classes) is not None and len(classes) > 2:
+    if (classes := solver.targets.model_classes) is not None and len(classes) > 2:
         raise InputError(
             f"{of('standard_errors')} is for two classes, and there are {len(classes)}"
         )

@@ -19,10 +19,8 @@ from scope_mpi._data.memory import budget
 from scope_mpi._objective import losses
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._objective.vector import Vector
-from scope_mpi._options import spelling
 from scope_mpi._options.settings import Settings
-from scope_mpi._solver import classes, master, policy, shape, together
-from scope_mpi._solver import outputs as separate
+from scope_mpi._solver import master, policy, shape, starts, together
 from scope_mpi._solver.certificate.decrement import Decrement
 from scope_mpi._solver.certificate.gap import Certificate, unscaled_column
 from scope_mpi._solver.certificate.separation import separated_columns
@@ -37,6 +35,7 @@ from scope_mpi._solver.steps.warm import Solved, Warm
 from scope_mpi._solver.subproblem import segments
 from scope_mpi._solver.subproblem.class_sums import ClassPasses
 from scope_mpi._solver.subproblem.fold_blocks import FoldBlocks
+from scope_mpi._solver.targets import Targets
 from scope_mpi._solver.traits import StepCheck, traits_of
 from scope_mpi._solver.tuning import effort, folds, leave_one_out, strengths, units
 from scope_mpi._solver.tuning.residual_scale import median_residual
@@ -62,35 +61,12 @@ class Solver:
         layout, loss = data.layout, settings.loss_function
         if layout.width == 0:
             raise InputError("the input has no columns")
-        if layout.label_type == "str" and not loss.has_classes and layout.outputs == 1:
-            raise InputError(
-                f"{spelling.given('loss', loss.name)} needs labels that are numbers, "
-                "and these are words"
-            )
         losses.check_exposure(layout.encoding.has_exposure, loss)
         memory.prefer_huge_pages()
         self.examples = examples = team.create(Examples, data.shares)
-        self.classes = self.class_factors = None
-        self.outputs: np.ndarray | None = None
-        """Their names, where a row has several labels or targets."""
-        self.warnings: list[str] = []
+        self.targets = targets = Targets(team, examples, layout, settings, prior)
         self._tasks: dict[int | None, list[Task]] = {}
-        if layout.outputs != 1:
-            self.outputs = separate.find(team, examples, layout, settings)
-        elif loss.has_classes:
-            self.classes, self.class_factors = classes.find(team, examples, settings.class_weight)
-            if settings.loss is None:
-                classes.check_meant(self.classes, layout.rows)
-            self.warnings += classes.check_not_sets(self.classes, settings.loss is not None)
-        if prior:
-            classes.check_same(prior.outputs, self.outputs, "prior", "outputs")
-        self.model_classes = prior.classes if prior else self.classes
-        """The rows may lack some of a prior's."""
-        self.present: np.ndarray | slice = slice(None)
-        """The model's outputs that the rows have."""
-        if prior and self.classes is not None and len(prior.coef) > 1:
-            self.present = prior.has(self.classes)
-        prior = prior and prior.for_classes(self.classes)
+        prior = prior and prior.for_classes(targets.classes)
         outputs = self.tasks(None)[0].outputs
         given = shape.of(settings, layout.encoding, layout.width, outputs, prior)
         spreads = budget.may_spread(layout.width, not layout.dense, layout.mapped)
@@ -103,8 +79,7 @@ class Solver:
         is_tiled = self._is_tiled(outputs, min(layout.width, layout.values))
         counted = 1 if is_tiled else outputs  # each step then answers for the classes itself
         allowed = None if spreads else budget.Budget(team, rows, layout.width, counted)
-        self._lead = self._set_targets()
-        """The task that stands for all, where they must share one guess."""
+        self._lead = targets.hand_out(team, examples, loss)
         folds.deal(team, examples, rows, settings, "fold_by" in layout.keys)
         if settings.normalize_rows:
             team.post(examples, Examples.normalize_rows)
@@ -125,9 +100,11 @@ class Solver:
         may_use_block = given.bounds is None
         self.effort = effort.suiting(settings, self.columns, outputs, has_validation, may_use_block)
         if self.effort.deals_own_folds:
-            strata = 1 + loss.link.has_asymptote if self.classes is None else len(self.classes)
+            strata = (
+                1 + loss.link.has_asymptote if targets.classes is None else len(targets.classes)
+            )
             folds.deal_strata(team, examples, strata, settings.seed)
-        self._titles = Titles(self.classes, (prior or layout).encoding, self.outputs)
+        self._titles = Titles(targets.classes, (prior or layout).encoding, targets.outputs)
         self._problem: Problem | None = None
         self._together: together.Together | None = None
         self._folds = FoldBlocks() if settings.cv and loss.has_constant_curvature else None
@@ -144,19 +121,6 @@ class Solver:
         self.penalties: list[Penalty] = []
         self.lay_path([1.0])
         self._move_origins(whole)
-
-    def _set_targets(self) -> int:
-        team, examples, loss = self._team, self.examples, self.settings.loss_function
-        if self.outputs is None:
-            team.post(examples, Examples.set_targets, self.classes, self.class_factors, loss)
-            return 0
-        out = np.empty(len(self.outputs) + 1)
-        weight, *sums = team.sum(examples, Examples.set_outputs, self.outputs, loss, out=out)
-        if not (loss.has_classes and weight > 0):
-            return 0
-        means = 2 * np.array(sums) / weight - 1
-        self.warnings += separate.constant_labels(self.outputs, means)
-        return int(np.abs(means).argmin())
 
     def _is_tiled(self, outputs: int, width: int) -> bool:
         """Whether passes by tiles are to be expected. They need all columns on each Worker."""
@@ -194,14 +158,14 @@ class Solver:
         fold: int | None,
         block: range,
         penalty: Penalty,
-        starts: list[Vector | None],
+        points: list[Vector | None],
         report: together.Report,
         tol: float,
     ) -> tuple[list[master.Solution], tuple[np.ndarray, float] | None]:
         """As `Together.solve`."""
         problem = self.problem(self.tasks(fold)[self._lead])
         self._together = self._together or together.Together(problem, self._warm.bases)
-        return self._together.solve(block, penalty, starts, (tol, self.settings.max_rounds), report)
+        return self._together.solve(block, penalty, points, (tol, self.settings.max_rounds), report)
 
     def _move_origins(self, whole: Problem) -> None:
         """Only a gap needs it. Decrements and standard errors go by the columns' own rounding."""
@@ -298,23 +262,9 @@ class Solver:
         return most
 
     def tasks(self, fold: int | None) -> list[Task]:
-        """One task; or one for each output, or for each class that stands against the rest."""
         if fold not in self._tasks:
-            self._tasks[fold] = self._made_tasks(fold)
+            self._tasks[fold] = self.targets.tasks(self.settings, fold)
         return self._tasks[fold]
-
-    def _made_tasks(self, fold: int | None) -> list[Task]:
-        loss, has_intercept = self.settings.loss_function, self.settings.fit_intercept
-        if self.outputs is not None:
-            return [Task(loss, has_intercept, k, fold=fold) for k in range(len(self.outputs))]
-        if self.classes is None:
-            return [Task(loss, has_intercept, fold=fold)]
-        count = len(self.classes)
-        is_binary = self.model_classes is not None and len(self.model_classes) == 2
-        if not is_binary and loss.multiclass:
-            return [Task(loss.multiclass, has_intercept, outputs=count, fold=fold)]
-        positives = [1] if is_binary else range(count)
-        return [Task(loss, has_intercept, positive=k, fold=fold) for k in positives]
 
     def problem(self, task: Task) -> Problem:
         """The Workers hold one problem at a time."""
@@ -361,21 +311,8 @@ class Solver:
             point = point.with_intercept(problem.best_constant())
         if penalty is None or (prior := (own := self._own(task, penalty)).prior) is None:
             return point
-        intercept = self._prior_intercept[self._outputs_of(task)]
-        starts = [
-            Vector(prior * (problem.statistics.moments.square == 0), point.intercept),
-            Vector(
-                prior, intercept * task.has_intercept + self.columns.shift(Vector(prior, intercept))
-            ),
-        ]
-        starts = [_within_bounds(problem, own, start) for start in starts]
-        self._warm.last = None
-        if task.outputs > budget.FEW_CLASSES and not self.columns.spread:
-            with closing(ClassPasses(problem)) as passes:
-                objectives = [passes.sums(start, own, "float64").objective for start in starts]
-        else:
-            objectives = [problem.evaluate(start, own).objective for start in starts]
-        return starts[int(objectives[1] <= objectives[0])]
+        intercept, self._warm.last = self._prior_intercept[self._outputs_of(task)], None
+        return starts.prior_or_constant(problem, own, Vector(prior, intercept), point)
 
     def _outputs_of(self, task: Task) -> slice:
         """Its rows of the whole model, which has a task for each class or else only one."""
@@ -408,7 +345,7 @@ class Solver:
         **limits: Any,
     ) -> master.Solution:
         """Off the path, with no report, and from a point as `Columns.inward` takes it."""
-        coef, intercept = point.coef[self.present], point.intercept[self.present]
+        coef, intercept = point.coef[self.targets.present], point.intercept[self.targets.present]
         start = Start(self.columns.inward(Vector(coef, intercept), columns))
         settings = replace(self.settings, **limits)
         return self._solve(task, self._own(task, penalty), [], start, lambda _: None, settings)[0]
@@ -425,7 +362,7 @@ class Solver:
         problem = self.problem(task)
         if problem.is_constant_label:
             return self._constant_solution(problem, penalty)
-        start = replace(start, point=_within_bounds(problem, penalty, start.point))
+        start = replace(start, point=starts.within_bounds(problem, penalty, start.point))
         start, certificate = self._warm.informed(start, penalty), Certificate(problem, penalty)
         traits = traits_of(
             problem, penalty, _TRIALS if self.effort.strides else self.settings.path_size
@@ -465,7 +402,7 @@ class Solver:
     ) -> tuple[master.Solution, Iterate]:
         """No loss is below 0, and this one is as near to that as float64 can tell."""
         coef = problem.zero().coef if penalty.prior is None else penalty.prior
-        point = _within_bounds(problem, penalty, Vector(coef, problem.best_constant()))
+        point = starts.within_bounds(problem, penalty, Vector(coef, problem.best_constant()))
         at, self._warm.last = problem.evaluate(point, penalty), None
         gap = None if penalty.is_absent else at.loss
         return master.Solution(point, Reason.CONVERGED, 0, "", at.objective, gap, {}), Iterate(
@@ -483,14 +420,3 @@ class Solver:
                 return False, *passes.held_out(point)
         warm.last = warm.last if has_margins else None
         return problem.assess(point, has_margins)
-
-
-def _within_bounds(problem: Problem, penalty: Penalty, point: Vector) -> Vector:
-    """The intercept makes up for what that does to the mean margin."""
-    if penalty.bounds is None:
-        return point
-    coef = penalty.confine(point, point).coef
-    if np.array_equal(coef, point.coef):
-        return point
-    shift = (point.coef - coef) @ problem.statistics.moments.mean * problem.task.has_intercept
-    return Vector(coef, point.intercept + shift)
