@@ -247,7 +247,7 @@ class ScopeClassifier(ClassifierMixin, _Scope):
     def _as_flags(self, y: Any) -> Any:
         if type_of_target(y) != "multilabel-indicator":
             raise InputError("y has several columns, so each must be a label of 0s and 1s")
-        self._label_type = y.dtype
+        self._flags = np.array([min(y.min(), 0), 1], y.dtype)  # it may have −1 for 0
         return y
 
     def __sklearn_tags__(self) -> Any:
@@ -262,7 +262,7 @@ class ScopeClassifier(ClassifierMixin, _Scope):
     def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
         scores = self.decision_function(X, **({} if offset is None else {"offset": offset}))
         if self.model_.outputs is not None:
-            return (scores > 0).astype(self._label_type)
+            return self._flags[(scores > 0) * 1]
         return self.classes_[scores.argmax(axis=1) if scores.ndim == 2 else (scores > 0) * 1]
 
     @available_if(lambda self: (loss := self._known_loss()) and loss.has_probabilities)

@@ -1,6 +1,7 @@
 """Rows with several labels or targets. Each output must be the model that it would be alone."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import onnxruntime
@@ -106,12 +107,15 @@ def test_every_way_of_giving_labels_gives_one_model():
     marked = table.join(pd.DataFrame(Y, columns=NAMES))
     models = [scope_mpi.train(X, y, **TIGHT) for y in (Y, Y > 0, sp.csr_matrix(Y), lists)]
     models.append(scope_mpi.train(X, list(map(set, lists)), **TIGHT))
+    models.append(scope_mpi.train(X, [x[:1] + [f" {w}" for w in x] for x in lists], **TIGHT))
     models.append(scope_mpi.train(table, marked[NAMES], **TIGHT))
     models.append(scope_mpi.train(marked, label=NAMES.tolist(), **TIGHT))
     models.append(scope_mpi.train(table.assign(g=lists), multi_label="g", **TIGHT))
     table.assign(g=["|".join(x) for x in lists]).to_csv("bars.csv", index=False)
     table.assign(g=["; ".join(x[::-1]) for x in lists]).to_csv("spaced.csv", index=False)
     table.assign(g=lists).to_csv("written.csv", index=False)
+    kinds = tuple, set, frozenset, lambda x: [*np.array(x), None]
+    table.assign(g=[kinds[k % 4](x) for k, x in enumerate(lists)]).to_csv("kinds.csv", index=False)
     table.assign(g=lists).to_parquet("lists.parquet")
     marked.to_csv("columns.csv", index=False)
     dump_svmlight_file(X, Y, "in.svm", multilabel=True, zero_based=False)
@@ -119,6 +123,7 @@ def test_every_way_of_giving_labels_gives_one_model():
     scope("shard", "columns.csv", "--label", ",".join(NAMES), "--out", "matrix")
     for words in (
         *([name, "--multi-label", "g"] for name in ("bars.csv", "written.csv", "lists.parquet")),
+        ["kinds.csv", "--multi-label", "g"],
         ["spaced.csv", "--multi-label", "g", "--separator", ";"],
         ["columns.csv", "--label", ",".join(NAMES)],
         *([name] for name in ("in.svm", write_hdf5("in.h5", X, Y), "sets", "matrix")),
@@ -241,6 +246,72 @@ def test_the_estimators_take_a_matrix(n_workers):
     ours = ScopeClassifier(C=1, tol=1e-12, n_workers=n_workers).fit(X, sp.csr_matrix(Y))
     peer = OneVsRestClassifier(LogisticRegression(tol=1e-10)).fit(X, Y)
     np.testing.assert_allclose(ours.predict_proba(X), peer.predict_proba(X), atol=1e-5)
+    assert (ours.fit(X, 2 * Y - 1).predict(X) == 2 * peer.predict(X) - 1).all()
+
+
+@pytest.mark.parametrize("ranks", [None, 3])
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_files_match_their_outputs_by_name(loss, ranks):
+    X, Y = several(3, loss)
+    table = pd.DataFrame(X).add_prefix("x").join(pd.DataFrame(Y, columns=[*"abc"]))
+    table.to_csv("in.csv", index=False)
+    table.rename(columns=dict(zip("abc", "pqr", strict=True))).to_csv("renamed.csv", index=False)
+    scope("shard", "in.csv", "--label", "a,b,c", "--out", "abc")
+    scope("shard", "in.csv", "--label", "b,c,a", "--out", "bca")
+    scope("shard", "in.csv", "--label", "c,a,b", "--like", "abc", "--out", "cab")
+    scope("shard", "renamed.csv", "--label", "p,q,r", "--out", "pqr")
+    scope("shard", "abc", "bca", "--out", "both")
+    options = "--out", "m.h5", "--loss", loss, "--l2", 1e-2, "--tol", 1e-12
+    scope("train", "both", "cab", "bca", *options, ranks=ranks)
+    model = scope_mpi.load_model("m.h5")
+    assert model.outputs.tolist() == [*"abc"]
+    check(model, X, Y, loss=loss, l2=1e-2)
+    scores = X @ model.coef.T + model.intercept
+    key, right = "accuracy", metrics.accuracy_score(Y > 0, scores > 0)
+    if loss == "squared":
+        key, right = "mae", metrics.mean_absolute_error(Y, scores)
+    for words in ("bca", "cab abc", "in.csv --label c,b,a", "renamed.csv --label p,q,r"):
+        found = json.loads(scope("evaluate", "m.h5", *words.split(), "--json", ranks=ranks).stdout)
+        assert found[key] == pytest.approx(right, rel=1e-5), words
+    assert "'p', 'q', 'r', but the model has 'a'" in refused("evaluate", "m.h5", "pqr")
+    assert "has the labels or targets 'p'" in refused("train", "abc", "pqr", *options)
+
+
+@pytest.mark.parametrize("as_lists", [False, True])
+def test_validation_rows_match_their_labels_by_name_or_else_by_order(as_lists):
+    X, Y, _, lists = films()
+    frame = pd.DataFrame(Y, columns=NAMES)
+
+    def trained(held):
+        return scope_mpi.train(X, lists if as_lists else frame, l2=[1, 0.1], validation=(X, held))
+
+    for held in (frame[NAMES[::-1]], lists, Y, sp.csr_matrix(Y)):
+        model = trained(held)
+        right = metrics.log_loss(Y.ravel(), model.predict_proba(X).ravel()) * len(NAMES)
+        assert model.held_out_loss == pytest.approx(right)
+    for held, cause in (
+        (frame.add_prefix("no "), "but the model has 'Action'"),
+        (sp.csr_matrix(Y[:, :2]), "has 2 label"),
+        (Y[:, 0], "none of the model's labels"),
+    ):
+        with pytest.raises(scope_mpi.InputError, match=cause):
+            trained(held)
+
+
+@pytest.mark.parametrize(
+    ("labels", "are_sets"),
+    [
+        (["Action", "Comedy", "Action|Comedy"], True),
+        (["Action", "Comedy", "Action, Comedy"], True),
+        ([f"t{k}|t{3 * k + 1}|t{3 * k + 2}" for k in range(40)], True),
+        (["Toys|Cars", "Toys|Other", "Books|Art", "Books|Other", "Other"], False),
+        (["Paris, France", "Nice, France", "Paris, Texas", "France"], False),
+    ],
+)
+def test_few_sets_are_told_from_a_hierarchy(labels, are_sets):
+    with pytest.raises(scope_mpi.InputError, match="multi_label") if are_sets else nullcontext():
+        model = scope_mpi.train(several()[0], np.resize(labels, ROWS), l2=1)
+        assert model.classes.tolist() == sorted(labels)
 
 
 def test_sets_of_labels_do_not_become_classes_unremarked():
@@ -260,6 +331,7 @@ def test_sets_of_labels_do_not_become_classes_unremarked():
         ("x,a,b / 1,0,1 / 2,1,0", "--label a,c", "'c'"),
         ("x,a,b / 1,0,1 / 2,1,0", "--label a,b --class-weight balanced", "several labels"),
         ("x,g / 1,p|q / 2,q", "--multi-label g --loss squared", "needs amounts"),
+        ("x,g / 1,p|q / 2, / 3,q", "--label g", "--multi-label"),
         ("x,g / 1,p / 2,p", "--multi-label g", "two or more"),
         ("x,g / 1,War|q / 2,war", "--multi-label g", "one way"),
         ("x,g / 1,p|q / 2,q", "--multi-label g --label x", "--label"),

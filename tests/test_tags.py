@@ -45,6 +45,8 @@ def test_tags_are_a_column_each(crosses, hash_bits):
         (lambda x: " | ".join(x[::-1] + x[:1]), "--tags t"),
         (";".join, "--tags t --separator ;"),
         (str, ""),
+        (lambda x: str(tuple(x)), ""),
+        (lambda x: str(set(np.array(x))), ""),
         (lambda x: str(np.array(x)), ""),
     ],
 )

@@ -333,7 +333,8 @@ def _as_labels(y: Any, sparse: Any) -> Any:
             return y
     lists = (row if isinstance(row, _LISTS) else [row] for row in rows)
     words = (as_words(np.array([*row] if len(row) else [""])).tolist() for row in lists)
-    return np.array([label_sets.joined(sorted({x.decode() for x in own} - {""})) for own in words])
+    sets = ({x.decode().replace(label_sets.MARK, " ").strip() for x in own} for own in words)
+    return np.array([label_sets.joined(sorted(own - {""})) for own in sets])
 
 
 def from_memory(

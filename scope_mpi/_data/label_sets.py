@@ -20,6 +20,8 @@ MARK = "\x1f"  # ASCII's separator of units
 SEPARATOR = "|"
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
 _FEWEST_COMPOUNDS = 3
+_SIGNS = "|;,"
+_MOVED = 0.1  # of the parts that follow a separator: so many also come first somewhere
 
 
 def joined(labels: Iterable[str], count: str = "") -> str:
@@ -77,6 +79,21 @@ def separator_in(words: Iterable[str], signs: str) -> tuple[str, str] | None:
     return None
 
 
+def separator_in_labels(words: Sequence[str]) -> tuple[str, str] | None:
+    """It takes less evidence, since it only leads to a question."""
+    alone = {word.strip() for word in words}
+    for sign in _SIGNS:
+        cuts = {x: [part.strip() for part in x.split(sign)] for x in words if sign in x}
+        if made_of_others := [word for word, cut in cuts.items() if alone.issuperset(cut)]:
+            return sign, min(made_of_others)
+        # In a hierarchy, such as "Toys|Cars", a name keeps to its level.
+        later = {part for cut in cuts.values() for part in cut[1:]}
+        moved = later & {*alone, *(cut[0] for cut in cuts.values())}
+        if sign == SEPARATOR and len(moved) >= max(_MOVED * len(later), _FEWEST_COMPOUNDS):
+            return sign, min(cuts)
+    return separator_in(words, _SIGNS)
+
+
 def _of_sets(labels: np.ndarray, names: np.ndarray) -> Csr:
     places = {str(name): k for k, name in enumerate(names.tolist())}
     words, codes = np.unique(labels, return_inverse=True)
@@ -86,24 +103,30 @@ def _of_sets(labels: np.ndarray, names: np.ndarray) -> Csr:
     return Csr(np.ones(len(indices), bool), indices, indptr).take(codes)
 
 
-def targets_of(batch: Batch, names: np.ndarray, loss: Loss) -> np.ndarray | Csr:
+def targets_of(
+    batch: Batch, names: np.ndarray, loss: Loss, places: list[int] | None = None
+) -> np.ndarray | Csr:
     """Rows × these outputs: numbers; or for a loss with classes, the places of the 1s.
 
-    A label that is not among the `names` has the place after the last.
+    A matrix has them in its columns `places`. A set's label that is not among the `names` has the
+    place after the last.
     """
     labels = batch.labels
     assert labels is not None
-    if labels.ndim == 1 and loss.has_classes:
+    count = labels.shape[1] if labels.ndim > 1 else are_sets(labels) and declared(labels[0])
+    if not count and loss.has_classes:
         return _of_sets(labels, names)
-    if are_sets(labels) and declared(labels[0]) == len(names):
-        found = _of_sets(labels, names)
-        labels = np.zeros((len(found), len(names)), np.float32)
-        labels[found.row_numbers(), found.indices] = 1
-    if labels.shape[1:] != names.shape:
-        count = labels.shape[1] if labels.ndim > 1 else 1
+    if count != len(names):
         raise InputError(
-            f"{batch.locate(0)}: it has {count} label(s), and the model has {len(names)}"
+            f"{batch.locate(0)}: it has {count or 1} label(s), and the model has {len(names)}"
         )
+    if labels.ndim == 1:
+        found = _of_sets(labels, np.arange(count))
+        if loss.has_classes:
+            return found
+        labels = np.zeros((len(found), count), np.float32)
+        labels[found.row_numbers(), found.indices] = 1
+    labels = labels.take(places, axis=1) if places else labels
     if not loss.has_classes:
         batch.check_labels(loss)
         return labels if labels.dtype.kind == "f" else labels.astype(np.float64)

@@ -11,7 +11,7 @@ from scope_mpi._base.message import Message
 from scope_mpi._data import label_sets
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.rows import MAX_COLUMNS, Batch, Csr, as_csr, as_dense, as_dtype
-from scope_mpi._data.schema import listed
+from scope_mpi._data.schema import Names, listed
 from scope_mpi._data.source import Encoding, Notes, Source
 
 _ONE, _SETS = "one label", "a set of labels"
@@ -22,6 +22,21 @@ def _shape_of(labels: np.ndarray) -> str:
     if label_sets.are_sets(labels) and not (count := label_sets.declared(labels[0])):
         return _SETS
     return f"{count} labels" if count else _ONE
+
+
+def places_of_outputs(
+    where: str, own: Sequence[str], whose: str, wanted: Sequence[str]
+) -> list[int] | None:
+    """Which of the `own` columns of labels has each `wanted` one; None if they go in order."""
+    if not (own and wanted) or list(own) == list(wanted):
+        return None
+    places = [k for k in map(Names(where, own).get, wanted) if k is not None]
+    if not len(set(places)) == len(own) == len(wanted):
+        raise InputError(
+            f"{where} has the labels or targets {listed(list(own))}, "
+            f"but {whose} has {listed(list(wanted))}"
+        )
+    return places
 
 
 def _few_of(labels: np.ndarray) -> list[Any]:
@@ -188,6 +203,9 @@ class Layout(Message):
         labels = None
         if batch.labels is not None and self.label_type:
             labels = batch.labels.astype(self.label_type, copy=False)
+            given = source.path, source.output_names, "the input before it", self.output_names
+            if places := places_of_outputs(*given):
+                labels = labels.take(places, axis=1)
         return replace(batch, X=block, labels=labels)
 
 
@@ -268,7 +286,7 @@ def decide(sources: list[Source], tally: Tally, options: ReadOptions, like: Like
         id_type=next(iter(tally.id_types)) if len(tally.id_types) == 1 else "",
         keys=sorted(tally.key_bytes),
         outputs=outputs,
-        output_names=options.schema.labels if options.schema else (),
+        output_names=next((s.output_names for s in sources if s.output_names), ()),
         unread_keys={role: name for role, name in kept.items() if role not in tally.key_bytes},
     )
 

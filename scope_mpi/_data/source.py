@@ -181,6 +181,8 @@ class Source(Message):
     head: Head | None = None
     has_word_labels: bool = False
     has_label_sets: bool = False
+    output_names: tuple[str, ...] = ()
+    """Where a row has several labels or targets: their columns, in the order that they are read."""
     labels: str | None = None
     """The file of its labels, if it has none of its own."""
     members: Sequence["Source"] = ()

@@ -11,10 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team, WorkerContext
 from scope_mpi._data import label_sets
-from scope_mpi._data.load.loader import Share
+from scope_mpi._data.layout import places_of_outputs
+from scope_mpi._data.load.loader import Dataset, Share
 from scope_mpi._data.rows import Batch, Csr
+from scope_mpi._data.schema import listed
 from scope_mpi._kernels import kernels
 from scope_mpi._model.fitted import SCORES_AT_ONCE, Fitted, top_numbers
 from scope_mpi._model.ranking import Ranked
@@ -35,16 +38,25 @@ class Piece(NamedTuple):
 class ManyEvaluator(Grouped, Ranked):
     """No feature leaves its Worker."""
 
-    def __init__(self, context: WorkerContext, share: Share, model: Fitted) -> None:
+    def __init__(
+        self, context: WorkerContext, share: Share, model: Fitted, places: list[int] | None
+    ) -> None:
+        """`label_sets.targets_of` takes the `places`."""
         self._context, self._share, self._model = context, share, model
-        self._targets = [self._targets_of(batch) for batch in share.rows.batches]
+        self._targets = [self._targets_of(batch, places) for batch in share.rows.batches]
         self._is_chosen = np.ones(len(share.rows), bool)
 
-    def _targets_of(self, batch: Batch) -> np.ndarray | Csr:
+    def _targets_of(self, batch: Batch, places: list[int] | None) -> np.ndarray | Csr:
         if (names := self._model.outputs) is not None:
-            return label_sets.targets_of(batch, names, self._model.loss)
+            return label_sets.targets_of(batch, names, self._model.loss, places)
         numbers = class_targets(batch, self._model)
         return Csr(np.ones(len(batch), bool), numbers, np.arange(len(batch) + 1))
+
+    def count_labels(self) -> np.ndarray:
+        """Those that the model has, and all."""
+        lists = [x.indices for x in self._targets if isinstance(x, Csr)]
+        known = sum(np.count_nonzero(x < len(self._model.coef)) for x in lists)
+        return np.array([known, sum(map(len, lists))], np.float64)
 
     def choose(self, rows: np.ndarray) -> None:
         self._is_chosen[:] = False
@@ -156,6 +168,18 @@ class ManyEvaluator(Grouped, Ranked):
             predicted, weights, np.ones(len(weights)), weights * predicted, weights * observed
         )
         return np.array([weights.sum()])
+
+
+def evaluator(team: Team, data: Dataset, model: Fitted) -> Handle:
+    names = [] if model.outputs is None else model.outputs.tolist()
+    own, wanted = data.layout.output_names, list(map(str, names))
+    is_unnamed = names == [*range(len(names))] and set(own) != set(wanted)
+    places = None if is_unnamed else places_of_outputs("this data", own, "the model", wanted)
+    workers = team.create(ManyEvaluator, data.shares, model, places)
+    known, count = team.sum(workers, ManyEvaluator.count_labels, out=np.empty(2))
+    if count and not known:
+        raise InputError(f"these rows have none of the model's labels, which are {listed(names)}")
+    return workers
 
 
 def _spread(

@@ -12,7 +12,6 @@ from scope_mpi._data.load.loader import Dataset, Share
 from scope_mpi._data.memory import budget
 from scope_mpi._model import curves, many, ranking
 from scope_mpi._model.fitted import SCORES_AT_ONCE, Fitted
-from scope_mpi._model.many import ManyEvaluator
 from scope_mpi._model.scored import Evaluator
 
 MAX_GROUPS = 1000
@@ -30,7 +29,9 @@ def check_room(team: Team, data: Dataset, model: Fitted) -> None:
 
 
 def evaluator(team: Team, data: Dataset, model: Fitted) -> Handle:
-    return team.create(Evaluator if _keeps_scores(model) else ManyEvaluator, data.shares, model)
+    if _keeps_scores(model):
+        return team.create(Evaluator, data.shares, model)
+    return many.evaluator(team, data, model)
 
 
 def mean_loss(team: Team, data: Dataset, model: Fitted, class_factors: np.ndarray | None) -> float:

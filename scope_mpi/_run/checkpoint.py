@@ -123,9 +123,10 @@ class Checkpoint(Journal):
         if self._settings.chooses_l2 and not self.choice and theirs != self._data:
             self.resumed.clear()  # rows in another order are in other folds
 
-    def record(self, number: int, outcome: Outcome) -> None:
-        super().record(number, outcome)
-        self._shelf.forget(number)
+    def record(self, outcomes: dict[int, Outcome]) -> None:
+        super().record(outcomes)
+        for number in outcomes:
+            self._shelf.forget(number)
         self._is_saved = False
         if monotonic() - self._saved_at >= self._settings.checkpoint_every:
             self.try_to_save()

@@ -77,5 +77,6 @@ class Journal:
         self.choice: Choice | None = None
         """The default penalty, once it is beyond doubt."""
 
-    def record(self, number: int, outcome: Outcome) -> None:
-        self.outcomes[number] = self.latest = outcome
+    def record(self, outcomes: dict[int, Outcome]) -> None:
+        self.outcomes |= outcomes
+        *_, self.latest = outcomes.values()

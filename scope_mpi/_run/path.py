@@ -189,8 +189,7 @@ class PathRunner:
             return Outcome(reason, *state, tol, solver.settings.max_rounds)
 
         def report(found: list[Solution]) -> None:
-            for k in wanted:
-                journal.record(numbers[k], noted(k, found[k], None))
+            journal.record({numbers[k]: noted(k, found[k], None) for k in wanted})
             objective, gap = sum(x.objective for x in found), sum(x.gap or 0 for x in found)
             rounds = max(x.rounds for x in found)
             self._log(solves[0], replace(found[0], rounds=rounds, objective=objective, gap=gap))
@@ -199,14 +198,15 @@ class PathRunner:
         found, held_out = solver.solve_together(
             fold, block, solver.penalties[position], points, report, tol
         )
-        for k in wanted:
-            outcome = noted(k, found[k], found[k].reason)
-            if held_out:
-                outcome = replace(
-                    outcome, held_out_loss=float(held_out[0][k]), held_out_weight=held_out[1]
+        outcomes = {numbers[k]: noted(k, found[k], found[k].reason) for k in wanted}
+        if held_out:
+            losses, weight = held_out
+            for k in wanted:
+                outcomes[numbers[k]] = replace(
+                    outcomes[numbers[k]], held_out_loss=float(losses[k]), held_out_weight=weight
                 )
                 self._let_go(numbers[k], solves[k])
-            journal.record(numbers[k], outcome)
+        journal.record(outcomes)
 
     def _nearest(self, index: int, position: int) -> Vector | None:
         """A task's solution for the nearest penalty, which on a path is an earlier one."""
@@ -256,7 +256,7 @@ class PathRunner:
         def report(now: Solution) -> None:
             if task.fold is not None and now.rounds == start.rounds:
                 self._let_go(number, solve)
-            journal.record(number, noted(now, None))  # before the log says so
+            journal.record({number: noted(now, None)})  # before the log says so
             self._log(solve, now)
 
         solution = solver.solve(task, penalty, start, report, tol)
@@ -266,7 +266,7 @@ class PathRunner:
             outcome = replace(
                 outcome, is_separated=is_separated, held_out_loss=loss, held_out_weight=weight
             )
-        journal.record(number, outcome)
+        journal.record({number: outcome})
 
     def _place(self, solve: Solve) -> dict[str, Any]:
         targets = self._solver.targets

@@ -24,6 +24,7 @@ from scope_mpi._run import assembly, earlier, findings, path, selection, uncerta
 from scope_mpi._run.assembly import Results
 from scope_mpi._run.candidates import Candidates, Kept
 from scope_mpi._run.checkpoint import Checkpoint
+from scope_mpi._run.journal import Journal
 from scope_mpi._run.precision import Rounding
 from scope_mpi._run.progress import LOG_VERSION, Progress, RoundTimer
 from scope_mpi._run.shortfall import explain_scale, explain_separation, explain_shortfall
@@ -72,7 +73,7 @@ def fit(
     if checkpoint:
         checkpoint.check_data(data, earlier.digest(given.prior) if given.prior else None)
     rounding = Rounding(team, data)
-    timer, journal, validation = RoundTimer(team), checkpoint or path.Journal(), given.validation
+    timer, journal, validation = RoundTimer(team), checkpoint or Journal(), given.validation
     progress.solve_began = timer.began
     solver = Solver(team, data, settings, given.prior, validation is not None)
     columns = columns_of(data.layout, given.prior)

@@ -52,7 +52,4 @@ def constant_labels(names: np.ndarray, means: np.ndarray) -> list[str]:
     """A warning, if some labels are on every row or on none. `means` are of their ±1."""
     if not len(found := names[np.abs(means) >= 1 - 1e-12]):
         return []
-    return [
-        f"{len(found):,} label(s) are on no row or on every row, and will be predicted so: "
-        + listed(found.tolist())
-    ]
+    return [f"{len(found):,} label(s) are on no row or on every row: " + listed(found.tolist())]

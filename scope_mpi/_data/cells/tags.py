@@ -11,9 +11,12 @@ from scope_mpi._data.cells.scalars import is_missing, spelt
 from scope_mpi._data.label_sets import MARK
 
 LISTS = list, tuple, set, frozenset, np.ndarray
-# As pandas writes a list, an array or a set to CSV, and as JSON has it.
-_ITEM = re.compile(r"""(?s)'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|(-?\d[\d.]*(?![\d.]))""")
-_WRITTEN = re.compile(rf"(?s)\s*[\[{{]\s*((?:(?:{_ITEM.pattern[4:]})[,\s]*)*)[\]}}]\s*")
+# As pandas writes a list, an array, a tuple or a set to CSV, and as JSON has it.
+_PLAIN = r"""(?:'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|(-?\d[\d.]*(?![\d.]))|None|nan|null)"""
+_ITEM = re.compile(rf"(?s)np\.\w+\({_PLAIN}\)|{_PLAIN}")
+_ITEMS = rf"(?:(?:{_ITEM.pattern[4:]})[,\s]*)*"
+_BRACKETS = rf"[\[{{]\s*{_ITEMS}[\]}}]", rf"\((?=\)|.*,)\s*{_ITEMS}\)"  # (1999) is no tuple
+_WRITTEN = re.compile(rf"(?s)\s*(?:{'|'.join(_BRACKETS)}|(?:frozen)?set\((?:{_BRACKETS[0]})?\))\s*")
 _ESCAPE = re.compile(r"(?s)\\(u[0-9a-fA-F]{4}|.)")
 
 
@@ -33,8 +36,8 @@ def cut(cell: Any, separator: str, na: NaValues = None) -> list[str]:
         return []
     elif not isinstance(cell, str):
         parts = [spelt(cell)]
-    elif written := _WRITTEN.fullmatch(cell):
-        items = (_ESCAPE.sub(_unescaped, "".join(x)) for x in _ITEM.findall(written[1]))
+    elif is_written_list(cell):
+        items = (_ESCAPE.sub(_unescaped, "".join(x)) for x in _ITEM.findall(cell))
         parts = [x.encode("utf-16", "surrogatepass").decode("utf-16", "replace") for x in items]
     else:
         parts = notation.present(cell, na).split(separator)

@@ -17,7 +17,7 @@ from scope_mpi._data.options import CHOOSING, Habits, ReadOptions
 from scope_mpi._data.read.matrices import hdf5
 from scope_mpi._data.read.supply import Supply
 from scope_mpi._data.rows import MAX_COLUMNS
-from scope_mpi._data.schema import NUMBER, Names, Schema
+from scope_mpi._data.schema import NUMBER, Names, Schema, key
 from scope_mpi._data.source import Encoding, Notes, Source, head_of
 from scope_mpi._options import spelling
 
@@ -148,8 +148,22 @@ def _with_schema(
         "offset" in options.beside or bool(options.offset),
     )
     own = Encoding(has_exposure=has_exposure, has_offset_too=has_exposure and has_offset)
-    sources = [replace(s, width=width, dense=dense, encoding=own) if s.head else s for s in sources]
-    return sources, options
+    made: dict[str, Any] = {"width": width, "dense": dense, "encoding": own}
+    made["output_names"] = _output_names(tables[0], options, draft.options.schema)
+    return [replace(s, **made) if s.head else s for s in sources], options
+
+
+def _output_names(table: Source, options: ReadOptions, known: Schema | None) -> tuple[str, ...]:
+    """None for columns that an option names in place of all the `known` ones: they go in order."""
+    assert options.schema
+    names, label = Names(table.path, head_of(table).names), options.label or options.schema.label
+    is_read = options.purpose != "predict" and "label" not in options.beside
+    if not (is_read and len(read := names.each_of(label)) > 1):
+        return ()
+    own = options.schema.labels
+    if known and known.labels[1:] and not {*map(key, read)} & {*map(key, known.labels)}:
+        return ()
+    return tuple(own if [*map(key, read)] == [*map(key, own)] else read)
 
 
 def _habits(first: Source, options: ReadOptions, schema: Schema) -> Habits:

@@ -167,6 +167,9 @@ def _allocate(file: h5py.File, whole: Layout, tally: Tally, own: Tally) -> None:
     elif whole.label_type:
         shape = (own.rows, whole.outputs) if whole.outputs > 1 else (own.rows,)
         file.create_dataset("y", shape, whole.label_type)
+    if whole.output_names:
+        names = np.char.encode(whole.output_names)
+        file["outputs"] = names.astype(h5py.string_dtype("utf-8", names.itemsize))
     if tally.id_bytes is not None:
         file.create_dataset("id", (own.rows,), h5py.string_dtype("utf-8", tally.id_bytes))
         file["id"].attrs["type"] = whole.id_type

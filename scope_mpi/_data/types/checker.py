@@ -136,13 +136,15 @@ class Checker:
                     f"{self._path}: the column {self._head.names[k]!r} can't hold {kind}"
                 )
 
-    def _missing(self, batch: Batch, where: np.ndarray, name: str, may_fill: bool = False) -> None:
+    def _missing(
+        self, batch: Batch, where: np.ndarray, name: str, may_fill: bool = False, hint: str = ""
+    ) -> None:
         policy = self._options.missing or "error"
         if where.any():
             self._notes.add(Notes(missing={name: int(where.sum())}))
         if policy == "error":
             cure = notation.cure_for_missing(self._options.purpose, may_fill)
-            batch.refuse(where, lambda _: f"the value of {name!r} is missing{cure}")
+            batch.refuse(where, lambda _: f"the value of {name!r} is missing{cure}{hint}")
         elif policy == "skip" or not may_fill:
             batch.skip(where, lambda _: f"the value of {name!r} is missing")
 
@@ -222,7 +224,9 @@ class Checker:
             is_verbatim = self._schema.has_verbatim_label
             codes, words = arrow.words(column, self._na, is_verbatim)
             labels = np.array(words.to_pylist())[codes]
-            self._missing(batch, labels == "", name)
+            hint = f". If a row may have any number of labels, name it in {of('multi_label')}"
+            has_sets = "" in labels and any(label_sets.SEPARATOR in x for x in words.to_pylist())
+            self._missing(batch, labels == "", name, hint=hint * has_sets)
             return labels
         values = self._needed_numbers(batch, frame, position)
         if kind == FLAG:

@@ -46,7 +46,7 @@ def among_classes(classes: Iterable[Any]) -> list[str]:
 def among_compounds(classes: Iterable[Any]) -> list[str]:
     """Why labels such as Action|Comedy are unlikely to be classes, if there are any."""
     words = [x for x in classes if isinstance(x, str)]
-    found = label_sets.separator_in(words, "|;,")
+    found = label_sets.separator_in_labels(words)
     if lists := [x for x in words if tags.is_written_list(x) and "," in x]:
         found = found if len(lists) < len(words) / 4 else (label_sets.SEPARATOR, min(lists))
     if not found:

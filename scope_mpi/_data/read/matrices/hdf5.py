@@ -173,7 +173,12 @@ def survey(path: str, options: ReadOptions) -> Source:
         is_mappable &= not storage.is_remote(path)
         size, dense = arrays.bytes_in_memory, not arrays.is_sparse
         source = Source(path, "hdf5", work, width, dense, encoding, shard, rows, size, is_mappable)
-        return replace(source, behind=() if shard else _behind(arrays, path))
+        if not shard:
+            return replace(source, behind=_behind(arrays, path))
+        names = _dataset(file, "outputs", path, required=False)
+        return replace(
+            source, output_names=tuple(x.decode() for x in names[:]) if names is not None else ()
+        )
 
 
 def _mapped(dataset: Any) -> Any:
