@@ -249,6 +249,7 @@ _NEWTON = "scikit-learn newton-cg, float32", "scikit-learn newton-cg"
 CLASSES = [
     RawCase("covtype-7", 1e-4, cap=40, peers=("scikit-learn newton-cholesky",)),
     RawCase("pixels-10", 1e-4, peers=("Cyanure", *_NEWTON)),
+    RawCase("pixels-raw-10", 1e-4, cap=600, peers=("scikit-learn newton-cholesky",)),
     RawCase("topics", 1 / _GLOSSES, peers=_NEWTON),
     RawCase("senses", 0.1 / _EMBEDDED, peers=(*_NEWTON, "Cyanure")),
     RawCase("senses-500", 0.1 / _EMBEDDED, cap=60, peers=_NEWTON[:1]),
@@ -257,7 +258,7 @@ CLASSES = [
     RawCase("tags", 0.1 / _NOUNS),
     RawCase("targets", 1 / _EMBEDDED, loss="squared"),
 ]
-UNRACED = [RawCase("glosses-2000", 0.1 / _NOUNS), RawCase("pixels-raw-10", 1e-4)]
+UNRACED = [RawCase("glosses-2000", 0.1 / _NOUNS)]
 """No independent solve of these ends within minutes."""
 PATHS = [
     PathCase("diamonds", loss="squared", title="diamonds-path"),

@@ -53,7 +53,7 @@ def rate() -> None:
 
 def _peak_run(name: str) -> None:
     case = BY_NAME[name]
-    run = ours.train(problems.path(case.data), [*case.options, "--max-rounds", "45"])
+    run = ours.train(problems.path(case.data), case.options)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
     print(len(run.coef), run.end["status"], run.end["rounds"], f"{run.seconds:.1f}", f"{peak:.2f}")
 

@@ -84,7 +84,7 @@ def calibrate(case: Case) -> dict[str, Any]:
         for name in peers.entrants(case):
             process, efforts = PeerProcess(name, case), peers.PEERS[name].efforts
             cap = min([case.cap] + [CLOSE * entry[1] for entry in found.values() if entry])
-            if peers.PEERS[name].is_watched:
+            if peers.PEERS[name].is_watched and case.loss == "logistic":
                 seconds, least = process.fit(0, cap, goal)
                 found[name] = None if least in (None, math.inf) else (least, seconds)
             else:

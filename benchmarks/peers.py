@@ -41,7 +41,7 @@ class Peer:
     intercepts: tuple[bool, ...] = (False, True)
     """Whether it enters problems without an intercept, or with an unpenalised one, or both."""
     is_watched: bool = False
-    """Whether `watched` can find its least effort, in one run."""
+    """Whether `watched` can find its least effort in one run, where the loss is logistic."""
 
 
 def _fitted(case: Case, model: Any) -> Any:
@@ -273,7 +273,7 @@ PEERS = {
     ),
     "scikit-learn lbfgs": Peer(partial(sklearn, "lbfgs"), ITERATIONS, _SMOOTH),
     "scikit-learn newton-cholesky": Peer(
-        partial(sklearn, "newton-cholesky"), ITERATIONS, _SMOOTH, _NARROW
+        partial(sklearn, "newton-cholesky"), ITERATIONS, _SMOOTH, _NARROW, is_watched=True
     ),
     "scikit-learn newton-cholesky, float32": _raw_peer(
         partial(sklearn, "newton-cholesky", dtype="float32"), ITERATIONS, _BOTH, _NARROW
@@ -329,25 +329,31 @@ def entrants(case: Case) -> list[str]:
 
 
 def watched(fit: Fit, reaches: Callable[[np.ndarray], bool], goal: float) -> int | None:
-    """The iterations after which scikit-learn's newton-cg first `reaches` the goal, if it does."""
+    """The iterations after which one of scikit-learn's Newton solvers first `reaches` the goal."""
     from sklearn.linear_model._linear_loss import LinearModelLoss
 
-    begin_iteration, iterations = LinearModelLoss.gradient_hessian_product, count()
+    iterations = count()
 
-    def look(loss: Any, coef: np.ndarray, *given: Any) -> Any:
-        done = next(iterations)
-        outputs = loss.base_loss.n_classes if loss.base_loss.is_multiclass else 1
-        is_near = loss.loss(coef, *given) < goal * (1 + 1e-4)
-        if is_near and reaches(coef.reshape(outputs, -1, order="F")):
-            raise StopIteration(done)
-        return begin_iteration(loss, coef, *given)
+    def looking(begin_iteration: Any) -> Any:
+        def look(loss: Any, coef: np.ndarray, *given: Any, **named: Any) -> Any:
+            done = next(iterations)
+            outputs = loss.base_loss.n_classes if loss.base_loss.is_multiclass else 1
+            own = {name: x for name, x in named.items() if not name.endswith("_out")}
+            is_near = loss.loss(coef, *given, **own) < goal * (1 + 1e-4)
+            if is_near and reaches(coef.reshape(outputs, -1, order="F")):
+                raise StopIteration(done)
+            return begin_iteration(loss, coef, *given, **named)
 
+        return look
+
+    names = "gradient_hessian_product", "gradient_hessian"
     try:
-        with mock.patch.object(LinearModelLoss, "gradient_hessian_product", look):
-            fit(ITERATIONS[-1])
+        with mock.patch.multiple(
+            LinearModelLoss, **{name: looking(getattr(LinearModelLoss, name)) for name in names}
+        ):
+            return ITERATIONS[-1] if reaches(fit(ITERATIONS[-1])) else None
     except StopIteration as stop:
         return int(stop.value)
-    return None
 
 
 def serve(peer: str, case: Case) -> None:

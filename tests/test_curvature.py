@@ -102,6 +102,19 @@ def test_they_move_groups_of_classes_that_few_rows_hold_apart(between):
     assert error @ hessian @ error <= 1e-3 * exact @ hessian @ exact
 
 
+def test_softmaxs_large_block_turns_to_float64_on_nearly_equal_columns(monkeypatch):
+    """Each level of a category is there by itself, and times a large number that varies little."""
+    monkeypatch.setattr(budget, "BLOCK_COLUMNS", 32)
+    random = np.random.default_rng(0)
+    levels, height = np.eye(8)[random.integers(8, size=2000)], random.normal(3000, 1, (2000, 1))
+    scores = (levels * (height - 3000)) @ random.standard_normal((8, 4))
+    X, y = np.c_[levels, levels * height], (scores + random.gumbel(size=(2000, 4))).argmax(axis=1)
+    model = scope_mpi.train(X, y, l2=1e-10, steps="newton", max_rounds=40)
+    exact = Exact(X, y, l2=1e-10)
+    assert model.status == "converged"
+    assert exact.of(model) == pytest.approx(exact.optimum(), rel=1e-6)
+
+
 @pytest.mark.parametrize("layout", [np.asarray, sp.csr_matrix])
 @pytest.mark.parametrize("given", [{}, {"fit_intercept": False, "normalize_rows": True}], ids=str)
 def test_few_long_rows_take_newtons_step_in_a_few_products(layout, given):

@@ -74,8 +74,8 @@ class Sizes:
         """For so many columns, in which a row has `row_length` non-zeros."""
         single, double = (self.block_in(x, columns, row_length) for x in ("float32", "float64"))
         is_cheap = double.seconds - single.seconds < max(self.newton_round, _WORTH_FLOAT32)
-        fits = self.outputs * columns <= budget.BLOCK_COLUMNS
-        return double if fits and (is_cheap or needs_float64) else single
+        is_small = self.outputs * columns <= budget.BLOCK_COLUMNS
+        return double if needs_float64 or (is_small and is_cheap) else single
 
     def block_in(self, dtype: str, columns: int, row_length: float) -> Plan:
         outputs, size, length = self.outputs, columns + 1, row_length + 1

@@ -75,7 +75,9 @@ def _beside_vectors(step: str, traits: Traits) -> budget.Need:
     if step in ("interior", "newton_cg"):
         master = budget.for_equations(traits.rows, traits.row_length, traits.width, traits.outputs)
         return budget.Need(master, block, budget.AN_INTERIOR_ROW * traits.has_corners)
-    return budget.Need(block, block) if step in ("newton", "batch") else budget.Need()
+    if step in ("newton", "batch"):
+        return budget.Need(budget.for_masters_block(traits.width, traits.outputs), block)
+    return budget.Need()
 
 
 class StepCheck:

@@ -33,7 +33,7 @@ BLOCK_COLUMNS = 2048
 """The most that the curvature block covers."""
 _A_BLOCK_ENTRY, _LARGEST_BLOCK = 24, 100_000_000
 _BLOCK_VALUES = 8e6  # in a block of rows
-_SOFTMAX_BLOCK = 82e6  # its Gram matrices, and two packed factors for each class
+_SOFTMAX_BLOCK = 82e6  # in float32: its Gram matrices, and two packed factors for each class
 _SOFTMAX_L1_BLOCK = 24e6  # its Gram matrices, beside two float64 squares on its active entries
 
 
@@ -94,6 +94,12 @@ def for_spread_master(width: int, outputs: int, keeps_several: bool, has_statist
 def for_block(used: int, outputs: int) -> int:
     """The most that the curvature block adds to a rank."""
     return min(_A_BLOCK_ENTRY * (outputs * (used + 1)) ** 2, _LARGEST_BLOCK)
+
+
+def for_masters_block(used: int, outputs: int) -> float:
+    """Softmax's large one takes twice the room, if it comes to need float64."""
+    is_large = outputs > 1 and outputs * used > BLOCK_COLUMNS
+    return for_block(used, outputs) + _SOFTMAX_BLOCK * is_large
 
 
 def for_equations(rows: int, row_length: float, width: int, outputs: int) -> float:

@@ -58,6 +58,10 @@ class Quadratic:
     def jitter_along(self, step: Vector) -> float:
         """The part of the curvature along it that is not the objective's."""
         own = self._on.take(step) / self._units
+        if isinstance(self._inverse, SoftmaxSolver):
+            return self._jitter * float(
+                np.einsum("kj,klj,lj", own, self.block.on_each_column(), own)
+            )
         return self._jitter * float((self._diagonal * own * own).sum())
 
     def step(self, gradient: Vector, in_block: bool = False) -> Vector:
