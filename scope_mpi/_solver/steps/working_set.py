@@ -18,6 +18,7 @@ from scope_mpi._solver.subproblem.projected_cg import SetHessian
 
 _GOALS_SHARE = 0.3  # of the tolerance
 _FORCING = 0.1  # where the curvature changes, a solve to this share of the distance² is enough
+_NEAR = 0.3  # from a greater distance, the step is likely to make more columns join
 _SUFFICIENT = 1e-2  # of what the slope promises
 _MOST_HALVINGS = 12
 # On dense rows, a solve of so many products asks for more landmarks. One of twice as many has been
@@ -88,7 +89,8 @@ class WorkingSetStep(Step):
             return min(float(np.abs(residual / by_l1).max()), with_l2 / at.objective)
 
         first, goal = distance(projected_cg.residual_of(before, centred, thresholds)[0]), self._goal
-        if not (chosen.is_complete and problem.task.loss.has_constant_curvature):
+        may_be_last = chosen.is_complete and first <= _NEAR
+        if not (may_be_last and problem.task.loss.has_constant_curvature):
             goal = max(goal, _FORCING * first * min(first, 1))
         goal = min(goal, _FORCING * first)
         if dense and self._is_crawling:
