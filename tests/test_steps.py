@@ -139,6 +139,18 @@ def test_l1_on_dense_rows_certifies_more_non_zeros_than_the_block_holds(loss, sh
     assert excess_under_l1(X, y, loss, 5e-3, model) <= model.gap
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_working_set_is_not_thrown_off_by_rare_words_whose_rows_are_flat(seed):
+    """Every twentieth row starts far on the wrong side, with a slope and no curvature."""
+    X, y = generate(seed, rows=600, columns=900, density=0.01)
+    X.data[:] = 1
+    given = {"l1": 3e-4, "offset": np.where(y == y.max(), -15, 15) * (np.arange(600) % 20 == 0)}
+    model = scope_mpi.train(X, y, steps="working_set", max_rounds=80, **given)
+    conic = Conic(X, y, **given)
+    assert model.status == "converged"
+    assert conic.of(model) == pytest.approx(conic.optimum(), rel=2e-6)
+
+
 def test_rows_that_are_all_alike_leave_the_block_of_rows_empty():
     """No row has more leverage than those that the block has no room for."""
     X, y = sp.vstack([sp.identity(2100)] * 2, "csr"), np.sin(np.arange(4200))

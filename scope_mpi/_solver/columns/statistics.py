@@ -154,6 +154,13 @@ class Statistics:
             variances[some] = square - shift * shift
         return np.where(variances > _ONLY_ROUNDING * moments.square, variances, 0)
 
+    @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        """About how large a column's values are: about its centre, or where they are not 0."""
+        if self.columns.counts is None:
+            return np.sqrt(self.spreads)
+        return np.sqrt(self.moments.square * self.columns.rows / np.maximum(self.columns.counts, 1))
+
     @property
     def spreads(self) -> np.ndarray:
         """The variances if there is an intercept to take the means, and else the mean squares."""

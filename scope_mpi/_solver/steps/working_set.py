@@ -12,7 +12,7 @@ from scope_mpi._solver.passes.working_set import DenseSetWorker, SetWorker
 from scope_mpi._solver.problem import Iterate, Start
 from scope_mpi._solver.rounding import NOISE
 from scope_mpi._solver.steps.protocol import Context, Step, Turn
-from scope_mpi._solver.subproblem import projected_cg
+from scope_mpi._solver.subproblem import faces, projected_cg
 from scope_mpi._solver.subproblem.dense_set import DenseSetHessian
 from scope_mpi._solver.subproblem.projected_cg import SetHessian
 
@@ -69,14 +69,18 @@ class WorkingSetStep(Step):
         columns = chosen.columns
         before, z = start.take(columns)[0], at.gradient.take(columns)[0]
         thresholds, ridge = penalty.thresholds_of(columns), penalty.ridge_of(columns)
+        damped = ridge
+        if not problem.task.loss.has_constant_curvature:  # a rare column's rows may all be flat
+            slopes = projected_cg.residual_of(before, gradient.take(columns)[0], thresholds)[0]
+            damped = ridge + np.abs(slopes) * problem.statistics.sizes[columns] / faces.LONGEST_MOVE
         hessian: SetHessian | DenseSetHessian
         dense = None
         if self._is_dense:
             hessian = dense = DenseSetHessian(
-                problem, self._workers, columns, self._landmarks, ridge
+                problem, self._workers, columns, self._landmarks, damped
             )
         else:
-            hessian = SetHessian(problem, self._workers, columns, chosen.exact, ridge)
+            hessian = SetHessian(problem, self._workers, columns, chosen.exact, damped)
         imbalance = float(at.gradient.intercept[0])
         centred = z - imbalance * hessian.means
 

@@ -18,7 +18,6 @@ from scope_mpi._solver.subproblem import faces, segments
 from scope_mpi._solver.subproblem.class_sums import ClassPasses
 
 _MOST_ITERATIONS = 250
-_LONGEST_MOVE = 3.0  # of a score, by one coefficient that nothing but L1 holds
 _JOINING = 0.5, 10  # in a round: so many times the non-zeros, or else so many for each class
 
 
@@ -85,7 +84,8 @@ class ClassNewton:
         team.drop(support)
         if coef is None and on.columns is not None:
             apart = self._penalty.from_prior(point.coef)
-            coef = kernels.step_alone(point.coef, apart, gradient.coef, self._ridge, passes.sizes)
+            sizes = problem.statistics.sizes
+            coef = kernels.step_alone(point.coef, apart, gradient.coef, self._ridge, sizes)
         coef = np.empty(point.coef.shape) if coef is None else coef
         on.step(point.coef, step, coef)
         return passes.uncentred(
@@ -152,7 +152,8 @@ class ClassNewton:
         thresholds = taken(self._penalty.thresholds(on.width))
         signs = np.sign(np.where(start != 0, start, -gradient)) * (thresholds > 0)
         slopes = gradient + signs * thresholds
-        ridge = taken(self._ridge) + np.abs(slopes) * taken(self._passes.sizes, 1.0) / _LONGEST_MOVE
+        rates = taken(problem.statistics.sizes, 1.0) / faces.LONGEST_MOVE
+        ridge = taken(self._ridge) + np.abs(slopes) * rates
         diagonal = segments.Diagonal(on, moments, ridge, problem.task.has_intercept)
         covariance = (
             self._bases.covariance(problem, False) if segments.has_basis(problem.columns) else None

@@ -31,7 +31,9 @@ class ClassPasses(Tiled):
     def reach(self, penalty: Penalty) -> float:
         """A row's mean squared length, with each column in the units of its penalty."""
         width = self.problem.width
-        held = penalty.ridge(width).coef[0] + penalty.thresholds(width) * self.sizes
+        held = (
+            penalty.ridge(width).coef[0] + penalty.thresholds(width) * self.problem.statistics.sizes
+        )
         squares = self.squares / np.where(held > 0, held, np.inf)
         return float(squares.sum()) / self.problem.columns.rows
 

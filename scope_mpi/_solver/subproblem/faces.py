@@ -14,6 +14,8 @@ from scope_mpi._kernels import kernels
 from scope_mpi._solver.subproblem import segments
 from scope_mpi._solver.subproblem.segments import Operator
 
+LONGEST_MOVE = 3.0
+"""Of a score, by one coefficient that nothing but L1 holds. Its own gradient damps it to that."""
 _MOST_FACES = 12
 _LOOSE, _MOST_LOOSE = 0.1, 15  # the forcing and the iterations, while many still leave
 _MANY = 0.01  # of the face

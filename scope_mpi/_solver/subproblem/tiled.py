@@ -1,6 +1,5 @@
 """What the Master knows of the Workers' `Tiles`."""
 
-import functools
 from typing import ClassVar
 
 import numpy as np
@@ -42,14 +41,6 @@ class Tiled:
         is_off = (spreads > 0) & (spreads < _TOO_FAR_OFF * squares)
         is_in_range = _IN_RANGE[0] < squares.max(initial=0) < _IN_RANGE[1]
         return "float32" if is_in_range and not is_off.any() else "float64"
-
-    @functools.cached_property
-    def sizes(self) -> np.ndarray:
-        """About how large a column's values are, where they are not 0."""
-        columns = self.problem.columns
-        if columns.counts is None:
-            return np.sqrt(self.squares)
-        return np.sqrt(self.squares * columns.rows / np.maximum(columns.counts, 1))
 
     def _shift(self, point: Vector) -> np.ndarray | float:
         return point.coef @ self.centres if self.centres.any() else 0.0
