@@ -36,7 +36,7 @@ class WorkingSetStep(Step):
         kind = DenseSetWorker if context.traits.is_dense else SetWorker
         self._workers = self._team.create(kind, problem.workers, problem.total_weight)
         self._is_dense, self._landmarks = context.traits.is_dense, _LANDMARKS[0]
-        self._is_crawling = False
+        self._is_crawling = self._is_damped = False
         context.warm.block = None  # the copy of the rows takes its place in memory
 
     def close(self) -> None:
@@ -57,7 +57,10 @@ class WorkingSetStep(Step):
             there = problem.evaluate(point, self._penalty)
             if there.objective <= before * (1 + NOISE) + _SUFFICIENT * share * slope:
                 return Iterate(point, there)
-        return Iterate(start, problem.evaluate(start, self._penalty), is_stuck=True)
+        # A rare column's rows may all be flat, and its step then far too long.
+        is_stuck = self._is_damped or problem.task.loss.has_constant_curvature
+        self._is_damped = True
+        return Iterate(start, problem.evaluate(start, self._penalty), is_stuck=is_stuck)
 
     def _newton_step(self, current: Iterate) -> tuple[Vector, float]:
         """The least point of Newton's model on the working set, and the slope toward it."""
@@ -70,7 +73,7 @@ class WorkingSetStep(Step):
         before, z = start.take(columns)[0], at.gradient.take(columns)[0]
         thresholds, ridge = penalty.thresholds_of(columns), penalty.ridge_of(columns)
         damped = ridge
-        if not problem.task.loss.has_constant_curvature:  # a rare column's rows may all be flat
+        if self._is_damped:
             slopes = projected_cg.residual_of(before, gradient.take(columns)[0], thresholds)[0]
             damped = ridge + np.abs(slopes) * problem.statistics.sizes[columns] / faces.LONGEST_MOVE
         hessian: SetHessian | DenseSetHessian
