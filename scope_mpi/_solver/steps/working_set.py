@@ -57,9 +57,9 @@ class WorkingSetStep(Step):
             there = problem.evaluate(point, self._penalty)
             if there.objective <= before * (1 + NOISE) + _SUFFICIENT * share * slope:
                 return Iterate(point, there)
-        # A rare column's rows may all be flat, and its step then far too long.
-        is_stuck = self._is_damped or problem.task.loss.has_constant_curvature
-        self._is_damped = True
+        # A rare column's rows may all be far from the classes' border, and its step then too long.
+        is_stuck = self._is_damped or not problem.task.loss.has_classes
+        self._is_damped = problem.task.loss.has_classes
         return Iterate(start, problem.evaluate(start, self._penalty), is_stuck=is_stuck)
 
     def _newton_step(self, current: Iterate) -> tuple[Vector, float]:
