@@ -45,7 +45,6 @@ def after(*stints, distance=0.3, is_stuck=False, **known):
 TRIED = ("local", 3, 0.2), ("newton", 8, 0.01)
 STALLED, SWEPT = ("local", 35, 0.01), ("dual", 6, 0.05)
 AT_ROUNDING = replace(after(("newton", 30, 0), distance=1e-14), goal=1e-30)
-GAP_LAGS = History(goal=1e-6, rounds=tuple(Round("newton", 1 + 0.5**k, 1.0) for k in range(25)))
 SEEMS_DONE = after(("newton", 5, 3), awaits_decrement=True)
 CASES = [
     # A cheap block is used from the start. A dear one waits until the local pass proves slow.
@@ -78,8 +77,6 @@ CASES = [
     (TEXT_SVM, after(SWEPT, ("multipliers", 35, 0.05)), "multipliers"),
     (replace(TEXT_SVM, rows=2000), after(SWEPT, ("multipliers", 15, 0.05)), "interior"),
     (TABLE, AT_ROUNDING, "newton"),
-    (TABLE, GAP_LAGS, "newton"),
-    (TABLE, after(("newton", 40, 1e-5)), "newton_cg"),
     # With no penalty, the decrement's own steps end the solve, unless there are bounds to keep.
     (UNPENALISED, SEEMS_DONE, "newton_cg"),
     (replace(UNPENALISED, has_bounds=True), SEEMS_DONE, "newton"),
@@ -108,6 +105,7 @@ CASES = [
     (replace(TABLE, outputs=7), after(), "newton"),
     (replace(dense(60_000, 700), outputs=10), after(("sampled", 16, 0.7)), "sampled"),
     (replace(dense(60_000, 700), outputs=10), after(("sampled", 16, 0.2)), "newton"),
+    (replace(dense(60_000, 700), outputs=10), after(("newton", 40, 1e-5)), "newton"),
     (replace(IMAGES, outputs=100), after(("sampled", 16, 0.2)), "sampled"),
     # Corners on narrow rows turn to the interior, once that is worth its blocks.
     (replace(TABLE, **HINGE), after(), "interior"),

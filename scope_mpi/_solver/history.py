@@ -7,12 +7,6 @@ from itertools import pairwise, takewhile
 _FARTHEST = 1e3  # times the objective: a gap can overstate the distance by any factor
 
 
-def _rate(trail: list[float]) -> float:
-    if not math.inf > trail[0] > trail[-1] > 0:
-        return 0.0
-    return math.log(trail[0] / trail[-1]) / (len(trail) - 1)
-
-
 @dataclass(frozen=True)
 class Round:
     """How one round ended. The first of a history is the start, which no step has moved yet."""
@@ -82,12 +76,12 @@ class History:
     def rate(self, span: int) -> float:
         """Over the last `span` rounds, or as many as there are. There must be two."""
         # The objective's gains fall more evenly than the gap does, for as long as they matter.
-        if self.last_gain > self.goal:
-            return self.rate_of_gains(span)
-        return _rate([each.distance for each in self.rounds[-span - 1 :]])
-
-    def rate_of_gains(self, span: int) -> float:
-        return _rate([a.objective - b.objective for a, b in pairwise(self.rounds[-span - 2 :])])
+        trail = [a.objective - b.objective for a, b in pairwise(self.rounds[-span - 2 :])]
+        if self.last_gain <= self.goal:
+            trail = [each.distance for each in self.rounds[-span - 1 :]]
+        if not math.inf > trail[0] > trail[-1] > 0:
+            return 0.0
+        return math.log(trail[0] / trail[-1]) / (len(trail) - 1)
 
     @property
     def least_distance(self) -> float:

@@ -132,13 +132,16 @@ def _has_stalled(traits: Traits, history: History) -> bool:
         return False
     if _is_flat(history, span):
         return history.step != "multipliers"  # whose best point often stands for a while
+    # While softmax's large block still gains, it does so far faster than `newton_cg` would.
+    has_large_block = traits.is_narrow and traits.outputs * traits.width > budget.BLOCK_COLUMNS
+    if has_large_block and history.step == "newton" and history.last_gain <= history.goal:
+        return False
     is_small = traits.rows <= budget.block_rows(traits.row_length, traits.outputs)
     first, most_left = _STALL[is_small or traits.outputs * traits.width <= budget.BLOCK_COLUMNS]
     if history.count < first:
         return False
     span = history.count // 2
-    rates = history.rate(span), history.rate_of_gains(span), history.steady_rate(span)
-    return history.left > most_left * max(rates)
+    return history.left > most_left * max(history.rate(span), history.steady_rate(span))
 
 
 # sampled: Newton's step for softmax on a sample of each row's classes. It keeps no scores.
