@@ -17,7 +17,7 @@ from scope_mpi._base import cores
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import arrays
 from scope_mpi._data.encode.records import records_in
-from scope_mpi._data.options import FOR_FEATURES, READ_OPTIONS
+from scope_mpi._data.options import FOR_FEATURES, READ_OPTIONS, by_role
 from scope_mpi._data.read.tables.held import is_table
 from scope_mpi._data.schema import Names
 from scope_mpi._launch import job, starter
@@ -187,7 +187,7 @@ class _Scope(BaseEstimator):
             }
             if not (weight is None or isinstance(weight, str)):
                 weight = _weights(arrays.unmasked(weight, "sample_weight"), y.shape[0])
-            rows: tuple[Any, ...] = X, y, weight, *by_row, {"fold_by": groups, "cluster": cluster}
+            rows: tuple[Any, ...] = X, y, weight, *by_row, {"fold_by": groups, **by_role(cluster)}
             if self.n_workers == 1:
                 result = job.attempt(None, rows, options | reading)
             else:

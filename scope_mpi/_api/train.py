@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from scope_mpi._base.errors import ConvergenceWarning
-from scope_mpi._data.options import READ_OPTIONS, TABLES_ONLY
+from scope_mpi._data.options import READ_OPTIONS, TABLES_ONLY, by_role
 from scope_mpi._model.model import Model
 from scope_mpi._options.settings import OPTIONS, Settings
 from scope_mpi._options.signatures import check_keywords, with_keywords
@@ -41,7 +41,8 @@ def train(
 
     The keywords mirror the options of the `train` command. `weight`, `offset` and `exposure` have
     one number for each row. `groups` and `cluster` have one value for each row: rows with the same
-    one share a fold, or a cluster. Either `fit_intercept=False` or `no_intercept=True` leaves the
+    one share a fold, or a cluster. A list of two is two-way clusters.
+    Either `fit_intercept=False` or `no_intercept=True` leaves the
     intercept out. `validation` is (X, y), and then a weight, an offset and an exposure if need be.
 
     A 2-D `y`, dense or sparse, has several labels or targets for each row, and so has a `y` that
@@ -49,7 +50,8 @@ def train(
 
     A table is read as a file is, and takes the same options, such as `categorical`, `text` and
     `cross`. The name of a column may stand for `y` and for each of the five above. `label` is
-    another way to give that name, and a table alone will do as `validation`.
+    another way to give that name, and a table alone will do as `validation`. A `formula`, such as
+    "log(y) ~ a*b + s(x) + random(g) | year", names the label and the terms at once.
 
     `log` and `checkpoint` replace only an earlier log or checkpoint, unless `overwrite` is given.
 
@@ -63,7 +65,7 @@ def train(
     options |= {"label": label, "dtype": dtype}
     trained, notes = in_memory.train(
         comm,
-        (X, y, weight, offset, exposure, {"fold_by": groups, "cluster": cluster}),
+        (X, y, weight, offset, exposure, {"fold_by": groups, **by_role(cluster)}),
         options | {"fit_intercept": False} if no_intercept else options,
         validation=validation,
         init=init._fitted if isinstance(init, Model) else init,

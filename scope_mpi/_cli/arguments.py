@@ -179,6 +179,9 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
 def _add_coefficients(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file that train wrote")
     _add_declared(parser, {"top": _TOP})
+    add = parser.add_argument
+    add("--term", metavar="NAME", help="only this term: each level's effect, or a smooth's curve")
+    add("--at", metavar="X,…", help="where to give that curve (default: across its range)")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 

@@ -15,13 +15,23 @@ from scope_mpi._data.find import copies, files
 from scope_mpi._data.find.changes import Watch
 from scope_mpi._data.layout import Like
 from scope_mpi._data.load import inspection, loader, shards, survey
-from scope_mpi._data.options import READ_OPTIONS, ReadOptions
+from scope_mpi._data.options import READ_OPTIONS, ReadOptions, by_role
 from scope_mpi._data.read.matrices import hdf5
 from scope_mpi._data.source import Notes
-from scope_mpi._model import curves, exports, metrics, predictions, store, summary, usability
+from scope_mpi._model import (
+    curves,
+    exports,
+    metrics,
+    predictions,
+    store,
+    summary,
+    term_table,
+    usability,
+)
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective import losses
 from scope_mpi._options import spelling
+from scope_mpi._options.kinds import Number
 from scope_mpi._run import earlier, selection, training
 from scope_mpi._run.progress import Progress, plural, show, to_json
 from scope_mpi._run.supervision import outputs_of, supervised_run
@@ -39,7 +49,9 @@ def _read_options(args: Namespace, purpose: str) -> ReadOptions:
             for span in spans
             for name in ([span] if isinstance(span, str) else range(int(span[1]), int(span[2]) + 1))
         ]
-    return ReadOptions(**given, purpose=purpose, labels=files.paths_of(args.labels))
+    return ReadOptions(
+        **given | by_role(args.cluster), purpose=purpose, labels=files.paths_of(args.labels)
+    )
 
 
 def _like_model(path: str, model: Fitted) -> Like:
@@ -122,14 +134,16 @@ def train(team: Team, args: Namespace) -> int:
         data = _load(team, args.data, replace(options, fingerprint=True), like)
         for role, matters in (("fold_by", settings.cv), ("cluster", settings.standard_errors)):
             if matters and (kept := data.layout.unread_keys.get(role)):
-                flag = spelling.given(role, kept)
+                second = data.layout.unread_keys.get(f"second_{role}")
+                flag = spelling.given(role, f"{kept},{second}" if second else kept)
                 warn(f"the shards keep {kept!r}, but it is used only with {flag}")
         prior = validation = None
         if has_prior:
             prior = earlier.as_prior(models["prior"], data.layout, settings)
         if args.validation:
             like = training.columns_of(data.layout, prior)
-            options = replace(options, cluster=None, labels=files.paths_of(args.validation_labels))
+            labels = files.paths_of(args.validation_labels)
+            options = replace(options, cluster=None, second_cluster=None, labels=labels)
             validation = _load(team, args.validation, options, like)
         outputs.check_apart(written, [*data.files, *(validation.files if validation else ())])
         given = training.Given(validation, models.get("init"), prior)
@@ -192,7 +206,8 @@ def evaluate(team: Team, args: Namespace) -> int:
 
 def coefficients(team: Team, args: Namespace) -> int:
     model = store.load(args.model)
-    table = summary.of(model, args.top)
+    at = args.at and [Number(signed=True).from_text("at", x) for x in args.at.split(",")]
+    table = term_table.chosen(model, args.top, args.term, at or None)
     whole = summary.heading(model) | {"coefficients": table.rows, "notes": table.notes}
     show(to_json(whole) if args.json else table)
     return 0

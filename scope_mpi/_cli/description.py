@@ -18,6 +18,7 @@ def _features(found: dict[str, Any]) -> Iterator[tuple[str, str]]:
         ("vector", "vectors"),
         ("category", "categories"),
         ("text", "text"),
+        ("smooth", "smooths"),
     ):
         shown = [
             repr(f["name"]) + ("" if kind == "number" else f" ({f['columns'] or 'hashed'})")

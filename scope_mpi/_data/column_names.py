@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._data.schema import CATEGORY, KINDS, TEXT, Feature, Schema, key, listed
+from scope_mpi._data.schema import CATEGORY, TEXT, Feature, Schema, key, listed
 from scope_mpi._data.source import Encoding
 from scope_mpi._options.spelling import if_command
 
@@ -100,7 +100,7 @@ def union(earlier: Schema, own: Schema, name: str) -> Schema:
         else feature
         for feature in earlier.features
     ]
-    features = sorted([*features, *ours.values()], key=lambda feature: KINDS.index(feature.kind))
+    features = sorted([*features, *ours.values()], key=lambda feature: feature.place)
     return replace(own, features=features)
 
 

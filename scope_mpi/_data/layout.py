@@ -345,5 +345,7 @@ def _label_type(kinds: dict[str, str]) -> str | None:
 
 def is_best_dense(whole: Layout) -> bool:
     """The dense kernels are several times faster, so use them where they cost no memory."""
+    if whole.encoding.schema and whole.encoding.schema.has_special_terms:
+        return False
     size = 4 if whole.dtype == "float32" else 8
     return whole.dense or whole.rows * whole.width * size <= 1.1 * whole.values * (size + 4)

@@ -4,16 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from scope_mpi._base.message import Message
 from scope_mpi._data.schema import Schema
 from scope_mpi._options.kinds import Choice, Kind, Number, Switch, Whole
 from scope_mpi._options.option import Group, option, options_of
 from scope_mpi._options.table_kinds import (
-    Counts,
+    Bins,
+    Clusters,
     Crosses,
     DateFormat,
     Delimiter,
     Escape,
+    FormulaText,
     Label,
     Name,
     Names,
@@ -22,7 +26,8 @@ from scope_mpi._options.table_kinds import (
     Words,
 )
 
-KEY_ROLES = "fold_by", "cluster", "by"
+CLUSTERS = "cluster", "second_cluster"
+KEY_ROLES = "fold_by", *CLUSTERS, "by"
 
 _INPUT = Group("input", "A model, and shards, remember how their input was read.")
 _TABLES = Group("tables", "NAMES are separated by commas.")
@@ -80,6 +85,12 @@ class ReadOptions(Message):
         _INPUT,
     )
 
+    formula: str | None = _option(
+        None,
+        FormulaText(),
+        "the label and the terms, as in 'log(y) ~ a*b + s(x) + random(g) | year'",
+        _TABLES,
+    )
     label: str | None = _option(
         None, Label(), "the column to predict, or several (default: label, y or target)", _TABLES
     )
@@ -109,7 +120,7 @@ class ReadOptions(Message):
         None, Name(), "a column whose rows of one value share a fold", _TABLES
     )
     cluster: str | None = _option(
-        None, Name(), "the column of the clusters, for --standard-errors cluster", _TABLES
+        None, Clusters(), "the column of the clusters, or two, for standard errors", _TABLES
     )
     by: str | None = _option(None, Name(), "a column: evaluate each of its values too", _TABLES)
     missing: str | None = _option(
@@ -136,7 +147,7 @@ class ReadOptions(Message):
     )
 
     cross: Sequence[str | Sequence[str]] = _option(
-        (), Crosses(), "a category with a category, or with a number", _FEATURES
+        (), Crosses(), "products of categories and numbers", _FEATURES
     )
     text: Sequence[str] = _option((), Names(), "columns of sentences, as TF-IDF", _FEATURES)
     tags: Sequence[str] = _option(
@@ -148,8 +159,8 @@ class ReadOptions(Message):
     ngrams: int | None = _option(
         None, Whole(1, 8), "for text: also runs of up to N words (default: 1)", _FEATURES
     )
-    bins: Sequence[tuple[str, int]] = _option(
-        (), Counts(Whole(2, 1000)), "a number as N categories of about equal size", _FEATURES
+    bins: Sequence[tuple[str, Any]] = _option(
+        (), Bins(), "a number as N categories of about equal size, or cut at edges", _FEATURES
     )
     dates: Sequence[str] = _option(
         (), Names(), "times, as NAME.trend, NAME.month, NAME.weekday and NAME.hour", _FEATURES
@@ -158,6 +169,8 @@ class ReadOptions(Message):
         None, DateFormat(), "for dates that are not ISO's: such as %d/%m/%Y", _FEATURES
     )
 
+    second_cluster: str | None = None
+    """The second of the two that `cluster` may be given."""
     purpose: str = "fit"
     """`fit` needs labels, `store` takes them and the ids if they are there, and `predict` takes
     only the ids, and keeps a skipped row in its place."""
@@ -191,6 +204,7 @@ CHOOSING = "features", "categorical", "numeric", "ignore", "cross", "text", "tag
 """The options that list a table's columns."""
 FOR_FEATURES = (
     *CHOOSING,
+    "formula",
     "separator",
     "ngrams",
     "date_format",
@@ -208,3 +222,15 @@ def checked(given: dict[str, Any]) -> ReadOptions:
     """From those of Python's keywords that are for reading."""
     own = ((name, x) for name, x in given.items() if name in READ_OPTIONS)
     return ReadOptions(**{name: READ_OPTIONS[name].checked(name, x) for name, x in own})
+
+
+def by_role(cluster: Any) -> dict[str, Any]:
+    """The one or two ways of clustering: names, an array, or the columns of a table or matrix."""
+    if isinstance(cluster, list | tuple) and 0 < len(cluster) <= len(CLUSTERS):
+        if all(isinstance(each, str) for each in cluster):
+            return dict(zip(CLUSTERS, Clusters().checked("cluster", cluster), strict=False))
+        if all(np.ndim(each) == 1 for each in cluster):
+            return dict(zip(CLUSTERS, cluster, strict=False))
+    if getattr(cluster, "shape", ())[1:] == (len(CLUSTERS),):
+        return dict(zip(CLUSTERS, np.asarray(cluster).T, strict=True))
+    return {"cluster": cluster}

@@ -177,6 +177,8 @@ class Batch:
     """By their role: the words that group the rows, as UTF-8 bytes."""
     id_type: str = ""
     """The type that the ids had, by `arrow.type_name`; "" for text."""
+    exposures: np.ndarray | None = None
+    """Only while the rows are read, for the choice of base levels. The offsets have them too."""
 
     def __len__(self) -> int:
         return len(self.X)
@@ -204,7 +206,7 @@ class Batch:
     def without_skipped(self, keeps_places: bool) -> "Batch":
         """With `keeps_places`, a skipped row stays, marked and empty."""
         if self.skipped is None:
-            return replace(self, is_lenient=False)
+            return replace(self, is_lenient=False, exposures=None)
         block, kept, locate = self.X, self.kept, self.locate
         if isinstance(block, Csr):
             block = block.keep(kept[block.row_numbers()])
@@ -244,7 +246,8 @@ class Batch:
         """Their logarithms join the offsets."""
         is_good = np.isfinite(exposures) & (exposures > 0)
         self.refuse(~is_good, lambda i: f"the exposure is {exposures[i]:g}; it must be above 0")
-        self.add_offsets(np.log(np.where(is_good, exposures, 1)))
+        self.exposures = np.where(is_good, exposures, 1)
+        self.add_offsets(np.log(self.exposures))
 
     def add_offsets(self, offsets: np.ndarray) -> None:
         self.offsets = offsets if self.offsets is None else self.offsets + offsets
@@ -281,9 +284,11 @@ class Rows:
     def __len__(self) -> int:
         return sum(map(len, self.batches))
 
-    def hashed_keys(self, role: str) -> np.ndarray:
+    def hashed_keys(self, role: str, *others: str) -> np.ndarray:
+        """With several roles, rows have the same hash if they agree in all."""
         parts = (hashing.of_words(batch.keys[role]) for batch in self.batches)
-        return np.concatenate([np.zeros(0, np.uint64), *parts])
+        own = np.concatenate([np.zeros(0, np.uint64), *parts])
+        return hashing.mixed(hashing.mixed(own) + self.hashed_keys(*others)) if others else own
 
     def column(self, name: str, default: float) -> np.ndarray | None:
         """The `weights` or `offsets` of all rows; None if no batch has any."""

@@ -22,8 +22,16 @@ TAGS, COLUMNS = "tags", "columns"
 """Cells that hold several words; and as a `label_kind`, a label that is several columns."""
 ROLES = "label", "weight", "offset", "exposure", "id"
 """Of the other columns that a schema names."""
-KINDS = NUMBER, VECTOR, CATEGORY, TEXT
+SMOOTH = "smooth"
+KINDS = NUMBER, VECTOR, CATEGORY, TEXT, SMOOTH
 """Of features, in the order of their columns."""
+ABSORBED, RANDOM = "absorbed", "random"
+"""The effects that a category's levels may be."""
+DIRECTIONS = "increasing", "decreasing"
+MOST_WAYS = 3
+"""Of a cross."""
+Steps = Sequence[Sequence[Any]]
+"""Functions that are applied in turn. Each is a name from `features/steps.py`, and its numbers."""
 TREND = "trend"
 CALENDAR = {
     "month": [str(month) for month in range(1, 13)],
@@ -37,6 +45,7 @@ _RULES = (
     *("column", "part", "origin", "edges", "sides", "ngrams", "idf", "is_verbatim"),
     *("na_values", "date_format", "has_verbatim_label", "has_durations"),
     *("keeps_na", "has_whole_words", "separator"),
+    *("steps", "knots", "effect", "label_steps", "offset_steps"),
 )
 """The fields that say how cells become columns. Those that are set are a part of the identity."""
 _SPACING = re.compile(r"[\s_\ufeff]+")
@@ -52,14 +61,22 @@ def listed(names: Sequence[object], most: int = 12) -> str:
     return ", ".join(f"{name!r:.60}" for name in names[:most]) + ", …" * (len(names) > most)
 
 
-def pair(left: str, right: str) -> str:
+def spelt(number: float) -> str:
+    return repr(number).removesuffix(".0")
+
+
+def joined(words: Sequence[str]) -> str:
     """A cross's level. Hashed models depend on it, so it must never change."""
-    return left.replace("\\", "\\\\").replace(":", "\\:") + ":" + right
+    escaped = (word.replace("\\", "\\\\").replace(":", "\\:") for word in words[:-1])
+    return ":".join([*escaped, words[-1]])
 
 
-def unpair(level: str) -> tuple[str, str]:
+def parted(level: str, count: int) -> tuple[str, ...]:
+    """The `count` words that were `joined`."""
+    if count == 1:
+        return (level,)
     left = next(re.finditer(r"(?s)(?:[^\\:]|\\.)*", level))[0]
-    return re.sub(r"(?s)\\(.)", r"\1", left), level[len(left) + 1 :]
+    return re.sub(r"(?s)\\(.)", r"\1", left), *parted(level[len(left) + 1 :], count - 1)
 
 
 def _fields(item: Any) -> dict[str, Any]:
@@ -114,6 +131,10 @@ class Names:
         hint = f"did you mean {close[0]!r}?" if close else f"it has {listed(names)}"
         raise InputError(f"{self._path} has no column {name!r}, {purpose}; {hint}")
 
+    def spelt(self, name: str, purpose: str) -> str:
+        """As the file has it."""
+        return self._names[self.find(name, purpose)]
+
 
 @dataclass(frozen=True)
 class Feature(Message):
@@ -140,7 +161,7 @@ class Feature(Message):
     edges: Sequence[float] | None = None
     """Between the bins that make a category of a number. One on an edge is in the upper bin."""
     sides: Sequence["Feature"] | None = None
-    """Of a cross, less their levels: two categories, or a category and a number."""
+    """Of a cross, less their levels: categories and numbers; or a smooth and a category."""
     ngrams: int | None = None
     idf: Sequence[float] | None = None
     """For each of a text's `values`."""
@@ -156,6 +177,14 @@ class Feature(Message):
     """The sign, such as €, that a number's cells had in training."""
     separator: str | None = None
     """Between the tags of a cell, in a category of which a row has any number of levels."""
+    steps: Steps | None = None
+    """What is done to the number in its `column`, before anything else."""
+    knots: Sequence[float] | None = None
+    """Of a smooth."""
+    monotone: str | None = None
+    """One of the `DIRECTIONS`, for a smooth that must keep to it."""
+    effect: str | None = None
+    """`ABSORBED` or `RANDOM`, for a category whose levels are such effects."""
 
     @property
     def source(self) -> str:
@@ -167,7 +196,29 @@ class Feature(Message):
         """What that column holds."""
         if self.separator:
             return TAGS
-        return TIME if self.part else self.kind if self.edges is None else NUMBER
+        if self.edges is not None or self.kind == SMOOTH:
+            return NUMBER
+        return TIME if self.part else self.kind
+
+    @property
+    def slot(self) -> str:
+        """Where its checked cells are kept. A formula may read one column in several ways."""
+        return f"{self.reads} {self.steps} {self.source}"
+
+    @property
+    def is_special(self) -> bool:
+        """Whether it is a smooth, random or absorbed term, and so is not under the penalty."""
+        return bool(self.effect) or self.kind == SMOOTH
+
+    @property
+    def place(self) -> tuple[bool, int]:
+        """Sorts features into the order of their columns. Effects come last, the largest first."""
+        return (True, -self.size) if self.effect else (False, KINDS.index(self.kind))
+
+    @property
+    def curves(self) -> list[str]:
+        """The names of a smooth's: its own, or one for each level."""
+        return [f"{self.name}={level}" for level in self.values] if self.sides else [self.name]
 
     @property
     def has_tags(self) -> bool:
@@ -175,20 +226,20 @@ class Feature(Message):
 
     @property
     def factors(self) -> list["Feature"]:
-        """The one or two categories whose words make a category's level."""
+        """The categories whose words make a category's level."""
         return [side for side in self.sides or [self] if side.kind == CATEGORY]
 
     @property
-    def multiplier(self) -> "Feature | None":
-        """The number that a cross has in place of 1."""
-        return next((side for side in self.sides or () if side.kind == NUMBER), None)
+    def multipliers(self) -> list["Feature"]:
+        """The numbers whose product a cross has in place of 1."""
+        return [side for side in self.sides or () if side.kind == NUMBER]
 
     @property
     def scale(self) -> list[str] | None:
         """All levels of a bin or of a time's part, in their order. The missing one is last."""
         if self.edges is None:
             return [*CALENDAR[self.part], ""] if self.part in CALENDAR else None
-        edges = [repr(edge).removesuffix(".0") for edge in self.edges]
+        edges = list(map(spelt, self.edges))
         inner = (f"{low} to {high}" for low, high in itertools.pairwise(edges))
         return [f"below {edges[0]}", *inner, f"{edges[-1]} and up", ""] if edges else ["any", ""]
 
@@ -214,6 +265,9 @@ class Feature(Message):
     def names(self) -> Iterator[str]:
         if self.kind in (CATEGORY, TEXT):
             return (f"{self.name}={value}" for value in self.values)
+        if self.kind == SMOOTH:
+            each = range(self.size // (len(self.curves) or 1))
+            return (f"{curve}[{j}]" for curve in self.curves for j in each)
         if self.kind == VECTOR:
             return iter(self.values or (f"{self.name}[{j}]" for j in range(self.size)))
         return iter([self.name])
@@ -251,6 +305,17 @@ class Schema(Message):
     """Whether some of its numbers were durations, which it then takes in seconds."""
     separator: str | None = None
     """Between the labels of a cell, where the `label_kind` is tags."""
+    formula: str | None = None
+    """As it was written. The next four come from it too."""
+    order: Sequence[str] | None = None
+    """The features' names, in the order of their terms."""
+    lacks_intercept: bool | None = None
+    label_steps: Steps | None = None
+    offset_steps: Steps | None = None
+
+    @property
+    def has_special_terms(self) -> bool:
+        return any(feature.is_special for feature in self.features)
 
     @property
     def labels(self) -> list[str]:
@@ -303,7 +368,8 @@ class Schema(Message):
     @property
     def is_plain(self) -> bool:
         """Whether the columns are the table's own, so that any array can stand for it."""
-        return not (self.hash_bits or self.of_kind(CATEGORY, TEXT))
+        is_derived = any(feature.steps or feature.sides for feature in self.features)
+        return not (self.hash_bits or is_derived or self.of_kind(CATEGORY, TEXT, SMOOTH))
 
     @property
     def is_bare_numbers(self) -> bool:
@@ -322,6 +388,8 @@ class Schema(Message):
         parts = [[key(f.name), f.kind, list(f.values), f.size, f.mean] for f in self.features]
         bases = [feature.base for feature in self.features if feature.base is not None]
         later = [x for x in map(_rules, self.features) if x]
+        if self.label_steps or self.offset_steps:
+            later.append({"label": self.label_steps, "offset": self.offset_steps})
         whole = json.dumps([parts, self.hash_bits, *bases, *later], default=_fields)
         return hashlib.sha256(whole.encode()).hexdigest()[:32]
 

@@ -72,6 +72,27 @@ class Chosen(Message):
 
 
 @dataclass(frozen=True)
+class Curve(Message):
+    """Of a smooth."""
+
+    name: str
+    freedom: float
+    covariance: np.ndarray
+    """Of its coefficients."""
+
+
+@dataclass(frozen=True)
+class Facts(Message):
+    """What a summary says of the fit as a whole."""
+
+    figures: dict[str, float]
+    """Such as the rows and R²; docs/statistics.md lists them."""
+    variances: dict[str, float]
+    curves: Sequence[Curve] = ()
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
 class Fitted(Message):
     coef: np.ndarray
     intercept: np.ndarray
@@ -104,6 +125,7 @@ class Fitted(Message):
     """Only in a narrowed model."""
     outputs: np.ndarray | None = None
     """Where a row has several labels or targets: their names or numbers, and no `classes`."""
+    facts: Facts | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Users' tools save estimators by this. The loss goes by its name, as in a model's file."""
@@ -119,6 +141,12 @@ class Fitted(Message):
     @property
     def width(self) -> int:
         return self.whole_width or self.coef.shape[1]
+
+    @property
+    def plain_width(self) -> int:
+        """The columns before those of the smooth, random and absorbed terms."""
+        features = self.encoding.schema.features if self.encoding.schema else ()
+        return self.width - sum(feature.size for feature in features if feature.is_special)
 
     @property
     def output_names(self) -> list[Any]:

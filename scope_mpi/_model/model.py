@@ -9,7 +9,7 @@ import numpy as np
 
 from scope_mpi._base import outputs
 from scope_mpi._base.errors import ConvergenceWarning, InputError
-from scope_mpi._model import store, summary, usability
+from scope_mpi._model import store, term_table, usability
 from scope_mpi._model.fitted import Fitted, class_numbers
 from scope_mpi._model.scoring import Keep, Scorer
 from scope_mpi._model.summary import Summary
@@ -125,12 +125,20 @@ class Model:
         """Likewise, that of `intercept`."""
         return self._fitted.errors.intercept if self._fitted.errors else None
 
-    def summary(self, top: int | None = None) -> Summary:
+    @property
+    def variances(self) -> dict[str, float]:
+        """Each random term's, by its columns as in `g` or `g:x`; and the `residual` one."""
+        return dict(self._fitted.facts.variances) if self._fitted.facts else {}
+
+    def summary(
+        self, top: int | None = None, *, term: str | None = None, at: Any = None
+    ) -> Summary:
         """The coefficients that are not 0, or the `top` largest of each output, as a table by name.
 
-        It is a string, whose attribute `rows` has the same as a list of dicts.
+        It is a string, whose attribute `rows` has the same as a list of dicts. With a `term`, it
+        has each level of that one; or a smooth's curve, `at` some values of its argument.
         """
-        return summary.of(self._fitted, None if top is None else Whole(1).checked("top", top))
+        return term_table.chosen(self._fitted, top, term, at)
 
     @property
     def path(self) -> list["Model"]:

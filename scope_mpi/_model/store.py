@@ -13,12 +13,12 @@ from scope_mpi._base.hdf5 import attribute
 from scope_mpi._base.version import VERSION
 from scope_mpi._data.rows import MAX_COLUMNS
 from scope_mpi._data.source import Encoding
-from scope_mpi._model.fitted import Chosen, Errors, Fitted
+from scope_mpi._model.fitted import Chosen, Curve, Errors, Facts, Fitted
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 from scope_mpi._solver.certificate.stopping import Reason
 
-MODEL_VERSION = 8
+MODEL_VERSION = 9
 OUTPUT = outputs.Kind("model", lambda path: hdf5.kind_of(path) == "model")
 _PLAIN = (
     "status",
@@ -68,11 +68,29 @@ def _write(group: h5py.Group, model: Fitted) -> None:
         hdf5.set_attributes(own, how=model.chosen.how)
         for name in _OF_CHOSEN:
             hdf5.put(own, name, getattr(model.chosen, name))
+    if model.facts:
+        _write_facts(group.create_group("facts"), model.facts)
     if errors := model.errors:
         hdf5.put(group, "standard_errors", errors.coef)
         hdf5.put(group, "intercept_standard_error", errors.intercept)
         facts = {name: getattr(errors, name) for name in _OF_ERRORS}
         hdf5.set_attributes(group["standard_errors"], **facts, notes=json.dumps(list(errors.notes)))
+
+
+def _write_facts(group: h5py.Group, facts: Facts) -> None:
+    curves = [{"name": curve.name, "freedom": curve.freedom} for curve in facts.curves]
+    hdf5.put_text(group, "text", json.dumps(vars(facts) | {"curves": curves}))
+    for number, curve in enumerate(facts.curves):
+        hdf5.put(group, str(number), curve.covariance)
+
+
+def _facts(group: h5py.Group) -> Facts | None:
+    if "facts" not in group:
+        return None
+    own = group["facts"]
+    fields = json.loads(hdf5.text_of(own["text"]))
+    curves = [Curve(**x, covariance=own[str(k)][()]) for k, x in enumerate(fields["curves"])]
+    return Facts(**fields | {"curves": curves})
 
 
 def _errors(group: h5py.Group) -> Errors | None:
@@ -113,6 +131,7 @@ def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
                 encoding=encoding,
                 errors=_errors(group),
                 chosen=_chosen(group),
+                facts=_facts(group),
                 columns=group["columns"][()] if "columns" in group else None,
                 **{name: attribute(group, name) for name in _PLAIN if name in group.attrs},
             )

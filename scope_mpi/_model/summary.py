@@ -1,51 +1,76 @@
 """A model's coefficients as a table, by name."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from scope_mpi._base.text import columns, natural, printable
-from scope_mpi._data.schema import CATEGORY, listed
+from scope_mpi._data.schema import ABSORBED, CATEGORY, RANDOM, SMOOTH, Feature, Schema, listed
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective.links import LOG
 
 INTERCEPT = "(intercept)"
 _KINDS = {"model": "model-based", "robust": "robust (HC1)", "cluster": "clustered"}
-_TITLES = {"standard_error": "std. error", "lower": "95% from", "upper": "to"}
+_TITLES = {
+    "standard_error": "std. error",
+    "lower": "95% from",
+    "upper": "to",
+    "degrees_of_freedom": "degrees of freedom",
+}
+_FIGURES = {
+    "r2": "R² {:.6g}",
+    "within_r2": "within R² {:.6g}",
+    "deviance": "deviance {:,.2f}",
+    "aic": "AIC {:,.2f}",
+}
+_DROPPED = {"singletons": "singleton(s)", "separated": "of separated levels"}
 
 
 class Summary(str):
-    """The table as text. `rows` has a dict for each line, and `notes` what stands below them."""
+    """The table as text. `rows` has a dict for each line, and `notes` what stands below them.
+
+    `fit` has the figures above it, and `smooths` a dict for each smooth's curve.
+    """
 
     rows: list[dict[str, Any]]
     notes: list[str]
+    fit: dict[str, float]
+    smooths: list[dict[str, Any]]
 
     def __repr__(self) -> str:
         return str(self)
 
 
+def _in_order(schema: Schema) -> list[tuple[Feature, range]]:
+    """The formula's, if there is one."""
+    places = {name: k for k, name in enumerate(schema.order or ())}
+    return sorted(schema.spans(), key=lambda span: places.get(span[0].name, len(places)))
+
+
 def _ranks(model: Fitted, columns: np.ndarray) -> np.ndarray:
     """Of these columns, where a category's levels are in natural order: 2 before 10."""
-    schema = model.encoding.schema
-    ranks = np.arange(1 + sum(feature.size for feature in schema.features) if schema else 1)
-    for feature, own in schema.spans() if schema else ():
-        if feature.kind == CATEGORY and not feature.scale:
+    schema, last = model.encoding.schema, columns.max(initial=-1)
+    ranks, count = np.arange(1 + sum(x.size for x in schema.features) if schema else 1), 0
+    for feature, own in _in_order(schema) if schema else ():
+        order: Sequence[int] = own
+        if feature.kind == CATEGORY and not feature.scale and own.start <= last:
             order = sorted(
                 own, key=dict(zip(own, map(natural, feature.values), strict=True)).__getitem__
             )
-            ranks[order] = own
-    return np.maximum(ranks.take(columns, mode="clip"), columns * (columns >= len(ranks)))
+        ranks[order], count = np.arange(count, count + len(own)), count + len(own)
+    return np.where(columns < len(ranks), ranks.take(columns, mode="clip"), columns)
 
 
 def _entries(model: Fitted, top: int | None) -> tuple[np.ndarray, np.ndarray]:
     """The outputs and the places in `coef` of those that are shown, in their order."""
+    plain = model.coef[:, : model.plain_width]
     if top is None:
-        outputs, places = np.nonzero(model.coef)
+        outputs, places = np.nonzero(plain)
         order = np.lexsort((_ranks(model, model.numbers(places)), outputs))
         return outputs[order], places[order]
-    each = [_largest(np.abs(own), top) for own in model.coef]
+    each = [_largest(np.abs(own), top) for own in plain]
     return np.arange(len(each)).repeat(list(map(len, each))), np.concatenate(each)
 
 
@@ -55,48 +80,65 @@ def _largest(sizes: np.ndarray, top: int) -> np.ndarray:
     return places[np.argsort(-sizes[places], kind="stable")[:top]]
 
 
-def _row(
-    model: Fitted, name: str, output: int, value: float, error: float | None
-) -> dict[str, Any]:
-    row: dict[str, Any] = {"name": name}
+def row(model: Fitted, name: str, output: int, value: float, error: float | None) -> dict[str, Any]:
+    found: dict[str, Any] = {"name": name}
     if (names := model.classes if model.outputs is None else model.outputs) is not None and len(
         model.coef
     ) > 1:
-        row["class" if model.loss.has_classes else "output"] = names[output].item()
-    row["coefficient"] = value
+        found["class" if model.loss.has_classes else "output"] = names[output].item()
+    found["coefficient"] = value
     if model.loss.link.ratio:
-        row["exp"] = float(LOG.inverse(np.array(value)))
+        found["exp"] = float(LOG.inverse(np.array(value)))
     if error is not None:
         from scipy import special  # slow to import
 
         z = value / error if error > 0 else math.nan
         freedom = (model.errors and model.errors.freedom) or math.inf
         reach = float(special.stdtrit(freedom, 0.975)) * error
-        row |= {"standard_error": error, "z": z, "p": 2 * float(special.stdtr(freedom, -abs(z)))}
-        row |= {"lower": value - reach, "upper": value + reach}
-    return row
+        found |= {"standard_error": error, "z": z, "p": 2 * float(special.stdtr(freedom, -abs(z)))}
+        found |= {"lower": value - reach, "upper": value + reach}
+    return found
 
 
-def _rows(model: Fitted, top: int | None) -> Iterator[dict[str, Any]]:
-    errors, (outputs, places) = model.errors, _entries(model, top)
-    for k in np.flatnonzero(model.intercept).tolist():
-        error = float(errors.intercept[k]) if errors else None
-        yield _row(model, INTERCEPT, k, float(model.intercept[k]), error)
+def _rows(
+    model: Fitted, outputs: np.ndarray, places: np.ndarray, has_errors: bool = True
+) -> Iterator[dict[str, Any]]:
+    errors = model.errors if has_errors else None
     names = model.encoding.names_of(model.width, model.numbers(places).tolist())
     for name, k, j in zip(names, outputs.tolist(), places.tolist(), strict=True):
-        yield _row(
-            model, name, k, float(model.coef[k, j]), float(errors.coef[k, j]) if errors else None
-        )
+        error = float(errors.coef[k, j]) if errors else None
+        yield row(model, name, k, float(model.coef[k, j]), error)
+
+
+def rows_of(model: Fitted, own: range, has_errors: bool) -> Iterator[dict[str, Any]]:
+    """For all of these columns, of a model that is not narrowed."""
+    places = own.start + np.argsort(_ranks(model, np.arange(own.start, own.stop)))
+    outputs = np.arange(len(model.coef)).repeat(len(places))
+    return _rows(model, outputs, np.tile(places, len(model.coef)), has_errors)
+
+
+def _effects(model: Fitted, kind: str) -> list[Feature]:
+    schema = model.encoding.schema
+    return [x for x, _ in _in_order(schema) if x.effect == kind] if schema else []
+
+
+def _intercepts(model: Fitted) -> Iterator[dict[str, Any]]:
+    """Beside absorbed effects it is only their mean."""
+    for k in np.flatnonzero(model.intercept).tolist() if not _effects(model, ABSORBED) else ():
+        error = float(model.errors.intercept[k]) if model.errors else None
+        yield row(model, INTERCEPT, k, float(model.intercept[k]), error)
 
 
 def _notes(model: Fitted, top: int | None) -> Iterator[str]:
-    count, schema = int(np.count_nonzero(model.coef)), model.encoding.schema
-    if top is not None and top < np.count_nonzero(model.coef, axis=1).max():
+    plain, schema = model.coef[:, : model.plain_width], model.encoding.schema
+    count = int(np.count_nonzero(plain))
+    if top is not None and top < np.count_nonzero(plain, axis=1).max():
         each = f" for each {'class' if model.loss.has_classes else 'output'}," * (
             len(model.coef) > 1
         )
         yield f"these are the {top:,} largest{each} of {count:,}, on the input's own scale"
-    if zeros := len(model.coef) * model.width - count:
+    yield from model.facts.notes if model.facts else ()
+    if zeros := len(model.coef) * model.plain_width - count:
         yield f"{zeros:,} coefficient(s) are 0, and are left out"
     if model.classes is not None and len(model.coef) == 1:
         yield f"a positive coefficient favours {model.classes[1].item()!r}"
@@ -120,22 +162,63 @@ def _notes(model: Fitted, top: int | None) -> Iterator[str]:
         yield from errors.notes
 
 
+def _smooths(model: Fitted) -> list[dict[str, Any]]:
+    if not ((schema := model.encoding.schema) and model.facts and model.facts.curves):
+        return []
+    freedoms = {curve.name: curve.freedom for curve in model.facts.curves}
+    names = (name for x, _ in _in_order(schema) if x.kind == SMOOTH for name in x.curves)
+    return [{"name": name, "degrees_of_freedom": freedoms[name]} for name in names]
+
+
 def heading(model: Fitted) -> dict[str, Any]:
     known = {key: getattr(model, key) for key in ("l1", "l2", "status")}
     found = {"loss": model.loss.name, **model.loss.parameters, **known}
+    if (schema := model.encoding.schema) and schema.formula:
+        found["formula"] = schema.formula
+    if facts := model.facts:
+        found |= {"fit": facts.figures, "variances": facts.variances, "smooths": _smooths(model)}
     if errors := model.errors:
         found |= {"standard_errors": errors.kind, "dispersion": errors.dispersion}
         found["degrees_of_freedom"] = errors.freedom
     return found
 
 
+def _about_fit(model: Fitted) -> Iterator[str]:
+    if (schema := model.encoding.schema) and schema.formula:
+        yield printable(" ".join(schema.formula.split()))
+    if not (facts := model.facts):
+        return
+    figures = facts.figures
+    dropped = [f"{figures[key]:,} {title}" for key, title in _DROPPED.items() if figures.get(key)]
+    yield f"{figures['rows']:,} rows" + f", after dropping {' and '.join(dropped)}" * bool(dropped)
+    if absorbed := _effects(model, ABSORBED):
+        yield printable("absorbed: " + ", ".join(f"{x.name} ({x.size:,} levels)" for x in absorbed))
+    yield ", ".join(form.format(figures[key]) for key, form in _FIGURES.items() if key in figures)
+    if _effects(model, RANDOM):
+        each = [[name, x, math.sqrt(x)] for name, x in facts.variances.items()]
+        yield from ("", *columns(["random", "variance", "std. dev."], each))
+
+
+def _table(rows: list[dict[str, Any]]) -> list[str]:
+    titles = [_TITLES.get(key, key) for key in rows[0]] if rows else []
+    return columns(titles, [list(each.values()) for each in rows]) if rows else []
+
+
+def put_together(
+    head: list[str], rows: list[dict[str, Any]], smooths: list[dict[str, Any]], notes: list[str]
+) -> Summary:
+    parts = head, _table(rows), _table(smooths), [f"note: {printable(note)}" for note in notes]
+    summary = Summary("\n\n".join("\n".join(lines) for lines in parts if lines))
+    summary.rows, summary.notes, summary.smooths, summary.fit = rows, notes, smooths, {}
+    return summary
+
+
 def of(model: Fitted, top: int | None = None) -> Summary:
-    rows, notes = list(_rows(model.in_order(), top)), list(_notes(model, top))
+    ordered = model.in_order()
+    rows = [*_intercepts(ordered), *_rows(ordered, *_entries(ordered, top))]
     given = {**model.loss.parameters, "l1": model.l1, "l2": model.l2}
     facts = [f"{model.loss.name} loss", *(f"{key} {x:g}" for key, x in given.items() if x)]
-    titles = [_TITLES.get(key, key) for key in rows[0]] if rows else []
-    table = columns(titles, [list(row.values()) for row in rows]) if rows else []
-    lines = [", ".join([*facts, model.status]), "", *table, *[""] * bool(notes)]
-    summary = Summary("\n".join([*lines, *(f"note: {printable(note)}" for note in notes)]))
-    summary.rows, summary.notes = rows, notes
+    head = [", ".join([*facts, model.status]), *_about_fit(model)]
+    summary = put_together(head, rows, _smooths(model), list(_notes(model, top)))
+    summary.fit = dict(model.facts.figures) if model.facts else {}
     return summary

@@ -42,6 +42,8 @@ class Likelihood:
     """Whether that must be estimated, or is 1."""
     information: Callable[[np.ndarray], np.ndarray] | None = None
     """The expected curvature at some scores. None where the curvature ignores the label."""
+    saturated: Callable[[np.ndarray, float], np.ndarray] | None = None
+    """From targets and the dispersion: each one's log-likelihood, were it predicted exactly."""
 
 
 @dataclass(frozen=True)

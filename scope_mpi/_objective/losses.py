@@ -18,6 +18,17 @@ def _against_the_class(targets: np.ndarray, most: float) -> tuple[np.ndarray, np
     return np.where(targets > 0, -most, 0), np.where(targets > 0, 0, most)
 
 
+def _of_counts(counts: np.ndarray, dispersion: float) -> np.ndarray:
+    from scipy import special  # slow to import
+
+    return special.xlogy(counts, counts) - counts - special.gammaln(counts + 1)
+
+
+def _of_amounts(amounts: np.ndarray, dispersion: float) -> np.ndarray:
+    shape = 1 / dispersion
+    return shape * (math.log(shape) - 1) - math.lgamma(shape) - np.log(amounts)
+
+
 class Logistic(Loss):
     name = "logistic"
     has_classes = True
@@ -26,7 +37,7 @@ class Logistic(Loss):
     smoothness = 0.25
     liblinear = "L2R_LR"
     mllib = Mllib("LogisticRegressionModel")
-    likelihood = Likelihood(has_dispersion=False)
+    likelihood = Likelihood(has_dispersion=False, saturated=lambda y, _: np.zeros(len(y)))
 
     @property
     def multiclass(self) -> Loss:
@@ -116,7 +127,7 @@ class Poisson(Loss):
     smoothness = math.inf
     liblinear = None
     mllib = Mllib("GeneralizedLinearRegressionModel", {"family": "poisson"})
-    likelihood = Likelihood(has_dispersion=False)
+    likelihood = Likelihood(has_dispersion=False, saturated=_of_counts)
 
     def typical_curvature(self, means: Means, has_intercept: bool) -> float:
         return means.target or 1.0
@@ -134,7 +145,7 @@ class Gamma(Loss):
     smoothness = math.inf
     liblinear = None
     mllib = Mllib("GeneralizedLinearRegressionModel", {"family": "gamma", "link": "log"})
-    likelihood = Likelihood(has_dispersion=True, information=np.ones_like)
+    likelihood = Likelihood(has_dispersion=True, information=np.ones_like, saturated=_of_amounts)
 
 
 class Tweedie(Loss):

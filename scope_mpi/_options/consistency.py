@@ -48,20 +48,19 @@ def _check_loss(settings: Any) -> None:
 def _check_errors(settings: Any) -> None:
     errors = of("standard_errors")
     if settings.standard_errors is None:
-        if settings.weights_are is not None:
-            raise InputError(f"{of('weights_are')} changes only the standard errors; see {errors}")
-    elif settings.loss_function.likelihood is None:
+        return
+    if settings.loss_function.likelihood is None:
         *others, last = (loss.name for loss in losses.ALL if loss.likelihood)
         raise InputError(
             f"{given('loss', settings.loss_function.name)} is no likelihood, and has no {errors}; "
             f"{', '.join(others)} and {last} do"
         )
-    elif settings.has_l1:
+    if settings.has_l1:
         raise InputError(
             f"{errors} can't go with {of('l1')}: they would ignore that the data chose the "
             "columns. Fit the columns that it keeps without it, on other rows"
         )
-    elif settings.standard_errors == "model" and settings.class_weight is not None:
+    if settings.standard_errors == "model" and settings.class_weight is not None:
         raise InputError(
             f"with {of('class_weight')} the model's own variance is wrong; "
             f"use {given('standard_errors', 'robust')}"
@@ -101,3 +100,44 @@ def check(settings: Any, papers_own: list[str]) -> None:
     _check_loss(settings)
     _check_errors(settings)
     _check_method(settings, papers_own)
+
+
+def check_plain_terms(settings: Any) -> None:
+    """Once it is known that the model has no smooth, random or absorbed terms."""
+    if settings.weights_are is not None and settings.standard_errors is None:
+        errors = of("standard_errors")
+        raise InputError(f"{of('weights_are')} changes only the standard errors; see {errors}")
+
+
+def check_special_terms(settings: Any, is_learnt: bool, has_random: bool, is_several: bool) -> None:
+    """Once it is known that it has some. With `is_learnt`, it has a smooth or a random one."""
+    terms = "smooth, random or absorbed terms"
+    if settings.loss_function.likelihood is None:
+        *others, last = (loss.name for loss in losses.ALL if loss.likelihood)
+        raise InputError(
+            f"{terms} need a likelihood, and {given('loss', settings.loss_function.name)} is "
+            f"none; {', '.join(others)} and {last} are"
+        )
+    if is_several:
+        raise InputError(f"{terms} are for one label or target a row")
+    if not settings.has_default_penalty and (settings.searches or settings.path_size > 1):
+        raise InputError(f"with {terms}, {of('l1')} and {of('l2')} are each one number")
+    refused = {
+        f"{of('cv')} and {of('fold_by')}": settings.cv,
+        of("validate_last"): settings.validate_last,
+        of("normalize_rows"): settings.normalize_rows,
+        of("steps"): settings.steps,
+        given("method", "paper"): settings.method == "paper",
+    }
+    for name in (name for name, is_given in refused.items() if is_given):
+        raise InputError(f"{name} can't go with {terms}")
+    if is_learnt and settings.class_weight is not None:
+        raise InputError(
+            f"{of('class_weight')} can't go with smooth or random terms: it changes the "
+            "likelihood from which their penalties are learnt"
+        )
+    if has_random and settings.standard_errors not in (None, "model"):
+        raise InputError(
+            f"{given('standard_errors', settings.standard_errors)} can't go with random terms, "
+            "whose model has its own errors. To have both, absorb the groups, after a |"
+        )

@@ -455,6 +455,10 @@ class Settings:
         l2 = self.l2 or (0.0 if self.l1 or self.standard_errors else PAPERS_L2,)
         return list(itertools.product(self.l1 or (0.0,), l2))
 
+    def counts_weights(self, are_whole: bool) -> bool:
+        """Whether a row of weight 3 stands for three rows."""
+        return self.weights_are == "counts" or (not self.weights_are and are_whole)
+
     def proximal_for(self, l2: float) -> float:
         return l2 / PROXIMAL_DIVISOR if self.proximal is None else self.proximal
 

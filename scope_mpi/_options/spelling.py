@@ -14,6 +14,7 @@ class Spelling:
     is_command: bool = False
 
     def of(self, name: str) -> str:
+        name = name.removeprefix("second_")  # of the two columns that one option names
         return self.names.get(name, "--" + name.replace("_", "-") if self.is_command else name)
 
 

@@ -13,8 +13,10 @@ import webencodings
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._options import spelling
-from scope_mpi._options.kinds import Kind, Whole, refuse
+from scope_mpi._options.kinds import Kind, Number, Whole, refuse
 
+MOST_BINS = 1000
+_LONGEST_FORMULA = 100_000
 _A_DAY = datetime(2001, 2, 1, tzinfo=timezone.utc)
 
 
@@ -84,23 +86,56 @@ class Crosses(Names):
         return found
 
 
-class Counts(Names):
-    """A whole number for each of some columns, kept as pairs."""
+class Bins(Names):
+    """For each of some columns: how many, or their edges. They are kept as pairs."""
 
-    metavar = "NAME=N,…"
+    metavar = "NAME=N|EDGE:EDGE,…"
+    _COUNT = Whole(2, MOST_BINS)
 
-    def __init__(self, each: Whole) -> None:
-        self._each = each
+    def _from_text(self, name: str, text: str) -> Any:
+        if ":" not in text:
+            return self._COUNT.from_text(name, text)
+        return [Number(signed=True).from_text(name, x) for x in text.split(":") if x.strip()]
 
     def from_text(self, name: str, text: str) -> list[Any]:
         pairs = (word.rsplit("=", 1) for word in super().from_text(name, text))
-        return [[x[0].strip(), self._each.from_text(name, x[1])] if x[1:] else x[0] for x in pairs]
+        return [[x[0].strip(), self._from_text(name, x[1])] if x[1:] else x[0] for x in pairs]
+
+    def _checked(self, name: str, value: Any) -> int | list[float]:
+        if isinstance(value, str) or not isinstance(value, Iterable):
+            return self._COUNT.checked(name, value)
+        edges = [Number(signed=True).checked(name, edge) + 0.0 for edge in value]
+        if not 0 < len(edges) < MOST_BINS or edges != sorted(set(edges)):
+            refuse(name, f"1 to {MOST_BINS - 1} edges, in rising order", value)
+        return edges
 
     def checked(self, name: str, value: Any) -> list[Any]:
         pairs = _several(value.items() if isinstance(value, Mapping) else value)
         for each in (each for each in pairs if len(_several(each)) != 2):
             refuse(name, "NAME=N,…" if spelling.is_command() else "a dict of numbers", each)
-        return [[Name().checked(name, x), self._each.checked(name, n)] for x, n in pairs]
+        return [[Name().checked(name, x), self._checked(name, bins)] for x, bins in pairs]
+
+
+class FormulaText(Kind):
+    """It is read once the table's names are known."""
+
+    metavar = "TEXT"
+
+    def checked(self, name: str, value: Any) -> str:
+        if not (isinstance(value, str) and value.strip()):
+            refuse(name, "text, such as 'y ~ a + b'", value)
+        if len(value) > _LONGEST_FORMULA:
+            limit = f"{_LONGEST_FORMULA:,} characters; a point stands for all other columns"
+            raise InputError(f"{spelling.of(name)} may have up to {limit}")
+        return value.strip()
+
+
+class Clusters(Names):
+    def checked(self, name: str, value: Any) -> list[Any]:
+        found = super().checked(name, value)
+        if len(set(found)) != len(found) or not 0 < len(found) <= 2:
+            refuse(name, "one column, or two different ones", value)
+        return found
 
 
 class Words(Names):

@@ -9,27 +9,29 @@ from scope_mpi._base import sparse
 from scope_mpi._data.layout import Like
 from scope_mpi._model.fitted import Chosen, Fitted
 from scope_mpi._objective.vector import Vector
+from scope_mpi._options.settings import Settings
 from scope_mpi._run import selection
 from scope_mpi._run.journal import Choice, Outcome, Solve
 from scope_mpi._run.points import Stored
 from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.shape import Prior
 from scope_mpi._solver.solver import Solver
+from scope_mpi._solver.targets import Targets
 
 Results = list[tuple[Solve, Outcome]]
 """Of one penalty. Only the solves on all rows have their points."""
 
 
-def blank(solver: Solver, columns: Like, has_offsets: bool) -> Fitted:
+def blank(settings: Settings, targets: Targets, columns: Like, has_offsets: bool) -> Fitted:
     """A model with no coefficients yet."""
-    settings, classes = solver.settings, solver.targets.model_classes
+    classes = targets.model_classes
     outputs = len(classes) if classes is not None and len(classes) > 2 else 1
-    outputs = outputs if solver.targets.outputs is None else len(solver.targets.outputs)
+    outputs = outputs if targets.outputs is None else len(targets.outputs)
     return Fitted(
         coef=np.zeros((outputs, 0)),
         intercept=np.zeros(outputs),
         classes=classes,
-        outputs=solver.targets.outputs,
+        outputs=targets.outputs,
         loss=settings.loss_function,
         encoding=columns.encoding,
         status="",

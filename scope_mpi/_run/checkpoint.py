@@ -23,7 +23,7 @@ from scope_mpi._solver.tuning.strengths import Span
 CHECKPOINT_VERSION = 4
 # A damaged one passes, so that reading it says what is wrong.
 OUTPUT = outputs.Kind("checkpoint", lambda path: hdf5.kind_of(path) in ("checkpoint", "damaged"))
-_PRIOR = "prior"
+_PRIOR, _FORMULA = "prior", "formula"
 _PAUSED = "paused"  # the status of a solve that has not ended
 _PATH_LENGTH = "the number of penalties"
 
@@ -110,8 +110,12 @@ class Checkpoint(Journal):
         theirs, layout = self._data, data.layout
         sizes = {"rows": f"{layout.rows:,}", "columns": f"{layout.width:,}", "type": layout.dtype}
         self._data = sizes | data.fingerprint | ({_PRIOR: prior} if prior else {})
+        if (schema := layout.encoding.schema) and schema.formula:
+            self._data[_FORMULA] = " ".join(schema.formula.split())
         if not self.is_resumed:
             return
+        if theirs.get(_FORMULA) != self._data.get(_FORMULA):
+            self._refuse(f"another objective: the formula was {theirs.get(_FORMULA, 'not given')}")
         if theirs.get(_PRIOR) != prior:
             self._refuse(f"another objective: there is a difference in {spelling.of('prior')}")
         theirs.setdefault("groups", theirs["offsets"])  # with no groups, that hash goes on as it is

@@ -50,6 +50,11 @@ def starting_point(init: Fitted, encoding: Encoding, width: int, progress: Progr
 def _check(model: Fitted, layout: Layout, settings: Settings) -> None:
     name, loss = f"the {of('prior')} model", settings.loss_function
     usability.check_status(model, name)
+    if any(x.schema and x.schema.has_special_terms for x in (model.encoding, layout.encoding)):
+        raise InputError(
+            f"{of('prior')} can't go with smooth, random or absorbed terms; train on all the "
+            f"rows, and start from the earlier model with {of('init')}"
+        )
     if (model.loss.link, model.loss.has_classes) != (loss.link, loss.has_classes):
         raise InputError(
             f"{name} has the {model.loss.name} loss, whose coefficients mean something else than "

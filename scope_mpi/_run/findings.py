@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi._comm.team import Team, WorkerContext
+from scope_mpi._comm.team import Handle, Team, WorkerContext
 from scope_mpi._data.load.loader import Dataset
 from scope_mpi._data.memory import budget
 from scope_mpi._model import curves, metrics
@@ -22,7 +22,7 @@ _MOST = 20  # coefficients
 
 def coefficients(model: Fitted) -> list[dict[str, Any]]:
     """The largest that are not zero, each with its values along the path."""
-    sizes = np.abs(model.coef).ravel()
+    sizes = np.abs(model.coef[:, : model.plain_width]).ravel()
     places = sorted(largest(sizes, _MOST).tolist(), key=lambda place: -sizes[place])
     outputs, own = np.divmod(
         np.array([x for x in places if sizes[x]], int), model.coef.shape[1] or 1
@@ -64,19 +64,30 @@ def held_out(
     if len(tasks) > 1 or not (validation or (solver.settings.folds and is_kept)):
         return None
     if validation:
-        rows, scored = "the validation rows", metrics.evaluator(team, validation, model)
-    else:
-        point = solver.solve_aside(
-            tasks[0], penalty, Vector(model.coef, model.intercept), model.columns
-        ).point
-        problem = solver.problem(tasks[0])
-        problem.set_margins(point)
-        rows = "the first fold" if solver.settings.cv else "the last rows"
-        scored = team.create(FoldScores, problem.workers, loss)
+        return validated(team, model, validation)
+    point = solver.solve_aside(
+        tasks[0], penalty, Vector(model.coef, model.intercept), model.columns
+    ).point
+    problem = solver.problem(tasks[0])
+    problem.set_margins(point)
+    rows = "the first fold" if solver.settings.cv else "the last rows"
+    return _curves(team, model, rows, team.create(FoldScores, problem.workers, loss))
+
+
+def validated(team: Team, model: Fitted, rows: Dataset | None) -> dict[str, Any] | None:
+    """The same on the validation rows, if there are any."""
+    if rows is None:
+        return None
+    return _curves(team, model, "the validation rows", metrics.evaluator(team, rows, model))
+
+
+def _curves(team: Team, model: Fitted, rows: str, scored: Handle) -> dict[str, Any]:
     is_two = model.classes is not None and len(model.classes) == 2
     found = {
         "rows": rows,
-        "calibration": curves.calibration(team, scored) if curves.is_calibrated(loss) else None,
+        "calibration": curves.calibration(team, scored)
+        if curves.is_calibrated(model.loss)
+        else None,
         "roc": curves.roc(team, scored) if is_two else None,
     }
     team.drop(scored)

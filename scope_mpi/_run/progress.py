@@ -113,6 +113,10 @@ class Progress:
         """Whether a person sees a line for each penalty, and none for a round."""
         self.choice = ""
         """What the summary line says of a penalty that was chosen."""
+        self.is_resumed = False
+        self.title = "no penalty"
+        """What stands above rounds that have no fold, class, l1 or l2."""
+        self.why_no_gap = "with no penalty there is no gap"
         self._place: dict[str, Any] = {}
         self.began = perf_counter()
         self.solve_began: float | None = None
@@ -214,7 +218,7 @@ class Progress:
             return line
         self._place = place
         named = [f"{key} {x}" for key, x in place.items() if x is not None and (x or key[0] != "l")]
-        return f"{', '.join(named) or 'no penalty'}:\n{line}"
+        return f"{', '.join(named) or self.title}:\n{line}"
 
     def _path(self, f: dict[str, Any]) -> str:
         return f"{self._table(f['penalties'][f['kept']])}  <- kept"
@@ -224,9 +228,7 @@ class Progress:
             return f"paused after {plural(f['rounds'], 'round')}"
         proof = f"at most {_gap(f)} above the optimum"
         if f["gap"] is None:
-            proof = (
-                "not certified: with no penalty there is no gap, and the test is Newton's decrement"
-            )
+            proof = f"not certified: {self.why_no_gap}, and the test is Newton's decrement"
         ending = f["reason"] if f["reason"] == Reason.SEPARATED.value else f["status"]
         return (
             f"{ending} after {plural(f['rounds'], 'round')} in {f['solve_seconds']:.2f} s: "

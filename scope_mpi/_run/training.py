@@ -1,32 +1,32 @@
 """From rows on the Workers to a model. Every launcher comes through here."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from scope_mpi import _kernels
 from scope_mpi._base import outputs, storage
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.message import Message
-from scope_mpi._base.version import VERSION
-from scope_mpi._comm import gauge, launch
+from scope_mpi._comm import gauge
 from scope_mpi._comm.team import Team
 from scope_mpi._data.layout import Layout, Like
 from scope_mpi._data.load.loader import Dataset
+from scope_mpi._data.schema import ABSORBED, Schema
 from scope_mpi._data.types import lookalikes
-from scope_mpi._model import metrics, store, usability
+from scope_mpi._model import store
 from scope_mpi._model.fitted import Fitted
-from scope_mpi._options import spelling
-from scope_mpi._options.settings import CHOSEN, Settings
-from scope_mpi._run import assembly, earlier, findings, path, selection, uncertainty
+from scope_mpi._options import consistency, spelling
+from scope_mpi._options.settings import Settings
+from scope_mpi._run import assembly, earlier, findings, opening, path, selection, uncertainty
 from scope_mpi._run.assembly import Results
 from scope_mpi._run.candidates import Candidates, Kept
 from scope_mpi._run.checkpoint import Checkpoint
 from scope_mpi._run.journal import Journal
 from scope_mpi._run.precision import Rounding
-from scope_mpi._run.progress import LOG_VERSION, Progress, RoundTimer
+from scope_mpi._run.progress import Progress, RoundTimer
 from scope_mpi._run.shortfall import explain_scale, explain_separation, explain_shortfall
 from scope_mpi._solver import classes
 from scope_mpi._solver.certificate.stopping import Reason
@@ -50,6 +50,15 @@ class Given:
     prior: Prior | None = None
 
 
+@dataclasses.dataclass(frozen=True)
+class _Ended:
+    model: Fitted
+    reason: Reason
+    shortfall: str | None
+    held_out: Callable[[], dict[str, Any] | None]
+    """For the log. It may take another solve."""
+
+
 def columns_of(layout: Layout, prior: Prior | None) -> Like:
     """Those that the model will have."""
     encoding, width = (
@@ -69,51 +78,25 @@ def fit(
     checkpoint: Checkpoint | None = None,
 ) -> Trained:
     """The settings have been `selection.completed`."""
-    given = given or Given()
+    given, schema = given or Given(), data.layout.encoding.schema
     if checkpoint:
         checkpoint.check_data(data, earlier.digest(given.prior) if given.prior else None)
-    rounding = Rounding(team, data)
-    timer, journal, validation = RoundTimer(team), checkpoint or Journal(), given.validation
-    progress.solve_began = timer.began
-    solver = Solver(team, data, settings, given.prior, validation is not None)
-    columns = columns_of(data.layout, given.prior)
-    for warning in solver.targets.warnings + lookalikes.among_levels(columns.encoding.schema):
-        progress.warn(warning)
-    blank = assembly.blank(solver, columns, data.layout.has_offsets)
-    if validation:  # so that a bad label there is found before the training
-        _check_validation(team, validation, blank, columns.width, solver)
-    if settings.standard_errors:
-        uncertainty.check(team, solver)
-    start = None
-    if given.init:
-        classes.check_same(given.init.classes, solver.targets.model_classes, "init")
-        classes.check_same(given.init.outputs, solver.targets.outputs, "init", "outputs")
-        start = earlier.starting_point(given.init, columns.encoding, columns.width, progress)
-    if name := settings.open_scale:
-        journal.scale = journal.scale or solver.choose_scale(name)
-        solver.set_scale(name, journal.scale)
-        blank = dataclasses.replace(blank, loss=solver.settings.loss_function)
-    if settings.searches:
-        journal.span = journal.span or solver.span()
-        solver.lay_path(journal.span.strengths(settings))
-    _announce(progress, solver, data.layout, team, bool(checkpoint and checkpoint.is_resumed))
-    runner = path.PathRunner(solver, journal, progress, timer, start)
-    candidates = Candidates(
-        solver,
-        runner,
-        progress,
-        partial(assembly.assemble, blank, solver, prior=given.prior),
-        partial(_validation_loss, team, validation, solver) if validation else None,
+    rounding, timer = Rounding(team, data), RoundTimer(team)
+    progress.solve_began, progress.is_resumed = (
+        timer.began,
+        bool(checkpoint and checkpoint.is_resumed),
     )
-    kept = candidates.by_default(journal) if settings.chooses_l2 else candidates.along_path()
-    fitted, reason, shortfall = _finished(solver, kept, progress)
+    run = _with_special_terms if schema and schema.has_special_terms else _with_plain_terms
+    settings = _for_formula(settings, schema)
+    ended = run(team, data, settings, progress, given, checkpoint or Journal(), timer)
+    reason, shortfall = ended.reason, ended.shortfall
     places = given.prior.places if given.prior else None
-    fitted = dataclasses.replace(fitted, needs_float64=rounding.matters_to(fitted, places))
+    fitted = dataclasses.replace(
+        ended.model, needs_float64=rounding.matters_to(ended.model, places)
+    )
     facts: dict[str, Any] = progress.seconds() | gauge.peaks(team)
     if progress.has_log:
-        penalty = solver.penalties[kept.results[0][0].position]
-        facts["coefficients"] = findings.coefficients(fitted)
-        facts["held_out"] = findings.held_out(team, solver, penalty, fitted, validation)
+        facts |= {"coefficients": findings.coefficients(fitted), "held_out": ended.held_out()}
     if out is not None:
         _write(fitted, out, progress)
     if checkpoint:
@@ -123,12 +106,101 @@ def fit(
     return Trained(fitted, shortfall)
 
 
-def _finished(solver: Solver, kept: Kept, progress: Progress) -> tuple[Fitted, Reason, str | None]:
-    """The whole model, why its run ended, and why that falls short, if it does."""
-    settings, model = solver.settings, kept.model.widened_if_small()
-    reason = assembly.worst_reason(kept.results)
+def _for_formula(settings: Settings, schema: Schema | None) -> Settings:
+    if schema and schema.lacks_intercept:
+        return dataclasses.replace(settings, fit_intercept=False)
+    if not (schema and schema.formula) or settings.fit_intercept:
+        return settings
+    if any(feature.effect == ABSORBED for feature in schema.features):
+        raise InputError("absorbed effects stand in for the intercept, so it can't be left out")
+    if schema.base_names:
+        raise InputError(
+            "this formula's base levels are there for an intercept; to fit none, add - 1 to it"
+        )
+    return settings
+
+
+def _with_special_terms(
+    team: Team,
+    data: Dataset,
+    settings: Settings,
+    progress: Progress,
+    given: Given,
+    journal: Journal,
+    timer: RoundTimer,
+) -> _Ended:
+    from scope_mpi._run.special_terms import SpecialRun  # SciPy is slow to import
+
+    run, validation = SpecialRun(team, data, settings, progress), given.validation
+    if validation:
+        opening.check_validation(team, validation, run.blank, data.layout.width, run.targets)
+    model, reason, shortfall = run.fit(journal, timer, given.init)
+    if validation:
+        loss = opening.validation_loss(team, validation, run.targets, model)
+        model = dataclasses.replace(model, held_out_loss=loss)
+        progress.say(f"the loss on the validation rows is {loss:.6g}")
+    return _Ended(model, reason, shortfall, partial(findings.validated, team, model, validation))
+
+
+def _with_plain_terms(
+    team: Team,
+    data: Dataset,
+    settings: Settings,
+    progress: Progress,
+    given: Given,
+    journal: Journal,
+    timer: RoundTimer,
+) -> _Ended:
+    consistency.check_plain_terms(settings)
+    validation, layout = given.validation, data.layout
+    solver = Solver(team, data, settings, given.prior, validation is not None)
+    columns, targets = columns_of(layout, given.prior), solver.targets
+    for warning in targets.warnings + lookalikes.among_levels(columns.encoding.schema):
+        progress.warn(warning)
+    blank = assembly.blank(settings, targets, columns, layout.has_offsets)
+    if validation:
+        opening.check_validation(team, validation, blank, columns.width, targets)
     if settings.standard_errors:
-        model = _with_errors(solver, kept.results, model.widened(), progress)
+        uncertainty.check(team, solver, layout.keys)
+    start = None
+    if given.init:
+        classes.check_same(given.init.classes, targets.model_classes, "init")
+        classes.check_same(given.init.outputs, targets.outputs, "init", "outputs")
+        start = earlier.starting_point(given.init, columns.encoding, columns.width, progress)
+    if name := settings.open_scale:
+        journal.scale = journal.scale or solver.choose_scale(name)
+        solver.set_scale(name, journal.scale)
+        blank = dataclasses.replace(blank, loss=solver.settings.loss_function)
+    if settings.searches:
+        journal.span = journal.span or solver.span()
+        solver.lay_path(journal.span.strengths(settings))
+    progress.is_path = len(solver.penalties) > 1
+    tried = None if settings.chooses_l2 else [(x.l1, x.l2) for x in solver.penalties]
+    opening.announce(progress, team, layout, solver.settings, targets, tried)
+    candidates = Candidates(
+        solver,
+        path.PathRunner(solver, journal, progress, timer, start),
+        progress,
+        partial(assembly.assemble, blank, solver, prior=given.prior),
+        partial(opening.validation_loss, team, validation, targets) if validation else None,
+    )
+    kept = candidates.by_default(journal) if settings.chooses_l2 else candidates.along_path()
+    model, reason, shortfall = _finished(solver, kept, progress, layout)
+    penalty = solver.penalties[kept.results[0][0].position]
+    held_out = partial(findings.held_out, team, solver, penalty, model, validation)
+    return _Ended(model, reason, shortfall, held_out)
+
+
+def _finished(
+    solver: Solver, kept: Kept, progress: Progress, layout: Layout
+) -> tuple[Fitted, Reason, str | None]:
+    """The whole model, why its run ended, and why that falls short, if it does."""
+    settings, model, rank = solver.settings, kept.model.widened_if_small(), None
+    reason, schema = assembly.worst_reason(kept.results), layout.encoding.schema
+    if settings.standard_errors:
+        model, rank = _with_errors(solver, kept.results, model.widened(), progress, layout)
+    if (model.errors or (schema and schema.formula)) and reason is not Reason.DIVERGED:
+        model = uncertainty.with_facts(solver, model, rank)
     cause = _cause(solver, kept.results, model, reason)
     shortfall = explain_shortfall(reason, model, settings, cause)
     if cause and not shortfall:
@@ -154,79 +226,22 @@ def _write(model: Fitted, out: str, progress: Progress) -> None:
         progress.say(f"wrote {out}")
 
 
-def _validation_loss(team: Team, data: Dataset, solver: Solver, model: Fitted) -> float:
-    factors = solver.targets.class_factors
-    if factors is not None and len(factors) < len(model.coef):
-        factors = np.ones(len(model.coef))
-        factors[solver.targets.present] = solver.targets.class_factors
-    return metrics.mean_loss(team, data, model, factors)
-
-
-def _check_validation(team: Team, data: Dataset, blank: Fitted, width: int, solver: Solver) -> None:
-    if role := usability.lack(
-        blank, data.layout.has_own_offsets, data.layout.encoding.has_exposure
-    ):
-        raise InputError(
-            f"the training rows have an {role}, and the validation rows have none. "
-            f"If it is {int(role == 'exposure')} for all of them, give them that"
-        )
-    zeros = dataclasses.replace(blank, columns=np.zeros(0, np.int32), whole_width=width)
-    metrics.check_room(team, data, zeros)
-    _validation_loss(team, data, solver, zeros)
-
-
-def _with_errors(solver: Solver, results: Results, model: Fitted, progress: Progress) -> Fitted:
+def _with_errors(
+    solver: Solver, results: Results, model: Fitted, progress: Progress, layout: Layout
+) -> tuple[Fitted, int | None]:
+    """As `uncertainty.with_errors`."""
     (solve, outcome), reason = results[-1], assembly.worst_reason(results)
     if reason not in (Reason.CONVERGED, Reason.ROUNDING, Reason.SEPARATED):
         progress.warn("there are no standard errors, as they hold only at the optimum")
-        return model
+        return model, None
     penalty = solver.penalties[solve.position]
     if not outcome.is_separated and solver.settings.method == "auto":
         model = uncertainty.polished(solver, penalty, model)
     progress.say("finding the standard errors")
-    model = uncertainty.with_errors(solver, penalty, model, outcome.is_separated)
+    model, rank = uncertainty.with_errors(solver, penalty, model, outcome.is_separated, layout.keys)
     for note in model.errors.notes if model.errors else ():
         progress.warn(note)
-    return model
-
-
-def _for_log(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {"(others)" if key is None else key: x for key, x in value.items()}
-    return f"{len(value):,} numbers" if isinstance(value, np.ndarray) else value
-
-
-def _announce(
-    progress: Progress, solver: Solver, layout: Layout, team: Team, resumed: bool
-) -> None:
-    settings = solver.settings
-    penalties = {
-        key: list(dict.fromkeys(getattr(p, key) for p in solver.penalties)) for key in ("l1", "l2")
-    }
-    if settings.chooses_l2:
-        penalties["l2"] = [CHOSEN]
-    progress.is_path = len(solver.penalties) > 1
-    progress.emit(
-        "start",
-        format_version=LOG_VERSION,
-        version=VERSION,
-        settings={name: _for_log(x) for name, x in vars(settings).items()}
-        | {"loss": settings.loss_function.name, **penalties}
-        | {"loss": settings.loss_function.name},
-        rows=layout.rows,
-        columns=layout.width,
-        stored_values=layout.rows * layout.width if layout.dense else layout.values,
-        layout="dense" if layout.dense else "csr",
-        dtype=layout.dtype,
-        memory_mapped=layout.mapped,
-        resumed=resumed,
-        mpi=launch.library_in_use(),
-        workers=team.ranks,
-        threads=team.threads,
-        kernel=_kernels.variant(),
-        classes=None if solver.targets.classes is None else solver.targets.classes.tolist(),
-        outputs=None if solver.targets.outputs is None else solver.targets.outputs.tolist(),
-    )
+    return model, rank
 
 
 def _cause(

@@ -105,16 +105,10 @@ def _spread(
     return values
 
 
-def _factors(settings: Settings, encoding: Encoding, width: int, outputs: int) -> np.ndarray | None:
+def _factors(settings: Settings, encoding: Encoding, width: int) -> np.ndarray | None:
     if settings.penalty_factor is None:
         return None
     factors = _spread("penalty_factor", settings.penalty_factor, 1.0, encoding, width)
-    free, most = int(np.count_nonzero(factors == 0)), budget.BLOCK_COLUMNS // outputs
-    if free > most:
-        raise InputError(
-            f"{spelling.of('penalty_factor')} is 0 for {free:,} columns, and the limit is "
-            f"{most:,}; give them a small factor instead"
-        )
     return None if (factors == 1).all() else factors
 
 
@@ -132,6 +126,11 @@ def _bounds(settings: Settings, encoding: Encoding, width: int) -> np.ndarray | 
     return bounds if np.isfinite(bounds).any() else None
 
 
+def given(settings: Settings, encoding: Encoding, width: int) -> Shape:
+    """By the settings alone."""
+    return Shape(_factors(settings, encoding, width), _bounds(settings, encoding, width), None)
+
+
 def of(
     settings: Settings, encoding: Encoding, width: int, outputs: int, prior: Prior | None
 ) -> Shape:
@@ -141,5 +140,10 @@ def of(
         x is not None for x in (settings.penalty_factor, settings.lower, settings.upper)
     ):
         budget.check_by_column(width, outputs)
-    factors = _factors(settings, encoding, width, outputs)
-    return Shape(factors, _bounds(settings, encoding, width), prior.coef if prior else None)
+    found, most = given(settings, encoding, width), budget.BLOCK_COLUMNS // outputs
+    if found.factors is not None and (free := int(np.count_nonzero(found.factors == 0))) > most:
+        raise InputError(
+            f"{spelling.of('penalty_factor')} is 0 for {free:,} columns, and the limit is "
+            f"{most:,}; give them a small factor instead"
+        )
+    return replace(found, prior=prior.coef if prior else None)

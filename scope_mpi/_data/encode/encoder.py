@@ -11,7 +11,7 @@ from scope_mpi._data.features import kinds
 from scope_mpi._data.features.base import Cells, Field, Span
 from scope_mpi._data.features.vocabulary import tidied
 from scope_mpi._data.rows import Batch, Block, Csr
-from scope_mpi._data.schema import CATEGORY, TEXT, VECTOR, Schema
+from scope_mpi._data.schema import CATEGORY, SMOOTH, TEXT, VECTOR, Schema
 from scope_mpi._data.source import Notes, Reading, Source
 from scope_mpi._data.types.checker import Checker
 
@@ -32,13 +32,16 @@ def _placed(span: Span) -> Csr:
 
 class Encoder:
     def __init__(self, schema: Schema, dense: bool) -> None:
-        self._kinds, self._dense, self._is_hashed = kinds.shared(schema), dense, schema.hash_bits
-        self._is_in_order = not schema.of_kind(CATEGORY, TEXT)
+        self._kinds, self._dense = kinds.shared(schema), dense
+        has_products = any(len(feature.multipliers) > 1 for feature in schema.features)
+        self._may_overflow = schema.hash_bits or has_products
+        self._is_in_order = not schema.of_kind(CATEGORY, TEXT, SMOOTH)
         """Whether each value's column follows from its place: numbers first, and then vectors."""
         self._widths = [feature.size for feature in schema.of_kind(VECTOR)]
 
     def _block(self, cells: Cells, notes: Notes) -> Block:
-        parts = [kind.encode(cells, notes) for kind in self._kinds]
+        found = (kind.encode(cells, notes) for kind in self._kinds)
+        parts = [part for own in found for part in (own if isinstance(own, list) else [own])]
         fields = [part for part in parts if isinstance(part, Field)]
         spans = [part for part in parts if isinstance(part, Span)]
         if self._is_in_order:
@@ -55,7 +58,7 @@ class Encoder:
         batch = cells.batch
         with np.errstate(over="ignore"):
             block = rows.as_dtype(self._block(cells, notes), dtype)
-        if self._widths or self._is_hashed:
+        if self._widths or self._may_overflow:
             check_finite(batch, block, False)
         batch.X = (
             block.compacted() if isinstance(block, Csr) else np.require(block, None, ["C", "A"])
@@ -80,5 +83,5 @@ def read(source: Source, start: int, stop: int, reading: Reading) -> Iterator[Ba
     keeps_type = source.format == "anndata" and [x.kind for x in schema.features] == [VECTOR]
     for cells in _checked(source, start, stop, schema, reading):
         if keeps_type:
-            dtype = options.dtype or str(cells.columns[schema.features[0].source].dtype)
+            dtype = options.dtype or str(cells.columns[schema.features[0].slot].dtype)
         yield encoder.encode(cells, dtype, reading.notes)

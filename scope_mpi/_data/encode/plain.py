@@ -16,7 +16,7 @@ from scope_mpi._data.types import column_roles, looks
 FORMAT = "plain"
 _NEED_CELLS = (
     *("categorical", "cross", "text", "ngrams", "bins", "dates", "date_format"),
-    *("hash_bits", "skip_bad_rows", "tags", "separator", "multi_label"),
+    *("hash_bits", "skip_bad_rows", "tags", "separator", "multi_label", "formula"),
 )
 
 

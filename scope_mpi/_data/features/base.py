@@ -17,7 +17,7 @@ from scope_mpi._options.spelling import of
 Coded = tuple[np.ndarray, Any]
 """Each row's place in an Arrow array of words."""
 Record = Mapping[str, Any]
-"""One row's checked cells, by their column: a number or seconds, a list, a word or a sentence."""
+"""One row's checked cells, by `Feature.slot`: a number or seconds, a list, a word or a sentence."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Cells:
     batch: Batch
     """All but its X."""
     columns: dict[str, Any] = field(default_factory=dict)
-    """Numbers or seconds, NaN where missing; a block; `Coded` words; tags; or sentences."""
+    """By slot: numbers or seconds, NaN where missing; a block; `Coded` words; tags; or text."""
 
     @property
     def size(self) -> int:
@@ -66,7 +66,6 @@ class Lesson:
     """What a feature learns from, beside its rows."""
 
     rows: int
-    bins: Mapping[str, int]
     has_base_levels: bool
     prior: Mapping[str, Feature]
     """A prior's features, by `key`. What they have learnt stays as it is."""
@@ -89,6 +88,9 @@ class Graph(Protocol):
 
     def as_integers(self, values: str) -> str: ...
 
+    def count_below(self, values: str, edges: Any) -> str:
+        """How many of the edges each value has reached."""
+
     def as_column(self, values: str) -> str: ...
 
     def is_missing(self, values: str) -> str: ...
@@ -108,6 +110,7 @@ class FeatureKind(ABC):
     def __init__(self, feature: Feature, schema: Schema, first: int = 0) -> None:
         """`first` is the model's first column of this feature, or of those that are hashed."""
         self.feature, self.schema, self.first, self.source = feature, schema, first, feature.source
+        self.slot = feature.slot
 
     def new_summary(self) -> Summary | None:
         """None if it has nothing to measure."""
@@ -123,11 +126,11 @@ class FeatureKind(ABC):
     def count(self, cells: Cells, counts: WordCounts) -> None:
         raise NotImplementedError
 
-    def counted(self, counts: dict[str, int], lesson: Lesson) -> Feature:
+    def counted(self, counts: dict[str, float], lesson: Lesson) -> Feature:
         raise NotImplementedError
 
     @abstractmethod
-    def encode(self, cells: Cells, notes: Notes) -> Field | Span: ...
+    def encode(self, cells: Cells, notes: Notes) -> Field | Span | list[Field]: ...
 
     @abstractmethod
     def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:

@@ -7,21 +7,32 @@ import re
 import unicodedata
 from abc import abstractmethod
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._base.message import Message
 from scope_mpi._data.cells import notation, times
 from scope_mpi._data.cells.words import spans
+from scope_mpi._data.features import steps
 from scope_mpi._data.features.base import Cells, Coded, FeatureKind, Field, Graph, Lesson, Record
 from scope_mpi._data.features.histogram import Histogram
 from scope_mpi._data.features.vocabulary import UNSEEN, Vocabulary, WordCounts, commonest
-from scope_mpi._data.schema import Feature
-from scope_mpi._data.source import Notes
+from scope_mpi._data.schema import NUMBER, Feature, listed
+from scope_mpi._data.source import Head, Notes
+
+
+def check_base(feature: Feature, levels: Collection[str]) -> None:
+    """The one that a formula names."""
+    if feature.base not in levels:
+        known = listed(feature.with_values(levels).values)
+        raise InputError(
+            f"{feature.name!r} has no level {feature.base!r} for a base; it has {known}"
+        )
 
 
 class Levelled(FeatureKind):
@@ -44,18 +55,26 @@ class Levelled(FeatureKind):
         return Vocabulary(self.feature, self.first, self.schema.hash_bits)
 
     def count(self, cells: Cells, counts: WordCounts) -> None:
-        """Only rows that have weight count toward the commonest."""
+        """Only rows that have weight count. Under a formula, a level has its rows' sizes."""
         (codes, words), batch = self.levels(cells), cells.batch
         rows = np.bincount(codes[batch.kept])
         used = np.flatnonzero(rows)
-        if batch.weights is not None:
-            rows = np.bincount(codes[batch.kept & (batch.weights > 0)], minlength=len(rows))
+        sizes: Any = None if batch.weights is None else batch.weights > 0
+        if self.schema.formula and batch.exposures is not None:
+            sizes = batch.exposures * (1 if sizes is None else sizes)
+        elif self.schema.formula:
+            sizes = batch.weights
+        if sizes is not None:
+            rows = np.bincount(codes[batch.kept], sizes[batch.kept])
         counts.count(counts.lexicon.add(spans(words.take(used))), rows[used])
 
-    def counted(self, counts: dict[str, int], lesson: Lesson) -> Feature:
-        base = lesson.earlier(self.feature).base
-        base = commonest(counts) if lesson.has_base_levels and base is None else base
-        return replace(self.feature.with_values(counts.keys() - {base}), base=base)
+    def counted(self, counts: dict[str, float], lesson: Lesson) -> Feature:
+        feature, base = self.feature, lesson.earlier(self.feature).base
+        if base is None and lesson.has_base_levels and not feature.effect:
+            base = commonest(counts)
+        elif feature.base is not None and lesson.earlier(feature) is feature:
+            check_base(feature, counts)
+        return replace(feature.with_values(x for x in counts if x != base), base=base)
 
     def _columns(self, cells: Cells) -> np.ndarray:
         codes, words = self.levels(cells)
@@ -118,7 +137,7 @@ class Category(Levelled):
     def measure(self, cells: Cells) -> Blanks:
         from scope_mpi._data.cells import arrow
 
-        codes, words = cells.columns[self.source]
+        codes, words = cells.columns[self.slot]
         blanks = np.flatnonzero(arrow.says_missing(words, None).to_numpy(False)).tolist()
         used = (k for k in blanks if (codes[cells.batch.kept] == k).any())
         return Blanks([words[k].as_py().lower() for k in used])
@@ -129,11 +148,11 @@ class Category(Levelled):
     def levels(self, cells: Cells) -> Coded:
         from scope_mpi._data.cells import arrow
 
-        codes, words = cells.columns[self.source]
+        codes, words = cells.columns[self.slot]
         return codes, arrow.with_one_blank(words) if self._merges_blanks else words
 
     def level(self, record: Record) -> str:
-        word = record[self.source]
+        word = record[self.slot]
         return "" if self._merges_blanks and word.lower() in notation.MISSING else word
 
     def _spellings(self, level: str) -> Iterator[str]:
@@ -148,8 +167,21 @@ class Category(Levelled):
             for sign, zone in itertools.product("T ", ("", "Z", "+00:00")):
                 yield f"{time[1]}{sign}{time[2] or '00:00:00'}{zone}"
 
+    def _exported_by_number(self, graph: Graph, levels: Sequence[str]) -> str:
+        """A column that is a number in another term has one input, of numbers."""
+        numbers = np.array([notation.value(level or "nan", Head(())) for level in levels])
+        values, order = graph.numbers(self.source), np.argsort(numbers)
+        nearest = graph.count_below(values, numbers[order])
+        is_same = graph.apply(
+            "Equal", graph.apply("Gather", np.r_[np.nan, numbers[order]], nearest), values
+        )
+        other = graph.apply("Where", graph.is_missing(values), [*levels, ""].index(""), len(levels))
+        return graph.apply("Where", is_same, graph.apply("Gather", np.r_[0, order], nearest), other)
+
     def exported_place(self, graph: Graph, levels: Sequence[str]) -> str:
         """ONNX can trim spaces, but has nothing for the other rules, so spellings are listed."""
+        if any(x.source == self.source and x.reads == NUMBER for x in self.schema.leaves()):
+            return self._exported_by_number(graph, levels)
         feature, places = self.feature, {level: k for k, level in enumerate(levels)}
         table = {"": len(levels)}
         for level, place in places.items():
@@ -158,7 +190,7 @@ class Category(Levelled):
                     table[written] = place
             for word in self._spellings(level):
                 read = notation.level(word, self.schema.na_values, feature.is_verbatim)
-                table |= {word: place} if self.level({self.source: read}) == level else {}
+                table |= {word: place} if self.level({self.slot: read}) == level else {}
         words = graph.words(self.source, is_trimmed=not feature.is_verbatim)
         return graph.look_up(words, table | places, len(levels))
 
@@ -183,15 +215,16 @@ class Scaled(Levelled):
     def levels(self, cells: Cells) -> Coded:
         import pyarrow as pa
 
-        is_missing = np.isnan(values := cells.columns[self.source])
+        is_missing = np.isnan(values := cells.columns[self.slot])
         places = self._places(np.where(is_missing, 0, values))
         return np.where(is_missing, len(self._scale) - 1, places), pa.array(self._scale)
 
     def level(self, record: Record) -> str:
-        return self._scale[-1 if math.isnan(value := record[self.source]) else self._place(value)]
+        return self._scale[-1 if math.isnan(value := record[self.slot]) else self._place(value)]
 
     def exported_place(self, graph: Graph, levels: Sequence[str]) -> str:
-        is_missing = graph.is_missing(values := graph.numbers(self.source))
+        values = steps.exported(self.feature.steps, graph, graph.numbers(self.source))
+        is_missing = graph.is_missing(values)
         places = self._exported_places(graph, graph.apply("Where", is_missing, 0.0, values))
         among = {level: k for k, level in enumerate(levels)}
         table = [among.get(level, len(levels)) for level in self._scale]
@@ -201,20 +234,22 @@ class Scaled(Levelled):
 
 
 class Bins(Scaled):
-    """It learns edges that give its bins about equally many rows."""
+    """With no edges, it learns some that give its bins about equally many rows.
+
+    Until then, its `size` is how many bins are asked for.
+    """
 
     def new_summary(self) -> Histogram:
         return Histogram()
 
     def measure(self, cells: Cells) -> Histogram:
-        values, histogram = cells.columns[self.source], Histogram()
-        histogram.see(values[cells.batch.kept & ~np.isnan(values)])
-        return histogram
+        values = cells.columns[self.slot]
+        return Histogram() if self.feature.edges else Histogram.of(values[cells.batch.kept])
 
     def measured(self, summary: Histogram, lesson: Lesson) -> dict[str, Any]:
-        if not ((earlier := lesson.earlier(self.feature).edges) or summary.buckets.size):
+        if not ((known := lesson.earlier(self.feature).edges) or summary.buckets.size):
             raise self._empty("values")
-        return {"edges": earlier or summary.edges(lesson.bins[self.feature.name])}
+        return {"edges": known or summary.edges(self.feature.size), "size": 0}
 
     def _places(self, values: np.ndarray) -> np.ndarray:
         return np.searchsorted(np.array(self.feature.edges), values, side="right")
@@ -223,9 +258,7 @@ class Bins(Scaled):
         return bisect_right(self.feature.edges or (), value)
 
     def _exported_places(self, graph: Graph, values: str) -> str:
-        edges = np.array([-np.inf, *(self.feature.edges or ())])
-        is_above = graph.as_integers(graph.apply("GreaterOrEqual", graph.as_column(values), edges))
-        return graph.apply("Sub", graph.apply("ReduceSum", is_above, [1], keepdims=0), 1)
+        return graph.count_below(values, self.feature.edges or ())
 
 
 class Calendar(Scaled):

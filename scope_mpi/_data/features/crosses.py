@@ -1,4 +1,4 @@
-"""A category crossed with another, or with a number."""
+"""A category crossed with others, or with numbers."""
 
 import functools
 from collections.abc import Sequence
@@ -7,14 +7,14 @@ import numpy as np
 
 from scope_mpi._data.features.base import Cells, Coded, FeatureKind, Field, Graph, Lesson, Record
 from scope_mpi._data.features.categories import Levelled
-from scope_mpi._data.features.numbers import Number
+from scope_mpi._data.features.numbers import Product
 from scope_mpi._data.features.vocabulary import BASE
-from scope_mpi._data.schema import Feature, Schema, pair, unpair
+from scope_mpi._data.schema import Feature, Schema, joined, parted
 from scope_mpi._data.source import Notes
 
 
 def paired(left: Coded, right: Coded) -> Coded:
-    """As `schema.pair` spells them."""
+    """As `schema.joined` spells them."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -26,7 +26,7 @@ def paired(left: Coded, right: Coded) -> Coded:
 
 
 class Cross(Levelled):
-    """Two categories have a level for each pair. A number stands in place of its category's 1."""
+    """Categories have a level for each combination. Numbers stand in place of that level's 1."""
 
     def __init__(
         self, feature: Feature, schema: Schema, first: int, sides: Sequence[FeatureKind]
@@ -34,18 +34,18 @@ class Cross(Levelled):
         super().__init__(feature, schema, first)
         self._factors = [side for side in sides if isinstance(side, Levelled)]
         self._based = [side for side in self._factors if side.feature.base is not None]
-        self._multiplier = next((side for side in sides if isinstance(side, Number)), None)
+        self._product = Product(feature, schema, first, sides)
 
-    def counted(self, counts: dict[str, int], lesson: Lesson) -> Feature:
+    def counted(self, counts: dict[str, float], lesson: Lesson) -> Feature:
         """Its base levels depend on the other features, so `learn.bases` takes them out later."""
         return self.feature.with_values(counts)
 
     def levels(self, cells: Cells) -> Coded:
-        return functools.reduce(paired, (factor.levels(cells) for factor in self._factors))
+        each = (factor.levels(cells) for factor in reversed(self._factors))
+        return functools.reduce(lambda right, left: paired(left, right), each)
 
     def level(self, record: Record) -> str:
-        words = [factor.level(record) for factor in self._factors]
-        return pair(*words) if len(words) > 1 else words[0]
+        return joined([factor.level(record) for factor in self._factors])
 
     def _columns(self, cells: Cells) -> np.ndarray:
         import pyarrow.compute as pc
@@ -61,17 +61,16 @@ class Cross(Levelled):
         return BASE if is_base else super()._column(record)
 
     def encode(self, cells: Cells, notes: Notes) -> Field:
-        columns, ones = super().encode(cells, notes)
-        return Field(columns, self._multiplier.amounts(cells) if self._multiplier else ones)
+        return Field(super().encode(cells, notes).columns, self._product.amounts(cells))
 
     def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
-        columns, ones = super().encode_record(record, notes)
-        return columns, (self._multiplier.amount(record),) if self._multiplier else ones
+        return super().encode_record(record, notes)[0], (self._product.amount(record),)
 
     def exported_place(self, graph: Graph, levels: Sequence[str]) -> str:
         if len(self._factors) == 1:
             return self._factors[0].exported_place(graph, levels)
-        pairs, keys, total = list(map(unpair, levels)), np.zeros(len(levels), np.int64), ""
+        pairs = [parted(level, len(self._factors)) for level in levels]
+        keys, total = np.zeros(len(levels), np.int64), ""
         for k, side in enumerate(self._factors):
             words, places = np.unique(np.array([x[k] for x in pairs], object), return_inverse=True)
             own, count = side.exported_place(graph, words.tolist()), len(words) + 1
@@ -82,7 +81,7 @@ class Cross(Levelled):
 
     def _exported_rows(self, graph: Graph, tables: list[np.ndarray]) -> list[str]:
         found = super()._exported_rows(graph, tables)
-        if self._multiplier is None:
+        if not self._product.numbers:
             return found
-        amounts = self._multiplier.exported_amounts(graph)
+        amounts = self._product.exported_amounts(graph)
         return [graph.apply("Mul", rows, amounts) for rows in found]

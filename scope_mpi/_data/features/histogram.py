@@ -20,9 +20,13 @@ class Histogram(Message):
     buckets: np.ndarray = field(default_factory=lambda: np.zeros((3, 0)))
     """The least value of each, the largest and the count, in rising order."""
 
-    def see(self, values: np.ndarray) -> None:
-        distinct, counts = np.unique(values + 0.0, return_counts=True)  # −0 becomes 0
-        self.add(Histogram(0, np.array([distinct, distinct, counts])))
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Histogram":
+        """Of those that are not missing."""
+        distinct, counts = np.unique(values[~np.isnan(values)] + 0.0, return_counts=True)  # no −0
+        found = cls()
+        found.add(cls(0, np.array([distinct, distinct, counts])))
+        return found
 
     def add(self, other: "Histogram") -> None:
         both = np.hstack([self.buckets, other.buckets])

@@ -1,14 +1,26 @@
 """The class for each stored `Feature`."""
 
 import threading
+from typing import Any
 
 from scope_mpi._data.features.base import FeatureKind
 from scope_mpi._data.features.categories import Bins, Calendar, Category
 from scope_mpi._data.features.crosses import Cross
-from scope_mpi._data.features.numbers import Number, Trend, Vector
+from scope_mpi._data.features.numbers import Number, Product, Trend, Vector
+from scope_mpi._data.features.smooths import Smooth, SmoothBy
 from scope_mpi._data.features.tags import Tags
 from scope_mpi._data.features.text import Text
-from scope_mpi._data.schema import CATEGORY, NUMBER, TAGS, TEXT, TIME, VECTOR, Feature, Schema
+from scope_mpi._data.schema import (
+    CATEGORY,
+    NUMBER,
+    SMOOTH,
+    TAGS,
+    TEXT,
+    TIME,
+    VECTOR,
+    Feature,
+    Schema,
+)
 
 _CLASSES: dict[tuple[str, str], type[FeatureKind]] = {  # by what it reads, and what it makes
     (NUMBER, NUMBER): Number,
@@ -19,12 +31,14 @@ _CLASSES: dict[tuple[str, str], type[FeatureKind]] = {  # by what it reads, and 
     (TIME, CATEGORY): Calendar,
     (TEXT, TEXT): Text,
     (TAGS, CATEGORY): Tags,
+    (NUMBER, SMOOTH): Smooth,
 }
+_CROSSES: dict[str, Any] = {CATEGORY: Cross, NUMBER: Product, SMOOTH: SmoothBy}
 
 
 def of(feature: Feature, schema: Schema, first: int = 0) -> FeatureKind:
     if feature.sides:
-        return (Tags if feature.has_tags else Cross)(
+        return (Tags if feature.has_tags else _CROSSES[feature.kind])(
             feature, schema, first, [of(side, schema) for side in feature.sides]
         )
     return _CLASSES[feature.reads, feature.kind](feature, schema, first)

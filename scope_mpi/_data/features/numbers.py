@@ -1,5 +1,6 @@
-"""The features whose values are amounts: a number, a time's trend, and a vector."""
+"""The features whose values are amounts: a number, a time's trend, a product, and a vector."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +11,9 @@ import numpy as np
 
 from scope_mpi._base.message import Message
 from scope_mpi._data.cells.times import YEAR
+from scope_mpi._data.features import steps
 from scope_mpi._data.features.base import Cells, FeatureKind, Field, Graph, Lesson, Record, Span
+from scope_mpi._data.schema import Feature, Schema
 from scope_mpi._data.source import Notes
 
 _SCALE = 1130  # every double is a whole multiple of 2^−1130, even once it is split
@@ -48,7 +51,7 @@ class Number(FeatureKind):
         return Figures() if self.schema.missing == "mean" else None
 
     def measure(self, cells: Cells) -> Figures:
-        values = self._given(cells.columns[self.source])
+        values = self._given(cells.columns[self.slot])
         if not len(values := values[cells.batch.kept & ~np.isnan(values)]):
             return Figures()
         total = _exact_sum(values) if self.schema.missing == "mean" else 0
@@ -65,17 +68,17 @@ class Number(FeatureKind):
         return None
 
     def amounts(self, cells: Cells) -> np.ndarray:
-        values, feature = self._given(cells.columns[self.source]), self.feature
+        values, feature = self._given(cells.columns[self.slot]), self.feature
         values = values if feature.origin is None else values - feature.origin
         is_missing = np.isnan(values)
         return np.where(is_missing, feature.mean or 0.0, values) if is_missing.any() else values
 
     def amount(self, record: Record) -> float:
-        value = self._given(record[self.source])
+        value = self._given(record[self.slot])
         return self.feature.mean or 0.0 if math.isnan(value) else value - (self.feature.origin or 0)
 
     def _exported(self, graph: Graph) -> str:
-        return graph.numbers(self.source)
+        return steps.exported(self.feature.steps, graph, graph.numbers(self.source))
 
     def exported_amounts(self, graph: Graph) -> str:
         """As rows × 1."""
@@ -113,14 +116,35 @@ class Trend(Number):
         return graph.apply("Sub", years, self.feature.origin or 0.0)
 
 
+class Product(Number):
+    """Of the numbers among a cross's sides. With none, it is 1."""
+
+    def __init__(
+        self, feature: Feature, schema: Schema, first: int, sides: Sequence[FeatureKind]
+    ) -> None:
+        super().__init__(feature, schema, first)
+        self.numbers = [side for side in sides if isinstance(side, Number)]
+
+    def amounts(self, cells: Cells) -> Any:
+        each = [number.amounts(cells) for number in self.numbers]
+        return functools.reduce(np.multiply, each) if each else 1.0
+
+    def amount(self, record: Record) -> float:
+        return math.prod((number.amount(record) for number in self.numbers), start=1.0)
+
+    def exported_amounts(self, graph: Graph) -> str:
+        each = (number.exported_amounts(graph) for number in self.numbers)
+        return functools.reduce(functools.partial(graph.apply, "Mul"), each)
+
+
 class Vector(FeatureKind):
     """A column whose cells each hold the values of several of the model's columns."""
 
     def encode(self, cells: Cells, notes: Notes) -> Span:
-        return Span(cells.columns[self.source], self.first)
+        return Span(cells.columns[self.slot], self.first)
 
     def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
-        return range(self.first, self.first + self.feature.size), record[self.source]
+        return range(self.first, self.first + self.feature.size), record[self.slot]
 
     def export(self, graph: Graph, coef: np.ndarray, has_squares: bool) -> tuple[str, str | None]:
         rows = graph.numbers(self.source, self.feature.size)

@@ -47,10 +47,10 @@ class Text(FeatureKind):
 
     def count(self, cells: Cells, counts: WordCounts) -> None:
         """A word counts once in each row that has it."""
-        terms, indptr = self._terms(spans(cells.columns[self.source].filter(cells.batch.kept)))
+        terms, indptr = self._terms(spans(cells.columns[self.slot].filter(cells.batch.kept)))
         counts.count(tidied(np.ones(indptr[-1]), counts.lexicon.add(terms), indptr).indices, 1)
 
-    def counted(self, counts: dict[str, int], lesson: Lesson) -> Feature:
+    def counted(self, counts: dict[str, float], lesson: Lesson) -> Feature:
         earlier, feature = lesson.earlier(self.feature), self.feature.with_values(counts)
         if not (counts or earlier.values):
             raise self._empty("word of two letters or more")
@@ -68,10 +68,10 @@ class Text(FeatureKind):
         return block
 
     def encode(self, cells: Cells, notes: Notes) -> Span:
-        return Span(self._weighed(spans(cells.columns[self.source])), 0)
+        return Span(self._weighed(spans(cells.columns[self.slot])), 0)
 
     def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
-        block = self._weighed(packed([record[self.source]]))
+        block = self._weighed(packed([record[self.slot]]))
         return block.indices.tolist(), block.values.tolist()
 
     def export(self, graph: Graph, coef: np.ndarray, has_squares: bool) -> tuple[str, str | None]:

@@ -13,10 +13,13 @@ from scope_mpi._kernels import tables
 from scope_mpi._kernels import words as kernels
 
 UNSEEN, BASE = -1, -2  # words that have no column
+_TIED = 1e-10
 
 
-def commonest(counts: Mapping[str, int]) -> str | None:
-    return min(counts, key=lambda word: (-counts[word], word), default=None)
+def commonest(counts: Mapping[str, float]) -> str | None:
+    """Of those that differ only by rounding, which depends on the ranks, it is the first."""
+    least = max(counts.values(), default=0) * (1 - _TIED)
+    return min((word for word, count in counts.items() if count >= least), default=None)
 
 
 def tidied(values: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -> Csr:
@@ -63,7 +66,7 @@ class Vocabulary:
 
 class WordCounts:
     def __init__(self) -> None:
-        self.lexicon, self._counts = kernels.Lexicon(), np.zeros(0, np.int64)
+        self.lexicon, self._counts = kernels.Lexicon(), np.zeros(0)
 
     def __len__(self) -> int:
         return len(self.lexicon)

@@ -1,22 +1,32 @@
 """Base levels in crosses: which of a cross's levels get no column, so that the rest are identified.
 
-Where every pair of levels occurs, and a side is a feature too, the columns are those of R's
-`model.matrix`. Where R would leave columns that depend on the others, these leave them out.
+Where every combination of levels occurs, and the sides are features too, the columns are those of
+R's `model.matrix`. Where R would leave columns of two categories that depend on the others, these
+leave them out.
 """
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 
+from scope_mpi._data.features.categories import check_base
 from scope_mpi._data.features.vocabulary import commonest
-from scope_mpi._data.schema import Feature, Schema, key, unpair
+from scope_mpi._data.schema import ABSORBED, CATEGORY, NUMBER, Feature, Schema, key, parted
 
-Counts = Mapping[str, int]
-"""The rows of each level."""
+Counts = Mapping[str, float]
+"""The size of each level."""
+Term = frozenset[str]
+"""The names of a cross's sides. The intercept has none."""
+
+
+def may_lose_levels(feature: Feature) -> bool:
+    is_plain = feature.kind == CATEGORY and not (feature.effect or feature.has_tags)
+    return is_plain and bool(feature.sides)
 
 
 def _words(cross: Feature, level: str) -> tuple[str, ...]:
     """A level's word for each factor."""
-    return (level,) if cross.multiplier else unpair(level)
+    return parted(level, len(cross.factors))
 
 
 def _has_base(cross: Feature, level: str) -> bool:
@@ -24,21 +34,23 @@ def _has_base(cross: Feature, level: str) -> bool:
     return any(word == side.base for word, side in zip(words, cross.factors, strict=True))
 
 
-def _commonest_of_side(cross: Feature, counts: Counts, place: int) -> str | None:
-    totals: dict[str, int] = {}
+def _of_side(cross: Feature, counts: Counts, place: int) -> Counts:
+    totals: dict[str, float] = {}
     for level, count in counts.items():
         word = _words(cross, level)[place]
         totals[word] = totals.get(word, 0) + count
-    return commonest(totals)
+    return totals
 
 
-def _redundant(cross: Feature, counts: Counts, spanned: set[str]) -> list[str]:
-    """As many pairs as the model's other columns already give dimensions of this cross.
+def _redundant(cross: Feature, counts: Counts, spanned: set[Term]) -> list[str]:
+    """For two categories: as many pairs as the other columns already give dimensions of this cross.
 
     Take a pair for an edge between its two words, and all the words of a side that is not spanned
     for one vertex. Those dimensions are then as many as the edges of a spanning forest.
     """
     parents: dict[tuple[int, str | None], tuple[int, str | None]] = {}
+    numbers = frozenset(side.name for side in cross.multipliers)
+    is_spanned = [numbers | {side.name} in spanned for side in cross.factors]
 
     def root(vertex: tuple[int, str | None]) -> tuple[int, str | None]:
         while (parent := parents.get(vertex, vertex)) != vertex:
@@ -47,10 +59,11 @@ def _redundant(cross: Feature, counts: Counts, spanned: set[str]) -> list[str]:
         return vertex
 
     forest = []
-    for level in sorted(counts, key=lambda x: (not _has_base(cross, x), -counts[x], x)):
+    sizes = {level: float(f"{count:.10g}") for level, count in counts.items()}  # on any ranks
+    for level in sorted(counts, key=lambda x: (not _has_base(cross, x), -sizes[x], x)):
         left, right = (
-            root((place, word if side.name in spanned else None))
-            for place, (word, side) in enumerate(zip(unpair(level), cross.factors, strict=True))
+            root((place, word if is_spanned[place] else None))
+            for place, word in enumerate(_words(cross, level))
         )
         if left != right:
             parents[left] = right
@@ -59,17 +72,24 @@ def _redundant(cross: Feature, counts: Counts, spanned: set[str]) -> list[str]:
 
 
 def _with_bases(
-    cross: Feature, counts: Counts, spanned: set[str], known: dict[str, str | None]
+    cross: Feature, counts: Counts, spanned: set[Term], known: dict[str, str | None]
 ) -> Feature:
-    """A side loses its base if the other side is spanned. `known` has the bases chosen so far."""
-    names = {side.name for side in cross.sides or ()}
+    """A side loses its base if the other sides are spanned. `known` has the bases chosen so far."""
+    names = frozenset(side.name for side in cross.sides or ())
     for place, side in enumerate(cross.factors):
-        if names - {side.name} <= spanned:
-            if side.name not in known:
-                known[side.name] = _commonest_of_side(cross, counts, place)
-            cross = cross.changed({side.name: {"base": known[side.name]}})
-    pairs = [] if cross.multiplier else _redundant(cross, counts, spanned)
-    return replace(cross, bases=sorted(x for x in pairs if not _has_base(cross, x)) or None)
+        if side.base is not None and side.name not in known:
+            check_base(side, _of_side(cross, counts, place))
+            known[side.name] = side.base
+        if (loses := names - {side.name} in spanned) and side.name not in known:
+            known[side.name] = commonest(_of_side(cross, counts, place))
+        cross = cross.changed({side.name: {"base": known[side.name] if loses else None}})
+    extra: list[str] = []
+    if frozenset(side.name for side in cross.multipliers) in spanned:
+        if len(cross.factors) == 2:
+            extra = _redundant(cross, counts, spanned)
+        elif all(side.base is None for side in cross.factors):
+            extra = [commonest(counts) or ""]
+    return replace(cross, bases=sorted(x for x in extra if not _has_base(cross, x)) or None)
 
 
 def _as_before(cross: Feature, earlier: Feature) -> Feature:
@@ -78,23 +98,37 @@ def _as_before(cross: Feature, earlier: Feature) -> Feature:
     return replace(cross, bases=earlier.bases)
 
 
-def in_crosses(schema: Schema, counts: Mapping[str, Counts], prior: Schema | None) -> Schema:
+def _spans(feature: Feature) -> set[Term]:
+    """The terms to which the model can give effects of their own, once it has this feature."""
+    numbers = [side.name for side in feature.sides or [feature] if side.kind == NUMBER]
+    factors = [side.name for side in feature.factors]
+    sizes = range(len(factors) + 1)
+    some = (own for size in sizes for own in itertools.combinations(factors, size))
+    return {frozenset([*numbers, *own]) for own in some}
+
+
+def settled(schema: Schema, counts: Mapping[str, Counts], prior: Schema | None) -> Schema:
     """`counts` are each cross's. One that the prior has keeps the base levels that it has there.
 
-    A column is spanned once the model can give it its own effect: as a feature, or by a cross.
+    With no intercept, the first category gets its base level back.
     """
     earlier = {key(f.name): f for f in prior.features if f.sides} if prior else {}
-    known = {f.name: f.base for f in schema.features if not f.sides}
-    spanned, features = set(known), []
-    for feature in schema.features:
-        if feature.sides and not feature.has_tags:
+    plain = [f for f in schema.features if not f.is_special]
+    known = {f.name: f.base for f in plain if not f.sides}
+    spanned: set[Term] = set() if schema.lacks_intercept else {frozenset()}
+    spanned.update(*(_spans(f) for f in schema.features if f.effect == ABSORBED))
+    found = {}
+    for feature in sorted(plain, key=lambda f: len(f.sides or ())):
+        if may_lose_levels(feature):
             if before := earlier.get(key(feature.name)):
                 cross = _as_before(feature, before)
             else:
                 cross = _with_bases(feature, counts.get(feature.name, {}), spanned, known)
             own = (x for x in cross.values if not _has_base(cross, x))
-            feature = cross.with_values(set(own) - set(cross.bases or ()))
-            added = [cross.multiplier] if cross.multiplier else cross.factors
-            spanned.update(side.name for side in added)
-        features.append(feature)
-    return replace(schema, features=features)
+            found[feature.name] = cross.with_values(set(own) - set(cross.bases or ()))
+        elif feature.base is not None and frozenset() not in spanned:
+            whole = feature.with_values([*feature.values, feature.base])
+            found[feature.name] = replace(whole, base=None)
+        if not feature.has_tags and feature.kind in (NUMBER, CATEGORY):
+            spanned |= _spans(feature)
+    return replace(schema, features=[found.get(f.name, f) for f in schema.features])

@@ -1,6 +1,7 @@
 """The Master's side of learning: from a table's guessed schema to a whole one."""
 
 from dataclasses import replace
+from typing import Any
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team
@@ -14,20 +15,18 @@ from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.read.tables.frames import MAX_TABLE_COLUMNS
 from scope_mpi._data.schema import Feature, Schema, key
 from scope_mpi._data.source import Notes, Reading, Source, head_of
-from scope_mpi._data.types import column_roles, guesser
+from scope_mpi._data.types import guesser
 from scope_mpi._data.types.checker import Checker
 from scope_mpi._data.types.evidence import Probe
 from scope_mpi._options.spelling import given, of
 
 
 class _Learner:
-    def __init__(self, team: Team, census: Handle, first: Source, options: ReadOptions) -> None:
+    def __init__(self, team: Team, census: Handle, options: ReadOptions) -> None:
         self._team, self._census = team, census
-        names = column_roles.named(first, "bins", (name for name, _ in options.bins))
-        bins = dict(zip(names, (count for _, count in options.bins), strict=True))
         earlier = [*options.prior.leaves(), *options.prior.features] if options.prior else []
         prior = {key(feature.name): feature for feature in earlier}
-        self._lesson = Lesson(0, bins, options.base_levels, prior)
+        self._lesson = Lesson(0, options.base_levels, prior)
         self._counts: dict[str, WordCounts] = {}
 
     def _take(self, schema: Schema, leaves: list[Feature], worded: list[Feature]) -> Schema:
@@ -59,20 +58,24 @@ class _Learner:
             else [x for x in blank.features if kinds.of(x, blank).counts_words]
         )
         schema, before = self._take(blank, leaves, worded), {x.name: x.factors for x in worded}
-        self._take(
-            schema, [], [x for x in schema.features if before.get(x.name, x.factors) != x.factors]
-        )
+        again = (x for x in schema.features if x.name in before)
+        self._take(schema, [], [x for x in again if _levels(x.factors) != _levels(before[x.name])])
         features, crossed = [], {}
         for feature in schema.features:
             if feature.name in self._counts:
                 words, rows = self._counts.pop(feature.name).all()
                 counts = dict(zip(arrow.strings(words).to_pylist(), rows.tolist(), strict=True))
                 feature = kinds.of(feature, schema).counted(counts, self._lesson)
-                if feature.sides and self._lesson.has_base_levels and not feature.has_tags:
+                if self._lesson.has_base_levels and bases.may_lose_levels(feature):
                     crossed[feature.name] = counts
             features.append(feature)
-        schema = replace(schema, features=features)
-        return bases.in_crosses(schema, crossed, prior) if self._lesson.has_base_levels else schema
+        schema = replace(schema, features=sorted(features, key=lambda feature: feature.place))
+        return bases.settled(schema, crossed, prior) if self._lesson.has_base_levels else schema
+
+
+def _levels(factors: list[Feature]) -> list[Any]:
+    """All that a measure may change of the words that these categories give."""
+    return [(factor.edges, factor.keeps_na) for factor in factors]
 
 
 def settle(
@@ -110,6 +113,6 @@ def settle(
         counters = team.create(
             Census, supply, tables, replace(options, schema=schema, prior=None), room
         )
-        schema = _Learner(team, counters, tables[0], options).learn(schema, options.prior)
+        schema = _Learner(team, counters, options).learn(schema, options.prior)
         team.drop(counters)
     return replace(options, schema=schema)

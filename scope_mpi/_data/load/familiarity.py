@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.rows import Batch, Csr
-from scope_mpi._data.schema import CATEGORY, Schema
+from scope_mpi._data.schema import CATEGORY, RANDOM, Schema
 from scope_mpi._kernels import kernels
 
 FEWEST_ROWS = 10
@@ -23,7 +23,9 @@ def has_known(batches: Iterable[Batch], width: int, learnt: "kernels.IdTable | N
 
 
 def refuse(rows: int, schema: Schema | None, unseen: dict[str, int], name: str) -> None:
-    """For rows with no known value, unless that is because they are at a category's base level."""
+    """For rows with no known value, unless they are at a base level, or are of new groups."""
+    if schema and any(feature.effect == RANDOM for feature in schema.features):
+        return
     for feature in schema.of_kind(CATEGORY) if schema and schema.base_names else ():
         if not feature.sides and unseen.get(feature.name, 0) < rows:
             return

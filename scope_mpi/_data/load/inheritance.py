@@ -48,7 +48,7 @@ def _kinds(options: ReadOptions, source: Source, schema: Schema) -> ReadOptions:
     )
     taken = set(map(names.get, told))
     added: dict[str, Any] = {"categorical": [], "text": [], "tags": [], "dates": [], "bins": []}
-    for leaf in schema.leaves():
+    for leaf in (leaf for leaf in schema.leaves() if leaf.part or not leaf.column):
         if (option := _option_for(leaf)) and (k := names.get(leaf.source)) not in {None, *taken}:
             taken.add(k)
             added[option].append(
@@ -111,11 +111,31 @@ def _choice(
     return replace(options, features=present, ignore=hidden)
 
 
+def _by_formula(
+    options: ReadOptions, source: Source, roles: dict[str, Any], like: Like, schema: Schema
+) -> ReadOptions:
+    """The caller's formula, or else the model's. In the model's, a bare name keeps its kind."""
+    formula = options.formula or schema.formula
+    is_same = formula == schema.formula
+    left_out = like.encoding.habits.left_out if like.encoding.habits and is_same else ()
+    return replace(
+        replace(_kinds(options, source, schema), cross=()) if is_same else options,
+        **{role: x for role, x in roles.items() if is_same or role not in ("label", "offset")},
+        formula=formula,
+        label_twins=[*options.label_twins, *left_out],
+        missing=options.missing or schema.missing,
+        na_values=schema.na_values if options.na_values is None else options.na_values,
+        prior=schema if like.is_prior else None,
+    )
+
+
 def inherited(options: ReadOptions, source: Source, like: Like, notes: Notes) -> ReadOptions:
     """What the caller leaves open is as it was for the earlier model."""
     schema, names = like.encoding.schema, Names(source.path, head_of(source).names)
     assert schema is not None
     roles, is_chosen = _roles(options, names, schema), options.features or options.ignore
+    if options.formula or (schema.formula and not (is_chosen or options.cross)):
+        return _by_formula(options, source, roles, like, schema)
     options = _kinds(replace(options, **roles), source, schema)
     if "label" in roles and schema.separator:
         options = replace(
@@ -135,6 +155,11 @@ def inherited(options: ReadOptions, source: Source, like: Like, notes: Notes) ->
 
 def check_choices(options: ReadOptions, name: str, schema: Schema) -> None:
     """The options that chose the features may be repeated, but they can't change them."""
+    if options.formula and options.formula.split() != (schema.formula or "").split():
+        made = f"by {schema.formula!r}" if schema.formula else "with no formula"
+        raise InputError(
+            f"{of('formula')} goes against the columns of {name}, which were made {made}"
+        )
     leaves = schema.leaves()
     made_by = {key(leaf.source): _option_for(leaf) for leaf in leaves}
     own = {key(x) for f in schema.features if not f.sides for x in (f.name, f.source)}
@@ -160,7 +185,7 @@ def check_choices(options: ReadOptions, name: str, schema: Schema) -> None:
         "ngrams": [options.ngrams] * (options.ngrams not in [None, *(f.ngrams for f in texts)]),
     }
     has_levels = any(
-        not (feature.multiplier or feature.has_tags) for feature in schema.of_kind(CATEGORY)
+        not (feature.multipliers or feature.has_tags) for feature in schema.of_kind(CATEGORY)
     )
     if options.base_levels and has_levels and not schema.base_names:
         raise InputError(

@@ -256,6 +256,7 @@ def _from_tables(
     draft = planner.Plan(sources, options, Notes(), team.create(Supply, handed))
     plan = planner.settled(team, draft, like, room)
     schema, is_chosen = plan.options.schema, options.features or options.ignore or like
+    is_chosen = is_chosen or options.formula
     if left := [
         x for x in options.label_twins if schema and x not in schema.sources() and not is_chosen
     ]:

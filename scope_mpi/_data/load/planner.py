@@ -19,9 +19,10 @@ from scope_mpi._data.read.supply import Supply
 from scope_mpi._data.rows import MAX_COLUMNS
 from scope_mpi._data.schema import NUMBER, Names, Schema, key
 from scope_mpi._data.source import Encoding, Notes, Source, head_of
+from scope_mpi._data.types import formula_terms
 from scope_mpi._options import spelling
 
-_NAMING = *CHOOSING, "weight", "offset", "exposure", "id"
+_NAMING = *CHOOSING, "formula", "weight", "offset", "exposure", "id"
 _STASH = 0.25  # of a rank's room, that may hold a table's cells from one pass to the next
 
 
@@ -87,6 +88,7 @@ def settled(team: Team, draft: Plan, like: Like | None, room: float) -> Plan:
     if tables := [source for source in sources if source.head]:
         if not options.schema:
             options = replace(options, known_numbers=_known_numbers(sources, like))
+            options = formula_terms.with_roles(tables, options) if options.formula else options
         sources, options = _with_schema(team, replace(draft, options=options), tables, room)
         name = name or tables[0].path
     elif not schema and any(source.work for source in sources):

@@ -51,6 +51,9 @@ _A_DRAWN_CLASS, _USUAL_DRAWS = 40, 24
 
 COVARIANCE_COLUMNS = 20_000
 """The most that can have standard errors."""
+TERM_COLUMNS = 10_000
+"""The most plain and smooth ones, in a model that has smooth, random or absorbed terms."""
+_A_TERM_ROW = 130
 _A_COVARIANCE_ENTRY, _A_WORKERS_ENTRY = 24, 16
 
 
@@ -279,4 +282,25 @@ def check_covariance(team: Team, columns: int) -> None:
             f"not enough memory: for {option} on {columns:,} columns, the Master needs about "
             f"{size(needs[0])} and each other rank {size(each)}, but {found[1]}; use fewer ranks "
             f"on a node, or fewer {spelling.of('threads')}"
+        )
+
+
+def check_terms(team: Team, layout: Layout, numbers: int, block: int, effects: list[int]) -> None:
+    """For smooth, random or absorbed terms. `effects` has the levels of each."""
+    if block > TERM_COLUMNS + 1:
+        raise InputError(
+            f"beside smooth, random or absorbed terms there may be {TERM_COLUMNS:,} plain and "
+            f"smooth columns, and there are {block - 1:,}; absorb a large category, after a |"
+        )
+    levels, rows = sum(effects), layout.rows / team.ranks
+    sparse = max(layout.values / layout.rows - len(effects) - (numbers - 1), 0)
+    copies = rows * (_A_TERM_ROW + 8 * numbers + _A_NEAR_VALUE * (sparse + len(effects)))
+    sums = 8 * (levels + block) * (block + 1)
+    each = copies + 3 * team.threads * sums
+    needs = [int(10 * sums), *[int(each)] * team.ranks]
+    if found := _shortage([available(), *gauge.workers_rooms(team)], needs):
+        cure = "use more nodes" if copies > sums else "absorb a large plain category too"
+        raise InputError(
+            f"not enough memory: for {levels:,} levels of effects and {block - 1:,} other columns, "
+            f"a rank needs about {size(found[0])} beyond its data, but {found[1]}; {cure}"
         )

@@ -11,6 +11,7 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._data import label_sets
 from scope_mpi._data.arrays import assign, check_finite
 from scope_mpi._data.cells import arrow, notation, tag_columns, times, vectors
+from scope_mpi._data.features import steps
 from scope_mpi._data.features.base import Cells, Coded
 from scope_mpi._data.read.tables import frames
 from scope_mpi._data.read.tables.frames import Frame, Matrix
@@ -26,6 +27,7 @@ from scope_mpi._data.schema import (
     Feature,
     Names,
     Schema,
+    key,
 )
 from scope_mpi._data.source import Notes, Reading, Source, head_of
 from scope_mpi._data.types import column_roles
@@ -47,7 +49,13 @@ class Checker:
         self._leaves: dict[str, list[tuple[Feature, int]]] = {
             kind: [] for kind in (NUMBER, TIME, VECTOR, CATEGORY, TEXT, TAGS)
         }
-        for leaf in {leaf.source: leaf for leaf in schema.leaves()}.values():
+        amounts = [leaf for leaf in schema.leaves() if leaf.reads == NUMBER]
+        self._amounts = {leaf.slot: leaf for leaf in amounts}
+        self._needed = {leaf.source for leaf in amounts if leaf.kind != CATEGORY}
+        self._grouping = {
+            x.slot: x for f in schema.features if f.effect for x in f.factors
+        }.values()
+        for leaf in {(leaf.source, leaf.reads): leaf for leaf in schema.leaves()}.values():
             self._leaves[leaf.reads].append((leaf, names.find(leaf.source, "which is a feature")))
             if leaf.currency:
                 self._notes.saw_unit(leaf.source, leaf.currency, "in training")
@@ -67,26 +75,41 @@ class Checker:
             batch.refuse(*frame.malformed)
         self._check_types(frame)
         self._check_roles(batch, frame)
-        columns, numbers = dict[str, Any](), self._leaves[NUMBER]
-        found = self._numbers(batch, frame, [k for _, k in numbers], [x.source for x, _ in numbers])
-        columns.update(zip((leaf.source for leaf, _ in numbers), found, strict=True))
-        for index in np.flatnonzero(np.isnan(found).any(axis=1)).tolist():
-            if (leaf := numbers[index][0]).kind == NUMBER:
-                self._missing(batch, np.isnan(found[index]), leaf.name, may_fill=True)
+        columns = self._check_amounts(batch, frame)
         for kind, check in (
             (TIME, self._seconds),
             (VECTOR, self._vectors),
             (CATEGORY, self._words),
         ):
             for leaf, k in self._leaves[kind]:
-                columns[leaf.source] = check(batch, frame.columns[k], leaf)
+                columns[leaf.slot] = check(batch, frame.columns[k], leaf)
         for leaf, k in self._leaves[TEXT]:
-            columns[leaf.source] = arrow.sentences(frame.columns[k], self._na)
+            columns[leaf.slot] = arrow.sentences(frame.columns[k], self._na)
         for leaf, k in self._leaves[TAGS]:
-            columns[leaf.source] = tag_columns.tagged(
-                frame.columns[k], str(leaf.separator), self._na
-            )
+            columns[leaf.slot] = tag_columns.tagged(frame.columns[k], str(leaf.separator), self._na)
+        if self._options.missing == "skip" and self._options.purpose != "predict":
+            self._skip_ungrouped(batch, columns)
         return Cells(batch, columns)
+
+    def _check_amounts(self, batch: Batch, frame: Frame) -> dict[str, Any]:
+        """Bins have a level for a missing number, and so need no policy for one."""
+        names = [leaf.source for leaf, _ in self._leaves[NUMBER]]
+        found = self._numbers(batch, frame, [k for _, k in self._leaves[NUMBER]], names)
+        given = dict(zip(names, found, strict=True))
+        for name in compress(names, np.isnan(found).any(axis=1)):
+            if name in self._needed:
+                self._missing(batch, np.isnan(given[name]), name, may_fill=True)
+        return {
+            slot: steps.checked(leaf.steps, given[leaf.source], batch, leaf.source)
+            for slot, leaf in self._amounts.items()
+        }
+
+    def _skip_ungrouped(self, batch: Batch, columns: dict[str, Any]) -> None:
+        """Rows that lack the level of an absorbed or a random effect."""
+        for leaf in (leaf for leaf in self._grouping if leaf.reads == CATEGORY):
+            codes, words = columns[leaf.slot]
+            is_missing = arrow.says_missing(words, () if leaf.is_verbatim else self._na)
+            self._missing(batch, is_missing.to_numpy(False)[codes], leaf.source)
 
     def _check_roles(self, batch: Batch, frame: Frame) -> None:
         if several := [k for role, k in self._roles.items() if role.startswith("label ")]:
@@ -102,8 +125,23 @@ class Checker:
                 batch.ids = np.array(ids.fill_null("").cast(pa.binary()).to_pylist(), "S")
             elif role in self._options.keys:
                 batch.keys[role] = self._keys(batch, frame, role)
+            elif role == "offset":
+                self._add_offsets(batch, self._needed_numbers(batch, frame, position))
             else:
                 assign(batch, role, self._needed_numbers(batch, frame, position))
+        if self._schema.label_steps and batch.labels is not None:
+            name = self._schema.label or "y"
+            if batch.labels.dtype.kind == "U" or batch.labels.ndim > 1:
+                raise InputError(f"the formula's left side needs one number, and {name!r} is none")
+            batch.labels = steps.checked(self._schema.label_steps, batch.labels * 1.0, batch, name)
+
+    def _add_offsets(self, batch: Batch, values: np.ndarray) -> None:
+        """A column that an option names in place of the formula's is an offset as it stands."""
+        name = self._schema.offset or ""
+        own = self._schema.offset_steps if key(self._options.offset or name) == key(name) else None
+        assign(batch, "offset", steps.checked(own, values, batch, name))
+        if own and own[-1][0] == "log" and batch.exposures is None:
+            batch.exposures = steps.applied(own[:-1], values)
 
     def _seconds(self, batch: Batch, column: Any, leaf: Feature) -> np.ndarray:
         name, pattern = leaf.source, self._schema.date_format
@@ -243,12 +281,12 @@ class Checker:
 
     def _words(self, batch: Batch, column: Any, feature: Feature) -> Coded:
         codes, words = arrow.words(column, self._na, feature.is_verbatim, keeps_na=True)
-        if feature.name in self._options.doubtful:
+        if feature.source in self._options.doubtful:
             is_number = np.array([bool(notation.readings(word)) for word in words.to_pylist()])
             batch.refuse(
                 is_number[codes],
                 lambda i: (
-                    f"the column {feature.name!r} starts with words, but here it has the "
+                    f"the column {feature.source!r} starts with words, but here it has the "
                     f"number {arrow.shown(column, i)}. "
                     f"If it holds categories, name it in {of('categorical')}"
                 ),

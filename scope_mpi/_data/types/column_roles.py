@@ -25,9 +25,8 @@ _ROW_NUMBERS = re.compile(r"Unnamed: \d+|__index_level_\d+__|__null_dask_index__
 
 def named(source: Source, option: str, given: Iterable[str]) -> list[str]:
     """As the table spells them."""
-    head = head_of(source)
-    names = Names(source.path, head.names)
-    return [head.names[names.find(name, f"for {of(option)}")] for name in given]
+    names = Names(source.path, head_of(source).names)
+    return [names.spelt(name, f"for {of(option)}") for name in given]
 
 
 def roles(source: Source, options: ReadOptions) -> dict[str, Any]:

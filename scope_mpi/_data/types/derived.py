@@ -7,7 +7,17 @@ from dataclasses import replace
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.label_sets import SEPARATOR
 from scope_mpi._data.options import ReadOptions
-from scope_mpi._data.schema import CATEGORY, NUMBER, TEXT, TREND, Feature, Names, listed
+from scope_mpi._data.schema import (
+    CATEGORY,
+    NUMBER,
+    SMOOTH,
+    TEXT,
+    TREND,
+    Feature,
+    Names,
+    key,
+    listed,
+)
 from scope_mpi._data.source import Source, head_of
 from scope_mpi._data.types import column_roles
 from scope_mpi._options.spelling import of
@@ -16,6 +26,12 @@ from scope_mpi._options.spelling import of
 def category(name: str) -> Feature:
     """Before its levels are known."""
     return Feature(name, CATEGORY, size=0, is_dense=False)
+
+
+def binned(number: Feature, bins: int | Sequence[float]) -> Feature:
+    """Into so many, or at these edges."""
+    count, edges = (bins, []) if isinstance(bins, int) else (0, list(bins))
+    return replace(number, kind=CATEGORY, size=count, is_dense=False, edges=edges)
 
 
 def from_option(option: str, column: str, options: ReadOptions) -> list[Feature]:
@@ -31,7 +47,8 @@ def from_option(option: str, column: str, options: ReadOptions) -> list[Feature]
     if option == "tags":
         return [replace(category(column), separator=options.separator or SEPARATOR)]
     if option == "bins":
-        return [replace(category(column), edges=())]
+        bins = {key(name): own for name, own in options.bins}[key(column)]
+        return [binned(Feature(column, NUMBER), bins)]
     return [
         replace(
             Feature(name, NUMBER) if part == TREND else category(name), column=column, part=part
@@ -74,20 +91,16 @@ def crossed(source: Source, options: ReadOptions, labels: list[str]) -> list[dic
 
 
 def cross(sides: list[Feature]) -> Feature:
+    if sides[0].kind == SMOOTH:
+        return replace(category(sides[0].name), kind=SMOOTH, sides=sides)
     name = ":".join(side.name for side in sides)
     for side in (side for side in sides if side.kind not in (NUMBER, CATEGORY)):
-        raise InputError(
-            f"{of('cross')} takes categories and numbers, and {side.name!r} is neither"
-        )
-    if all(side.kind == NUMBER for side in sides):
-        raise InputError(
-            f"{of('cross')} needs a category, and both of {name!r} are numbers; name one in "
-            f"{of('categorical')} or {of('bins')}"
-        )
-    return replace(category(name), sides=sides)
+        raise InputError(f"a cross takes categories and numbers, and {side.name!r} is neither")
+    is_product = all(side.kind == NUMBER for side in sides)
+    return replace(Feature(name, NUMBER) if is_product else category(name), sides=sides)
 
 
 def check_distinct(features: list[Feature]) -> None:
     counts = Counter(feature.name for feature in features)
-    for name in (f.name for f in features if counts[f.name] > 1 and (f.sides or f.part)):
+    for name in (f.name for f in features if counts[f.name] > 1 and (f.sides or f.column)):
         raise InputError(f"two features would be called {name!r}; rename the column of that name")

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +17,6 @@ from scope_mpi._data.schema import (
     CATEGORY,
     COLUMNS,
     DEFAULT_LABELS,
-    KINDS,
     NUMBER,
     TAGS,
     TEXT,
@@ -30,6 +30,7 @@ from scope_mpi._data.source import Head, Notes, Source, head_of
 from scope_mpi._data.types import column_roles, derived, looks
 from scope_mpi._data.types.doubts import Doubts
 from scope_mpi._data.types.evidence import Evidence, Probe, Variety
+from scope_mpi._data.types.formula_terms import Make, Terms
 from scope_mpi._options.spelling import of
 
 _ALL_DISTINCT = 0.9  # of the cells; a new row is then all but sure to have a new value
@@ -181,15 +182,13 @@ class _Guesser:
             self.doubtful.append(name)
         return kind
 
-    def features(self, name: str, is_asked: bool, is_side: bool) -> list[Feature]:
+    def features(self, name: str, kind: str | None, is_asked: bool, is_side: bool) -> list[Feature]:
+        """With no `kind`, it is the one that the options give, or else a guess."""
         seen, earlier = self._seen.get(name, Evidence()), self._earlier.get(key(name))
-        if (
-            seen.kind == VECTOR
-            and seen.typed
-            and self._given.get(name) not in ("bins", "dates", "tags")
-        ):
+        kind = kind or self._given.get(name)
+        if seen.kind == VECTOR and seen.typed and kind not in ("bins", "dates", "tags"):
             return [seen.typed]
-        kind = self._given.get(name) or self._kind(name, is_asked, is_side)
+        kind = kind or self._kind(name, is_asked, is_side)
         made = derived.from_option(kind, name, self._options)
         if kind == "categorical":
             is_verbatim = (earlier and earlier.is_verbatim) or self._is_verbatim(name)
@@ -250,6 +249,33 @@ def _with_separator(schema: Schema, options: ReadOptions) -> Schema:
     )
 
 
+class _Listed:
+    """The features that the options for tables ask for. `Terms` is the same for a formula."""
+
+    def __init__(
+        self, sources: list[Source], options: ReadOptions, roles: dict[str, str], probe: Probe
+    ) -> None:
+        first, self._options = sources[0], options
+        self._names = _columns(sources, options, roles, probe)
+        labels = Names(first.path, head_of(first).names).each_of(roles.get("label"))
+        self._crosses = derived.crossed(first, options, labels)
+        self._sides = dict.fromkeys(column for own in self._crosses for column in own.values())
+
+    def kinds(self) -> dict[str, str | None]:
+        return dict.fromkeys([*self._names, *self._sides])
+
+    def features(self, make: Make) -> list[Feature]:
+        is_asked = bool(self._options.features)
+        made = {name: make(name, None, is_asked, name in self._sides) for name in self.kinds()}
+        leaves = {leaf.name: leaf for own in made.values() for leaf in own}
+        ignored = Names("", list(set(self._options.ignore)))
+        own = [f for x in self._names for f in made[x] if not f.part or ignored.get(f.name) is None]
+        return own + [derived.cross([leaves[name] for name in sides]) for sides in self._crosses]
+
+    def for_schema(self, features: list[Feature]) -> dict[str, Any]:
+        return {}
+
+
 def guess(
     sources: list[Source], options: ReadOptions, notes: Notes, probe: Probe
 ) -> tuple[Schema, list[str]]:
@@ -257,11 +283,14 @@ def guess(
     first = sources[0]
     roles, given = column_roles.roles(first, options), column_roles.kinds_given(first, options)
     given |= dict.fromkeys(column_roles.timed(first, options), "dates")
-    names, label = _columns(sources, options, roles, probe), roles.get("label")
+    wanted = (
+        Terms(sources, options, roles)
+        if options.formula
+        else _Listed(sources, options, roles, probe)
+    )
+    used, label = wanted.kinds(), roles.get("label")
+    given = {name: kind for name, kind in used.items() if kind} | given
     labels = Names(first.path, head_of(first).names).each_of(label)
-    crosses = derived.crossed(first, options, labels)
-    sides = dict.fromkeys(column for own in crosses for column in own.values())
-    used = list(dict.fromkeys([*names, *sides]))
     sampled = [name for name in used if given.get(name) != "text"]
     others = [
         name
@@ -270,24 +299,22 @@ def guess(
     ]
     seen = probe.first_rows(list(dict.fromkeys(sampled + others)), len(sampled))
     guesser = _Guesser(seen, given, options, notes, probe)
-    made = {name: guesser.features(name, bool(options.features), name in sides) for name in used}
-    leaves = {leaf.name: leaf for own in made.values() for leaf in own}
-    _check_used(options, leaves.values())
-    ignored = Names("", list(set(options.ignore)))
-    features = [f for x in names for f in made[x] if not f.part or ignored.get(f.name) is None]
-    features += [derived.cross([leaves[name] for name in own]) for own in crosses]
+    features = wanted.features(guesser.features)
+    leaves = Schema(features).leaves()
+    _check_used(options, leaves)
     for said in guesser.doubts.left_out if not features else ():
         raise InputError(f"{first.path} has no column left for features: {said}")
     if not features:
         raise column_roles.no_features(first)
     derived.check_distinct(features)
-    features.sort(key=lambda feature: KINDS.index(feature.kind))
+    written = wanted.for_schema(features)
+    features.sort(key=lambda feature: feature.place)
     kind, is_verbatim = guesser.label(label) if label else (None, None)
     missing = options.missing if options.missing in ("skip", "mean") else "error"
-    schema = Schema(features, options.hash_bits, missing, kind, **roles)
+    schema = Schema(features, options.hash_bits, missing, kind, **roles, **written)
     schema = replace(schema, na_values=options.na_values, date_format=guesser.date_format)
     schema = _with_separator(schema, options)
-    if options.separator and not (schema.separator or any(x.separator for x in leaves.values())):
+    if options.separator and not (schema.separator or any(x.separator for x in leaves)):
         raise InputError(f"{of('separator')} goes with {of('tags')} or {of('multi_label')}")
     has_durations = any(own.is_duration for own in seen.values()) or None
     schema = replace(schema, has_verbatim_label=is_verbatim, has_durations=has_durations)

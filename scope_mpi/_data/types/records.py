@@ -13,11 +13,13 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.cells import notation, tags, times
 from scope_mpi._data.cells.scalars import is_missing, spelt, spelt_otherwise
+from scope_mpi._data.features import steps
 from scope_mpi._data.features.base import Record
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.schema import (
     CATEGORY,
     NUMBER,
+    SMOOTH,
     TAGS,
     TEXT,
     TIME,
@@ -25,13 +27,22 @@ from scope_mpi._data.schema import (
     Feature,
     Names,
     Schema,
-    unpair,
+    Steps,
+    parted,
 )
 from scope_mpi._data.source import Head, Notes
 from scope_mpi._data.types import column_roles
 
 _HEAD = Head(())
 _SHAPES = 64  # sets of keys that are remembered
+
+
+def _stepped(own: Steps | None, number: float, column: str) -> float:
+    if not own or math.isnan(number):
+        return number
+    if not math.isfinite(found := float(steps.applied(own, number))):
+        raise InputError(steps.why_bad(own, number, column))
+    return found
 
 
 class RecordChecker:
@@ -48,8 +59,9 @@ class RecordChecker:
             TEXT: self._sentence,
             TAGS: lambda value, leaf, _: tags.cut(value, str(leaf.separator), self._na),
         }
-        leaves = {leaf.source: leaf for leaf in schema.leaves()}
-        self._checks = [(source, leaf, checks[leaf.reads]) for source, leaf in leaves.items()]
+        in_order = sorted(schema.leaves(), key=lambda leaf: leaf.kind != CATEGORY)  # bins give way
+        leaves = {leaf.slot: leaf for leaf in in_order}
+        self._checks = [(x, leaf.source, leaf, checks[leaf.reads]) for x, leaf in leaves.items()]
         self._known: dict[str, set[str]] = {}
         self._shapes: dict[Any, tuple[dict[str, Any], dict[str, Any]]] = {}
 
@@ -91,12 +103,13 @@ class RecordChecker:
 
     def _amount(self, value: Any, leaf: Feature, notes: Notes) -> float:
         """A bin has a level for one that is missing."""
-        number = self._number(value, leaf.name)
+        number = self._number(value, leaf.source)
         if isinstance(value, str) and abs(number) > 0:
             if leaf.currency:
                 notes.saw_unit(leaf.source, leaf.currency, "in training")
             notes.saw_unit(leaf.source, notation.sign(value), f"in {value!r:.40}")
-        return self._needed(number, leaf.name, notes) if leaf.kind == NUMBER else number
+        number = _stepped(leaf.steps, number, leaf.source)
+        return number if leaf.kind == CATEGORY else self._needed(number, leaf.source, notes)
 
     def _sentence(self, value: Any, leaf: Feature, notes: Notes) -> str:
         word = value if isinstance(value, str) else self._word(value, leaf)
@@ -119,10 +132,10 @@ class RecordChecker:
         """Of a column: its own, and those that it has in crosses."""
         if leaf.name not in self._known:
             found = set() if leaf.base is None else {leaf.base}
-            for feature in self.schema.of_kind(CATEGORY):
+            for feature in self.schema.of_kind(CATEGORY, SMOOTH):
                 levels, factors = [*feature.values, *feature.base_levels], feature.factors
                 for k in (k for k, factor in enumerate(factors) if factor.name == leaf.name):
-                    found.update(unpair(x)[k] if factors[1:] else x for x in levels)
+                    found.update(parted(x, len(factors))[k] for x in levels)
             self._known[leaf.name] = found
         return self._known[leaf.name]
 
@@ -168,7 +181,10 @@ class RecordChecker:
     ) -> tuple[Record, dict[str, float]]:
         """Its cells, and the numbers of its roles other than those that come `beside` it."""
         keys, roles = self._keys(record, beside)
-        cells = {name: check(record[keys[name]], leaf, notes) for name, leaf, check in self._checks}
-        return cells, {
-            role: self._needed(self._number(record[x], x), x) for role, x in roles.items()
+        cells = {
+            slot: check(record[keys[name]], leaf, notes) for slot, name, leaf, check in self._checks
         }
+        found = {role: self._needed(self._number(record[x], x), x) for role, x in roles.items()}
+        if "offset" in found:
+            found["offset"] = _stepped(self.schema.offset_steps, found["offset"], roles["offset"])
+        return cells, found

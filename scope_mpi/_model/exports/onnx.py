@@ -6,7 +6,7 @@ from onnx import TensorProto, helper
 from scope_mpi._base import storage
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.version import VERSION
-from scope_mpi._data.features import kinds
+from scope_mpi._data.features import kinds, steps
 from scope_mpi._data.schema import Schema
 from scope_mpi._model.exports.onnx_graph import ML, OnnxGraph
 from scope_mpi._model.fitted import Fitted
@@ -56,7 +56,9 @@ def _of_matrix(graph: OnnxGraph, model: Fitted) -> tuple[str, str | None]:
     if schema and schema.missing == "mean":
         means = np.full(model.width, np.nan)
         for feature, own in schema.spans():
-            means[own.start : own.stop] = np.nan if feature.mean is None else feature.mean
+            means[own.start : own.stop] = (
+                np.nan if feature.mean is None or feature.knots else feature.mean
+            )
         is_missing = graph.is_missing(graph.without_marks(rows))
         rows = graph.apply("Where", graph.apply("And", is_missing, ~np.isnan(means)), means, rows)
     squares = graph.squares(rows) if model.normalize_rows else None
@@ -75,6 +77,8 @@ def _scores(graph: OnnxGraph, model: Fitted, schema: Schema | None) -> str:
             if schema
             else _plain_input(graph, model, role)
         )
+        if schema and role == "offset":
+            own = steps.exported(schema.offset_steps, graph, own)
         scores = apply(
             "Add", scores, graph.as_column(own if role == "offset" else apply("Log", own))
         )

@@ -84,6 +84,11 @@ class OnnxGraph:
     def as_integers(self, values: str) -> str:
         return self.apply("Cast", values, to=TensorProto.INT64)
 
+    def count_below(self, values: str, edges: Any) -> str:
+        edges = np.array([np.nan, *edges])  # so that there is one, which no value reaches
+        is_above = self.as_integers(self.apply("GreaterOrEqual", self.as_column(values), edges))
+        return self.apply("ReduceSum", is_above, [1], keepdims=0)
+
     def as_column(self, values: str) -> str:
         """From rows to rows × 1."""
         return self.apply("Unsqueeze", values, [1])

@@ -5,6 +5,7 @@ time: each Worker sends its parts of their sums, and the Master adds those up be
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,11 @@ Sums = tuple[np.ndarray, Any]
 """Clusters' hashes, and a sparse row for each."""
 
 
+def ways(roles: Sequence[str]) -> list[tuple[int, list[str]]]:
+    """Each one's sign and roles. Two ways count the rows that share both clusters twice."""
+    return [(1, [role]) for role in roles] + [(-1, list(roles))] * (len(roles) > 1)
+
+
 def _by_cluster(keys: np.ndarray, factors: np.ndarray, rows: Any) -> Sums:
     distinct, codes = np.unique(keys, return_inverse=True)
     places = codes, np.arange(len(keys))
@@ -42,10 +48,12 @@ def _joined(parts: list[Sums], width: int) -> Sums:
 class ClusterWorker(Served):
     """A sum has an entry for each column, and then the intercept's."""
 
-    def __init__(self, context: WorkerContext, inference: InferenceWorker, width: int) -> None:
+    def __init__(
+        self, context: WorkerContext, inference: InferenceWorker, width: int, roles: list[str]
+    ) -> None:
         self._context, self._scores, worker = context, inference.scores, inference.worker
         self._examples, self._width = worker.examples, width
-        keys, first = worker.examples.rows.hashed_keys("cluster"), 0
+        keys, first = worker.examples.rows.hashed_keys(*roles), 0
         is_counted = np.ones(len(keys), bool) if worker.weights is None else worker.weights > 0
         self._batches = []
         for batch in worker.examples.rows.batches:
@@ -96,21 +104,32 @@ def _add_squares(sums: Any, total: np.ndarray) -> None:
 
 
 def squares(
-    problem: Problem, inference: Handle, on: BlockColumns, basis: Any
+    problem: Problem, inference: Handle, on: BlockColumns, basis: Any, roles: Sequence[str]
 ) -> tuple[np.ndarray, int, np.ndarray]:
-    """In the block, in this sparse basis; the clusters; and how many of them have each column."""
+    """In the block, in this sparse basis; the clusters; and how many of them have each column.
+
+    With two roles, the last two are the fewer of the two ways'.
+    """
+    total, counts, spreads = np.zeros((on.size,) * 2), list[int](), list[np.ndarray]()
+    for sign, own in ways(roles):
+        total *= sign
+        workers = problem.team.create(ClusterWorker, inference, problem.width, own)
+        count, spread = _add_way(problem, workers, on, basis, total)
+        total *= sign
+        counts, spreads = [*counts, count], [*spreads, spread]
+    return total, min(counts), np.min(spreads, axis=0)
+
+
+def _add_way(
+    problem: Problem, workers: Handle, on: BlockColumns, basis: Any, total: np.ndarray
+) -> tuple[int, np.ndarray]:
     team: Team = problem.team
     width, first = problem.width, int(on.has_intercept)
     entries = np.arange(first, on.size)
     shifts = np.concatenate([np.ones(first), -on.centres * on.scales])
     onto_block = sp.csr_matrix((on.scales, (on.columns, entries)), (width, on.size))
     onto_block = sp.vstack([onto_block, sp.csr_matrix(shifts)], "csr")
-    workers, total, count = (
-        team.create(ClusterWorker, inference, width),
-        np.zeros((on.size,) * 2),
-        0,
-    )
-    spread = np.zeros(width + 1, np.int64)
+    count, spread = 0, np.zeros(width + 1, np.int64)
     ranges = int(problem.columns.rows * (problem.columns.row_length + 1)) // _VALUES_A_RANGE + 1
     for low, high in itertools.pairwise(2**64 * k // ranges for k in range(ranges + 1)):
         parts = [
@@ -122,4 +141,4 @@ def squares(
         spread += np.bincount(sums.indices, minlength=width + 1)
         count += len(keys)
     team.drop(workers)
-    return total, count, spread[:-1]
+    return count, spread[:-1]

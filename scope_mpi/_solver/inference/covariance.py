@@ -7,7 +7,6 @@ import numpy as np
 
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._objective.vector import Vector
-from scope_mpi._options.settings import Settings
 from scope_mpi._solver.inference import clusters
 from scope_mpi._solver.inference.basis import WEAK, Basis
 from scope_mpi._solver.inference.inverse import (
@@ -19,7 +18,6 @@ from scope_mpi._solver.inference.inverse import (
 )
 from scope_mpi._solver.inference.worker import InferenceWorker
 from scope_mpi._solver.passes.gram import GramWorker
-from scope_mpi._solver.passes.worker import Worker
 from scope_mpi._solver.problem import Problem
 from scope_mpi._solver.subproblem import conjugate_gradients
 from scope_mpi._solver.subproblem.block import Block, summed
@@ -42,15 +40,25 @@ class Variances:
     clusters: int | None
     freedom: float
     """The rows, less the coefficients that they identify."""
+    rank: int
+    """Those coefficients."""
 
 
 class Covariance:
     """For one output, with no L1."""
 
     def __init__(
-        self, problem: Problem, penalty: Penalty, point: Vector, settings: Settings
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        point: Vector,
+        kind: str,
+        are_counts: bool,
+        roles: list[str],
     ) -> None:
-        self._problem, self._kind, team = problem, settings.standard_errors, problem.team
+        """`roles` are those of the clusters' keys."""
+        self._roles = roles
+        self._problem, self._kind, team = problem, kind, problem.team
         self._is_held = ~penalty.is_active(point)[0]
         columns = np.flatnonzero(~self._is_held)
         self._on = own = problem.centring.block_on(columns)
@@ -58,10 +66,6 @@ class Covariance:
         self._ridge = ridge * own.units**2 * problem.total_weight
         problem.set_margins(point)
         self._blocks = team.create(GramWorker, problem.workers, 1.0)
-        is_whole = all(team.gather(problem.workers, Worker.has_whole_weights))
-        self.are_counts = are_counts = settings.weights_are == "counts" or (
-            not settings.weights_are and is_whole
-        )
         self._workers = team.create(InferenceWorker, problem.workers, self._blocks, are_counts)
 
     def close(self) -> None:
@@ -95,7 +99,7 @@ class Covariance:
         coef = np.full(problem.width, np.nan)
         coef[own.columns] = found[own.has_intercept : -1] * own.scales**2
         intercept = float(found[-1]) if own.has_intercept else math.nan
-        return Variances(coef, intercept, self._is_held, dispersion, count, freedom)
+        return Variances(coef, intercept, self._is_held, dispersion, count, freedom, int(rank))
 
     def _times(self, vector: np.ndarray) -> np.ndarray:
         """The product of the Gram matrix that `_block` would sum."""
@@ -158,7 +162,9 @@ class Covariance:
             lower = basis.of_gram(self._lower(self._block()), basis.products(self._times))
             meat, spread = mirrored(lower), problem.statistics.counts
         else:
-            meat, count, spread = clusters.squares(problem, self._workers, own, basis.matrix())
+            meat, count, spread = clusters.squares(
+                problem, self._workers, own, basis.matrix(), self._roles
+            )
         is_spread = spread[own.columns] > 1
         has_own_level = count is not None and (~is_spread & (own.scales > 0)).sum() >= count - 1
         return (

@@ -11,6 +11,7 @@ from scope_mpi._comm.team import Served, WorkerContext
 from scope_mpi._data import label_sets
 from scope_mpi._data.load.loader import Share
 from scope_mpi._data.memory import matrix, pages
+from scope_mpi._data.options import CLUSTERS
 from scope_mpi._data.rows import MAX_CLASSES, NO_ROWS, Block, Csr, as_csr
 from scope_mpi._kernels import kernels
 from scope_mpi._objective.loss import Loss
@@ -78,6 +79,11 @@ class Examples(Served):
 
     def count_values(self) -> int:
         return self.values
+
+    def has_whole_weights(self) -> bool:
+        """As they were given, without the classes' factors."""
+        given = self.rows.column("weights", 1.0)
+        return given is None or not (given % 1).any()
 
     def _labels(self) -> np.ndarray:
         parts = [batch.labels for batch in self.rows.batches if batch.labels is not None]
@@ -186,7 +192,7 @@ class Examples(Served):
     def count_groups(self, role: str, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The hashes of up to `most` groups, and their rows."""
         keys = self.rows.hashed_keys(role)
-        keys = keys[self.weights > 0] if role == "cluster" and self.weights is not None else keys
+        keys = keys[self.weights > 0] if role in CLUSTERS and self.weights is not None else keys
         keys, counts = np.unique(keys, return_counts=True)
         return keys[:most], counts[:most]
 

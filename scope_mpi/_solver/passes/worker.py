@@ -97,11 +97,6 @@ class Worker(Served):
         by_class = np.bincount(self.examples.targets, self.weights, outputs) if outputs > 1 else [0]
         return np.concatenate([sums, by_class])
 
-    def has_whole_weights(self) -> bool:
-        """As they were given, without the classes' factors."""
-        given = self.examples.rows.column("weights", 1.0)
-        return given is None or not (given % 1).any()
-
     def own_moments(self) -> np.ndarray:
         """Σ s·x and Σ s·x², for each column."""
         if value := self.constant():

@@ -89,7 +89,7 @@ def _add_dense(block: np.ndarray, weights: np.ndarray | None, sums: np.ndarray) 
 def _are_words(schema: Schema, columns: np.ndarray) -> np.ndarray:
     """Whether these columns hold words, whose cells have length 1, or hashed levels."""
     kinds = [feature.kind == TEXT for feature in schema.features]
-    kinds.append(not any(x.multiplier and not x.size for x in schema.features))  # the hashed ones
+    kinds.append(not any(x.multipliers and not x.size for x in schema.features))  # the hashed ones
     ends = np.cumsum([feature.size for feature in schema.features])
     return np.array(kinds)[ends.searchsorted(columns, "right")]
 

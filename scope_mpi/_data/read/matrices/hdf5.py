@@ -20,7 +20,7 @@ from scope_mpi._data.schema import key
 from scope_mpi._data.source import Encoding, Reading, ShardMark, Source
 from scope_mpi._options import spelling
 
-SHARD_VERSION = 6
+SHARD_VERSION = 7
 _FIRST_WITH_CHECKSUMS = 5
 _CSC_BATCHES = 8  # read in one pass
 

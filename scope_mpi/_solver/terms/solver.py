@@ -1,0 +1,235 @@
+"""The loop for a model with smooth, random or absorbed terms.
+
+Each round takes one step of Newton's method. While the strengths are being learnt, a round whose
+step was short enough to trust updates them too. Once they are settled, the rounds go on until the
+model is certified for them.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from scope_mpi._options.settings import Settings
+from scope_mpi._solver.certificate.stopping import Reason
+from scope_mpi._solver.terms import marginal, newton
+from scope_mpi._solver.terms.problem import TermProblem
+from scope_mpi._solver.terms.worker import TermWorker
+
+# A gap that is small against the objective may still leave a rare level's coefficient well off.
+_TIGHTER = 1e-5
+_SAFE = 1.0  # change of a margin. Each loss has |loss‴| ≤ loss″, so a step with no more must gain
+_RUNAWAY = 0.5  # change of a margin, by a step that gains nothing, as on the way to infinity
+_SUFFICIENT, _MOST_HALVINGS = 1e-4, 60
+_TRUSTED, _SETTLED = 1.0, 1e-3  # a step's promise, in log-likelihood
+_LOOSE = 1e-8  # as `newton.TIGHT`, for the rounds between the first and the last
+
+
+@dataclass(frozen=True)
+class Round:
+    number: int
+    step: str
+    objective: float
+    """With the mean loss, as is the gap."""
+    gap: float | None
+
+
+@dataclass(frozen=True)
+class _Step:
+    change: np.ndarray
+    promised: float
+    """What it would gain, were the objective linear."""
+    reach: float
+    """The most that it changes a margin."""
+
+
+class TermSolver:
+    def __init__(self, problem: TermProblem, settings: Settings) -> None:
+        self.problem, self._settings, loss = problem, settings, problem.task.loss
+        self._is_quadratic, self._is_near_labels = loss.has_constant_curvature, loss.takes_exposure
+        self.point = problem.constant()
+        problem.set_point(self.point)
+        curvature = "near labels" if self._is_near_labels else "observed"
+        self.system, self.strengths, least = problem.first_system(curvature)
+        self._share = float(np.clip(1e-4 * least, newton.TIGHT, _LOOSE))
+        self.is_learning, self._dispersion = len(self.strengths) > 0, 1.0
+        self._has_moved = self._has_learnt = False
+        """Since the system was made."""
+        self.separating = np.zeros(0, np.int64)
+        """The model's columns that leave the objective with no optimum."""
+        self.runaway_rows = 0
+        """The rows whose scores are on their way to infinity."""
+        self._jump(self.point)
+
+    @property
+    def notes(self) -> dict[str, float]:
+        """What a run needs after a pause, beside the point."""
+        found = {f"strength {k}": x for k, x in enumerate(self.strengths.values.tolist())}
+        found |= {f"tilt {k}": x for k, x in enumerate(self.problem.tilt.tolist()) if x}
+        return found | {"is_learning": float(self.is_learning)}
+
+    def start_from(self, coef: np.ndarray, notes: dict[str, float]) -> None:
+        """`coef` has the intercept, and then the model's columns."""
+        problem, block = self.problem, self.problem.parts.block
+        point = problem.coordinates.from_model(coef)
+        point[1:block] *= problem.used[1:]
+        point[0] *= problem.task.has_intercept
+        point[block:] *= problem.pruning.is_kept
+        values = enumerate(self.strengths.values.tolist())
+        self.strengths.set(np.array([notes.get(f"strength {k}", x) for k, x in values]))
+        problem.tilt = np.array([notes.get(f"tilt {k}", 0.0) for k in range(block)])
+        self.is_learning = bool(notes.get("is_learning", self.is_learning))
+        self._is_near_labels, self._has_moved, self._has_learnt = False, True, True
+        self._jump(point)
+
+    def _jump(self, point: np.ndarray) -> None:
+        """To this point, or the nearest one within the bounds."""
+        block, self._kinks = self.problem.parts.block, self.problem.kinks(not self.is_learning)
+        inside = np.clip(point[:block], self._kinks.lower, self._kinks.upper)
+        self.point = np.append(inside, point[block:])
+        self._has_moved |= bool((inside != point[:block]).any())
+        self._is_near_labels &= not self._has_moved
+        self.problem.set_point(self.point)
+        self.at = self.problem.sums(self._is_near_labels)
+
+    def _penalised(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """All penalties' value, and the gradient of their smooth part."""
+        problem, block = self.problem, point[: self.problem.parts.block]
+        own = (problem.penalty + self.strengths.penalty()) @ block
+        gradient = np.append(own, self.strengths.ridge() * point[len(block) :])
+        return float(gradient @ point / 2 + problem.plain.thresholds @ np.abs(block)), gradient
+
+    @property
+    def objective(self) -> float:
+        """With the summed loss."""
+        return self.at.loss + self._penalised(self.point)[0]
+
+    def _refresh(self) -> None:
+        is_stale = self._has_moved and not self._is_quadratic
+        if is_stale or self._has_learnt:
+            gram = self.problem.gram("observed") if is_stale else self.system.gram
+            del self.system  # so that two are never held at once
+            self.system = self.problem.system(gram, self.strengths, self._share)
+        self._has_moved = self._has_learnt = False
+
+    def _enough(self) -> float:
+        """The gap at which the solve ends. None below the labels' rounding can be shown."""
+        problem, tol = self.problem, self._settings.tol
+        return _TIGHTER * tol * self.objective + problem.weight * problem.least_dispersion * (
+            tol > 0
+        )
+
+    def _step(self) -> _Step:
+        problem, block = self.problem, self.problem.parts.block
+        gradient = self.at.gradient + self._penalised(self.point)[1]
+        gradient[:block] += problem.tilt
+        kinks = self._kinks.for_steps(self.point[:block], np.ones(block))
+        has_kinks = kinks.thresholds.any() or np.isfinite([kinks.lower, kinks.upper]).any()
+        share = newton.TIGHT if self._is_quadratic and not self.is_learning else _LOOSE
+        penalty, accuracy = (
+            problem.penalty + self.strengths.penalty(),
+            (share, self._enough() / 100),
+        )
+        step = self.system.step(
+            gradient, penalty, problem.used, kinks if has_kinks else None, accuracy
+        )
+        rises = kinks.thresholds @ self._kinks.rises(self.point[:block], step[:block])
+        given = problem.coordinates.for_workers(step)
+        reach = np.max(problem.team.gather(problem.workers, TermWorker.aim, given))
+        return _Step(step, -float(gradient @ step + rises), float(reach))
+
+    def _length(self, step: _Step) -> float:
+        """A multiple of the step that gains, or 0."""
+        problem, block = self.problem, self.problem.parts.block
+        if self._is_quadratic or (step.reach <= _SAFE and not self._is_near_labels):
+            return 1.0
+        before, tilt = self.objective, float(problem.tilt @ step.change[:block])
+        wanted = 0 if self._is_near_labels else _SUFFICIENT * step.promised
+        for length in 0.5 ** np.arange(_MOST_HALVINGS):
+            (loss,) = problem.team.sum(
+                problem.workers, TermWorker.loss_along, length, out=np.empty(1)
+            )
+            after = loss + self._penalised(self.point + length * step.change)[0] + length * tilt
+            if after <= before - length * wanted:
+                return float(length)
+            if length * step.reach <= _SAFE:
+                return 0.0 if self._is_near_labels else float(length)
+        return 0.0
+
+    def _move(self, step: _Step, length: float) -> None:
+        problem, kinks = self.problem, self._kinks
+        before, self.point = self.point[: problem.parts.block], self.point + length * step.change
+        block = self.point[: len(before)]
+        for bound in (kinks.lower, kinks.upper):  # which only the sum's rounding has missed
+            np.copyto(block, bound, where=length * step.change[: len(block)] == bound - before)
+        problem.team.post(problem.workers, TermWorker.move, length)
+        self.at, self._has_moved, self._is_near_labels = problem.sums(), True, False
+
+    def _learn(self, step: _Step) -> None:
+        problem, tol = self.problem, self._settings.tol
+        lesson = marginal.learn(problem, self.system, self.strengths, self.point, self.at)
+        update, self._dispersion = lesson.update, lesson.dispersion
+        is_best = update.gain <= tol or np.abs(update.change).max() <= 0.2 * tol**0.5
+        is_solved = self._is_quadratic or step.promised <= _SETTLED * lesson.dispersion
+        if is_best and is_solved and lesson.tilt_gain <= 10 * tol:
+            self.is_learning = False
+            self._jump(self.point)
+        else:
+            self.strengths.apply(update.change)
+            problem.tilt, self._has_learnt = lesson.tilt, True
+
+    def _gap(self, step: _Step) -> float:
+        """The slopes that the step leads to are a point of the dual. This bounds its gap."""
+        room = 1 if self._is_quadratic else 1 - step.reach
+        is_known = room > 0 and not self._is_near_labels
+        return max(step.promised, 0) / room if is_known else np.inf
+
+    def _note_runaway(self, step: _Step) -> Reason:
+        """The loss falls for ever. That is harmless if only absorbed effects must be infinite."""
+        problem, block = self.problem, self.problem.parts.block
+        given = problem.workers, TermWorker.count_moving, _RUNAWAY / 2
+        self.runaway_rows = int(problem.team.sum(*given, out=np.empty(1))[0])
+        gram = problem.gram("even")
+        sizes = np.abs(step.change[:block]) * np.sqrt(gram.square.diagonal())
+        moving = np.where(sizes > 0.01 * _RUNAWAY, step.change[:block], 0)
+        self.separating = np.flatnonzero((problem.coordinates.to_model @ moving)[1:])
+        return Reason.SEPARATED if len(self.separating) else Reason.CONVERGED
+
+    def solve(self, rounds: int, report: Callable[[Round], None]) -> tuple[Round, Reason]:
+        """`rounds` have been made by an earlier run."""
+        problem, weight = self.problem, self.problem.weight
+        for number in itertools.count(rounds):
+            try:
+                self._refresh()
+                step, was_near_labels = self._step(), self._is_near_labels
+            except np.linalg.LinAlgError:
+                return Round(number, "", self.objective / weight, None), Reason.NO_PROGRESS
+            gap, name = self._gap(step), "strengths" if self.is_learning else "effects"
+            is_proved = problem.effects.is_exact and gap < np.inf
+            now = Round(number, name, self.objective / weight, gap / weight if is_proved else None)
+            if not np.isfinite([now.objective, step.promised]).all():
+                return now, Reason.DIVERGED
+            report(now)
+            is_last = not (self.is_learning or was_near_labels or problem.effects.has_failed)
+            if is_last and step.promised <= self._enough() and self._settings.tol:
+                if step.reach >= _RUNAWAY and not self._is_quadratic:
+                    return now, self._note_runaway(step)
+                self._move(step, 1.0)
+                return Round(number, name, self.objective / weight, now.gap), Reason.CONVERGED
+            if number >= self._settings.max_rounds:
+                return now, Reason.MAX_ROUNDS
+            if not ((length := self._length(step)) or was_near_labels):
+                return now, Reason.NO_PROGRESS
+            self._move(step, length)
+            is_short = step.reach <= _SAFE or step.promised <= _TRUSTED * self._dispersion
+            if self.is_learning and (self._is_quadratic or (is_short and not was_near_labels)):
+                self._learn(step)
+        raise AssertionError
+
+    def last_system(self) -> newton.System:
+        """At the solution, with the expected curvatures."""
+        if not (self._is_quadratic and self.system.is_tight and not self._has_learnt):
+            gram = self.system.gram if self._is_quadratic else self.problem.gram("expected")
+            self.system = self.problem.system(gram, self.strengths, newton.TIGHT)
+        return self.system
