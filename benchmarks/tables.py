@@ -23,7 +23,7 @@ class MissingTable(Exception):
     """A table that the user must supply. The message says how."""
 
 
-def _supplied(name: str) -> Any:
+def supplied(name: str) -> Any:
     import pandas as pd
 
     folder = os.environ.get(_VARIABLE)
@@ -61,7 +61,7 @@ def with_categories(X: Any, numbers: int) -> Any:
 
 def covtype() -> tuple[np.ndarray, np.ndarray]:
     """The 54 columns, and the cover from 1 to 7."""
-    table = _supplied("covtype")
+    table = supplied("covtype")
     cover = table.pop("cover").to_numpy(np.int64)
     return np.ascontiguousarray(table.to_numpy(np.float32)), cover
 
@@ -78,7 +78,7 @@ def diamonds() -> tuple[Any, np.ndarray]:
 
 def motor() -> tuple[Any, np.ndarray, np.ndarray]:
     """Two numbers and nine one-hot fields, the claims, and the exposure."""
-    table = _supplied("freMTPL2freq")
+    table = supplied("freMTPL2freq")
     fields = (codes(table, field) for field in f"{_MOTOR_FIELDS} {_MOTOR_CROSSES}".split())
     X = one_hot(table[["BonusMalus", "Density"]].to_numpy(), fields)
     return X, table["ClaimNb"].to_numpy(np.float64), table["Exposure"].to_numpy()
@@ -86,6 +86,6 @@ def motor() -> tuple[Any, np.ndarray, np.ndarray]:
 
 def motor_claims() -> tuple[np.ndarray, np.ndarray]:
     """For each claim whose policy is known: that policy's row in `motor`, and the amount."""
-    policies = _supplied("freMTPL2freq")[["IDpol"]].reset_index()
-    claims = _supplied("freMTPL2sev").merge(policies, on="IDpol")
+    policies = supplied("freMTPL2freq")[["IDpol"]].reset_index()
+    claims = supplied("freMTPL2sev").merge(policies, on="IDpol")
     return claims["index"].to_numpy(), claims["ClaimAmount"].to_numpy()

@@ -220,6 +220,33 @@ cdef class TermRows:
         for k in range(self.indptr[row], self.indptr[row + 1]):
             out[self.indices[k]] += factor * self.values[k]
 
+    cdef inline void add_square(self, int64_t row, double weight, double* square) noexcept nogil:
+        """Four neighbours, as a smooth has, go together. They reach above the diagonal."""
+        cdef int64_t j = self.indptr[row], stop = self.indptr[row + 1], k, place
+        cdef const int32_t* indices = self.indices
+        cdef const double* values = self.values
+        cdef double a, b, c, d, x
+        cdef double* column
+        cdef double* line
+        for k in range(j, stop):
+            line, x = square + indices[k] * self.block, weight * values[k]
+            for place in range(self.width):
+                line[place] += x * self.dense[row * self.width + place]
+        while j < stop:
+            column, a = square + indices[j], weight * values[j]
+            if j + 3 < stop and indices[j + 3] == indices[j] + 3:
+                b, c, d = weight * values[j + 1], weight * values[j + 2], weight * values[j + 3]
+                for k in range(j, stop):
+                    line, x = column + indices[k] * self.block, values[k]
+                    line[0], line[1], line[2], line[3] = (
+                        line[0] + a * x, line[1] + b * x, line[2] + c * x, line[3] + d * x
+                    )
+                j += 4
+            else:
+                for k in range(j, stop):
+                    column[indices[k] * self.block] += a * values[k]
+                j += 1
+
     def add_rows(self, factors, out):
         """out += [X Z]ᵀ·factors."""
         cdef const double* f = <const double*>reading(factors, "float64", self.rows)
@@ -232,23 +259,19 @@ cdef class TermRows:
                     sums[self.block + self.z.codes[k]] += f[row] * amount(&self.z, k)
 
     def add_gram(self, weights, square, crossed, diagonal):
-        """Add XᵀWX's lower triangle, but for the numbers' corner; ZᵀWX; and ZᵀWZ's diagonal."""
+        """Add XᵀWX's lower triangle, less the numbers' corner; ZᵀWX; and ZᵀWZ's diagonal.
+
+        What it adds above that triangle means nothing.
+        """
         cdef const double* w = <const double*>reading(weights, "float64", self.rows)
         cdef double* a = <double*>writing(square, "float64", self.block * self.block)
         cdef double* b = <double*>writing(crossed, "float64", self.levels * self.block)
         cdef double* d = <double*>writing(diagonal, "float64", self.levels)
-        cdef int64_t row, j, k, first, later
-        cdef double* line
+        cdef int64_t row, k, later
         cdef double factor
         with nogil:
             for row in range(self.rows):
-                first = self.indptr[row]
-                for k in range(first, self.indptr[row + 1]):
-                    line, factor = a + self.indices[k] * self.block, w[row] * self.values[k]
-                    for j in range(self.width):
-                        line[j] += factor * self.dense[row * self.width + j]
-                    for j in range(first, k + 1):
-                        line[self.indices[j]] += factor * self.values[j]
+                self.add_square(row, w[row], a)
                 later = min(<int64_t>AHEAD, self.rows - 1 - row) * self.z.count
                 for k in range(row * self.z.count, (row + 1) * self.z.count):
                     prefetch(b + self.z.codes[k + later] * self.block)

@@ -1,6 +1,7 @@
 """All that is known of a fitted model, as plain data, and the scores that it gives."""
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -57,6 +58,14 @@ class Errors(Message):
     """What a reader must know of them."""
     freedom: float | None = None
     """The degrees of freedom of Student's t, for p and the intervals. None is the normal."""
+    own_freedoms: np.ndarray | None = None
+    """In place of `freedom`: the intercept's, and then each plain column's."""
+
+    def freedom_of(self, column: int) -> float:
+        """−1 is the intercept."""
+        if self.own_freedoms is None:
+            return self.freedom or math.inf
+        return float(self.own_freedoms[column + 1])
 
 
 @dataclass(frozen=True)

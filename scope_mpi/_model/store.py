@@ -73,6 +73,8 @@ def _write(group: h5py.Group, model: Fitted) -> None:
     if errors := model.errors:
         hdf5.put(group, "standard_errors", errors.coef)
         hdf5.put(group, "intercept_standard_error", errors.intercept)
+        if errors.own_freedoms is not None:
+            hdf5.put(group, "freedoms", errors.own_freedoms)
         facts = {name: getattr(errors, name) for name in _OF_ERRORS}
         hdf5.set_attributes(group["standard_errors"], **facts, notes=json.dumps(list(errors.notes)))
 
@@ -99,7 +101,8 @@ def _errors(group: h5py.Group) -> Errors | None:
     stored = group["standard_errors"]
     facts = {name: attribute(stored, name) for name in _OF_ERRORS}
     intercept, notes = group["intercept_standard_error"][()], json.loads(attribute(stored, "notes"))
-    return Errors(coef=stored[()], intercept=intercept, notes=notes, **facts)
+    own = group["freedoms"][()] if "freedoms" in group else None
+    return Errors(coef=stored[()], intercept=intercept, notes=notes, own_freedoms=own, **facts)
 
 
 def _chosen(group: h5py.Group) -> Chosen | None:

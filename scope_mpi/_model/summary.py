@@ -80,7 +80,14 @@ def _largest(sizes: np.ndarray, top: int) -> np.ndarray:
     return places[np.argsort(-sizes[places], kind="stable")[:top]]
 
 
-def row(model: Fitted, name: str, output: int, value: float, error: float | None) -> dict[str, Any]:
+def row(
+    model: Fitted,
+    name: str,
+    output: int,
+    value: float,
+    error: float | None,
+    freedom: float = math.inf,
+) -> dict[str, Any]:
     found: dict[str, Any] = {"name": name}
     if (names := model.classes if model.outputs is None else model.outputs) is not None and len(
         model.coef
@@ -93,10 +100,11 @@ def row(model: Fitted, name: str, output: int, value: float, error: float | None
         from scipy import special  # slow to import
 
         z = value / error if error > 0 else math.nan
-        freedom = (model.errors and model.errors.freedom) or math.inf
         reach = float(special.stdtrit(freedom, 0.975)) * error
         found |= {"standard_error": error, "z": z, "p": 2 * float(special.stdtr(freedom, -abs(z)))}
         found |= {"lower": value - reach, "upper": value + reach}
+        if model.errors and model.errors.own_freedoms is not None and freedom < math.inf:
+            found["degrees_of_freedom"] = freedom
     return found
 
 
@@ -106,8 +114,8 @@ def _rows(
     errors = model.errors if has_errors else None
     names = model.encoding.names_of(model.width, model.numbers(places).tolist())
     for name, k, j in zip(names, outputs.tolist(), places.tolist(), strict=True):
-        error = float(errors.coef[k, j]) if errors else None
-        yield row(model, name, k, float(model.coef[k, j]), error)
+        known = (float(errors.coef[k, j]), errors.freedom_of(j)) if errors else (None,)
+        yield row(model, name, k, float(model.coef[k, j]), *known)
 
 
 def rows_of(model: Fitted, own: range, has_errors: bool) -> Iterator[dict[str, Any]]:
@@ -125,8 +133,9 @@ def _effects(model: Fitted, kind: str) -> list[Feature]:
 def _intercepts(model: Fitted) -> Iterator[dict[str, Any]]:
     """Beside absorbed effects it is only their mean."""
     for k in np.flatnonzero(model.intercept).tolist() if not _effects(model, ABSORBED) else ():
-        error = float(model.errors.intercept[k]) if model.errors else None
-        yield row(model, INTERCEPT, k, float(model.intercept[k]), error)
+        errors = model.errors
+        known = (float(errors.intercept[k]), errors.freedom_of(-1)) if errors else (None,)
+        yield row(model, INTERCEPT, k, float(model.intercept[k]), *known)
 
 
 def _notes(model: Fitted, top: int | None) -> Iterator[str]:
@@ -157,8 +166,11 @@ def _notes(model: Fitted, top: int | None) -> Iterator[str]:
         about = f"the standard errors are {_KINDS[errors.kind]}"
         about += "" if errors.clusters is None else f", over {errors.clusters:,} clusters"
         yield about + ("" if errors.dispersion is None else f"; dispersion {errors.dispersion:.6g}")
-        if errors.freedom:
-            yield f"p and the intervals are from t, with {errors.freedom:,.10g} degrees of freedom"
+        if errors.own_freedoms is not None:
+            yield "p and the intervals are from t, with Satterthwaite's degrees of freedom"
+        elif errors.freedom:
+            degrees = f"{round(errors.freedom, 2):,.10g}"
+            yield f"p and the intervals are from t, with {degrees} degrees of freedom"
         yield from errors.notes
 
 

@@ -201,7 +201,11 @@ class SpecialRun:
             Curve(x.name, freedom, covariance.square[x.columns, x.columns])
             for x, freedom in zip(problem.curves, found.curve_freedoms, strict=True)
         ]
-        variances = dict(zip(map(_group_name, self._random), found.variances, strict=True))
+        places = {name: k for k, name in enumerate(self._schema.order or ())}
+        each = sorted(
+            zip(self._random, found.variances, strict=True), key=lambda x: places[x[0].name]
+        )
+        variances = {_group_name(feature): variance for feature, variance in each}
         variances |= {"residual": found.dispersion} if problem.has_dispersion else {}
         facts = Facts(self._figures(solver, found), variances, curves, notes)
         errors = None if problem.plain.l1 else self._errors(model, kind, found, covariance)
@@ -224,10 +228,15 @@ class SpecialRun:
         known_facts = Errors(
             kind, errors[None, 1:], errors[:1], dispersion, covariance.clusters, []
         )
-        return uncertainty.explained(
+        told = uncertainty.explained(
             replace(model, errors=known_facts),
             found.freedom,
             (np.flatnonzero(lacking[1:]), bool(lacking[0])),
             np.flatnonzero(is_held[1:]),
             not (problem.are_counts or self._settings.weights_are),
         )
+        if self._random and problem.has_dispersion:
+            return replace(
+                told, freedom=None, own_freedoms=found.degrees()[: 1 + model.plain_width]
+            )
+        return told

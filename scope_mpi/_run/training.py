@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi._base import outputs, storage
+from scope_mpi._base import blas, outputs, storage
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.message import Message
 from scope_mpi._comm import gauge
@@ -134,7 +134,8 @@ def _with_special_terms(
     run, validation = SpecialRun(team, data, settings, progress), given.validation
     if validation:
         opening.check_validation(team, validation, run.blank, data.layout.width, run.targets)
-    model, reason, shortfall = run.fit(journal, timer, given.init)
+    with blas.on_one_thread():  # SciPy has brought one of its own
+        model, reason, shortfall = run.fit(journal, timer, given.init)
     if validation:
         loss = opening.validation_loss(team, validation, run.targets, model)
         model = dataclasses.replace(model, held_out_loss=loss)

@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._kernels import term_rows
+from scope_mpi._solver.inference.inverse import mirrored
 from scope_mpi._solver.terms.parts import Parts
 from scope_mpi._solver.terms.worker import TermWorker
 
@@ -127,7 +128,7 @@ class Factored(Effects):
         """D⁻¹ on all but the first effect."""
         if self._square_inverse is None:
             lower = lapack.dpotri(self._factor, lower=1)[0] if self._others else self._factor
-            self._square_inverse = lower + np.tril(lower, -1).T
+            self._square_inverse = mirrored(lower)
         return self._square_inverse
 
     def traces(self) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._options.spelling import of
+from scope_mpi._solver.terms import marginal
 from scope_mpi._solver.terms.errors import Meat, Scores
 from scope_mpi._solver.terms.newton import inverse_on
 from scope_mpi._solver.terms.solver import TermSolver
@@ -100,3 +101,29 @@ class Estimates:
         square = to_model @ (to_model @ square).T
         is_known &= square.diagonal() > 0
         return Covariance(square, is_known, problem.used & ~is_free, meat.clusters)
+
+    def degrees(self) -> np.ndarray:
+        """Satterthwaite's, for the t of each of the block's columns, in a model with random terms.
+
+        A column that varies only between a few groups has few, however many rows there are.
+        """
+        solver, problem, strengths = self._solver, self._solver.problem, self._solver.strengths
+        lesson = marginal.learn(problem, self.system, strengths, solver.point, solver.at)
+        bread = inverse_on(self._hessian, problem.is_free(solver.point))
+        spread = problem.coordinates.to_model @ bread
+        variances = np.einsum("ij,ij->i", spread, problem.coordinates.to_model.toarray())
+        random = len(strengths.curves) + np.arange(len(problem.parts.random))
+        slopes = -np.tile(lesson.shares[random, None], len(variances))
+        for own, effect, strength in zip(
+            slopes, problem.parts.random, strengths.values[random], strict=True
+        ):
+            explained = self.system.explained[problem.parts.of_effect(effect)]
+            own += (
+                strength
+                * np.einsum("ij,ij->i", spread @ (explained.T @ explained), spread)
+                / variances
+            )
+        is_in = ~strengths.are_greatest[random]
+        inverse = np.linalg.pinv(lesson.information[np.ix_(random[is_in], random[is_in])])
+        relative = np.einsum("tj,tj->j", inverse @ slopes[is_in], slopes[is_in]) + 2 / lesson.room
+        return np.clip(np.nan_to_num(2 / relative, nan=1), 1, lesson.room)

@@ -25,6 +25,12 @@ class Lesson:
     tilt_gain: float
     """What its change is worth, in log-likelihood."""
     dispersion: float
+    information: np.ndarray
+    """On the logarithms of the variances over the dispersion, as that follows them."""
+    shares: np.ndarray
+    """How fast the logarithm of the dispersion falls with each of those."""
+    room: float
+    """The rows, less the parameters that no learnt penalty covers."""
 
 
 def _determinant_gradient(problem: TermProblem, system: System) -> np.ndarray:
@@ -43,8 +49,8 @@ def learn(
         integrated = inverse_on(hessian, is_free & problem.is_smooth)
     freedoms, pulls = strengths.freedoms(system, integrated), strengths.pulls(point)
     sizes, drift, tilt = point @ pulls, np.zeros(len(strengths)), np.zeros(block)
-    room = problem.rows - problem.count_unlearnt(inverse, is_free, strengths)
-    dispersion = max((at.pearson + sizes.sum()) / max(room, 1), problem.least_dispersion)
+    room = max(problem.rows - problem.count_unlearnt(inverse, is_free, strengths), 1)
+    dispersion = max((at.pearson + sizes.sum()) / room, problem.least_dispersion)
     dispersion = dispersion if problem.has_dispersion else 1.0
     reduced = system.reduced(pulls)
     products, random = reduced.T @ inverse @ reduced, slice(len(strengths.curves), None)
@@ -57,7 +63,8 @@ def learn(
         drift[random], tilt = 2 * gradient[block:] @ found, dispersion * system.reduced(gradient)
     information = (np.diag(sizes) - products) / (2 * dispersion)
     if problem.has_dispersion:
-        information -= np.outer(sizes, sizes) / (2 * dispersion**2 * max(room, 1))
+        information -= np.outer(sizes, sizes) / (2 * dispersion**2 * room)
     moved = tilt - problem.tilt
     update = strengths.update(sizes / dispersion, freedoms, information, drift)
-    return Lesson(update, tilt, float(moved @ inverse @ moved) / (2 * dispersion), dispersion)
+    gain = float(moved @ inverse @ moved) / (2 * dispersion)
+    return Lesson(update, tilt, gain, dispersion, information, sizes / (dispersion * room), room)

@@ -7,6 +7,7 @@ import scipy.linalg
 
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._objective.kinks import Kinks
+from scope_mpi._solver.inference.inverse import mirrored
 from scope_mpi._solver.subproblem.active_set import ActiveSet
 from scope_mpi._solver.terms.coordinates import Coordinates
 from scope_mpi._solver.terms.effects import Effects
@@ -39,7 +40,7 @@ def gram_at_margins(
     lower, crossed, diagonal = gram_parts(
         team.sum(workers, TermWorker.gram, curvature, out=out), parts
     )
-    square = lower + np.tril(lower, -1).T
+    square = mirrored(lower)
     if coordinates.curves:
         turn = coordinates.to_workers.T
         square, crossed = turn @ (turn @ square).T, (turn @ crossed.T).T
@@ -60,8 +61,8 @@ def inverse_on(square: np.ndarray, is_in: np.ndarray) -> np.ndarray:
     """Of the part that a mask chooses, with zeros around it."""
     found, chosen = np.zeros(square.shape), np.ix_(is_in, is_in)
     if is_in.any():
-        lower = np.tril(scipy.linalg.lapack.dpotri(_factored(square[chosen])[1][0], lower=1)[0])
-        found[chosen] = lower + np.tril(lower, -1).T
+        lower = scipy.linalg.lapack.dpotri(_factored(square[chosen])[1][0], lower=1)[0]
+        found[chosen] = mirrored(lower)
     return found
 
 

@@ -21,6 +21,7 @@ from scope_mpi._solver.terms.worker import TermWorker
 _TIGHTER = 1e-5
 _SAFE = 1.0  # change of a margin. Each loss has |loss‴| ≤ loss″, so a step with no more must gain
 _RUNAWAY = 0.5  # change of a margin, by a step that gains nothing, as on the way to infinity
+_UNFELT = 1e-6  # change of a margin, and so of a curvature, that the standard errors may ignore
 _SUFFICIENT, _MOST_HALVINGS = 1e-4, 60
 _TRUSTED, _SETTLED = 1.0, 1e-3  # a step's promise, in log-likelihood
 _LOOSE = 1e-8  # as `newton.TIGHT`, for the rounds between the first and the last
@@ -174,7 +175,8 @@ class TermSolver:
         is_solved = self._is_quadratic or step.promised <= _SETTLED * lesson.dispersion
         if is_best and is_solved and lesson.tilt_gain <= 10 * tol:
             self.is_learning = False
-            self._jump(self.point)
+            if any(curve.sign for curve in problem.curves):
+                self._jump(self.point)
         else:
             self.strengths.apply(update.change)
             problem.tilt, self._has_learnt = lesson.tilt, True
@@ -190,7 +192,7 @@ class TermSolver:
         problem, block = self.problem, self.problem.parts.block
         given = problem.workers, TermWorker.count_moving, _RUNAWAY / 2
         self.runaway_rows = int(problem.team.sum(*given, out=np.empty(1))[0])
-        gram = problem.gram("even")
+        gram, self._has_moved = problem.gram("even"), True
         sizes = np.abs(step.change[:block]) * np.sqrt(gram.square.diagonal())
         moving = np.where(sizes > 0.01 * _RUNAWAY, step.change[:block], 0)
         self.separating = np.flatnonzero((problem.coordinates.to_model @ moving)[1:])
@@ -216,6 +218,7 @@ class TermSolver:
                 if step.reach >= _RUNAWAY and not self._is_quadratic:
                     return now, self._note_runaway(step)
                 self._move(step, 1.0)
+                self._has_moved = step.reach > _UNFELT
                 return Round(number, name, self.objective / weight, now.gap), Reason.CONVERGED
             if number >= self._settings.max_rounds:
                 return now, Reason.MAX_ROUNDS
@@ -229,7 +232,9 @@ class TermSolver:
 
     def last_system(self) -> newton.System:
         """At the solution, with the expected curvatures."""
-        if not (self._is_quadratic and self.system.is_tight and not self._has_learnt):
-            gram = self.system.gram if self._is_quadratic else self.problem.gram("expected")
+        likelihood = self.problem.task.loss.likelihood
+        is_stale = not self._is_quadratic and (self._has_moved or bool(likelihood and likelihood.information))
+        if is_stale or self._has_learnt or not self.system.is_tight:
+            gram = self.problem.gram("expected") if is_stale else self.system.gram
             self.system = self.problem.system(gram, self.strengths, newton.TIGHT)
         return self.system

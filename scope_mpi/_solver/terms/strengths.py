@@ -120,7 +120,7 @@ class Strengths:
         return Update(np.clip(change, -self._reach, self._reach), gain)
 
     def apply(self, change: np.ndarray) -> None:
-        """One that turns back without closing in may go only half as far, until it keeps its way."""
+        """One that turns back without closing in may go only half as far."""
         is_swinging = (change * self._last < 0) & (np.abs(change) > 0.5 * np.abs(self._last))
         widened = np.minimum(1.3 * self._reach, _LONGEST)
         self._reach = np.where(is_swinging, np.abs(self._last) / 2, widened)
@@ -141,7 +141,8 @@ def _newton(information: np.ndarray, scores: np.ndarray, is_free: np.ndarray) ->
         roots = np.sqrt(own.diagonal())
         scaled = own / roots / roots[:, None] + 1e-6 * np.eye(len(own))
         growth[is_free] = np.linalg.solve(scaled, left / roots) / roots
-        if len(own) == 1 or growth[worst := np.where(is_free, growth, 0).argmin()] >= -1:
+        worst = np.flatnonzero(is_free)[growth[is_free].argmin()]
+        if len(own) == 1 or growth[worst] >= -1:
             break
         alone = scores[worst] / information[worst, worst]
         growth[worst], is_free[worst] = min(alone, -1), False

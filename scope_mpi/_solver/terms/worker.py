@@ -180,7 +180,7 @@ class TermWorker(Served):
         reply = np.zeros(parts.size * parts.block + parts.levels)
         square, *others = gram_parts(reply, parts)
         self.rows.add_gram(self.curvatures, square, *others)
-        square[: parts.numbers, : parts.numbers] = np.tril(self._of_numbers(self.curvatures))
+        square[: parts.numbers, : parts.numbers] = self._of_numbers(self.curvatures)
         return reply
 
     def curved(
