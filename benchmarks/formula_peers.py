@@ -81,4 +81,6 @@ def fit(tool: str, name: str) -> Found:
     problem = PROBLEMS[name]
     if tool in _ANSWERS:
         return _in_r(tool, problem, problem.table())
-    return {"ours": _ours, "pyfixest": _pyfixest, "gpboost": _gpboost}[tool](problem, problem.table())
+    return {"ours": _ours, "pyfixest": _pyfixest, "gpboost": _gpboost}[tool](
+        problem, problem.table()
+    )

@@ -66,7 +66,10 @@ PROBLEMS = {
         _from_r("lme4", "InstEval"),
         "y ~ service + random(s) + random(d)",
         {"loss": "squared"},
-        {"lme4": "lmer(y ~ service + (1|s) + (1|d), rows)", "gpboost": ("y", "service", ["s", "d"])},
+        {
+            "lme4": "lmer(y ~ service + (1|s) + (1|d), rows)",
+            "gpboost": ("y", "service", ["s", "d"]),
+        },
     ),
     "sleepstudy": Problem(
         _from_r("lme4", "sleepstudy"),

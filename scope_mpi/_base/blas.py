@@ -1,4 +1,4 @@
-"""Keeping BLAS to one thread in a caller's process, where it would vie with the Workers."""
+"""BLAS's threads. It keeps to one, so as not to vie with the Workers, unless those must wait."""
 
 import functools
 import sys
@@ -20,10 +20,14 @@ def _controller(modules: int) -> Any:
 
 
 @contextmanager
-def on_one_thread() -> Iterator[None]:
-    """The setting is the process's, so the last of several runs at once restores it."""
+def on_threads(count: int) -> Iterator[None]:
+    """The setting is the process's, so the last of several runs at once restores it.
+
+    A run has one thread, and may ask for more within that. It gets them if no other is under way.
+    """
     with _lock:
-        _limits.append(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
+        count = count if len(_limits) <= 1 else 1
+        _limits.append(_controller(len(sys.modules)).limit(limits=count, user_api="blas"))
     try:
         yield
     finally:

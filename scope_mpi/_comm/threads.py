@@ -2,6 +2,7 @@
 
 import math
 import os
+import socket
 from collections import Counter
 
 from scope_mpi._base import cores
@@ -43,3 +44,10 @@ def alone(asked: int | None, work: int, is_dense: bool) -> int:
         return cores.usable() if asked == cores.ALL else asked
     count = cores.worthwhile(work, is_dense)
     return min(count, cores.of_slurm_task() or 1) if launch.has_launcher() else count
+
+
+def idle_beside_master(team: Team) -> int:
+    """The cores that the Master may use while the Workers wait: its own, and theirs on its host."""
+    if team.takes_turns:
+        return min(team.threads, cores.usable())
+    return min(1 + team.threads * team.hosts.count(socket.gethostname()), cores.usable())

@@ -99,7 +99,7 @@ def train(
             return training.fit(team, data, settings, progress, given, None, kept), notes
 
     listening = nullcontext() if options.get("checkpoint") is None else signals.listening()
-    with listening, blas.on_one_thread():
+    with listening, blas.on_threads(1):
         return launch.run(comm, lead, [rows, validation])
 
 

@@ -134,7 +134,7 @@ def _with_special_terms(
     run, validation = SpecialRun(team, data, settings, progress), given.validation
     if validation:
         opening.check_validation(team, validation, run.blank, data.layout.width, run.targets)
-    with blas.on_one_thread():  # SciPy has brought one of its own
+    with blas.on_threads(1):  # SciPy has brought one of its own
         model, reason, shortfall = run.fit(journal, timer, given.init)
     if validation:
         loss = opening.validation_loss(team, validation, run.targets, model)

@@ -1,10 +1,14 @@
 """The coefficients' variances: the diagonal of A⁻¹·M·A⁻¹. docs/statistics.md has each A and M."""
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from scope_mpi._base import blas
+from scope_mpi._comm import threads
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._objective.vector import Vector
 from scope_mpi._solver.inference import clusters
@@ -25,6 +29,7 @@ from scope_mpi._solver.subproblem.block import Block, summed
 # Of the mean curvature. A row with less is on its way to an infinite margin, so columns that rest
 # on such rows separate them, and those rows must not make them look identified.
 _AT_ASYMPTOTE = 1e-6
+_WORTH_CORES = 1500  # columns
 _CANCELLED = 1e-14  # of the model-based variance: as with a column for each cluster, it is truly 0
 
 
@@ -101,6 +106,14 @@ class Covariance:
         intercept = float(found[-1]) if own.has_intercept else math.nan
         return Variances(coef, intercept, self._is_held, dispersion, count, freedom, int(rank))
 
+    def _on_idle_cores(self) -> AbstractContextManager[None]:
+        is_large = self._on.size >= _WORTH_CORES
+        return blas.on_threads(threads.idle_beside_master(self._problem.team) if is_large else 1)
+
+    def _factored(self, lower: np.ndarray, **limits: Any) -> Pivoted:
+        with self._on_idle_cores():
+            return Pivoted(lower, **limits)
+
     def _times(self, vector: np.ndarray) -> np.ndarray:
         """The product of the Gram matrix that `_block` would sum."""
         problem, own = self._problem, self._on
@@ -113,13 +126,13 @@ class Covariance:
         intercept = np.concatenate([np.ones(int(own.has_intercept)), -own.centres * own.scales])
         team.post(self._workers, InferenceWorker.take_curvatures, self._kind == "model")
         block = self._block()
-        squares, factor = block.diagonal()[0], Pivoted(self._lower(block), WEAK)
+        squares, factor = block.diagonal()[0], self._factored(self._lower(block), share=WEAK)
         means = np.pad(own.centres * own.scales, (int(own.has_intercept), 0))
         basis = Basis(factor, squares + squares[0] * means**2, self._times)
         products, rounding = basis.own_products, basis.rounding
         if len(basis.weak):
             del factor
-            factor = Pivoted(basis.of_gram(self._lower(block), products), rounding=rounding)
+            factor = self._factored(basis.of_gram(self._lower(block), products), rounding=rounding)
         rank, dependences = factor.rank, cleaned(basis.restored(factor.dependences()), squares)
         has_constant = own.centres[own.scales == 0].any()
         is_known = np.append(
@@ -130,23 +143,28 @@ class Covariance:
             del factor
             pulled = products + self._ridge[:, None] * basis.replacements
             lower = basis.of_gram(self._lower(block, self._ridge), pulled)
-            factor = Pivoted(lower, rounding=rounding)
+            factor = self._factored(lower, rounding=rounding)
             del lower
-        bread, count = basis.restored(factor.inverse()), None
+        if self._kind == "model" and not self._ridge.any():
+            found = np.zeros(own.size + 1)
+            with self._on_idle_cores():
+                for root in map(basis.restored, factor.roots()):
+                    found[:-1] += np.einsum("ij,ij->i", root, root)
+                    found[-1] += np.sum((intercept @ root) ** 2)
+            return np.where(is_known, found, np.nan), rank, None
+        with self._on_idle_cores():
+            bread, count = basis.restored(factor.inverse()), None
         along = intercept @ bread
-        found = plain = np.append(basis.diagonal(bread), along @ basis.of_functional(intercept))
-        if self._kind != "model" or self._ridge.any():
-            meat = (
-                mirrored(basis.of_gram(self._lower(block), products))
-                if self._kind == "model"
-                else None
-            )
-            del block
-            if meat is None:
-                meat, count, is_spread = self._gradients_variance(basis)
-                is_known &= is_spread
+        plain = np.append(basis.diagonal(bread), along @ basis.of_functional(intercept))
+        is_model = self._kind == "model"
+        meat = mirrored(basis.of_gram(self._lower(block), products)) if is_model else None
+        del block, factor
+        if meat is None:
+            meat, count, is_spread = self._gradients_variance(basis)
+            is_known &= is_spread
+        with self._on_idle_cores():
             found = np.append(sandwiched(bread, meat), along @ meat @ along)
-            is_known &= found > _CANCELLED * plain * (1 if self._kind == "model" else dispersion)
+        is_known &= found > _CANCELLED * plain * (1 if is_model else dispersion)
         return np.where(is_known, found, np.nan), rank, count
 
     def _gradients_variance(self, basis: Basis) -> tuple[np.ndarray, int | None, np.ndarray]:

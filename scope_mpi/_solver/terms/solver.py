@@ -233,7 +233,9 @@ class TermSolver:
     def last_system(self) -> newton.System:
         """At the solution, with the expected curvatures."""
         likelihood = self.problem.task.loss.likelihood
-        is_stale = not self._is_quadratic and (self._has_moved or bool(likelihood and likelihood.information))
+        is_stale = not self._is_quadratic and (
+            self._has_moved or bool(likelihood and likelihood.information)
+        )
         if is_stale or self._has_learnt or not self.system.is_tight:
             gram = self.problem.gram("expected") if is_stale else self.system.gram
             self.system = self.problem.system(gram, self.strengths, newton.TIGHT)
