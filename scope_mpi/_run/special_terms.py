@@ -157,6 +157,8 @@ class SpecialRun:
         if not problem.effects.is_exact:
             progress.why_no_gap = "the effects were solved by iteration, which gives no gap"
         cause = explain_separation(model, solver.separating) if len(solver.separating) else None
+        if solver.is_learning:
+            cause = "the penalties had not settled, as happens where the terms can separate the rows"
         return model, reason, explain_shortfall(reason, model, settings, cause)
 
     def _dropped(self, model: Fitted) -> Iterator[str]:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from scope_mpi._comm.team import Handle, Team
+from scope_mpi._data.schema import RANDOM
 from scope_mpi._kernels import term_rows
 from scope_mpi._solver.inference.inverse import mirrored
 from scope_mpi._solver.terms.parts import Parts
@@ -20,7 +21,7 @@ from scope_mpi._solver.terms.worker import TermWorker
 
 _DAMPING = 1e-10  # of the diagonal. Absorbed effects share a constant, so D itself is singular
 _MOST_FACTORED, _MOST_ENTRIES = 4000, 3e7  # levels; and entries of a table on the Master
-_SECONDS = {False: 0.15, True: 1.0}  # that a factor is always worth, by whether traces are needed
+_SECONDS = {False: 0.15, True: 0.4}  # that a factor is always worth, by whether traces are needed
 _ROUNDING = 1e-27  # of a right-hand side's squared length
 _MOST_ITERATIONS = 20_000
 _PROBED, _PROBES = 1 << 17, (4, 32)  # levels × probes; and the least and most probes of an effect
@@ -81,7 +82,10 @@ class Effects(ABC):
 
     @abstractmethod
     def inverse(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """D⁻¹ as a diagonal, plus the second matrix times the transpose of the third."""
+        """D⁻¹'s columns for the random effects: a diagonal, plus a product with a transpose.
+
+        An absorbed level's own would reward a curvature of 0, and so send the variances to infinity.
+        """
 
 
 class Factored(Effects):
@@ -141,8 +145,11 @@ class Factored(Effects):
 
     def inverse(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         spread = sp.vstack([sp.diags(-self._inverted) @ self._table, sp.identity(self._others)])
-        diagonal = np.pad(self._inverted, (0, self._others))
-        return diagonal, sp.csr_matrix(spread) @ self._of_others(), spread.toarray(order="C")
+        is_random = self._parts.by_level(np.array(self._parts.kinds) == RANDOM)
+        diagonal = np.pad(self._inverted, (0, self._others)) * is_random
+        right = spread.toarray(order="C")
+        right[~is_random] = 0
+        return diagonal, sp.csr_matrix(spread) @ self._of_others(), right
 
 
 class Iterated(Effects):
@@ -245,7 +252,6 @@ class Iterated(Effects):
         return np.bincount(effects, _dots(probes, found) + _dots(found[self._rest], residual))
 
     def inverse(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """An estimate, of its columns for the random effects."""
         return np.zeros(self._parts.levels), self._solved_probes()[0], self._probes[0]
 
 

@@ -22,6 +22,8 @@ class Lesson:
     update: Update
     tilt: np.ndarray
     """The linear term, on the block."""
+    tilt_units: np.ndarray
+    """How many standard errors a coordinate moves for each unit of that."""
     tilt_gain: float
     """What its change is worth, in log-likelihood."""
     dispersion: float
@@ -67,4 +69,5 @@ def learn(
     moved = tilt - problem.tilt
     update = strengths.update(sizes / dispersion, freedoms, information, drift)
     gain = float(moved @ inverse @ moved) / (2 * dispersion)
-    return Lesson(update, tilt, gain, dispersion, information, sizes / (dispersion * room), room)
+    units = np.sqrt(inverse.diagonal() / dispersion)
+    return Lesson(update, tilt, units, gain, dispersion, information, sizes / (dispersion * room), room)

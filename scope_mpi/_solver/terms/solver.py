@@ -14,6 +14,7 @@ import numpy as np
 from scope_mpi._options.settings import Settings
 from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.terms import marginal, newton
+from scope_mpi._solver.terms.acceleration import Acceleration
 from scope_mpi._solver.terms.problem import TermProblem
 from scope_mpi._solver.terms.worker import TermWorker
 
@@ -24,6 +25,9 @@ _RUNAWAY = 0.5  # change of a margin, by a step that gains nothing, as on the wa
 _UNFELT = 1e-6  # change of a margin, and so of a curvature, that the standard errors may ignore
 _SUFFICIENT, _MOST_HALVINGS = 1e-4, 60
 _TRUSTED, _SETTLED = 1.0, 1e-3  # a step's promise, in log-likelihood
+_NEAR = 0.5  # change of a strength's logarithm, within which its updates are about linear
+_LAG = 0.05  # of the strengths' last update: the margins' mean change that the next one may ignore
+_USABLE = 0.1  # change of a margin, for which the step after an update may keep the Gram matrix
 _LOOSE = 1e-8  # as `newton.TIGHT`, for the rounds between the first and the last
 
 
@@ -55,7 +59,10 @@ class TermSolver:
         self.system, self.strengths, least = problem.first_system(curvature)
         self._share = float(np.clip(1e-4 * least, newton.TIGHT, _LOOSE))
         self.is_learning, self._dispersion = len(self.strengths) > 0, 1.0
-        self._has_moved = self._has_learnt = False
+        self._acceleration, self._trusted = Acceleration(), 3 * _LAG
+        self._drift = 0.0
+        """The most that a margin has changed since the Gram matrix was summed."""
+        self._has_learnt = False
         """Since the system was made."""
         self.separating = np.zeros(0, np.int64)
         """The model's columns that leave the objective with no optimum."""
@@ -81,7 +88,7 @@ class TermSolver:
         self.strengths.set(np.array([notes.get(f"strength {k}", x) for k, x in values]))
         problem.tilt = np.array([notes.get(f"tilt {k}", 0.0) for k in range(block)])
         self.is_learning = bool(notes.get("is_learning", self.is_learning))
-        self._is_near_labels, self._has_moved, self._has_learnt = False, True, True
+        self._is_near_labels, self._drift, self._has_learnt = False, np.inf, True
         self._jump(point)
 
     def _jump(self, point: np.ndarray) -> None:
@@ -89,8 +96,8 @@ class TermSolver:
         block, self._kinks = self.problem.parts.block, self.problem.kinks(not self.is_learning)
         inside = np.clip(point[:block], self._kinks.lower, self._kinks.upper)
         self.point = np.append(inside, point[block:])
-        self._has_moved |= bool((inside != point[:block]).any())
-        self._is_near_labels &= not self._has_moved
+        if (inside != point[:block]).any():
+            self._drift, self._is_near_labels = np.inf, False
         self.problem.set_point(self.point)
         self.at = self.problem.sums(self._is_near_labels)
 
@@ -107,12 +114,13 @@ class TermSolver:
         return self.at.loss + self._penalised(self.point)[0]
 
     def _refresh(self) -> None:
-        is_stale = self._has_moved and not self._is_quadratic
+        if is_stale := not self._is_quadratic and self._drift > _USABLE * self._has_learnt:
+            self._drift = 0.0
         if is_stale or self._has_learnt:
             gram = self.problem.gram("observed") if is_stale else self.system.gram
             del self.system  # so that two are never held at once
             self.system = self.problem.system(gram, self.strengths, self._share)
-        self._has_moved = self._has_learnt = False
+        self._has_learnt = False
 
     def _enough(self) -> float:
         """The gap at which the solve ends. None below the labels' rounding can be shown."""
@@ -165,7 +173,8 @@ class TermSolver:
         for bound in (kinks.lower, kinks.upper):  # which only the sum's rounding has missed
             np.copyto(block, bound, where=length * step.change[: len(block)] == bound - before)
         problem.team.post(problem.workers, TermWorker.move, length)
-        self.at, self._has_moved, self._is_near_labels = problem.sums(), True, False
+        self._drift += np.inf if self._is_near_labels else length * step.reach
+        self.at, self._is_near_labels = problem.sums(), False
 
     def _learn(self, step: _Step) -> None:
         problem, tol = self.problem, self._settings.tol
@@ -178,13 +187,25 @@ class TermSolver:
             if any(curve.sign for curve in problem.curves):
                 self._jump(self.point)
         else:
-            self.strengths.apply(update.change)
-            problem.tilt, self._has_learnt = lesson.tilt, True
+            self._follow(lesson)
+
+    def _follow(self, lesson: marginal.Lesson) -> None:
+        problem, strengths, count = self.problem, self.strengths, len(self.strengths)
+        change = np.append(lesson.update.change, lesson.tilt - problem.tilt)
+        is_near = np.abs(lesson.update.change) <= _NEAR
+        if not is_near.all():
+            self._acceleration.forget()
+        units = np.append(np.ones(count), lesson.tilt_units)
+        change = self._acceleration.step(np.append(np.log(strengths.values), problem.tilt), change, units)
+        change /= max(1, np.abs(change[:count]).max()) if is_near.all() else 1
+        strengths.apply(change[:count])
+        problem.tilt, self._has_learnt = problem.tilt + change[count:], True
+        self._trusted = _LAG * min(max(float(np.abs(lesson.update.change).max()), 1e-4), 3)
 
     def _gap(self, step: _Step) -> float:
         """The slopes that the step leads to are a point of the dual. This bounds its gap."""
         room = 1 if self._is_quadratic else 1 - step.reach
-        is_known = room > 0 and not self._is_near_labels
+        is_known = self._is_quadratic or not (room <= 0 or self._is_near_labels or self._drift)
         return max(step.promised, 0) / room if is_known else np.inf
 
     def _note_runaway(self, step: _Step) -> Reason:
@@ -192,7 +213,7 @@ class TermSolver:
         problem, block = self.problem, self.problem.parts.block
         given = problem.workers, TermWorker.count_moving, _RUNAWAY / 2
         self.runaway_rows = int(problem.team.sum(*given, out=np.empty(1))[0])
-        gram, self._has_moved = problem.gram("even"), True
+        gram, self._drift = problem.gram("even"), np.inf
         sizes = np.abs(step.change[:block]) * np.sqrt(gram.square.diagonal())
         moving = np.where(sizes > 0.01 * _RUNAWAY, step.change[:block], 0)
         self.separating = np.flatnonzero((problem.coordinates.to_model @ moving)[1:])
@@ -214,11 +235,11 @@ class TermSolver:
                 return now, Reason.DIVERGED
             report(now)
             is_last = not (self.is_learning or was_near_labels or problem.effects.has_failed)
+            is_last &= self._is_quadratic or not self._drift
             if is_last and step.promised <= self._enough() and self._settings.tol:
                 if step.reach >= _RUNAWAY and not self._is_quadratic:
                     return now, self._note_runaway(step)
                 self._move(step, 1.0)
-                self._has_moved = step.reach > _UNFELT
                 return Round(number, name, self.objective / weight, now.gap), Reason.CONVERGED
             if number >= self._settings.max_rounds:
                 return now, Reason.MAX_ROUNDS
@@ -226,6 +247,7 @@ class TermSolver:
                 return now, Reason.NO_PROGRESS
             self._move(step, length)
             is_short = step.reach <= _SAFE or step.promised <= _TRUSTED * self._dispersion
+            is_short &= step.promised <= self._trusted**2 * self.system.gram.weight
             if self.is_learning and (self._is_quadratic or (is_short and not was_near_labels)):
                 self._learn(step)
         raise AssertionError
@@ -234,7 +256,7 @@ class TermSolver:
         """At the solution, with the expected curvatures."""
         likelihood = self.problem.task.loss.likelihood
         is_stale = not self._is_quadratic and (
-            self._has_moved or bool(likelihood and likelihood.information)
+            self._drift > _UNFELT or bool(likelihood and likelihood.information)
         )
         if is_stale or self._has_learnt or not self.system.is_tight:
             gram = self.problem.gram("expected") if is_stale else self.system.gram

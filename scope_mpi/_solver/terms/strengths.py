@@ -117,12 +117,12 @@ class Strengths:
         change = np.select([is_idle, is_held, is_short], [_LONGEST, 0, -ratios], change)
         change = np.clip(change, *np.log([self._least / self.values, self._most / self.values]))
         gain = np.inf if change[is_idle].any() else abs(float(scores @ growth)) / 2
-        return Update(np.clip(change, -self._reach, self._reach), gain)
+        return Update(np.clip(change, -_LONGEST, _LONGEST), gain)
 
     def apply(self, change: np.ndarray) -> None:
         """One that turns back without closing in may go only half as far."""
-        is_swinging = (change * self._last < 0) & (np.abs(change) > 0.5 * np.abs(self._last))
-        widened = np.minimum(1.3 * self._reach, _LONGEST)
+        is_swinging = (change * self._last < 0) & (np.abs(change) > 0.8 * np.abs(self._last))
+        widened = np.minimum(2 * self._reach, _LONGEST)
         self._reach = np.where(is_swinging, np.abs(self._last) / 2, widened)
         self._last = np.clip(change, -self._reach, self._reach)
         self.set(self.values * np.exp(self._last) * (1 + 1e-15))
