@@ -17,6 +17,7 @@ from scope_mpi._base import cores
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import arrays
 from scope_mpi._data.encode.records import records_in
+from scope_mpi._data.features import steps
 from scope_mpi._data.options import FOR_FEATURES, READ_OPTIONS, by_role
 from scope_mpi._data.read.tables.held import is_table
 from scope_mpi._data.schema import Names
@@ -153,8 +154,11 @@ class _Scope(BaseEstimator):
         shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
         return not self._has_classes or shape[1:] not in ((), (1,))
 
-    def _validated(self, X: Any, y: Any, **more: Any) -> tuple[Any, np.ndarray]:
-        """A table stays one, for our own reader."""
+    def _validated(self, X: Any, y: Any, **more: Any) -> tuple[Any, Any]:
+        """A table stays one, for our own reader. With no y, a formula's left side names it."""
+        if y is None and is_table(X) and getattr(self, "formula", None):
+            validate_data(self, X, skip_check_array=True)
+            return X, None
         X, y = arrays.unmasked(X, "X"), arrays.unmasked(y, "y")
         more["multi_output"] = self._takes_matrix(y)
         if not is_table(X):
@@ -175,7 +179,7 @@ class _Scope(BaseEstimator):
         result = starter.train_on_this_host(tables, workers, options | {"encoding": encoding})
         return result | {"notes": notes + result.get("notes", [])}
 
-    def _train(self, X: Any, y: np.ndarray, weight: Any, *others: Any) -> None:
+    def _train(self, X: Any, y: Any, weight: Any, *others: Any) -> None:
         """`others` are the offset, the exposure, the groups and the clusters."""
         with spelling.using(callers.ESTIMATORS["sklearn"]):
             options, (*by_row, groups, cluster) = self._options(), others
@@ -186,7 +190,9 @@ class _Scope(BaseEstimator):
                 for name in FOR_FEATURES
             }
             if not (weight is None or isinstance(weight, str)):
-                weight = _weights(arrays.unmasked(weight, "sample_weight"), y.shape[0])
+                weight = _weights(
+                    arrays.unmasked(weight, "sample_weight"), len(X) if y is None else y.shape[0]
+                )
             rows: tuple[Any, ...] = X, y, weight, *by_row, {"fold_by": groups, **by_role(cluster)}
             if self.n_workers == 1:
                 result = job.attempt(None, rows, options | reading)
@@ -225,7 +231,7 @@ class ScopeClassifier(ClassifierMixin, _Scope):
     def fit(
         self,
         X: Any,
-        y: Any,
+        y: Any = None,
         sample_weight: Any = None,
         *,
         offset: Any = None,
@@ -234,10 +240,11 @@ class ScopeClassifier(ClassifierMixin, _Scope):
     ) -> "ScopeClassifier":
         """A `y` of 0s and 1s with several columns has a label in each."""
         X, y = self._validated(X, y)
-        check_classification_targets(y)
-        if y.ndim > 1:
-            y = self._as_flags(y)
+        if y is not None:
+            check_classification_targets(y)
+            y = self._as_flags(y) if y.ndim > 1 else y
         self._train(X, y, sample_weight, offset, None, groups, cluster)
+        y = np.asarray(self.model_.classes) if y is None else y
         self.classes_ = np.unique(y) if y.ndim == 1 else np.arange(y.shape[1])
         if len(self.classes_) > len(known := np.asarray(self.model_.classes)):  # rows were skipped
             self.classes_ = known.astype(y.dtype)
@@ -293,7 +300,7 @@ class ScopeRegressor(RegressorMixin, _Scope):
     def fit(
         self,
         X: Any,
-        y: Any,
+        y: Any = None,
         sample_weight: Any = None,
         *,
         offset: Any = None,
@@ -314,7 +321,13 @@ class ScopeRegressor(RegressorMixin, _Scope):
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, exposure: Any = None
     ) -> float:
-        """R². A search passes the last two only through scikit-learn's metadata routing."""
+        """R², on the scale of a formula's left side.
+
+        A search passes the last two only through scikit-learn's metadata routing.
+        """
+        check_is_fitted(self)
+        if (schema := self.model_._fitted.encoding.schema) and schema.label_steps:
+            y = steps.applied(schema.label_steps, np.asarray(y, float))
         if offset is None and exposure is None:
             return super().score(X, y, sample_weight)
         predictions = self.predict(X, offset=offset, exposure=exposure)

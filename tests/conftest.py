@@ -26,3 +26,11 @@ def variant(request, monkeypatch):
 def steps(request):
     """Runs a test twice, since a small problem would never choose the local pass."""
     return request.param
+
+
+@pytest.fixture(params=["factored", "iterated"])
+def elimination(request, monkeypatch):
+    """How the effects are solved for. Only a size that no quick test has would iterate."""
+    if request.param == "iterated":
+        monkeypatch.setattr("scope_mpi._solver.terms.effects._MOST_FACTORED", 0)
+    return request.param

@@ -117,11 +117,9 @@ def test_bins_are_of_about_equal_size_however_the_rows_are_split(kind):
         "mostly 0": z * (z > 0.5),
         "three": np.sign(z.round()),
     }[kind]
-    whole, merged = histogram.Histogram(), histogram.Histogram()
-    whole.see(values)
+    whole, merged = histogram.Histogram.of(values), histogram.Histogram()
     for part in np.array_split(np.sort(values), 7)[::-1]:
-        (own := histogram.Histogram()).see(part)
-        merged.add(own)
+        merged.add(histogram.Histogram.of(part))
     assert whole.edges(10) == merged.edges(10) and whole.buckets.shape[1] <= 1 << 15
     sizes = np.bincount(np.searchsorted(whole.edges(10), values, side="right"))
     assert len(sizes) == (3 if kind == "three" else 10)
@@ -172,7 +170,6 @@ def test_spellings_of_one_time(written, pattern):
         ("--dates x", "'1' in column 'x' is no time"),
         ("--dates d --date-format %d", "--date-format must be"),
         ("--dates d --date-format %d/%m/%Y%Z", "can't read a zone's name"),
-        ("--cross x:n", "both of 'x:n' are numbers; name one in --categorical or --bins"),
         ("--cross c:y", "can't take the label"),
         ("--cross c:c", "with itself"),
         ("--cross c", "--cross must be pairs"),

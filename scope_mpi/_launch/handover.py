@@ -31,6 +31,14 @@ class Handover:
         """`columns` are the labels, weights, offsets, exposures and keys."""
         codec.append(self.file, [(len(block), width), *parts_of(block), *columns])
 
+    def add_table(self, batch: Any, roles: list[Any]) -> None:
+        """A batch of Arrow's. `roles` name the columns that `add_rows` is given."""
+        import pyarrow as pa
+
+        with pa.ipc.new_stream(sink := pa.BufferOutputStream(), batch.schema) as writer:
+            writer.write_batch(batch)
+        codec.append(self.file, [None, np.frombuffer(sink.getvalue(), np.uint8), roles])
+
 
 def read(path: str, copies: bool) -> list[Any]:
     """The values that were appended. Without `copies`, their arrays are views of the file."""

@@ -23,8 +23,13 @@ def options_in(path: str) -> dict[str, Any]:
     return plain | {name: dict(each) for name, each in pairs.items()}
 
 
-def rows_in(path: str) -> tuple[Pieces, None]:
+def rows_in(path: str) -> tuple[Any, ...]:
     blocks = handover.read(path, copies=False)
+    if blocks and blocks[0][0] is None:
+        import pyarrow as pa
+
+        each = (pa.ipc.open_stream(pa.py_buffer(stream)).read_all() for _, stream, _ in blocks)
+        return pa.concat_tables(each), *blocks[0][2]
     return Pieces(Arrays("", tuple(shape), *rest) for shape, *rest in blocks), None
 
 

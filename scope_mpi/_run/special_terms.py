@@ -158,7 +158,9 @@ class SpecialRun:
             progress.why_no_gap = "the effects were solved by iteration, which gives no gap"
         cause = explain_separation(model, solver.separating) if len(solver.separating) else None
         if solver.is_learning:
-            cause = "the penalties had not settled, as happens where the terms can separate the rows"
+            cause = (
+                "the penalties had not settled, as happens where the terms can separate the rows"
+            )
         return model, reason, explain_shortfall(reason, model, settings, cause)
 
     def _dropped(self, model: Fitted) -> Iterator[str]:

@@ -14,6 +14,7 @@ from pyspark import BarrierTaskContext
 
 from scope_mpi._base.errors import EXIT_PAUSED, InputError, ScopeError, describe
 from scope_mpi._comm import codec
+from scope_mpi._data.options import KEY_ROLES
 from scope_mpi._launch import hydra, job, starter
 from scope_mpi._launch.handover import Handover
 from scope_mpi._options import callers, spelling
@@ -27,10 +28,14 @@ _PIECE = 1 << 20
 _TO_END = 30  # seconds that mpiexec gets after task 0's ranks have ended
 
 
-def _store(batches: Iterator[pa.RecordBatch], file: Handover) -> Summary:
+def _store(batches: Iterator[pa.RecordBatch], file: Handover, roles: list[Any] | None) -> Summary:
+    """With `roles`, the batches have a frame's own columns, of which those name some."""
     summary = Summary()
     for batch in batches:
         if not batch.num_rows:
+            continue
+        if roles:
+            file.add_table(batch, roles)
             continue
         block, summary.width = _features.unpack(batch["features"], summary.width)
         columns = {
@@ -39,7 +44,7 @@ def _store(batches: Iterator[pa.RecordBatch], file: Handover) -> Summary:
         }
         keys = {
             role: np.array(batch[role].fill_null("").cast(pa.large_binary()).to_pylist(), "S")
-            for role in KEYS
+            for role in KEY_ROLES
             if role in batch.schema.names
         }
         summary.count(columns["label"], columns["weight"])
@@ -76,7 +81,8 @@ def _folder_for(checkpoint: str) -> Iterator[None]:
 class _Task:
     """Bad input is an `InputError` on every task. What a retry may cure is any other error."""
 
-    def __init__(self, stack: ExitStack, workers: int) -> None:
+    def __init__(self, stack: ExitStack, workers: int, roles: list[Any] | None) -> None:
+        self._roles = roles
         self._stack, self._context = stack, BarrierTaskContext.get()
         self.index = self._context.partitionId()
         self._hosts = [task.address.rsplit(":", 1)[0] for task in self._context.getTaskInfos()]
@@ -93,7 +99,7 @@ class _Task:
 
     def _prepare(self, batches: Iterator[pa.RecordBatch]) -> dict[str, Any]:
         self._mpiexec = hydra.find_mpiexec() if len(self._hosts) > 1 else ""
-        own: dict[str, Any] = {"summary": vars(_store(batches, self._rows))}
+        own: dict[str, Any] = {"summary": vars(_store(batches, self._rows, self._roles))}
         if self._mpiexec and self.index == 0:
             self._launcher, own["commands"] = hydra.start_mpiexec(
                 self._stack, self._mpiexec, self._hosts, "spark"
@@ -142,11 +148,14 @@ class _Task:
 
 
 def run(
-    settle: Callable[[Summary], dict[str, Any]], workers: int, batches: Iterator[pa.RecordBatch]
+    settle: Callable[[Summary], dict[str, Any]],
+    roles: list[Any] | None,
+    workers: int,
+    batches: Iterator[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
     """`settle` gives `train`'s keywords, once the whole data set has been summarised."""
     with ExitStack() as stack, spelling.using(callers.ESTIMATORS["spark"]):
-        task = _Task(stack, workers)
+        task = _Task(stack, workers, roles)
         try:
             result = task.train(batches, settle)
         except InputError as error:

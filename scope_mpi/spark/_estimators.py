@@ -13,14 +13,16 @@ from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
 from pyspark.sql import DataFrame, functions
 
 from scope_mpi._base.errors import InputError
+from scope_mpi._data.options import by_role
 from scope_mpi._launch import job
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 from scope_mpi._options import callers, spelling
 from scope_mpi._options.kinds import Choice
+from scope_mpi._options.table_kinds import split_names
 from scope_mpi._run import in_memory, selection
-from scope_mpi.spark import _barrier, _cluster, _features, _objective, _summaries
+from scope_mpi.spark import _barrier, _cluster, _features, _formula, _objective, _summaries
 from scope_mpi.spark._models import ScopeClassifierModel, ScopeRegressorModel
 from scope_mpi.spark._params import Classifying, Common, Regressing
 
@@ -71,25 +73,44 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
         losses.check_exposure(bool(self._given("exposureCol")), loss)
         return keywords | {"prior": prior}
 
+    def _keys(self, frame: DataFrame) -> dict[str, str]:
+        """The columns that group the rows, by their role."""
+        found = {role: self._given(parameter) for role, parameter in _barrier.KEYS.items()}
+        if (name := found["cluster"]) and not _features.has_column(frame, name):
+            found |= by_role(split_names(name))
+        return {role: name for role, name in found.items() if name}
+
     def _rows(self, frame: DataFrame) -> DataFrame:
         columns = [_features.plain(frame, self.getFeaturesCol()).alias("features")]
         for role in _barrier.NUMBERS:
             if name := self._given(f"{role}Col"):
                 columns.append(_features.numbers(frame, name).alias(role))
-        for role, parameter in _barrier.KEYS.items():
-            if name := self._given(parameter):
-                columns.append(functions.col(name).cast("string").alias(role))
+        for role, name in self._keys(frame).items():
+            columns.append(functions.col(name).cast("string").alias(role))
         return frame.select(*columns)
+
+    def _table(self, frame: DataFrame, formula: str) -> tuple[DataFrame, list[Any]]:
+        """The columns that are read; and those of the roles, as `train` takes them."""
+        with spelling.using(callers.ESTIMATORS["spark"]):
+            names, has_label = _formula.named_in(frame, formula)
+        roles, keys = [self._given(f"{x}Col") or None for x in _barrier.NUMBERS], self._keys(frame)
+        roles[0] = None if has_label else roles[0]
+        columns = _formula.selected(frame, [*names, *filter(None, roles), *keys.values()])
+        return frame.select(*columns), [*roles, keys]
 
     def _train(self, frame: DataFrame, loss: Loss, variant: str) -> tuple[Fitted, list[float]]:
         """The model, and its objective after each round."""
-        keywords = self._keywords(loss)
-        titles = _features.titles(frame, self.getFeaturesCol())
+        keywords, roles, titles = self._keywords(loss), None, list[str]()
+        if formula := self._given("formula"):
+            rows, roles = self._table(frame, formula)
+            keywords["formula"] = formula
+        else:
+            rows, titles = self._rows(frame), _features.titles(frame, self.getFeaturesCol())
         if keywords["prior"]:
             _features.check_order(keywords["prior"], titles, "the prior")
-        task = partial(_barrier.run, partial(_objective.settle, keywords, variant))
+        task = partial(_barrier.run, partial(_objective.settle, keywords, variant), roles)
         try:
-            result = _cluster.run(self._rows(frame), self._given("numWorkers"), task)
+            result = _cluster.run(rows, self._given("numWorkers"), task)
             fitted = job.model_of(result)
         finally:
             if checkpoint := keywords["checkpoint"]:
@@ -111,7 +132,10 @@ class ScopeClassifier(Classifying, _Scope):
         family = self._choice("family", ("auto", "binomial", "multinomial"))
         fitted, history = self._train(dataset, loss, family if loss.has_probabilities else "auto")
         model = self._copyValues(ScopeClassifierModel(fitted)._resetUid(self.uid))
-        model._summary = _summaries.ClassificationTrainingSummary(model.copy(), dataset, history)
+        if not _summaries.why_none(fitted):
+            model._summary = _summaries.ClassificationTrainingSummary(
+                model.copy(), dataset, history
+            )
         return model
 
 
@@ -123,5 +147,6 @@ class ScopeRegressor(Regressing, _Scope):
         solver = self._choice("solver", ("auto", "normal", "l-bfgs"))
         fitted, history = self._train(dataset, loss, solver)
         model = self._copyValues(ScopeRegressorModel(fitted)._resetUid(self.uid))
-        model._summary = _summaries.RegressionTrainingSummary(model.copy(), dataset, history)
+        if not _summaries.why_none(fitted):
+            model._summary = _summaries.RegressionTrainingSummary(model.copy(), dataset, history)
         return model

@@ -19,7 +19,7 @@ from scope_mpi._model import store, usability
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.model import Model
 from scope_mpi._objective.links import LOGIT
-from scope_mpi.spark import _features, _scoring, _summaries
+from scope_mpi.spark import _features, _formula, _scoring, _summaries
 from scope_mpi.spark._params import Classifying, Common, Regressing
 
 _PIECE = 1 << 20
@@ -122,8 +122,28 @@ class _ScopeModel(Common, ml.Model, MLReadable, MLWritable):
             raise InputError("beyond two classes, use coefficientMatrix and interceptVector")
         return float(self._fitted.intercept[0])
 
-    def _scored(self, frame: DataFrame, score: Any, schema: str) -> Any:
-        usability.check_status(self._fitted)
+    def _scored_by_name(self, frame: DataFrame, finish: Any, kind: str) -> Any:
+        """A formula's model finds its columns, and those of an offset or an exposure, by name."""
+        fitted, schema = self._fitted, self._fitted.encoding.schema
+        assert schema is not None
+        roles = [self._given(f"{x}Col") or getattr(schema, x) for x in ("offset", "exposure")]
+        columns = _formula.selected(frame, [*schema.sources(), *filter(None, roles)])
+        usability.check_given(fitted, *map(bool, roles))
+
+        def score(own: pa.Array, *_: pa.Array) -> pa.Array:
+            return finish(_formula.scores(fitted, own, *roles))
+
+        return _scoring.udf(score, kind)(functions.struct(*columns), *[functions.lit(0.0)] * 2)
+
+    def _scored(self, frame: DataFrame, finish: Any, schema: str) -> Any:
+        """`finish` makes the column of the scores, which are outputs × rows."""
+        usability.check_status(fitted := self._fitted)
+        if _formula.is_in(fitted):
+            return self._scored_by_name(frame, finish, schema)
+
+        def score(features: pa.Array, offsets: pa.Array, exposures: pa.Array) -> pa.Array:
+            return finish(_scoring.of_rows(fitted, features, offsets, exposures))
+
         if role := usability.lack(
             self._fitted, bool(self._given("offsetCol")), bool(self._given("exposureCol"))
         ):
@@ -158,10 +178,8 @@ class ScopeRegressorModel(Regressing, _ScopeModel):
     def _transform(self, dataset: DataFrame) -> DataFrame:
         fitted = self._fitted
 
-        def score(features: pa.Array, offsets: pa.Array, exposures: pa.Array) -> pa.Array:
-            return pa.array(
-                fitted.predictions(_scoring.of_rows(fitted, features, offsets, exposures))
-            )
+        def score(scores: np.ndarray) -> pa.Array:
+            return pa.array(fitted.predictions(scores))
 
         return self._with(
             dataset, {self.getPredictionCol(): self._scored(dataset, score, "double")}
@@ -233,8 +251,7 @@ class ScopeClassifierModel(Classifying, _ScopeModel):
         places = _places(fitted)
         is_text = fitted.classes is not None and fitted.classes.dtype.kind == "U"
 
-        def score(features: pa.Array, offsets: pa.Array, exposures: pa.Array) -> pa.Array:
-            scores = _scoring.of_rows(fitted, features, offsets, exposures)
+        def score(scores: np.ndarray) -> pa.Array:
             labels = fitted.predictions(scores - handicaps)
             parts = [
                 _lists(_by_label(_raw(scores), places, _NEVER)),

@@ -54,9 +54,16 @@ class Common(
     _has_classes: bool
 
     loss = _param("loss", "the loss function", Types.toString)
+    formula = _param(
+        "formula",
+        "the label and terms, from the frame's own columns; or featuresCol",
+        Types.toString,
+    )
     offsetCol = _param("offsetCol", "a column that is added to the scores", Types.toString)
     groupCol = _param("groupCol", "a column whose rows of one value share a fold", Types.toString)
-    clusterCol = _param("clusterCol", "the clusters, for standard errors", Types.toString)
+    clusterCol = _param(
+        "clusterCol", "the clusters, for standard errors; or A,B for two ways", Types.toString
+    )
     chooseRegParam = _param(
         "chooseRegParam", "choose the penalty by cross-validation, within this fit", Types.toBoolean
     )

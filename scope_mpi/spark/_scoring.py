@@ -55,6 +55,8 @@ def _from_pandas(features: pd.Series | pd.DataFrame) -> pa.Array:
     """Spark gives a struct as a frame of its fields, which are all null in a null row."""
     if isinstance(features, pd.Series):
         return pa.array(features, _NUMBERS if features.isna().all() else None)
+    if list(features.columns) != [field.name for field in _VECTOR]:  # a formula's columns
+        return pa.RecordBatch.from_pandas(features, preserve_index=False).to_struct_array()
     fields = [pa.array(features[field.name], field.type) for field in _VECTOR]
     return pa.StructArray.from_arrays(fields, fields=list(_VECTOR), mask=fields[0].is_null())
 

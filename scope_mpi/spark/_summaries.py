@@ -10,13 +10,26 @@ from pyspark.ml.functions import array_to_vector, vector_to_array
 from pyspark.sql import Column, DataFrame, functions
 
 from scope_mpi._base.errors import InputError
-from scope_mpi.spark import _features
+from scope_mpi._model.fitted import Fitted
+from scope_mpi.spark import _features, _formula
+
+
+def why_none(fitted: Fitted) -> str | None:
+    if fitted.classes is not None and fitted.classes.dtype.kind == "U":
+        return "MLlib's metrics need classes that are numbers; this model's are text"
+    if fitted.encoding.schema and fitted.encoding.schema.label_steps:
+        return "MLlib's metrics would hold the label against predictions of a function of it"
+    return None
 
 
 class Summary:
     """`model` is a copy for this alone, so that a parameter that is set later changes nothing."""
 
     def __init__(self, model: Any, dataset: DataFrame) -> None:
+        if why := why_none(model._fitted):
+            raise InputError(why)
+        if _formula.is_in(model._fitted):
+            model.setLabelCol(model._fitted.encoding.schema.label or model.getLabelCol())
         self._model, self._dataset = model, dataset
         self.featuresCol, self.labelCol = model.getFeaturesCol(), model.getLabelCol()
         self.predictionCol = self._named("predictionCol")
@@ -113,8 +126,6 @@ class ClassificationSummary(Summary):
     """After MLlib's `LogisticRegressionSummary` and `LinearSVCSummary`."""
 
     def __init__(self, model: Any, dataset: DataFrame) -> None:
-        if model._fitted.classes.dtype.kind == "U":
-            raise InputError("MLlib's metrics need classes that are numbers; this model's are text")
         super().__init__(model, dataset)
         if model._fitted.loss.has_probabilities:
             self.scoreCol = self.probabilityCol = self._named("probabilityCol")

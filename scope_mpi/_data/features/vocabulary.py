@@ -75,7 +75,7 @@ class WordCounts:
         """`numbers` are the lexicon's."""
         if len(self) > len(self._counts):
             self._counts = np.pad(self._counts, (0, len(self)))
-        np.add.at(self._counts, numbers, times)
+        np.add.at(self._counts, numbers, np.asarray(times, float))  # slow if the types differ
 
     def all(self) -> tuple[Words, np.ndarray]:
         return self.lexicon.words(), self._counts[: len(self)]

@@ -122,6 +122,8 @@ class _Parser:
         try:
             self._check_size(parser.get_ast(lettered, context=context), len(unused))
             found = parser.get_terms(lettered, context=context)
+        except InputError:
+            raise
         except (FormulaicError, TypeError, ValueError) as error:
             marked = _MARKED.search(re.sub("\x1b\\[[0-9;]*m", "", str(error)))
             start, length = (len(marked[1]), len(marked[2])) if marked else (0, len(lettered))

@@ -1,13 +1,16 @@
 """Inverting a Hessian whose columns may depend on each other. It is large, so all is in place."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 _DEPENDENT = 1e-11  # of a column's sum of squares: what the others leave of it may be rounding
 _INVOLVED = 1e-6  # of the largest entry of a dependence: a smaller one may be rounding too
 ROWS = 512  # at a time
+_SPARSE = 0.03  # the share of non-zeros below which BLAS is the slower
 _WORTH_APART = 0.1  # of the columns
 
 
@@ -85,11 +88,14 @@ class Pivoted:
         square, apart = mirrored(lower), _apart(lower)
         self._apart = apart = apart[square.diagonal()[apart] > 0.5]  # and not rounding
         others, self._own = np.setdiff1d(np.arange(len(square)), apart), square.diagonal()[apart]
-        self._joint = square[np.ix_(others, apart)] / self._own
-        """How the columns that are apart explain each of the others."""
+        joint: Any = square[np.ix_(others, apart)] / np.sqrt(self._own)
+        if np.count_nonzero(joint) < _SPARSE * joint.size:
+            joint = sp.csr_matrix(joint)
         if len(apart):
-            square, scaled = square[np.ix_(others, others)], self._joint * np.sqrt(self._own)
-            square -= scaled @ scaled.T
+            square = square[np.ix_(others, others)]
+            square -= (joint @ joint.T).toarray() if sp.issparse(joint) else joint @ joint.T
+        self._joint = joint @ sp.diags(self._own**-0.5) if len(apart) else joint
+        """How the columns that are apart explain each of the others."""
         self._lower, order, self._found = _inverted(square, share)
         self._others, self._joint = others[order], self._joint[order]
         self.rank, self.dependent = len(apart) + self._found, self._others[self._found :]

@@ -16,7 +16,7 @@ class Acceleration:
         self._past, self._boost = [], 1.0
 
     def step(self, state: np.ndarray, change: np.ndarray, units: np.ndarray) -> np.ndarray:
-        """In place of the plain `change` of the `state`. Times the `units`, all entries are alike."""
+        """In place of the state's plain `change`. Times the `units`, all entries are alike."""
         size = np.linalg.norm(change * units)
         if self._past and size > 2 * np.linalg.norm(self._past[-1][1] * units):
             self.forget()

@@ -20,6 +20,7 @@ from scope_mpi._solver.terms.parts import Parts
 from scope_mpi._solver.terms.worker import TermWorker
 
 _DAMPING = 1e-10  # of the diagonal. Absorbed effects share a constant, so D itself is singular
+_MOST_DAMPING = 1e-7
 _MOST_FACTORED, _MOST_ENTRIES = 4000, 3e7  # levels; and entries of a table on the Master
 _SECONDS = {False: 0.15, True: 0.4}  # that a factor is always worth, by whether traces are needed
 _ROUNDING = 1e-27  # of a right-hand side's squared length
@@ -48,7 +49,7 @@ class Effects(ABC):
     def __init__(self, team: Team, workers: Handle, parts: Parts) -> None:
         self._team, self._workers, self._parts = team, workers, parts
         self._first, self._rest = slice(parts.largest), slice(parts.largest, None)
-        self._others = parts.levels - parts.largest
+        self._others, self._share = parts.levels - parts.largest, _DAMPING
 
     def take_curvatures(self, diagonal: np.ndarray) -> None:
         """After `TermWorker.gram`, which gave ZᵀWZ this diagonal."""
@@ -56,7 +57,7 @@ class Effects(ABC):
 
     def take_strengths(self, ridge: np.ndarray) -> None:
         """Λ's diagonal."""
-        self._damping = np.where(self._own + ridge > 0, _DAMPING * self._own * (ridge == 0), 1)
+        self._damping = np.where(self._own + ridge > 0, self._share * self._own * (ridge == 0), 1)
         self._damping[self._first] *= self._own[self._first] == 0
         self._added = ridge + self._damping
         self._diagonal = self._own + self._added
@@ -84,7 +85,7 @@ class Effects(ABC):
     def inverse(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """D⁻¹'s columns for the random effects: a diagonal, plus a product with a transpose.
 
-        An absorbed level's own would reward a curvature of 0, and so send the variances to infinity.
+        An absorbed level's would reward a curvature of 0, and so send the variances to infinity.
         """
 
 
@@ -115,8 +116,11 @@ class Factored(Effects):
         self._square_inverse: np.ndarray | None = None
         if self._others:
             self._factor, failed = lapack.dpotrf(square.T, lower=1, overwrite_a=1, clean=1)
-            if failed:
+            if failed and self._share >= _MOST_DAMPING:
                 raise np.linalg.LinAlgError("the effects' Hessian is not positive definite")
+            if failed:  # a level's sum over many rows may have lost more than that
+                self._share *= 100
+                self.take_strengths(ridge)
 
     def solve(
         self, sums: np.ndarray, shares: np.ndarray | float, purpose: str, floor: float = 0.0

@@ -70,4 +70,6 @@ def learn(
     update = strengths.update(sizes / dispersion, freedoms, information, drift)
     gain = float(moved @ inverse @ moved) / (2 * dispersion)
     units = np.sqrt(inverse.diagonal() / dispersion)
-    return Lesson(update, tilt, units, gain, dispersion, information, sizes / (dispersion * room), room)
+    return Lesson(
+        update, tilt, units, gain, dispersion, information, sizes / (dispersion * room), room
+    )

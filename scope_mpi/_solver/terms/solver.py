@@ -21,10 +21,10 @@ from scope_mpi._solver.terms.worker import TermWorker
 # A gap that is small against the objective may still leave a rare level's coefficient well off.
 _TIGHTER = 1e-5
 _SAFE = 1.0  # change of a margin. Each loss has |loss‴| ≤ loss″, so a step with no more must gain
-_RUNAWAY = 0.5  # change of a margin, by a step that gains nothing, as on the way to infinity
+_RUNAWAY = 0.02  # change of a margin, by steps that gain nothing, as on the way to infinity
 _UNFELT = 1e-6  # change of a margin, and so of a curvature, that the standard errors may ignore
 _SUFFICIENT, _MOST_HALVINGS = 1e-4, 60
-_TRUSTED, _SETTLED = 1.0, 1e-3  # a step's promise, in log-likelihood
+_TRUSTED, _SETTLED = 1.0, 1e-4  # a step's promise, in log-likelihood
 _NEAR = 0.5  # change of a strength's logarithm, within which its updates are about linear
 _LAG = 0.05  # of the strengths' last update: the margins' mean change that the next one may ignore
 _USABLE = 0.1  # change of a margin, for which the step after an update may keep the Gram matrix
@@ -60,8 +60,8 @@ class TermSolver:
         self._share = float(np.clip(1e-4 * least, newton.TIGHT, _LOOSE))
         self.is_learning, self._dispersion = len(self.strengths) > 0, 1.0
         self._acceleration, self._trusted = Acceleration(), 3 * _LAG
-        self._drift = 0.0
-        """The most that a margin has changed since the Gram matrix was summed."""
+        self._drift = self._lag = 0.0
+        """How far the margins have moved since the Gram matrix was made: at most, and typically."""
         self._has_learnt = False
         """Since the system was made."""
         self.separating = np.zeros(0, np.int64)
@@ -115,7 +115,7 @@ class TermSolver:
 
     def _refresh(self) -> None:
         if is_stale := not self._is_quadratic and self._drift > _USABLE * self._has_learnt:
-            self._drift = 0.0
+            self._drift = self._lag = 0.0
         if is_stale or self._has_learnt:
             gram = self.problem.gram("observed") if is_stale else self.system.gram
             del self.system  # so that two are never held at once
@@ -174,19 +174,21 @@ class TermSolver:
             np.copyto(block, bound, where=length * step.change[: len(block)] == bound - before)
         problem.team.post(problem.workers, TermWorker.move, length)
         self._drift += np.inf if self._is_near_labels else length * step.reach
+        self._lag += length * (max(step.promised, 0) / self.system.gram.weight) ** 0.5
         self.at, self._is_near_labels = problem.sums(), False
 
-    def _learn(self, step: _Step) -> None:
+    def _learn(self) -> None:
         problem, tol = self.problem, self._settings.tol
         lesson = marginal.learn(problem, self.system, self.strengths, self.point, self.at)
         update, self._dispersion = lesson.update, lesson.dispersion
         is_best = update.gain <= tol or np.abs(update.change).max() <= 0.2 * tol**0.5
-        is_solved = self._is_quadratic or step.promised <= _SETTLED * lesson.dispersion
+        lag = self._lag**2 * self.system.gram.weight / lesson.dispersion
+        is_solved = self._is_quadratic or lag <= _SETTLED
         if is_best and is_solved and lesson.tilt_gain <= 10 * tol:
             self.is_learning = False
             if any(curve.sign for curve in problem.curves):
                 self._jump(self.point)
-        else:
+        elif is_solved or not is_best:
             self._follow(lesson)
 
     def _follow(self, lesson: marginal.Lesson) -> None:
@@ -196,7 +198,9 @@ class TermSolver:
         if not is_near.all():
             self._acceleration.forget()
         units = np.append(np.ones(count), lesson.tilt_units)
-        change = self._acceleration.step(np.append(np.log(strengths.values), problem.tilt), change, units)
+        change = self._acceleration.step(
+            np.append(np.log(strengths.values), problem.tilt), change, units
+        )
         change /= max(1, np.abs(change[:count]).max()) if is_near.all() else 1
         strengths.apply(change[:count])
         problem.tilt, self._has_learnt = problem.tilt + change[count:], True
@@ -205,23 +209,23 @@ class TermSolver:
     def _gap(self, step: _Step) -> float:
         """The slopes that the step leads to are a point of the dual. This bounds its gap."""
         room = 1 if self._is_quadratic else 1 - step.reach
-        is_known = self._is_quadratic or not (room <= 0 or self._is_near_labels or self._drift)
+        is_known = self._is_quadratic or not (room < 0.1 or self._is_near_labels or self._drift)
         return max(step.promised, 0) / room if is_known else np.inf
 
     def _note_runaway(self, step: _Step) -> Reason:
         """The loss falls for ever. That is harmless if only absorbed effects must be infinite."""
         problem, block = self.problem, self.problem.parts.block
-        given = problem.workers, TermWorker.count_moving, _RUNAWAY / 2
+        given = problem.workers, TermWorker.count_moving, step.reach / 100
         self.runaway_rows = int(problem.team.sum(*given, out=np.empty(1))[0])
         gram, self._drift = problem.gram("even"), np.inf
         sizes = np.abs(step.change[:block]) * np.sqrt(gram.square.diagonal())
-        moving = np.where(sizes > 0.01 * _RUNAWAY, step.change[:block], 0)
+        moving = np.where(sizes > step.reach / 100, step.change[:block], 0)
         self.separating = np.flatnonzero((problem.coordinates.to_model @ moving)[1:])
         return Reason.SEPARATED if len(self.separating) else Reason.CONVERGED
 
     def solve(self, rounds: int, report: Callable[[Round], None]) -> tuple[Round, Reason]:
         """`rounds` have been made by an earlier run."""
-        problem, weight = self.problem, self.problem.weight
+        problem, weight, idle_reach = self.problem, self.problem.weight, np.inf
         for number in itertools.count(rounds):
             try:
                 self._refresh()
@@ -237,19 +241,21 @@ class TermSolver:
             is_last = not (self.is_learning or was_near_labels or problem.effects.has_failed)
             is_last &= self._is_quadratic or not self._drift
             if is_last and step.promised <= self._enough() and self._settings.tol:
-                if step.reach >= _RUNAWAY and not self._is_quadratic:
+                if self._is_quadratic or step.reach < _RUNAWAY:
+                    self._move(step, 1.0)
+                    return Round(number, name, self.objective / weight, now.gap), Reason.CONVERGED
+                if step.reach > idle_reach / 4:  # near an optimum it would have shrunk far more
                     return now, self._note_runaway(step)
-                self._move(step, 1.0)
-                return Round(number, name, self.objective / weight, now.gap), Reason.CONVERGED
+                idle_reach = step.reach
             if number >= self._settings.max_rounds:
                 return now, Reason.MAX_ROUNDS
             if not ((length := self._length(step)) or was_near_labels):
                 return now, Reason.NO_PROGRESS
             self._move(step, length)
             is_short = step.reach <= _SAFE or step.promised <= _TRUSTED * self._dispersion
-            is_short &= step.promised <= self._trusted**2 * self.system.gram.weight
+            is_short &= self._lag <= self._trusted
             if self.is_learning and (self._is_quadratic or (is_short and not was_near_labels)):
-                self._learn(step)
+                self._learn()
         raise AssertionError
 
     def last_system(self) -> newton.System:

@@ -81,9 +81,13 @@ class TermWorker(Served):
 
     def totals(self) -> np.ndarray:
         """The rows that these stand for, Σ s, and its sums of y, offset, e^offset and y²."""
-        offsets = np.zeros(len(self.targets)) if self._offsets is None else self._offsets
-        each = 1.0, self.targets, offsets, np.exp(np.minimum(offsets, 600)), self.targets**2
-        return np.array([self.copies().sum(), *((self.weights * x).sum() for x in each)])
+        weights, total = self.weights, self.weights.sum()
+        sums = [self.copies().sum(), total, kernels.dot(weights, self.targets), 0.0, total]
+        if (offsets := self._offsets) is not None:
+            sums[3:] = (
+                kernels.dot(weights, x) for x in (offsets, np.exp(np.minimum(offsets, 600)))
+            )
+        return np.array([*sums, kernels.dot(weights * self.targets, self.targets)])
 
     def column_sums(self) -> np.ndarray:
         return self._summed(self.weights)
@@ -101,8 +105,8 @@ class TermWorker(Served):
     def _of_numbers(self, weights: np.ndarray) -> np.ndarray:
         numbers, total = self.rows.numbers, np.zeros((self.parts.numbers,) * 2)
         for some in tiles(*numbers.shape):
-            tile = numbers[some] * np.sqrt(weights[some, None])
-            total += tile.T @ tile
+            tile = np.multiply(numbers[some].T, np.sqrt(weights[some]), order="C")
+            total += tile @ tile.T
             self.context.tick()
         return total
 
