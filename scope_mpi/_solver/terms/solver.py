@@ -14,7 +14,7 @@ import numpy as np
 from scope_mpi._options.settings import Settings
 from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.terms import marginal, newton
-from scope_mpi._solver.terms.acceleration import Acceleration
+from scope_mpi._solver.terms.learning import Learning
 from scope_mpi._solver.terms.problem import TermProblem
 from scope_mpi._solver.terms.worker import TermWorker
 
@@ -25,8 +25,6 @@ _RUNAWAY = 0.02  # change of a margin, by steps that gain nothing, as on the way
 _UNFELT = 1e-6  # change of a margin, and so of a curvature, that the standard errors may ignore
 _SUFFICIENT, _MOST_HALVINGS = 1e-4, 60
 _TRUSTED, _SETTLED = 1.0, 1e-4  # a step's promise, in log-likelihood
-_NEAR = 0.5  # change of a strength's logarithm, within which its updates are about linear
-_LAG = 0.05  # of the strengths' last update: the margins' mean change that the next one may ignore
 _USABLE = 0.1  # change of a margin, for which the step after an update may keep the Gram matrix
 _LOOSE = 1e-8  # as `newton.TIGHT`, for the rounds between the first and the last
 
@@ -59,7 +57,7 @@ class TermSolver:
         self.system, self.strengths, least = problem.first_system(curvature)
         self._share = float(np.clip(1e-4 * least, newton.TIGHT, _LOOSE))
         self.is_learning, self._dispersion = len(self.strengths) > 0, 1.0
-        self._acceleration, self._trusted = Acceleration(), 3 * _LAG
+        self._learning = Learning(self.strengths, settings.tol)
         self._drift = self._lag = 0.0
         """How far the margins have moved since the Gram matrix was made: at most, and typically."""
         self._has_learnt = False
@@ -178,33 +176,17 @@ class TermSolver:
         self.at, self._is_near_labels = problem.sums(), False
 
     def _learn(self) -> None:
-        problem, tol = self.problem, self._settings.tol
-        lesson = marginal.learn(problem, self.system, self.strengths, self.point, self.at)
-        update, self._dispersion = lesson.update, lesson.dispersion
-        is_best = update.gain <= tol or np.abs(update.change).max() <= 0.2 * tol**0.5
-        lag = self._lag**2 * self.system.gram.weight / lesson.dispersion
-        is_solved = self._is_quadratic or lag <= _SETTLED
-        if is_best and is_solved and lesson.tilt_gain <= 10 * tol:
+        problem, system = self.problem, self.system
+        lesson = marginal.learn(problem, system, self.strengths, self.point, self.at)
+        self._dispersion = lesson.dispersion
+        if not self._learning.is_settled(lesson):
+            problem.tilt, self._has_learnt = self._learning.follow(lesson, problem.tilt), True
+        elif (
+            self._is_quadratic or self._lag**2 * system.gram.weight <= _SETTLED * lesson.dispersion
+        ):
             self.is_learning = False
             if any(curve.sign for curve in problem.curves):
                 self._jump(self.point)
-        elif is_solved or not is_best:
-            self._follow(lesson)
-
-    def _follow(self, lesson: marginal.Lesson) -> None:
-        problem, strengths, count = self.problem, self.strengths, len(self.strengths)
-        change = np.append(lesson.update.change, lesson.tilt - problem.tilt)
-        is_near = np.abs(lesson.update.change) <= _NEAR
-        if not is_near.all():
-            self._acceleration.forget()
-        units = np.append(np.ones(count), lesson.tilt_units)
-        change = self._acceleration.step(
-            np.append(np.log(strengths.values), problem.tilt), change, units
-        )
-        change /= max(1, np.abs(change[:count]).max()) if is_near.all() else 1
-        strengths.apply(change[:count])
-        problem.tilt, self._has_learnt = problem.tilt + change[count:], True
-        self._trusted = _LAG * min(max(float(np.abs(lesson.update.change).max()), 1e-4), 3)
 
     def _gap(self, step: _Step) -> float:
         """The slopes that the step leads to are a point of the dual. This bounds its gap."""
@@ -253,7 +235,7 @@ class TermSolver:
                 return now, Reason.NO_PROGRESS
             self._move(step, length)
             is_short = step.reach <= _SAFE or step.promised <= _TRUSTED * self._dispersion
-            is_short &= self._lag <= self._trusted
+            is_short &= self._lag <= self._learning.trusted_lag
             if self.is_learning and (self._is_quadratic or (is_short and not was_near_labels)):
                 self._learn()
         raise AssertionError

@@ -18,6 +18,7 @@ from scope_mpi._solver.terms.parts import Parts
 # straight to a thousandth of a degree of freedom, and a variance is taken for 0.
 _OF_SMOOTH, _OF_RANDOM = (1e-7, 1e3), (1e-12, 1e6)
 _LONGEST = 4.0  # step in the logarithm of a strength
+_PINNED = 1e-3  # a swing this short is across a jump, as where L1 lets a column in
 _FAR = 0.5  # the logarithm of b over its best value
 _TRACE_ROUNDING = 1e-13  # of a penalty's rank
 
@@ -43,7 +44,10 @@ class Strengths:
         self._least, self.values, self._most = np.reshape(ranges, (-1, 3)).T.copy()
         ranks = [len(x.roughness) for x in curves] + [x.stop - x.start for x in self._levels]
         self._ranks = np.array(ranks, float)
-        self._reach, self._last = np.full(len(ranks), _LONGEST), np.zeros(len(ranks))
+        self._reach, (self._last, self._asked) = (
+            np.full(len(ranks), _LONGEST),
+            np.zeros((2, len(ranks))),
+        )
 
     @staticmethod
     def _for_curve(curve: Curve, gram: Gram) -> tuple[float, float, float]:
@@ -111,6 +115,7 @@ class Strengths:
         is_idle = (freedoms <= _TRACE_ROUNDING * self._ranks) | (information.diagonal() <= 0)
         scores, ratios = (sizes - wanted) / 2, np.log((sizes + 1e-300) / (wanted + 1e-300))
         is_held = np.where(scores < 0, self.are_greatest, self.values <= self._least)
+        is_held |= (self._reach < _PINNED) & (scores * self._asked > 0)
         growth = _newton(information, scores, ~(is_idle | is_held))
         change = -np.sign(growth) * np.log1p(np.abs(growth))
         is_short = (np.abs(ratios) > _FAR) & (change * np.sign(ratios) > -np.abs(ratios))
@@ -119,11 +124,12 @@ class Strengths:
         gain = np.inf if change[is_idle].any() else abs(float(scores @ growth)) / 2
         return Update(np.clip(change, -_LONGEST, _LONGEST), gain)
 
-    def apply(self, change: np.ndarray) -> None:
-        """One that turns back without closing in may go only half as far."""
-        is_swinging = (change * self._last < 0) & (np.abs(change) > 0.8 * np.abs(self._last))
-        widened = np.minimum(2 * self._reach, _LONGEST)
-        self._reach = np.where(is_swinging, np.abs(self._last) / 2, widened)
+    def apply(self, asked: np.ndarray, change: np.ndarray) -> None:
+        """`asked` is the update's own change. One that swings without closing in is reined in."""
+        is_swinging = (asked * self._asked < 0) & (np.abs(asked) > 0.8 * np.abs(self._last))
+        widened = np.minimum(1.5 * self._reach, _LONGEST)
+        narrowed = np.minimum(self._reach, np.maximum(np.abs(self._last), np.abs(self._asked))) / 2
+        self._reach, self._asked = np.where(is_swinging, narrowed, widened), asked
         self._last = np.clip(change, -self._reach, self._reach)
         self.set(self.values * np.exp(self._last) * (1 + 1e-15))
 
