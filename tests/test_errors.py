@@ -1,6 +1,7 @@
 """Standard errors, against statsmodels."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -330,3 +331,30 @@ def test_powers_of_a_year_have_the_errors_that_centred_years_imply(loss, degree,
     assert np.isfinite(ours(model)).all()
     np.testing.assert_allclose(ours(model)[[1, -1]], errors[[1, -1]], rtol=1e-3)
     assert model.coef[0, -1] == pytest.approx(coef[-1], abs=1e-2 * errors[-1])
+
+
+@pytest.mark.parametrize("kind", ["model", "robust"])
+@pytest.mark.parametrize("has_bases", [True, False])
+def test_two_large_categories_have_the_errors_of_a_plain_inverse(kind, has_bases):
+    """Enough columns for the Master's threads, and so few shared rows that its factor is sparse."""
+    random, rows = np.random.default_rng(0), 9000
+    one, other = (sp.eye(k, format="csr")[random.permutation(rows) % k] for k in (900, 700))
+    numbers = random.normal(size=(rows, 2))
+    identified = sp.hstack([numbers, one[:, 1:], other[:, 1:]], "csr")
+    X, y = (
+        identified if has_bases else sp.hstack([numbers, one, other], "csr"),
+        random.normal(size=rows),
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "not identified")
+        model = scope_mpi.train(X, y, loss="squared", standard_errors=kind, threads=2)
+    design = sp.hstack([identified, np.ones((rows, 1))], "csr")
+    bread = np.linalg.inv((design.T @ design).toarray())
+    squares = (y - design @ (bread @ (design.T @ y))) ** 2 * rows / (rows - len(bread))
+    meat = (
+        design.T @ sp.diags(squares if kind == "robust" else np.full(rows, squares.mean())) @ design
+    )
+    wanted = np.sqrt(np.einsum("ij,ij->j", meat @ bread, bread))[:-1]
+    known = slice(None if has_bases else 2)
+    np.testing.assert_allclose(model.standard_errors[0, known], wanted[known], rtol=1e-6)
+    assert has_bases or np.isnan(model.standard_errors[0, 2:]).all()

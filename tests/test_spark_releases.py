@@ -7,9 +7,16 @@ from pyspark.ml.linalg import Vectors
 from pyspark.sql import functions
 
 import scope_mpi
-from scope_mpi.spark import ScopeClassifier, ScopeClassifierModel, load_model
+from scope_mpi.spark import (
+    ScopeClassifier,
+    ScopeClassifierModel,
+    ScopeRegressor,
+    ScopeRegressorModel,
+    load_model,
+)
 from tests.spark import MARKS, column, frame_of, unscaled
 from tests.support import exportable
+from tests.terms import panel
 
 pytestmark, pytest_plugins = MARKS, "tests.spark"
 OTHERS = [
@@ -70,3 +77,22 @@ def test_a_union_is_shuffled_first(spark):
     model = ScopeClassifier(regParam=0.1, tol=1e-12, standardization=False).fit(halves)
     expected = scope_mpi.train(X, y, l2=0.1, tol=1e-12)
     np.testing.assert_allclose(model.coefficients, expected.coef[0], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:with only")
+def test_a_formula_reads_the_frames_own_columns(spark, tmp_path):
+    table = panel(400).rename(columns={"x": "x.1"})
+    frame = spark.createDataFrame(table).repartition(2)
+    formula = "log(gamma) ~ x.1*kind + s(z) + offset(sqrt(w)) | firm"
+    fitted = ScopeRegressor(formula=formula, clusterCol="state,year").fit(frame)
+    wanted = scope_mpi.train(table, formula=formula, loss="squared", cluster=["state", "year"])
+    np.testing.assert_allclose(fitted.model.standard_errors, wanted.standard_errors, rtol=1e-5)
+    fitted.save(str(tmp_path / "saved"))
+    scored = ScopeRegressorModel.load(str(tmp_path / "saved")).transform(frame).toPandas()
+    np.testing.assert_allclose(scored.prediction, wanted.predict(scored), atol=1e-6)
+    classifier = ScopeClassifier(formula="~ z + random(firm)", labelCol="logistic", numWorkers=1)
+    mixed = scope_mpi.train(table, formula="logistic ~ z + random(firm)")
+    accuracy = np.mean(mixed.predict(table) == table.logistic)
+    assert classifier.fit(frame).summary.accuracy == pytest.approx(accuracy)
+    with pytest.raises(scope_mpi.InputError, match="did you mean 'firm'"):
+        ScopeRegressor(formula="gamma ~ z | frim").fit(frame)

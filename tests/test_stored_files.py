@@ -309,3 +309,23 @@ def test_shards_of_version_6_and_a_model_of_version_8():
         same_model(stored, scope_mpi.load_model("m.h5"))
     assert stored.outputs.tolist() == ["Action", "Comedy", "Film Noir"]
     assert stored.predict({"x": 1, "t": "q|p"}).tolist() == [[1, 1, 0]]
+
+
+NINTH = 'log(gamma) ~ x*side + s(z, k=6, monotone="increasing") + random(state) | year'
+
+
+def test_shards_of_version_7_a_model_of_version_9_and_a_checkpoint_of_version_5():
+    """All are from `panel(120)` by NINTH. The checkpoint was left after two rounds."""
+    stored = scope_mpi.load_model(STORED / "model-9.h5")
+    shutil.copy(STORED / "checkpoint-5.h5", "m.h5.checkpoint")
+    said = scope("train", STORED / "shards-7", "--loss", "squared", "--out", "m.h5").stdout
+    assert "resuming" in said and "round   1" not in said
+    resumed = scope_mpi.load_model("m.h5")
+    np.testing.assert_allclose(stored.coef, resumed.coef, atol=1e-3)
+    assert stored.variances == pytest.approx(resumed.variances, rel=1e-2)
+    for term in (None, "s(z)"):
+        one, other = (x.summary(term=term).rows[-1] for x in (stored, resumed))
+        assert one.pop("name", None) == other.pop("name", None)
+        assert one == pytest.approx(other, rel=2e-2)
+    record = {"x": 1, "side": "right", "z": 5, "state": "s1", "year": 2012}
+    assert stored.predict(record) == pytest.approx(resumed.predict(record), abs=1e-3)

@@ -147,7 +147,8 @@ def _notes(model: Fitted, top: int | None) -> Iterator[str]:
         )
         yield f"these are the {top:,} largest{each} of {count:,}, on the input's own scale"
     yield from model.facts.notes if model.facts else ()
-    if zeros := len(model.coef) * model.plain_width - count:
+    named = model.facts.figures.get("left_out", 0) if model.facts else 0
+    if (zeros := len(model.coef) * model.plain_width - count - int(named)) > 0:
         yield f"{zeros:,} coefficient(s) are 0, and are left out"
     if model.classes is not None and len(model.coef) == 1:
         yield f"a positive coefficient favours {model.classes[1].item()!r}"

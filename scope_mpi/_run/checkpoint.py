@@ -20,7 +20,7 @@ from scope_mpi._run.journal import Choice, Journal, Outcome
 from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.tuning.strengths import Span
 
-CHECKPOINT_VERSION = 4
+CHECKPOINT_VERSION = 5
 # A damaged one passes, so that reading it says what is wrong.
 OUTPUT = outputs.Kind("checkpoint", lambda path: hdf5.kind_of(path) in ("checkpoint", "damaged"))
 _PRIOR, _FORMULA = "prior", "formula"

@@ -154,13 +154,13 @@ class SpecialRun:
             model = self._described(replace(model, whole_width=self._layout.width), solver, found)
         coef = np.nan_to_num(estimates.coefficients(solver))
         model = replace(model, coef=coef[None, 1:], intercept=coef[:1], whole_width=None)
+        if len(solver.strengths) and not solver.is_learning:
+            progress.choice = ", at the variances and smoothness that it has learnt"
         if not problem.effects.is_exact:
             progress.why_no_gap = "the effects were solved by iteration, which gives no gap"
         cause = explain_separation(model, solver.separating) if len(solver.separating) else None
         if solver.is_learning:
-            cause = (
-                "the penalties had not settled, as happens where the terms can separate the rows"
-            )
+            cause = "the penalties had not settled; they never do if the terms separate the rows"
         return model, reason, explain_shortfall(reason, model, settings, cause)
 
     def _dropped(self, model: Fitted) -> Iterator[str]:
@@ -182,6 +182,7 @@ class SpecialRun:
         problem, task = self._problem, self._problem.task
         given = task.loss, task.has_intercept, found.parameters
         figures = goodness.figures(self._team, problem.workers, *given)
+        figures["left_out"] = int((problem.is_dependent & ~problem.is_smooth)[1:].sum())
         if problem.parts.absorbed:
             figures["singletons"] = problem.pruning.singletons
             figures["separated"] = problem.pruning.separated

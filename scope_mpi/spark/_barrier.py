@@ -6,7 +6,7 @@ import socket
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -28,14 +28,20 @@ _PIECE = 1 << 20
 _TO_END = 30  # seconds that mpiexec gets after task 0's ranks have ended
 
 
-def _store(batches: Iterator[pa.RecordBatch], file: Handover, roles: list[Any] | None) -> Summary:
-    """With `roles`, the batches have a frame's own columns, of which those name some."""
+class Table(NamedTuple):
+    """A frame's own columns. They go by number: `mapInArrow` takes a dotted name for a path."""
+
+    names: list[str]
+    roles: list[Any]  # as `train` takes them
+
+
+def _store(batches: Iterator[pa.RecordBatch], file: Handover, table: Table | None) -> Summary:
     summary = Summary()
     for batch in batches:
         if not batch.num_rows:
             continue
-        if roles:
-            file.add_table(batch, roles)
+        if table:
+            file.add_table(pa.record_batch(batch.columns, names=table.names), table.roles)
             continue
         block, summary.width = _features.unpack(batch["features"], summary.width)
         columns = {
@@ -81,8 +87,8 @@ def _folder_for(checkpoint: str) -> Iterator[None]:
 class _Task:
     """Bad input is an `InputError` on every task. What a retry may cure is any other error."""
 
-    def __init__(self, stack: ExitStack, workers: int, roles: list[Any] | None) -> None:
-        self._roles = roles
+    def __init__(self, stack: ExitStack, workers: int, table: Table | None) -> None:
+        self._table = table
         self._stack, self._context = stack, BarrierTaskContext.get()
         self.index = self._context.partitionId()
         self._hosts = [task.address.rsplit(":", 1)[0] for task in self._context.getTaskInfos()]
@@ -99,7 +105,7 @@ class _Task:
 
     def _prepare(self, batches: Iterator[pa.RecordBatch]) -> dict[str, Any]:
         self._mpiexec = hydra.find_mpiexec() if len(self._hosts) > 1 else ""
-        own: dict[str, Any] = {"summary": vars(_store(batches, self._rows, self._roles))}
+        own: dict[str, Any] = {"summary": vars(_store(batches, self._rows, self._table))}
         if self._mpiexec and self.index == 0:
             self._launcher, own["commands"] = hydra.start_mpiexec(
                 self._stack, self._mpiexec, self._hosts, "spark"
@@ -149,13 +155,13 @@ class _Task:
 
 def run(
     settle: Callable[[Summary], dict[str, Any]],
-    roles: list[Any] | None,
+    table: Table | None,
     workers: int,
     batches: Iterator[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
     """`settle` gives `train`'s keywords, once the whole data set has been summarised."""
     with ExitStack() as stack, spelling.using(callers.ESTIMATORS["spark"]):
-        task = _Task(stack, workers, roles)
+        task = _Task(stack, workers, table)
         try:
             result = task.train(batches, settle)
         except InputError as error:

@@ -89,26 +89,27 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
             columns.append(functions.col(name).cast("string").alias(role))
         return frame.select(*columns)
 
-    def _table(self, frame: DataFrame, formula: str) -> tuple[DataFrame, list[Any]]:
-        """The columns that are read; and those of the roles, as `train` takes them."""
+    def _table(self, frame: DataFrame, formula: str) -> tuple[DataFrame, _barrier.Table]:
         with spelling.using(callers.ESTIMATORS["spark"]):
             names, has_label = _formula.named_in(frame, formula)
         roles, keys = [self._given(f"{x}Col") or None for x in _barrier.NUMBERS], self._keys(frame)
         roles[0] = None if has_label else roles[0]
         columns = _formula.selected(frame, [*names, *filter(None, roles), *keys.values()])
-        return frame.select(*columns), [*roles, keys]
+        rows = frame.select(*columns)
+        numbered = rows.toDF(*map(str, range(len(columns))))
+        return numbered, _barrier.Table(rows.columns, [*roles, keys])
 
     def _train(self, frame: DataFrame, loss: Loss, variant: str) -> tuple[Fitted, list[float]]:
         """The model, and its objective after each round."""
-        keywords, roles, titles = self._keywords(loss), None, list[str]()
+        keywords, table, titles = self._keywords(loss), None, list[str]()
         if formula := self._given("formula"):
-            rows, roles = self._table(frame, formula)
+            rows, table = self._table(frame, formula)
             keywords["formula"] = formula
         else:
             rows, titles = self._rows(frame), _features.titles(frame, self.getFeaturesCol())
         if keywords["prior"]:
             _features.check_order(keywords["prior"], titles, "the prior")
-        task = partial(_barrier.run, partial(_objective.settle, keywords, variant), roles)
+        task = partial(_barrier.run, partial(_objective.settle, keywords, variant), table)
         try:
             result = _cluster.run(rows, self._given("numWorkers"), task)
             fitted = job.model_of(result)
