@@ -192,7 +192,8 @@ cdef class TermRows:
                     else:
                         while column - self.block >= self.edges[effect + 1]:
                             effect += 1
-                        (<int32_t*>self.z.codes)[place * self.z.count + effect] = column - self.block
+                        column -= self.block
+                        (<int32_t*>self.z.codes)[place * self.z.count + effect] = column
                         if self.z.amounts:
                             (<double*>self.z.amounts)[place * self.z.count + effect] = x[k]
 
@@ -366,7 +367,7 @@ cdef class TermRows:
                 found[row] = total
 
     def add_projected(self, rows, places, factors, explained, out):
-        """For these rows: out[place] += factor·(x − explainedᵀ·z). `explained` is levels × block."""
+        """out[place] += factor·(x − explainedᵀ·z) for each row. `explained` is levels × block."""
         cdef int64_t count = len(rows), i, row, j, k
         cdef const int64_t* own = <const int64_t*>reading(rows, "int64", count)
         cdef const int64_t* to = <const int64_t*>reading(places, "int64", count)
@@ -374,7 +375,8 @@ cdef class TermRows:
         cdef const double* g = <const double*>reading(
             explained, "float64", self.levels * self.block
         )
-        cdef double* sums = <double*>writing(out, "float64", (places.max(initial=-1) + 1) * self.block)
+        cdef int64_t size = (places.max(initial=-1) + 1) * self.block
+        cdef double* sums = <double*>writing(out, "float64", size)
         cdef double* line
         cdef const double* source
         cdef double factor
