@@ -153,6 +153,28 @@ def test_the_default_base_has_the_most_exposure_or_else_weight_or_else_rows():
         assert model.feature_names == [f"g={x}" for x in "abc" if x != base]
 
 
+def test_an_event_study_is_read_against_its_base_year():
+    table = panel().assign(on=lambda t: 1 * (t.groupby("firm").ngroup() % 2))
+    years = sorted(set(table.year) - {2012})
+    by_hand = table.assign(**{f"in{year}": table.on * (table.year == year) for year in years})
+    terms = " + ".join(f"in{year}" for year in years)
+    wanted = train(by_hand, formula=f"squared ~ {terms} | firm + year", loss="squared")
+    formula = "squared ~ C(year, base=2012)*on | firm + year"
+    with pytest.warns(UserWarning, match="left out: 'on'"):
+        found = by_name(train(table, formula=formula, loss="squared"))
+    for year in years:
+        assert found[f"year:on={year}"] == pytest.approx(by_name(wanted)[f"in{year}"])
+    with pytest.raises(InputError, match="base level of 'year' does nothing"):
+        train(table, formula=formula.replace("*", ":"), loss="squared")
+
+
+def test_a_missing_label_is_not_said_to_have_become_a_mean():
+    table = panel(100).assign(squared=lambda t: t.squared.mask(t.index < 3))
+    with pytest.warns(UserWarning) as said:
+        train(table, formula="squared ~ x", missing="mean", **FREE)
+    assert [str(x.message)[:16] for x in said] == ["skipped 3 row(s)"]
+
+
 def test_names_that_python_or_a_parser_would_trip_on():
     names = {"squared": "net (€)", "x": "Sepal.Length", "z": "lambda", "kind": "größe", "w": "2"}
     table = panel(200).rename(columns=names)
@@ -171,6 +193,7 @@ def test_names_that_python_or_a_parser_would_trip_on():
         ("squared ~ x + lg(z)", "lg", "did you mean log"),
         ("squared ~ I(x)", "I", "did you mean poly"),
         ("squared ~ x^2", "x^2", "poly"),
+        ("squared ~ x | firm^year", "firm^", "a:b"),
         ("squared ~ log(x + z)", "x + z", "no arithmetic"),
         ("squared ~ x + (1|firm)", "|", "random"),
         ("squared ~ s(z, bs='cr')", "s(z, bs='cr')", "not the arguments of s"),

@@ -241,6 +241,50 @@ def test_a_line_beside_its_own_smooth_is_left_out():
         train(table.assign(z=2), formula="squared ~ s(z)", **SQUARED)
 
 
+@pytest.mark.filterwarnings("ignore:.*(overall slope|left out)")
+@pytest.mark.parametrize("terms", ["s(z, by=g)", "g + s(z) + s(z, by=g)", "g*z + s(z, by=g)"])
+def test_levels_with_their_own_curves_are_compared_at_the_same_values(terms):
+    random = np.random.default_rng(0)
+    g = random.choice(3, 4000, p=[0.5, 0.3, 0.2])
+    z = random.uniform(size=4000) ** (1 / (1 + g / 2))  # so it confounds
+    y = 4 * z + np.sin(6 * z) / 2 + 2 * (g == 2) + random.normal(0, 0.2, 4000)
+    table = pd.DataFrame({"y": y, "z": z, "g": np.array(list("abc"))[g]})
+    found = by_name(train(table, formula=f"y ~ {terms}", **SQUARED))
+    assert [found["g=b"], found["g=c"]] == pytest.approx([0, 2], abs=0.05)
+
+
+def test_a_level_with_one_value_keeps_its_coefficient_and_gets_no_slope():
+    table = panel().assign(z=lambda t: t.z.mask(t.kind == "b", 1.0))
+    with pytest.warns(UserWarning, match="overall slope"):
+        model = train(table, formula="squared ~ s(z, by=kind)", **SQUARED)
+    wanted = table.squared[table.kind == "b"].mean()
+    np.testing.assert_allclose(model.predict(table.assign(kind="b", z=table.x)), wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "poisson"])
+@pytest.mark.parametrize("level", ["a", "b"])
+def test_a_level_with_no_events_is_named_and_leaves_the_rest_right(loss, level):
+    table, formula = panel(), f'{loss} ~ x + C(kind, base="a") + random(firm)'
+    table[loss] *= table.kind != level
+    with pytest.warns(UserWarning) as said:
+        model = train(table, formula=formula, loss=loss)
+    assert any("separate the rows: 'kind=" in str(x.message) for x in said)
+    rest = table[table.kind != level]
+    wanted = train(rest, formula=f"{loss} ~ x + kind + random(firm)", loss=loss)
+    assert model.variances == pytest.approx(wanted.variances, rel=5e-3)
+    for what in ("coefficient", "standard_error"):
+        assert by_name(model, what)["x"] == pytest.approx(by_name(wanted, what)["x"], rel=1e-3)
+    np.testing.assert_allclose(model.predict(rest), wanted.predict(rest), rtol=2e-3)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-9, 1e-7])
+def test_labels_that_are_the_same_for_a_whole_group_are_refused(noise):
+    table = panel()
+    table["y"] = table.groupby("firm").squared.transform("mean") + noise * table.z
+    with pytest.raises(InputError, match="no residual"):
+        train(table, formula="y ~ x + random(firm)", **SQUARED)
+
+
 def test_penalties_that_do_not_settle_are_said():
     with pytest.warns(ConvergenceWarning, match="had not settled"):
         model = train(panel(), formula="logistic ~ s(z) + random(firm)", max_rounds=4)

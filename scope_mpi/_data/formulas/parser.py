@@ -84,7 +84,9 @@ class _Parser:
                     text.refuse((start, stop), f"{cause}; a name that is one needs backticks")
             elif token.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
                 if power := re.match(r"\s*(\^|\*\*)\s*\d*", text.masked[stop:]):
-                    text.refuse((start, stop + power.end()), "for powers, write poly(x, 2)")
+                    is_absorbed = "|" in text.masked[:start]
+                    cure = "a cross, write a:b" if is_absorbed else "powers, write poly(x, 2)"
+                    text.refuse((start, stop + power.end()), f"for {cure}")
                 is_label = start < text.masked.index("~")
                 reader = FactorReader(text, partial(self._find, is_label))
                 signs[start:stop] = self._letter(reader.read((start, stop))).ljust(stop - start)

@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._data.features.categories import check_base
 from scope_mpi._data.features.vocabulary import commonest
 from scope_mpi._data.schema import ABSORBED, CATEGORY, NUMBER, Feature, Schema, key, parted
@@ -107,6 +108,18 @@ def _spans(feature: Feature) -> set[Term]:
     return {frozenset([*numbers, *own]) for own in some}
 
 
+def _check_used(plain: list[Feature], found: Mapping[str, Feature]) -> None:
+    """A base level that a formula names only in crosses must be left out of one."""
+    used = {x.name for x in plain if not x.sides}
+    used |= {x.name for cross in found.values() for x in cross.factors if x.base is not None}
+    for cross in filter(may_lose_levels, plain):
+        for side in (x for x in cross.factors if x.base is not None and x.name not in used):
+            raise InputError(
+                f"the base level of {side.name!r} does nothing, as {cross.name!r} has a column for "
+                f"every level. To read the others against {side.base!r}, cross with * and not :"
+            )
+
+
 def settled(schema: Schema, counts: Mapping[str, Counts], prior: Schema | None) -> Schema:
     """`counts` are each cross's. One that the prior has keeps the base levels that it has there.
 
@@ -131,4 +144,5 @@ def settled(schema: Schema, counts: Mapping[str, Counts], prior: Schema | None) 
             found[feature.name] = replace(whole, base=None)
         if not feature.has_tags and feature.kind in (NUMBER, CATEGORY):
             spanned |= _spans(feature)
+    _check_used(plain, found)
     return replace(schema, features=[found.get(f.name, f) for f in schema.features])

@@ -290,7 +290,8 @@ def check_terms(team: Team, layout: Layout, numbers: int, block: int, effects: l
     if block > TERM_COLUMNS + 1:
         raise InputError(
             f"beside smooth, random or absorbed terms there may be {TERM_COLUMNS:,} plain and "
-            f"smooth columns, and there are {block - 1:,}; absorb a large category, after a |"
+            f"smooth columns, and there are {block - 1:,}. Absorb a large category, after a |; "
+            "and mind that by= makes a curve for each value of its column"
         )
     levels, rows = sum(effects), layout.rows / team.ranks
     sparse = max(layout.values / layout.rows - len(effects) - (numbers - 1), 0)

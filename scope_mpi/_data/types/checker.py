@@ -178,7 +178,7 @@ class Checker:
         self, batch: Batch, where: np.ndarray, name: str, may_fill: bool = False, hint: str = ""
     ) -> None:
         policy = self._options.missing or "error"
-        if where.any():
+        if where.any() and (may_fill or policy != "mean"):
             self._notes.add(Notes(missing={name: int(where.sum())}))
         if policy == "error":
             cure = notation.cure_for_missing(self._options.purpose, may_fill)

@@ -159,6 +159,8 @@ class Terms:
                     sides = tuple(replace(side, base=None) for side in sides)
                 feature = derived.cross(list(sides)) if sides[1:] else sides[0]
                 same = tuple(sorted(side.name for side in sides))
+                if effect == ABSORBED and same in found and not found[same].effect:
+                    del found[same]  # as the years are, in C(year)*treated | year
                 if (earlier := found.get(same)) and earlier.effect != effect:
                     ways = (x.effect or "plain" for x in (earlier, replace(feature, effect=effect)))
                     cause = f"{feature.name!r} is both {' and '.join(ways)}; keep one"

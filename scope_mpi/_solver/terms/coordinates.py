@@ -2,7 +2,8 @@
 
 The numbers are centred, and one that the earlier ones nearly explain, as they do a year's square,
 is replaced by what they leave of it. The Workers change their rows so. A smooth's coordinates are
-the differences of its coefficients, and its curve has a mean of 0 over the rows.
+the differences of its coefficients, and its curve has a mean of 0 over the rows. For a level's curve
+those are the rows of all levels, as in mgcv, so that the levels are compared at the same values.
 """
 
 from dataclasses import dataclass
@@ -31,6 +32,8 @@ class Curve:
     """The penalty is the squared length of its product with the others."""
     sign: int
     """1 if it must rise, −1 if it must fall, and else 0."""
+    family: slice
+    """The columns of all curves of its term."""
 
     @property
     def used(self) -> slice:
@@ -43,8 +46,23 @@ def curves_of(schema: Schema) -> list[Curve]:
         smooth = (feature.sides or [feature])[0]
         roughness = splines.roughness(smooth.knots or ())
         sign = (1, -1)[DIRECTIONS.index(smooth.monotone)] if smooth.monotone else 0
+        family = slice(columns.start + 1, columns.stop + 1)
         for name, first in zip(feature.curves, columns[:: smooth.size], strict=True):
-            found.append(Curve(name, slice(first + 1, first + 1 + smooth.size), roughness, sign))
+            own = slice(first + 1, first + 1 + smooth.size)
+            found.append(Curve(name, own, roughness, sign, family))
+    return found
+
+
+def precedence(schema: Schema, block: int) -> np.ndarray:
+    """Of columns that depend on each other, the one with the highest of these is left out.
+
+    So a curve's slope stands in for a plain number, but never for the level that it belongs to.
+    """
+    found = np.append(0, np.full(block - 1, 2))
+    by = {x.sides[1].name for x in schema.features if x.kind == SMOOTH and x.sides}
+    for feature, columns in schema.spans():
+        if feature.kind == SMOOTH or (feature.name in by and not feature.effect):
+            found[columns.start + 1 : columns.stop + 1] = feature.kind == SMOOTH
     return found
 
 
@@ -130,7 +148,8 @@ class Coordinates:
         if self.curves:
             sums = self._team.sum(self._workers, TermWorker.column_sums, out=np.empty(parts.size))
         for curve in self.curves:
-            own, running = sums[curve.columns], np.tri(curve.columns.stop - curve.columns.start)
+            running = np.tri(curve.columns.stop - curve.columns.start)
+            own = sums[curve.family].reshape(-1, len(running)).sum(axis=0)
             running -= own @ running / (own.sum() or 1)
             running[:, 0] = 0
             blocks.append(running)

@@ -96,7 +96,7 @@ class Estimates:
             bread @ (factor * meat.square + self.dispersion * solver.strengths.penalty()) @ bread
         )
         is_known = is_free & (square.diagonal() > _CANCELLED * self.dispersion * bread.diagonal())
-        is_known[1 + solver.separating] = False
+        is_known &= ~solver.is_separating | (not len(solver.separating))
         to_model = problem.coordinates.to_model
         square = to_model @ (to_model @ square).T
         is_known &= square.diagonal() > 0

@@ -9,12 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scope_mpi._base.errors import InputError
 from scope_mpi._solver.terms.newton import System, inverse_on
 from scope_mpi._solver.terms.problem import Sums, TermProblem
 from scope_mpi._solver.terms.strengths import Strengths, Update
 from scope_mpi._solver.terms.worker import TermWorker
 
 _SOLVED = 1e-9  # of the energy
+_EXACT = 1e-6  # of the dispersion that the random effects' penalty implies
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,18 @@ def _determinant_gradient(problem: TermProblem, system: System) -> np.ndarray:
     return problem.coordinates.from_workers(out)
 
 
+def _check_residual(
+    strengths: Strengths, of_residual: float, of_effects: float, least: float
+) -> None:
+    """Those two are estimates of the dispersion, which agree at the best strengths."""
+    is_exact = strengths.has_boundless_variance or of_residual < _EXACT * of_effects
+    if is_exact and of_effects > least:
+        raise InputError(
+            "the random effects fit the labels exactly, and leave no residual to be told from. "
+            "If a label is the same for a whole group, keep one row for each group"
+        )
+
+
 def learn(
     problem: TermProblem, system: System, strengths: Strengths, point: np.ndarray, at: Sums
 ) -> Lesson:
@@ -56,6 +70,10 @@ def learn(
     dispersion = dispersion if problem.has_dispersion else 1.0
     reduced = system.reduced(pulls)
     products, random = reduced.T @ inverse @ reduced, slice(len(strengths.curves), None)
+    if problem.parts.random and problem.has_dispersion and room > freedoms.sum() + 1:
+        of_effects = sizes[random].sum() / max(freedoms[random].sum(), 1)
+        of_residual = at.pearson / (room - freedoms.sum())
+        _check_residual(strengths, of_residual, of_effects, problem.least_dispersion)
     if problem.parts.random:
         own = pulls[block:, random]
         found, residual = system.effects.solve(own, _SOLVED, "pulls")

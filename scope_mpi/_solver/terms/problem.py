@@ -14,7 +14,7 @@ from scope_mpi._options.settings import Settings
 from scope_mpi._solver.passes.examples import Examples
 from scope_mpi._solver.passes.worker import Task
 from scope_mpi._solver.terms import newton, plain_penalty
-from scope_mpi._solver.terms.coordinates import Coordinates, curves_of, independent
+from scope_mpi._solver.terms.coordinates import Coordinates, curves_of, independent, precedence
 from scope_mpi._solver.terms.effects import Factored, Iterated, is_worth_factoring
 from scope_mpi._solver.terms.newton import Gram, System
 from scope_mpi._solver.terms.parts import Parts
@@ -61,6 +61,7 @@ class TermProblem:
         )
         self.counts = team.sum(self.workers, TermWorker.level_counts, out=np.empty(parts.levels))
         self.curves = curves_of(schema)
+        self._order = np.argsort(precedence(schema, parts.block), kind="stable")
         self.is_smooth = np.zeros(parts.block, bool)
         self.used = np.ones(parts.block, bool)
         """The block's coordinates that may move. Absorbed effects stand in for the intercept."""
@@ -136,9 +137,10 @@ class TermProblem:
         strengths = Strengths(self.parts, self.curves, gram, self.rows)
         system = self.system(gram, strengths, newton.TIGHT)
         squares, smooth = gram.square.diagonal(), strengths.penalty()
-        least = np.maximum(
-            _DEPENDENT * (squares + smooth.diagonal()), gram.weight * self.coordinates.rounding
-        )
+        least = _DEPENDENT * (squares + smooth.diagonal())
+        for curve in self.curves:
+            least[curve.columns] = least[curve.columns].max()
+        least = np.maximum(least, gram.weight * self.coordinates.rounding)
         is_plain = self.used & ~self.is_smooth
         is_plain[0] = False
         is_absent = is_plain & (system.left.diagonal() <= least)
@@ -147,8 +149,7 @@ class TermProblem:
         )
         self.is_explained |= is_absent & ~is_replaced[: len(least)] & bool(self.parts.absorbed)
         is_free = self.used & ~is_absent & ~self.plain.is_penalised
-        order = np.argsort(np.where(is_plain, 2, self.is_smooth), kind="stable")  # plain ones last
-        order = order[is_free[order]]
+        order = self._order[is_free[self._order]]
         is_kept, lower = independent((system.left + smooth)[np.ix_(order, order)], least[order])
         is_absent &= ~(is_replaced[: len(least)] & self.plain.is_penalised)
         is_absent[order[~is_kept]] = True

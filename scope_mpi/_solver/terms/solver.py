@@ -3,6 +3,9 @@
 Each round takes one step of Newton's method. While the strengths are being learnt, a round whose
 step was short enough to trust updates them too. Once they are settled, the rounds go on until the
 model is certified for them.
+
+Laplace's tilt is linear, and would drive a column that separates the rows to infinity. So it waits
+for a step that proves that there is an optimum, or until such columns are found and held still.
 """
 
 import itertools
@@ -14,6 +17,7 @@ import numpy as np
 from scope_mpi._options.settings import Settings
 from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.terms import marginal, newton
+from scope_mpi._solver.terms.coordinates import independent
 from scope_mpi._solver.terms.learning import Learning
 from scope_mpi._solver.terms.problem import TermProblem
 from scope_mpi._solver.terms.worker import TermWorker
@@ -22,6 +26,7 @@ from scope_mpi._solver.terms.worker import TermWorker
 _TIGHTER = 1e-5
 _SAFE = 1.0  # change of a margin. Each loss has |loss‴| ≤ loss″, so a step with no more must gain
 _RUNAWAY = 0.02  # change of a margin, by steps that gain nothing, as on the way to infinity
+_BOUNDED = 0.9  # change of a margin. A step with less gives a point of the dual
 _UNFELT = 1e-6  # change of a margin, and so of a curvature, that the standard errors may ignore
 _SUFFICIENT, _MOST_HALVINGS = 1e-4, 60
 _TRUSTED, _SETTLED = 1.0, 1e-4  # a step's promise, in log-likelihood
@@ -62,18 +67,26 @@ class TermSolver:
         """How far the margins have moved since the Gram matrix was made: at most, and typically."""
         self._has_learnt = False
         """Since the system was made."""
-        self.separating = np.zeros(0, np.int64)
-        """The model's columns that leave the objective with no optimum."""
+        self._is_waiting = problem.is_laplace
+        self.is_separating, self._is_held = np.zeros((2, problem.parts.block), bool)
+        """Whether the intercept, and each column, is among those that leave no optimum."""
         self.runaway_rows = 0
         """The rows whose scores are on their way to infinity."""
         self._jump(self.point)
+
+    @property
+    def separating(self) -> np.ndarray:
+        return np.flatnonzero(self.is_separating[1:])
 
     @property
     def notes(self) -> dict[str, float]:
         """What a run needs after a pause, beside the point."""
         found = {f"strength {k}": x for k, x in enumerate(self.strengths.values.tolist())}
         found |= {f"tilt {k}": x for k, x in enumerate(self.problem.tilt.tolist()) if x}
-        return found | {"is_learning": float(self.is_learning)}
+        found |= {f"separating {k}": 1.0 for k in np.flatnonzero(self.is_separating)}
+        found |= {f"held {k}": 1.0 for k in np.flatnonzero(self._is_held)}
+        flags = {"is_learning": self.is_learning, "is_waiting": self._is_waiting}
+        return found | {name: float(flag) for name, flag in flags.items()}
 
     def start_from(self, coef: np.ndarray, notes: dict[str, float]) -> None:
         """`coef` has the intercept, and then the model's columns."""
@@ -86,6 +99,11 @@ class TermSolver:
         self.strengths.set(np.array([notes.get(f"strength {k}", x) for k, x in values]))
         problem.tilt = np.array([notes.get(f"tilt {k}", 0.0) for k in range(block)])
         self.is_learning = bool(notes.get("is_learning", self.is_learning))
+        self._is_waiting = bool(notes.get("is_waiting", self._is_waiting))
+        self.is_separating, self._is_held = np.array(
+            [[f"{name} {k}" in notes for k in range(block)] for name in ("separating", "held")]
+        )
+        problem.used = problem.used & ~self._is_held
         self._is_near_labels, self._drift, self._has_learnt = False, np.inf, True
         self._jump(point)
 
@@ -191,10 +209,12 @@ class TermSolver:
     def _gap(self, step: _Step) -> float:
         """The slopes that the step leads to are a point of the dual. This bounds its gap."""
         room = 1 if self._is_quadratic else 1 - step.reach
-        is_known = self._is_quadratic or not (room < 0.1 or self._is_near_labels or self._drift)
+        is_known = self._is_quadratic or not (
+            room < 1 - _BOUNDED or self._is_near_labels or self._drift
+        )
         return max(step.promised, 0) / room if is_known else np.inf
 
-    def _note_runaway(self, step: _Step) -> Reason:
+    def _note_runaway(self, step: _Step) -> None:
         """The loss falls for ever. That is harmless if only absorbed effects must be infinite."""
         problem, block = self.problem, self.problem.parts.block
         given = problem.workers, TermWorker.count_moving, step.reach / 100
@@ -202,7 +222,22 @@ class TermSolver:
         gram, self._drift = problem.gram("even"), np.inf
         sizes = np.abs(step.change[:block]) * np.sqrt(gram.square.diagonal())
         moving = np.where(sizes > step.reach / 100, step.change[:block], 0)
-        self.separating = np.flatnonzero((problem.coordinates.to_model @ moving)[1:])
+        self.is_separating |= problem.coordinates.to_model @ moving != 0
+        if self._is_waiting:
+            self._hold(moving, step.promised)
+
+    def _hold(self, moving: np.ndarray, promised: float) -> None:
+        """As few coordinates as stop the runaway. `promised` is the curvature along `moving`."""
+        problem = self.problem
+        free = np.flatnonzero(problem.is_free(self.point))
+        order = free[np.argsort(moving[free] != 0, kind="stable")]
+        hessian = self.system.left + problem.penalty + self.strengths.penalty()
+        least = max(promised, self._enough()) / np.where(moving, moving, np.inf)[order] ** 2
+        self._is_held[order] = ~independent(hessian[np.ix_(order, order)], 100 * least)[0]
+        problem.used = problem.used & ~self._is_held
+
+    @property
+    def _ending(self) -> Reason:
         return Reason.SEPARATED if len(self.separating) else Reason.CONVERGED
 
     def solve(self, rounds: int, report: Callable[[Round], None]) -> tuple[Round, Reason]:
@@ -220,14 +255,20 @@ class TermSolver:
             if not np.isfinite([now.objective, step.promised]).all():
                 return now, Reason.DIVERGED
             report(now)
-            is_last = not (self.is_learning or was_near_labels or problem.effects.has_failed)
+            self._is_waiting &= was_near_labels or step.reach >= _BOUNDED
+            is_learning = self.is_learning and not self._is_waiting
+            is_last = not (is_learning or was_near_labels or problem.effects.has_failed)
             is_last &= self._is_quadratic or not self._drift
             if is_last and step.promised <= self._enough() and self._settings.tol:
                 if self._is_quadratic or step.reach < _RUNAWAY:
                     self._move(step, 1.0)
-                    return Round(number, name, self.objective / weight, now.gap), Reason.CONVERGED
+                    return Round(number, name, self.objective / weight, now.gap), self._ending
                 if step.reach > idle_reach / 4:  # near an optimum it would have shrunk far more
-                    return now, self._note_runaway(step)
+                    self._note_runaway(step)
+                    if not self._is_waiting:
+                        return now, self._ending
+                    self._is_waiting, idle_reach = False, np.inf
+                    continue
                 idle_reach = step.reach
             if number >= self._settings.max_rounds:
                 return now, Reason.MAX_ROUNDS
@@ -236,7 +277,7 @@ class TermSolver:
             self._move(step, length)
             is_short = step.reach <= _SAFE or step.promised <= _TRUSTED * self._dispersion
             is_short &= self._lag <= self._learning.trusted_lag
-            if self.is_learning and (self._is_quadratic or (is_short and not was_near_labels)):
+            if is_learning and (self._is_quadratic or (is_short and not was_near_labels)):
                 self._learn()
         raise AssertionError
 

@@ -75,6 +75,10 @@ class Strengths:
     def are_greatest(self) -> np.ndarray:
         return self.values >= self._most
 
+    @property
+    def has_boundless_variance(self) -> bool:
+        return bool((self.values <= 2 * self._least)[len(self.curves) :].any())
+
     def penalty(self) -> np.ndarray:
         """The smooths' Hessian, on the block."""
         square = np.zeros((self._parts.block,) * 2)
