@@ -2,8 +2,8 @@
 
 The numbers are centred, and one that the earlier ones nearly explain, as they do a year's square,
 is replaced by what they leave of it. The Workers change their rows so. A smooth's coordinates are
-the differences of its coefficients, and its curve has a mean of 0 over the rows. For a level's curve
-those are the rows of all levels, as in mgcv, so that the levels are compared at the same values.
+the differences of its coefficients, and its curve has a mean of 0 over the rows. For a level's
+curve those are all levels' rows, as in mgcv, so that the levels are compared at the same values.
 """
 
 from dataclasses import dataclass
