@@ -258,3 +258,12 @@ def test_two_way_clusters_of_plain_columns():
     meat -= squared_sums(scores, table, "firm", "year")
     wanted = np.sqrt((bread @ meat @ bread).diagonal() * 8 / 7 * 899 / 897)
     np.testing.assert_allclose(list(by_name(model, "standard_error").values()), wanted)
+
+
+@pytest.mark.parametrize(
+    ("terms", "left_out"), [("kind + size", "'size'"), ("size + kind", "'kind=[^']*'")]
+)
+def test_of_terms_that_depend_on_each_other_the_later_is_left_out(terms, left_out):
+    table = panel().assign(size=lambda t: t.groupby("kind").ngroup() ** 2)
+    with pytest.warns(UserWarning, match=f"left out: {left_out}$"):
+        train(table, formula=f"squared ~ {terms} | firm", loss="squared")

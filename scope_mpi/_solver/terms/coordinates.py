@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._data.features import splines
-from scope_mpi._data.schema import DIRECTIONS, SMOOTH, Schema
+from scope_mpi._data.schema import DIRECTIONS, SMOOTH, Feature, Schema
 from scope_mpi._solver.subproblem.conjugate_gradients import RESOLVED
 from scope_mpi._solver.terms.parts import Parts
 from scope_mpi._solver.terms.worker import TermWorker
@@ -53,17 +53,21 @@ def curves_of(schema: Schema) -> list[Curve]:
     return found
 
 
-def precedence(schema: Schema, block: int) -> np.ndarray:
-    """Of columns that depend on each other, the one with the highest of these is left out.
+def by_precedence(schema: Schema) -> np.ndarray:
+    """The block's columns. Of those that depend on each other, the last here is left out.
 
-    So a curve's slope stands in for a plain number, but never for the level that it belongs to.
+    Plain terms go as in R: crosses last, and else in the formula's order. A curve's slope stands in
+    for any of them, except for the level that it belongs to.
     """
-    found = np.append(0, np.full(block - 1, 2))
     by = {x.sides[1].name for x in schema.features if x.kind == SMOOTH and x.sides}
-    for feature, columns in schema.spans():
-        if feature.kind == SMOOTH or (feature.name in by and not feature.effect):
-            found[columns.start + 1 : columns.stop + 1] = feature.kind == SMOOTH
-    return found
+    places = {name: k for k, name in enumerate(schema.order or ())}
+
+    def rank(span: tuple[Feature, range]) -> tuple[bool, bool, int, int]:
+        x = span[0]
+        return x.name not in by, x.kind != SMOOTH, len(x.sides or ()), places[x.name]
+
+    spans = sorted((span for span in schema.spans() if not span[0].effect), key=rank)
+    return np.array([0, *(1 + column for _, columns in spans for column in columns)])
 
 
 def independent(gram: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

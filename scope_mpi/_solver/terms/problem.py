@@ -14,7 +14,7 @@ from scope_mpi._options.settings import Settings
 from scope_mpi._solver.passes.examples import Examples
 from scope_mpi._solver.passes.worker import Task
 from scope_mpi._solver.terms import newton, plain_penalty
-from scope_mpi._solver.terms.coordinates import Coordinates, curves_of, independent, precedence
+from scope_mpi._solver.terms.coordinates import Coordinates, by_precedence, curves_of, independent
 from scope_mpi._solver.terms.effects import Factored, Iterated, is_worth_factoring
 from scope_mpi._solver.terms.newton import Gram, System
 from scope_mpi._solver.terms.parts import Parts
@@ -61,7 +61,7 @@ class TermProblem:
         )
         self.counts = team.sum(self.workers, TermWorker.level_counts, out=np.empty(parts.levels))
         self.curves = curves_of(schema)
-        self._order = np.argsort(precedence(schema, parts.block), kind="stable")
+        self._order = by_precedence(schema)
         self.is_smooth = np.zeros(parts.block, bool)
         self.used = np.ones(parts.block, bool)
         """The block's coordinates that may move. Absorbed effects stand in for the intercept."""
