@@ -96,7 +96,7 @@ def test_a_retry_of_only_some_tasks_fails_so_that_all_are_retried(monkeypatch):
     context = mock.Mock(getTaskInfos=lambda: [SimpleNamespace(address="localhost:1")])
     monkeypatch.setattr(_barrier.BarrierTaskContext, "get", lambda: context)
     with pytest.raises(ScopeError, match="only 1 of the 2 tasks"):
-        next(_barrier.run(None, 2, iter([])))
+        next(_barrier.run(None, None, 2, iter([])))
 
 
 def mpi_processes():
