@@ -269,6 +269,7 @@ def test_a_level_with_no_events_is_named_and_leaves_the_rest_right(loss, level):
     with pytest.warns(UserWarning) as said:
         model = train(table, formula=formula, loss=loss)
     assert any("separate the rows: 'kind=" in str(x.message) for x in said)
+    assert model.gap is None
     rest = table[table.kind != level]
     wanted = train(rest, formula=f"{loss} ~ x + kind + random(firm)", loss=loss)
     assert model.variances == pytest.approx(wanted.variances, rel=5e-3)

@@ -250,7 +250,7 @@ class TermSolver:
             except np.linalg.LinAlgError:
                 return Round(number, "", self.objective / weight, None), Reason.NO_PROGRESS
             gap, name = self._gap(step), "strengths" if self.is_learning else "effects"
-            is_proved = problem.effects.is_exact and gap < np.inf
+            is_proved = problem.effects.is_exact and gap < np.inf and not self._is_held.any()
             now = Round(number, name, self.objective / weight, gap / weight if is_proved else None)
             if not np.isfinite([now.objective, step.promised]).all():
                 return now, Reason.DIVERGED
