@@ -349,6 +349,11 @@ class Schema(Message):
             yield feature, range(first, first + feature.size)
             first += feature.size
 
+    def in_order(self) -> list[tuple[Feature, range]]:
+        """The spans, in the formula's order if there is one."""
+        places = {name: k for k, name in enumerate(self.order or ())}
+        return sorted(self.spans(), key=lambda span: places.get(span[0].name, len(places)))
+
     @property
     def base_names(self) -> list[str]:
         sides = (side for feature in self.features for side in feature.sides or ())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._base.text import columns, natural, printable
-from scope_mpi._data.schema import ABSORBED, CATEGORY, RANDOM, SMOOTH, Feature, Schema, listed
+from scope_mpi._data.schema import ABSORBED, CATEGORY, RANDOM, SMOOTH, Feature, listed
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective.links import LOG
 
@@ -43,17 +43,11 @@ class Summary(str):
         return str(self)
 
 
-def _in_order(schema: Schema) -> list[tuple[Feature, range]]:
-    """The formula's, if there is one."""
-    places = {name: k for k, name in enumerate(schema.order or ())}
-    return sorted(schema.spans(), key=lambda span: places.get(span[0].name, len(places)))
-
-
 def _ranks(model: Fitted, columns: np.ndarray) -> np.ndarray:
     """Of these columns, where a category's levels are in natural order: 2 before 10."""
     schema, last = model.encoding.schema, columns.max(initial=-1)
     ranks, count = np.arange(1 + sum(x.size for x in schema.features) if schema else 1), 0
-    for feature, own in _in_order(schema) if schema else ():
+    for feature, own in schema.in_order() if schema else ():
         order: Sequence[int] = own
         if feature.kind == CATEGORY and not feature.scale and own.start <= last:
             order = sorted(
@@ -127,7 +121,7 @@ def rows_of(model: Fitted, own: range, has_errors: bool) -> Iterator[dict[str, A
 
 def _effects(model: Fitted, kind: str) -> list[Feature]:
     schema = model.encoding.schema
-    return [x for x, _ in _in_order(schema) if x.effect == kind] if schema else []
+    return [x for x, _ in schema.in_order() if x.effect == kind] if schema else []
 
 
 def _intercepts(model: Fitted) -> Iterator[dict[str, Any]]:
@@ -179,7 +173,7 @@ def _smooths(model: Fitted) -> list[dict[str, Any]]:
     if not ((schema := model.encoding.schema) and model.facts and model.facts.curves):
         return []
     freedoms = {curve.name: curve.freedom for curve in model.facts.curves}
-    names = (name for x, _ in _in_order(schema) if x.kind == SMOOTH for name in x.curves)
+    names = (name for x, _ in schema.in_order() if x.kind == SMOOTH for name in x.curves)
     return [{"name": name, "degrees_of_freedom": freedoms[name]} for name in names]
 
 

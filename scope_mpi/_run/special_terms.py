@@ -206,11 +206,10 @@ class SpecialRun:
             Curve(x.name, freedom, covariance.square[x.columns, x.columns])
             for x, freedom in zip(problem.curves, found.curve_freedoms, strict=True)
         ]
-        places = {name: k for k, name in enumerate(self._schema.order or ())}
-        each = sorted(
-            zip(self._random, found.variances, strict=True), key=lambda x: places[x[0].name]
-        )
-        variances = {_group_name(feature): variance for feature, variance in each}
+        learnt = {x.name: own for x, own in zip(self._random, found.variances, strict=True)}
+        variances = {
+            _group_name(x): learnt[x.name] for x, _ in self._schema.in_order() if x.effect == RANDOM
+        }
         variances |= {"residual": found.dispersion} if problem.has_dispersion else {}
         facts = Facts(self._figures(solver, found), variances, curves, notes)
         errors = None if problem.plain.l1 else self._errors(model, kind, found, covariance)

@@ -60,13 +60,12 @@ def by_precedence(schema: Schema) -> np.ndarray:
     for any of them, except for the level that it belongs to.
     """
     by = {x.sides[1].name for x in schema.features if x.kind == SMOOTH and x.sides}
-    places = {name: k for k, name in enumerate(schema.order or ())}
 
-    def rank(span: tuple[Feature, range]) -> tuple[bool, bool, int, int]:
+    def rank(span: tuple[Feature, range]) -> tuple[bool, bool, int]:
         x = span[0]
-        return x.name not in by, x.kind != SMOOTH, len(x.sides or ()), places[x.name]
+        return x.name not in by, x.kind != SMOOTH, len(x.sides or ())
 
-    spans = sorted((span for span in schema.spans() if not span[0].effect), key=rank)
+    spans = sorted((span for span in schema.in_order() if not span[0].effect), key=rank)
     return np.array([0, *(1 + column for _, columns in spans for column in columns)])
 
 
