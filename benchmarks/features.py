@@ -1,11 +1,13 @@
-"""From a raw CSV file to a model, against pandas and scikit-learn; and scoring one record."""
+"""From a raw CSV file to a model, against pandas and scikit-learn; and scoring records."""
 
 import math
+import shlex
 import subprocess
 import sys
 import tempfile
 import time
 import timeit
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,7 @@ _USUAL = "lbfgs", 1e-4
 _SOLVERS = {"flights": ["newton-cholesky", "newton-cg"], "topics": ["sag", "saga"]}
 """Newton's suit a few thousand unscaled columns, and the stochastic ones rows of length 1."""
 _GAP, _CAP = 1e-6, 300  # of the optimum; seconds
+_RECORDS = 500  # in a list
 
 
 def _table(name: str) -> Any:
@@ -36,13 +39,11 @@ def _table(name: str) -> Any:
     return pd.DataFrame({"gloss": texts, "topic": classes})
 
 
-def _ours(name: str, path: Path) -> float:
+def _ours(path: Path, options: str) -> float:
     """The seconds of the whole command."""
     command = [sys.executable, "-m", "scope_mpi", "train", path, "--out", path.with_suffix(".h5")]
     began = time.time()
-    subprocess.run(
-        [*command, *OPTIONS[name].split()], check=True, capture_output=True, timeout=_CAP
-    )
+    subprocess.run([*command, *shlex.split(options)], check=True, capture_output=True, timeout=_CAP)
     return time.time() - began
 
 
@@ -75,7 +76,7 @@ def _race(name: str, path: Path) -> list[list[str]]:
     optimum = scope_mpi.train(X, y, C=cost, tol=1e-9).objective
     peers, ours = {_USUAL: [], _least_effort(name, path, optimum): []}, []
     for repeat in range(3):
-        ours.append(_ours(name, path))
+        ours.append(_ours(path, OPTIONS[name]))
         for peer, runs in peers.items():
             if not repeat or runs[0][0] < 30:
                 runs.append(_theirs(name, path, *peer))
@@ -92,9 +93,49 @@ def _race(name: str, path: Path) -> list[list[str]]:
     ]
 
 
-def _record(table: Any, path: Path) -> str:
-    model, record = scope_mpi.load_model(path), table.iloc[0].to_dict()
-    return f"{min(timeit.repeat(lambda: model.predict_proba(record), number=1000, repeat=5)):.3f}"
+def _clicks() -> Any:
+    """As Criteo's: 13 counts, and 26 fields of hexadecimal ids, with 10 to a million levels."""
+    import pandas as pd
+
+    random, rows = np.random.default_rng(0), 20_000
+    columns: dict[str, Any] = {f"n{j}": random.poisson(5, rows) for j in range(13)}
+    for j, levels in enumerate(np.geomspace(10, 1e6, 26).astype(int)):
+        columns[f"c{j}"] = [f"{x * 2654435761 % 2**32:08x}" for x in random.choice(levels, rows)]
+    return pd.DataFrame(columns).assign(click=random.random(rows) < 0.2)
+
+
+def served() -> Iterator[tuple[str, Any, list[dict[str, Any]]]]:
+    """Models, each with records of its own training rows."""
+    flights = _table("flights").dropna().sample(50_000, random_state=0)
+    formula = "arr_delay ~ s(dep_delay) + cut(sched_dep_time, 24) + log(distance) + origin"
+    fields = ",".join(f"c{j}" for j in range(26))
+    jobs = {
+        "flights": (flights, OPTIONS["flights"]),
+        "topics": (_table("topics").sample(20_000, random_state=0), OPTIONS["topics"]),
+        "formula": (flights, f"--loss squared --formula '{formula} + random(dest)'"),
+        "clicks": (_clicks(), f"--label click --categorical {fields} --hash-bits 20 --l2 1e-3"),
+    }
+    for name, (table, options) in jobs.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            table.to_csv(path := Path(scratch, "rows.csv"), index=False)
+            _ours(path, options)
+            model = scope_mpi.load_model(path.with_suffix(".h5"))
+        yield name, model, table[:_RECORDS].to_dict("records")
+
+
+def _milliseconds(model: Any, records: Any, number: int) -> str:
+    seconds = min(timeit.repeat(lambda: model.predict(records), number=number, repeat=20))
+    return f"{1000 * seconds / number:.2f}"
+
+
+def serve() -> None:
+    results.print_table(
+        ["Model", "One record, ms", f"{_RECORDS} records, ms"],
+        [
+            [name, _milliseconds(model, records[0], 100), _milliseconds(model, records, 2)]
+            for name, model, records in served()
+        ],
+    )
 
 
 def _accuracies(table: Any) -> list[str]:
@@ -112,16 +153,15 @@ def _accuracies(table: Any) -> list[str]:
 
 
 def run() -> None:
-    races, records = [], []
+    races = []
     problems.FOLDER.mkdir(parents=True, exist_ok=True)
     for name in OPTIONS:
         with tempfile.TemporaryDirectory(dir=problems.FOLDER) as scratch:
             table, path = _table(name), Path(scratch, "rows.csv")
             table.to_csv(path, index=False)
             races += _race(name, path)
-            records.append([name, _record(table, path.with_suffix(".h5"))])
     results.print_table(
         ["Table", "Ours, s", "Their solver", "Their time, s", "Their gap", "Ratio"], races
     )
-    results.print_table(["Table", "One record, ms"], records)
+    serve()
     results.print_table(["Accuracy on topics", "scikit-learn's"], [_accuracies(_table("topics"))])

@@ -1,7 +1,8 @@
 """A record, a table and onnxruntime give one prediction."""
 
 import pickle
-from datetime import date, datetime
+import warnings
+from datetime import date, datetime, timedelta, timezone
 from decimal import Decimal
 
 import numpy as np
@@ -13,7 +14,7 @@ import pytest
 from scope_mpi import InputError, train
 from tests.support import ORDERS, generate, orders, policies, refused, scope
 
-pytestmark = pytest.mark.filterwarnings("ignore:(ignored|missing numbers)")
+pytestmark = pytest.mark.filterwarnings("ignore:(ignored|missing numbers|the rows whose)")
 NO_TEXT = {"text": (), "ngrams": None, "ignore": ["note"]}
 
 
@@ -40,6 +41,92 @@ def test_records(options):
     model = pickle.loads(pickle.dumps(model))
     np.testing.assert_allclose(model.predict_proba(records[3]), expected[3:4], rtol=1e-12)
     assert model.predict([]).shape == (0,)
+
+
+JOBS = {
+    "options": ORDERS | {"tags": "kinds", "cross": [*ORDERS["cross"], ("kinds", "city")]},
+    "hashed": ORDERS | {"hash_bits": 6, "tags": "kinds", "cross": [("kinds", "price")]},
+    "bases": {"label": "late", "base_levels": True, "cross": ["city:code"], "ignore": "note"},
+    "formula": {
+        "formula": "late ~ s(price, by=code) + log(size) + size + cut(price, 3) + dates(when)"
+        " + log(size):price + random(city) + offset(log(years))"
+    },
+}
+
+
+def mixed_table(rows, seed):
+    random = np.random.default_rng(seed)
+    return orders(rows, seed).assign(
+        code=random.choice(["a1", "B:2", "x\\y"], rows),
+        kinds=random.choice(["p|q", "q", "", "r|p|a:b"], rows),
+        vector=random.normal(size=(rows, 3)).tolist(),
+        years=random.uniform(0.5, 2, rows),
+    )
+
+
+def respelt(record, random):
+    """The same row, with other types, and with its keys in another order or case."""
+    ways = {
+        int: [int, float, str, np.int64, " {} ".format],
+        float: [float, np.float64, str],
+        str: [str, np.str_, "{} ".format],
+        pd.Timestamp: [pd.Timestamp, str, pd.Timestamp.to_pydatetime, pd.Timestamp.to_datetime64],
+    }
+    found = {}
+    for name in random.permutation(list(record)).tolist():
+        value, own = record[name], ways.get(type(record[name]), [lambda x: x])
+        found[name.upper() if random.random() < 0.1 else name] = random.choice(own)(value)
+    return found
+
+
+def scored(model, given):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return model.decision_function(given), [str(x.message) for x in caught]
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_a_list_of_records_is_read_as_a_table_and_as_each_alone(job):
+    model = train(mixed_table(300, 0), **JOBS[job] | {"missing": "mean", "tol": 1e-3})
+    for seed in range(1, 6):
+        new, random = mixed_table(40, seed).astype(object), np.random.default_rng(seed)
+        new.loc[random.random(40) < 0.2, ["city", "code", "kinds"]] = "Rome", "TRUE", "p|new"
+        for name in ("price", "size", "city", "shop", "when", "note", "kinds"):
+            new.loc[random.random(40) < 0.1 * (seed % 3), name] = None
+        (expected, told), plain = scored(model, new), new.to_dict("records")
+        for records in (plain, [respelt(record, random) for record in plain]):
+            found, warned = scored(model, records)
+            np.testing.assert_allclose(found, expected, atol=1e-12)
+            assert warned == told
+            alone = [scored(model, record)[0][0] for record in records]
+            np.testing.assert_allclose(found, alone, atol=1e-12)
+
+
+def test_the_first_bad_record_is_named_with_the_message_that_it_has_alone():
+    model = train(mixed_table(300, 0), **JOBS["formula"], tol=1e-3)
+    faults = [{"price": None}, {"price": "cheap"}, {"size": 0}, {"size": np.inf}, {"years": -1}]
+    faults += [{"when": "soon"}, {"when": "2024-01-31T00:00Z"}, {"city": ["Oslo"]}]
+    good, random = mixed_table(50, 0).to_dict("records"), np.random.default_rng(0)
+    for _ in range(30):
+        records, places = list(good), random.choice(50, 3, replace=False)
+        for place in places:
+            records[place] = good[place] | random.choice(faults)
+        with pytest.raises(InputError) as alone:
+            model.predict(records[places.min()])
+        with pytest.raises(InputError) as together:
+            model.predict(records)
+        assert str(together.value) == str(alone.value).replace("0", str(places.min()), 1)
+    with pytest.raises(InputError, match="record 4100: it is a list"):
+        model.predict([*good * 82, [1]])
+
+
+def test_equal_values_of_two_types_or_zones_may_be_two_levels():
+    moment = datetime(2024, 1, 31, 12, tzinfo=timezone.utc)
+    values = [1, True, 1.0, moment, moment.astimezone(timezone(timedelta(hours=1)))]
+    table = pd.DataFrame({"c": ["1", "true", "2024-01-31 12:00:00"]})
+    model = train(table, [1, 2, 3], categorical="c", loss="squared")
+    alone = [model.predict({"c": x})[0] for x in values]
+    assert model.predict([{"c": x} for x in values]).tolist() == alone and len(set(alone)) == 4
 
 
 @pytest.mark.parametrize(

@@ -138,3 +138,13 @@ def level(word: str, na: NaValues, is_verbatim: bool | None) -> str:
     word = present(word, na or ())
     word = canonical(word) if _MAY_DIFFER.search(word) else word
     return "" if na and word in na else word
+
+
+def levels(words: Sequence[str], na: NaValues, is_verbatim: bool | None) -> Sequence[str]:
+    """The `level` of each. Most words are their own, and it is quick to tell that of an id."""
+    found = {
+        word: level(word, na, is_verbatim)
+        for word in set(words)
+        if na or not (word.isalnum() and word.isascii()) or word.lower() in FLAGS
+    }
+    return [found.get(word, word) for word in words] if found else words

@@ -12,6 +12,7 @@ from scope_mpi._options.spelling import given, of
 
 DAY = 86400
 YEAR = 365.2425 * DAY
+DAYS_OF_400_YEARS = 146_097  # after which the calendar repeats
 _EPOCH = datetime(1970, 1, 1)
 _ISO = re.compile(
     r"""(\d{4})[-/](\d\d?)(?:[-/](\d\d?)
@@ -74,10 +75,12 @@ def why_no_time(word: str, name: str, pattern: str | None) -> str:
 
 
 def place(part: str, seconds: Any) -> Any:
-    """Among the levels of `schema.CALENDAR`, for an int64 or an array of them."""
+    """Among the levels of `schema.CALENDAR`, for an int or an array of int64."""
     if part == "hour":
         return seconds // 3600 % 24
     days = seconds // DAY
     if part == "weekday":
         return (days + 3) % 7  # 1970 began on a Thursday
+    if isinstance(days, int):
+        return date.fromordinal(_EPOCH.toordinal() + days % DAYS_OF_400_YEARS).month - 1
     return days.astype("M8[D]").astype("M8[M]").astype(np.int64) % 12

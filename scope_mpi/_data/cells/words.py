@@ -1,6 +1,7 @@
 """Many words at once, as the kernels take them. It needs no pyarrow."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ Words = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def packed(words: Sequence[str]) -> Words:
-    encoded = [word.encode(errors="replace") for word in words]
-    edges = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
-    return np.frombuffer(b"".join(encoded), np.uint8), edges[:-1], edges[1:]
+    letters = "".join(words).encode(errors="replace")
+    edges = np.array([0, *accumulate(map(len, words))], np.int64)
+    if edges[-1] != len(letters):  # some letters take several bytes
+        edges[1:] = list(accumulate(len(word.encode(errors="replace")) for word in words))
+    return np.frombuffer(letters, np.uint8), edges[:-1], edges[1:]
 
 
 def spans(strings: Any) -> Words:

@@ -1,15 +1,16 @@
-"""Records, as dicts, to rows: what `encoder` makes of a table, but soon for one, and in Python."""
+"""Records, as dicts, to rows: what `encoder` makes of a table, a column at a time, in Python."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from scope_mpi._base.errors import InputError
 from scope_mpi._data import arrays
 from scope_mpi._data.features import kinds
+from scope_mpi._data.features.base import Entries
 from scope_mpi._data.features.vocabulary import tidied
-from scope_mpi._data.rows import Batch
+from scope_mpi._data.rows import Batch, Csr
 from scope_mpi._data.schema import Schema
 from scope_mpi._data.source import Notes
 from scope_mpi._data.types.records import RecordChecker
@@ -36,6 +37,23 @@ def records_in(X: Any) -> list[Any] | None:
     return None
 
 
+def _rows(entries: list[Entries], blocks: list[Csr], count: int) -> Csr:
+    """All features' values, row by row."""
+    if entries:
+        columns, amounts = zip(*entries, strict=True)
+        values, indices = np.array(amounts, float), np.array(columns, np.int32)
+        indptr = np.arange(0, values.size + 1, len(entries))
+        blocks = [Csr(values.ravel("F"), indices.ravel("F"), indptr), *blocks]
+    if len(blocks) == 1:
+        return tidied(blocks[0].values, blocks[0].indices, blocks[0].indptr)
+    values = np.concatenate([block.values for block in blocks])
+    indices = np.concatenate([block.indices for block in blocks])
+    if count > 1:
+        order = np.concatenate([block.row_numbers() for block in blocks]).argsort(kind="stable")
+        values, indices = values[order], indices[order]
+    return tidied(values, indices, functools.reduce(np.add, (block.indptr for block in blocks)))
+
+
 class RecordEncoder:
     """It holds what is slow to prepare, and any number of threads may use it."""
 
@@ -47,24 +65,14 @@ class RecordEncoder:
         self, records: Sequence[Any], first: int, beside: tuple[str, ...], notes: Notes
     ) -> Batch:
         """`beside` are the roles that are not to be read. `first` is the first record's number."""
-        indices: list[int] = []
-        values: list[float] = []
-        indptr, by_role = [0], dict[str, list[float]]()
-        for number, record in enumerate(records, first):
-            try:
-                cells, roles = self._checker.check(record, beside, notes)
-            except InputError as error:
-                raise InputError(f"record {number}: {error}") from None
-            for kind in self._kinds:
-                columns, amounts = kind.encode_record(cells, notes)
-                indices += columns
-                values += amounts
-            for role, amount in roles.items():
-                by_role.setdefault(role, []).append(amount)
-            indptr.append(len(indices))
-        block = tidied(
-            np.array(values, float), np.array(indices, np.int32), np.array(indptr, np.int64)
-        )
+        cells, by_role = self._checker.check(records, first, beside, notes)
+        entries, blocks = list[Entries](), list[Csr]()
+        for kind in self._kinds:
+            if isinstance(found := kind.encode_records(cells, notes), Csr):
+                blocks.append(found)
+            else:
+                entries += found
+        block = _rows(entries, blocks, len(records))
         batch = Batch(block, None, None, None, lambda i: f"record {first + i}")
         for role, column in by_role.items():
             arrays.assign(batch, role, np.array(column))

@@ -16,8 +16,16 @@ from scope_mpi._options.spelling import of
 
 Coded = tuple[np.ndarray, Any]
 """Each row's place in an Arrow array of words."""
-Record = Mapping[str, Any]
-"""One row's checked cells, by `Feature.slot`: a number or seconds, a list, a word or a sentence."""
+Entries = tuple[Sequence[int] | np.ndarray, Sequence[float] | np.ndarray]
+"""The model's column for each record, and the value there. A column below 0 stands for none."""
+
+
+class Records(NamedTuple):
+    """Some records' checked cells. They are in plain lists, which are cheap to make for one."""
+
+    length: int
+    columns: Mapping[str, Sequence[Any]]
+    """By slot: numbers or seconds, NaN where missing; vectors; words; lists of tags; or text."""
 
 
 @dataclass(frozen=True)
@@ -133,8 +141,8 @@ class FeatureKind(ABC):
     def encode(self, cells: Cells, notes: Notes) -> Field | Span | list[Field]: ...
 
     @abstractmethod
-    def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
-        """The model's columns, and their values."""
+    def encode_records(self, records: Records, notes: Notes) -> list[Entries] | Csr:
+        """What `encode` makes of a table, without pyarrow. Rows have the model's own indices."""
 
     @abstractmethod
     def export(self, graph: Graph, coef: np.ndarray, has_squares: bool) -> tuple[str, str | None]:

@@ -19,11 +19,22 @@ from scope_mpi._base.message import Message
 from scope_mpi._data.cells import notation, times
 from scope_mpi._data.cells.words import spans
 from scope_mpi._data.features import steps
-from scope_mpi._data.features.base import Cells, Coded, FeatureKind, Field, Graph, Lesson, Record
+from scope_mpi._data.features.base import (
+    Cells,
+    Coded,
+    Entries,
+    FeatureKind,
+    Field,
+    Graph,
+    Lesson,
+    Records,
+)
 from scope_mpi._data.features.histogram import Histogram
 from scope_mpi._data.features.vocabulary import UNSEEN, Vocabulary, WordCounts, commonest
 from scope_mpi._data.schema import NUMBER, Feature, listed
 from scope_mpi._data.source import Head, Notes
+
+_BLANKS = frozenset(notation.MISSING)
 
 
 def check_base(feature: Feature, levels: Collection[str]) -> None:
@@ -44,7 +55,7 @@ class Levelled(FeatureKind):
     def levels(self, cells: Cells) -> Coded: ...
 
     @abstractmethod
-    def level(self, record: Record) -> str: ...
+    def record_levels(self, records: Records) -> Sequence[str]: ...
 
     @abstractmethod
     def exported_place(self, graph: Graph, levels: Sequence[str]) -> str:
@@ -80,8 +91,8 @@ class Levelled(FeatureKind):
         codes, words = self.levels(cells)
         return self._vocabulary.columns(spans(words))[codes]
 
-    def _column(self, record: Record) -> int:
-        return self._vocabulary.column(self.level(record))
+    def _record_columns(self, records: Records) -> list[int]:
+        return self._vocabulary.columns_of(self.record_levels(records))
 
     def encode(self, cells: Cells, notes: Notes) -> Field:
         columns = self._columns(cells)
@@ -89,10 +100,11 @@ class Levelled(FeatureKind):
             notes.add(Notes(unseen={self.feature.name: unseen}))
         return Field(columns, 1.0)
 
-    def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
-        if (column := self._column(record)) == UNSEEN:
-            notes.unseen[self.feature.name] = notes.unseen.get(self.feature.name, 0) + 1
-        return (column,), (1.0,)
+    def encode_records(self, records: Records, notes: Notes) -> list[Entries]:
+        columns = self._record_columns(records)
+        if unseen := columns.count(UNSEEN):
+            notes.unseen[self.feature.name] = notes.unseen.get(self.feature.name, 0) + unseen
+        return [(columns, [1.0] * records.length)]
 
     def _exported_rows(self, graph: Graph, tables: list[np.ndarray]) -> list[str]:
         """From each table, which has a row for each level: that of each row's level, or zeros."""
@@ -151,9 +163,11 @@ class Category(Levelled):
         codes, words = cells.columns[self.slot]
         return codes, arrow.with_one_blank(words) if self._merges_blanks else words
 
-    def level(self, record: Record) -> str:
-        word = record[self.slot]
-        return "" if self._merges_blanks and word.lower() in notation.MISSING else word
+    def _merged(self, words: Sequence[str]) -> Sequence[str]:
+        return ["" if x.lower() in _BLANKS else x for x in words] if self._merges_blanks else words
+
+    def record_levels(self, records: Records) -> Sequence[str]:
+        return self._merged(records.columns[self.slot])
 
     def _spellings(self, level: str) -> Iterator[str]:
         """The usual ways to write a level, some of which may stand for another."""
@@ -190,7 +204,7 @@ class Category(Levelled):
                     table[written] = place
             for word in self._spellings(level):
                 read = notation.level(word, self.schema.na_values, feature.is_verbatim)
-                table |= {word: place} if self.level({self.slot: read}) == level else {}
+                table |= {word: place} if self._merged([read])[0] == level else {}
         words = graph.words(self.source, is_trimmed=not feature.is_verbatim)
         return graph.look_up(words, table | places, len(levels))
 
@@ -219,8 +233,9 @@ class Scaled(Levelled):
         places = self._places(np.where(is_missing, 0, values))
         return np.where(is_missing, len(self._scale) - 1, places), pa.array(self._scale)
 
-    def level(self, record: Record) -> str:
-        return self._scale[-1 if math.isnan(value := record[self.slot]) else self._place(value)]
+    def record_levels(self, records: Records) -> Sequence[str]:
+        scale, place = self._scale, self._place
+        return [scale[-1 if math.isnan(x) else place(x)] for x in records.columns[self.slot]]
 
     def exported_place(self, graph: Graph, levels: Sequence[str]) -> str:
         values = steps.exported(self.feature.steps, graph, graph.numbers(self.source))
@@ -264,17 +279,15 @@ class Bins(Scaled):
 class Calendar(Scaled):
     """A time's month, weekday or hour."""
 
-    _DAYS_OF_400_YEARS = 146_097  # after which the calendar repeats
-
     def _places(self, values: Any) -> Any:
         return times.place(str(self.feature.part), values.astype(np.int64))
 
     def _place(self, value: float) -> int:
-        return self._places(np.float64(value))
+        return times.place(str(self.feature.part), int(value))
 
     def _exported_places(self, graph: Graph, values: str) -> str:
         cycles = {"hour": (3600, 24), "weekday": (times.DAY, 7)}
-        unit, period = cycles.get(str(self.feature.part), (times.DAY, self._DAYS_OF_400_YEARS))
+        unit, period = cycles.get(str(self.feature.part), (times.DAY, times.DAYS_OF_400_YEARS))
         whole = graph.as_integers(graph.apply("Floor", graph.apply("Div", values, float(unit))))
         places = self._places(np.arange(period) * unit).astype(np.int8)
         return graph.as_integers(graph.apply("Gather", places, graph.apply("Mod", whole, period)))

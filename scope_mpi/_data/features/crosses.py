@@ -5,7 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from scope_mpi._data.features.base import Cells, Coded, FeatureKind, Field, Graph, Lesson, Record
+from scope_mpi._data.features.base import (
+    Cells,
+    Coded,
+    Entries,
+    FeatureKind,
+    Field,
+    Graph,
+    Lesson,
+    Records,
+)
 from scope_mpi._data.features.categories import Levelled
 from scope_mpi._data.features.numbers import Product
 from scope_mpi._data.features.vocabulary import BASE
@@ -23,6 +32,15 @@ def paired(left: Coded, right: Coded) -> Coded:
     escaped = pc.replace_substring_regex(left[1], r"[\\:]", r"\\\0")
     words = pc.binary_join_element_wise(escaped.take(firsts), right[1].take(seconds), ":")
     return pairs.indices.to_numpy(), words
+
+
+def all_joined(sides: Sequence[Sequence[str]]) -> Sequence[str]:
+    """`schema.joined` of each row. Few words have anything to escape, and that takes time."""
+    if len(sides) == 1:
+        return sides[0]
+    letters = "".join(map("".join, sides[:-1]))
+    join = joined if ":" in letters or "\\" in letters else ":".join
+    return list(map(join, zip(*sides, strict=True)))
 
 
 class Cross(Levelled):
@@ -44,8 +62,8 @@ class Cross(Levelled):
         each = (factor.levels(cells) for factor in reversed(self._factors))
         return functools.reduce(lambda right, left: paired(left, right), each)
 
-    def level(self, record: Record) -> str:
-        return joined([factor.level(record) for factor in self._factors])
+    def record_levels(self, records: Records) -> Sequence[str]:
+        return all_joined([factor.record_levels(records) for factor in self._factors])
 
     def _columns(self, cells: Cells) -> np.ndarray:
         import pyarrow.compute as pc
@@ -56,15 +74,19 @@ class Cross(Levelled):
             found[pc.equal(words, side.feature.base).to_numpy(False)[codes]] = BASE
         return found
 
-    def _column(self, record: Record) -> int:
-        is_base = any(side.level(record) == side.feature.base for side in self._based)
-        return BASE if is_base else super()._column(record)
+    def _record_columns(self, records: Records) -> list[int]:
+        found = super()._record_columns(records)
+        for side in self._based:
+            levels, base = side.record_levels(records), side.feature.base
+            found = [BASE if x == base else j for x, j in zip(levels, found, strict=True)]
+        return found
 
     def encode(self, cells: Cells, notes: Notes) -> Field:
         return Field(super().encode(cells, notes).columns, self._product.amounts(cells))
 
-    def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
-        return super().encode_record(record, notes)[0], (self._product.amount(record),)
+    def encode_records(self, records: Records, notes: Notes) -> list[Entries]:
+        ((columns, ones),) = super().encode_records(records, notes)
+        return [(columns, self._product.record_amounts(records) if self._product.numbers else ones)]
 
     def exported_place(self, graph: Graph, levels: Sequence[str]) -> str:
         if len(self._factors) == 1:

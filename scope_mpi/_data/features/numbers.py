@@ -12,7 +12,17 @@ import numpy as np
 from scope_mpi._base.message import Message
 from scope_mpi._data.cells.times import YEAR
 from scope_mpi._data.features import steps
-from scope_mpi._data.features.base import Cells, FeatureKind, Field, Graph, Lesson, Record, Span
+from scope_mpi._data.features.base import (
+    Cells,
+    Entries,
+    FeatureKind,
+    Field,
+    Graph,
+    Lesson,
+    Records,
+    Span,
+)
+from scope_mpi._data.rows import Csr
 from scope_mpi._data.schema import Feature, Schema
 from scope_mpi._data.source import Notes
 
@@ -73,9 +83,13 @@ class Number(FeatureKind):
         is_missing = np.isnan(values)
         return np.where(is_missing, feature.mean or 0.0, values) if is_missing.any() else values
 
-    def amount(self, record: Record) -> float:
-        value = self._given(record[self.slot])
-        return self.feature.mean or 0.0 if math.isnan(value) else value - (self.feature.origin or 0)
+    def record_amounts(self, records: Records) -> Sequence[float]:
+        values, feature = records.columns[self.slot], self.feature
+        if feature.origin is not None:
+            values = [self._given(x) - feature.origin for x in values]
+        if self.schema.missing == "mean":
+            values = [feature.mean or 0.0 if math.isnan(x) else x for x in values]
+        return values
 
     def _exported(self, graph: Graph) -> str:
         return steps.exported(self.feature.steps, graph, graph.numbers(self.source))
@@ -90,8 +104,8 @@ class Number(FeatureKind):
     def encode(self, cells: Cells, notes: Notes) -> Field:
         return Field(self.first, self.amounts(cells))
 
-    def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
-        return (self.first,), (self.amount(record),)
+    def encode_records(self, records: Records, notes: Notes) -> list[Entries]:
+        return [([self.first] * records.length, self.record_amounts(records))]
 
     def export(self, graph: Graph, coef: np.ndarray, has_squares: bool) -> tuple[str, str | None]:
         rows = self.exported_amounts(graph)
@@ -129,8 +143,9 @@ class Product(Number):
         each = [number.amounts(cells) for number in self.numbers]
         return functools.reduce(np.multiply, each) if each else 1.0
 
-    def amount(self, record: Record) -> float:
-        return math.prod((number.amount(record) for number in self.numbers), start=1.0)
+    def record_amounts(self, records: Records) -> Sequence[float]:
+        each = [number.record_amounts(records) for number in self.numbers]
+        return list(map(math.prod, zip(*each, strict=True))) if each else [1.0] * records.length
 
     def exported_amounts(self, graph: Graph) -> str:
         each = (number.exported_amounts(graph) for number in self.numbers)
@@ -143,8 +158,10 @@ class Vector(FeatureKind):
     def encode(self, cells: Cells, notes: Notes) -> Span:
         return Span(cells.columns[self.slot], self.first)
 
-    def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
-        return range(self.first, self.first + self.feature.size), record[self.slot]
+    def encode_records(self, records: Records, notes: Notes) -> Csr:
+        values, size = np.array(records.columns[self.slot]).ravel(), self.feature.size
+        columns = np.arange(len(values), dtype=np.int32) % size + self.first
+        return Csr(values, columns, np.arange(records.length + 1) * size)
 
     def export(self, graph: Graph, coef: np.ndarray, has_squares: bool) -> tuple[str, str | None]:
         rows = graph.numbers(self.source, self.feature.size)

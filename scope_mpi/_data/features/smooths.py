@@ -9,7 +9,7 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.features import splines, steps
-from scope_mpi._data.features.base import Cells, FeatureKind, Field, Graph, Lesson, Record
+from scope_mpi._data.features.base import Cells, Entries, FeatureKind, Field, Graph, Lesson, Records
 from scope_mpi._data.features.crosses import Cross
 from scope_mpi._data.features.histogram import Histogram
 from scope_mpi._data.features.splines import ORDER, Spline
@@ -41,16 +41,15 @@ class Smooth(FeatureKind):
         return {"knots": knots, "mean": mean if self.schema.missing == "mean" else None}
 
     def basis(self, values: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        return self._spline.at(np.nan_to_num(values, nan=self.feature.mean or 0.0))
+        return self._spline.at(np.where(np.isnan(values), self.feature.mean or 0.0, values))
 
     def encode(self, cells: Cells, notes: Notes) -> list[Field]:
         firsts, heights = self.basis(cells.columns[self.slot])
         return [Field(firsts + (self.first + k), own) for k, own in enumerate(heights)]
 
-    def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
-        firsts, heights = self.basis(np.array([record[self.slot]]))
-        first = self.first + int(firsts[0])
-        return range(first, first + ORDER), np.ravel(heights).tolist()
+    def encode_records(self, records: Records, notes: Notes) -> list[Entries]:
+        firsts, heights = self.basis(np.array(records.columns[self.slot]))
+        return [(firsts + (self.first + k), own) for k, own in enumerate(heights)]
 
     def exported_curves(self, graph: Graph, curves: np.ndarray, places: str | None) -> str:
         """`curves` has a row of coefficients for each, and `places` says which a row is on."""
@@ -89,16 +88,17 @@ class SmoothBy(Cross):
     def counted(self, counts: dict[str, float], lesson: Lesson) -> Feature:
         return replace(self.feature.with_values(counts), size=len(counts) * self._size)
 
+    def _starts(self, places: np.ndarray) -> np.ndarray:
+        """The first column of each row's curve. An unseen level's columns are all below 0."""
+        return np.where(places < 0, -self._size, self._start + self._size * places)
+
     def encode(self, cells: Cells, notes: Notes) -> list[Field]:  # type: ignore[override]
-        places = np.asarray(super().encode(cells, notes).columns)
-        starts = np.where(places < 0, -self._size, self._start + self._size * places)
+        starts = self._starts(np.asarray(super().encode(cells, notes).columns))
         return [Field(starts + own, heights) for own, heights in self._smooth.encode(cells, notes)]
 
-    def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
-        (place,), _ = super().encode_record(record, notes)
-        columns, heights = self._smooth.encode_record(record, notes)
-        start = -self._size if place < 0 else self._start + self._size * place
-        return [start + column for column in columns], heights
+    def encode_records(self, records: Records, notes: Notes) -> list[Entries]:
+        starts = self._starts(np.array(super().encode_records(records, notes)[0][0]))
+        return [(starts + own, x) for own, x in self._smooth.encode_records(records, notes)]
 
     def export(self, graph: Graph, coef: np.ndarray, has_squares: bool) -> tuple[str, None]:
         curves = np.pad(coef.reshape(-1, self._size), ((0, 1), (0, 0)))

@@ -8,11 +8,12 @@ import numpy as np
 
 from scope_mpi._data.cells.tags import Tagged
 from scope_mpi._data.cells.words import spans
-from scope_mpi._data.features.base import Cells, FeatureKind, Graph, Lesson, Record, Span
+from scope_mpi._data.features.base import Cells, FeatureKind, Graph, Lesson, Records, Span
 from scope_mpi._data.features.categories import Levelled
 from scope_mpi._data.features.crosses import paired
 from scope_mpi._data.features.numbers import Number, Product
 from scope_mpi._data.features.vocabulary import UNSEEN, Vocabulary, WordCounts, tidied
+from scope_mpi._data.rows import Csr
 from scope_mpi._data.schema import Feature, Schema, joined
 from scope_mpi._data.source import Notes
 
@@ -68,16 +69,23 @@ class Tags(FeatureKind):
         values = np.broadcast_to(self._product.amounts(cells), len(cells.batch))[rows]
         return Span(tidied(values, columns, rows.searchsorted(np.arange(len(cells.batch) + 1))), 0)
 
-    def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
+    def encode_records(self, records: Records, notes: Notes) -> Csr:
         sides = (
-            [side.level(record)] if isinstance(side, Levelled) else record[side.slot]
+            [[level] for level in side.record_levels(records)]
+            if isinstance(side, Levelled)
+            else records.columns[side.slot]
             for side in self._factors
         )
-        words = map(joined, itertools.product(*sides))
-        columns = list(map(self._vocabulary.column, words))
+        rows, amounts = zip(*sides, strict=True), self._product.record_amounts(records)
+        words, values, indptr = list[str](), list[float](), [0]
+        for row, amount in zip(rows, amounts, strict=True):
+            words += row[0] if len(row) == 1 else map(joined, itertools.product(*row))
+            values += [amount] * (len(words) - indptr[-1])
+            indptr.append(len(words))
+        columns = self._vocabulary.columns_of(words)
         if unseen := columns.count(UNSEEN):
             notes.add(Notes(unseen={self.feature.name: unseen}))
-        return columns, [self._product.amount(record)] * len(columns)
+        return Csr(np.array(values, float), np.array(columns, np.int32), np.array(indptr))
 
     def export(self, graph: Graph, coef: np.ndarray, has_squares: bool) -> tuple[str, str | None]:
         raise self._unfit_for_onnx(f"cut {self.feature.name!r} into tags", "--tags")

@@ -3,13 +3,12 @@
 import functools
 import math
 import unicodedata
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from scope_mpi._data.cells.words import Words, packed, spans
-from scope_mpi._data.features.base import Cells, FeatureKind, Graph, Lesson, Record, Span
+from scope_mpi._data.features.base import Cells, FeatureKind, Graph, Lesson, Records, Span
 from scope_mpi._data.features.vocabulary import Vocabulary, WordCounts, tidied
 from scope_mpi._data.rows import Csr
 from scope_mpi._data.schema import Feature
@@ -70,9 +69,8 @@ class Text(FeatureKind):
     def encode(self, cells: Cells, notes: Notes) -> Span:
         return Span(self._weighed(spans(cells.columns[self.slot])), 0)
 
-    def encode_record(self, record: Record, notes: Notes) -> tuple[Sequence[int], Sequence[float]]:
-        block = self._weighed(packed([record[self.slot]]))
-        return block.indices.tolist(), block.values.tolist()
+    def encode_records(self, records: Records, notes: Notes) -> Csr:
+        return self._weighed(packed(records.columns[self.slot]))
 
     def export(self, graph: Graph, coef: np.ndarray, has_squares: bool) -> tuple[str, str | None]:
         raise self._unfit_for_onnx(f"cut the text of {self.feature.name!r} into words", "--text")

@@ -1,7 +1,7 @@
 """From the levels of a category, or the words of a text, to columns. It needs no pyarrow."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -57,11 +57,12 @@ class Vocabulary:
         lexicon, columns = self._lexicon
         return columns[lexicon.find(words)]
 
-    def column(self, word: str) -> int:
-        """The same, and sooner for one."""
-        return (
-            int(self.columns(packed([word]))[0]) if self._bits else self._places.get(word, UNSEEN)
-        )
+    def columns_of(self, words: Sequence[str]) -> list[int]:
+        """The same, for Python's strings."""
+        if self._bits:
+            return self.columns(packed(words)).tolist()
+        places = self._places
+        return [places.get(word, UNSEEN) for word in words]
 
 
 class WordCounts:

@@ -1,12 +1,14 @@
-"""One record's checked cells: what `checker` makes of a table, but soon for one, and in Python."""
+"""Records' checked cells: what `checker` makes of a table, but soon for a few, and in Python."""
 
 import math
 import numbers
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date, datetime, timedelta
 from decimal import Decimal
-from typing import Any
+from functools import partial
+from types import NoneType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._data.cells import notation, tags, times
 from scope_mpi._data.cells.scalars import is_missing, spelt, spelt_otherwise
 from scope_mpi._data.features import steps
-from scope_mpi._data.features.base import Record
+from scope_mpi._data.features.base import Records
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.schema import (
     CATEGORY,
@@ -35,13 +37,35 @@ from scope_mpi._data.types import column_roles
 
 _HEAD = Head(())
 _SHAPES = 64  # sets of keys that are remembered
+_NUMBERS = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.int32})
+_ALIKE = frozenset({str, int, NoneType}), frozenset({str, float, NoneType})
+"""Types whose equal values are read alike. 1 and True are not, nor one moment in two zones."""
+
+_Column = Sequence[Any]
 
 
-def _stepped(own: Steps | None, number: float, column: str) -> float:
-    if not own or math.isnan(number):
-        return number
-    if not math.isfinite(found := float(steps.applied(own, number))):
-        raise InputError(steps.why_bad(own, number, column))
+class _Keys(NamedTuple):
+    """A record's own: first those of the columns that the features read, then those of roles."""
+
+    all: list[Any]
+    roles: list[str]
+
+
+def _each(check: Callable[[Any], Any], values: _Column) -> list[Any]:
+    """Where it is safe, each distinct value is checked only once."""
+    if len(values) > 1 and any(map(set(map(type, values)).issubset, _ALIKE)):
+        found = {value: check(value) for value in dict.fromkeys(values)}
+        return [found[value] for value in values]
+    return list(map(check, values))
+
+
+def _stepped(own: Steps | None, given: list[float], column: str) -> list[float]:
+    if not own:
+        return given
+    found: list[float] = steps.applied(own, np.array(given)).tolist()
+    for before, after in zip(given, found, strict=True):
+        if not (math.isfinite(after) or math.isnan(before)):
+            raise InputError(steps.why_bad(own, before, column))
     return found
 
 
@@ -51,31 +75,37 @@ class RecordChecker:
     def __init__(self, schema: Schema) -> None:
         self.schema, self._na = schema, schema.na_values
         self._marks = notation.missing_numbers(self._na)
-        checks: dict[str, Callable[[Any, Feature, Notes], Any]] = {
-            NUMBER: self._amount,
-            TIME: self._seconds,
-            VECTOR: self._vector,
-            CATEGORY: self._word,
-            TEXT: self._sentence,
-            TAGS: lambda value, leaf, _: tags.cut(value, str(leaf.separator), self._na),
+        checks: dict[str, Callable[[_Column, Feature, Notes], _Column]] = {
+            NUMBER: self._amounts,
+            TIME: self._times,
+            VECTOR: lambda values, leaf, _: [self._vector(value, leaf) for value in values],
+            CATEGORY: self._words,
+            TEXT: lambda values, leaf, _: [self._sentence(value, leaf) for value in values],
+            TAGS: self._tags,
         }
         in_order = sorted(schema.leaves(), key=lambda leaf: leaf.kind != CATEGORY)  # bins give way
         leaves = {leaf.slot: leaf for leaf in in_order}
-        self._checks = [(x, leaf.source, leaf, checks[leaf.reads]) for x, leaf in leaves.items()]
+        self._sources = {name: k for k, name in enumerate(schema.sources())}
+        self._checks = [
+            (slot, self._sources[leaf.source], leaf, checks[leaf.reads])
+            for slot, leaf in leaves.items()
+        ]
+        amounts = [x for x in leaves.values() if x.reads == NUMBER and x.kind != CATEGORY]
+        self._needing = {leaf.source: leaf for leaf in reversed(amounts)}
+        """A formula may read a column in several ways. The first counts its missing numbers."""
         self._known: dict[str, set[str]] = {}
-        self._shapes: dict[Any, tuple[dict[str, Any], dict[str, Any]]] = {}
+        self._shapes: dict[Any, _Keys] = {}
 
-    def _keys(self, record: Any, beside: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The record's own, for each column that is read, and for each role."""
-        if not isinstance(record, Mapping):
+    def _keys(self, record: Any, beside: tuple[str, ...]) -> _Keys:
+        if not (type(record) is dict or isinstance(record, Mapping)):
             raise InputError(f"it is a {type(record).__name__}, where the first record is a dict")
         own = tuple(record)
         if (found := self._shapes.get((own, beside))) is None:
             names = Names("the record", [str(name).strip() for name in own])
             options = ReadOptions(purpose="predict", beside=[*beside, "id"])
             roles = column_roles.role_positions(names, self.schema, options)
-            columns = {x: own[names.find(x, "which is a feature")] for x in self.schema.sources()}
-            found = columns, {role: own[k] for role, k in roles.items()}
+            places = [names.find(x, "which is a feature") for x in self._sources]
+            found = _Keys([own[k] for k in (*places, *roles.values())], list(roles))
             if len(self._shapes) < _SHAPES:
                 self._shapes[own, beside] = found
         return found
@@ -101,21 +131,53 @@ class RecordChecker:
             raise InputError(f"the value of {name!r} is not finite")
         return math.nan if number in self._marks else number
 
-    def _amount(self, value: Any, leaf: Feature, notes: Notes) -> float:
-        """A bin has a level for one that is missing."""
+    def _plain_numbers(self, values: _Column) -> list[float] | None:
+        """None unless all are finite numbers, of which there is then nothing more to check."""
+        if not self._marks and _NUMBERS.issuperset(map(type, values)):
+            try:
+                found = list(map(float, values))
+            except OverflowError:
+                return None
+            return found if math.hypot(*found) < 1e308 else None
+        return None
+
+    def _needed_numbers(self, values: _Column, name: str) -> list[float]:
+        if (found := self._plain_numbers(values)) is None:
+            found = [self._number(value, name) for value in values]
+            self._count_missing(found, name, None)
+        return found
+
+    def _amount(self, leaf: Feature, notes: Notes, value: Any) -> float:
         number = self._number(value, leaf.source)
         if isinstance(value, str) and abs(number) > 0:
             if leaf.currency:
                 notes.saw_unit(leaf.source, leaf.currency, "in training")
             notes.saw_unit(leaf.source, notation.sign(value), f"in {value!r:.40}")
-        number = _stepped(leaf.steps, number, leaf.source)
-        return number if leaf.kind == CATEGORY else self._needed(number, leaf.source, notes)
+        return number
 
-    def _sentence(self, value: Any, leaf: Feature, notes: Notes) -> str:
-        word = value if isinstance(value, str) else self._word(value, leaf)
+    def _amounts(self, values: _Column, leaf: Feature, notes: Notes) -> list[float]:
+        """A bin has a level for one that is missing."""
+        if (found := self._plain_numbers(values)) is None:
+            found = _each(partial(self._amount, leaf, notes), values)
+            if self._needing.get(leaf.source) is leaf:
+                self._count_missing(found, leaf.source, notes)
+        return _stepped(leaf.steps, found, leaf.source) if leaf.steps else found
+
+    def _sentence(self, value: Any, leaf: Feature) -> str:
+        word = value if isinstance(value, str) else self._word(leaf, value)
         return unicodedata.normalize("NFC", notation.present(word, self._na))
 
-    def _word(self, value: Any, leaf: Feature, notes: Notes | None = None) -> str:
+    def _tags(self, values: _Column, leaf: Feature, notes: Notes) -> _Column:
+        return _each(lambda value: tags.cut(value, str(leaf.separator), self._na), values)
+
+    def _words(self, values: _Column, leaf: Feature, notes: Notes) -> _Column:
+        if len(values) == 1 or not (types := set(map(type, values))) <= {str, int, NoneType}:
+            return _each(partial(self._word, leaf), values)
+        if types != {str}:
+            values = ["" if value is None else str(value) for value in values]
+        return notation.levels(values, self._na, leaf.is_verbatim)
+
+    def _word(self, leaf: Feature, value: Any) -> str:
         if isinstance(value, str):
             return notation.level(value, self._na, leaf.is_verbatim)
         if isinstance(value, list | tuple | dict | set | np.ndarray):
@@ -149,42 +211,64 @@ class RecordChecker:
         if isinstance(value, np.datetime64):
             return float(value.astype("M8[s]").astype(np.int64)), False
         word = (
-            notation.present(value, self._na) if isinstance(value, str) else self._word(value, leaf)
+            notation.present(value, self._na) if isinstance(value, str) else self._word(leaf, value)
         )
         pattern = self.schema.date_format
         if math.isnan(seconds := times.of_word(word, pattern) if word else math.nan) and word:
             raise InputError(times.why_no_time(word[:60], leaf.source, pattern))
         return seconds, times.has_zone(word, pattern)
 
-    def _seconds(self, value: Any, leaf: Feature, notes: Notes) -> float:
+    def _seconds(self, leaf: Feature, value: Any) -> float:
         seconds, has_zone = self._time(value, leaf)
         if leaf.has_zone not in (None, has_zone) and not math.isnan(seconds):
             raise InputError(times.why_other_zone(str(value)[:60], leaf.source, has_zone))
-        return self._needed(seconds, leaf.source, notes)
+        return seconds
 
-    def _vector(self, value: Any, leaf: Feature, notes: Notes) -> list[float]:
+    def _times(self, values: _Column, leaf: Feature, notes: Notes) -> list[float]:
+        found = _each(partial(self._seconds, leaf), values)
+        self._count_missing(found, leaf.source, notes)
+        return found
+
+    def _vector(self, value: Any, leaf: Feature) -> list[float]:
         items = value.toArray() if hasattr(value, "toArray") else value
         if not isinstance(items, list | tuple | np.ndarray) or len(items) != leaf.size:
             raise InputError(f"the column {leaf.name!r} needs a list of {leaf.size:,} numbers")
-        return [self._needed(self._number(item, leaf.name), leaf.name) for item in items]
+        return self._needed_numbers(list(items), leaf.name)
 
-    def _needed(self, number: float, name: str, notes: Notes | None = None) -> float:
-        """With `notes`, a mean may take its place."""
-        if math.isnan(number):
+    def _count_missing(self, found: list[float], name: str, notes: Notes | None) -> None:
+        """They are refused, unless there are `notes` and a mean may take their place."""
+        if count := sum(map(math.isnan, found)):
             if notes is None or self.schema.missing != "mean":
                 raise InputError(f"the value of {name!r} is missing")
-            notes.missing[name] = notes.missing.get(name, 0) + 1
-        return number
+            notes.missing[name] = notes.missing.get(name, 0) + count
+
+    def _check(
+        self, records: Sequence[Any], beside: tuple[str, ...], notes: Notes
+    ) -> tuple[Records, dict[str, list[float]]]:
+        rows = []
+        for record in records:
+            keys = self._keys(record, beside)
+            rows.append([record[key] for key in keys.all])
+        given = list(zip(*rows, strict=True))
+        cells = {slot: check(given[k], leaf, notes) for slot, k, leaf, check in self._checks}
+        roles = {}
+        for k, role in enumerate(keys.roles, len(self._sources)):
+            own = self.schema.offset_steps if role == "offset" else None
+            roles[role] = _stepped(own, self._needed_numbers(given[k], keys.all[k]), keys.all[k])
+        return Records(len(records), cells), roles
 
     def check(
-        self, record: Any, beside: tuple[str, ...], notes: Notes
-    ) -> tuple[Record, dict[str, float]]:
-        """Its cells, and the numbers of its roles other than those that come `beside` it."""
-        keys, roles = self._keys(record, beside)
-        cells = {
-            slot: check(record[keys[name]], leaf, notes) for slot, name, leaf, check in self._checks
-        }
-        found = {role: self._needed(self._number(record[x], x), x) for role, x in roles.items()}
-        if "offset" in found:
-            found["offset"] = _stepped(self.schema.offset_steps, found["offset"], roles["offset"])
-        return cells, found
+        self, records: Sequence[Any], first: int, beside: tuple[str, ...], notes: Notes
+    ) -> tuple[Records, dict[str, list[float]]]:
+        """Their cells, and the numbers of their roles other than those that come `beside` them.
+
+        They are checked a column at a time. If one is bad, the first such is found by halving,
+        so that it has the message that it would have alone. `first` is the first one's number.
+        """
+        try:
+            return self._check(records, beside, notes)
+        except InputError as error:
+            if half := len(records) // 2:
+                self.check(records[:half], first, beside, Notes())
+                self.check(records[half:], first + half, beside, Notes())
+            raise InputError(f"record {first}: {error}") from None
