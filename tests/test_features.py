@@ -1,7 +1,10 @@
 """Crosses, text, bins and dates, against pandas and scikit-learn."""
 
 import re
+import subprocess
+import sys
 from datetime import datetime, timedelta, timezone
+from decimal import Decimal
 from itertools import pairwise
 from pathlib import Path
 
@@ -156,6 +159,109 @@ def test_spellings_of_one_time(written, pattern):
     for given in ({"t": other}, pd.DataFrame({"t": [other]}), pd.DataFrame({"t": [str(other)]})):
         with pytest.raises(ValueError, match="time zone, but the times for training have"):
             model.predict(given)
+
+
+def unix_times(unit, kind):
+    """From 1980 to 2099, and the same instants as pandas writes them."""
+    ticks, random = pd.Timedelta("1s") // pd.Timedelta(1, unit), np.random.default_rng(0)
+    first, end = (int(pd.Timestamp(year, tz="UTC").timestamp()) for year in ("1980", "2100"))
+    numbers = random.integers(first * ticks, end * ticks, 40)
+    numbers[:3] = first * ticks, 1706745600 * ticks, 1706745600 * ticks - 1
+    numbers = numbers + 0.75 * (ticks == 1) if kind is float else numbers
+    moments = pd.to_datetime(numbers.astype(np.int64), unit=unit, utc=True)
+    return numbers, moments.strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+@pytest.mark.parametrize("kind", [int, float])
+@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+def test_unix_times_are_the_instants_that_pandas_finds(unit, kind):
+    (numbers, written), y = unix_times(unit, kind), np.random.default_rng(1).normal(size=40)
+    unix, iso = (pd.DataFrame({"t": t, "y": y}) for t in (numbers, written))
+    pd.testing.assert_frame_equal(
+        encoded(unix, 3, dates=["t"]), encoded(iso, dates=["t"]), check_exact=True
+    )
+    options = {"loss": "squared", "l2": 0.1}
+    reference = train(iso, **options)
+    expected = reference.predict(iso)
+    exact = [{"t": Decimal(x)} for x in numbers.tolist()]
+    forms = [unix, iso, unix.astype(str), unix.convert_dtypes(), unix.astype({"t": "category"})]
+    forms += [exact, [{"t": x} for x in numbers], *(x.to_dict("records") for x in forms[:3])]
+    by_formula = train(unix, formula="y ~ dates(t)", **options)
+    for model in (reference, train(unix, dates="t", **options), by_formula):
+        wanted = model.predict(iso) if model is by_formula else expected
+        for given in forms:
+            np.testing.assert_allclose(model.predict(given), wanted, atol=1e-12)
+    assert list(encoded(unix)) == ["t"]
+
+
+@pytest.mark.parametrize(
+    ("value", "cause"),
+    [
+        (20240131, "digits are a date's, give date_format='%Y%m%d'"),
+        (202401312359, "date_format='%Y%m%d%H%M'"),
+        (20240131235959, "date_format='%Y%m%d%H%M%S'"),
+        (20240131235959123, "from 1980 to 2099"),
+        *((x, "from 1980 to 2099.*na_values") for x in (2024, 7, 0, -1706745600, 0.5, 45322.5)),
+        *((x, "from 1980 to 2099") for x in (315532799, 4102444800, 2**64 - 1, 1e30)),
+        ("1.70675E+12", "a spreadsheet has rounded it"),
+        (np.inf, "is no time"),
+        (True, "is no time"),
+        (pd.Timedelta(1706745600), "is no time|needs a time"),
+    ],
+)
+def test_a_number_that_may_be_no_unix_time_is_refused(value, cause):
+    options, bad = {"dates": "t", "loss": "squared"}, pd.DataFrame({"t": [value] * 2})
+    with pytest.raises(InputError, match=cause):
+        train(bad, [1, 2], **options)
+    model = train(pd.DataFrame({"t": [1706745600, 1716745600]}), [1, 2], **options)
+    for given in (bad, bad.astype(str), {"t": value}):
+        with pytest.raises(InputError, match=cause):
+            model.predict(given)
+
+
+@pytest.mark.parametrize("pattern", ["%Y%m%d%H", "%y%m%d%H%M"])
+def test_ten_digits_that_may_be_dates_need_a_pattern_which_then_wins(pattern):
+    moments = pd.date_range("2024-01-30", periods=50, freq="7h")
+    digits = pd.DataFrame({"t": moments.strftime(pattern).astype(int), "y": np.arange(50) % 2})
+    for read in (train, encoded):
+        with pytest.raises(InputError, match=f"Unix times or the digits of dates.*{pattern}"):
+            read(digits, dates=["t"])
+    found = encoded(digits, dates=["t"], date_format=pattern)
+    pd.testing.assert_frame_equal(found, encoded(digits.assign(t=moments)))
+    model = train(digits, dates="t", date_format=pattern)
+    for given in ({"t": 1706745600}, pd.DataFrame({"t": [1706745600]})):
+        with pytest.raises(InputError, match="no number is read as a Unix time"):
+            model.predict(given)
+
+
+def test_a_unix_time_is_in_utc_and_may_stand_beside_other_forms():
+    table = pd.DataFrame({"u": [1706745600, 1716745600000], "d": ["31/01/2024", "13/02/2024"]})
+    model = train(table, [1, 2], dates=["u", "d"], date_format="%d/%m/%Y", loss="squared")
+    for change, cause in (
+        ({"u": "2024-02-01 00:00"}, "has no time zone, but the times for training have one"),
+        ({"d": 1706745600}, "is a Unix time, which is in UTC, but .* have no time zone"),
+    ):
+        for given in (table.assign(**change), table.assign(**change).to_dict("records")):
+            with pytest.raises(InputError, match=cause):
+                model.predict(given)
+    mixed = table.assign(u=["2024-02-01T01:00+01:00", "1716745600.5"])
+    assert model.predict(mixed).tolist() == model.predict(table).tolist()
+
+
+@pytest.mark.filterwarnings("ignore:missing numbers")
+def test_a_unix_time_may_be_missing():
+    table = pd.DataFrame({"t": [1706745600.5, 1716745600, 0, np.nan], "y": [1, 2, 3, 3]})
+    options = {"dates": "t", "na_values": ["0"], "missing": "mean", "loss": "squared", "l2": 1e-9}
+    model, text = train(table, **options), table.assign(t=["1706745600.5", "1716745600", "0.0", ""])
+    for given in (table, table.to_dict("records"), text, text.to_dict("records")):
+        np.testing.assert_allclose(model.predict(given), table.y, atol=1e-3)
+    model.save("m.h5")
+    program = (
+        "import sys; sys.modules['pyarrow'] = None; import scope_mpi; "
+        "print(*scope_mpi.load_model('m.h5').predict([{'t': 1706745600.5}, {'t': 1.7167456e18}]))"
+    )
+    found = subprocess.check_output([sys.executable, "-c", program], timeout=60)
+    assert list(map(float, found.split())) == pytest.approx([1, 2], abs=1e-3)
 
 
 @pytest.mark.parametrize(

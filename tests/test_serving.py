@@ -226,6 +226,15 @@ def test_onnx_has_the_encoding(options):
     assert found["prediction"].tolist() == model.predict(new).tolist()
 
 
+@pytest.mark.parametrize("ticks", [1, 10**3, 10**6, 10**9])
+def test_onnx_takes_a_unix_time_in_any_unit(ticks):
+    table = orders(100)[["when", "late"]]
+    unix = table.assign(when=(table.when - pd.Timestamp(0)) // pd.Timedelta("1s") * ticks)
+    model = train(unix, label="late", dates="when", l2=0.01)
+    expected = model.predict_proba(table.assign(when=table.when.dt.tz_localize("UTC")))
+    np.testing.assert_allclose(run_onnx(model, unix)["probability"], expected, rtol=1e-11)
+
+
 def test_onnx_takes_offsets_exposures_vectors_and_a_column_called_score():
     table = policies(200).assign(
         score=lambda t: t.age / 99, v=lambda t: t[["age", "years"]].values.tolist()

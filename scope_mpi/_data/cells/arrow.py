@@ -18,6 +18,7 @@ from scope_mpi._data.source import Head
 
 _MISSING = pa.array(notation.MISSING)
 _PLAIN = r"^-?[0-9]+(MARK[0-9]+)?([eE][-+]?[0-9]+)?$"
+_UNIX_DIGITS = r"^[1-9]\d{8,18}([.,]\d*)?$"  # those of `times.MAY_BE_UNIX` that have no exponent
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # in a second
 
 
@@ -236,24 +237,53 @@ class Times:
 
 def have_zones(words: pa.Array, pattern: str | None) -> np.ndarray:
     """What `times.has_zone` says of each."""
-    found = pc.match_substring_regex(words, times.ENDS_IN_ZONE)
+    unix = "" if times.takes_numbers(pattern) else f"|{times.MAY_BE_UNIX}"
+    found = pc.match_substring_regex(words, times.ENDS_IN_ZONE + unix)
     if "%z" in (pattern or ""):
         found = pc.or_(found, pc.invert(pc.match_substring_regex(words, times.STARTS_AS_ISO)))
     return found.fill_null(False).to_numpy(zero_copy_only=False)
 
 
+def _unix_numbers(column: pa.Array, marks: list[float]) -> Times:
+    """Integers stay so, since a float would round a second's last nanoseconds up to the next."""
+    floats = _floats(column)
+    is_whole = pa.types.is_integer(column.type)
+    exact = column.fill_null(0).to_numpy().astype(np.int64) if is_whole else floats
+    is_given = ~(np.isnan(floats) | np.isin(floats, marks))
+    values = np.where(is_given, times.of_unix(exact), np.nan)
+    return Times(values, np.isnan(values) & is_given, is_given)
+
+
+def _parsed(words: pa.Array, pattern: str | None) -> np.ndarray:
+    """What `times.of_word` makes of each, and NaN of a null."""
+    values, is_given = _parsed_in_bulk(words, pattern), words.is_valid().to_numpy(False)
+    are_all_iso = not (pattern or np.isnan(values[is_given]).any())
+    if not (are_all_iso or times.takes_numbers(pattern)):
+        is_unix = pc.match_substring_regex(words, _UNIX_DIGITS).fill_null(False).to_numpy(False)
+        whole = pc.replace_substring_regex(words.filter(is_unix), "[.,].*", "")
+        values[is_unix] = times.of_unix(whole.cast(pa.uint64()).to_numpy().astype(np.int64))
+    rest = np.flatnonzero(np.isnan(values) & is_given)
+    values[rest] = [times.of_word(word, pattern) for word in words.take(rest).to_pylist()]
+    return values
+
+
 def seconds(column: Any, na: NaValues, pattern: str | None) -> Times:
-    column = plain(column)
-    if is_time(column.type):
-        has_zone = np.full(len(column), bool(getattr(column.type, "tz", None)))
-        return Times(_seconds(column), np.zeros(len(column), bool), has_zone)
-    column = column if is_text(column.type) else text(column)
+    column, marks = plain(column), notation.missing_numbers(na)
+    kind, none = column.type, np.zeros(len(column), bool)
+    if is_time(kind):
+        return Times(_seconds(column), none, none | bool(getattr(kind, "tz", None)))
+    if pa.types.is_duration(kind):  # its ticks may look like a Unix time
+        return Times(np.full(len(column), np.nan), column.is_valid().to_numpy(False), none)
+    if (pa.types.is_integer(kind) or pa.types.is_floating(kind)) and not times.takes_numbers(
+        pattern
+    ):
+        return _unix_numbers(column, marks)
+    column = column if is_text(kind) else text(column)
     encoded = pc.dictionary_encode(column, null_encoding="encode")
     found = present(text(encoded.dictionary), na)
-    values, is_given = _parsed_in_bulk(found, pattern), found.is_valid().to_numpy(False)
-    rest = np.flatnonzero(np.isnan(values) & is_given)
-    values[rest] = [times.of_word(word, pattern) for word in found.take(rest).to_pylist()]
-    codes, is_word = encoded.indices.to_numpy(), np.isnan(values) & is_given
+    values = _parsed(found, pattern)
+    codes, is_word = encoded.indices.to_numpy(), np.isnan(values) & found.is_valid().to_numpy(False)
+    is_word[is_word] = [not notation.is_mark(x, marks) for x in found.filter(is_word).to_pylist()]
     return Times(values[codes], is_word[codes], have_zones(found, pattern)[codes])
 
 

@@ -120,6 +120,11 @@ def missing_numbers(na: NaValues) -> list[float]:
     return sorted({*exact, *(float(np.float32(x)) for x in exact if 1e-37 < abs(x) < 3e38)})
 
 
+def is_mark(word: str, marks: Sequence[float]) -> bool:
+    """Whether it is one of the `missing_numbers`, however it is written."""
+    return bool(marks) and readings(word).get(".") in marks
+
+
 def canonical(word: str) -> str:
     word = unicodedata.normalize("NFC", word).replace("\xa0", " ").replace("\r\n", "\n")
     word = word[1:-1] if len(word) > 1 and word[0] == word[-1] == '"' else word

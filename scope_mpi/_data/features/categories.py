@@ -30,6 +30,7 @@ from scope_mpi._data.features.base import (
     Records,
 )
 from scope_mpi._data.features.histogram import Histogram
+from scope_mpi._data.features.numbers import exported_seconds
 from scope_mpi._data.features.vocabulary import UNSEEN, Vocabulary, WordCounts, commonest
 from scope_mpi._data.schema import NUMBER, Feature, listed
 from scope_mpi._data.source import Head, Notes
@@ -288,6 +289,7 @@ class Calendar(Scaled):
     def _exported_places(self, graph: Graph, values: str) -> str:
         cycles = {"hour": (3600, 24), "weekday": (times.DAY, 7)}
         unit, period = cycles.get(str(self.feature.part), (times.DAY, times.DAYS_OF_400_YEARS))
+        values = exported_seconds(graph, values)
         whole = graph.as_integers(graph.apply("Floor", graph.apply("Div", values, float(unit))))
         places = self._places(np.arange(period) * unit).astype(np.int8)
         return graph.as_integers(graph.apply("Gather", places, graph.apply("Mod", whole, period)))

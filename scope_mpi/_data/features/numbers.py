@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._base.message import Message
-from scope_mpi._data.cells.times import YEAR
+from scope_mpi._data.cells.times import UNIX_START, UNIX_TICKS, YEAR
 from scope_mpi._data.features import steps
 from scope_mpi._data.features.base import (
     Cells,
@@ -36,6 +36,14 @@ def _exact_sum(values: np.ndarray) -> int:
     sums = [np.bincount(powers + _SCALE - 53, part) for part in (high, low)]
     used = np.flatnonzero((sums[0] != 0) | (sums[1] != 0)).tolist()
     return sum(((int(sums[0][k]) << 26) + int(sums[1][k])) << k for k in used)
+
+
+def exported_seconds(graph: Graph, values: str) -> str:
+    """Whole ones. Seconds beyond the year 9999 must be a Unix time in a smaller unit."""
+    unit: Any = 1.0
+    for ticks in map(float, UNIX_TICKS[1:]):
+        unit = graph.apply("Where", graph.apply("Less", values, UNIX_START * ticks), unit, ticks)
+    return graph.apply("Floor", graph.apply("Div", values, unit))
 
 
 @dataclass
@@ -126,7 +134,7 @@ class Trend(Number):
         return (summary.low + summary.high) / 2 if earlier is None else earlier
 
     def _exported(self, graph: Graph) -> str:
-        years = graph.apply("Div", graph.apply("Floor", graph.numbers(self.source)), YEAR)
+        years = graph.apply("Div", exported_seconds(graph, graph.numbers(self.source)), YEAR)
         return graph.apply("Sub", years, self.feature.origin or 0.0)
 
 

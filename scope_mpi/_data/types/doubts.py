@@ -107,3 +107,11 @@ class Doubts:
             f"has dates such as {example!r:.40}, {cause}. {cure}; "
             f"or name it in {of('categorical')} or {of('ignore')}",
         )
+
+    def of_digits(self, name: str, example: str, pattern: str) -> None:
+        self._refuse(
+            name,
+            f"has numbers such as {example}, which may be Unix times or the digits of dates. "
+            f"For dates, give {given('date_format', pattern)}; "
+            "Unix times are beyond doubt in milliseconds",
+        )

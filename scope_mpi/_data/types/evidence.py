@@ -127,7 +127,10 @@ class Evidence(Message):
         return NUMBER if numbers else None
 
 
-def _evidence(name: str, column: Any, rows: np.ndarray, options: ReadOptions) -> Evidence:
+def _evidence(
+    name: str, column: Any, rows: np.ndarray, options: ReadOptions, are_times: bool
+) -> Evidence:
+    """Numbers that `are_times` are looked at as text."""
     if isinstance(column, Matrix):
         is_dense = not isinstance(column.block, Csr)
         return Evidence(
@@ -135,6 +138,7 @@ def _evidence(name: str, column: Any, rows: np.ndarray, options: ReadOptions) ->
         )
     seen = Evidence(is_coded=pa.types.is_dictionary(column.type), has_rows=len(rows) > 0)
     column, na = arrow.plain(column.take(rows)), options.na_values
+    column = arrow.text(column) if are_times and arrow.is_number(column.type) else column
     seen.is_filled = pc.is_null(column, nan_is_null=True).false_count > 0
     if vectors.is_vector(column.type):
         block, sizes = vectors.unpack(column)
@@ -152,7 +156,7 @@ def _evidence(name: str, column: Any, rows: np.ndarray, options: ReadOptions) ->
                 kind = seen.numbers if x or (maybe and notation.readings(word)) else seen.words
                 kind[word] = kind.get(word, 0) + n
         seen.is_string, seen.is_filled = True, bool(seen.numbers or seen.words)
-        if seen.words:
+        if seen.words or are_times:
             written = arrow.present(arrow.text(column), na)
             seen.zoned = int(arrow.have_zones(written, options.date_format).sum())
     elif not pa.types.is_null(column.type):
@@ -206,7 +210,12 @@ def _first_frames(
 
 
 def _sample(
-    sources: list[Source], names: list[str], reading: Reading, start: int, stop: int
+    sources: list[Source],
+    names: list[str],
+    reading: Reading,
+    start: int,
+    stop: int,
+    are_times: bool,
 ) -> list[Evidence]:
     """Of these rows, which are counted from the first source's first."""
     found, seen = dict[str, Evidence](), 0
@@ -215,7 +224,9 @@ def _sample(
         wanted = rows[max(start - seen, 0) : stop - seen]
         plain = _plain_numbers(frame, positions, wanted) if head.delimiter else {}
         for name, k in positions.items():
-            own = plain.get(name) or _evidence(name, frame.columns[k], wanted, reading.options)
+            own = plain.get(name) or _evidence(
+                name, frame.columns[k], wanted, reading.options, are_times
+            )
             own.is_string &= head.is_typed(k)
             own.is_coded |= head.names[k] in head.coded
             if name in found:
@@ -237,19 +248,20 @@ class Sampler(Served):
         self._run, self._sources = list(supply.run(sources)), sources
         self._reading, self._is_first = supply.reading(options, Notes()), context.index == 0
 
-    def rows(self, names: list[str], start: int, stop: int) -> list[Evidence]:
+    def rows(self, names: list[str], start: int, stop: int, are_times: bool) -> list[Evidence]:
         """Of the table that this Worker's rank holds, from the Worker that has its start.
 
         Objects in a store are sampled by the first Worker, which will fetch their start anyway.
         """
         if self._sources[0].rank is None and self._is_first:
-            return _sample(self._sources, names, self._reading, start, stop)
+            return _sample(self._sources, names, self._reading, start, stop, are_times)
         for source, _, _ in (
             part for part in self._run if not part[1] and part[0].rank is not None
         ):
             before = sum(other.rows for other in self._sources[: self._sources.index(source)])
             if before < stop:
-                return _sample([source], names, self._reading, start - before, stop - before)
+                own = start - before, stop - before
+                return _sample([source], names, self._reading, *own, are_times)
         return [Evidence() for _ in names]
 
     def sketches(self, names: list[str]) -> list[Sketch]:
@@ -300,12 +312,17 @@ class Probe:
         self._team.drop(samplers)
         return list(zip(*answers, strict=True))
 
-    def _rows(self, names: list[str], start: int, stop: int) -> list[list[Evidence]]:
+    def _rows(
+        self, names: list[str], start: int, stop: int, are_times: bool
+    ) -> list[list[Evidence]]:
         if self._sources[0].rank is not None or storage.is_remote(self._sources[0].path):
-            return self._ask(Sampler.rows, names, start, stop)
-        return [[x] for x in _sample(self._sources, names, Reading(self._options), start, stop)]
+            return self._ask(Sampler.rows, names, start, stop, are_times)
+        found = _sample(self._sources, names, Reading(self._options), start, stop, are_times)
+        return [[x] for x in found]
 
-    def first_rows(self, names: list[str], features: int) -> dict[str, Evidence]:
+    def first_rows(
+        self, names: list[str], features: int, are_times: bool = False
+    ) -> dict[str, Evidence]:
         """The more `features` the table has, the fewer rows. No split of them changes the answer.
 
         For a column that is empty so far, it goes on to ten times as many.
@@ -313,7 +330,7 @@ class Probe:
         wanted = max(min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(features, 1)), 20)
         whole, start, stop = {name: Evidence() for name in names}, 0, wanted
         while names and stop <= _MOST_ROWS * wanted:
-            for name, parts in zip(names, self._rows(names, start, stop), strict=True):
+            for name, parts in zip(names, self._rows(names, start, stop, are_times), strict=True):
                 whole[name].is_unread = False
                 for part in parts:
                     whole[name].add(part)

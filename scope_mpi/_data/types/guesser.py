@@ -1,6 +1,7 @@
 """A table's features and their kinds: from the options, and from what the cells say."""
 
 import functools
+import math
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import label_sets
-from scope_mpi._data.cells import arrow, notation, tags
+from scope_mpi._data.cells import arrow, notation, tags, times
 from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.schema import (
     CATEGORY,
@@ -138,6 +139,14 @@ class _Guesser:
         self.doubts.of_dates(name, min(seen.words), patterns, self.date_format)
         return False
 
+    def _of_unix_times(self, name: str) -> Evidence:
+        """A closer look at numbers that are named as dates. They may be a date's digits instead."""
+        seen = self._probe.first_rows([name], 1, are_times=True)[name]
+        unix = [x for x in seen.numbers if not math.isnan(times.of_word(x, None))]
+        if not times.takes_numbers(self.date_format) and (pattern := times.digit_pattern(unix)):
+            self.doubts.of_digits(name, min(unix), pattern)
+        return seen
+
     def _of_levels(self, name: str, is_asked: bool) -> str:
         """What a column of words or codes really holds. One that is asked for is not left out."""
         seen, is_id = self._seen[name], looks.names_an_id(name)
@@ -204,6 +213,7 @@ class _Guesser:
             )
             return [replace(feature, currency=currency) for feature in made] if currency else made
         if kind == "dates":
+            seen = self._of_unix_times(name) if seen.kind == NUMBER else seen
             has_zone = earlier.has_zone if earlier else None
             has_zone = seen.has_zone if has_zone is None else has_zone
             return [replace(feature, has_zone=has_zone) for feature in made]

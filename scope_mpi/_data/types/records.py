@@ -210,11 +210,18 @@ class RecordChecker:
             return times.of_moment(value), has_zone
         if isinstance(value, np.datetime64):
             return float(value.astype("M8[s]").astype(np.int64)), False
-        word = (
-            notation.present(value, self._na) if isinstance(value, str) else self._word(leaf, value)
-        )
+        if isinstance(value, timedelta | np.timedelta64):  # its ticks may look like a Unix time
+            raise InputError(f"the column {leaf.source!r} needs a time, not {value!r:.60}")
+        if isinstance(value, str):
+            word = notation.present(value, self._na)
+        elif isinstance(value, float | np.floating | Decimal):  # `_word` would need pyarrow
+            number = value if isinstance(value, Decimal) else float(value)
+            word = notation.level(str(number), self._na, False)
+        else:
+            word = self._word(leaf, value)
         pattern = self.schema.date_format
-        if math.isnan(seconds := times.of_word(word, pattern) if word else math.nan) and word:
+        seconds = times.of_word(word, pattern) if word else math.nan
+        if math.isnan(seconds) and word and not notation.is_mark(word, self._marks):
             raise InputError(times.why_no_time(word[:60], leaf.source, pattern))
         return seconds, times.has_zone(word, pattern)
 
