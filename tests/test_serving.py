@@ -120,6 +120,23 @@ def test_the_first_bad_record_is_named_with_the_message_that_it_has_alone():
         model.predict([*good * 82, [1]])
 
 
+@pytest.mark.filterwarnings("ignore:.*levels that differ")
+@pytest.mark.parametrize("na_values", [None, ["a", "1"]])
+@pytest.mark.parametrize("is_verbatim", [False, True])
+def test_odd_words_are_the_same_levels_in_a_list_as_in_a_table(na_values, is_verbatim):
+    random, signs = (
+        np.random.default_rng(0),
+        [*'a1_- ."\xa0é', ".0", "\r\n", "True", "NA", "e\u0301"],
+    )
+    words = ["".join(random.choice(signs, n)) for n in random.integers(4, size=1000)]
+    table = pd.DataFrame({"c": ["p", *["p "] * is_verbatim, "q"]})
+    options = {"categorical": "c", "hash_bits": 4, "na_values": na_values, "loss": "squared"}
+    model = train(table, np.arange(len(table)), **options)
+    model.coef[:] = random.normal(size=model.coef.shape)
+    table = pd.DataFrame({"c": [*words, np.nan]})
+    assert model.predict(table.to_dict("records")).tolist() == model.predict(table).tolist()
+
+
 def test_equal_values_of_two_types_or_zones_may_be_two_levels():
     moment = datetime(2024, 1, 31, 12, tzinfo=timezone.utc)
     values = [1, True, 1.0, moment, moment.astimezone(timezone(timedelta(hours=1)))]

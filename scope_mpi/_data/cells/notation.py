@@ -146,10 +146,15 @@ def level(word: str, na: NaValues, is_verbatim: bool | None) -> str:
 
 
 def levels(words: Sequence[str], na: NaValues, is_verbatim: bool | None) -> Sequence[str]:
-    """The `level` of each. Most words are their own, and it is quick to tell that of an id."""
+    """The `level` of each. Most are their own, which is quick to tell of an id or of a name."""
     found = {
-        word: level(word, na, is_verbatim)
-        for word in set(words)
-        if na or not (word.isalnum() and word.isascii()) or word.lower() in FLAGS
+        x: level(x, na, is_verbatim)
+        for x in set(words)
+        if not (
+            x.isascii()
+            and (x.isalnum() or (x[:1].isalpha() and x[-1].isalnum() and x.isprintable()))
+        )
+        or x.lower() in FLAGS
+        or (na and x in na)
     }
     return [found.get(word, word) for word in words] if found else words

@@ -24,6 +24,7 @@ _ISO = re.compile(
     re.VERBOSE | re.ASCII,
 )
 ENDS_IN_ZONE = r"\d[T ] ?\d[\d:.,]* ?(Z|UTC|[-+]\d\d(:?\d\d)?)$"
+_ENDS_IN_ZONE = re.compile(ENDS_IN_ZONE)
 STARTS_AS_ISO = r"^\d{4}[-/][-/\dT :.,]*$"
 
 UNIX_START, UNIX_END = 315_532_800, 4_102_444_800
@@ -100,7 +101,7 @@ def of_word(word: str, pattern: str | None) -> float:
     if parts := _ISO.fullmatch(word):
         year, month, day, *clock, sign, hours, minutes = parts.groups()
         ahead = (3600 * int(hours or 0) + 60 * int(minutes or 0)) * (-1 if sign == "-" else 1)
-        hour, minute, second = (int(x or 0) for x in clock)
+        hour, minute, second = [int(x or 0) for x in clock]
         with suppress(ValueError):
             local = datetime(int(year), int(month), int(day or 1), hour, minute, second)
             return of_moment(local) - ahead
@@ -113,7 +114,7 @@ def has_zone(word: str, pattern: str | None) -> bool:
     A Unix time is in UTC.
     """
     is_by_pattern = "%z" in (pattern or "") and not re.search(STARTS_AS_ISO, word)
-    return is_by_pattern or is_unix(word, pattern) or re.search(ENDS_IN_ZONE, word) is not None
+    return is_by_pattern or is_unix(word, pattern) or _ENDS_IN_ZONE.search(word) is not None
 
 
 def why_other_zone(word: str, name: str, has_zone: bool) -> str:

@@ -30,6 +30,8 @@ def _is_record(X: Any) -> bool:
 
 def records_in(X: Any) -> list[Any] | None:
     """X as a list of them, if it is a record, or a list or a tuple of records."""
+    if type(X) is dict:
+        return [X]
     if _is_record(X):
         return [_as_mapping(X)]
     if isinstance(X, list | tuple) and (not X or _is_record(X[0])):
@@ -64,9 +66,10 @@ class RecordEncoder:
     def batch(
         self, records: Sequence[Any], first: int, beside: tuple[str, ...], notes: Notes
     ) -> Batch:
-        """`beside` are the roles that are not to be read. `first` is the first record's number."""
+        """Of one or more, which are numbered from `first`. The roles `beside` are not read."""
         cells, by_role = self._checker.check(records, first, beside, notes)
-        entries, blocks = list[Entries](), list[Csr]()
+        entries: list[Entries] = []
+        blocks: list[Csr] = []
         for kind in self._kinds:
             if isinstance(found := kind.encode_records(cells, notes), Csr):
                 blocks.append(found)

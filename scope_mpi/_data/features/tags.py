@@ -77,7 +77,9 @@ class Tags(FeatureKind):
             for side in self._factors
         )
         rows, amounts = zip(*sides, strict=True), self._product.record_amounts(records)
-        words, values, indptr = list[str](), list[float](), [0]
+        words: list[str] = []
+        values: list[float] = []
+        indptr = [0]
         for row, amount in zip(rows, amounts, strict=True):
             words += row[0] if len(row) == 1 else map(joined, itertools.product(*row))
             values += [amount] * (len(words) - indptr[-1])

@@ -171,7 +171,12 @@ class RecordChecker:
         return _each(lambda value: tags.cut(value, str(leaf.separator), self._na), values)
 
     def _words(self, values: _Column, leaf: Feature, notes: Notes) -> _Column:
-        if len(values) == 1 or not (types := set(map(type, values))) <= {str, int, NoneType}:
+        if len(values) == 1:
+            return [self._word(leaf, values[0])]
+        if float in (types := set(map(type, values))):  # pandas has NaN for a missing word
+            values = [None if type(x) is float and math.isnan(x) else x for x in values]
+            types = set(map(type, values))
+        if not types <= {str, int, NoneType}:
             return _each(partial(self._word, leaf), values)
         if types != {str}:
             values = ["" if value is None else str(value) for value in values]
