@@ -7,7 +7,7 @@ OLD_SPARK := $(VENV)/spark-3.5
 LOWEST := $(VENV)/lowest
 WITHOUT_SPARK := -m pytest -n 2 --ignore-glob "tests/test_spark*.py"
 SCOPE := "$(BIN)/mpiexec" -n $(RANKS) "$(BIN)/python" -m scope_mpi
-KERNELS := $(addprefix scope_mpi._kernels.,kernels decimals libsvm mappings tables term_rows words)
+KERNELS := $(addprefix scope_mpi._kernels.,kernels decimals libsvm mappings risk_sets tables term_rows words)
 RUN_EXTRAS := mpich,sklearn
 BUILT_FROM := setup.py pyproject.toml $(wildcard cython_kernels/*.pyx cython_kernels/*/*)
 

@@ -9,10 +9,19 @@ if TYPE_CHECKING:
     from scope_mpi._api.minimize import minimize
     from scope_mpi._api.train import train
     from scope_mpi._base.errors import ConvergenceWarning, InputError, Paused
-    from scope_mpi._model.model import Model, load_model
+    from scope_mpi._model.model import Model, load_model, relativities
 
 __version__ = _version.VERSION
-__all__ = ["ConvergenceWarning", "InputError", "Model", "Paused", "load_model", "minimize", "train"]
+__all__ = [
+    "ConvergenceWarning",
+    "InputError",
+    "Model",
+    "Paused",
+    "load_model",
+    "minimize",
+    "relativities",
+    "train",
+]
 
 # Loaded on first use, so that the command can limit BLAS's threads before NumPy starts them.
 _HOMES = {
@@ -22,6 +31,7 @@ _HOMES = {
     "Paused": "_base.errors",
     "load_model": "_model.model",
     "minimize": "_api.minimize",
+    "relativities": "_model.model",
     "train": "_api.train",
 }
 

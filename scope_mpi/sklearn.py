@@ -1,5 +1,6 @@
 """Estimators for scikit-learn. They need the extra `sklearn`."""
 
+import math
 import numbers
 import sys
 from typing import Any, ClassVar
@@ -175,11 +176,11 @@ class _Scope(BaseEstimator):
             return starter.train_on_this_host(
                 [arrays.from_memory(*rows)], workers, options | reading
             )
-        tables, encoding, notes = in_memory.encoded(rows, reading, options["prior"])
+        tables, encoding, notes = in_memory.encoded(rows, options | reading, options["prior"])
         result = starter.train_on_this_host(tables, workers, options | {"encoding": encoding})
         return result | {"notes": notes + result.get("notes", [])}
 
-    def _train(self, X: Any, y: Any, weight: Any, *others: Any) -> None:
+    def _train(self, X: Any, y: Any, weight: Any, *others: Any, **keys: Any) -> None:
         """`others` are the offset, the exposure, the groups and the clusters."""
         with spelling.using(callers.ESTIMATORS["sklearn"]):
             options, (*by_row, groups, cluster) = self._options(), others
@@ -193,7 +194,13 @@ class _Scope(BaseEstimator):
                 weight = _weights(
                     arrays.unmasked(weight, "sample_weight"), len(X) if y is None else y.shape[0]
                 )
-            rows: tuple[Any, ...] = X, y, weight, *by_row, {"fold_by": groups, **by_role(cluster)}
+            rows: tuple[Any, ...] = (
+                X,
+                y,
+                weight,
+                *by_row,
+                {"fold_by": groups, **by_role(cluster), **keys},
+            )
             if self.n_workers == 1:
                 result = job.attempt(None, rows, options | reading)
             else:
@@ -281,7 +288,8 @@ class ScopeClassifier(ClassifierMixin, _Scope):
 class ScopeRegressor(RegressorMixin, _Scope):
     """A linear regressor, like `ScopeClassifier`.
 
-    `loss` is squared, huber, quantile, poisson, gamma or tweedie. The last three take an exposure.
+    `loss` is squared, huber, quantile or cox; or poisson, negative-binomial, gamma or tweedie,
+    which take an exposure.
     """
 
     _has_classes = False
@@ -307,9 +315,24 @@ class ScopeRegressor(RegressorMixin, _Scope):
         exposure: Any = None,
         groups: Any = None,
         cluster: Any = None,
+        event: Any = None,
+        entry: Any = None,
+        strata: Any = None,
     ) -> "ScopeRegressor":
+        """For cox, `y` has the times, and the last three are as in `scope_mpi.train`."""
         X, y = self._validated(X, y, y_numeric=True)
-        self._train(X, y, sample_weight, offset, exposure, groups, cluster)
+        self._train(
+            X,
+            y,
+            sample_weight,
+            offset,
+            exposure,
+            groups,
+            cluster,
+            event=event,
+            entry=entry,
+            strata=strata,
+        )
         intercept = self.model_.intercept
         self.coef_, self.intercept_ = None, intercept if len(intercept) > 1 else float(intercept[0])
         return self
@@ -319,13 +342,26 @@ class ScopeRegressor(RegressorMixin, _Scope):
         return self.model_.predict(X, offset=offset, exposure=exposure, threads=self._threads())
 
     def score(
-        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, exposure: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        event: Any = None,
+        entry: Any = None,
+        strata: Any = None,
     ) -> float:
-        """R², on the scale of a formula's left side.
+        """R², on the scale of a formula's left side; or for cox, the concordance.
 
-        A search passes the last two only through scikit-learn's metadata routing.
+        A search passes the keywords only through scikit-learn's metadata routing.
         """
         check_is_fitted(self)
+        if self.model_._fitted.loss.has_risk_sets:
+            given = {"offset": offset, "event": event, "entry": entry, "strata": strata}
+            found = self.model_.evaluate(self._checked(X), y, weight=sample_weight, **given)
+            return math.nan if found["concordance"] is None else found["concordance"]
         if (schema := self.model_._fitted.encoding.schema) and schema.label_steps:
             y = steps.applied(schema.label_steps, np.asarray(y, float))
         if offset is None and exposure is None:

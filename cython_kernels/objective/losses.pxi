@@ -10,13 +10,14 @@ cdef enum LossKind:
     POISSON
     GAMMA
     TWEEDIE
+    NEGATIVE_BINOMIAL
     QUANTILE
     SOFTMAX
 
 LOSSES = {
     "logistic": LOGISTIC, "squared": SQUARED, "huber": HUBER, "squared-hinge": SQUARED_HINGE,
     "hinge": HINGE, "poisson": POISSON, "gamma": GAMMA, "tweedie": TWEEDIE, "quantile": QUANTILE,
-    "softmax": SOFTMAX,
+    "negative-binomial": NEGATIVE_BINOMIAL, "softmax": SOFTMAX,
 }
 
 cdef extern from *:
@@ -33,7 +34,7 @@ cdef struct Point:
 
 cdef struct Loss:
     LossKind kind
-    double parameter  # Huber's δ, Tweedie's power or the quantile
+    double parameter  # Huber's δ, Tweedie's power, θ or the quantile
     double smoothing  # how far a true corner is rounded
     int outputs
 
@@ -93,7 +94,7 @@ cdef inline double above_tangent(double t, double ratio) noexcept nogil:
 
 
 cdef inline Point poisson(double y, double m, double parameter, double smoothing) noexcept nogil:
-    """Half the deviance, as are the next two."""
+    """Half the deviance, as are the next three."""
     cdef double count = y if y > 1e-300 else 1.0
     cdef double t = m - logarithm(count), ratio = exponential(t), mean = count * ratio
     cdef double rest = above_tangent(t, ratio)
@@ -118,6 +119,23 @@ cdef inline Point tweedie(double y, double m, double power, double smoothing) no
         size * (rising - falling),
         size * (a * rising + b * falling),
     )
+
+
+cdef inline Point negative_binomial(
+    double y, double m, double theta, double smoothing
+) noexcept nogil:
+    """It is (y + θ)·(log(1 + s·(e^u − 1)) − s·u), with s = y/(y + θ) and u = m − log y.
+
+    Or with 1 − s and −u. The form with the smaller s does not cancel.
+    """
+    cdef double count = y if y > 1e-300 else 1.0, trials = y + theta
+    cdef double u = (m - logarithm(count)) * (-1.0 if y > theta else 1.0), ratio = exponential(u)
+    cdef double mean = exponential(min(m, 600.0)), share = min(y, theta) / trials
+    cdef double z = share * (above_tangent(u, ratio) + u) if y > 1e-300 else mean / theta
+    cdef double near = log_of_ratio(z / (2 + z)), far = logarithm(1 + z)
+    cdef double rest = (near if fabs(z) < 0.25 else far) - share * u
+    cdef double below = theta / (mean + theta), above = mean / (mean + theta)
+    return Point(trials * max(rest, 0.0), below * (mean - y), trials * above * below)
 
 
 cdef struct Tile:  # what the loss makes of up to TILE rows
@@ -210,6 +228,8 @@ cdef void derive(
         each_row(gamma, y, m, parameter, smoothing, count, values, slopes, bends, lanes)
     elif loss.kind == TWEEDIE:
         each_row(tweedie, y, m, parameter, smoothing, count, values, slopes, bends, lanes)
+    elif loss.kind == NEGATIVE_BINOMIAL:
+        each_row(negative_binomial, y, m, parameter, smoothing, count, values, slopes, bends, lanes)
     elif loss.kind == QUANTILE:
         each_row(quantile, y, m, parameter, smoothing, count, values, slopes, bends, lanes)
     elif loss.kind == SOFTMAX:
@@ -227,7 +247,7 @@ cdef inline double dual_change(
     The new slope is one that the loss can have, and its Fenchel-Young term is at most Δ·t.
     """
     cdef double low = -DBL_MAX, high = DBL_MAX
-    if loss.kind in (LOGISTIC, POISSON, GAMMA, TWEEDIE):  # for these, |loss‴| ≤ loss″
+    if loss.kind in (LOGISTIC, POISSON, GAMMA, TWEEDIE, NEGATIVE_BINOMIAL):  # |loss‴| ≤ loss″
         return curvature * min(max(t, -1.0), 1.0)
     if loss.kind == HUBER:
         low, high = y - m - loss.parameter, y - m + loss.parameter
@@ -258,6 +278,9 @@ cdef inline Anchor anchor(
     if loss.kind == LOGISTIC:
         wrong = fabs(slope)
         return Anchor(wrong, curvature / wrong) if y < 0 else Anchor(curvature / wrong, wrong)
+    if loss.kind == NEGATIVE_BINOMIAL:  # the logistic loss of y + θ trials, at m − log θ
+        rate = 1 / (1 + loss.parameter * exponential(-m))
+        return Anchor(rate, (y + loss.parameter) / (1 + exponential(m) / loss.parameter))
     if loss.kind == POISSON:
         return Anchor(curvature, 1)
     if loss.kind == GAMMA:
@@ -300,7 +323,7 @@ cdef inline float growth(float t, float* base) noexcept nogil:
 cdef inline float slope_change(LossKind kind, Anchor at, float t, float* base) noexcept nogil:
     """The result / base, up to the factor `steepness`. A caller may save the division."""
     cdef float rise
-    if kind == LOGISTIC:
+    if kind == LOGISTIC or kind == NEGATIVE_BINOMIAL:
         rise = at.low * growth(t, base)
         base[0] += rise
         return at.high * rise

@@ -26,14 +26,18 @@ def train(
     exposure: Any = None,
     groups: Any = None,
     cluster: Any = None,
+    event: Any = None,
+    entry: Any = None,
+    strata: Any = None,
     validation: Any = None,
     init: Model | str | os.PathLike[str] | None = None,
     prior: Model | str | os.PathLike[str] | None = None,
+    like: Model | str | os.PathLike[str] | None = None,
     no_intercept: bool = False,
     dtype: str | None = None,
     log: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    quiet: bool = True,
+    quiet: bool | None = None,
     comm: Any = None,
     **options: Any,
 ) -> Model:
@@ -45,13 +49,19 @@ def train(
     Either `fit_intercept=False` or `no_intercept=True` leaves the
     intercept out. `validation` is (X, y), and then a weight, an offset and an exposure if need be.
 
+    For `loss="cox"`, `y` has the times, and `event` whether each was an event. `entry` and `strata`
+    are optional. Arrays for `validation` then end with a dict of those, as in (X, y, {"event": e}).
+
     A 2-D `y`, dense or sparse, has several labels or targets for each row, and so has a `y` that
     holds a list of labels for each. The model then has an output for each.
 
     A table is read as a file is, and takes the same options, such as `categorical`, `text` and
-    `cross`. The name of a column may stand for `y` and for each of the five above. `label` is
+    `cross`. The name of a column may stand for `y` and for each of the arrays above. `label` is
     another way to give that name, and a table alone will do as `validation`. A `formula`, such as
     "log(y) ~ a*b + s(x) + random(g) | year", names the label and the terms at once.
+
+    A long run shows its time left in a notebook or a terminal. `quiet=True` stops that, and
+    `quiet=False` adds the lines that the command prints.
 
     `log` and `checkpoint` replace only an earlier log or checkpoint, unless `overwrite` is given.
 
@@ -63,13 +73,15 @@ def train(
     """
     check_keywords("train", options, _KEYWORDS)
     options |= {"label": label, "dtype": dtype}
+    keys = {"fold_by": groups, "event": event, "entry": entry, "strata": strata} | by_role(cluster)
     trained, notes = in_memory.train(
         comm,
-        (X, y, weight, offset, exposure, {"fold_by": groups, **by_role(cluster)}),
+        (X, y, weight, offset, exposure, keys),
         options | {"fit_intercept": False} if no_intercept else options,
         validation=validation,
         init=init._fitted if isinstance(init, Model) else init,
         prior=prior._fitted if isinstance(prior, Model) else prior,
+        like=like._fitted if isinstance(like, Model) else like,
         log=log,
         overwrite=overwrite,
         quiet=quiet,

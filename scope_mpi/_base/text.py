@@ -1,5 +1,6 @@
-"""Text for a person at a terminal."""
+"""Text for a person at a terminal, and as JSON."""
 
+import json
 import math
 import re
 from collections.abc import Sequence
@@ -29,3 +30,17 @@ def columns(titles: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
     return [
         "  ".join([name.ljust(first), *map(str.rjust, others, widths)]) for name, *others in cells
     ]
+
+
+def strict(value: Any) -> Any:
+    """As JSON can hold it: with None for NaN, and words for keys."""
+    if isinstance(value, dict):
+        return {str(key): strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(record: dict[str, Any]) -> str:
+    return json.dumps(strict(record), allow_nan=False)

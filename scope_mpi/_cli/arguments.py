@@ -12,8 +12,10 @@ from scope_mpi._base.version import VERSION
 from scope_mpi._cli import examples
 from scope_mpi._data.load.shards import MAX_SHARDS
 from scope_mpi._data.options import KEY_ROLES, READ_OPTIONS
+from scope_mpi._data.schema import SURVIVAL
+from scope_mpi._model.explanation import MOST_TERMS
 from scope_mpi._model.exports import FORMATS, SWITCHES, WAIVERS
-from scope_mpi._objective.losses import PARAMETERS
+from scope_mpi._objective.losses import ALL
 from scope_mpi._options import spelling
 from scope_mpi._options.by_column import ByColumn
 from scope_mpi._options.kinds import Switch, Whole
@@ -34,8 +36,21 @@ _WORKERS = Option(
 _SHARDS = Option(
     None, Whole(1, MAX_SHARDS), "how many (default: one a Worker, and more for over 1 GB each)"
 )
-_TOP = Option(None, Whole(1), "only the largest N, of each class or output")
-_DECLARED = {**OPTIONS, **READ_OPTIONS, "workers": _WORKERS, "shards": _SHARDS, "top": _TOP}
+_TOP = Option(None, Whole(1), "only the N that move the score most, of each class or output")
+_EXPLAIN = Option(
+    None, Whole(1, MOST_TERMS), "also the K terms that move each row's score most", metavar="K"
+)
+_LOSS_DEFAULTS = {
+    name: x for loss in ALL for name, x in loss.parameters.items() if name != loss.shape_parameter
+}
+_DECLARED = {
+    **OPTIONS,
+    **READ_OPTIONS,
+    "explain": _EXPLAIN,
+    "workers": _WORKERS,
+    "shards": _SHARDS,
+    "top": _TOP,
+}
 
 # argparse takes -1e-3 and -1=5 for options, so they pass through it behind a character that no
 # argument can hold.
@@ -61,7 +76,11 @@ def _add_declared(
         for group in dict.fromkeys(x.group for x in options.values() if x.group)
     }
     for name, declared in options.items():
-        kind, default, text = declared.kind, PARAMETERS.get(name, declared.default), declared.help
+        kind, default, text = (
+            declared.kind,
+            _LOSS_DEFAULTS.get(name, declared.default),
+            declared.help,
+        )
         details: dict[str, Any]
         if isinstance(kind, Switch):
             details = {"action": "store_const", "const": not default}
@@ -95,6 +114,10 @@ def _add_threads(parser: argparse.ArgumentParser) -> None:
 
 def _add_out(parser: argparse.ArgumentParser, metavar: str, what: str) -> None:
     parser.add_argument("--out", required=True, metavar=metavar, help=what)
+    _add_overwrite(parser)
+
+
+def _add_overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite",
         action="store_true",
@@ -108,7 +131,7 @@ def _add_inspect(parser: argparse.ArgumentParser) -> None:
     _add_declared(parser, {"workers": _WORKERS})
     add("--json", action="store_true", help="print one JSON object")
     _add_threads(parser)
-    _add_input_options(parser, holds_rows=False)
+    _add_input_options(parser, holds_rows=False, keys=SURVIVAL)
 
 
 def _add_report(parser: argparse.ArgumentParser) -> None:
@@ -128,6 +151,10 @@ def _add_shard(parser: argparse.ArgumentParser) -> None:
         help="encode the input as this model's data, or these shards, were",
     )
     _add_threads(parser)
+    about = "keep this column, so that train can hold out the rows after any of its values"
+    _add_declared(
+        parser, {"validate_after": replace(OPTIONS["validate_after"], help=about, group=None)}
+    )
     _add_input_options(parser, holds_rows=False, keys=KEY_ROLES)
 
 
@@ -149,7 +176,12 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     groups[OBJECTIVE].add_argument(
         "--prior", metavar="MODEL", help="l2 pulls toward this model, and not toward 0"
     )
-    _add_input_options(parser, keys=["fold_by", "cluster"])
+    add(
+        "--like",
+        metavar="MODEL",
+        help="share this model's bins and base levels; and its terms, if none are named",
+    )
+    _add_input_options(parser, keys=["fold_by", "cluster", *SURVIVAL])
 
 
 def _add_scoring(parser: argparse.ArgumentParser, keys: Sequence[str] = ()) -> None:
@@ -160,7 +192,11 @@ def _add_scoring(parser: argparse.ArgumentParser, keys: Sequence[str] = ()) -> N
 
 
 def _add_predict(parser: argparse.ArgumentParser) -> None:
-    _add_scoring(parser)
+    _add_scoring(parser, keys=["strata"])
+    parser.add_argument(
+        "--times", metavar="T,…", help="for cox: also the chance of having had no event by each"
+    )
+    _add_declared(parser, {"explain": _EXPLAIN})
     _add_declared(
         parser, {"top": replace(_TOP, help="only the K best labels of each row", metavar="K")}
     )
@@ -168,12 +204,24 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_evaluate(parser: argparse.ArgumentParser) -> None:
-    _add_scoring(parser, keys=["by"])
+    _add_scoring(parser, keys=["by", *SURVIVAL])
     add = parser.add_argument
     about = "also top-K accuracy; or with several labels a row, precision at K"
     _add_declared(parser, {"top": replace(_TOP, help=about, metavar="K")})
     add("--calibration", action="store_true", help="also predicted against observed, by tenths")
+    add(
+        "--against",
+        metavar="MODEL",
+        help="also this model, and the difference with its standard error",
+    )
+    add("--plot", metavar="FILE.html", help="draw lift, calibration and more on one page")
+    _add_overwrite(parser)
     add("--json", action="store_true", help="print the metrics as one JSON object")
+
+
+def _add_relativities(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("models", nargs="+", metavar="MODEL", help="files that train wrote")
+    _add_out(parser, "FILE.csv", "the table")
 
 
 def _add_coefficients(parser: argparse.ArgumentParser) -> None:
@@ -215,6 +263,11 @@ def _build_parser() -> argparse.ArgumentParser:
         ("predict", "write a row of predictions for each row of the data", _add_predict),
         ("evaluate", "measure a model on labelled data", _add_evaluate),
         ("coefficients", "list a model's coefficients by name", _add_coefficients),
+        (
+            "relativities",
+            "write every level's factor in each model, and their product",
+            _add_relativities,
+        ),
         ("export", "write a model for another tool", _add_export),
         ("report", "draw the logs of runs on one self-contained page", _add_report),
     ):

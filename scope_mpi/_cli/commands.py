@@ -9,8 +9,10 @@ from typing import Any
 from scope_mpi import _kernels
 from scope_mpi._base import outputs, signals, storage
 from scope_mpi._base.errors import EXIT_NOT_CONVERGED, InputError, complain
+from scope_mpi._base.text import to_json
 from scope_mpi._cli import description, evaluation
 from scope_mpi._comm.team import Team
+from scope_mpi._data.cells import splits
 from scope_mpi._data.find import copies, files
 from scope_mpi._data.find.changes import Watch
 from scope_mpi._data.layout import Like
@@ -19,21 +21,24 @@ from scope_mpi._data.options import READ_OPTIONS, ReadOptions, by_role
 from scope_mpi._data.read.matrices import hdf5
 from scope_mpi._data.source import Notes
 from scope_mpi._model import (
-    curves,
+    explanation,
     exports,
-    metrics,
+    hazards,
     predictions,
     store,
     summary,
     term_table,
     usability,
 )
+from scope_mpi._model import relativities as tariffs
 from scope_mpi._model.fitted import Fitted
+from scope_mpi._model.judging import reading, verdict
+from scope_mpi._model.predictions.columns import Extras
 from scope_mpi._objective import losses
 from scope_mpi._options import spelling
 from scope_mpi._options.kinds import Number
 from scope_mpi._run import earlier, selection, training
-from scope_mpi._run.progress import Progress, plural, show, to_json
+from scope_mpi._run.progress import Progress, plural, show
 from scope_mpi._run.supervision import outputs_of, supervised_run
 
 warn = partial(complain, "warning")
@@ -49,13 +54,10 @@ def _read_options(args: Namespace, purpose: str) -> ReadOptions:
             for span in spans
             for name in ([span] if isinstance(span, str) else range(int(span[1]), int(span[2]) + 1))
         ]
-    return ReadOptions(
+    options = ReadOptions(
         **given | by_role(args.cluster), purpose=purpose, labels=files.paths_of(args.labels)
     )
-
-
-def _like_model(path: str, model: Fitted) -> Like:
-    return Like(f"the model {path}", model.encoding, model.width, learnt=model.learnt_columns())
+    return splits.reading(options, args.validate_after)
 
 
 def _usable(path: str, with_path: bool = False) -> Fitted:
@@ -68,7 +70,7 @@ def _usable(path: str, with_path: bool = False) -> Fitted:
 
 def _like(path: str) -> Like:
     if storage.of(path).kind(path) != storage.FOLDER:
-        return _like_model(path, store.load(path))
+        return reading.like(f"the model {path}", store.load(path))
     source = survey.sources_of([path], ReadOptions(), Notes(), Watch())[0]
     if source.shard is None or source.width is None:
         raise InputError(f"--like {path} is neither a model nor a folder of shards")
@@ -114,7 +116,11 @@ def train(team: Team, args: Namespace) -> int:
     others = outputs_of(args.log, args.checkpoint)
     written = [outputs.Output("--out", args.out, store.OUTPUT), *others]
     inputs = [*trained_on, *held_out, *options.labels, *files.paths_of(args.validation_labels)]
-    named = {name: path for name in ("init", "prior") if (path := getattr(args, name)) is not None}
+    named = {
+        name: path
+        for name in ("init", "prior", "like")
+        if (path := getattr(args, name)) is not None
+    }
     outputs.check_apart(others, named.values())  # a model may be retrained in its own place
     outputs.check(written, inputs, args.overwrite)
     models = {name: store.load(path) for name, path in named.items()}
@@ -128,10 +134,15 @@ def train(team: Team, args: Namespace) -> int:
             f"--validation {repeat[1]} holds the training rows of {repeat[0]}, so it would choose "
             "the weakest penalty. Give other rows; or leave it out, and some will be held out"
         )
-    like = earlier.like(f"the model {args.prior or args.init}", *map(models.get, ("init", "prior")))
+    like = earlier.like(
+        f"the model {args.prior or args.init or args.like}",
+        *map(models.get, ("init", "prior", "like")),
+    )
     with supervised_run(team, settings, progress, signals.STARTED, args.overwrite) as checkpoint:
         progress.say(f"reading {_named(args.data)}")
         data = _load(team, args.data, replace(options, fingerprint=True), like)
+        for warning in earlier.unlike(like, data.layout):
+            warn(warning)
         for role, matters in (("fold_by", settings.cv), ("cluster", settings.standard_errors)):
             if matters and (kept := data.layout.unread_keys.get(role)):
                 second = data.layout.unread_keys.get(f"second_{role}")
@@ -154,37 +165,39 @@ def train(team: Team, args: Namespace) -> int:
     return 0
 
 
-def _said_absent(args: Namespace, model: Fitted) -> dict[str, Any]:
-    """`--exposure 1` and `--offset 0` are numbers, unless that is the column of training."""
-    schema = model.encoding.schema
-    return {
-        role: None
-        for role, number in (("offset", "0"), ("exposure", "1"))
-        if getattr(args, role) == number and not (schema and getattr(schema, role) == number)
-    }
+def _to_score(
+    team: Team, args: Namespace, options: ReadOptions, model: Fitted, like: Like
+) -> loader.Dataset:
+    _kernels.selected()
+    return reading.from_files(team, args.data, options, model, like)
 
 
-def _to_score(team: Team, args: Namespace, model: Fitted, purpose: str) -> loader.Dataset:
-    losses.check_exposure(bool(args.exposure), model.loss)
-    absent, like = _said_absent(args, model), _like_model(args.model, model)
-    if schema := like.encoding.schema:
-        like = replace(like, encoding=replace(like.encoding, schema=replace(schema, **absent)))
-    data = _load(team, args.data, replace(_read_options(args, purpose), **absent), like)
-    has = {"offset": data.layout.has_own_offsets, "exposure": data.layout.encoding.has_exposure}
-    for role in (role for role in absent if has[role]):
-        raise InputError(f"{args.data[0]} has its own {role}; leave {spelling.of(role)} out")
-    usability.check_given(model, *(is_there or role in absent for role, is_there in has.items()))
-    return data
+def _numbers(option: str, text: str | None) -> list[Any]:
+    return [Number(signed=True).from_text(option, x) for x in text.split(",")] if text else []
 
 
 def predict(team: Team, args: Namespace) -> int:
-    model = _usable(args.model)
+    model, options, times = _usable(args.model), _read_options(args, "predict"), list[float]()
     model.check_top(args.top)
+    if args.times is not None:
+        baseline = hazards.Hazards(model)
+        baseline.check_strata(bool(args.strata))
+        times = list(dict.fromkeys(hazards.checked_times(_numbers("times", args.times)).tolist()))
+        options = replace(options, strata=args.strata or baseline.column)
     out, inputs = predictions.output(args.out), files.paths_of(args.data)
     outputs.check([out], [args.model, *inputs, *files.paths_of(args.labels)], args.overwrite)
-    data = _to_score(team, args, model, "predict")
+    reader = explanation.for_reading(model) if args.explain else model
+    if reader is not model:
+        hinted = replace(options, schema=model.encoding.schema, habits=model.encoding.habits)
+        hinted = replace(hinted, encoding=options.encoding or model.encoding.text_encoding)
+        is_table = all(x.head for x in survey.sources_of(args.data, hinted, Notes(), Watch()))
+        reader = reader if is_table else model
+    data = _to_score(team, args, options, model, reading.like(f"the model {args.model}", reader))
     outputs.check_apart([out], data.files)  # only now is it known which files an HDF5 file links to
-    for warning in predictions.write(team, data, model, args.out, args.top):
+    extras = Extras(args.top, times, args.explain or 0, reader is not model)
+    for warning in data.warnings:
+        warn(warning)
+    for warning in predictions.write(team, data, model, args.out, extras):
         warn(warning)
     written = plural(data.layout.rows, "prediction")
     Progress(warn, quiet=args.quiet).say(f"wrote {written} to {args.out}")
@@ -192,22 +205,45 @@ def predict(team: Team, args: Namespace) -> int:
 
 
 def evaluate(team: Team, args: Namespace) -> int:
-    model = _usable(args.model)
-    model.check_top(args.top)
-    if args.calibration and not curves.is_calibrated(model.loss):
-        raise InputError(f"--calibration needs probabilities, and {model.loss.name} gives none")
-    if args.calibration and model.outputs is not None and not model.loss.has_classes:
-        raise InputError("--calibration is for one target, and the model has several")
-    data = _to_score(team, args, model, "fit")
-    found = metrics.evaluate(team, data, model, args.calibration, args.top)
+    paths, said = [args.model, *filter(None, [args.against])], set[str]()
+    model, *others = map(_usable, paths)
+    asked = verdict.Question(
+        model, next(iter(others), None), paths, args.by, args.calibration, args.top, args.plot
+    )
+    inputs = [*paths, *files.paths_of(args.data), *files.paths_of(args.labels)]
+    outputs.check([asked.output], inputs, args.overwrite)
+    options = replace(_read_options(args, "fit"), numbers_rows=bool(others))
+
+    def load(own: Fitted, path: str) -> loader.Dataset:
+        data = _to_score(team, args, options, own, reading.like(f"the model {path}", own))
+        outputs.check_apart([asked.output], data.files)
+        for warning in (x for x in data.warnings if x not in said):
+            warn(warning)
+        said.update(data.warnings)
+        return data
+
+    found = verdict.answer(team, asked, load, warn)
     show(to_json(found) if args.json else evaluation.as_text(found, args.by))
+    if args.plot and not args.json:
+        Progress(warn, quiet=args.quiet).say(f"\nwrote {args.plot}")
+    return 0
+
+
+def relativities(team: Team, args: Namespace) -> int:
+    outputs.check([outputs.Output("--out", args.out, tariffs.OUTPUT)], args.models, args.overwrite)
+    columns, notes = tariffs.table(tariffs.named(args.models, list(map(_usable, args.models))))
+    for note in notes:
+        warn(note)
+    tariffs.write(columns, args.out)
+    Progress(warn, quiet=args.quiet).say(
+        f"wrote {plural(len(columns['term']), 'row')} to {args.out}"
+    )
     return 0
 
 
 def coefficients(team: Team, args: Namespace) -> int:
     model = store.load(args.model)
-    at = args.at and [Number(signed=True).from_text("at", x) for x in args.at.split(",")]
-    table = term_table.chosen(model, args.top, args.term, at or None)
+    table = term_table.chosen(model, args.top, args.term, _numbers("at", args.at) or None)
     whole = summary.heading(model) | {"coefficients": table.rows, "notes": table.notes}
     show(to_json(whole) if args.json else table)
     return 0

@@ -15,7 +15,11 @@ _EXAMPLES = {
         "mpiexec -n 5 scope-mpi train shards --l2 1e-6 --out model.h5 --log log.jsonl",
     ],
     "predict": ["scope-mpi predict model.h5 test.svm --out predictions.csv"],
-    "evaluate": ["scope-mpi evaluate late.h5 orders.csv --by city --calibration"],
+    "evaluate": [
+        "scope-mpi evaluate late.h5 orders.csv --by city --calibration",
+        "scope-mpi evaluate late.h5 orders.csv --by city --plot late.html",
+    ],
+    "relativities": ["scope-mpi relativities late.h5 --out odds.csv"],
     "coefficients": ["scope-mpi coefficients late.h5 --top 20"],
     "export": ["scope-mpi export late.h5 --to onnx --named-inputs --out late.onnx"],
     "report": ["scope-mpi report log.jsonl --out report.html"],

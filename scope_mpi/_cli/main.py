@@ -19,6 +19,7 @@ _COMMANDS = {
     "predict": commands.predict,
     "evaluate": commands.evaluate,
     "coefficients": commands.coefficients,
+    "relativities": commands.relativities,
     "export": commands.export,
     "report": commands.report,
 }

@@ -1,6 +1,7 @@
 """Checked batches from array-like things: NumPy and SciPy objects, and HDF5 datasets."""
 
 import numbers
+import os
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -11,13 +12,17 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import label_sets
 from scope_mpi._data.memory import pages
-from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.options import NUMBERED_KEYS, ReadOptions
 from scope_mpi._data.rows import BATCH_VALUES, MAX_CLASSES, MAX_COLUMNS, Batch, Block, Csr
 from scope_mpi._options import spelling
 
 BY_ROW = "label", "weight", "offset", "exposure"
 """The roles that `from_memory` takes after X."""
 _LISTS = list, tuple, set, frozenset, np.ndarray
+_EVENTS = [
+    [spell(word) for word in words for spell in (bytes.lower, bytes.title, bytes.upper)]
+    for words in ((b"0", b"0.0", b"no", b"false"), (b"1", b"1.0", b"yes", b"true"))
+]
 _ROW_WORK = 4  # a row costs about as much as this many values
 
 
@@ -207,8 +212,30 @@ def assign(batch: Batch, role: str, column: np.ndarray) -> None:
         batch.add_offsets(np.array(column, np.float64))
     elif role == "exposure":
         batch.add_exposures(np.array(column, np.float64))
+    elif role == "event":
+        batch.keys[role] = _events(batch, column)
+    elif role in NUMBERED_KEYS:
+        if column.dtype.kind not in "fiub":
+            raise InputError(f"{spelling.of(role)} needs numbers, not {column.dtype}")
+        batch.refuse(~np.isfinite(column), lambda i: f"the {role} is {column[i]}")
+        batch.keys[role] = np.array(column, np.float64)
     else:
         batch.keys[role] = _words(batch, column, role)
+
+
+def _events(batch: Batch, column: np.ndarray) -> np.ndarray:
+    is_number = column.dtype.kind in "fiub"
+    column = column if is_number else as_words(column)
+    is_censored, is_event = (np.isin(column, own) for own in ((0, 1) if is_number else _EVENTS))
+
+    def cause(row: int) -> str:
+        shown = f"{column[row]:g}" if is_number else repr(column[row].decode(errors="replace"))
+        return (
+            f"the event is {shown}; it must be 1, true or yes, or else 0, false or no if censored"
+        )
+
+    batch.refuse(~(is_censored | is_event), cause)
+    return is_event.astype(np.uint8)
 
 
 def is_missing(value: Any) -> bool:
@@ -263,6 +290,8 @@ def _labels(batch: Batch, labels: np.ndarray) -> np.ndarray:
 
 def as_words(values: np.ndarray) -> np.ndarray:
     """Any values as UTF-8 bytes, where 5 and 5.0 are one word, and a missing one is empty."""
+    if values.dtype.kind == "b":
+        return np.where(values, b"true", b"false")
     if values.dtype.kind in "UO":
         words = (x if isinstance(x, bytes) else str(x).encode() for x in values.tolist())
         return np.where(list(map(is_missing, values.tolist())), b"", np.array(list(words), "S"))
@@ -358,6 +387,8 @@ def from_memory(
         parts: list[Any] = [_by_row(x, title) for title, x in given.items()]
         pairs = (keys or {}).items()
         parts.append({role: _by_row(x, spelling.of(role)) for role, x in pairs if x is not None})
+        if isinstance(X, str | os.PathLike):
+            raise InputError(f"X must hold the rows, and {str(X)!r:.80} is a path; read it first")
         if not is_sparse:
             X = np.asarray(unmasked(X, "X"))
             X = X.astype(np.float64) if X.dtype.kind == "O" else X

@@ -158,6 +158,8 @@ class Like(Message):
     """Whether the data is for further training, so that new columns are welcome."""
     is_prior: bool = False
     """Whether the model is then a prior, and not only a start."""
+    is_pattern: bool = False
+    """Whether it is no prior after all, and only lends its columns to a model of something else."""
     learnt: np.ndarray | None = None
     """The columns that the model's training rows had, if that can be told."""
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._base.message import Message
-from scope_mpi._data.schema import Schema
+from scope_mpi._data.schema import SURVIVAL, Schema
 from scope_mpi._options.kinds import Choice, Kind, Number, Switch, Whole
 from scope_mpi._options.option import Group, option, options_of
 from scope_mpi._options.table_kinds import (
@@ -27,7 +27,10 @@ from scope_mpi._options.table_kinds import (
 )
 
 CLUSTERS = "cluster", "second_cluster"
-KEY_ROLES = "fold_by", *CLUSTERS, "by"
+KEY_ROLES = "fold_by", *CLUSTERS, "by", *SURVIVAL, "validate_after"
+"""Of the columns that a batch has as its `keys`."""
+NUMBERED_KEYS = "event", "entry", "validate_after"
+"""Those that it has as numbers. The others are words."""
 
 _INPUT = Group("input", "A model, and shards, remember how their input was read.")
 _TABLES = Group("tables", "NAMES are separated by commas.")
@@ -102,6 +105,15 @@ class ReadOptions(Message):
     exposure: str | None = _option(
         None, Name(), "a column that multiplies the prediction, under the log link", _TABLES
     )
+    event: str | None = _option(
+        None, Name(), "for cox: a column with 1 for an event, and 0 for a censored time", _TABLES
+    )
+    entry: str | None = _option(
+        None, Name(), "for cox: the column of the times after which the rows were watched", _TABLES
+    )
+    strata: str | None = _option(
+        None, Name(), "for cox: a column whose values each get a baseline hazard", _TABLES
+    )
     id: str | None = _option(None, Name(), "a column that predict copies to its output", _TABLES)
     features: Sequence[str] = _option(
         (), Names(), "the columns to learn from (default: all the others)", _TABLES
@@ -171,6 +183,12 @@ class ReadOptions(Message):
 
     second_cluster: str | None = None
     """The second of the two that `cluster` may be given."""
+    validate_after: str | None = None
+    """The column that the setting of this name is about."""
+    splits_by_time: bool = False
+    """Whether that column is read as times, and not as numbers."""
+    numbers_rows: bool = False
+    """Whether each row gets the key `row`: its place among all that its Worker has read."""
     purpose: str = "fit"
     """`fit` needs labels, `store` takes them and the ids if they are there, and `predict` takes
     only the ids, and keeps a skipped row in its place."""
@@ -186,6 +204,8 @@ class ReadOptions(Message):
     """Columns that stay numbers, whatever their names say, since an earlier model has them so."""
     prior: Schema | None = None
     """Its base levels, bins, origins and weights of words stay as they are."""
+    may_differ: bool = False
+    """Whether edges and base levels that the caller names go before those of the `prior`."""
     habits: Habits | None = None
     """Those of the model or shards that the input goes with, if they have any on record."""
     labels: Sequence[str] = ()
@@ -195,7 +215,7 @@ class ReadOptions(Message):
 
     @property
     def keys(self) -> dict[str, str]:
-        """The columns that group the rows, by their role."""
+        """The columns that are read as keys, by their role."""
         return {role: getattr(self, role) for role in KEY_ROLES if getattr(self, role)}
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -174,7 +175,7 @@ class Batch:
     why_skipped: Callable[[], str] = str
     """For one of them. It is slow."""
     keys: dict[str, np.ndarray] = field(default_factory=dict)
-    """By their role: the words that group the rows, as UTF-8 bytes."""
+    """By their role: words that group the rows, as UTF-8 bytes; or numbers, such as events."""
     id_type: str = ""
     """The type that the ids had, by `arrow.type_name`; "" for text."""
     exposures: np.ndarray | None = None
@@ -240,7 +241,14 @@ class Batch:
             offsets, ids, skipped = (
                 None if x is None else x[rows] for x in (self.offsets, self.ids, self.skipped)
             )
-            yield Batch(block, None, None, offsets, str, ids, skipped=skipped)
+            keys, locate = (
+                {x: own[rows] for x, own in self.keys.items()},
+                partial(self._after, start),
+            )
+            yield Batch(block, None, None, offsets, locate, ids, skipped=skipped, keys=keys)
+
+    def _after(self, start: int, row: int) -> str:
+        return self.locate(start + row)
 
     def add_exposures(self, exposures: np.ndarray) -> None:
         """Their logarithms join the offsets."""
@@ -260,6 +268,13 @@ class Batch:
             wrong = allowed.excludes(each)
             bad = np.asarray(wrong.any(axis=1) & (self.weights is None or self.weights > 0))
             self.refuse(bad, lambda i: f"the label is {each[i, wrong[i].argmax()]}; {needs}")
+        if labels is not None and (entries := self.keys.get("entry")) is not None:
+            self.refuse(
+                entries >= labels,
+                lambda i: (
+                    f"the entry is {entries[i]:.15g}; it must be before the time, {labels[i]:.15g}"
+                ),
+            )
         if (offsets := self.offsets) is not None:
             self.refuse(
                 offsets > loss.link.largest_offset,
@@ -283,6 +298,12 @@ class Rows:
 
     def __len__(self) -> int:
         return sum(map(len, self.batches))
+
+    def keys(self, role: str) -> np.ndarray:
+        for batch in (batch for batch in self.batches if role not in batch.keys):
+            raise InputError(f"{batch.locate(0)}: it has no {spelling.of(role)}, as others have")
+        parts = [batch.keys[role] for batch in self.batches]
+        return np.concatenate(parts) if parts else np.zeros(0, np.uint8)
 
     def hashed_keys(self, role: str, *others: str) -> np.ndarray:
         """With several roles, rows have the same hash if they agree in all."""

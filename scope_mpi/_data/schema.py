@@ -20,7 +20,8 @@ DEFAULT_LABELS = ("label", "y", "target")
 NUMBER, CATEGORY, VECTOR, TEXT, FLAG, TIME = "number", "category", "vector", "text", "flag", "time"
 TAGS, COLUMNS = "tags", "columns"
 """Cells that hold several words; and as a `label_kind`, a label that is several columns."""
-ROLES = "label", "weight", "offset", "exposure", "id"
+SURVIVAL = "event", "entry", "strata"
+ROLES = "label", "weight", "offset", "exposure", "id", *SURVIVAL
 """Of the other columns that a schema names."""
 SMOOTH = "smooth"
 KINDS = NUMBER, VECTOR, CATEGORY, TEXT, SMOOTH
@@ -312,6 +313,11 @@ class Schema(Message):
     lacks_intercept: bool | None = None
     label_steps: Steps | None = None
     offset_steps: Steps | None = None
+    event: str | None = None
+    entry: str | None = None
+    strata: str | None = None
+    hashes_apart: bool | None = None
+    """Whether each hashed feature has columns of its own, as only an explanation reads them."""
 
     @property
     def has_special_terms(self) -> bool:
@@ -342,6 +348,14 @@ class Schema(Message):
     def changed(self, changes: Mapping[str, Mapping[str, Any]]) -> "Schema":
         return replace(self, features=[feature.changed(changes) for feature in self.features])
 
+    def unlike(self, other: "Schema", *fields: str) -> list[str]:
+        """The leaves that both have, but with other values in one of these fields."""
+        theirs = {key(leaf.name): leaf for leaf in other.leaves() if not leaf.effect}
+        pairs = ((x, theirs.get(key(x.name))) for x in self.leaves() if not x.effect)
+        return [
+            x.name for x, y in pairs if y and any(getattr(x, f) != getattr(y, f) for f in fields)
+        ]
+
     def spans(self) -> Iterator[tuple[Feature, range]]:
         """Each feature, and its columns."""
         first = 0
@@ -363,8 +377,13 @@ class Schema(Message):
         return [feature for feature in self.features if feature.kind in kinds]
 
     @property
+    def hashed_features(self) -> list[Feature]:
+        return self.of_kind(CATEGORY, TEXT) if self.hash_bits else []
+
+    @property
     def _hashed(self) -> int:
-        return 1 << self.hash_bits if self.hash_bits and self.of_kind(CATEGORY, TEXT) else 0
+        count = len(self.hashed_features)
+        return (count if self.hashes_apart else min(count, 1)) << (self.hash_bits or 0)
 
     @property
     def width(self) -> int:

@@ -102,6 +102,52 @@ class Facts(Message):
 
 
 @dataclass(frozen=True)
+class Baseline(Message):
+    """Of a Cox model: the cumulative hazard of a row whose score is 0, in each stratum."""
+
+    strata: Sequence[str] | None
+    starts: np.ndarray
+    """Where each stratum's times begin, and where the last one's end."""
+    times: np.ndarray
+    log_hazards: np.ndarray
+    """From each time on."""
+
+
+@dataclass(frozen=True)
+class Profile(Message):
+    """Of the training rows' columns. Those that it lacks were empty, or have no coefficient."""
+
+    columns: np.ndarray | None
+    """In any order; None for all."""
+    deviations: np.ndarray
+    means: np.ndarray | None
+    """Only for a table's columns. The next two are only for a model with levels or curves."""
+    exposures: np.ndarray | None
+    """Σ s·exposure·x; or Σ s·x, where the rows had none."""
+    total: float
+
+    @functools.cached_property
+    def _table(self) -> "kernels.IdTable | None":
+        return matrix.table_of(self.columns)
+
+    def of(self, what: str, columns: np.ndarray) -> np.ndarray:
+        """One of its arrays, for some of the input's columns."""
+        known = getattr(self, what)
+        if known is None:
+            return np.zeros(len(columns))
+        table, count = self._table, len(known)
+        places = (
+            np.minimum(columns, count)
+            if table is None
+            else table.find(columns.astype(np.int32), count)
+        )
+        return np.append(known, 0.0)[places]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+@dataclass(frozen=True)
 class Fitted(Message):
     coef: np.ndarray
     intercept: np.ndarray
@@ -135,6 +181,8 @@ class Fitted(Message):
     outputs: np.ndarray | None = None
     """Where a row has several labels or targets: their names or numbers, and no `classes`."""
     facts: Facts | None = None
+    baseline: Baseline | None = None
+    profile: Profile | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Users' tools save estimators by this. The loss goes by its name, as in a model's file."""

@@ -1,10 +1,11 @@
 """Scoring what a Python caller holds: an array, a table, or records."""
 
 import functools
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._base.pool import Pool
 from scope_mpi._comm.threads import alone as threads_alone
 from scope_mpi._data import arrays
+from scope_mpi._data.cells.scalars import is_missing, spelt
 from scope_mpi._data.encode import batches, plain, records
 from scope_mpi._data.load import familiarity
 from scope_mpi._data.memory import matrix
@@ -37,32 +39,95 @@ def _counted(names: Sequence[str]) -> bool:
     return list(names) == [str(j) for j in range(len(names))]
 
 
+class _Sink(Protocol):
+    """Takes the rows as they are encoded, from any thread, and few enough at a time to score."""
+
+    def begin(self, rows: int) -> None: ...
+
+    def take(self, batch: Batch, row: int) -> None: ...
+
+
+class _Scores:
+    def __init__(self, fitted: Fitted, keep: Keep) -> None:
+        self._fitted, self._keep = fitted, keep
+        self.found: np.ndarray | None = None
+
+    def begin(self, rows: int) -> None:
+        self._rows, self._lock = rows, threading.Lock()
+        if not rows:
+            self.found = self._keep(np.zeros((len(self._fitted.coef), 1)))[:, :0]
+
+    def take(self, batch: Batch, row: int) -> None:
+        kept = self._keep(self._fitted.scores(batch))
+        with self._lock:
+            if self.found is None and len(batch) == self._rows:
+                self.found = kept
+                return
+            self.found = np.empty((len(kept), self._rows)) if self.found is None else self.found
+        self.found[:, row : row + len(batch)] = kept
+
+
+class _Batches(dict[int, Batch]):
+    def begin(self, rows: int) -> None:
+        pass
+
+    def take(self, batch: Batch, row: int) -> None:
+        self[row] = batch
+
+
+class Beside(NamedTuple):
+    """What comes with X. Each is an array, or names a column."""
+
+    offset: Any = None
+    exposure: Any = None
+    strata: Any = None
+
+    def for_arrays(self) -> tuple[Any, ...]:
+        """As `arrays.from_memory` takes them after X."""
+        return None, None, self.offset, self.exposure, {"strata": self.strata}
+
+
 class Scorer:
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
 
     def scores(
-        self, X: Any, offset: Any, exposure: Any, threads: int | None, keep: Keep
+        self, X: Any, beside: Beside, threads: int | None, keep: Keep
     ) -> tuple[np.ndarray, list[str]]:
         """What is kept of the scores, and warnings."""
+        lines = self._read(X, beside, threads, sink := _Scores(self._fitted, keep))
+        assert sink.found is not None
+        return sink.found, lines
+
+    def batches(self, X: Any, beside: Beside, threads: int | None) -> tuple[list[Batch], list[str]]:
+        """The encoded rows, and warnings."""
+        lines = self._read(X, beside, threads, sink := _Batches())
+        return [sink[row] for row in sorted(sink)], lines
+
+    def has_cells(self, X: Any) -> bool:
+        """Whether X is a table or records, and not yet encoded."""
+        return held.is_table(X) or self._records_in(X) is not None
+
+    def _read(self, X: Any, beside: Beside, threads: int | None, sink: _Sink) -> list[str]:
+        offset, exposure, _ = beside
         usability.check_status(self._fitted)
         losses.check_exposure(exposure is not None, self._fitted.loss)
         notes, schema = Notes(), None
-        X = self._as_array(X, offset, exposure)
+        X = self._as_array(X, *beside)
         if (found := self._records_in(X)) is not None:
             schema = self._record_encoder.schema
-            scores = self._of_records(found, offset, exposure, notes, keep)
+            self._of_records(found, beside, notes, sink)
         elif held.is_table(X) and (
-            schema := self._table_schema(table := held.Held(X, None, None, offset, exposure), notes)
+            schema := self._table_schema(table := held.Held(X, *beside.for_arrays()), notes)
         ):
-            scores = self._of_table(table, schema, threads, notes, keep)
+            self._of_table(table, schema, threads, notes, sink)
         else:
-            scores = self._of_array(X, offset, exposure, threads, keep)
+            self._of_array(X, beside, threads, sink)
         notes.check_units()
         read = schema or _UNNAMED
         has_offset = offset is not None or bool(read.offset)
         usability.check_given(self._fitted, has_offset, exposure is not None or bool(read.exposure))
-        return scores, notes.lines(_TOLD)
+        return notes.lines(_TOLD)
 
     @functools.cached_property
     def _plain_names(self) -> list[str] | None:
@@ -120,13 +185,11 @@ class Scorer:
         return matrix.table_of(self._fitted.learnt_columns())
 
     def _in_threads(
-        self, rows: int, count: int, run: Callable[[int], tuple[int, Iterator[Batch]]], keep: Keep
-    ) -> tuple[np.ndarray, bool]:
-        """`run` gives a thread's first row, and its batches. Also: are the rows at all familiar?"""
-        scores, knows_some = (
-            np.empty((len(keep(np.zeros((len(self._fitted.coef), 1)))), rows)),
-            rows < familiarity.FEWEST_ROWS,
-        )
+        self, rows: int, count: int, run: Callable[[int], tuple[int, Iterator[Batch]]], sink: _Sink
+    ) -> bool:
+        """`run` gives a thread's first row, and its batches. Returns whether any is familiar."""
+        knows_some = rows < familiarity.FEWEST_ROWS
+        sink.begin(rows)
 
         def score_run(thread: int) -> None:
             nonlocal knows_some
@@ -136,18 +199,17 @@ class Scorer:
                     [batch], self._fitted.width, self._learnt
                 ):
                     knows_some = True
-                for piece, found in self._fitted.scored(batch):
-                    scores[:, row : row + len(piece)], row = keep(found), row + len(piece)
+                for piece in batch.pieces(SCORES_AT_ONCE // len(self._fitted.coef)):
+                    sink.take(piece, row)
+                    row += len(piece)
                     pool.tick(thread)
 
         with closing(Pool(count)) as pool:
             pool.run(score_run)
-        return scores, knows_some
+        return knows_some
 
-    def _of_array(
-        self, X: Any, offset: Any, exposure: Any, asked: int | None, keep: Keep
-    ) -> np.ndarray:
-        table, width = arrays.from_memory(X, offsets=offset, exposures=exposure), self._fitted.width
+    def _of_array(self, X: Any, beside: Beside, asked: int | None, sink: _Sink) -> None:
+        table, width = arrays.from_memory(X, *beside.for_arrays()), self._fitted.width
         is_open = table.is_sparse and self._fitted.encoding.index_base is not None  # as LIBSVM is
         if table.shape[1] != width and not is_open:
             raise InputError(f"X has {table.shape[1]} columns, but the model has {width}")
@@ -163,14 +225,13 @@ class Scorer:
             ((_, start, stop),) = arrays.run_of([table], thread, count)
             return start, table.batches(start, stop)
 
-        scores, knows_some = self._in_threads(table.shape[0], count, run, keep)
+        knows_some = self._in_threads(table.shape[0], count, run, sink)
         if not knows_some and table.values.size:
             familiarity.refuse(table.shape[0], None, {}, "the model")
-        return scores
 
     def _of_table(
-        self, table: held.Held, schema: Schema, asked: int | None, notes: Notes, keep: Keep
-    ) -> np.ndarray:
+        self, table: held.Held, schema: Schema, asked: int | None, notes: Notes, sink: _Sink
+    ) -> None:
         missing = "mean" if schema.missing == "mean" else "error"
         options = ReadOptions(
             purpose="predict",
@@ -192,31 +253,36 @@ class Scorer:
                 source, start * table.cells, stop * table.cells, readings[thread]
             )
 
-        scores, knows_some = self._in_threads(table.rows, count, run, keep)
+        knows_some = self._in_threads(table.rows, count, run, sink)
         for reading in readings:
             notes.add(reading.notes)
         if not knows_some:
             familiarity.refuse(table.rows, schema, notes.unseen, "the model")
-        return scores
 
-    def _of_records(
-        self, X: Sequence[Any], offset: Any, exposure: Any, notes: Notes, keep: Keep
-    ) -> np.ndarray:
-        given = tuple(
-            role for role, x in (("offset", offset), ("exposure", exposure)) if x is not None
-        )
-        parts = [] if X else [keep(np.zeros((len(self._fitted.coef), 1)))[:, :0]]
-        beside = (
-            arrays.from_memory(np.empty((len(X), 0)), None, None, offset, exposure)
-            if given and X
-            else None
-        )
+    def _of_records(self, X: Sequence[Any], beside: Beside, notes: Notes, sink: _Sink) -> None:
+        given = tuple(role for role in ("offset", "exposure") if getattr(beside, role) is not None)
+        if isinstance(beside.strata, str):
+            beside = beside._replace(strata=_words_in(X, beside.strata))
+        others = None
+        if X and (given or beside.strata is not None):
+            others = arrays.from_memory(np.empty((len(X), 0)), *beside.for_arrays())
+        sink.begin(len(X))
         step = min(_RECORDS, SCORES_AT_ONCE // len(self._fitted.coef))
         for first in range(0, len(X), step):
             batch = self._record_encoder.batch(X[first : first + step], first, given, notes)
-            if beside:
-                batch.add_offsets(
-                    np.asarray(beside.batch(first, first + len(batch), "float64").offsets)
-                )
-            parts.append(keep(self._fitted.scores(batch)))
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+            if others:
+                own = others.batch(first, first + len(batch), "float64")
+                batch.keys = own.keys
+                if own.offsets is not None:
+                    batch.add_offsets(own.offsets)
+            sink.take(batch, first)
+
+
+def _words_in(X: Sequence[Any], column: str) -> list[str]:
+    """As a table's column would have them."""
+    found = []
+    for number, record in enumerate(X):
+        names = Names(f"record {number}", [str(name).strip() for name in record])
+        value = list(record.values())[names.find(column, "for strata")]
+        found.append(value if isinstance(value, str) else "" if is_missing(value) else spelt(value))
+    return found

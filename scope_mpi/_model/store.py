@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+from typing import Any
 
 import h5py
 import numpy as np
@@ -13,12 +14,12 @@ from scope_mpi._base.hdf5 import attribute
 from scope_mpi._base.version import VERSION
 from scope_mpi._data.rows import MAX_COLUMNS
 from scope_mpi._data.source import Encoding
-from scope_mpi._model.fitted import Chosen, Curve, Errors, Facts, Fitted
+from scope_mpi._model.fitted import Baseline, Chosen, Curve, Errors, Facts, Fitted, Profile
 from scope_mpi._objective import losses
 from scope_mpi._objective.loss import Loss
 from scope_mpi._solver.certificate.stopping import Reason
 
-MODEL_VERSION = 9
+MODEL_VERSION = 10
 OUTPUT = outputs.Kind("model", lambda path: hdf5.kind_of(path) == "model")
 _PLAIN = (
     "status",
@@ -37,6 +38,8 @@ _PLAIN = (
 )
 _NAMES = "classes", "outputs"
 _OF_CHOSEN = "curve", "columns", "factors"
+_OF_BASELINE = "starts", "times", "log_hazards"
+_OF_PROFILE = "columns", "deviations", "means", "exposures"
 _OF_ERRORS = "kind", "dispersion", "clusters", "freedom"
 
 
@@ -50,11 +53,26 @@ def save(model: Fitted, path: str | os.PathLike[str]) -> None:
             elif names is not None:
                 hdf5.put(file, name, names)
         _write(file, model.in_order())
+        if model.profile:
+            _write_arrays(file, "profile", model.profile, _OF_PROFILE)
+            hdf5.set_attributes(file["profile"], total=model.profile.total)
         for number, member in enumerate(model.path):
             group = file.create_group(f"path/{number}")
+            if model.baseline and member.baseline:
+                group["baseline"] = file["baseline"]
             if member.coef is model.coef:
                 group["coef"] = file["coef"]  # a link, not a copy
             _write(group, member.in_order())
+
+
+def _write_arrays(parent: h5py.Group, title: str, item: object, names: tuple[str, ...]) -> None:
+    group = parent.create_group(title)
+    for name in (name for name in names if getattr(item, name) is not None):
+        hdf5.put(group, name, getattr(item, name))
+
+
+def _arrays(group: h5py.Group, names: tuple[str, ...]) -> list[Any]:
+    return [group[name][()] if name in group else None for name in names]
 
 
 def _write(group: h5py.Group, model: Fitted) -> None:
@@ -64,10 +82,11 @@ def _write(group: h5py.Group, model: Fitted) -> None:
         if name not in group and getattr(model, name) is not None:
             hdf5.put(group, name, getattr(model, name))
     if model.chosen:
-        own = group.create_group("chosen")
-        hdf5.set_attributes(own, how=model.chosen.how)
-        for name in _OF_CHOSEN:
-            hdf5.put(own, name, getattr(model.chosen, name))
+        _write_arrays(group, "chosen", model.chosen, _OF_CHOSEN)
+        hdf5.set_attributes(group["chosen"], how=model.chosen.how)
+    if model.baseline and "baseline" not in group:
+        _write_arrays(group, "baseline", model.baseline, _OF_BASELINE)
+        hdf5.put_text(group["baseline"], "strata", json.dumps(model.baseline.strata))
     if model.facts:
         _write_facts(group.create_group("facts"), model.facts)
     if errors := model.errors:
@@ -109,7 +128,21 @@ def _chosen(group: h5py.Group) -> Chosen | None:
     if "chosen" not in group:
         return None
     own = group["chosen"]
-    return Chosen(attribute(own, "how"), *(own[name][()] for name in _OF_CHOSEN))
+    return Chosen(attribute(own, "how"), *_arrays(own, _OF_CHOSEN))
+
+
+def _baseline(group: h5py.Group) -> Baseline | None:
+    if "baseline" not in group:
+        return None
+    own = group["baseline"]
+    return Baseline(json.loads(hdf5.text_of(own["strata"])), *_arrays(own, _OF_BASELINE))
+
+
+def _profile(file: h5py.File) -> Profile | None:
+    if "profile" not in file:
+        return None
+    given = [*_arrays(file["profile"], _OF_PROFILE), attribute(file["profile"], "total")]
+    return Profile(*given)
 
 
 def _names(stored: h5py.Dataset) -> np.ndarray:
@@ -122,7 +155,7 @@ def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
             raise InputError(f"{path} is not a model: it has no dataset coef")
         hdf5.check_version(file, path, MODEL_VERSION)
         classes, outputs = (_names(file[name]) if name in file else None for name in _NAMES)
-        encoding = Encoding.stored(file)
+        encoding, profile = Encoding.stored(file), _profile(file)
         count = len(file["path"]) if with_path and "path" in file else 0
         models = [
             Fitted(
@@ -135,6 +168,8 @@ def load(path: str | os.PathLike[str], with_path: bool = False) -> Fitted:
                 errors=_errors(group),
                 chosen=_chosen(group),
                 facts=_facts(group),
+                baseline=_baseline(group),
+                profile=profile,
                 columns=group["columns"][()] if "columns" in group else None,
                 **{name: attribute(group, name) for name in _PLAIN if name in group.attrs},
             )

@@ -8,7 +8,9 @@ import numpy as np
 
 from scope_mpi._base.text import columns, natural, printable
 from scope_mpi._data.schema import ABSORBED, CATEGORY, RANDOM, SMOOTH, Feature, listed
+from scope_mpi._model import effects
 from scope_mpi._model.fitted import Fitted
+from scope_mpi._model.pages import notebook
 from scope_mpi._objective.links import LOG
 
 INTERCEPT = "(intercept)"
@@ -23,8 +25,10 @@ _FIGURES = {
     "r2": "R² {:.6g}",
     "within_r2": "within R² {:.6g}",
     "deviance": "deviance {:,.2f}",
+    "log_likelihood": "log likelihood {:,.3f}",
     "aic": "AIC {:,.2f}",
 }
+_IN_OVERVIEW = 10  # terms
 _DROPPED = {"singletons": "singleton(s)", "separated": "of separated levels"}
 
 
@@ -38,6 +42,10 @@ class Summary(str):
     notes: list[str]
     fit: dict[str, float]
     smooths: list[dict[str, Any]]
+    _parts: tuple[list[str], list[notebook.Table]]
+
+    def _repr_html_(self) -> str:
+        return notebook.html(*self._parts, self.notes)
 
     def __repr__(self) -> str:
         return str(self)
@@ -64,7 +72,8 @@ def _entries(model: Fitted, top: int | None) -> tuple[np.ndarray, np.ndarray]:
         outputs, places = np.nonzero(plain)
         order = np.lexsort((_ranks(model, model.numbers(places)), outputs))
         return outputs[order], places[order]
-    each = [_largest(np.abs(own), top) for own in plain]
+    units = np.maximum(effects.deviations(model, model.numbers(np.arange(plain.shape[1]))), 1e-30)
+    each = [_largest(np.abs(own) * units, top) for own in plain]
     return np.arange(len(each)).repeat(list(map(len, each))), np.concatenate(each)
 
 
@@ -126,7 +135,8 @@ def _effects(model: Fitted, kind: str) -> list[Feature]:
 
 def _intercepts(model: Fitted) -> Iterator[dict[str, Any]]:
     """Beside absorbed effects it is only their mean."""
-    for k in np.flatnonzero(model.intercept).tolist() if not _effects(model, ABSORBED) else ():
+    is_shown = not (_effects(model, ABSORBED) or model.loss.has_risk_sets)
+    for k in np.flatnonzero(model.intercept).tolist() if is_shown else ():
         errors = model.errors
         known = (float(errors.intercept[k]), errors.freedom_of(-1)) if errors else (None,)
         yield row(model, INTERCEPT, k, float(model.intercept[k]), *known)
@@ -135,11 +145,14 @@ def _intercepts(model: Fitted) -> Iterator[dict[str, Any]]:
 def _notes(model: Fitted, top: int | None) -> Iterator[str]:
     plain, schema = model.coef[:, : model.plain_width], model.encoding.schema
     count = int(np.count_nonzero(plain))
+    order = "by their effect" if model.profile else "on the input's own scale"
+    if top is not None and model.profile:
+        yield "effect is the coefficient times its column's standard deviation in training"
     if top is not None and top < np.count_nonzero(plain, axis=1).max():
         each = f" for each {'class' if model.loss.has_classes else 'output'}," * (
             len(model.coef) > 1
         )
-        yield f"these are the {top:,} largest{each} of {count:,}, on the input's own scale"
+        yield f"these are the {top:,} largest{each} of {count:,}, {order}"
     yield from model.facts.notes if model.facts else ()
     named = model.facts.figures.get("left_out", 0) if model.facts else 0
     if (zeros := len(model.coef) * model.plain_width - count - int(named)) > 0:
@@ -159,6 +172,7 @@ def _notes(model: Fitted, top: int | None) -> Iterator[str]:
         yield f"the base levels are {listed(schema.base_names, 100)}"
     if errors := model.errors:
         about = f"the standard errors are {_KINDS[errors.kind]}"
+        about = about.removesuffix(" (HC1)") if model.loss.has_risk_sets else about
         about += "" if errors.clusters is None else f", over {errors.clusters:,} clusters"
         yield about + ("" if errors.dispersion is None else f"; dispersion {errors.dispersion:.6g}")
         if errors.own_freedoms is not None:
@@ -197,35 +211,69 @@ def _about_fit(model: Fitted) -> Iterator[str]:
         return
     figures = facts.figures
     dropped = [f"{figures[key]:,} {title}" for key, title in _DROPPED.items() if figures.get(key)]
-    yield f"{figures['rows']:,} rows" + f", after dropping {' and '.join(dropped)}" * bool(dropped)
+    counts = [f"{figures[key]:,} {key}" for key in ("rows", "events", "strata") if key in figures]
+    yield ", ".join(counts) + f", after dropping {' and '.join(dropped)}" * bool(dropped)
     if absorbed := _effects(model, ABSORBED):
         yield printable("absorbed: " + ", ".join(f"{x.name} ({x.size:,} levels)" for x in absorbed))
     yield ", ".join(form.format(figures[key]) for key, form in _FIGURES.items() if key in figures)
-    if _effects(model, RANDOM):
-        each = [[name, x, math.sqrt(x)] for name, x in facts.variances.items()]
-        yield from ("", *columns(["random", "variance", "std. dev."], each))
 
 
-def _table(rows: list[dict[str, Any]]) -> list[str]:
-    titles = [_TITLES.get(key, key) for key in rows[0]] if rows else []
-    return columns(titles, [list(each.values()) for each in rows]) if rows else []
+def _variances(model: Fitted) -> list[dict[str, Any]]:
+    found = model.facts.variances if model.facts and _effects(model, RANDOM) else {}
+    return [{"random": name, "variance": x, "std. dev.": math.sqrt(x)} for name, x in found.items()]
+
+
+def _table(rows: list[dict[str, Any]]) -> notebook.Table:
+    return [_TITLES.get(key, key) for key in rows[0]], [list(each.values()) for each in rows]
 
 
 def put_together(
-    head: list[str], rows: list[dict[str, Any]], smooths: list[dict[str, Any]], notes: list[str]
+    head: list[str],
+    variances: list[dict[str, Any]],
+    rows: list[dict[str, Any]],
+    smooths: list[dict[str, Any]],
+    notes: list[str],
 ) -> Summary:
-    parts = head, _table(rows), _table(smooths), [f"note: {printable(note)}" for note in notes]
+    tables = [_table(each) for each in (variances, rows, smooths) if each]
+    parts = head, *(columns(*x) for x in tables), [f"note: {printable(note)}" for note in notes]
     summary = Summary("\n\n".join("\n".join(lines) for lines in parts if lines))
     summary.rows, summary.notes, summary.smooths, summary.fit = rows, notes, smooths, {}
+    summary._parts = head, tables
     return summary
+
+
+def _head(model: Fitted) -> list[str]:
+    given = {**model.loss.parameters, "l1": model.l1, "l2": model.l2}
+    facts = [f"{model.loss.name} loss", *(f"{key} {x:g}" for key, x in given.items() if x)]
+    return [", ".join([*facts, model.status]), *_about_fit(model)]
 
 
 def of(model: Fitted, top: int | None = None) -> Summary:
     ordered = model.in_order()
-    rows = [*_intercepts(ordered), *_rows(ordered, *_entries(ordered, top))]
-    given = {**model.loss.parameters, "l1": model.l1, "l2": model.l2}
-    facts = [f"{model.loss.name} loss", *(f"{key} {x:g}" for key, x in given.items() if x)]
-    head = [", ".join([*facts, model.status]), *_about_fit(model)]
-    summary = put_together(head, rows, _smooths(model), list(_notes(model, top)))
+    outputs, places = _entries(ordered, top)
+    first, rows = list(_intercepts(ordered)), list(_rows(ordered, outputs, places))
+    if top is not None and model.profile:
+        sizes = ordered.coef[outputs, places] * effects.deviations(model, ordered.numbers(places))
+        for each, size in zip(first + rows, [0.0] * len(first) + sizes.tolist(), strict=True):
+            each["effect"] = size
+    given = first + rows, _smooths(model), list(_notes(model, top))
+    summary = put_together(_head(model), _variances(model), *given)
     summary.fit = dict(model.facts.figures) if model.facts else {}
     return summary
+
+
+def overview(model: Fitted) -> str:
+    """As HTML: what the model is, and its largest terms."""
+    names, sizes, count = effects.importance(model, _IN_OVERVIEW)
+    outputs = model.output_names if model.classes is None else model.classes.tolist()
+    facts: dict[str, Any] = {
+        "columns": model.width,
+        "classes or outputs": outputs and listed(outputs),
+    }
+    facts |= {"held-out loss": model.held_out_loss, "objective": model.objective, "gap": model.gap}
+    known = {name: x for name, x in facts.items() if x not in (None, [])}
+    terms = ["term", "importance"], list(zip(names, sizes.tolist(), strict=True))
+    note = "importance is about the standard deviation of a term's part of the score"
+    notes = [note if model.profile else "importance is the size of a term's coefficients"]
+    notes += [f"these are the {len(names)} largest of {count:,} terms"] * (count > len(names))
+    return notebook.html(_head(model), [(list(known), [list(known.values())]), terms], notes)

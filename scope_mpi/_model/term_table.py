@@ -8,7 +8,7 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._data.features.splines import Spline
-from scope_mpi._data.schema import SMOOTH, Feature, key, listed
+from scope_mpi._data.schema import NUMBER, SMOOTH, Feature, key, listed
 from scope_mpi._model import summary
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.summary import Summary
@@ -17,24 +17,30 @@ from scope_mpi._options.spelling import of
 from scope_mpi._options.table_kinds import Name
 
 _POINTS = 21  # of a curve, by default
+_MOST_UNNAMED = 100_000  # columns, that can be asked for by their numbers
 
 
-def _find(model: Fitted, term: str) -> tuple[Feature, range]:
+def find(model: Fitted, term: str) -> tuple[Feature, range]:
     schema = model.encoding.schema
     spans = {feature.name: (feature, own) for feature, own in schema.spans()} if schema else {}
+    if not schema and model.width <= _MOST_UNNAMED:
+        names = enumerate(model.encoding.names(model.width))
+        spans = {name: (Feature(name, NUMBER), range(j, j + 1)) for j, name in names}
     for name in sorted(spans, key=lambda name: name != term):
         if key(term) in (
             key(name),
             key(f"random({name})"),
             key(f"random({spans[name][0].source})"),
         ):
+            if not spans[name][1] and model.encoding.hash_bits:
+                raise InputError(f"{name!r} is hashed, so the model does not know its levels")
             return spans[name]
     close = difflib.get_close_matches(term, list(spans)[:1000], 1)
     hint = f"did you mean {close[0]!r}?" if close else f"it has {listed(list(spans)) or 'no names'}"
     raise InputError(f"the model has no term {term!r}; {hint}")
 
 
-def _of_curves(
+def of_curves(
     model: Fitted, feature: Feature, columns: range, at: Sequence[float] | None
 ) -> Iterator[dict[str, Any]]:
     smooth = (feature.sides or [feature])[0]
@@ -55,17 +61,17 @@ def _of_curves(
 
 
 def _of_term(model: Fitted, term: str, at: Sequence[float] | None) -> Summary:
-    feature, columns = _find(model, term)
+    feature, columns = find(model, term)
     if at is not None and feature.kind != SMOOTH:
         raise InputError(f"{of('at')} is for a smooth, and {feature.name!r} is none")
     model = model.widened()
     if feature.kind == SMOOTH:
-        rows = list(_of_curves(model, feature, columns, at))
+        rows = list(of_curves(model, feature, columns, at))
         notes = ["a curve is a part of the score, and has a mean of 0 over the training rows"]
     else:
         rows = list(summary.rows_of(model, columns, has_errors=not feature.effect))
         notes = [f"the base levels are {listed(feature.base_names)}"] * bool(feature.base_names)
-    return summary.put_together([], rows, [], notes)
+    return summary.put_together([], [], rows, [], notes)
 
 
 def chosen(model: Fitted, top: Any, term: Any, at: Any) -> Summary:

@@ -84,6 +84,13 @@ LOG = Link(
     largest_offset=math.log(sys.float_info.max),
     ratio="the factor on the prediction, for one unit more",
 )
+HAZARD = Link(
+    _exp,
+    lambda means: 0.0,
+    "Exp",
+    "these coefficients give the logarithm of the relative hazard",
+    ratio="the factor on the hazard, for one unit more",
+)
 LOGIT = Link(
     lambda scores: np.exp(log_probabilities(scores)),
     _log_odds,

@@ -75,6 +75,10 @@ class Loss(Message, ABC):
     has_constant_curvature: ClassVar[bool] = False
     scale_parameter: ClassVar[str | None] = None
     """Its parameter, if that is a size of residual."""
+    shape_parameter: ClassVar[str | None] = None
+    """Its parameter, if that is estimated by maximum likelihood unless it is given."""
+    has_risk_sets: ClassVar[bool] = False
+    """Whether it compares each row with others, and so is no sum over the rows."""
 
     def __init_subclass__(cls) -> None:
         """Each is a dataclass unasked, or it would silently ignore its parameters."""
@@ -159,6 +163,10 @@ class Loss(Message, ABC):
     def why_unbounded(self, means: Means) -> str | None:
         """Why the intercept has no optimum, if it has none."""
         return None
+
+    def shape_slope(self, targets: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Of each row's log-likelihood, along the logarithm of the `shape_parameter`."""
+        raise NotImplementedError
 
     def values(self, targets: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Each row's loss. Here, targets are class numbers wherever there are classes."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._base.errors import InputError
-from scope_mpi._objective.links import IDENTITY, LOG, LOGIT, Means
+from scope_mpi._objective.links import HAZARD, IDENTITY, LOG, LOGIT, Means
 from scope_mpi._objective.loss import Corners, LabelRange, Likelihood, Loss, Mllib
 
 _LEAST_VARIANCE = 1e-8  # of the ±1 targets: a very rare class must not make steps endless
@@ -175,6 +175,66 @@ class Tweedie(Loss):
         return None
 
 
+class NegativeBinomial(Loss):
+    theta: float = 1.0
+
+    name = "negative-binomial"
+    shape_parameter = "theta"
+    link = LOG
+    labels = Poisson.labels
+    smoothness = math.inf
+    liblinear = None
+    mllib = Poisson.mllib
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(False, self._information, self._saturated)
+
+    def _information(self, scores: np.ndarray) -> np.ndarray:
+        return 1 / (LOG.inverse(-scores) + 1 / self.theta)
+
+    def _saturated(self, counts: np.ndarray, dispersion: float) -> np.ndarray:
+        from scipy import special  # slow to import
+
+        theta, trials = self.theta, counts + self.theta
+        ways = -special.betaln(counts + 1, theta) - np.log(trials)
+        return ways + special.xlogy(counts, counts / trials) - theta * np.log1p(counts / theta)
+
+    def shape_slope(self, targets: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        from scipy import special
+
+        theta, means = self.theta, LOG.inverse(scores)
+        rise = special.digamma(targets + theta) - special.digamma(theta)
+        return theta * (rise - np.log1p(means / theta) + (means - targets) / (means + theta))
+
+    def typical_curvature(self, means: Means, has_intercept: bool) -> float:
+        return means.target * self.theta / (means.target + self.theta) or 1.0
+
+    def why_unbounded(self, means: Means) -> str | None:
+        if means.target == 0:
+            return "every count is 0, so the intercept has no optimum"
+        return None
+
+
+class Cox(Loss):
+    """Its label is a time, and its target is 1 for an event. `_solver/survival` has its formula."""
+
+    name = "cox"
+    has_risk_sets = True
+    link = HAZARD
+    labels = LabelRange(lambda labels: labels < 0, "a time ≥ 0")
+    smoothness = math.inf
+    liblinear = None
+    mllib = None
+    likelihood = Likelihood(has_dispersion=False)
+
+    def typical_curvature(self, means: Means, has_intercept: bool) -> float:
+        return means.target or 1.0
+
+    def why_unbounded(self, means: Means) -> str | None:
+        return None if means.target else "no row has an event, so there is nothing to learn from"
+
+
 class Quantile(Loss):
     quantile: float = 0.5
 
@@ -204,6 +264,7 @@ class Quantile(Loss):
 ALL: tuple[Loss, ...] = (
     *(Logistic(), Hinge(), SquaredHinge()),
     *(Squared(), Huber(), Poisson(), Gamma(), Tweedie(), Quantile()),
+    *(NegativeBinomial(), Cox()),
 )
 """With their parameters at the defaults. The first of each kind is that kind's default."""
 PARAMETERS = {name: default for loss in ALL for name, default in loss.parameters.items()}

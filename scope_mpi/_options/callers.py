@@ -16,7 +16,14 @@ def parameters(estimator: str, has_classes: bool | None = None) -> dict[str, str
 COMMAND = Spelling({name: x.flag for name, x in OPTIONS.items() if x.flag}, is_command=True)
 _BY_ROW = {
     "sklearn": {"fold_by": "groups"},
-    "spark": {"fold_by": "groupCol", "cluster": "clusterCol", "exposure": "exposureCol"},
+    "spark": {
+        "fold_by": "groupCol",
+        "cluster": "clusterCol",
+        "exposure": "exposureCol",
+        "event": "eventCol",
+        "entry": "entryCol",
+        "strata": "strataCol",
+    },
 }
 ESTIMATORS = {name: Spelling(parameters(name) | others) for name, others in _BY_ROW.items()}
 """By a name, which the ranks that they start are told."""

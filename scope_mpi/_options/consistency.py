@@ -1,12 +1,16 @@
 """Which of the `Settings` can't go together. Each has been checked alone."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._objective import losses
+from scope_mpi._objective.loss import Loss
 from scope_mpi._options.kinds import AUTO, MAX_PATH
 from scope_mpi._options.spelling import given, of
+
+HOLDING_OUT = "cv", "validate_last", "validate_after"
 
 
 def _check_penalties(settings: Any) -> None:
@@ -27,8 +31,8 @@ def _check_penalties(settings: Any) -> None:
         )
     if settings.path_size > MAX_PATH:
         raise InputError(f"{l1} and {l2} make more than {MAX_PATH} pairs")
-    if settings.cv and settings.validate_last:
-        raise InputError(f"give {of('cv')} or {of('validate_last')}, not both")
+    if len(ways := [x for x in HOLDING_OUT if getattr(settings, x)]) > 1:
+        raise InputError(f"give {of(ways[0])} or {of(ways[1])}, not both")
 
 
 def _check_loss(settings: Any) -> None:
@@ -68,6 +72,9 @@ def _check_errors(settings: Any) -> None:
 
 
 def _check_method(settings: Any, papers_own: list[str]) -> None:
+    if (loss := settings.loss_function).has_risk_sets:
+        for name in ["steps"] * bool(settings.steps) + ["method"] * (settings.method != "auto"):
+            raise InputError(f"{given('loss', loss.name)} has its own step; leave {of(name)} out")
     if settings.method != "paper":
         for name in (name for name in papers_own if getattr(settings, name) is not None):
             raise InputError(
@@ -88,7 +95,7 @@ def _check_method(settings: Any, papers_own: list[str]) -> None:
                 f"the paper's method treats all columns alike; "
                 f"use {given('method', 'auto')} with {of(name)}"
             )
-    if not settings.step and (loss := settings.loss_function).smoothness == math.inf:
+    if not settings.step and loss.smoothness == math.inf:
         raise InputError(
             f"{given('loss', loss.name)} has no largest smoothness, so give a {of('step')}"
         )
@@ -102,6 +109,18 @@ def check(settings: Any, papers_own: list[str]) -> None:
     _check_method(settings, papers_own)
 
 
+def check_survival(loss: Loss, keys: Sequence[str], may_be_more: bool = False) -> None:
+    """`keys` are the roles that the rows have. Shards or a model may yet bring more."""
+    if loss.has_risk_sets and not ("event" in keys or may_be_more):
+        raise InputError(
+            f"{given('loss', loss.name)} needs {of('event')}: 1 for each row that ended in an "
+            "event, and 0 for each that was censored"
+        )
+    for role in (x for x in ("event", "entry", "strata") if x in keys and not loss.has_risk_sets):
+        owner = next(x.name for x in losses.ALL if x.has_risk_sets)
+        raise InputError(f"the rows have {of(role)}, which goes with {given('loss', owner)}")
+
+
 def check_plain_terms(settings: Any) -> None:
     """Once it is known that the model has no smooth, random or absorbed terms."""
     if settings.weights_are is not None and settings.standard_errors is None:
@@ -112,8 +131,13 @@ def check_plain_terms(settings: Any) -> None:
 def check_special_terms(settings: Any, is_learnt: bool, has_random: bool, is_several: bool) -> None:
     """Once it is known that it has some. With `is_learnt`, it has a smooth or a random one."""
     terms = "smooth, random or absorbed terms"
+    if settings.loss_function.has_risk_sets:
+        raise InputError(
+            f"{given('loss', settings.loss_function.name)} can't go with {terms}. For a curve, "
+            f"use poly() or cut(); for groups, use C() or {of('strata')}"
+        )
     if settings.loss_function.likelihood is None:
-        *others, last = (loss.name for loss in losses.ALL if loss.likelihood)
+        *others, last = (x.name for x in losses.ALL if x.likelihood and not x.has_risk_sets)
         raise InputError(
             f"{terms} need a likelihood, and {given('loss', settings.loss_function.name)} is "
             f"none; {', '.join(others)} and {last} are"
@@ -125,6 +149,7 @@ def check_special_terms(settings: Any, is_learnt: bool, has_random: bool, is_sev
     refused = {
         f"{of('cv')} and {of('fold_by')}": settings.cv,
         of("validate_last"): settings.validate_last,
+        of("validate_after"): settings.validate_after,
         of("normalize_rows"): settings.normalize_rows,
         of("steps"): settings.steps,
         given("method", "paper"): settings.method == "paper",

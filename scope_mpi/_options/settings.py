@@ -33,6 +33,7 @@ from scope_mpi._options.kinds import (
     Whole,
 )
 from scope_mpi._options.option import Group, option, options_of
+from scope_mpi._options.table_kinds import Split
 
 PAPERS_L2 = 1e-4
 DEFAULT_FOLDS, MAX_FOLDS = 5, 1000
@@ -81,7 +82,9 @@ def _parameter(name: str, kind: Any, help: str, spark: str) -> Any:
         help,
         OBJECTIVE,
         in_checkpoint=lambda settings: (
-            CHOSEN if name == settings.open_scale else settings.loss_function.parameters.get(name)
+            CHOSEN
+            if name in (settings.open_scale, settings.open_shape)
+            else settings.loss_function.parameters.get(name)
         ),
         sklearn=name,
         spark=spark,
@@ -109,6 +112,12 @@ class Settings:
     )
     tweedie_power: float | None = _parameter(
         "tweedie_power", Between(1, 2), "tweedie's variance is the mean to it", "variancePower"
+    )
+    theta: float | None = _parameter(
+        "theta",
+        Number(positive=True),
+        "negative-binomial's variance is μ + μ²/X (default: estimated)",
+        "theta",
     )
     quantile: float | None = _parameter(
         "quantile", Between(0, 1), "the share of labels below the prediction", "quantile"
@@ -243,6 +252,14 @@ class Settings:
         SELECTION,
         in_checkpoint=True,
         sklearn="validate_last",
+    )
+    validate_after: Any = option(
+        None,
+        Split(),
+        "by the loss on the rows whose date or number is after this; likewise",
+        SELECTION,
+        in_checkpoint=True,
+        sklearn="validate_after",
     )
     standard_errors: str | None = option(
         None,
@@ -425,6 +442,12 @@ class Settings:
         return name if name and self.searches and getattr(self, name) is None else None
 
     @property
+    def open_shape(self) -> str | None:
+        """The loss's parameter, if the run must estimate it."""
+        name = self.loss_function.shape_parameter
+        return name if name and getattr(self, name) is None else None
+
+    @property
     def path_size(self) -> int:
         """The most penalties that the run has."""
         if not self.searches:
@@ -437,8 +460,8 @@ class Settings:
 
     @property
     def folds(self) -> int:
-        """The last rows, if they are held out, count as one."""
-        return self.cv or int(self.validate_last is not None)
+        """The last or the latest rows, if they are held out, count as one."""
+        return self.cv or int(bool(self.validate_last or self.validate_after))
 
     def penalties(
         self, total_weight: float, strengths: Sequence[float] = (1.0,)

@@ -42,6 +42,19 @@ class Name(Kind):
         return str(value)
 
 
+class Split(Kind):
+    """A column, and one of its values as text."""
+
+    metavar = "COL=VALUE"
+
+    def checked(self, name: str, value: Any) -> tuple[str, str]:
+        parts = value.rpartition("=")[::2] if isinstance(value, str) else value
+        parts = sum(parts.items(), ()) if isinstance(parts, dict) else parts
+        if not (isinstance(parts, list | tuple) and len(parts) == 2 and "" not in map(str, parts)):
+            refuse(name, "a column and a date or a number, as in day=2024-01-31", value)
+        return Name().checked(name, parts[0]).strip(), str(parts[1]).strip()
+
+
 class Names(Kind):
     """On the command line it may be repeated."""
 

@@ -1,20 +1,16 @@
 """The page's plots, as SVG. No user's text goes into one: the page names the colours."""
 
-import io
 import itertools
 import math
-import re
 from collections import defaultdict
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from scope_mpi._model.pages.axes import COLOURS, against_diagonal, colour, new, svg
 from scope_mpi._report.logs import Run
 
-_COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#882255"
 _PART_COLOURS = {
     "compute": "#4477aa",
     "wait": "#ccbb44",
@@ -22,26 +18,6 @@ _PART_COLOURS = {
     "Master": "#bbbbbb",
 }
 _MOST_BARS = 150
-
-
-def colour(number: int) -> str:
-    return _COLOURS[number % len(_COLOURS)]
-
-
-def _axes(x_title: str, y_title: str) -> Any:
-    axes = Figure(figsize=(5.6, 3.5), layout="constrained").subplots()
-    axes.set(xlabel=x_title, ylabel=y_title, axisbelow=True)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(color="#e8e8e8")
-    return axes
-
-
-def _svg(axes: Any) -> str:
-    text = io.StringIO()
-    with mpl.rc_context({"svg.hashsalt": "scope_mpi"}):
-        no_metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"])
-        axes.figure.savefig(text, format="svg", metadata=no_metadata)
-    return re.sub(r' xmlns(:\w+)?="[^"]*"', "", "<svg" + text.getvalue().partition("<svg")[2])
 
 
 def _curve(run: Run, against: str) -> tuple[list[float], list[float]]:
@@ -59,7 +35,7 @@ def _curve(run: Run, against: str) -> tuple[list[float], list[float]]:
 
 def gaps(runs: list[Run], against: str) -> str:
     """`against` is `seconds` or `number`."""
-    axes = _axes("seconds" if against == "seconds" else "rounds", "gap")
+    axes = new("seconds" if against == "seconds" else "rounds", "gap")
     for number, run in enumerate(runs):
         style = ".-" if len(run.rounds) <= _MOST_BARS else "-"
         axes.plot(*_curve(run, against), style, color=colour(number))
@@ -67,7 +43,7 @@ def gaps(runs: list[Run], against: str) -> str:
         axes.set_yscale("log")
     axes.set_xlim(left=0)
     axes.xaxis.set_major_locator(MaxNLocator(7, integer=against == "number", steps=[1, 2, 5, 10]))
-    return _svg(axes)
+    return svg(axes)
 
 
 def split(run: Run) -> str:
@@ -76,14 +52,14 @@ def split(run: Run) -> str:
     groups = [run.rounds[start : start + step] for start in range(0, len(run.rounds), step)]
     parts = np.array([np.mean([each.parts for each in group], axis=0) for group in groups]).T
     places = step * np.arange(len(groups)) + run.rounds[0].number
-    axes, floor = _axes("round (0 holds the set-up)", "seconds"), np.zeros(len(groups))
+    axes, floor = new("round (0 holds the set-up)", "seconds"), np.zeros(len(groups))
     for (name, shade), heights in zip(_PART_COLOURS.items(), parts, strict=True):
         axes.bar(places, heights, 0.85 * step, floor, color=shade, label=name)
         floor = floor + heights
     axes.set_ylim(0, 1.05 * floor.max() or 1)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.figure.legend(loc="outside upper center", ncols=4, frameon=False)
-    return _svg(axes)
+    return svg(axes)
 
 
 def _main_penalty(run: Run) -> tuple[str, str | None]:
@@ -103,14 +79,14 @@ def _by_strength(axes: Any, run: Run, key: str) -> None:
 def validation(run: Run) -> str:
     """Against the main penalty, with a line for each value of the other."""
     (key, other), lines = _main_penalty(run), defaultdict(list)
-    axes = _axes(key, "held-out loss")
+    axes = new(key, "held-out loss")
     for row in sorted(run.penalties, key=lambda row: row[key]):
         lines[row[other] if other else 0].append(
             (row[key], row["held_out_loss"], row["held_out_error"])
         )
     for number, (value, points) in enumerate(sorted(lines.items())):
         strengths, losses, errors = np.array(points).T
-        label = f"{other} {value:g}" if 1 < len(lines) <= len(_COLOURS) else None
+        label = f"{other} {value:g}" if 1 < len(lines) <= len(COLOURS) else None
         axes.plot(strengths, losses, ".-", color=colour(number), label=label)
         band = losses - errors, losses + errors
         axes.fill_between(strengths, *band, color=colour(number), alpha=0.15, linewidth=0)
@@ -118,17 +94,17 @@ def validation(run: Run) -> str:
     axes.plot(kept[key], kept["held_out_loss"], "ko", ms=11, fillstyle="none", label="kept")
     _by_strength(axes, run, key)
     axes.legend(frameon=False)
-    return _svg(axes)
+    return svg(axes)
 
 
 def coefficient_colour(number: int) -> str:
-    return colour(number) if number < len(_COLOURS) else "#bbbbbb"
+    return colour(number) if number < len(COLOURS) else "#bbbbbb"
 
 
 def coefficient_path(run: Run) -> str:
     """Of the largest coefficients. The other penalty stays at its kept value."""
     (key, other), kept = _main_penalty(run), run.penalties[run.kept]
-    axes = _axes(key, "coefficient")
+    axes = new(key, "coefficient")
     for number, each in reversed(list(enumerate(run.coefficients))):
         pairs = zip(run.penalties, each.path, strict=False)
         points = sorted((row[key], x) for row, x in pairs if not other or row[other] == kept[other])
@@ -136,21 +112,12 @@ def coefficient_path(run: Run) -> str:
     axes.axvline(kept[key], color="#555555", linestyle=":", label="kept")
     _by_strength(axes, run, key)
     axes.legend(frameon=False)
-    return _svg(axes)
-
-
-def _against_diagonal(points: list[tuple[float, float]], style: str, *titles: str) -> str:
-    axes = _axes(*titles)
-    axes.plot(*zip(*points, strict=True), style, color=colour(0))
-    if known := [x for point in points for x in point if math.isfinite(x)]:
-        ends = min(known), max(known)
-        axes.plot(ends, ends, color="#999999", linestyle="--", zorder=1)
-    return _svg(axes)
+    return svg(axes)
 
 
 def calibration(run: Run) -> str:
-    return _against_diagonal(run.calibration, "o-", "mean prediction, by tenths", "observed")
+    return against_diagonal([run.calibration], "o-", "mean prediction, by tenths", "observed")
 
 
 def roc(run: Run) -> str:
-    return _against_diagonal(run.roc, "-", "false positive rate", "true positive rate")
+    return against_diagonal([run.roc], "-", "false positive rate", "true positive rate")

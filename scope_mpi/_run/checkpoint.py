@@ -20,7 +20,7 @@ from scope_mpi._run.journal import Choice, Journal, Outcome
 from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.tuning.strengths import Span
 
-CHECKPOINT_VERSION = 5
+CHECKPOINT_VERSION = 6
 # A damaged one passes, so that reading it says what is wrong.
 OUTPUT = outputs.Kind("checkpoint", lambda path: hdf5.kind_of(path) in ("checkpoint", "damaged"))
 _PRIOR, _FORMULA = "prior", "formula"
@@ -123,7 +123,12 @@ class Checkpoint(Journal):
             if theirs[name] != ours and name in sizes:
                 self._refuse(f"other data ({name}: {theirs[name]} then, {ours} now)")
             if theirs[name] != ours and (self._settings.folds or not name.startswith("order")):
-                self._refuse(f"other data: there is a difference in the {name}")
+                what = (
+                    "events, strata or groups"
+                    if name == "groups" and "event" in layout.keys
+                    else name
+                )
+                self._refuse(f"other data: there is a difference in the {what}")
         if self._settings.chooses_l2 and not self.choice and theirs != self._data:
             self.resumed.clear()  # rows in another order are in other folds
 

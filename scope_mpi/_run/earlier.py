@@ -21,11 +21,34 @@ from scope_mpi._run.progress import Progress
 from scope_mpi._solver.shape import Prior
 
 
-def like(name: str, start: Fitted | None, prior: Fitted | None) -> Like | None:
-    """The data is read as the prior's was, or else as the start's."""
+def like(
+    name: str, start: Fitted | None, prior: Fitted | None, pattern: Fitted | None = None
+) -> Like | None:
+    """The data is read as the prior's was, or else as the start's; or like the `pattern`'s."""
+    if pattern and (prior or start):
+        raise InputError(f"give {of('like')} or {of('prior' if prior else 'init')}, not both")
+    if pattern and not pattern.encoding.schema:
+        raise InputError(f"{of('like')} shares a table's bins and base levels, and {name} has none")
+    if pattern:
+        own = replace(pattern.encoding, positive_above=None, has_exposure=False)
+        return Like(name, own, pattern.width, may_grow=True, is_prior=True, is_pattern=True)
     if model := prior or start:
         return Like(name, model.encoding, model.width, may_grow=True, is_prior=prior is not None)
     return None
+
+
+def unlike(pattern: Like | None, layout: Layout) -> list[str]:
+    """A warning, if the rows' bins or base levels are not the pattern's after all."""
+    theirs, ours = (
+        pattern and pattern.is_pattern and pattern.encoding.schema,
+        layout.encoding.schema,
+    )
+    if not (pattern and theirs and ours and (names := theirs.unlike(ours, "edges", "base"))):
+        return []
+    return [
+        f"the bins or base levels of {listed(names)} are not those of {pattern.name}: the options "
+        "name others, or the rows were encoded by shard"
+    ]
 
 
 def starting_point(init: Fitted, encoding: Encoding, width: int, progress: Progress) -> Stored:

@@ -7,9 +7,9 @@ import numpy as np
 from scope_mpi._comm.team import Handle, Team, WorkerContext
 from scope_mpi._data.load.loader import Dataset
 from scope_mpi._data.memory import budget
-from scope_mpi._model import curves, metrics
 from scope_mpi._model.fitted import Fitted
-from scope_mpi._model.scored import Scored
+from scope_mpi._model.judging import curves, metrics
+from scope_mpi._model.judging.scored import Scored
 from scope_mpi._objective.loss import Loss
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._objective.vector import Vector
@@ -61,6 +61,7 @@ def held_out(
     """Calibration and ROC. With folds they are the first one's, which takes one more solve."""
     tasks, loss = solver.tasks(0), model.loss
     is_kept = tasks[0].outputs <= budget.FEW_CLASSES  # a fold's scores would be held whole
+    is_kept &= not loss.has_risk_sets
     if len(tasks) > 1 or not (validation or (solver.settings.folds and is_kept)):
         return None
     if validation:
@@ -70,7 +71,13 @@ def held_out(
     ).point
     problem = solver.problem(tasks[0])
     problem.set_margins(point)
-    rows = "the first fold" if solver.settings.cv else "the last rows"
+    rows = (
+        "the first fold"
+        if solver.settings.cv
+        else "the held-out rows"
+        if solver.settings.validate_after
+        else "the last rows"
+    )
     return _curves(team, model, rows, team.create(FoldScores, problem.workers, loss))
 
 
@@ -78,7 +85,7 @@ def validated(team: Team, model: Fitted, rows: Dataset | None) -> dict[str, Any]
     """The same on the validation rows, if there are any."""
     if rows is None:
         return None
-    return _curves(team, model, "the validation rows", metrics.evaluator(team, rows, model))
+    return _curves(team, model, "the validation rows", metrics.Judge(team, rows, model).workers)
 
 
 def _curves(team: Team, model: Fitted, rows: str, scored: Handle) -> dict[str, Any]:

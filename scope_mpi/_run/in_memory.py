@@ -14,6 +14,7 @@ from scope_mpi._comm import launch, threads
 from scope_mpi._comm.team import Team
 from scope_mpi._data import options as read_options
 from scope_mpi._data.arrays import Arrays
+from scope_mpi._data.cells import splits
 from scope_mpi._data.load import callers_rows, loader
 from scope_mpi._data.load.loader import Share
 from scope_mpi._data.options import ReadOptions
@@ -38,6 +39,10 @@ class _Overheard(Progress):
         super().emit(event, **fields)
 
 
+def _reading(options: dict[str, Any]) -> ReadOptions:
+    return splits.reading(read_options.checked(options), options.get("validate_after"))
+
+
 def earlier_model(given: Any, name: str) -> Fitted | None:
     if given is None or isinstance(given, Fitted):
         return given
@@ -54,10 +59,11 @@ def train(
     validation: tuple[Any, ...] | None = None,
     init: Fitted | str | os.PathLike[str] | None = None,
     prior: Fitted | str | os.PathLike[str] | None = None,
+    like: Fitted | str | os.PathLike[str] | None = None,
     encoding: Encoding | None = None,
     log: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    quiet: bool = True,
+    quiet: bool | None = None,
     listener: Callable[[str, dict[str, Any]], None] | None = None,
 ) -> tuple[Trained, list[str]]:
     """Every rank calls this, and gets the result and the warnings, or the same error.
@@ -72,8 +78,8 @@ def train(
         if comm is not None and comm.size > 1 and rows[0] is not None:
             raise InputError("rank 0 is the Master and holds no rows: pass X=None and y=None there")
         start, before = earlier_model(init, "init"), earlier_model(prior, "prior")
-        settings, reading = selection.settings_for(options, before), read_options.checked(options)
-        inputs = [given for given in (init, prior) if isinstance(given, str | os.PathLike)]
+        settings, reading = selection.settings_for(options, before), _reading(options)
+        inputs = [given for given in (init, prior, like) if isinstance(given, str | os.PathLike)]
         outputs.check(outputs_of(log, settings.checkpoint), inputs, overwrite)
         notes: list[str] = []
         progress = _Overheard(notes.append, None if log is None else os.fspath(log), quiet)
@@ -83,8 +89,9 @@ def train(
         threads.allow(team, settings.threads)
         with supervised_run(team, settings, progress, began, overwrite) as kept:
             hashed = replace(reading, fingerprint=kept is not None)
-            like = None if encoding else earlier.like(_EARLIER, start, before)
-            data = loader.from_memory(team, hashed, like)
+            pattern = earlier.like(_EARLIER, start, before, earlier_model(like, "like"))
+            data = loader.from_memory(team, hashed, None if encoding else pattern)
+            notes += earlier.unlike(pattern, data.layout)
             if encoding:
                 data = replace(data, layout=replace(data.layout, encoding=encoding))
             notes += data.warnings
@@ -92,8 +99,8 @@ def train(
             held_out = None
             if has_validation:
                 own = {name: getattr(reading, name) for name in _FOR_VALIDATION}
-                like = training.columns_of(data.layout, pull)
-                held_out = loader.from_memory(team, ReadOptions(**own), like, part=1)
+                columns = training.columns_of(data.layout, pull)
+                held_out = loader.from_memory(team, ReadOptions(**own), columns, part=1)
                 notes += held_out.warnings
             given = training.Given(held_out, start, pull)
             return training.fit(team, data, settings, progress, given, None, kept), notes
@@ -110,9 +117,7 @@ def encoded(
 
     def lead(team: Team) -> tuple[list[Arrays], Encoding, list[str]]:
         threads.allow(team, None)
-        data = loader.from_memory(
-            team, read_options.checked(options), earlier.like(_EARLIER, None, prior)
-        )
+        data = loader.from_memory(team, _reading(options), earlier.like(_EARLIER, None, prior))
         encoding = data.layout.encoding
         shares = team.gather(data.shares, Share.as_arrays, encoding.has_exposure)
         return [part for share in shares for part in share], encoding, data.warnings

@@ -12,8 +12,9 @@ from scope_mpi._comm import launch
 from scope_mpi._comm.team import Team
 from scope_mpi._data.layout import Layout
 from scope_mpi._data.load.loader import Dataset
-from scope_mpi._model import metrics, usability
+from scope_mpi._model import usability
 from scope_mpi._model.fitted import Fitted
+from scope_mpi._model.judging import metrics
 from scope_mpi._options.settings import CHOSEN, Settings
 from scope_mpi._run.progress import LOG_VERSION, Progress
 from scope_mpi._solver.targets import Targets
@@ -37,6 +38,10 @@ def check_validation(
         raise InputError(
             f"the training rows have an {role}, and the validation rows have none. "
             f"If it is {int(role == 'exposure')} for all of them, give them that"
+        )
+    if blank.loss.has_risk_sets and "event" not in data.layout.keys:
+        raise InputError(
+            "the validation rows have no events; give (X, y, {'event': …}), or a table"
         )
     zeros = dataclasses.replace(blank, columns=np.zeros(0, np.int32), whole_width=width)
     metrics.check_room(team, data, zeros)

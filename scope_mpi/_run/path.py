@@ -20,6 +20,7 @@ from scope_mpi._solver.solver import Solver
 STRIDE = 3
 """The positions in one step of a search, which make a factor of about 5 in L2, or 2 in L1."""
 _MOST_NOTED = 20
+_USUAL_TRIALS = 4  # of a search. The last solve is a tighter one, and counts twice
 _AT_A_TIME = 5  # penalties that one class takes, where the path may end early
 
 
@@ -47,6 +48,16 @@ class PathRunner:
         self._shared: set[tuple[int, float]] = set()
         """The solves, with their tolerances, that have had their turn in a block of outputs."""
         self._first_whole = len(self._tasks) - len(solver.tasks(None))
+        trials = _USUAL_TRIALS if solver.effort.strides else self._length
+        last = len(solver.tasks(None)) * (2 if self._first_whole else trials + 2)
+        solves = (
+            trials * self._first_whole + last
+            if solver.effort.strides
+            else trials * len(self._tasks)
+        )
+        ended = sum(outcome.reason is not None for outcome in journal.resumed.values())
+        title = "trying penalties" if self._length > 1 else "training"
+        progress.countdown.expect(title, max(solves - ended, 1))
         columns, outputs, length = solver.columns, [x for _, x in self._tasks], self._length
         journal.narrowed = lambda number, point: columns.narrowed(point, outputs[number // length])
         while journal.resumed:
@@ -192,6 +203,7 @@ class PathRunner:
             journal.record({numbers[k]: noted(k, found[k], None) for k in wanted})
             objective, gap = sum(x.objective for x in found), sum(x.gap or 0 for x in found)
             rounds = max(x.rounds for x in found)
+            self._progress.countdown.note_round(rounds, gap, tol * objective, len(wanted))
             self._log(solves[0], replace(found[0], rounds=rounds, objective=objective, gap=gap))
 
         fold, points = solves[0].task.fold, [x.point if x else None for x in starts]
@@ -207,6 +219,7 @@ class PathRunner:
                 )
                 self._let_go(numbers[k], solves[k])
         journal.record(outcomes)
+        self._progress.countdown.note_end(len(wanted))
 
     def _nearest(self, index: int, position: int) -> Vector | None:
         """A task's solution for the nearest penalty, which on a path is an earlier one."""
@@ -257,6 +270,7 @@ class PathRunner:
             if task.fold is not None and now.rounds == start.rounds:
                 self._let_go(number, solve)
             journal.record({number: noted(now, None)})  # before the log says so
+            self._progress.countdown.note_round(now.rounds, now.gap, tol * now.objective)
             self._log(solve, now)
 
         solution = solver.solve(task, penalty, start, report, tol)
@@ -267,6 +281,7 @@ class PathRunner:
                 outcome, is_separated=is_separated, held_out_loss=loss, held_out_weight=weight
             )
         journal.record({number: outcome})
+        self._progress.countdown.note_end()
 
     def _place(self, solve: Solve) -> dict[str, Any]:
         targets = self._solver.targets

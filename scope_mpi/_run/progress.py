@@ -1,7 +1,5 @@
 """What a run tells of itself: lines for a person, and the JSON log."""
 
-import json
-import math
 import os
 import sys
 from collections.abc import Callable
@@ -11,8 +9,10 @@ from typing import IO, Any
 
 from scope_mpi._base import outputs
 from scope_mpi._base.errors import ScopeError, silence
+from scope_mpi._base.text import to_json
 from scope_mpi._comm.team import Team
 from scope_mpi._data.schema import listed
+from scope_mpi._run import countdown
 from scope_mpi._solver.certificate.stopping import Reason
 
 LOG_VERSION = 2
@@ -62,19 +62,6 @@ class RoundTimer:
         }
 
 
-def _strict(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {str(key): _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    value = value.item() if hasattr(value, "item") else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def to_json(record: dict[str, Any]) -> str:
-    return json.dumps(_strict(record), allow_nan=False)
-
-
 def show(line: str) -> None:
     """Print a result. It is no error if the reader has gone, as after `| head`."""
     try:
@@ -100,12 +87,13 @@ def _drop_half_line(file: IO[bytes]) -> int:
 
 
 class Progress:
-    """Plain lines only: under a launcher there is no telling whether the output is a terminal."""
+    """With `quiet` None, a person sees no lines, but only the time left of a long run."""
 
     def __init__(
-        self, warn: Callable[[str], None], log: str | None = None, quiet: bool = True
+        self, warn: Callable[[str], None], log: str | None = None, quiet: bool | None = True
     ) -> None:
-        self.warn, self._log, self._quiet = warn, log, quiet
+        self._warn, self._log, self._quiet = warn, log, quiet is not False
+        self.countdown = countdown.Countdown(None if quiet else countdown.screen(), self.say)
         self.appends = False
         """Whether the log goes on from what its file holds."""
         self._has_header = self._has_lost_lines = False
@@ -121,6 +109,10 @@ class Progress:
         self.began = perf_counter()
         self.solve_began: float | None = None
 
+    def warn(self, message: str) -> None:
+        self.countdown.clear()
+        self._warn(message)
+
     @property
     def has_log(self) -> bool:
         return bool(self._log)
@@ -134,6 +126,7 @@ class Progress:
         """The work goes on even if nobody can be told of it."""
         try:
             if not self._quiet:
+                self.countdown.clear()
                 show(line)
         except ScopeError as error:
             self.warn(str(error))

@@ -10,6 +10,8 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective.penalty import Penalty
+from scope_mpi._options import consistency
+from scope_mpi._options.consistency import HOLDING_OUT
 from scope_mpi._options.settings import DEFAULT_FOLDS, OPTIONS, Settings
 from scope_mpi._options.spelling import given, of
 from scope_mpi._run.progress import Progress, plural
@@ -34,15 +36,12 @@ def completed(
     settings: Settings, has_validation: bool, keys: Sequence[str], has_prior: bool
 ) -> Settings:
     """With what the rest of the input implies. `keys` are the roles of the grouping columns."""
-    ways = {
-        "cv": settings.cv,
-        "validate_last": settings.validate_last,
-        "fold_by": "fold_by" in keys,
-    }
-    for name in (name for name, is_given in ways.items() if is_given and has_validation):
+    ways = [name for name in HOLDING_OUT if getattr(settings, name)]
+    for name in (*ways, *{"fold_by"} & {*keys}) if has_validation else ():
         raise InputError(f"give {of('validation')} or {of(name)}, not both")
-    if settings.validate_last and "fold_by" in keys:
-        raise InputError(f"give {of('fold_by')} or {of('validate_last')}, not both")
+    for name in (name for name in ways if name != "cv" and "fold_by" in keys):
+        raise InputError(f"give {of('fold_by')} or {of(name)}, not both")
+    consistency.check_survival(settings.loss_function, keys, may_be_more=True)
     needs_folds = settings.auto_ratio is not None or settings.select == "1se" or "fold_by" in keys
     if needs_folds and not (has_validation or settings.folds):
         settings = replace(settings, cv=DEFAULT_FOLDS)

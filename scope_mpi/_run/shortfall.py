@@ -8,6 +8,8 @@ from scope_mpi._options.settings import Settings
 from scope_mpi._solver.certificate.stopping import Reason
 
 _MOST_NAMED = 5
+MOST_LISTED = 20
+"""Columns, in a note below a summary."""
 
 
 def named(model: Fitted, columns: np.ndarray, most: int = _MOST_NAMED) -> str:

@@ -1,6 +1,7 @@
 """A run whose model has smooth, random or absorbed terms."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -19,10 +20,10 @@ from scope_mpi._objective.vector import Vector
 from scope_mpi._options import consistency
 from scope_mpi._options.settings import Settings
 from scope_mpi._options.spelling import given
-from scope_mpi._run import assembly, earlier, opening, uncertainty
+from scope_mpi._run import assembly, earlier, opening, profiles, shape, uncertainty
 from scope_mpi._run.journal import Journal, Outcome
 from scope_mpi._run.progress import Progress, RoundTimer, plural
-from scope_mpi._run.shortfall import explain_separation, explain_shortfall, named
+from scope_mpi._run.shortfall import MOST_LISTED, explain_separation, explain_shortfall, named
 from scope_mpi._solver import classes
 from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.inference import goodness
@@ -32,8 +33,7 @@ from scope_mpi._solver.terms import estimates
 from scope_mpi._solver.terms.estimates import Estimates
 from scope_mpi._solver.terms.problem import TermProblem
 from scope_mpi._solver.terms.solver import Round, TermSolver
-
-_MOST_NAMED = 20
+from scope_mpi._solver.tuning import shapes
 
 
 def _group_name(effect: Feature) -> str:
@@ -58,7 +58,7 @@ class SpecialRun:
             settings, is_learnt, bool(self._random), layout.outputs != 1
         )
         losses.check_exposure(layout.encoding.has_exposure, loss)
-        examples = team.create(Examples, data.shares)
+        self._examples = examples = team.create(Examples, data.shares)
         self.targets = targets = Targets(team, examples, layout, settings, None)
         if targets.classes is not None and len(targets.classes) > 2:
             raise InputError(
@@ -122,7 +122,14 @@ class SpecialRun:
         opening.announce(
             progress, self._team, self._layout, settings, self.targets, [(plain.l1, plain.l2)]
         )
+        if settings.open_shape:
+            problem.set_point(problem.constant())
+            journal.scale = journal.scale or shapes.best(
+                self._team, problem.workers, problem.task.loss
+            )
+            problem.set_shape(journal.scale)
         solver = TermSolver(problem, settings)
+        progress.countdown.expect("training", 1)
         progress.title = "rounds"
 
         def report(now: Round) -> None:
@@ -138,13 +145,17 @@ class SpecialRun:
                 "gap": now.gap,
             }
             place = {"l1": plain.l1, "l2": plain.l2, "fold": None, "class": None}
+            progress.countdown.note_round(now.number, None, 0.0)
             progress.emit("round", **shown, **place, **timer.lap())
 
         last, reason = solver.solve(self._start(solver, journal, init), report)
+        if settings.open_shape:
+            last, reason = self._with_shape(solver, journal, (last, reason), report)
+        progress.countdown.expect("finding the standard errors")
         model = replace(
             self.blank, status=reason.status, rounds=last.number, l1=plain.l1, l2=plain.l2
         )
-        model = replace(model, objective=last.objective, gap=last.gap)
+        model = replace(model, objective=last.objective, gap=last.gap, loss=problem.task.loss)
         found = (
             Estimates(solver)
             if reason in (Reason.CONVERGED, Reason.SEPARATED) or not settings.tol
@@ -154,6 +165,7 @@ class SpecialRun:
             model = self._described(replace(model, whole_width=self._layout.width), solver, found)
         coef = np.nan_to_num(estimates.coefficients(solver))
         model = replace(model, coef=coef[None, 1:], intercept=coef[:1], whole_width=None)
+        model = replace(model, profile=profiles.of_examples(self._team, self._examples, model))
         if len(solver.strengths) and not solver.is_learning:
             progress.choice = ", at the variances and smoothness that it has learnt"
         if not problem.effects.is_exact:
@@ -163,24 +175,51 @@ class SpecialRun:
             cause = "the penalties had not settled; they never do if the terms separate the rows"
         return model, reason, explain_shortfall(reason, model, settings, cause)
 
+    def _with_shape(
+        self,
+        solver: TermSolver,
+        journal: Journal,
+        ended: tuple[Round, Reason],
+        report: Callable[[Round], None],
+    ) -> tuple[Round, Reason]:
+        """It estimates the loss's shape and solves again, in turn, until the two agree."""
+        problem = self._problem
+        for turns in itertools.count():
+            if ended[1] not in shape.ENDINGS:
+                break
+            loss, learnt = (
+                problem.task.loss,
+                Estimates(solver).learnt if len(solver.strengths) else 0,
+            )
+            found = shapes.best(self._team, problem.workers, loss, learnt)
+            tol = self._settings.tol ** (0.5 if learnt else 1)  # the strengths are no more exact
+            if shapes.is_settled(loss.kernel_parameter, found, tol, turns):
+                break
+            journal.scale = found
+            solver.set_shape(found)
+            ended = solver.solve(ended[0].number, report)
+        for note in shapes.notes(problem.task.loss):
+            self._progress.warn(note)
+        return ended
+
     def _dropped(self, model: Fitted) -> Iterator[str]:
         problem = self._problem
         dependent = problem.is_dependent & ~(problem.is_explained | problem.is_smooth)
         if len(columns := np.flatnonzero(problem.is_explained[1:])):
-            names = named(model, columns, _MOST_NAMED)
+            names = named(model, columns, MOST_LISTED)
             yield f"explained by the absorbed effects, and so left out: {names}"
         if len(columns := np.flatnonzero(dependent[1:])):
             others = " and the absorbed effects" * bool(problem.parts.absorbed)
             yield (
                 f"constant, or explained by earlier terms{others}, and so left out: "
-                f"{named(model, columns, _MOST_NAMED)}"
+                f"{named(model, columns, MOST_LISTED)}"
             )
         if curves := [x.name for x in problem.curves if problem.is_dependent[x.columns].any()]:
             yield f"the rows can't tell the overall slope of {listed(curves)} from the other terms"
 
     def _figures(self, solver: TermSolver, found: Estimates) -> dict[str, float]:
         problem, task = self._problem, self._problem.task
-        given = task.loss, task.has_intercept, found.parameters
+        given = task.loss, task.has_intercept, found.parameters + bool(self._settings.open_shape)
         figures = goodness.figures(self._team, problem.workers, *given)
         figures["left_out"] = int((problem.is_dependent & ~problem.is_smooth)[1:].sum())
         if problem.parts.absorbed:

@@ -38,17 +38,19 @@ class _OnDeadline(OnSignals):
 
     def __init__(
         self,
-        warn: Callable[[str], None],
+        progress: Progress,
         settings: Settings,
         checkpoint: Checkpoint | None,
         since: float,
     ) -> None:
-        super().__init__(warn)
+        super().__init__(progress.warn)
+        self._countdown = progress.countdown
         self.stall_timeout, self._checkpoint = settings.stall_timeout, checkpoint
         in_slurm = checkpoint is not None
         self._deadline, self._why = deadline.find(settings.time_limit, since, in_slurm)
 
     def pause_reason(self, signalled: int) -> str | None:
+        self._countdown.tick()
         reserve = _SAVES_RESERVED * self._checkpoint.seconds_to_save if self._checkpoint else 0.0
         is_late = time.monotonic() + reserve >= self._deadline
         return super().pause_reason(signalled) or (self._why if is_late else None)
@@ -69,7 +71,7 @@ def supervised_run(
     if settings.checkpoint is not None:
         checkpoint = Checkpoint(settings.checkpoint, settings, progress.warn, overwrite)
         progress.appends = checkpoint.is_resumed
-    team.supervisor = _OnDeadline(progress.warn, settings, checkpoint, since)
+    team.supervisor = _OnDeadline(progress, settings, checkpoint, since)
     try:
         yield checkpoint
     except Paused as pause:
@@ -81,6 +83,8 @@ def supervised_run(
             with suppress(ScopeError):
                 checkpoint.save()
         raise
+    finally:
+        progress.countdown.clear()
 
 
 def _pause(team: Team, checkpoint: Checkpoint | None, progress: Progress, reason: str) -> str:

@@ -20,7 +20,18 @@ from scope_mpi._model import store
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._options import consistency, spelling
 from scope_mpi._options.settings import Settings
-from scope_mpi._run import assembly, earlier, findings, opening, path, selection, uncertainty
+from scope_mpi._run import (
+    assembly,
+    earlier,
+    findings,
+    opening,
+    path,
+    profiles,
+    selection,
+    shape,
+    survival,
+    uncertainty,
+)
 from scope_mpi._run.assembly import Results
 from scope_mpi._run.candidates import Candidates, Kept
 from scope_mpi._run.checkpoint import Checkpoint
@@ -32,6 +43,8 @@ from scope_mpi._solver import classes
 from scope_mpi._solver.certificate.stopping import Reason
 from scope_mpi._solver.shape import Prior
 from scope_mpi._solver.solver import Solver
+from scope_mpi._solver.survival.solver import CoxSolver
+from scope_mpi._solver.tuning import shapes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +103,8 @@ def fit(
     settings = _for_formula(settings, schema)
     ended = run(team, data, settings, progress, given, checkpoint or Journal(), timer)
     reason, shortfall = ended.reason, ended.shortfall
+    if name := settings.open_shape:
+        progress.choice += f". Estimated {name} = {ended.model.loss.kernel_parameter:.6g}"
     places = given.prior.places if given.prior else None
     fitted = dataclasses.replace(
         ended.model, needs_float64=rounding.matters_to(ended.model, places)
@@ -154,7 +169,9 @@ def _with_plain_terms(
 ) -> _Ended:
     consistency.check_plain_terms(settings)
     validation, layout = given.validation, data.layout
-    solver = Solver(team, data, settings, given.prior, validation is not None)
+    progress.countdown.expect("preparing the rows")
+    kind = CoxSolver if settings.loss_function.has_risk_sets else Solver
+    solver = kind(team, data, settings, given.prior, validation is not None)
     columns, targets = columns_of(layout, given.prior), solver.targets
     for warning in targets.warnings + lookalikes.among_levels(columns.encoding.schema):
         progress.warn(warning)
@@ -168,8 +185,9 @@ def _with_plain_terms(
         classes.check_same(given.init.classes, targets.model_classes, "init")
         classes.check_same(given.init.outputs, targets.outputs, "init", "outputs")
         start = earlier.starting_point(given.init, columns.encoding, columns.width, progress)
-    if name := settings.open_scale:
-        journal.scale = journal.scale or solver.choose_scale(name)
+    if name := settings.open_scale or settings.open_shape:
+        choose = solver.choose_shape if settings.open_shape else solver.choose_scale
+        journal.scale = journal.scale or choose(name)
         solver.set_scale(name, journal.scale)
         blank = dataclasses.replace(blank, loss=solver.settings.loss_function)
     if settings.searches:
@@ -186,22 +204,34 @@ def _with_plain_terms(
         partial(opening.validation_loss, team, validation, targets) if validation else None,
     )
     kept = candidates.by_default(journal) if settings.chooses_l2 else candidates.along_path()
-    model, reason, shortfall = _finished(solver, kept, progress, layout)
+    progress.countdown.expect("finishing the model")
+    if name := settings.open_shape:
+        kept = shape.settled(solver, name, kept, given.prior)
+        for note in shapes.notes(kept.model.loss):
+            progress.warn(note)
+    model, reason, shortfall = _finished(solver, kept, progress, layout, bool(name))
+    profile = profiles.of_solver(team, solver, model)
+    members = [dataclasses.replace(member, profile=profile) for member in model.path]
+    model = dataclasses.replace(model, profile=profile, path=members)
     penalty = solver.penalties[kept.results[0][0].position]
     held_out = partial(findings.held_out, team, solver, penalty, model, validation)
     return _Ended(model, reason, shortfall, held_out)
 
 
 def _finished(
-    solver: Solver, kept: Kept, progress: Progress, layout: Layout
+    solver: Solver, kept: Kept, progress: Progress, layout: Layout, has_shape: bool
 ) -> tuple[Fitted, Reason, str | None]:
     """The whole model, why its run ended, and why that falls short, if it does."""
     settings, model, rank = solver.settings, kept.model.widened_if_small(), None
     reason, schema = assembly.worst_reason(kept.results), layout.encoding.schema
     if settings.standard_errors:
         model, rank = _with_errors(solver, kept.results, model.widened(), progress, layout)
-    if (model.errors or (schema and schema.formula)) and reason is not Reason.DIVERGED:
-        model = uncertainty.with_facts(solver, model, rank)
+    if isinstance(solver, CoxSolver):
+        model = survival.described(solver, model)
+        for note in model.facts.notes if model.facts else ():
+            progress.warn(note)
+    elif (model.errors or (schema and schema.formula)) and reason is not Reason.DIVERGED:
+        model = uncertainty.with_facts(solver, model, rank, has_shape)
     cause = _cause(solver, kept.results, model, reason)
     shortfall = explain_shortfall(reason, model, settings, cause)
     if cause and not shortfall:
@@ -239,7 +269,12 @@ def _with_errors(
     if not outcome.is_separated and solver.settings.method == "auto":
         model = uncertainty.polished(solver, penalty, model)
     progress.say("finding the standard errors")
-    model, rank = uncertainty.with_errors(solver, penalty, model, outcome.is_separated, layout.keys)
+    progress.countdown.expect("finding the standard errors")
+    if isinstance(solver, CoxSolver):
+        model, rank = uncertainty.with_cox_errors(solver, penalty, model, layout.keys), None
+    else:
+        given = solver, penalty, model, outcome.is_separated, layout.keys
+        model, rank = uncertainty.with_errors(*given)
     for note in model.errors.notes if model.errors else ():
         progress.warn(note)
     return model, rank

@@ -14,16 +14,17 @@ from scope_mpi._model.fitted import Errors, Facts, Fitted
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._objective.vector import Vector
 from scope_mpi._options.spelling import given, if_command, of
-from scope_mpi._run.shortfall import named
+from scope_mpi._run import survival
+from scope_mpi._run.shortfall import MOST_LISTED, named
 from scope_mpi._solver.inference import goodness
 from scope_mpi._solver.passes.examples import Examples
 from scope_mpi._solver.solver import Solver
+from scope_mpi._solver.survival.solver import CoxSolver
 
 # A gap that is small against the objective may still leave a rare level's coefficient well off.
 _TOL, _MOST_ROUNDS = 1e-11, 50
 _SEPARATION_TOL = 1e-6
 _FEW_CLUSTERS = 30
-_MOST_NAMED = 20
 
 
 def check(team: Team, solver: Solver, keys: Sequence[str]) -> None:
@@ -47,7 +48,8 @@ def check_clusters(team: Team, examples: Handle, keys: Sequence[str]) -> None:
 
 def polished(solver: Solver, penalty: Penalty, model: Fitted) -> Fitted:
     """Nearer to the optimum, if a few more rounds get there."""
-    if model.gap is not None and model.gap <= _TOL * model.objective:
+    is_near = model.loss.has_risk_sets if model.gap is None else model.gap <= _TOL * model.objective
+    if is_near:
         return model
     task, point = solver.tasks(None)[0], Vector(model.coef, model.intercept)
     found = solver.solve_aside(task, penalty, point, tol=_TOL, max_rounds=_MOST_ROUNDS)
@@ -62,7 +64,7 @@ def polished(solver: Solver, penalty: Penalty, model: Fitted) -> Fitted:
 
 
 def _lacking(model: Fitted, columns: np.ndarray, with_intercept: bool) -> str:
-    names = [named(model, columns, _MOST_NAMED)] * bool(len(columns))
+    names = [named(model, columns, MOST_LISTED)] * bool(len(columns))
     schema = model.encoding.schema
     has_all_levels = (
         schema and schema.of_kind(CATEGORY) and not (schema.base_names or schema.formula)
@@ -112,7 +114,7 @@ def explained(
         notes.append(_lacking(model, *lacking))
     if len(held):
         notes.append(
-            f"at a bound, so with no standard error: {named(model, held, _MOST_NAMED)}. "
+            f"at a bound, so with no standard error: {named(model, held, MOST_LISTED)}. "
             "The others' take those as fixed"
         )
     if model.l2:
@@ -133,6 +135,20 @@ def explained(
     degrees = freedom if errors.dispersion is not None and freedom > 0 else None
     degrees = degrees if errors.clusters is None else errors.clusters - 1.0
     return replace(errors, notes=notes, freedom=degrees)
+
+
+def with_cox_errors(
+    solver: CoxSolver, penalty: Penalty, model: Fitted, keys: Sequence[str]
+) -> Fitted:
+    """As in R, p and the intervals are from the normal distribution, with clusters too."""
+    model, held = survival.with_errors(solver, penalty, model, keys)
+    assert model.errors
+    dependent = solver.columns.numbers(solver.newton(solver.tasks(None)[0]).dependent)
+    lacking = np.setdiff1d(
+        np.flatnonzero(np.isnan(model.errors.coef[0])), np.append(held, dependent)
+    )
+    told = explained(model, np.inf, (lacking, False), held, False)
+    return replace(model, errors=replace(told, freedom=None))
 
 
 def with_errors(
@@ -168,15 +184,15 @@ def with_errors(
     return replace(model, errors=told), found.rank
 
 
-def with_facts(solver: Solver, model: Fitted, rank: int | None) -> Fitted:
-    """How well it fits. Under a penalty, its parameters are not counted."""
+def with_facts(solver: Solver, model: Fitted, rank: int | None, shapes: int) -> Fitted:
+    """How well it fits. Its parameters, which `shapes` add to, count only with no penalty."""
     (task, *others), errors = solver.tasks(None), model.errors
     if others or task.outputs > 1 or not task.loss.likelihood:
         return model
     problem, point = solver.problem(task), Vector(model.coef, model.intercept)
     problem.set_margins(solver.columns.inward(point, model.columns))
     count = int(np.count_nonzero(model.coef)) + task.has_intercept if rank is None else rank
-    given = task.loss, task.has_intercept, None if model.l1 or model.l2 else count
+    given = task.loss, task.has_intercept, None if model.l1 or model.l2 else count + shapes
     figures = goodness.figures(problem.team, problem.workers, *given)
     variances = {"residual": errors.dispersion} if errors and errors.dispersion is not None else {}
     return replace(model, facts=Facts(figures, variances))

@@ -37,7 +37,7 @@ from scope_mpi._solver.subproblem.class_sums import ClassPasses
 from scope_mpi._solver.subproblem.fold_blocks import FoldBlocks
 from scope_mpi._solver.targets import Targets
 from scope_mpi._solver.traits import StepCheck, traits_of
-from scope_mpi._solver.tuning import effort, folds, leave_one_out, strengths, units
+from scope_mpi._solver.tuning import effort, folds, leave_one_out, shapes, strengths, units
 from scope_mpi._solver.tuning.residual_scale import median_residual
 
 _VALUES_A_COLUMN = (
@@ -46,6 +46,7 @@ _VALUES_A_COLUMN = (
 _TRIALS = 4  # about how many strengths a search solves
 _MEDIANS = 2  # of the residuals' size: for normal ones, Huber's usual 1.345 deviations
 _MOST_PILOTS = 6
+_NEAR_SHAPE = 0.2  # of its logarithm: the next pilot would move it far less
 
 
 class Solver:
@@ -80,7 +81,7 @@ class Solver:
         counted = 1 if is_tiled else outputs  # each step then answers for the classes itself
         allowed = None if spreads else budget.Budget(team, rows, layout.width, counted)
         self._lead = targets.hand_out(team, examples, loss)
-        folds.deal(team, examples, rows, settings, "fold_by" in layout.keys)
+        folds.deal(team, examples, rows, settings, layout.keys)
         if settings.normalize_rows:
             team.post(examples, Examples.normalize_rows)
         gives_all = is_tiled or settings.method == "paper"
@@ -219,6 +220,25 @@ class Solver:
                 break
         return scale
 
+    def best_shape(self, point: Vector) -> float:
+        """The loss's likeliest, at this model's scores."""
+        problem, self._warm.last = self.problem(self.tasks(None)[0]), None
+        problem.set_margins(point)
+        return shapes.best(self._team, problem.workers, problem.task.loss)
+
+    def choose_shape(self, name: str) -> float:
+        """A first one. Penalties can be compared only at one shape, which pilot fits find."""
+        point = self.cold_start(self.tasks(None)[0])
+        shape = self.best_shape(point)
+        for _ in range(_MOST_PILOTS if self.settings.path_size > 1 else 0):
+            self.set_scale(name, shape)
+            task, penalty = self.tasks(None)[0], replace(self._shaped, l2=self.guess_l2())
+            point = self.solve(task, penalty, Start(point), lambda _: None, self.effort.tol).point
+            before, shape = shape, self.best_shape(point)
+            if abs(math.log(shape / before)) < _NEAR_SHAPE:
+                break
+        return shape
+
     def leave_one_out(self, task: Task, position: int, point: Vector) -> np.ndarray:
         """`leave_one_out.estimate` for all penalties, from the solution of one."""
         problem, penalty, last = self.problem(task), self.penalties[position], self._warm.last
@@ -334,7 +354,7 @@ class Solver:
     ) -> master.Solution:
         later = list(dropwhile(lambda each: each is not penalty, self.penalties))[1:]
         settings = self.settings if tol is None else replace(self.settings, tol=tol)
-        return self._solve(task, self._own(task, penalty), later, start, report, settings)[0]
+        return self._solved(task, self._own(task, penalty), later, start, report, settings)
 
     def solve_aside(
         self,
@@ -348,7 +368,18 @@ class Solver:
         coef, intercept = point.coef[self.targets.present], point.intercept[self.targets.present]
         start = Start(self.columns.inward(Vector(coef, intercept), columns))
         settings = replace(self.settings, **limits)
-        return self._solve(task, self._own(task, penalty), [], start, lambda _: None, settings)[0]
+        return self._solved(task, self._own(task, penalty), [], start, lambda _: None, settings)
+
+    def _solved(
+        self,
+        task: Task,
+        penalty: Penalty,
+        later: list[Penalty],
+        start: Start,
+        report: Callable[[master.Solution], None],
+        settings: Settings,
+    ) -> master.Solution:
+        return self._solve(task, penalty, later, start, report, settings)[0]
 
     def _solve(
         self,

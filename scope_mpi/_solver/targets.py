@@ -6,7 +6,7 @@ from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Team
 from scope_mpi._data.layout import Layout
 from scope_mpi._objective.loss import Loss
-from scope_mpi._options import spelling
+from scope_mpi._options import consistency, spelling
 from scope_mpi._options.settings import Settings
 from scope_mpi._solver import classes, outputs
 from scope_mpi._solver.passes.examples import Examples
@@ -24,6 +24,10 @@ class Targets:
         self.outputs: np.ndarray | None = None
         """Their names, where a row has several labels or targets."""
         self.warnings: list[str] = []
+        consistency.check_survival(loss, layout.keys)
+        if layout.outputs != 1 and (loss.has_risk_sets or settings.open_shape):
+            cure = f", unless {spelling.of(name)} is given" if (name := settings.open_shape) else ""
+            raise InputError(f"{spelling.given('loss', loss.name)} is for one label a row{cure}")
         if layout.outputs != 1:
             self.outputs = outputs.find(team, examples, layout, settings)
         elif loss.has_classes:

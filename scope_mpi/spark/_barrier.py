@@ -23,7 +23,13 @@ from scope_mpi.spark._objective import Summary
 
 SCHEMA = "number int, piece binary"
 NUMBERS = "label", "weight", "offset", "exposure"
-KEYS = {"fold_by": "groupCol", "cluster": "clusterCol"}
+KEYS = {
+    "fold_by": "groupCol",
+    "cluster": "clusterCol",
+    "event": "eventCol",
+    "entry": "entryCol",
+    "strata": "strataCol",
+}
 _PIECE = 1 << 20
 _TO_END = 30  # seconds that mpiexec gets after task 0's ranks have ended
 
@@ -49,7 +55,9 @@ def _store(batches: Iterator[pa.RecordBatch], file: Handover, table: Table | Non
             for name in NUMBERS
         }
         keys = {
-            role: np.array(batch[role].fill_null("").cast(pa.large_binary()).to_pylist(), "S")
+            role: batch[role].to_numpy(zero_copy_only=False)
+            if role == "entry"
+            else np.array(batch[role].fill_null("").cast(pa.large_binary()).to_pylist(), "S")
             for role in KEY_ROLES
             if role in batch.schema.names
         }

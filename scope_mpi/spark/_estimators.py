@@ -86,7 +86,12 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
             if name := self._given(f"{role}Col"):
                 columns.append(_features.numbers(frame, name).alias(role))
         for role, name in self._keys(frame).items():
-            columns.append(functions.col(name).cast("string").alias(role))
+            own = (
+                _features.numbers(frame, name)
+                if role == "entry"
+                else functions.col(name).cast("string")
+            )
+            columns.append(own.alias(role))
         return frame.select(*columns)
 
     def _table(self, frame: DataFrame, formula: str) -> tuple[DataFrame, _barrier.Table]:
@@ -141,7 +146,7 @@ class ScopeClassifier(Classifying, _Scope):
 
 
 class ScopeRegressor(Regressing, _Scope):
-    """MLlib's `LinearRegression`. `loss` may also be huber, quantile, poisson, gamma or tweedie."""
+    """MLlib's `LinearRegression`. `loss` may also be any other of ours that has no classes."""
 
     def _fit(self, dataset: DataFrame) -> ScopeRegressorModel:
         loss = self._loss()

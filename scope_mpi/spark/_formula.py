@@ -13,7 +13,7 @@ from scope_mpi._data.schema import Names
 from scope_mpi._data.source import Head, Source
 from scope_mpi._data.types.formula_terms import Terms
 from scope_mpi._model.fitted import Fitted
-from scope_mpi._model.scoring import Scorer
+from scope_mpi._model.scoring import Beside, Scorer
 
 _FRAME = "the frame"
 
@@ -43,4 +43,4 @@ def named_in(frame: DataFrame, formula: str) -> tuple[list[str], bool]:
 def scores(fitted: Fitted, columns: pa.StructArray, offsets: Any, exposures: Any) -> np.ndarray:
     """outputs × rows. Either of the last two may be None."""
     table = pa.Table.from_batches([pa.RecordBatch.from_struct_array(columns)])
-    return Scorer(fitted).scores(table, offsets, exposures, 1, np.asarray)[0]
+    return Scorer(fitted).scores(table, Beside(offsets, exposures), 1, np.asarray)[0]

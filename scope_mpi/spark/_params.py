@@ -29,6 +29,7 @@ _MLLIB_DEFAULTS = {"regParam": 0.0, "standardization": True}
 def _defaults(has_classes: bool) -> dict[str, Any]:
     loss = losses.of_kind(has_classes)[0]
     ours = {name: x.default for name, x in OPTIONS.items()} | losses.PARAMETERS
+    ours |= {x.shape_parameter: None for x in losses.ALL if x.shape_parameter}
     ours["loss"] = (loss.mllib and loss.mllib.alias) or loss.name
     named = {spark: ours[name] for name, spark in callers.parameters("spark", has_classes).items()}
     return {name: x for name, x in named.items() if x is not None} | _MLLIB_DEFAULTS
@@ -149,6 +150,11 @@ class Regressing(Common):
     exposureCol = _param(
         "exposureCol", "a column that multiplies the prediction, under the log link", Types.toString
     )
+    eventCol = _param(
+        "eventCol", "for cox: 1 for an event, and 0 for a censored time", Types.toString
+    )
+    entryCol = _param("entryCol", "for cox: the time after which a row was watched", Types.toString)
+    strataCol = _param("strataCol", "for cox: each value gets a baseline hazard", Types.toString)
     solver = _param(
         "solver",
         "auto, normal or l-bfgs: whose deviations to use, as MLlib's differ",

@@ -26,9 +26,12 @@ def read(source: Source, start: int, stop: int, reading: Reading) -> Iterator[Ba
 def read_run(
     run: Iterable[tuple[Source, int, int]], reading: Reading
 ) -> Iterator[tuple[Source, Batch]]:
+    row = 0
     for source, start, stop in run:
         with unreadable_is_bad_input(source.path):
             for batch in read(source, start, stop, reading):
+                if reading.options.numbers_rows:
+                    batch.keys["row"], row = np.arange(row, row + len(batch)), row + len(batch)
                 if len(batch := _finished(source, batch, reading)):
                     yield source, batch
                 reading.tick()

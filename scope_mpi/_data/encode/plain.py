@@ -17,6 +17,7 @@ FORMAT = "plain"
 _NEED_CELLS = (
     *("categorical", "cross", "text", "ngrams", "bins", "dates", "date_format"),
     *("hash_bits", "skip_bad_rows", "tags", "separator", "multi_label", "formula"),
+    "splits_by_time",
 )
 
 

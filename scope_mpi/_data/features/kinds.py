@@ -46,7 +46,9 @@ def of(feature: Feature, schema: Schema, first: int = 0) -> FeatureKind:
 
 def of_all(schema: Schema) -> list[FeatureKind]:
     """A hashed feature has no columns of its own, so its span is where all hashes begin."""
-    return [of(feature, schema, columns.start) for feature, columns in schema.spans()]
+    apart = schema.hashed_features if schema.hashes_apart else []
+    shifts = {feature.name: k << (schema.hash_bits or 0) for k, feature in enumerate(apart)}
+    return [of(x, schema, own.start + shifts.get(x.name, 0)) for x, own in schema.spans()]
 
 
 _last: tuple[Schema | None, list[FeatureKind]] = None, []

@@ -22,10 +22,14 @@ from scope_mpi._options.spelling import given, of
 
 
 class _Learner:
-    def __init__(self, team: Team, census: Handle, options: ReadOptions) -> None:
+    def __init__(self, team: Team, census: Handle, options: ReadOptions, blank: Schema) -> None:
         self._team, self._census = team, census
         earlier = [*options.prior.leaves(), *options.prior.features] if options.prior else []
         prior = {key(feature.name): feature for feature in earlier}
+        for leaf in blank.leaves() if options.may_differ else ():
+            theirs = prior.get(key(leaf.name), leaf)
+            if leaf.base not in (None, theirs.base) or (leaf.edges and leaf.edges != theirs.edges):
+                prior.pop(key(leaf.name), None)
         self._lesson = Lesson(0, options.base_levels, prior)
         self._counts: dict[str, WordCounts] = {}
 
@@ -113,6 +117,6 @@ def settle(
         counters = team.create(
             Census, supply, tables, replace(options, schema=schema, prior=None), room
         )
-        schema = _Learner(team, counters, options).learn(schema, options.prior)
+        schema = _Learner(team, counters, options, schema).learn(schema, options.prior)
         team.drop(counters)
     return replace(options, schema=schema)

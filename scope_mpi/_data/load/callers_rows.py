@@ -38,11 +38,18 @@ class Handed(Common):
         own = (
             (context.own[part], None) if part and is_table(context.own[part]) else context.own[part]
         )
+        keys = {}
+        if part and isinstance(own, tuple | list) and own and isinstance(own[-1], dict):
+            *own, keys = own
         if part and not (own is None or (isinstance(own, tuple | list) and 2 <= len(own) <= 5)):
             raise InputError(
                 "validation must be a table, or (X, y) with a weight, an offset and an exposure "
                 "if need be"
             )
+        if keys:
+            if not {*keys} <= {*KEY_ROLES}:
+                raise InputError("the dict in validation may have event, entry and strata")
+            own = *own, *[None] * (5 - len(own)), keys
         self._has_validation = len(context.own) > 1 and context.own[1] is not None
         self._rank = context.index // context.threads
         self.name = f"rank {self._rank + 1}" if context.count > context.threads else ""

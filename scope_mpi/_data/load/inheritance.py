@@ -1,5 +1,6 @@
 """Reading a table as an earlier model's was: what may be left unsaid, and what can't change."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -129,10 +130,27 @@ def _by_formula(
     )
 
 
+def _as_pattern(options: ReadOptions, name: str, schema: Schema) -> Schema:
+    """With no roles, and with its formula's terms for the caller's label."""
+    is_other = (options.label and key(options.label) != key(schema.label or "")) or (
+        "label" in options.beside
+    )
+    formula = None if options.formula else schema.formula
+    if formula and "offset(" in "".join(formula.split()) and is_other:
+        raise InputError(f"the formula of {name} has an offset, so give {of('formula')} too")
+    if formula and is_other:
+        terms = re.sub(r"^(`[^`]*`|[^~`])*~", "~", formula)
+        formula = f"`{options.label}` {terms}" if options.label else terms
+    roles: dict[str, Any] = dict.fromkeys(ROLES[not is_other :])
+    return replace(schema, **roles, formula=formula, missing=options.missing or schema.missing)
+
+
 def inherited(options: ReadOptions, source: Source, like: Like, notes: Notes) -> ReadOptions:
     """What the caller leaves open is as it was for the earlier model."""
     schema, names = like.encoding.schema, Names(source.path, head_of(source).names)
     assert schema is not None
+    if like.is_pattern:
+        schema, options = _as_pattern(options, like.name, schema), replace(options, may_differ=True)
     roles, is_chosen = _roles(options, names, schema), options.features or options.ignore
     if options.formula or (schema.formula and not (is_chosen or options.cross)):
         return _by_formula(options, source, roles, like, schema)

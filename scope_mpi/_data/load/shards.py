@@ -23,7 +23,7 @@ from scope_mpi._data.encode import batches
 from scope_mpi._data.find import files
 from scope_mpi._data.layout import Layout, Like, Tally
 from scope_mpi._data.load import loader, planner, shard_folder
-from scope_mpi._data.options import ReadOptions
+from scope_mpi._data.options import NUMBERED_KEYS, ReadOptions
 from scope_mpi._data.read.matrices import checksums
 from scope_mpi._data.read.matrices.hdf5 import SHARD_VERSION
 from scope_mpi._data.rows import Batch, Csr, as_csr
@@ -65,7 +65,9 @@ def write(
         team.drop(plan.supply)
         with folder.new_set(count) as tag:
             targets = [os.path.join(out, tag.name(index)) for index in range(count)]
-            facts = whole, tally, options.keys, uuid.uuid4().hex
+            known = (sources[0].shard.keys if sources[0].shard else {}) | options.keys
+            keys = {x: known.get(x) or getattr(options.schema, x) for x in whole.keys}
+            facts = whole, tally, keys, uuid.uuid4().hex
             team.call(writers, ShardWriter.write, targets, next(iter(folder.earlier), None), *facts)
     plan.notes.add(tally.notes)
     if whole.label_type is None and options.schema and not like:
@@ -145,6 +147,7 @@ class ShardWriter(Served):
                 _allocate(file, whole, tally, self._tallies[index])
                 for role, name in keys.items():
                     kind = h5py.string_dtype("utf-8", tally.key_bytes[role])
+                    kind = np.float64 if role in NUMBERED_KEYS else kind
                     words = file.create_dataset(f"keys/{role}", (self._tallies[index].rows,), kind)
                     words.attrs["column"] = name
                 whole.encoding.store(file)

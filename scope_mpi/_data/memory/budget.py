@@ -54,6 +54,7 @@ COVARIANCE_COLUMNS = 20_000
 TERM_COLUMNS = 10_000
 """The most plain and smooth ones, in a model that has smooth, random or absorbed terms."""
 _A_TERM_ROW = 130
+_A_SLOT = 200, 40  # on the Master, and on each thread
 _A_COVARIANCE_ENTRY, _A_WORKERS_ENTRY = 24, 16
 
 
@@ -282,6 +283,17 @@ def check_covariance(team: Team, columns: int) -> None:
             f"not enough memory: for {option} on {columns:,} columns, the Master needs about "
             f"{size(needs[0])} and each other rank {size(each)}, but {found[1]}; use fewer ranks "
             f"on a node, or fewer {spelling.of('threads')}"
+        )
+
+
+def check_risk_sets(team: Team, slots: int) -> None:
+    """For Cox regression with so many distinct event times, in all strata together."""
+    master, thread = (slots * each for each in _A_SLOT)
+    needs = [master, *[team.threads * thread] * team.ranks]
+    if found := _shortage([available(), *gauge.workers_rooms(team)], needs):
+        raise InputError(
+            f"not enough memory: for {slots:,} distinct event times, a rank needs about "
+            f"{size(found[0])} beyond its data, but {found[1]}; round the times, as to whole days"
         )
 
 

@@ -6,7 +6,9 @@ import numpy as np
 
 from scope_mpi._base.hashing import mixed, of_words
 from scope_mpi._data.memory import matrix
+from scope_mpi._data.options import NUMBERED_KEYS
 from scope_mpi._data.rows import Batch
+from scope_mpi._data.schema import SURVIVAL
 from scope_mpi._kernels import kernels
 
 PARTS = ("values", "labels", "weights", "offsets", "groups", "order of the rows")
@@ -37,6 +39,9 @@ class Digest:
                 stands_out = column != default if column.dtype.kind != "U" else True
                 hashes = np.where(stands_out, mixed(hashes + _bits(column)), hashes)
             sums.append(hashes.sum())
+        for role in (role for role in (*SURVIVAL, "validate_after") if role in batch.keys):
+            keys = batch.keys[role]
+            hashes = mixed(hashes + (_bits(keys) if role in NUMBERED_KEYS else of_words(keys)))
         if "fold_by" in batch.keys:
             hashes = mixed(hashes + of_words(batch.keys["fold_by"]))
         sums.append(hashes.sum())

@@ -13,6 +13,7 @@ from scope_mpi._data.arrays import assign, check_finite
 from scope_mpi._data.cells import arrow, notation, tag_columns, times, vectors
 from scope_mpi._data.features import steps
 from scope_mpi._data.features.base import Cells, Coded
+from scope_mpi._data.options import KEY_ROLES, NUMBERED_KEYS
 from scope_mpi._data.read.tables import frames
 from scope_mpi._data.read.tables.frames import Frame, Matrix
 from scope_mpi._data.rows import Batch, Block, Csr, as_csr
@@ -123,7 +124,11 @@ class Checker:
                 if str(kind := frame.columns[position].type).startswith(_SPELT_BACK):
                     batch.id_type = arrow.type_name(kind)
                 batch.ids = np.array(ids.fill_null("").cast(pa.binary()).to_pylist(), "S")
-            elif role in self._options.keys:
+            elif role == "event":
+                assign(batch, role, self._keys(batch, frame, role))
+            elif role == "validate_after" and self._options.splits_by_time:
+                assign(batch, role, self._needed_seconds(batch, frame, position))
+            elif role in KEY_ROLES and role not in NUMBERED_KEYS:
                 batch.keys[role] = self._keys(batch, frame, role)
             elif role == "offset":
                 self._add_offsets(batch, self._needed_numbers(batch, frame, position))
@@ -143,12 +148,22 @@ class Checker:
         if own and own[-1][0] == "log" and batch.exposures is None:
             batch.exposures = steps.applied(own[:-1], values)
 
-    def _seconds(self, batch: Batch, column: Any, leaf: Feature) -> np.ndarray:
-        name, pattern = leaf.source, self._schema.date_format
+    def _times(self, batch: Batch, column: Any, name: str) -> arrow.Times:
+        pattern = self._schema.date_format
         found = arrow.seconds(column, self._na, pattern)
         batch.refuse(
             found.is_word, lambda i: times.why_no_time(arrow.shown(column, i), name, pattern)
         )
+        return found
+
+    def _needed_seconds(self, batch: Batch, frame: Frame, position: int) -> np.ndarray:
+        name = self._head.names[position]
+        found = self._times(batch, frame.columns[position], name)
+        self._missing(batch, np.isnan(found.values) & ~found.is_word, name)
+        return np.nan_to_num(found.values)
+
+    def _seconds(self, batch: Batch, column: Any, leaf: Feature) -> np.ndarray:
+        found, name = self._times(batch, column, leaf.source), leaf.source
         if leaf.has_zone is not None:
             batch.refuse(
                 (found.has_zone != leaf.has_zone) & ~np.isnan(found.values),

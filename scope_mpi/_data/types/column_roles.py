@@ -10,6 +10,7 @@ from scope_mpi._data.schema import (
     CALENDAR,
     DEFAULT_LABELS,
     ROLES,
+    SURVIVAL,
     TREND,
     Names,
     Schema,
@@ -60,10 +61,13 @@ def role_positions(names: Names, schema: Schema, options: ReadOptions) -> dict[s
     A label of several columns has the roles "label 0", "label 1" and so on.
     """
     found, purpose = {}, options.purpose
-    unread = [*{"fit": ["id"], "predict": ["label", "weight"]}.get(purpose, []), *options.beside]
+    unread = {"fit": ["id"], "predict": ["label", "weight", *SURVIVAL]}.get(purpose, [])
+    unread += options.beside
     for role in (role for role in ROLES if role not in unread):
         name = getattr(options, role) or getattr(schema, role)
-        is_needed = role in ("offset", "exposure") or (role, purpose) == ("label", "fit")
+        is_needed = role in ("offset", "exposure") or (
+            role in ("label", *SURVIVAL) and purpose == "fit"
+        )
         if name and (is_needed or getattr(options, role) or names.has_all(name)):
             each = names.each_of(name) if role == "label" else [name]
             for k, own in enumerate(each):
@@ -111,11 +115,14 @@ def features(sources: list[Source], options: ReadOptions, roles: dict[str, str])
     ignored = [name for name in options.ignore if parts.get(name) is None]
     if options.features:
         chosen = named(first, "features", options.features)
+        if roles.get("event") in chosen:
+            raise InputError(f"{of('features')} names the event, {roles['event']!r}")
         for label in (x for x in labels if x in chosen):
             raise InputError(f"{of('features')} names the label, {label!r}")
         left_out = {*labels, *named(first, "ignore", ignored)}
         return [name for name in dict.fromkeys([*chosen, *wanted]) if name not in left_out]
-    keys = (x for role, name in options.keys.items() for x in named(first, role, [name]))
+    grouping = {role: name for role, name in options.keys.items() if role != "validate_after"}
+    keys = (x for role, name in grouping.items() for x in named(first, role, [name]))
     taken = {*roles.values(), *labels, *ignored, *(name for name in keys if name not in wanted)}
     taken.update(name for name in options.label_twins if name not in wanted)
     one_of_each = {tuple(head_of(source).names): source for source in reversed(sources)}

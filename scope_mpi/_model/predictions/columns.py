@@ -1,11 +1,14 @@
 """The columns of a file of predictions, and what each of its formats provides."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import IO, NamedTuple, Protocol
 
 import numpy as np
 
+from scope_mpi._base.message import Message
+from scope_mpi._data.schema import spelt
 from scope_mpi._model.fitted import Fitted, class_numbers
 
 
@@ -16,6 +19,21 @@ class Piece(NamedTuple):
     kept: np.ndarray
     """A row that was skipped has only its id."""
     ids: list[bytes]
+    survival: np.ndarray
+    """Times × rows."""
+    reasons: tuple[np.ndarray, np.ndarray]
+    """As `Explainer.largest` gives them."""
+
+
+@dataclass(frozen=True)
+class Extras(Message):
+    """What is asked for beside the predictions, or in their place."""
+
+    top: int | None = None
+    times: Sequence[float] = ()
+    explain: int = 0
+    is_apart: bool = False
+    """As `Explainer` takes it."""
 
 
 @dataclass(frozen=True)
@@ -23,10 +41,19 @@ class Columns:
     model: Fitted
     id_name: str | None
     id_type: str
-    top: int | None = None
+    extras: Extras
+
+    @property
+    def top(self) -> int | None:
+        return self.extras.top
 
     @property
     def names(self) -> list[str]:
+        reasons = (f"{x}_{k + 1}" for k in range(self.extras.explain) for x in ("term", "effect"))
+        return [*self._predicted, *(f"survival_{spelt(x)}" for x in self.extras.times), *reasons]
+
+    @property
+    def _predicted(self) -> list[str]:
         model, first = self.model, [self.id_name] if self.id_name else []
         kinds = ["score", *["probability"] * model.loss.has_probabilities]
         if self.top:
@@ -48,7 +75,12 @@ class Columns:
         """Whether one column lists all the labels of a row."""
         return self.labels is not None and self.model.outputs is not None and not self.top
 
-    def cells(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cells(self, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+        """As `_cells`, with the chances of survival. The reasons come after them."""
+        numbers, amounts = self._cells(piece.scores)
+        return numbers, np.vstack([amounts, piece.survival]) if len(piece.survival) else amounts
+
+    def _cells(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of the `labels`, and all the columns after those. Both are columns × rows.
 
         If it `has_sets`, the first is whether each row has each label.
@@ -66,7 +98,10 @@ class Columns:
 
 def are_own(names: Sequence[str]) -> bool:
     """Whether a table has just the columns of predictions. One that a user has added to has not."""
-    return _are_own(list(names)) or _are_own(list(names[1:]))
+    own = list(names)
+    while own and re.fullmatch(r"(term|effect)_\d+|survival_[-+.e\d]+", own[-1]):
+        own.pop()
+    return _are_own(own) or _are_own(own[1:])
 
 
 def _are_own(names: list[str]) -> bool:

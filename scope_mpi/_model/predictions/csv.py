@@ -53,10 +53,18 @@ def _words(columns: Columns, numbers: np.ndarray, kept: np.ndarray) -> tuple[lis
     return cells.tolist(), int(is_changed[numbers[:, kept]].sum())
 
 
+def _reasons(names: np.ndarray, values: np.ndarray) -> Iterator[bytes]:
+    """The end of each row's line."""
+    cells = {name: f",{cell(name)}," for name in set(names.ravel().tolist()) - {None}}
+    for row in zip(names.T.tolist(), values.T.tolist(), strict=True):
+        pairs = zip(*row, strict=True)
+        yield ("".join(",," if x is None else cells[x] + repr(y) for x, y in pairs) + "\n").encode()
+
+
 def write_part(file: IO[bytes], columns: Columns, pieces: Iterator[Piece]) -> int:
     changed = 0
-    for scores, kept, ids in pieces:
-        numbers, amounts = columns.cells(scores)
+    for piece in pieces:
+        (numbers, amounts), kept, ids = columns.cells(piece), piece.kept, piece.ids
         starts, count = _words(columns, numbers, kept) if len(numbers) else ([b""] * len(kept), 0)
         changed += count
         if columns.id_name:
@@ -65,7 +73,12 @@ def write_part(file: IO[bytes], columns: Columns, pieces: Iterator[Piece]) -> in
             pairs = zip(cells, words, strict=True)
             changed += sum(x != word and _would_run(word) for x, word in pairs)
             starts = [f"{x},".encode() + start for x, start in zip(cells, starts, strict=True)]
-        file.write(decimals.lines(starts, np.ascontiguousarray(amounts), kept))
+        amounts = np.ascontiguousarray(amounts)
+        if not columns.extras.explain:
+            file.write(decimals.lines(starts, amounts, kept))
+            continue
+        middles = decimals.lines([b""] * len(kept), amounts, kept).splitlines()
+        file.writelines(map(b"".join, zip(starts, middles, _reasons(*piece.reasons), strict=True)))
     return changed
 
 

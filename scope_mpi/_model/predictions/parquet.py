@@ -31,17 +31,17 @@ def _schema(columns: Columns) -> pa.Schema:
     if labels is not None:
         kind = pa.array(labels).type
         first += [pa.list_(kind)] if columns.has_sets else [kind] * (columns.top or 1)
-    return pa.schema(
-        zip(names, first + [pa.float64()] * (len(names) - len(first)), strict=True), _MARK
-    )
+    last = [pa.string(), pa.float64()] * columns.extras.explain
+    kinds = first + [pa.float64()] * (len(names) - len(first) - len(last)) + last
+    return pa.schema(zip(names, kinds, strict=True), _MARK)
 
 
 def write_part(file: IO[bytes], columns: Columns, pieces: Iterator[Piece]) -> int:
     """As Arrow's own stream, which costs nothing to read again."""
     schema, labels = _schema(columns), np.asarray(columns.labels)
     with pa.ipc.new_stream(file, schema) as stream:
-        for scores, kept, ids in pieces:
-            numbers, amounts = columns.cells(scores)
+        for piece in pieces:
+            (numbers, amounts), kept, ids = columns.cells(piece), piece.kept, piece.ids
             if columns.has_sets:
                 starts = np.append(0, (numbers & kept).sum(axis=0).cumsum()).astype(np.int32)
                 own = pa.array(
@@ -52,6 +52,9 @@ def write_part(file: IO[bytes], columns: Columns, pieces: Iterator[Piece]) -> in
             else:
                 found = [pa.array(labels[own], mask=~kept) for own in numbers]
             found += [pa.array(x, mask=~kept) for x in amounts]
+            for names, values in zip(*piece.reasons, strict=True):
+                terms = pa.array(names, pa.string())
+                found += [terms, pa.array(values, mask=terms.is_null().to_numpy(False))]
             if columns.id_name:
                 words = pa.array(ids, pa.binary()).cast(pa.string())
                 found.insert(0, pc.if_else(pc.equal(words, ""), None, words).cast(schema.types[0]))

@@ -30,7 +30,7 @@ from scope_mpi._solver.subproblem.block import Block, summed
 # on such rows separate them, and those rows must not make them look identified.
 _AT_ASYMPTOTE = 1e-6
 _WORTH_CORES = 1500  # columns
-_CANCELLED = 1e-14  # of the model-based variance: as with a column for each cluster, it is truly 0
+CANCELLED = 1e-14  # of the model-based variance: as with a column for each cluster, it is truly 0
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,7 @@ class Covariance:
             is_known &= is_spread
         with self._on_idle_cores():
             found = np.append(sandwiched(bread, meat), along @ meat @ along)
-        is_known &= found > _CANCELLED * plain * (1 if is_model else dispersion)
+        is_known &= found > CANCELLED * plain * (1 if is_model else dispersion)
         return np.where(is_known, found, np.nan), rank, count
 
     def _gradients_variance(self, basis: Basis) -> tuple[np.ndarray, int | None, np.ndarray]:

@@ -103,7 +103,9 @@ class Examples(Served):
         self, classes: np.ndarray | None, factors: np.ndarray | None, loss: Loss
     ) -> None:
         labels = self._labels()
-        if classes is None:
+        if loss.has_risk_sets:
+            self.targets = self.rows.keys("event").astype(np.float64)
+        elif classes is None:
             self.targets = labels.astype(np.float64, copy=False)
         elif len(labels):
             numbers = labels == classes[1] if len(classes) == 2 else classes.searchsorted(labels)
@@ -188,6 +190,11 @@ class Examples(Served):
         """These rows are fold 0, and those before are in none. Returns whether any has a weight."""
         self.folds = np.where(self.numbers(firsts) >= first, 0, -1).astype(np.int16)
         return bool(self.fold_weights(0, is_held_out=True).any())
+
+    def hold_out_after(self, value: float) -> np.ndarray:
+        """As `hold_out_from`. Returns how many rows with a weight are before, and after."""
+        self.folds = np.where(self.rows.keys("validate_after") > value, 0, -1).astype(np.int16)
+        return np.array([np.count_nonzero(self.fold_weights(0, x)) for x in (False, True)], float)
 
     def count_groups(self, role: str, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The hashes of up to `most` groups, and their rows."""

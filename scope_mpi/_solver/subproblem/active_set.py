@@ -63,6 +63,12 @@ class ActiveSet:
             residual[-len(joining) :] = subgradient[joining]
         return np.clip(step, kinks.lower, kinks.upper)
 
+    def solve(self, vector: np.ndarray) -> np.ndarray:
+        """With the Hessian on the variables that the last step left off their kinks."""
+        found = np.zeros(len(vector))
+        found[self._active] = self._factor.solve(vector[self._active])
+        return found
+
     def _is_near(self, gradient: np.ndarray, kinks: Kinks) -> bool:
         """Whether the factor is that of the start's active variables, and few others must join."""
         start = np.zeros(len(gradient))

@@ -7,12 +7,11 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._options.spelling import of
+from scope_mpi._solver.inference.covariance import CANCELLED
 from scope_mpi._solver.terms import marginal
 from scope_mpi._solver.terms.errors import Meat, Scores
 from scope_mpi._solver.terms.newton import inverse_on
 from scope_mpi._solver.terms.solver import TermSolver
-
-_CANCELLED = 1e-14  # of the model-based variance: as with a column for each cluster, it is truly 0
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,8 @@ class Estimates:
         self.curve_freedoms = [float(own[curve.columns].sum()) for curve in strengths.curves]
         random = slice(len(strengths.curves), None)
         of_random = strengths.freedoms(system, inverse)[random] * ~strengths.are_greatest[random]
+        self.learnt = float(sum(self.curve_freedoms) + of_random.sum())
+        """The freedom of the smooth and random terms."""
         self.parameters = float(own.sum() + of_random.sum()) + problem.count_absorbed()
         """The effective ones, which are fewer under a penalty."""
         self.parameters = round(self.parameters, 6)
@@ -95,7 +96,7 @@ class Estimates:
         square = (
             bread @ (factor * meat.square + self.dispersion * solver.strengths.penalty()) @ bread
         )
-        is_known = is_free & (square.diagonal() > _CANCELLED * self.dispersion * bread.diagonal())
+        is_known = is_free & (square.diagonal() > CANCELLED * self.dispersion * bread.diagonal())
         is_known &= ~solver.is_separating | (not len(solver.separating))
         to_model = problem.coordinates.to_model
         square = to_model @ (to_model @ square).T

@@ -1,6 +1,6 @@
 """The Master's view of a model with smooth, random or absorbed terms, and of the rows for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from scope_mpi._solver.terms.parts import Parts
 from scope_mpi._solver.terms.pruning import Pruning
 from scope_mpi._solver.terms.strengths import Strengths
 from scope_mpi._solver.terms.worker import TermWorker
+from scope_mpi._solver.tuning import shapes
 
 _DEPENDENT = 1e-10  # of a column's sum of squares: if others leave less, it has no coefficient
 _LAST_DIGITS = 1e-29  # of the labels' mean square, which a residual's rounding may reach
@@ -112,6 +113,10 @@ class TermProblem:
         point = np.zeros(self.parts.size)
         point[0] = self.task.loss.best_constant(self._means)[0] * self.task.has_intercept
         return point
+
+    def set_shape(self, shape: float) -> None:
+        self.task = replace(self.task, loss=shapes.with_shape(self.task.loss, shape))
+        self.team.post(self.workers, TermWorker.set_task, self.task)
 
     def set_point(self, point: np.ndarray) -> None:
         self.team.post(self.workers, TermWorker.set_point, self.coordinates.for_workers(point))

@@ -107,6 +107,14 @@ class TermSolver:
         self._is_near_labels, self._drift, self._has_learnt = False, np.inf, True
         self._jump(point)
 
+    def set_shape(self, shape: float) -> None:
+        """The loss's. The strengths must then be learnt again, from where they are."""
+        self.problem.set_shape(shape)
+        self.is_learning = len(self.strengths) > 0
+        self._learning = Learning(self.strengths, self._settings.tol)
+        self._drift, self._has_learnt = np.inf, True
+        self._jump(self.point)
+
     def _jump(self, point: np.ndarray) -> None:
         """To this point, or the nearest one within the bounds."""
         block, self._kinks = self.problem.parts.block, self.problem.kinks(not self.is_learning)

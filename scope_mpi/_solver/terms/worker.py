@@ -51,6 +51,11 @@ class TermWorker(Served):
         self._fit = kernels.Fit(
             examples.matrix, task.loss.name, self.targets, None, None, self.margins
         )
+        self.set_task(task)
+
+    def set_task(self, task: Task) -> None:
+        """Only its loss's parameter may change."""
+        self.task = task
         self._fit.set_parameter(task.loss.kernel_parameter)
 
     def copy_rows(self) -> None:

@@ -90,7 +90,7 @@ def suiting(
         return Effort(False, settings.folds, False, True, tol)
     # A scale that the user has named may be so small that the loss is all but a corner.
     is_sharp = loss.needs_smoothing or (loss.scale_parameter and not settings.open_scale)
-    is_smooth = outputs == 1 and not is_sharp and may_use_block
+    is_smooth = outputs == 1 and not (is_sharp or loss.has_risk_sets) and may_use_block
     if is_smooth and _affords_leaving_out(columns, values, loss.has_constant_curvature):
         return Effort(True, 0, False, True, tol)
     least, most = (math.ceil(DEFAULT_FOLDS * held / rows) for held in _HELD_OUT)

@@ -1,10 +1,13 @@
 """Which fold each row is in. That depends on the seed, and never on the ranks."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._base.hashing import mixed
 from scope_mpi._comm.team import Handle, Team
+from scope_mpi._data.cells import splits
 from scope_mpi._options import spelling
 from scope_mpi._options.settings import DEFAULT_FOLDS, Settings
 from scope_mpi._solver.passes.examples import Examples
@@ -46,10 +49,22 @@ def deal_strata(team: Team, examples: Handle, strata: int, seed: int) -> None:
     team.post(examples, Examples.deal_strata, firsts, DEFAULT_FOLDS, _salt(seed))
 
 
+def _hold_out_after(team: Team, examples: Handle, split: Sequence[str], is_read: bool) -> None:
+    option, (column, value) = spelling.of("validate_after"), split
+    if not is_read:
+        raise InputError(f"{option} is for a table with named columns, and X is none")
+    counts = team.sum(examples, Examples.hold_out_after, splits.point(value), out=np.empty(2))
+    if not counts.all():
+        raise InputError(
+            f"{option} needs rows on both sides, and {'every' if counts[1] else 'no'} row has a "
+            f"{column!r} after {value}"
+        )
+
+
 def deal(
-    team: Team, examples: Handle, rows: list[int], settings: Settings, has_groups: bool
+    team: Team, examples: Handle, rows: list[int], settings: Settings, keys: Sequence[str]
 ) -> None:
-    """`rows` has the number on each Worker."""
+    """`rows` has the number on each Worker. `keys` are the roles that the rows have."""
     firsts, salt = np.cumsum([0, *rows]), _salt(settings.seed)
     total = int(firsts[-1])
     if settings.validate_last:
@@ -63,11 +78,13 @@ def deal(
             raise InputError(
                 f"every row that {spelling.of('validate_last')} holds out has weight 0"
             )
+    elif settings.validate_after:
+        _hold_out_after(team, examples, settings.validate_after, "validate_after" in keys)
     elif settings.cv and settings.cv > total:
         raise InputError(
             f"{spelling.given('cv', settings.cv)} needs more rows than the {total} there are"
         )
-    elif settings.cv and has_groups:
+    elif settings.cv and "fold_by" in keys:
         _deal_groups(team, examples, settings.cv, salt)
     elif settings.cv:
         team.post(examples, Examples.deal_folds, firsts, settings.cv, salt)

@@ -16,11 +16,11 @@ from scope_mpi._data.options import ReadOptions
 from scope_mpi._data.read.matrices import checksums
 from scope_mpi._data.read.matrices.hdf5_sources import files_behind, member
 from scope_mpi._data.rows import BATCH_VALUES, Batch, Block, Csr, as_csr
-from scope_mpi._data.schema import key
+from scope_mpi._data.schema import SURVIVAL, key
 from scope_mpi._data.source import Encoding, Reading, ShardMark, Source
 from scope_mpi._options import spelling
 
-SHARD_VERSION = 7
+SHARD_VERSION = 8
 _FIRST_WITH_CHECKSUMS = 5
 _CSC_BATCHES = 8  # read in one pass
 
@@ -85,7 +85,9 @@ def _labelled(file: h5py.File, path: str, options: ReadOptions) -> Arrays:
         _dataset(file, name, path, required=False) for name in ("y", "weight", "offset", "id")
     )
     ids = ids if "dataset_id" in file.attrs else None
-    keys = {role: _keys(file, path, role, name) for role, name in options.keys.items()}
+    kept = _kept_keys(file) if "dataset_id" in file.attrs and options.purpose != "predict" else {}
+    keys = {role: _dataset(file["keys"], role, path) for role in SURVIVAL if role in kept}
+    keys |= {role: _keys(file, path, role, name) for role, name in options.keys.items()}
     return replace(arrays, labels=labels, weights=weights, offsets=offsets, ids=ids, keys=keys)
 
 

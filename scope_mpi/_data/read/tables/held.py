@@ -100,6 +100,7 @@ class Held:
         self._label_names = (
             [name.strip()] if isinstance(name, str) else names_of(given.get("label"))
         )
+        self._other_names = {x: getattr(given.get(x), "name", None) for x in ("event", "entry")}
         self.named: dict[str, Any] = {role: x for role, x in given.items() if isinstance(x, str)}
         own = {role: x for role, x in given.items() if role not in self.named}
         self.beside = list(own)
@@ -121,14 +122,23 @@ class Held:
         return sum(len(x) * (1 if isinstance(x, str) else 8) for x in long) // (8 * len(part))
 
     def label_twins(self) -> list[str]:
-        """The columns that have the names of the labels beside the table, or else their values."""
-        names, labels = self.head.names, self._beside.labels
+        """The columns that have the names of the labels beside the table, or else their values.
+
+        Events and entries are a part of the labels.
+        """
+        found = self._twins(self._beside.labels, self._label_names)
+        for role, name in self._other_names.items():
+            found += self._twins(self._beside.keys.get(role), [str(name).strip()])
+        return list(dict.fromkeys(found))
+
+    def _twins(self, labels: np.ndarray | None, own_names: list[str]) -> list[str]:
+        names = self.head.names
         if labels is None or len(names) < 2:
             return []
-        if named := [name for name in self._label_names if name in names]:
+        if named := [name for name in own_names if name in names]:
             return named
         columns = labels.reshape(len(labels), labels.size // (len(labels) or 1)).T[:_LOOKED_AT]
-        return list(dict.fromkeys(filter(None, map(self._equal_to, columns))))
+        return list(filter(None, map(self._equal_to, columns)))
 
     def _equal_to(self, labels: np.ndarray) -> str | None:
         names = self.head.names

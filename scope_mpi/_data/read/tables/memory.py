@@ -35,6 +35,13 @@ def _from_polars(table: Any) -> Any:
     return pa.table(table)
 
 
+def of_records(records: list[Any]) -> pa.Table:
+    try:
+        return pa.Table.from_pylist(records)
+    except _UNFIT as error:
+        raise InputError(f"these records make no table: {error}") from None
+
+
 def frames(
     source: Source, positions: list[int], start: int, stop: int, reading: Reading
 ) -> Iterator[Frame]:

@@ -20,8 +20,7 @@ from scope_mpi._data.rows import Batch, Csr
 from scope_mpi._data.schema import listed
 from scope_mpi._kernels import kernels
 from scope_mpi._model.fitted import SCORES_AT_ONCE, Fitted, top_numbers
-from scope_mpi._model.ranking import Ranked
-from scope_mpi._model.scored import Grouped, class_targets
+from scope_mpi._model.judging.scored import Grouped, Standing, Stands, class_targets
 from scope_mpi._objective.links import log_probabilities
 
 
@@ -35,7 +34,7 @@ class Piece(NamedTuple):
     """How many of each row's labels the model lacks."""
 
 
-class ManyEvaluator(Grouped, Ranked):
+class ManyEvaluator(Grouped, Stands):
     """No feature leaves its Worker."""
 
     def __init__(
@@ -124,9 +123,7 @@ class ManyEvaluator(Grouped, Ranked):
         sums, self._own = np.zeros(4 * outputs + 4), list[np.ndarray]()
         for piece in self._pieces():
             scores, targets, weights, strangers = piece
-            decided = scores > 0
-            if model.classes is not None:
-                decided = scores.argmax(axis=0) == np.arange(outputs)[:, None]
+            decided = self._decided(scores)
             predicted = model.probabilities(scores) if model.loss.has_probabilities else decided
             hits = 0 * weights
             if top:
@@ -139,6 +136,11 @@ class ManyEvaluator(Grouped, Ranked):
             numbers, rows = np.nonzero(targets)
             self._own.append(np.array([numbers, self._keys(scores)[numbers, rows], weights[rows]]))
         return sums
+
+    def _decided(self, scores: np.ndarray) -> np.ndarray:
+        if self._model.classes is None:
+            return scores > 0
+        return scores.argmax(axis=0) == np.arange(len(scores))[:, None]
 
     def _keys(self, scores: np.ndarray) -> np.ndarray:
         """By which an output's rows are ranked."""
@@ -157,17 +159,25 @@ class ManyEvaluator(Grouped, Ranked):
             kernels.count_among(self._keys(piece.scores), piece.weights, starts, thresholds, sums)
         return sums
 
-    def rank_predictions(self) -> np.ndarray:
-        """As `Scored.rank_predictions`, by the likeliest class or label of each row."""
+    def standing(self) -> Standing:
+        """By the likeliest class or label of each row. Several targets have only their weights."""
         parts = [np.zeros((3, 0))]
         for scores, targets, weights, _ in self._pieces():
             (best,), (predicted,) = self._model.best(scores, 1)
             parts.append(np.array([predicted, weights, targets[best, np.arange(len(best))]]))
         predicted, weights, observed = np.hstack(parts)
-        self.rank(
-            predicted, weights, np.ones(len(weights)), weights * predicted, weights * observed
-        )
-        return np.array([weights.sum()])
+        return Standing(predicted, weights, weights * predicted, weights * observed, weights)
+
+    def figures(self) -> dict[str, np.ndarray]:
+        model, parts = self._model, [np.zeros((2, 0))]
+        for piece in self._pieces():
+            is_right = (self._decided(piece.scores) == piece.targets).all(axis=0)
+            parts.append(np.array([self._losses(piece), is_right & (piece.strangers == 0)]))
+        losses, right = np.hstack(parts)
+        losses /= 1 if model.outputs is None else len(model.coef)
+        if not model.loss.has_classes:
+            return {"deviance": 2 * losses}
+        return {"accuracy": right} | ({"log_loss": losses} if model.loss.has_probabilities else {})
 
 
 def evaluator(team: Team, data: Dataset, model: Fitted) -> Handle:
@@ -255,6 +265,7 @@ def measured(team: Team, workers: Handle, model: Fitted, top: int | None) -> dic
     found = {"rows": int(rows), "accuracy": accuracy}
     found["log_loss"] = loss if model.loss.has_probabilities else math.nan
     found["roc_auc"], found["average_precision"] = _mean_areas(team, workers, len(names), weight)
+    found["gini"] = 2 * found["roc_auc"] - 1
     if model.outputs is not None:
         found["micro_f1"] = float(2 * right.sum() / (decided.sum() + observed.sum() + strangers))
         found["macro_f1"] = _mean(2 * right / (decided + observed))

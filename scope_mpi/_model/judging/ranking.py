@@ -24,6 +24,7 @@ class Ranked:
     """The Worker's half."""
 
     _tally: np.ndarray
+    """Its first row has the keys, in order."""
 
     def rank(self, keys: np.ndarray, *columns: np.ndarray) -> None:
         self._tally = tally(keys, *columns)
@@ -38,12 +39,17 @@ class Ranked:
         ]
 
 
-def in_order(team: Team, ranked: Handle) -> Iterator[np.ndarray]:
-    """The `tally` of all Workers' rows, a range of keys at a time."""
+def ranges(team: Team, ranked: Handle) -> Iterator[list[np.ndarray]]:
+    """Each Worker's part of one range of keys after another."""
     samples = team.gather(ranked, Ranked.sample, max(1, _RANGE // team.size))
     edges = [-math.inf, *np.sort(np.concatenate(samples))[team.size - 1 :: team.size], None]
     for low, high in itertools.pairwise(edges):
-        yield tally(*np.hstack(team.gather(ranked, Ranked.between, low, high)))
+        yield team.gather(ranked, Ranked.between, low, high)
+
+
+def in_order(team: Team, ranked: Handle) -> Iterator[np.ndarray]:
+    """The `tally` of all Workers' rows, a range of keys at a time."""
+    return (tally(*np.hstack(parts)) for parts in ranges(team, ranked))
 
 
 def areas(team: Team, ranked: Handle) -> tuple[float, float]:

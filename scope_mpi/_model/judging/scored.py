@@ -1,7 +1,7 @@
 """A Worker's rows as a model has scored them, and its weighted sums over those."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,12 +10,76 @@ from scope_mpi._comm.team import Served, WorkerContext
 from scope_mpi._data import label_sets
 from scope_mpi._data.load.loader import Share
 from scope_mpi._data.rows import Batch
-from scope_mpi._model import ranking
 from scope_mpi._model.fitted import SCORES_AT_ONCE, Fitted, by_class, class_numbers, top_numbers
+from scope_mpi._model.judging import ranking
 from scope_mpi._objective.links import normalisers
 from scope_mpi._objective.loss import Loss
 
-_RATE_DIGITS = 10  # of a rate's logarithm: taking the offset off again must not part equal rates
+SCORE_DIGITS = 10  # of a rate's logarithm: taking the offset off again must not part equal rates
+
+
+class Standing(NamedTuple):
+    """Of the rows that have a weight s. Their `order` is that of the predictions, or of the rates.
+
+    Beyond two classes, a prediction is the likeliest class's probability, and a label whether that
+    class came.
+    """
+
+    order: np.ndarray
+    sizes: np.ndarray
+    """s·exposure."""
+    predicted: np.ndarray
+    observed: np.ndarray
+    """Both are times s."""
+    weights: np.ndarray
+
+
+class Stands(ranking.Ranked):
+    """Rows that can be put in the order of their predictions."""
+
+    influences: np.ndarray
+    """On the Gini, as `comparison.py` defines them."""
+
+    def standing(self) -> Standing:
+        raise NotImplementedError
+
+    def figures(self) -> dict[str, np.ndarray]:
+        """For each metric that is a mean, or its root: the term of each row that has a weight."""
+        raise NotImplementedError
+
+    def standing_sums(self) -> np.ndarray:
+        return np.array([column.sum() for column in self.standing()[1:4]])
+
+    def rank_predictions(self) -> np.ndarray:
+        """With the sizes, the rows, and what was predicted and observed. Returns all the sizes."""
+        order, sizes, predicted, observed, _ = self.standing()
+        self.rank(order, sizes, np.ones(len(sizes)), predicted, observed)
+        return np.array([sizes.sum()])
+
+    def _shares(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The order; what a good model has at its upper end; and what that is measured against."""
+        found = self.standing()
+        return found.order, found.observed, found.sizes
+
+    def rank_shares(self) -> np.ndarray:
+        """Returns the two totals, and how many labels are below 0."""
+        self.rank(*(shares := self._shares()))
+        self._balances: list[np.ndarray] = []
+        return np.array([shares[1].sum(), shares[2].sum(), np.count_nonzero(shares[1] < 0)])
+
+    def take_balances(self, keys: np.ndarray, balances: np.ndarray) -> None:
+        """For the next range of keys: the share of each total that is below, less that above."""
+        own = self._tally[0]
+        own = own[own.searchsorted(keys[0]) : own.searchsorted(keys[-1], "right")]
+        self._balances.append(balances[:, keys.searchsorted(own)])
+
+    def find_influences(self, totals: np.ndarray, gini: float) -> None:
+        order, *shares = self._shares()
+        labels, sizes = np.array(shares) / totals[:, None]
+        balances = np.hstack([np.zeros((2, 0)), *self._balances])[
+            :, self._tally[0].searchsorted(order)
+        ]
+        self.influences = labels * (balances[1] - gini) - sizes * (balances[0] + gini)
 
 
 def class_targets(batch: Batch, model: Fitted) -> np.ndarray:
@@ -43,7 +107,7 @@ def class_targets(batch: Batch, model: Fitted) -> np.ndarray:
     return numbers
 
 
-class Scored(Served, ranking.Ranked):
+class Scored(Served, Stands):
     def __init__(
         self,
         loss: Loss,
@@ -120,13 +184,7 @@ class Scored(Served, ranking.Ranked):
         is_member = self._targets == number
         self.rank(-own, self._weights * is_member, self._weights * ~is_member)
 
-    def rank_predictions(self) -> np.ndarray:
-        """From the lowest up, with Σ s, the rows, Σ s·prediction and Σ s·what was observed.
-
-        Beyond two classes, those two are the likeliest class's probability, and whether it came.
-        With an exposure, the order is the rates', and the first sum is Σ s·exposure.
-        It returns the first sum over all rows.
-        """
+    def standing(self) -> Standing:
         inverse, observed = self._loss.link.inverse, self._targets
         if len(self._scores) > 1:
             predicted = self._by_row(lambda scores: inverse(scores).max(axis=0))
@@ -138,12 +196,29 @@ class Scored(Served, ranking.Ranked):
         order, sizes = predicted, weights
         if self._log_exposures is not None:
             logs = self._log_exposures[self._chosen][counted]
-            order = (self._scores[0, self._chosen][counted] - logs).round(_RATE_DIGITS)
+            order = (self._scores[0, self._chosen][counted] - logs).round(SCORE_DIGITS)
             sizes = weights * np.exp(logs)
-        self.rank(
-            order, sizes, np.ones(len(sizes)), weights * predicted, weights * observed[counted]
-        )
-        return np.array([sizes.sum()])
+        return Standing(order, sizes, weights * predicted, weights * observed[counted], weights)
+
+    def _shares(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if not self._loss.has_classes:
+            return super()._shares()
+        own = self._weights > 0
+        weights, targets = self._weights[own], self._targets[own]
+        return self._scores[0, self._chosen][own], weights * targets, weights * (1 - targets)
+
+    def figures(self) -> dict[str, np.ndarray]:
+        if self._loss.has_classes:
+            found = {"accuracy": 1.0 * (self._by_row(class_numbers) == self._targets)}
+            found |= {"log_loss": self._row_losses()} if self._loss.has_probabilities else {}
+        else:
+            residuals = self._by_row(self._loss.link.inverse)[0] - self._targets
+            found = {
+                "rmse": residuals**2,
+                "mae": np.abs(residuals),
+                "deviance": 2 * self._row_losses(),
+            }
+        return {name: x[self._weights > 0] for name, x in found.items()}
 
 
 class Grouped(Served):

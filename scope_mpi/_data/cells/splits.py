@@ -1,0 +1,36 @@
+"""The value at which `validate_after` parts the rows: a number, or a time."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from scope_mpi._base.errors import InputError
+from scope_mpi._data.cells import times
+from scope_mpi._data.options import ReadOptions
+from scope_mpi._options import spelling
+from scope_mpi._options.table_kinds import Split
+
+
+def _number(value: str) -> float:
+    with suppress(ValueError):
+        return float(value)
+    return math.nan
+
+
+def point(value: str) -> float:
+    """A time is in seconds."""
+    if math.isfinite(found := _number(value)) or math.isfinite(found := times.of_word(value, None)):
+        return found
+    raise InputError(
+        f"{spelling.of('validate_after')} needs a number, or a time such as 2024-01-31 or "
+        f"2024-01-31T23:59:00, and {value!r} is neither"
+    )
+
+
+def reading(options: ReadOptions, given: Any) -> ReadOptions:
+    """The options, with the column that the setting `validate_after` names, if it is given."""
+    if given is None:
+        return options
+    column, value = Split().checked("validate_after", given)
+    return replace(options, validate_after=column, splits_by_time=point(value) != _number(value))

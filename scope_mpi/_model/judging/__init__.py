@@ -1,0 +1,1 @@
+"""How good a model is: metrics and curves that are exact over all Workers."""

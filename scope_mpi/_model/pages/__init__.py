@@ -1,0 +1,1 @@
+"""What is drawn: plots, HTML pages, and the tables of a notebook."""
