@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._base import notebook
 from scope_mpi._base.text import columns, natural, printable
 from scope_mpi._data.schema import ABSORBED, CATEGORY, RANDOM, SMOOTH, Feature, listed
 from scope_mpi._model import effects
 from scope_mpi._model.fitted import Fitted
-from scope_mpi._model.pages import notebook
 from scope_mpi._objective.links import LOG
 
 INTERCEPT = "(intercept)"

@@ -1,8 +1,7 @@
 """`report`: one self-contained page of plots, from the logs of runs."""
 
-from scope_mpi._base import storage
+from scope_mpi._base import markup, storage
 from scope_mpi._base.errors import needing
-from scope_mpi._model.pages import markup
 from scope_mpi._report import logs
 
 _TITLE = "scope_mpi report"

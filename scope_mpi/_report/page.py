@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any
 
-from scope_mpi._model.pages import markup
+from scope_mpi._base import markup
+from scope_mpi._base.markup import brief
 from scope_mpi._model.pages.axes import colour
-from scope_mpi._model.pages.markup import brief
 from scope_mpi._report import plots
 from scope_mpi._report.logs import Run
 

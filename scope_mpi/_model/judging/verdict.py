@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from scope_mpi._base import outputs, storage
+from scope_mpi._base import markup, outputs, storage
 from scope_mpi._base.errors import InputError, needing
 from scope_mpi._base.text import natural
 from scope_mpi._comm.team import Team
@@ -16,7 +16,6 @@ from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.judging import comparison, curves, metrics
 from scope_mpi._model.judging.metrics import Judge
 from scope_mpi._model.judging.scored import Grouped, Stands
-from scope_mpi._model.pages import markup
 from scope_mpi._options.spelling import of
 
 MAX_GROUPS = 1000

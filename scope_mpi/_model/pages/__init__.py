@@ -1,1 +1,1 @@
-"""What is drawn: plots, HTML pages, and the tables of a notebook."""
+"""Plots, and the page of `evaluate`. They need matplotlib."""

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
+from scope_mpi._base.markup import Markup, brief, dotted, figures, shown, table
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.pages import axes as plots
-from scope_mpi._model.pages.markup import Markup, brief, dotted, figures, shown, table
 
 _MOST_NAMED = 30  # groups in a plot
 _MOST_LISTED = 1000  # outputs

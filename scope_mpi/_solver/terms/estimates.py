@@ -76,6 +76,7 @@ class Estimates:
         problem, n = self._solver.problem, self._solver.problem.rows
         if kind == "model":
             is_fixest = problem.parts.absorbed and not problem.parts.random
+            is_fixest = is_fixest and not problem.task.loss.shape_parameter  # it follows MASS
             factor = (n - 1) / self.freedom if is_fixest and not problem.has_dispersion else 1
             return Meat(self.system.left), self.dispersion * factor
         scores = Scores(problem, self.system)

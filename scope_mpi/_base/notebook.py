@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from scope_mpi._model.pages.markup import brief, shown
+from scope_mpi._base.markup import brief, shown
 
 _MOST_ROWS = 1000
 _WORDS = ' style="text-align: left; max-width: 36em; overflow-wrap: anywhere"'
