@@ -3,10 +3,11 @@
 import functools
 import multiprocessing
 import os
-import resource
+import re
 import subprocess
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -51,7 +52,9 @@ def _best(run: Callable[[], Answer]) -> Answer:
 def _fit(tool: Callable[[Survival], Answer], name: str, rows: int) -> tuple[float, np.ndarray, int]:
     """And the process's peak bytes, rows included."""
     found = _best(partial(tool, FITS[name](rows)))
-    return *found, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return *found, 1024 * int(
+        re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    )
 
 
 def _differences(ours: np.ndarray, theirs: np.ndarray, width: int) -> str:
@@ -152,6 +155,7 @@ def counts() -> None:
         answer = "unname(coef(fit)[-1]), unname(sqrt(diag(vcov(fit)))[-1]), fit$theta"
         seconds, own = _best(ours)
         _, theirs = peers.in_r(Survival(X, y, y > 0), np.zeros(0), call, answer)
-        apart = f"{_differences(own[:-1], theirs[:-1], X.shape[1])}, θ {abs(own[-1] / theirs[-1] - 1):.0e}"
+        apart = _differences(own[:-1], theirs[:-1], X.shape[1])
+        apart += f", θ {abs(own[-1] / theirs[-1] - 1):.0e}"
         rows.append([name, f"{len(y):,}", f"{seconds:.2f}", apart])
     results.print_table(["Table", "Rows", "Our seconds", "Largest differences from glm.nb"], rows)

@@ -108,7 +108,8 @@ def adelie(rows: Survival, penalties: np.ndarray, tolerance: float, threads: int
 
 
 def glmnet(rows: Survival, penalties: np.ndarray, tolerance: float) -> Answer:
-    call = f'glmnet(X, y, "cox", lambda = penalties, standardize = FALSE, thresh = {tolerance}, maxit = 1e8)'
+    call = f'glmnet(X, y, "cox", lambda = penalties, thresh = {tolerance}, '
+    call += "standardize = FALSE, maxit = 1e8)"
     before = "suppressMessages(library(glmnet))"
     seconds, found = in_r(rows, penalties, call, "as.numeric(as.matrix(fit$beta))", before)
     return seconds, found.reshape(-1, rows.X.shape[1])

@@ -23,6 +23,7 @@ class Conic:
         standardize=False,
         tweedie_power=1.5,
         quantile=0.5,
+        theta=1.0,
         penalty_factor=1.0,
         lower=-np.inf,
         upper=np.inf,
@@ -60,6 +61,12 @@ class Conic:
                         cp.exp(m) - cp.multiply(target, m) + xlogy(target, target) - target
                     ),
                     "gamma": lambda: m - np.log(target) + cp.multiply(target, cp.exp(-m)) - 1,
+                    "negative-binomial": lambda: (
+                        cp.multiply(target + theta, cp.logistic(m - np.log(theta)))
+                        - cp.multiply(target, m)
+                        + xlogy(target, target)
+                        - (target + theta) * np.log1p(target / theta)
+                    ),
                     "tweedie": lambda: (
                         cp.exp(a * m) / a
                         + cp.multiply(target, cp.exp(-b * m)) / b

@@ -168,6 +168,8 @@ def generate(seed=0, rows=300, columns=20, density=1.0, loss="logistic", classes
         y = margins[:, 0] + 2 + 0.5 * random.standard_t(3, rows)
     elif loss == "poisson":
         y = random.poisson(np.exp(margins[:, 0] / 2)).astype(float)
+    elif loss == "negative-binomial":
+        y = random.poisson(np.exp(margins[:, 0] / 2 + 1) * random.gamma(2, 0.5, rows)).astype(float)
     elif loss in ("gamma", "tweedie"):
         shapes = 2 if loss == "gamma" else random.poisson(1.5, rows)
         y = np.exp(margins[:, 0] / 2) * random.gamma(shapes, 1, rows)

@@ -29,7 +29,7 @@ def test_a_page_runs(page):
     env = {"PATH": os.pathsep.join(map(str, folders))}
     if page.name == "README.md":
         finish(start([sys.executable, "docs/examples/digits.py", "."]))
-    if page.name == "tables.md":
+    if page.name in ("tables.md", "tagging.md"):
         need(Path("/usr/share/wordnet").is_dir(), "WordNet: apt-get install wordnet-base")
     for kind, code in blocks(page):
         command = [sys.executable, "-c", code] if kind == "python" else ["bash", "-ec", code]

@@ -23,7 +23,8 @@ from scope_mpi._solver.solver import Solver
 from tests.conic import Conic
 from tests.support import generate, team_of
 
-each_loss = pytest.mark.parametrize("loss", losses.ALL, ids=lambda loss: loss.name)
+BY_ROWS = [loss for loss in losses.ALL if not loss.has_risk_sets]
+each_loss = pytest.mark.parametrize("loss", BY_ROWS, ids=lambda loss: loss.name)
 
 
 @each_loss
@@ -41,13 +42,19 @@ def test_its_values_are_the_references(loss):
 def test_its_smoothness_is_its_largest_second_derivative(loss):
     scores, step = np.linspace(-20, 20, 40_001), 1e-3
     largest = np.diff(loss.values(np.ones(len(scores)), scores[None]), 2).max() / step**2
-    if loss.smoothness == np.inf:
+    if loss.name == "negative-binomial":  # it grows with the count
+        assert (
+            largest == pytest.approx((1 + loss.theta) / 4, rel=1e-5) and loss.smoothness == np.inf
+        )
+    elif loss.smoothness == np.inf:
         assert largest > 500
     else:
         assert largest == pytest.approx(loss.smoothness, rel=1e-5)
 
 
-@pytest.mark.parametrize("loss", losses.of_kind(has_classes=False), ids=lambda loss: loss.name)
+@pytest.mark.parametrize(
+    "loss", [x for x in BY_ROWS if not x.has_classes], ids=lambda loss: loss.name
+)
 def test_its_inverse_link_takes_the_best_score_to_the_label(loss):
     best = minimize_scalar(lambda m: loss.values(np.array([3.0]), np.array([[m]]))[0]).x
     assert loss.link.inverse(np.array([[best]])).item() == pytest.approx(3, rel=1e-6)

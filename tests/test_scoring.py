@@ -10,7 +10,7 @@ from sklearn import metrics as theirs
 import scope_mpi
 from scope_mpi._data.load import loader
 from scope_mpi._data.options import ReadOptions
-from scope_mpi._model import metrics, ranking
+from scope_mpi._model.judging import metrics, ranking
 from tests.support import generate, refused, scope, team_of, write, write_hdf5, write_libsvm
 
 
@@ -101,7 +101,9 @@ def test_roc_auc_is_global():
 
 def evaluated(model, X, y, weight, workers):
     team = team_of(workers, X, y, weight)
-    return metrics.evaluate(team, loader.from_memory(team, ReadOptions()), model._fitted)
+    return metrics.Judge(team, loader.from_memory(team, ReadOptions()), model._fitted).measured(
+        None
+    )
 
 
 @pytest.mark.parametrize("workers", [1, [0, 5, 5, 200, 300]])
@@ -119,6 +121,7 @@ def test_metrics_match_scikit_learn(workers, weighted, monkeypatch):
             "accuracy": theirs.accuracy_score(y, p > 0.5, **w),
             "log_loss": theirs.log_loss(y, p, **w),
             "roc_auc": theirs.roc_auc_score(y, p, **w),
+            "gini": 2 * theirs.roc_auc_score(y, p, **w) - 1,
             "average_precision": theirs.average_precision_score(y, p, **w),
             "mean_prediction": np.average(p, weights=weight),
             "mean_label": np.average(y, weights=weight),
@@ -134,6 +137,7 @@ def test_metrics_match_scikit_learn(workers, weighted, monkeypatch):
             "mae": theirs.mean_absolute_error(y, p, **w),
             "r2": theirs.r2_score(y, p, **w),
             "deviance": theirs.mean_tweedie_deviance(y, p, power=0, **w),
+            "gini": np.nan,  # some labels are below 0
             "mean_prediction": np.average(p, weights=weight),
             "mean_label": np.average(y, weights=weight),
         }

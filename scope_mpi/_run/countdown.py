@@ -61,7 +61,7 @@ class Countdown:
             return line
         share = min(done / max(self._expected, self._ended + 1), 0.99)
         left = _spoken((now - self._planned_at) * (1 / share - 1))
-        bar = f" [{'#' * int(share * _CELLS):{_CELLS}}]" * bool(self._stream)
+        bar = f" [{'#' * int(share * _CELLS):{_CELLS}}]" if self._stream else ","
         return f"{line}{bar} {share:.0%}, about {left} left"
 
     def tick(self) -> None:

@@ -248,7 +248,7 @@ def _columns(
 def _check_used(options: ReadOptions, leaves: Collection[Feature]) -> None:
     if options.ngrams and not any(leaf.kind == TEXT for leaf in leaves):
         raise InputError(f"{of('ngrams')} goes with {of('text')}")
-    if options.date_format and not any(leaf.part for leaf in leaves):
+    if options.date_format and not (options.splits_by_time or any(leaf.part for leaf in leaves)):
         raise InputError(f"{of('date_format')} goes with {of('dates')}")
 
 
