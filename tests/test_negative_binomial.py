@@ -45,9 +45,8 @@ def test_a_given_theta_has_the_optimum_of_a_conic_solver(options, density):
 def test_an_estimated_theta_agrees_with_statsmodels(layout):
     (X, y), exposure = generate(loss=LOSS, columns=4), np.linspace(0.5, 1.5, 300)
     design = sm.add_constant(X)
-    joint = sm.NegativeBinomial(y, design, exposure=exposure).fit(
-        method="newton", tol=1e-13, disp=0
-    )
+    model = sm.NegativeBinomial(y, design, exposure=exposure)
+    joint = model.fit(model.fit(disp=0).params, method="newton", tol=1e-13, disp=0)
     family = sm.families.NegativeBinomial(alpha=joint.params[-1])
     errors = sm.GLM(y, design, family, exposure=exposure).fit(tol=1e-13).bse
     model = scope_mpi.train(

@@ -23,7 +23,7 @@ figure p { color: #555; font-size: 13px; margin: 2px 0 }
 .table { overflow: auto; max-height: 80vh }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: 3px 22px 3px 0; border-bottom: 1px solid #e4e4e4;
-         max-width: 32em; overflow-wrap: break-word }
+         max-width: 22em; overflow-wrap: break-word }
 th { position: sticky; top: 0; background: #fff }
 i { display: inline-block; width: .8em; height: .8em; border-radius: 50%; margin-right: .4em }
 </style></head><body><h1>TITLE</h1>

@@ -107,7 +107,8 @@ class Comparer(Served, Ranked):
         return np.array([np.sum((self._weights * (ours - theirs)) ** 2)])
 
     def rank_spread(self) -> np.ndarray:
-        return np.array([np.sum((self._both[0].influences - self._both[1].influences) ** 2)])
+        apart = self._both[0].influences - self._both[1].influences
+        return np.array([len(apart), apart @ apart])
 
     def rank_changes(self, by_ratio: bool) -> np.ndarray:
         """By how much more the model predicts than the other. Returns Σ s·exposure."""
@@ -141,7 +142,8 @@ def _of_ranks(
         return {}
     change, error = ginis[0] - ginis[1], math.nan
     if math.isfinite(change):
-        error = math.sqrt(team.sum(workers, Comparer.rank_spread, out=np.empty(1))[0])
+        rows, spread = team.sum(workers, Comparer.rank_spread, out=np.empty(2))
+        error = math.sqrt(spread) if rows > 1 else error
     loss = ours.model.loss
     halved = ["concordance"] * loss.has_risk_sets + ["roc_auc"] * loss.has_classes
     return dict.fromkeys(halved, (change / 2, error / 2)) | {"gini": (change, error)}

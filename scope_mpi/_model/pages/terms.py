@@ -13,7 +13,7 @@ from scope_mpi._model.pages import axes as plots
 
 _MOST_TERMS, _MOST_NAMED, _POINTS = 25, 40, 200
 _EFFECT = "effect on the score"
-_WIDEST_FACTOR = 20.0  # of the score: beyond it, an axis of factors says nothing
+_WIDEST_FACTOR = 5.0  # of the score: beyond it, an axis of factors says nothing
 
 
 def _axes(given: Any, height: float, x_title: str, y_title: str) -> Any:
@@ -170,7 +170,9 @@ def draw(model: Fitted, term: str | None, output: Any, given: Any) -> Any:
                     f": the {len(kept)} largest of {count:,}",
                 )
             axes = _dots(each, kept, given)
-    axes.set_title(plots.short(feature.name, 44) + title, **plots.PLAIN)
+    axes.set_title(
+        plots.short(feature.name, 44) + title, loc="right" if is_across else "center", **plots.PLAIN
+    )
     if model.loss.link.ratio and (len(model.coef) == 1 or model.outputs is not None):
         _add_factors(axes, is_across)
     if axes.get_legend_handles_labels()[1]:
