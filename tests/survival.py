@@ -41,8 +41,11 @@ class Efron:
         self.offset = np.zeros(rows) if offset is None else offset
 
     def _terms(self, coef):
-        """For each event: its stratum, time and mean weight, the tied events, and all risks."""
-        risks = self.weight * np.exp(self.X @ coef + self.offset)
+        """For each event: its stratum, time and mean weight, the tied events, and all risks.
+
+        The risks are relative to the highest margin at risk, which comes last.
+        """
+        margins = self.X @ coef + self.offset
         ended = self.event & (self.weight > 0)
         for stratum, time in sorted(set(zip(self.strata[ended], self.y[ended], strict=True))):
             own = self.strata == stratum
@@ -50,23 +53,20 @@ class Efron:
                 ended & own & (self.y == time),
                 own & (self.entry < time) & (self.y >= time),
             )
+            own = np.where(at_risk & (self.weight > 0), margins, -np.inf)
+            risks = self.weight * np.exp(own - own.max())
             for k in range(count := tied.sum()):
-                yield (
-                    stratum,
-                    time,
-                    self.weight[tied].mean(),
-                    tied,
-                    risks * (at_risk - k / count * tied),
-                )
+                left = risks * (1 - k / count * tied)
+                yield stratum, time, self.weight[tied].mean(), tied, left, own.max()
 
     def loss(self, coef):
-        logs = sum(mean * np.log(risks.sum()) for _, _, mean, _, risks in self._terms(coef))
+        logs = sum(mean * (np.log(r.sum()) + top) for _, _, mean, _, r, top in self._terms(coef))
         return logs - (self.weight * self.event) @ (self.X @ coef + self.offset)
 
     def scores(self, coef):
         """Each row's term of the likelihood's gradient."""
         found = np.zeros(self.X.shape)
-        for _, _, mean, tied, risks in self._terms(coef):
+        for _, _, mean, tied, risks, _ in self._terms(coef):
             shares = risks / risks.sum()
             apart = self.X - shares @ self.X
             found += (self.weight * tied / tied.sum() - mean * shares)[:, None] * apart
@@ -75,7 +75,7 @@ class Efron:
     def information(self, coef):
         terms = self._terms(coef)
         return sum(
-            mean * np.cov(self.X.T, aweights=risks, bias=True) for *_, mean, _, risks in terms
+            mean * np.cov(self.X.T, aweights=risks, bias=True) for _, _, mean, _, risks, _ in terms
         )
 
     def optimum(self):
@@ -87,7 +87,9 @@ class Efron:
     def hazard(self, coef, stratum, by):
         terms = self._terms(coef)
         return sum(
-            mean / r.sum() for own, time, mean, _, r in terms if own == stratum and time <= by
+            mean / r.sum() * np.exp(-top)
+            for own, time, mean, _, r, top in terms
+            if own == stratum and time <= by
         )
 
     def concordance(self, scores):

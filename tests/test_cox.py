@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 import scope_mpi
 from scope_mpi._model.judging import ranking
-from scope_mpi._solver.survival import likelihood, newton
+from scope_mpi._solver.survival import likelihood, newton, risks
 from scope_mpi.sklearn import ScopeRegressor
 from tests.support import read_log, refused, same_model, scope
 from tests.survival import Efron, customers, spells
@@ -38,7 +38,16 @@ def cox(X, given, **options):
 
 @pytest.mark.parametrize("extras", EXTRAS)
 @pytest.mark.parametrize("days", [12, None])
-def test_coefficients_errors_and_curves_are_those_of_the_definitions(extras, days, monkeypatch):
+@pytest.mark.parametrize("sums", ["running", "scaled", "coarse"])
+def test_coefficients_errors_and_curves_are_those_of_the_definitions(
+    extras, days, sums, monkeypatch
+):
+    if sums == "scaled":
+        monkeypatch.setattr(risks, "_MOST_SUM", 0)
+        monkeypatch.setattr(risks, "_SCALE_STEP", 0.25)
+    if sums == "coarse":
+        monkeypatch.setattr(newton, "_WORTH_SINGLE", 0)
+        monkeypatch.setattr(likelihood, "_BINS", 4)
     monkeypatch.setattr(likelihood, "_VALUES_A_REQUEST", 70)
     X, given, reference = problem(extras, days=days, rows=150)
     best, clusters = reference.optimum(), np.arange(len(X)) % 40
@@ -57,11 +66,61 @@ def test_coefficients_errors_and_curves_are_those_of_the_definitions(extras, day
     assert model.summary().fit["log_likelihood"] == pytest.approx(-reference.loss(best))
     assert model.objective == pytest.approx(reference.loss(best) / reference.weight.sum())
     beside = {name: given[name][:5] for name in ("strata", "offset") if name in given}
-    times, risks = [0, 1, 2.5, 99], np.exp(X @ best + reference.offset)[:5]
+    times, ratios = [0, 1, 2.5, 99], np.exp(X @ best + reference.offset)[:5]
     hazards = [[reference.hazard(best, own, t) for t in times] for own in reference.strata[:5]]
     found = model.predict_survival(X[:5], times, **beside)
-    np.testing.assert_allclose(found, np.exp(-risks[:, None] * hazards), atol=1e-6)
-    np.testing.assert_allclose(model.predict(X[:5], offset=beside.get("offset")), risks, 1e-6)
+    np.testing.assert_allclose(found, np.exp(-ratios[:, None] * hazards), atol=1e-6)
+    np.testing.assert_allclose(model.predict(X[:5], offset=beside.get("offset")), ratios, 1e-6)
+
+
+def far_apart(kind, rows=400):
+    """Rows whose scores span hundreds or thousands."""
+    random = np.random.default_rng(3)
+    X, given = random.standard_normal((rows, 2)), {"event": 1 * (random.random(rows) < 0.9)}
+    if kind == "trend":
+        given["entry"] = 1.0 * (np.arange(rows) % 20)
+        lengths = random.exponential(size=rows) / np.exp(X[:, 0])
+        given |= {"y": given["entry"] + np.minimum(lengths, 1), "event": 1 * (lengths < 1)}
+        return X + np.outer(given["entry"], [4, 0]), given
+    if kind != "strata":
+        X[:, 0] = random.lognormal(0, {"skewed": 1.9, "very skewed": 3.0}[kind], rows)
+    given["y"] = 1.0 + (random.gumbel(size=rows) - 0.5 * X[:, 0]).argsort()[::-1].argsort()
+    if kind == "strata":
+        given["strata"] = np.arange(rows) % 3
+        X[:, 0] += 2000 * given["strata"]
+    return X, given
+
+
+@pytest.mark.parametrize("kind", ["skewed", "very skewed", "trend", "strata"])
+@pytest.mark.parametrize("worth_single", [0, np.inf])
+def test_scores_that_lie_far_apart_change_nothing(kind, worth_single, monkeypatch):
+    monkeypatch.setattr(newton, "_WORTH_SINGLE", worth_single)
+    X, given = far_apart(kind)
+    model, reference = cox(X, given, standard_errors="model", threads=2), Efron(X, **given)
+    bread = np.linalg.inv(reference.information(coef := model.coef[0]))
+    assert model.status == "converged"
+    np.testing.assert_allclose(bread @ reference.scores(coef).sum(axis=0), 0, atol=1e-6)
+    np.testing.assert_allclose(model.standard_errors[0] ** 2, np.diag(bread), 1e-5)
+    assert model.evaluate(X, **given)["log_likelihood"] == pytest.approx(-reference.loss(coef))
+    X[:, 0] -= 1970 * given.get("strata", 0)  # the default penalty goes by the whole spread
+    chosen = cox(X, given)
+    assert chosen.status == "converged"
+    assert reference.loss(chosen.coef[0]) < reference.loss(coef) + 1
+
+
+@pytest.mark.parametrize("worth_single", [0, np.inf])
+def test_a_column_that_orders_the_times_leaves_no_optimum(worth_single, monkeypatch):
+    monkeypatch.setattr(newton, "_WORTH_SINGLE", worth_single)
+    _, given = far_apart("skewed")
+    with pytest.warns(UserWarning, match="no optimum"):
+        assert cox(-(given["y"][:, None] ** 1.5), given, l2=0).status != "converged"
+
+
+def test_the_training_rows_expect_the_events_that_they_have():
+    X, given, _ = problem(("entry",), days=None)
+    given["strata"] = np.arange(len(X)) // 4
+    found = cox(X, given, l2=0).evaluate(X, **given)
+    assert found["mean_prediction"] == pytest.approx(found["mean_label"])
 
 
 def test_it_agrees_with_statsmodels():

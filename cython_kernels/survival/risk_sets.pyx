@@ -6,14 +6,29 @@ import numpy as np
 from libc.math cimport log
 from libc.stdint cimport int64_t
 
+include "spans.pxi"
+
 
 def accumulate(double[:, ::1] rows, const unsigned char[::1] is_first, bint backwards):
     """In place: running sums down the rows, or up them. Each run of rows has its own."""
     cdef int64_t count = rows.shape[0], width = rows.shape[1], i, j
     if is_first.shape[0] != count:
         raise ValueError("each row needs a mark")
+    cdef double total = 0
     with nogil:
-        if backwards:
+        if width == 1 and backwards:  # the sum stays in a register
+            for i in range(count - 1, -1, -1):
+                total += rows[i, 0]
+                rows[i, 0] = total
+                if is_first[i]:
+                    total = 0
+        elif width == 1:
+            for i in range(count):
+                if is_first[i]:
+                    total = 0
+                total += rows[i, 0]
+                rows[i, 0] = total
+        elif backwards:
             for i in range(count - 1, 0, -1):
                 for j in range(0 if is_first[i] else width):
                     rows[i - 1, j] += rows[i, j]

@@ -23,7 +23,7 @@ def _visit(solver: CoxSolver, model: Fitted) -> tuple[PartialLikelihood, Visit]:
 def _baseline(likelihood: PartialLikelihood, at: Visit, model: Fitted) -> Baseline:
     slots = likelihood.sets.slots
     is_kept = likelihood.sets.weights > 0
-    logs = np.log(at.hazards.table[: slots.count][is_kept])
+    logs = likelihood.sets.log_hazards(at.hazards)[is_kept]
     logs -= likelihood.centre(at.coef) + model.intercept[0]
     starts = np.append(0, np.cumsum(is_kept))[slots.starts]
     words = None if slots.strata is None else [x.decode(errors="replace") for x in slots.strata]

@@ -16,6 +16,8 @@ from scope_mpi._objective.links import HAZARD
 from scope_mpi._solver.survival.risks import RiskSets, RiskWorker
 from scope_mpi._solver.survival.slots import Slots, Spells
 
+_MOST_BEFORE = 1e9  # events expected before a row enters: beside more, its own have no digits left
+
 
 class SurvivalEvaluator(Grouped, Stands, RiskWorker):
     def __init__(self, context: WorkerContext, share: Share, model: Fitted, spells: Spells) -> None:
@@ -39,7 +41,7 @@ class SurvivalEvaluator(Grouped, Stands, RiskWorker):
         return self.risk_sums(self._scores - centre)
 
     def standing(self) -> Standing:
-        """A row's size is its time at risk. An event is taken to come halfway through its slot."""
+        """A row's size is its time at risk."""
         own, spells, hazards = self.weights > 0, self.spells, Hazards(self._model)
         each = [np.zeros(0, int), *map(hazards.strata, self._share.rows.batches)]
         strata, scores, times = np.concatenate(each)[own], self._scores[own], spells.times[own]
@@ -48,9 +50,10 @@ class SurvivalEvaluator(Grouped, Stands, RiskWorker):
             return HAZARD.inverse(scores + hazards.logs(strata, at, side))
 
         events, weights, is_event = expected(times), self.weights[own], spells.is_event[own]
-        events -= is_event * (events - expected(times, "left")) / 2
+        events -= (spells.spared() * own)[own] * (events - expected(times, "left"))
         if spells.entries is not None:
-            events, times = events - expected(spells.entries[own]), times - spells.entries[own]
+            before, times = expected(spells.entries[own]), times - spells.entries[own]
+            events = np.where(before > _MOST_BEFORE, np.nan, events - before)
         order = scores.round(SCORE_DIGITS)
         return Standing(order, weights * times, weights * events, weights * is_event, weights)
 
@@ -90,8 +93,8 @@ class SurvivalEvaluator(Grouped, Stands, RiskWorker):
 def loss_sums(team: Team, workers: Handle, sets: RiskSets) -> tuple[float, float]:
     """Half the deviance, and Σ s."""
     _, weight, scores = team.sum(workers, SurvivalEvaluator.totals, out=np.empty(3)).tolist()
-    centre, out = scores / (float(sets.weights.sum()) or 1), np.empty(sets.slots.size)
-    return sets.hazards(team.sum(workers, SurvivalEvaluator.risks_at, centre, out=out)).loss, weight
+    centre = scores / (float(sets.weights.sum()) or 1)
+    return sets.hazards(SurvivalEvaluator.risks_at, centre).loss, weight
 
 
 def concordance(

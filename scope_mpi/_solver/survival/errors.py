@@ -64,7 +64,7 @@ class Sandwich:
     def variance(self, at: Visit, bends: np.ndarray, step: np.ndarray, are_counts: bool) -> float:
         likelihood, sets = self._likelihood, self._likelihood.sets
         sums = likelihood.aim(at, step)
-        given = sets.change(bends, sums), sets.event_means(at.hazards, sums), are_counts
+        given = sets.change(at.hazards, bends, sums), sets.event_means(at.hazards, sums), are_counts
         out = np.empty(len(self._signs) or 1)
         likelihood.team.sum(self._workers, ScoreWorker.sums, *given, out=out)
         return float(self._signs @ out**2 if len(self._signs) else out[0])

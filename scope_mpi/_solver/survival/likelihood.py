@@ -67,10 +67,7 @@ class PartialLikelihood:
     def visit(self, coef: np.ndarray, is_focused: bool = False) -> Visit:
         if self._last is None or not np.array_equal(coef, self._last.coef):
             given = coef[self.focused] if is_focused else coef, -self.centre(coef), is_focused
-            out = np.empty(self.sets.slots.size)
-            hazards = self.sets.hazards(
-                self.team.sum(self.workers, CoxWorker.risks_at, *given, out=out)
-            )
+            hazards = self.sets.hazards(CoxWorker.risks_at, *given)
             self._last, self._has_hazards = Visit(coef, hazards.loss / self.weight, hazards), False
         return self._last
 
@@ -104,7 +101,10 @@ class PartialLikelihood:
 
     def times(self, at: Visit, bends: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The Hessian's product with a step."""
-        table, out = self.sets.change(bends, self.aim(at, step)), np.empty(len(step) + 1)
+        table, out = (
+            self.sets.change(at.hazards, bends, self.aim(at, step)),
+            np.empty(len(step) + 1),
+        )
         sums = self.team.sum(self.workers, CoxWorker.curved, table, out=out)
         return self._centred(sums, slice(None))
 
@@ -112,7 +112,8 @@ class PartialLikelihood:
         """Bins of about equally many events: their first slots, their bends, and `lacking`.
 
         Each takes the mean x of its risk sets for that of all of them. By Jensen's inequality the
-        Hessian can only grow by that.
+        Hessian can only grow by that. A bin's sum is that of the rows that outlive it, and a part
+        of those that leave in it.
         """
         slots, weights, table = self.sets.slots, self.sets.weights, hazards.table
         places = np.floor(np.cumsum(weights) * (_BINS / weights.sum()))
@@ -121,7 +122,8 @@ class PartialLikelihood:
         events, rises = (np.add.reduceat(x, firsts) for x in (weights, hazards.rises))
         bends = np.array([rises**2, rises, rises**0]) / np.where(events > 0, events, np.inf)
         lacking = -table
-        lacking[: slots.count] += np.repeat(table[ends - 1], ends - firsts)
+        earlier = table[firsts - 1] * (1 - slots.is_first[firsts])
+        lacking[: slots.count] += np.repeat(earlier, ends - firsts)
         return firsts, bends, lacking
 
     def _exactly(self, hazards: Hazards) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -149,7 +151,9 @@ class PartialLikelihood:
             whole = sums[0]
             whole[-1] += later
             risk_sets.accumulate(whole, is_first[some], True)
-            later = whole[0] * (not is_first[low])
+            later, beyond = whole[0] * (not is_first[low]), later
+            if not is_exact:
+                whole[:-1], whole[-1] = whole[1:] * (1 - is_first[some][1:, None]), beyond
             whole *= roots[some, None]
             if parts > 1:
                 has_own = np.flatnonzero(mixed[some]) if is_exact else slice(None)
@@ -159,14 +163,20 @@ class PartialLikelihood:
             total += whole.T @ whole
         return total / self.weight
 
-    def hessian(
-        self, at: Visit, columns: np.ndarray, is_exact: bool = False, dtype: str = "float64"
-    ) -> np.ndarray:
+    def _from_products(self, at: Visit, columns: np.ndarray) -> np.ndarray:
+        bends, square = self.sets.bends(at.hazards), np.empty((len(columns), len(columns)))
+        for row, column in zip(square, columns, strict=True):
+            row[:] = self.times(at, bends, 1.0 * (np.arange(len(at.coef)) == column))[columns]
+        return (square + square.T) / 2
+
+    def hessian(self, at: Visit, columns: np.ndarray, is_exact: bool) -> np.ndarray:
         """On these columns, none of which is constant."""
+        if at.hazards.scales is not None:
+            return self._from_products(at, columns)
         self._return_to(at)
         on = self.problem.centring.block_on(columns)
         whole = np.ones((1, on.size), bool)
-        grams = block.summed(self.problem, self.workers, on, dtype)
+        grams = block.summed(self.problem, self.workers, on, "float64" if is_exact else "float32")
         square = grams.lower(whole, 0.0 * whole, "float64")
         square += np.tril(square, -1).T
         square -= self._between_sets(at, on, is_exact)

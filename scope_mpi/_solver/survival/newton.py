@@ -22,6 +22,7 @@ _DEPENDENT = 1e-11  # of a column's usual curvature: if earlier ones leave less,
 _ALL_AT_ONCE = 128  # columns: with no more, a working set saves nothing
 _SPARE = 0.25  # of the active columns: so many more join a working set before they must
 _WORTH_SINGLE = 1e9  # operations in a block
+_LONG = 16  # rounds: after so many, as on the way to a runaway, only an exact block is trusted
 _MOST_INNER = 25  # steps on a copy of the working set, in one round
 _SUFFICIENT, _MOST_HALVINGS = 1e-4, 50
 _UNSEEN = 1e-13  # of the loss: a smaller gain is lost in its rounding
@@ -49,7 +50,7 @@ class Newton:
     def __init__(self, likelihood: PartialLikelihood) -> None:
         self.likelihood, self._spreads = likelihood, likelihood.problem.statistics.spreads
         self._block: BlockStep | None = None
-        self._is_focused = self._is_near = False
+        self._is_focused = self._is_near = self._is_long = False
         self._dependent: dict[bytes, np.ndarray] = {}
         self.is_used = self._spreads > 0
         """Whether each column could move in the last solve."""
@@ -149,9 +150,11 @@ class Newton:
         if not len(columns):
             return 0 * gradient
         block = self._block
-        if not block or block.is_stale or not np.array_equal(block.columns, columns):
+        is_single = bool(block and block.is_single)
+        has_failed = self._is_long or bool(block and is_single and block.is_stale and self._is_near)
+        is_fit = block and not (block.is_stale or (is_single and has_failed))
+        if not (block and is_fit and np.array_equal(block.columns, columns)):
             is_dear = self.likelihood.problem.columns.rows * len(columns) ** 2 > _WORTH_SINGLE
-            has_failed = bool(block and block.is_single and block.is_stale and self._is_near)
             self._make_block(at, columns, is_dear and not has_failed)
         assert self._block
         return self._block.step(at.coef, gradient, self._kinks, self._ridge)
@@ -230,6 +233,7 @@ class Newton:
             report(self._solution(at, rounds, gap, None))
             if tol and gap is not None and gap <= tol * whole:
                 return self._solution(at, rounds, gap, Reason.CONVERGED)
+            self._is_long = rounds - start[1] >= _LONG
             step = self._step(at, gradient, self._working_set(at.coef, gradient))
             promised = self._promise(at.coef, gradient, step)
             reaches = step**2 * self._spreads * self._is_free

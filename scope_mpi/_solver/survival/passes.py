@@ -6,7 +6,7 @@ from scope_mpi._comm.team import WorkerContext
 from scope_mpi._kernels import kernels
 from scope_mpi._solver.passes.gram import BlockColumns, GramWorker
 from scope_mpi._solver.passes.worker import Worker
-from scope_mpi._solver.survival.risks import RiskWorker
+from scope_mpi._solver.survival.risks import RiskWorker, Running
 from scope_mpi._solver.survival.slots import Spells
 
 
@@ -60,7 +60,7 @@ class CoxWorker(GramWorker, RiskWorker):
         return self.risk_sums(margins if offsets is None else margins + offsets)
 
     def take_hazards(self, table: np.ndarray) -> None:
-        self.curvatures = (self.ratios * self.spells.taken(table))[None]
+        self.curvatures = self.sums.taken(table)[None]
         self._expected = self.curvatures[0] * self.weights
 
     def gradient(self, is_focused: bool) -> np.ndarray:
@@ -69,10 +69,10 @@ class CoxWorker(GramWorker, RiskWorker):
     def aim(self, step: np.ndarray, shift: float) -> np.ndarray:
         """The change of the `risk_sums` along a step."""
         self._changes = self._times(step, shift)
-        return self.spells.summed(self.risks * self._changes)
+        return self.sums.summed(self._changes)
 
     def _bent(self, table: np.ndarray) -> np.ndarray:
-        return self._expected * self._changes + self.risks * self.spells.taken(table)
+        return self._expected * self._changes + self.weights * self.sums.taken(table)
 
     def curved(self, table: np.ndarray) -> np.ndarray:
         """The Hessian's product with that step, given the change of the hazards."""
@@ -87,10 +87,11 @@ class CoxWorker(GramWorker, RiskWorker):
 
         A row's first factor is its risk. Its second is that times what the table `lacking` says.
         """
+        assert isinstance(self.sums, Running)
         spells, self._binned = self.spells, []
         for places, sign in ((spells.exits, 1), (spells.befores, -1)):
             if places is not None:
-                factors = [sign * self.risks]
+                factors = [sign * self.sums.risks]
                 if lacking is not None:
                     spared = lacking[spells.ties] if sign > 0 and spells.ties is not None else 0
                     factors.append(factors[0] * (lacking[places] - spared))

@@ -63,8 +63,11 @@ class Spells(Served):
         self.lows = np.minimum(self.lows, self.highs - self.is_event)
         return np.array(np.unique(self.highs[self.is_event], return_counts=True))
 
-    def place(self, slots: np.ndarray | None, starts: np.ndarray, tied: np.ndarray) -> None:
-        """With one stratum, the rows know their `slots` already."""
+    def place(
+        self, slots: np.ndarray | None, starts: np.ndarray, tied: np.ndarray, counts: np.ndarray
+    ) -> None:
+        """With one stratum, the rows know their `slots` already. `counts` are of tied events."""
+        self._counts = np.append(1, counts)
         if slots is not None:
             self.lows, self.highs = (_count_up_to(slots, x) for x in (self.lows, self.highs))
         self.sink = sink = int(starts[-1])
@@ -77,6 +80,10 @@ class Spells(Served):
             places = np.full(sink + 1, sink)
             places[tied] = np.arange(sink + 1, self.size)
             self.ties = np.where(self.is_event, places[self.exits], sink)
+
+    def spared(self) -> np.ndarray | float:
+        """The share of its last slot that each row misses, were tied events to come in turn."""
+        return 0.0 if self.ties is None else (0.5 - 0.5 / self._counts)[self.ties - self.sink]
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """A table of what leaves the risk set after each slot, and of the tied events' own sums."""
@@ -100,6 +107,7 @@ class Slots:
 
     def __init__(self, team: Team, shares: Handle, roles: Sequence[str]) -> None:
         self.spells = spells = team.create(Spells, shares, list(roles))
+        self.has_entries = "entry" in roles
         self.strata: np.ndarray | None = None
         """Their words."""
         if "strata" in roles:
@@ -113,7 +121,8 @@ class Slots:
         budget.check_risk_sets(team, len(slots))
         strata, ranks = np.divmod(slots, len(times) + 1)
         self.count, self.times = len(slots), times[ranks - 1]
-        self.tied = np.flatnonzero(np.bincount(places, events) > 1)
+        counts = np.bincount(places, events)
+        self.tied = np.flatnonzero(counts > 1)
         self.size = self.count + 1 + len(self.tied)
         """Of a table."""
         self.is_first = (np.diff(strata, prepend=-1) > 0).view(np.uint8)
@@ -121,4 +130,4 @@ class Slots:
         self.starts = strata.searchsorted(np.arange(count + 1))
         """Of each stratum, and the end of the last."""
         own = None if self.strata is None else slots
-        team.post(spells, Spells.place, own, self.starts, self.tied)
+        team.post(spells, Spells.place, own, self.starts, self.tied, counts[self.tied])

@@ -22,8 +22,9 @@ class BlockStep:
     def __init__(
         self, likelihood: PartialLikelihood, at: Visit, columns: np.ndarray, is_single: bool
     ) -> None:
+        """A single one is in float32, and has coarse bins of time. Any other is exact."""
         self.columns, self.is_single = columns, is_single
-        self.hessian = likelihood.hessian(at, columns, dtype="float32" if is_single else "float64")
+        self.hessian = likelihood.hessian(at, columns, is_exact=not is_single)
         self._usual = likelihood.event_share * likelihood.problem.statistics.spreads[columns]
         self._jitters = [x for x in _JITTERS if x > _SINGLE_JITTER * is_single]
         self._jitters[:0] = [_SINGLE_JITTER] * is_single
