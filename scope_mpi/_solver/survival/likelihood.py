@@ -1,6 +1,7 @@
 """The Master's view of the partial likelihood of one task, as a function of the coefficients."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -92,6 +93,14 @@ class PartialLikelihood:
             found[own] = self._centred(out, own)
             found[self.problem.statistics.spreads == 0] = 0
         return at.gradients[False not in at.gradients]
+
+    def scaling_cost(self, at: Visit, share: float) -> float:
+        """At most what it costs the dual, over that share, to scale the slopes down by a share.
+
+        That moves each event's chances towards certainty, and costs the divergence between them.
+        """
+        odds = self.sets.mean_odds(self.visit(at.coef).hazards)
+        return self.event_share * math.log1p(share * odds)
 
     def aim(self, at: Visit, step: np.ndarray) -> np.ndarray:
         """The change of the risk sums along a step, which the Workers keep."""

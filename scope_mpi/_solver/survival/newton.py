@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -110,14 +111,24 @@ class Newton:
         found = self.likelihood.gradient(at, is_focused)
         return found + self._penalty.l2 * self._penalty.weigh(at.coef[None])[0]
 
-    def _gap(self, at: Visit, gradient: np.ndarray) -> float:
-        """The slopes are a point of the dual. With no slopes, its value is the least loss."""
+    def _gap(self, at: Visit, gradient: np.ndarray, tol: float) -> float:
+        """The slopes are a point of the dual. With no slopes, its value is the least loss.
+
+        A tighter bound takes a pass, and so is found only where it may come within `tol`.
+        """
         dual = DualPoint(np.sqrt([self.likelihood.event_share]), 0.0, max(at.loss, 0.0))
         value, given = self._value(at.coef), (at.coef[None], gradient[None])
         whole = dual.loss + value
         if isinstance(self._term, ColumnwiseGapTerm) and self._term.imbalance(*given, dual).any():
             return whole
-        return min(whole, self._term.bound(*given, value, dual)) + ROUNDING * whole
+        gap, thresholds = self._term.bound(*given, value, dual), self._kinks.thresholds
+        if self._penalty.l1 and gap > tol * whole:
+            slopes = np.abs(gradient - self._ridge * self._penalty.from_prior(at.coef[None])[0])
+            share = 1 - 1 / np.max(slopes / np.where(thresholds > 0, thresholds, np.inf), initial=1)
+            if gap - share * dual.loss <= tol * whole:
+                dual = replace(dual, loss=min(dual.loss, self.likelihood.scaling_cost(at, share)))
+                gap = self._term.bound(*given, value, dual)
+        return min(whole, gap) + ROUNDING * whole
 
     def _working_set(self, coef: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
         """The columns for a block. None if too many must move."""
@@ -189,12 +200,12 @@ class Newton:
                 return reached
         return None
 
-    def _on_the_copy(self, at: Visit, goal: float) -> Visit:
+    def _on_the_copy(self, at: Visit, tol: float) -> Visit:
         """More steps on the working set alone, until it is solved or its block is stale."""
         for _ in range(_MOST_INNER):
             gradient = self._gradient(at, is_focused=True)
             assert self._block
-            if self._gap(at, gradient) <= goal:
+            if self._gap(at, gradient, tol) <= tol * (at.loss + self._value(at.coef)):
                 break
             step = self._step(at, gradient, self._block.columns)
             if (reached := self._moved(at, gradient, step)) is None:
@@ -229,7 +240,7 @@ class Newton:
         best, improved_at, is_stuck = (math.inf, math.inf), start[1], False
         for rounds in itertools.count(start[1]):
             gradient, whole = self._gradient(at), at.loss + self._value(at.coef)
-            gap = None if penalty.is_absent else self._gap(at, gradient)
+            gap = None if penalty.is_absent else self._gap(at, gradient, tol)
             report(self._solution(at, rounds, gap, None))
             if tol and gap is not None and gap <= tol * whole:
                 return self._solution(at, rounds, gap, Reason.CONVERGED)
@@ -262,5 +273,5 @@ class Newton:
                 is_stuck, self._block = self._block is None or rounds > improved_at, None
                 self._is_focused = False
             else:
-                at = self._on_the_copy(reached, tol * whole / 2) if self._is_focused else reached
+                at = self._on_the_copy(reached, tol / 2) if self._is_focused else reached
         raise AssertionError

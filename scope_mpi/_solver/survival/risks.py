@@ -27,8 +27,8 @@ class Running:
     """A Worker's sums, which the Master accumulates."""
 
     def __init__(self, spells: Spells, weights: np.ndarray, margins: np.ndarray) -> None:
-        self._spells, self._ratios = spells, np.minimum(margins, _CLIPPED)
-        self.risks = np.exp(self._ratios, out=self._ratios) * weights
+        self._spells, self.ratios = spells, np.minimum(margins, _CLIPPED)
+        self.risks = np.exp(self.ratios, out=self.ratios) * weights
 
     def summed(self, values: np.ndarray | None = None) -> np.ndarray:
         """The table of Σ s·e^margin·value."""
@@ -36,7 +36,7 @@ class Running:
 
     def taken(self, table: np.ndarray) -> np.ndarray:
         """Each row's e^margin, times its sum of the table."""
-        return self._ratios * self._spells.taken(table)
+        return self.ratios * self._spells.taken(table)
 
 
 class Scaled:
@@ -51,20 +51,20 @@ class Scaled:
         """Returns each row's margin less the scale of its last slot."""
         self.spans.scale(scales)
         lasts = np.minimum(self._margins - np.append(scales, 0.0)[self._spells.exits], 0)
-        self._lasts = np.exp(lasts)
+        self.ratios = np.exp(lasts)
         return lasts
 
     def summed(self, values: np.ndarray | None = None) -> np.ndarray:
         spells, own = self._spells, self._weights if values is None else self._weights * values
         table = np.zeros(spells.size)
         if spells.ties is not None:
-            table += np.bincount(spells.ties, own * self._lasts, spells.size)
+            table += np.bincount(spells.ties, own * self.ratios, spells.size)
         table[: spells.sink] = self.spans.to_slots(own)
         return table
 
     def taken(self, table: np.ndarray) -> np.ndarray:
         found, ties = self.spans.to_rows(table[: self._spells.sink]), self._spells.ties
-        return found if ties is None else found - self._lasts * table.take(ties)
+        return found if ties is None else found - self.ratios * table.take(ties)
 
 
 class RiskWorker:
@@ -74,6 +74,7 @@ class RiskWorker:
         self.spells = spells
         self.weights = np.ones(len(spells.times)) if weights is None else weights
         self.event_weights = self.weights * spells.is_event
+        self._events = np.flatnonzero(self.event_weights)
 
     def event_sums(self) -> np.ndarray:
         """For each slot: its events that have a weight, and that weight."""
@@ -91,6 +92,13 @@ class RiskWorker:
         self._margins = margins
         self.sums: Running | Scaled = Running(self.spells, self.weights, margins)
         return self._sums(margins)
+
+    def inverse_sum(self, table: np.ndarray) -> np.ndarray:
+        """Over the events: Σ s·table/e^margin."""
+        rows = self._events
+        with np.errstate(divide="ignore", over="ignore"):
+            factors = table.take(self.spells.exits.take(rows)) / self.sums.ratios.take(rows)
+        return np.array([kernels.dot(self.event_weights.take(rows), factors)])
 
     def highest_margins(self) -> np.ndarray:
         self.sums = Scaled(self.spells, self.weights, self._margins)
@@ -176,6 +184,16 @@ class RiskSets:
         found = self._from_sums(team.sum(workers, RiskWorker.scaled_sums, scales, out=out), scales)
         assert found
         return found
+
+    def mean_odds(self, at: Hazards) -> float:
+        """At least the mean, over the events, of 1 over the chance that it would be this row's.
+
+        The Workers must hold its margins. Of d tied events, Efron's rule leaves 1, 1 − 1/d, ….
+        """
+        table, tied = at.at_risk / np.where(self.weights > 0, self.weights, 1), self.slots.tied
+        table[tied] *= 1 + np.log(np.maximum(self.counts[tied], 1))
+        found = self._team.sum(self._workers, RiskWorker.inverse_sum, table, out=np.empty(1))
+        return float(found[0] / self._whole)
 
     def log_hazards(self, at: Hazards) -> np.ndarray:
         """Of the cumulative hazard after each slot, at a margin of 0."""
