@@ -13,6 +13,7 @@ import numpy as np
 from scope_mpi._base.errors import InputError
 from scope_mpi._comm.team import Handle, Served, Team, WorkerContext
 from scope_mpi._data.load.loader import Dataset, Share
+from scope_mpi._data.schema import SURVIVAL
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.judging import curves
 from scope_mpi._model.judging.metrics import Judge
@@ -20,6 +21,15 @@ from scope_mpi._model.judging.ranking import Ranked
 from scope_mpi._model.judging.scored import SCORE_DIGITS, Stands
 from scope_mpi._objective.links import IDENTITY
 from scope_mpi._options.spelling import of
+
+_SHARED = {
+    "label": "labels",
+    "weight": "weights",
+    "event": "events",
+    "entry": "entries",
+    "strata": "strata",
+}
+"""The roles that both models must read alike, or else they are judged on other terms."""
 
 
 def check(model: Fitted, other: Fitted) -> None:
@@ -61,15 +71,17 @@ class Aligner(Served):
         return rows.batches[0].keys if rows.batches else {"row"}
 
     def differences(self) -> list[str]:
+        """The roles that the two have read differently, or that only one has read."""
+
         def columns(rows: Any) -> dict[str, Any]:
             labels = [np.asarray(x.labels).reshape(len(x), -1) for x in rows.batches]
             weights = rows.column("weights", 1.0)
-            found = {"labels": np.vstack(labels) if labels else 0}
-            found["weights"] = np.ones(len(rows)) if weights is None else weights
-            return found | ({"events": rows.keys("event")} if "event" in self._keys(rows) else {})
+            found = {"label": np.vstack(labels) if labels else 0}
+            found["weight"] = np.ones(len(rows)) if weights is None else weights
+            return found | {x: rows.keys(x) for x in SURVIVAL if x in self._keys(rows)}
 
         ours, theirs = map(columns, self._both)
-        return [what for what, x in ours.items() if not np.array_equal(x, theirs.get(what, ()))]
+        return [x for x in _SHARED if not np.array_equal(ours.get(x, ()), theirs.get(x, ()))]
 
 
 def align(team: Team, data: Dataset, other: Dataset) -> list[str]:
@@ -78,10 +90,10 @@ def align(team: Team, data: Dataset, other: Dataset) -> list[str]:
     lost, kept = team.sum(workers, Aligner.align, out=np.empty(2))
     if not kept:
         raise InputError("no row is left that both models can score")
-    for what in (what for own in team.gather(workers, Aligner.differences) for what in own):
-        option = of({"labels": "label", "weights": "weight", "events": "event"}[what])
+    for role in (role for own in team.gather(workers, Aligner.differences) for role in own):
         raise InputError(
-            f"the two models read other {what} from these rows; name one {option} for both"
+            f"the two models read other {_SHARED[role]} from these rows; "
+            f"name one {of(role)} for both"
         )
     team.drop(workers)
     return [f"left out {int(lost):,} row(s) that only one of the models can score"] * bool(lost)
@@ -116,9 +128,15 @@ class Comparer(Served, Ranked):
         with np.errstate(divide="ignore", invalid="ignore"):
             change = (ours.predicted - theirs.predicted) / self._weights
             change = np.log(ours.predicted / theirs.predicted) if by_ratio else change
-        order = np.nan_to_num(change).round(SCORE_DIGITS) if by_ratio else change
+        if by_ratio:  # a prediction of 0 gives an infinity, and the largest float can't be rounded
+            change = np.nan_to_num(change.round(SCORE_DIGITS))
         self.rank(
-            order, ours.sizes, np.ones(len(order)), ours.predicted, ours.observed, theirs.predicted
+            change,
+            ours.sizes,
+            np.ones(len(change)),
+            ours.predicted,
+            ours.observed,
+            theirs.predicted,
         )
         return np.array([ours.sizes.sum()])
 
