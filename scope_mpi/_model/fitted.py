@@ -165,6 +165,9 @@ class Fitted(Message):
     """For the record only: `coef` is on the input's own scale."""
     has_offsets: bool = False
     """Whether it was trained with offsets."""
+    has_entries: bool = False
+    has_strata: bool = False
+    """Likewise, of a Cox model. Every member of a path knows, though it has no baseline."""
     held_out_loss: float | None = None
     path: Sequence["Fitted"] = ()
     """The model of each penalty, if there were several. They may be `narrowed`."""

@@ -31,6 +31,8 @@ _PLAIN = (
     "normalize_rows",
     "standardize",
     "has_offsets",
+    "has_entries",
+    "has_strata",
     "held_out_loss",
     "held_out_error",
     "needs_float64",

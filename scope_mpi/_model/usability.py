@@ -1,5 +1,7 @@
 """Whether a model may be used at all, and whether it has been given all that it needs."""
 
+from collections.abc import Collection
+
 from scope_mpi._base.errors import InputError
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective import losses
@@ -27,6 +29,14 @@ def lack(model: Fitted, has_offset: bool, has_exposure: bool) -> str | None:
     if model.encoding.has_exposure and not (has_exposure or may_stand_in):
         return "exposure"
     return "offset" if model.has_own_offsets and not has_offset else None
+
+
+def lacking_key(model: Fitted, keys: Collection[str]) -> str | None:
+    """Without its entries or strata, a Cox model would be judged on other pairs of rows."""
+    needed = {"entry": model.has_entries, "strata": model.has_strata}
+    return next(
+        (role for role, is_needed in needed.items() if is_needed and role not in keys), None
+    )
 
 
 def check_given(model: Fitted, has_offset: bool, has_exposure: bool) -> None:

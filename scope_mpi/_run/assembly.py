@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from scope_mpi._base import sparse
-from scope_mpi._data.layout import Like
+from scope_mpi._data.layout import Layout, Like
 from scope_mpi._model.fitted import Chosen, Fitted
 from scope_mpi._objective.vector import Vector
 from scope_mpi._options.settings import Settings
@@ -22,7 +22,7 @@ Results = list[tuple[Solve, Outcome]]
 """Of one penalty. Only the solves on all rows have their points."""
 
 
-def blank(settings: Settings, targets: Targets, columns: Like, has_offsets: bool) -> Fitted:
+def blank(settings: Settings, targets: Targets, columns: Like, layout: Layout) -> Fitted:
     """A model with no coefficients yet."""
     classes = targets.model_classes
     outputs = len(classes) if classes is not None and len(classes) > 2 else 1
@@ -39,7 +39,9 @@ def blank(settings: Settings, targets: Targets, columns: Like, has_offsets: bool
         objective=math.nan,
         normalize_rows=settings.normalize_rows,
         standardize=settings.standardize,
-        has_offsets=has_offsets,
+        has_offsets=layout.has_offsets,
+        has_entries=settings.loss_function.has_risk_sets and "entry" in layout.keys,
+        has_strata=settings.loss_function.has_risk_sets and "strata" in layout.keys,
     )
 
 

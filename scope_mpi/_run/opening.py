@@ -43,6 +43,11 @@ def check_validation(
         raise InputError(
             "the validation rows have no events; give (X, y, {'event': …}), or a table"
         )
+    if role := usability.lacking_key(blank, data.layout.keys):
+        raise InputError(
+            f"the training rows have their {role}, and the validation rows have none. "
+            f"Give them their {role} too"
+        )
     zeros = dataclasses.replace(blank, columns=np.zeros(0, np.int32), whole_width=width)
     metrics.check_room(team, data, zeros)
     validation_loss(team, data, targets, zeros)

@@ -76,7 +76,7 @@ class SpecialRun:
         for warning in [*targets.warnings, *lookalikes.among_levels(self._schema), *self._blanks()]:
             progress.warn(warning)
         columns = Like("the training data", layout.encoding, layout.width)
-        self.blank = assembly.blank(settings, targets, columns, layout.has_offsets)
+        self.blank = assembly.blank(settings, targets, columns, layout)
 
     def _check_groups(self) -> None:
         problem = self._problem

@@ -175,7 +175,7 @@ def _with_plain_terms(
     columns, targets = columns_of(layout, given.prior), solver.targets
     for warning in targets.warnings + lookalikes.among_levels(columns.encoding.schema):
         progress.warn(warning)
-    blank = assembly.blank(settings, targets, columns, layout.has_offsets)
+    blank = assembly.blank(settings, targets, columns, layout)
     if validation:
         opening.check_validation(team, validation, blank, columns.width, targets)
     if settings.standard_errors:

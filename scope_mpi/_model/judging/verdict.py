@@ -12,6 +12,7 @@ from scope_mpi._base.errors import InputError, needing
 from scope_mpi._base.text import natural
 from scope_mpi._comm.team import Team
 from scope_mpi._data.load.loader import Dataset
+from scope_mpi._model import usability
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.judging import comparison, curves, metrics
 from scope_mpi._model.judging.metrics import Judge
@@ -95,6 +96,12 @@ def answer(
     """`load` reads the rows for a model of a name. A metric that is undefined is NaN."""
     models, top = [question.model, *filter(None, [question.against])], question.top
     sets = list(map(load, models, question.names))
+    for model, data, name in zip(models, sets, question.names, strict=False):
+        if role := usability.lacking_key(model, data.layout.keys):
+            raise InputError(
+                f"{name} was trained with {of(role)}, and these rows have none. "
+                f"Give them their {of(role)}"
+            )
     for warning in comparison.align(team, *sets) if question.against else ():
         warn(warning)
     judges, drawn = list[Judge](), list[dict[str, Any]]()
