@@ -86,3 +86,18 @@ def test_the_rows_after_a_date_are_held_out_wherever_they_stand():
         ("wen=2023-01-01", "did you mean 'when'?"),
     ):
         assert said in refused("train", "t.csv", *reading, *words, split)
+
+
+def test_a_number_for_a_column_of_dates_is_told_how_to_be_a_date():
+    table, given = orders(), {"l2": 0.01, "features": ["price"]}
+    seconds = (table.when - pd.Timestamp(0)) // pd.Timedelta("1s")
+    for when in (table.when, table.when.dt.strftime("%Y-%m-%d"), seconds):
+        with pytest.raises(scope_mpi.InputError, match=r"20230108.* write it as 2023-01-08$"):
+            scope_mpi.train(
+                table.assign(when=when), "late", validate_after="when=20230108", **given
+            )
+    table.to_csv("t.csv", index=False)
+    words = "--label", "late", "--features", "price", "--out", "m.h5", "--validate-after", "when=7"
+    assert "the number 7, but 'when' holds times" in refused("train", "t.csv", *words)
+    said = refused("train", "t.csv", *words, "--date-format", "%d/%m/%Y")
+    assert "a time for --validate-after, written as" in said

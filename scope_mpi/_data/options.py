@@ -185,6 +185,8 @@ class ReadOptions(Message):
     """The second of the two that `cluster` may be given."""
     validate_after: str | None = None
     """The column that the setting of this name is about."""
+    split_value: str = ""
+    """That setting's value, for messages."""
     splits_by_time: bool = False
     """Whether that column is read as times, and not as numbers."""
     numbers_rows: bool = False

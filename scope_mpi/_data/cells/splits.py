@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 from scope_mpi._base.errors import InputError
@@ -28,9 +29,30 @@ def point(value: str) -> float:
     )
 
 
+def as_time(value: str) -> str | None:
+    """How to write a number whose digits are those of a time, as 20240108's are."""
+    if not (pattern := times.digit_pattern([value])):
+        return None
+    return datetime.strptime(value, pattern).isoformat().removesuffix("T00:00:00")
+
+
+def not_a_time(options: ReadOptions) -> InputError:
+    """For a number that is to part a column of times."""
+    value = options.split_value
+    return InputError(
+        f"{spelling.of('validate_after')} has the number {value}, but {options.validate_after!r} "
+        f"holds times; write it as {as_time(value) or 'a time, such as 2024-01-31'}"
+    )
+
+
 def reading(options: ReadOptions, given: Any) -> ReadOptions:
     """The options, with the column that the setting `validate_after` names, if it is given."""
     if given is None:
         return options
     column, value = Split().checked("validate_after", given)
-    return replace(options, validate_after=column, splits_by_time=point(value) != _number(value))
+    return replace(
+        options,
+        validate_after=column,
+        split_value=value,
+        splits_by_time=point(value) != _number(value),
+    )

@@ -10,7 +10,7 @@ import pyarrow as pa
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import label_sets
 from scope_mpi._data.arrays import assign, check_finite
-from scope_mpi._data.cells import arrow, notation, tag_columns, times, vectors
+from scope_mpi._data.cells import arrow, notation, splits, tag_columns, times, vectors
 from scope_mpi._data.features import steps
 from scope_mpi._data.features.base import Cells, Coded
 from scope_mpi._data.options import KEY_ROLES, NUMBERED_KEYS
@@ -34,6 +34,7 @@ from scope_mpi._data.source import Notes, Reading, Source, head_of
 from scope_mpi._data.types import column_roles
 from scope_mpi._options.spelling import of
 
+_LOOKED_AT = 100  # rows, to tell times from numbers
 _AT_ONCE = 1 << 17  # cells; one that is no plain number slows only so many
 _SPELT_BACK = "int", "uint", "float", "double", "decimal", "bool", "date", "timestamp"
 """The types of an id that Arrow can make again from its text."""
@@ -126,8 +127,8 @@ class Checker:
                 batch.ids = np.array(ids.fill_null("").cast(pa.binary()).to_pylist(), "S")
             elif role == "event":
                 assign(batch, role, self._keys(batch, frame, role))
-            elif role == "validate_after" and self._options.splits_by_time:
-                assign(batch, role, self._needed_seconds(batch, frame, position))
+            elif role == "validate_after":
+                assign(batch, role, self._to_split(batch, frame, position))
             elif role in KEY_ROLES and role not in NUMBERED_KEYS:
                 batch.keys[role] = self._keys(batch, frame, role)
             elif role == "offset":
@@ -155,6 +156,17 @@ class Checker:
             found.is_word, lambda i: times.why_no_time(arrow.shown(column, i), name, pattern)
         )
         return found
+
+    def _to_split(self, batch: Batch, frame: Frame, position: int) -> np.ndarray:
+        """The column of `validate_after`, whose value says whether to read times or numbers."""
+        if self._options.splits_by_time:
+            return self._needed_seconds(batch, frame, position)
+        first = frame.columns[position][:_LOOKED_AT]
+        if (is_word := arrow.numbers(first, self._head, self._na).is_word).any():
+            seconds = arrow.seconds(first, self._na, self._schema.date_format).values
+            if np.isfinite(seconds[is_word]).any():
+                raise splits.not_a_time(self._options)
+        return self._needed_numbers(batch, frame, position)
 
     def _needed_seconds(self, batch: Batch, frame: Frame, position: int) -> np.ndarray:
         name = self._head.names[position]

@@ -249,7 +249,10 @@ def _check_used(options: ReadOptions, leaves: Collection[Feature]) -> None:
     if options.ngrams and not any(leaf.kind == TEXT for leaf in leaves):
         raise InputError(f"{of('ngrams')} goes with {of('text')}")
     if options.date_format and not (options.splits_by_time or any(leaf.part for leaf in leaves)):
-        raise InputError(f"{of('date_format')} goes with {of('dates')}")
+        cure = f", or with a time for {of('validate_after')}, written as 2024-01-31"
+        raise InputError(
+            f"{of('date_format')} goes with {of('dates')}" + cure * bool(options.validate_after)
+        )
 
 
 def _with_separator(schema: Schema, options: ReadOptions) -> Schema:

@@ -55,9 +55,10 @@ def _hold_out_after(team: Team, examples: Handle, split: Sequence[str], is_read:
         raise InputError(f"{option} is for a table with named columns, and X is none")
     counts = team.sum(examples, Examples.hold_out_after, splits.point(value), out=np.empty(2))
     if not counts.all():
+        time = splits.as_time(value)
         raise InputError(
             f"{option} needs rows on both sides, and {'every' if counts[1] else 'no'} row has a "
-            f"{column!r} after {value}"
+            f"{column!r} after {value}" + f". If that is a time, write it as {time}" * bool(time)
         )
 
 
