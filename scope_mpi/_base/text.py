@@ -17,9 +17,14 @@ def printable(text: str) -> str:
     return text if text.isprintable() else repr(text)[1:-1]
 
 
+def figure(value: float) -> str:
+    """In six digits. Adding 0 turns −0 into 0."""
+    return f"{value + 0:.6g}"
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, float):
-        return "-" if math.isnan(value) else f"{value:.6g}"
+        return "-" if math.isnan(value) else figure(value)
     return f"{value:,}" if type(value) is int else printable(str(value))
 
 

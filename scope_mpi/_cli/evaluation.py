@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from scope_mpi._base.text import columns
+from scope_mpi._base.text import columns, figure
 
 _MOST_SHOWN = 50
 _OTHERS = "by", "against", "difference", "difference_standard_error"
@@ -44,6 +44,6 @@ def _tables(found: dict[str, Any], by: str | None) -> Iterator[list[str]]:
 def as_text(found: dict[str, Any], by: str | None) -> str:
     lines = []
     for name, x in _numbers(found).items():
-        text = f"{x:,}" if name == "rows" else "undefined" if math.isnan(x) else f"{x:.6g}"
+        text = f"{x:,}" if isinstance(x, int) else "undefined" if math.isnan(x) else figure(x)
         lines.append(f"{name:<18} {text}")
     return "\n\n".join("\n".join(table) for table in (lines, *_tables(found, by)))

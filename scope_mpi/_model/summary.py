@@ -28,6 +28,7 @@ _FIGURES = {
     "log_likelihood": "log likelihood {:,.3f}",
     "aic": "AIC {:,.2f}",
 }
+_COUNTED = {"rows": "row", "events": "event", "strata": "stratum"}
 _IN_OVERVIEW = 10  # terms
 _DROPPED = {"singletons": "singleton(s)", "separated": "of separated levels"}
 
@@ -211,11 +212,17 @@ def _about_fit(model: Fitted) -> Iterator[str]:
         return
     figures = facts.figures
     dropped = [f"{figures[key]:,} {title}" for key, title in _DROPPED.items() if figures.get(key)]
-    counts = [f"{figures[key]:,} {key}" for key in ("rows", "events", "strata") if key in figures]
+    counts = [
+        f"{figures[key]:,} {one if figures[key] == 1 else key}"
+        for key, one in _COUNTED.items()
+        if key in figures
+    ]
     yield ", ".join(counts) + f", after dropping {' and '.join(dropped)}" * bool(dropped)
     if absorbed := _effects(model, ABSORBED):
         yield printable("absorbed: " + ", ".join(f"{x.name} ({x.size:,} levels)" for x in absorbed))
-    yield ", ".join(form.format(figures[key]) for key, form in _FIGURES.items() if key in figures)
+    yield ", ".join(
+        form.format(figures[key] + 0) for key, form in _FIGURES.items() if key in figures
+    )
 
 
 def _variances(model: Fitted) -> list[dict[str, Any]]:
