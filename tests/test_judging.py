@@ -200,3 +200,15 @@ def test_the_page_stands_alone_and_keeps_text_as_text(options, plots):
     assert "script" not in page.tags and f"{NASTY}39" in page.text
     assert "is also an input" in refused("evaluate", "a.h5", "t.csv", "--plot", "t.csv")
     assert "is no page of evaluate" in refused("evaluate", "a.h5", "t.csv", "--plot", "one.csv")
+
+
+def test_a_run_like_another_model_says_that_it_lacks_that_loss(tariffs, recwarn):
+    table, model, _ = tariffs
+    scope_mpi.train(table, like=model, loss="logistic", l2=0.1)
+    assert not [x for x in recwarn if "pass on" in str(x.message)]
+    with pytest.warns(UserWarning, match="has the default, logistic. Give loss=.poisson"):
+        scope_mpi.train(table, like=model, l2=0.1)
+    model.save("m.h5")
+    table.to_csv("t.csv", index=False)
+    done = scope("train", "t.csv", "--like", "m.h5", "--l2", 0.1, "--out", "n.h5")
+    assert "Give --loss poisson" in done.stderr

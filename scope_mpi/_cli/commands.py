@@ -129,6 +129,8 @@ def train(team: Team, args: Namespace) -> int:
     settings = selection.settings_for(vars(args), models.get("prior"))
     settings = selection.completed(settings, has_validation, list(options.keys), has_prior)
     losses.check_exposure(bool(args.exposure), settings.loss_function)
+    for warning in earlier.other_loss(models.get("like"), settings):
+        warn(warning)
     if held_out and (repeat := copies.first_repeat([*trained_on, *held_out])):
         raise InputError(
             f"--validation {repeat[1]} holds the training rows of {repeat[0]}, so it would choose "

@@ -15,7 +15,7 @@ from scope_mpi._model import usability
 from scope_mpi._model.fitted import Fitted
 from scope_mpi._objective.vector import Vector
 from scope_mpi._options.settings import Settings
-from scope_mpi._options.spelling import of
+from scope_mpi._options.spelling import given, of
 from scope_mpi._run.points import Stored
 from scope_mpi._run.progress import Progress
 from scope_mpi._solver.shape import Prior
@@ -35,6 +35,18 @@ def like(
     if model := prior or start:
         return Like(name, model.encoding, model.width, may_grow=True, is_prior=prior is not None)
     return None
+
+
+def other_loss(pattern: Fitted | None, settings: Settings) -> list[str]:
+    """A warning, if the caller may have counted on the pattern's loss."""
+    default = settings.loss_function.name
+    if not pattern or settings.loss or pattern.loss.name == default:
+        return []
+    return [
+        f"{of('like')} does not pass on its model's loss, so this run has the default, {default}. "
+        f"Give {given('loss', pattern.loss.name)} for the same loss, or {given('loss', default)} "
+        "if that is meant"
+    ]
 
 
 def unlike(pattern: Like | None, layout: Layout) -> list[str]:

@@ -89,7 +89,9 @@ def train(
         threads.allow(team, settings.threads)
         with supervised_run(team, settings, progress, began, overwrite) as kept:
             hashed = replace(reading, fingerprint=kept is not None)
-            pattern = earlier.like(_EARLIER, start, before, earlier_model(like, "like"))
+            liked = earlier_model(like, "like")
+            pattern = earlier.like(_EARLIER, start, before, liked)
+            notes += earlier.other_loss(liked, settings)
             data = loader.from_memory(team, hashed, None if encoding else pattern)
             notes += earlier.unlike(pattern, data.layout)
             if encoding:
