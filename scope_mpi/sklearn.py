@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from scope_mpi._base import cores
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import arrays
+from scope_mpi._data.cells import times
 from scope_mpi._data.encode.records import records_in
 from scope_mpi._data.features import steps
 from scope_mpi._data.options import FOR_FEATURES, READ_OPTIONS, by_role
@@ -155,12 +156,16 @@ class _Scope(BaseEstimator):
         shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
         return not self._has_classes or shape[1:] not in ((), (1,))
 
+    def _in_seconds(self, y: Any) -> Any:
+        return y if self._has_classes else times.in_seconds(y)
+
     def _validated(self, X: Any, y: Any, **more: Any) -> tuple[Any, Any]:
         """A table stays one, for our own reader. With no y, a formula's left side names it."""
         if y is None and is_table(X) and getattr(self, "formula", None):
             validate_data(self, X, skip_check_array=True)
             return X, None
-        X, y = arrays.unmasked(X, "X"), arrays.unmasked(y, "y")
+        arrays.check_unstructured(y)
+        X, y = arrays.unmasked(X, "X"), self._in_seconds(arrays.unmasked(y, "y"))
         more["multi_output"] = self._takes_matrix(y)
         if not is_table(X):
             return validate_data(self, X, y, **more, **_ACCEPTED)
@@ -362,6 +367,7 @@ class ScopeRegressor(RegressorMixin, _Scope):
             given = {"offset": offset, "event": event, "entry": entry, "strata": strata}
             found = self.model_.evaluate(self._checked(X), y, weight=sample_weight, **given)
             return math.nan if found["concordance"] is None else found["concordance"]
+        y = self._in_seconds(y)
         if (schema := self.model_._fitted.encoding.schema) and schema.label_steps:
             y = steps.applied(schema.label_steps, np.asarray(y, float))
         if offset is None and exposure is None:

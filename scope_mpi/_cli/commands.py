@@ -184,7 +184,8 @@ def predict(team: Team, args: Namespace) -> int:
     if args.times is not None:
         baseline = hazards.Hazards(model)
         baseline.check_strata(bool(args.strata))
-        times = list(dict.fromkeys(hazards.checked_times(_numbers("times", args.times)).tolist()))
+        checked = hazards.checked_times(_numbers("times", args.times), model)
+        times = list(dict.fromkeys(checked.tolist()))
         options = replace(options, strata=args.strata or baseline.column)
     out, inputs = predictions.output(args.out), files.paths_of(args.data)
     outputs.check([out], [args.model, *inputs, *files.paths_of(args.labels)], args.overwrite)

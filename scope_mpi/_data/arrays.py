@@ -11,6 +11,7 @@ import numpy as np
 
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import label_sets
+from scope_mpi._data.cells.times import in_seconds
 from scope_mpi._data.memory import pages
 from scope_mpi._data.options import NUMBERED_KEYS, ReadOptions
 from scope_mpi._data.rows import BATCH_VALUES, MAX_CLASSES, MAX_COLUMNS, Batch, Block, Csr
@@ -336,10 +337,26 @@ def unmasked(given: Any, title: str) -> Any:
     return given
 
 
+def check_unstructured(y: Any) -> None:
+    """scikit-survival's y has a field for the events and one for the times."""
+    if fields := getattr(getattr(y, "dtype", None), "names", None):
+        flag = next((x for x in fields if y.dtype[x].kind == "b"), None)
+        cure = "give one of them"
+        if flag and len(fields) == 2:
+            (time,) = set(fields) - {flag}
+            cure = (
+                f"for {spelling.given('loss', 'cox')}, give y[{time!r}] as y, and event=y[{flag!r}]"
+            )
+        raise InputError(f"y is a structured array, with the fields {', '.join(fields)}; {cure}")
+
+
 def _by_row(given: Any, title: str) -> np.ndarray | None:
     if isinstance(given, str):
         raise InputError(f"{title} names a column, {given!r}, and X is no table with named columns")
-    return None if given is None else np.asarray(unmasked(given, title))
+    if given is None:
+        return None
+    found = np.asarray(unmasked(given, title))
+    return in_seconds(found) if title in ("y", "exposure", spelling.of("entry")) else found
 
 
 def _as_labels(y: Any, sparse: Any) -> Any:
@@ -377,6 +394,7 @@ def from_memory(
     """The caller's NumPy or SciPy data. It is never changed, and copied only to convert it."""
     sparse = sys.modules.get("scipy.sparse")  # slow to import, and unused unless it is loaded
     is_sparse = sparse is not None and sparse.issparse(X)
+    check_unstructured(y)
     try:
         given = {
             "y": _as_labels(y, sparse),

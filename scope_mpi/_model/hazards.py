@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._base.errors import InputError
+from scope_mpi._data.cells.times import in_seconds, is_duration
 from scope_mpi._data.rows import Batch
 from scope_mpi._data.schema import listed
 from scope_mpi._model.fitted import Fitted
@@ -81,8 +82,16 @@ class Hazards:
         return np.exp(-HAZARD.inverse(self.logs(used[None], times[:, None])[:, codes] + scores))
 
 
-def checked_times(times: Sequence[Any] | float) -> np.ndarray:
-    own = np.ravel(np.asarray(times, object)).tolist()
+def checked_times(times: Sequence[Any] | float, model: Fitted) -> np.ndarray:
+    """A duration counts in seconds, as it did in training."""
+    schema = model.encoding.schema
+    is_plain = schema and schema.label and not schema.has_durations
+    if schema and is_plain and any(map(is_duration, np.ravel(times))):
+        raise InputError(
+            f"{of('times')} has durations, but {schema.label!r} had plain numbers in training; "
+            "give numbers in its unit"
+        )
+    own = np.ravel(np.asarray(in_seconds(times), object)).tolist()
     if not 0 < len(own) <= MOST_TIMES:
         raise InputError(f"{of('times')} takes from 1 to {MOST_TIMES:,} numbers")
     return np.array([Number().checked("times", x) for x in own], float)

@@ -246,12 +246,12 @@ class Model:
     ) -> np.ndarray:
         """Of a Cox model: each row's chance of having had no event by each time, as rows × times.
 
-        By default the `strata` are in their column of training.
+        By default the `strata` are in their column of training. A duration counts in seconds.
         """
         fitted, baseline, times = (
             self._fitted,
             hazards.Hazards(self._fitted),
-            hazards.checked_times(times),
+            hazards.checked_times(times, self._fitted),
         )
         baseline.check_strata(strata is not None)
         beside = Beside(offset, None, baseline.column if strata is None else strata)

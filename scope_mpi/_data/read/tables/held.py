@@ -15,11 +15,13 @@ from typing import Any
 import numpy as np
 
 from scope_mpi._data import arrays
+from scope_mpi._data.cells.times import in_seconds
 from scope_mpi._data.rows import BATCH_VALUES, Batch
 from scope_mpi._data.source import Head, Reading, Source
 
 _LONGEST = 1 << 17  # rows of a batch
 _MAY_BE_LONG = re.compile("object|str|list|array|tensor", re.IGNORECASE)
+_DURATION = re.compile("timedelta|duration", re.IGNORECASE)
 _LOOKED_AT = 100  # rows, and columns
 _FEWEST_ALIKE = 20  # rows; in fewer, a feature may equal the labels by chance
 
@@ -90,6 +92,8 @@ class Held:
         self.head = Head(
             [str(name).strip() for name in names], indices=indices, plain=[plain[x] for x in kinds]
         )
+        spans = {kind for kind in plain if _DURATION.match(str(kind))}
+        self._durations = [k for k, kind in enumerate(kinds) if kind in spans]
         self.rows = len(self.table)
         self.cells = 1 + len(names) + self._long_cells(kinds)
         """A row's work."""
@@ -149,6 +153,9 @@ class Held:
         for stop in (1, _FEWEST_ALIKE, self.rows):
             if alike:
                 alike = list(compress(alike, self._are_equal(alike, labels[:stop])))
+        for k in self._durations if is_number else ():
+            seconds = in_seconds(np.asarray(self.part([k], slice(0, self.rows)))[:, 0])
+            alike += [k] * np.array_equal(seconds, labels)
         return names[alike[0]] if alike and (labels != labels[0]).any() else None
 
     def _are_equal(self, positions: list[int], labels: np.ndarray) -> Iterable[bool]:
