@@ -228,7 +228,8 @@ def test_the_table_of_coefficients():
     model = scope_mpi.load_model("m.h5")
     assert scope("coefficients", "m.h5").stdout == f"{model.summary()}\n"
     assert "'region=r1'" in model.summary() and pd.DataFrame(model.summary().rows).equals(found)
-    largest = found.name[1 + np.abs(found.coefficient[1:]).argmax()]
+    largest = (found.set_index("name").coefficient[1:].abs() * X.std()).idxmax()
+    assert largest != found.name[1 + np.abs(found.coefficient[1:]).argmax()]
     assert [row["name"] for row in model.summary(top=1).rows] == ["(intercept)", largest]
 
 

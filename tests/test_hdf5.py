@@ -149,7 +149,7 @@ def test_shards_hold_the_rows_in_order(ranks, shards):
             assert csr["data"].chunks is None and csr.attrs["encoding-type"] == "csr_matrix"
         assert [
             marks[k] for k in ("format_version", "shard_index", "shard_count", "index_base")
-        ] == [7, index, shards, 0]
+        ] == [8, index, shards, 0]
         ids.add(marks["dataset_id"])
     assert len(ids) == 1 and (sp.vstack(parts) != X).nnz == 0
     np.testing.assert_array_equal(load(["out"], 5)[1], y)

@@ -232,6 +232,7 @@ def test_many_classes_through_the_commands(loss):
             "accuracy": metrics.accuracy_score(y, model.predict(X[:, :2]), **w),
             "log_loss": metrics.log_loss(y, ranked, **w) if loss == "logistic" else None,
             "roc_auc": metrics.roc_auc_score(own, ranked, **w),
+            "gini": 2 * metrics.roc_auc_score(own, ranked, **w) - 1,
             "average_precision": metrics.average_precision_score(own, ranked, **w),
         }
     )

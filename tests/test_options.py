@@ -25,7 +25,7 @@ RELEASED = {
     | dict.fromkeys(["offset", "step", "proximal", "inner_steps", "local_result", "checkpoint"])
     | dict.fromkeys(["time_limit", "dtype", "log", "comm"])
     | {"loss": "logistic", "no_intercept": False, "normalize_rows": False, "seed": 0}
-    | {"method": "auto", "checkpoint_every": 60, "stall_timeout": "30m", "quiet": True},
+    | {"method": "auto", "checkpoint_every": 60, "stall_timeout": "30m", "quiet": None},
     ScopeClassifier: ESTIMATOR | {"loss": "logistic", "C": None, "class_weight": None},
     ScopeRegressor: ESTIMATOR | {"loss": "squared", "huber_delta": None},
 }

@@ -140,7 +140,8 @@ def test_metrics_match_scikit_learn(workers, weighted, monkeypatch):
             "gini": np.nan,  # some labels are below 0
             "mean_prediction": np.average(p, weights=weight),
             "mean_label": np.average(y, weights=weight),
-        }
+        },
+        nan_ok=True,
     )
 
 

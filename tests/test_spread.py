@@ -20,6 +20,7 @@ from tests.conic import Conic
 from tests.processes import Family, wait_for
 from tests.reference import Objective
 from tests.support import (
+    MemoryLog,
     Scattered,
     calls_of,
     clicks,
@@ -141,11 +142,19 @@ def test_the_bits_depend_on_neither_the_timing_nor_the_declared_width():
 def test_a_column_that_one_rank_has_travels_only_at_the_end(loss, monkeypatch):
     X, y = generate(rows=1200, columns=20, density=0.2)
     own = sp.kron(sp.identity(1200), np.full((1, 40), 0.1))
-    fetches = calls_of(monkeypatch, Spread, "fetch")
+    fetches, so_far, emit = calls_of(monkeypatch, Spread, "fetch"), [], MemoryLog.emit
+
+    def counted(self, event, **fields):
+        if event == "round":
+            so_far.append(len(fetches))
+        emit(self, event, **fields)
+
+    monkeypatch.setattr(MemoryLog, "emit", counted)
     monkeypatch.setattr(budget, "MOST_NEAR", 0)
     model, log = simulate(sp.hstack([X, own], "csr"), y, 4, threads=2, loss=loss, l2=1e-3)
     assert model.status == "converged" and len(log.rounds) > 2
-    assert len(fetches) == 2  # the model, and the numbers of its columns
+    assert len(fetches) == 3  # the model, the numbers of its columns, and their moments
+    assert so_far == [0] * len(log.rounds)
     assert max(x["bytes"] / x["requests"] for x in log.rounds[1:]) < 1000
 
 
