@@ -329,3 +329,18 @@ def test_shards_of_version_7_a_model_of_version_9_and_a_checkpoint_of_version_5(
         assert one == pytest.approx(other, rel=2e-2)
     record = {"x": 1, "side": "right", "z": 5, "state": "s1", "year": 2012}
     assert stored.predict(record) == pytest.approx(resumed.predict(record), abs=1e-3)
+
+
+def test_shards_of_version_8_a_model_of_version_10_and_a_checkpoint_of_version_6():
+    """All are from `customers(60)`, with strata and entry. The checkpoint had two rounds."""
+    stored, shards = scope_mpi.load_model(STORED / "model-10.h5"), STORED / "shards-8"
+    shutil.copy(STORED / "checkpoint-6.h5", "m.h5.checkpoint")
+    said = scope("train", shards, "--loss", "cox", "--l2", 0.01, "--tol", 1e-12, "--out", "m.h5")
+    assert "resuming" in said.stdout and "round   1" not in said.stdout
+    same_model(stored, resumed := scope_mpi.load_model("m.h5"))
+    records = [{"fee": 50, "plan": "week", "calls": 0.5, "region": x} for x in "ac"]
+    for model in (stored, resumed):
+        curves = model.predict_survival(records, [2, 6])
+        np.testing.assert_allclose(curves, [[0.537323, 0.004733], [0.118229, 0.000326]], atol=1e-5)
+    assert stored.evaluate(shards) == pytest.approx(resumed.evaluate(shards), rel=1e-5)
+    assert stored.summary(top=1).rows[0]["name"] == "fee"
