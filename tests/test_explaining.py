@@ -172,6 +172,8 @@ def test_plots_show_the_effects_with_their_intervals():
         warnings.filterwarnings("ignore", "Glyph")
         for each in axes.values():
             each.figure.savefig(io.BytesIO(), dpi=30)
+    assert axes["s(age, by=fuel)"].get_legend().get_title().get_text() == "fuel"
+    assert axes["region"].get_title() == "region"
     matplotlib.pyplot.close("all")
     (dots, _, (bars,)), labels = (
         axes["region"].containers[0],

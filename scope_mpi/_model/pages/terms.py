@@ -12,6 +12,7 @@ from scope_mpi._model.fitted import Fitted
 from scope_mpi._model.pages import axes as plots
 
 _MOST_TERMS, _MOST_NAMED, _POINTS = 25, 40, 200
+_LONGEST_CENTRED = 30  # letters of a title: the names of levels can push a longer one off the edge
 _EFFECT = "effect on the score"
 _WIDEST_FACTOR = 5.0  # of the score: beyond it, an axis of factors says nothing
 
@@ -170,12 +171,14 @@ def draw(model: Fitted, term: str | None, output: Any, given: Any) -> Any:
                     f": the {len(kept)} largest of {count:,}",
                 )
             axes = _dots(each, kept, given)
-    axes.set_title(
-        plots.short(feature.name, 44) + title, loc="right" if is_across else "center", **plots.PLAIN
-    )
+    title = plots.short(feature.name, 44) + title
+    is_crowded = is_across and len(title) > _LONGEST_CENTRED
+    axes.set_title(title, loc="right" if is_crowded else "center", **plots.PLAIN)
     if model.loss.link.ratio and (len(model.coef) == 1 or model.outputs is not None):
         _add_factors(axes, is_across)
     if axes.get_legend_handles_labels()[1]:
-        for text in axes.legend(frameon=False).get_texts():
+        by = feature.sides[1].name if feature.kind == SMOOTH and feature.sides else ""
+        legend = axes.legend(frameon=False, title=plots.short(by))
+        for text in (legend.get_title(), *legend.get_texts()):
             text.set(**plots.PLAIN)
     return axes
