@@ -1,4 +1,4 @@
-"""Real tables, against the figures of pyfixest 0.60, lme4 1.1-31 and mgcv 1.8-41."""
+"""Real tables, against pyfixest 0.60, and R's lme4 1.1-31, mgcv 1.8-41, survival and MASS."""
 
 import pandas as pd
 import pytest
@@ -81,3 +81,25 @@ def test_a_curve_as_in_mgcv():
     assert model.summary().fit["parameters"] == pytest.approx(12.03, abs=0.02)
     found = model.predict(pd.DataFrame({"times": [10, 20, 30, 40]}))
     assert found == pytest.approx([1.52, -114.24, 29.77, 3.98], abs=0.02)
+
+
+def test_cox_regression_as_in_survival():
+    table = table_of("survival", "flchain")[["futime", "death", "age", "sex", "kappa", "lambda"]]
+    model = train(
+        table, "futime", event="death", loss="cox", standard_errors="model", base_levels=True
+    )
+    assert by_name(model)["age"] == pytest.approx(0.107415646, rel=1e-6)
+    assert by_name(model, "standard_error")["age"] == pytest.approx(0.0022683905, rel=1e-6)
+    found = model.evaluate(table)
+    assert found["log_likelihood"] == pytest.approx(-17440.508, abs=1e-3)
+    assert found["concordance"] == pytest.approx(0.79426169, abs=1e-7)
+
+
+def test_theta_as_in_mass():
+    model = train(
+        table_of("MASS", "quine"),
+        formula="Days ~ Eth + Sex + Age + Lrn",
+        loss="negative-binomial",
+        standard_errors="model",
+    )
+    assert model.theta == pytest.approx(1.274893, rel=1e-5)
