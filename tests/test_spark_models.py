@@ -10,8 +10,9 @@ import scope_mpi
 from scope_mpi._launch import job
 from scope_mpi.spark import ScopeClassifier, ScopeRegressor, load_model
 from tests.processes import listening_addresses
-from tests.spark import MARKS, assert_same_columns, frame_of, unscaled
-from tests.support import exportable, read_log
+from tests.spark import MARKS, assert_same_columns, column, frame_of, unscaled
+from tests.support import exportable, read_log, same_model
+from tests.survival import customers, spells
 
 pytestmark, pytest_plugins = MARKS, "tests.spark"
 BY_CLASS = [
@@ -162,3 +163,92 @@ def test_a_class_has_its_place_at_its_label(spark, labels):
     else:
         raw = ours.coefficientMatrix.toArray() @ row.toArray() + ours.interceptVector.toArray()
         np.testing.assert_allclose(ours.predictRaw(row), raw)
+
+
+def frame_with(spark, X, **columns):
+    rows = zip(
+        range(len(X)), map(Vectors.dense, X), *(x.tolist() for x in columns.values()), strict=True
+    )
+    return spark.createDataFrame(list(rows), ["id", "features", *columns])
+
+
+@pytest.mark.parametrize(("workers", "kind"), [(1, bool), (2, float), (1, int), (1, str)])
+def test_cox_regression_is_that_of_train(spark, workers, kind):
+    X, given = spells()
+    del given["offset"]
+    given["event"] = given["event"].astype(kind)
+    if kind is not str:
+        given["strata"] = np.unique(given["strata"], return_inverse=True)[1].astype(kind)
+    frame, names = frame_with(spark, X, **given), {f"{x}Col": x for x in given if x != "y"}
+    fitted = ScopeRegressor(
+        loss="cox", labelCol="y", standardErrors="robust", tol=1e-12, numWorkers=workers, **names
+    ).fit(frame)
+    wanted = scope_mpi.train(X, loss="cox", standard_errors="robust", tol=1e-12, **given)
+    same_model(found := fitted.model, wanted)
+    np.testing.assert_allclose(found.standard_errors, wanted.standard_errors, 1e-5)
+    assert found.summary().fit == pytest.approx(wanted.summary().fit)
+    curves = (x.predict_survival(X, [2, 6], strata=given["strata"]) for x in (found, wanted))
+    np.testing.assert_allclose(*curves, atol=1e-5)
+    hazards = column(fitted.transform(frame.select("id", "features")), "prediction")
+    np.testing.assert_allclose(hazards, wanted.predict(X), 1e-5)
+    assert not fitted.hasSummary
+    for measure in (lambda: fitted.summary, lambda: fitted.evaluate(frame)):
+        with pytest.raises((RuntimeError, scope_mpi.InputError), match="times against hazards"):
+            measure()
+
+
+def test_cox_regression_by_a_formula_is_that_of_train_and_is_saved_whole(spark, tmp_path):
+    table, formula = customers(), "months ~ log(fee) + plan + calls"
+    frame = spark.createDataFrame(table.assign(id=table.index))
+    names = {"eventCol": "left", "entryCol": "joined", "strataCol": "region"}
+    fitted = ScopeRegressor(loss="cox", formula=formula, numWorkers=2, **names).fit(frame)
+    roles = {name.removesuffix("Col"): x for name, x in names.items()}
+    wanted = scope_mpi.train(
+        table,
+        loss="cox",
+        formula=formula,
+        l2=fitted.model.l2,
+        penalty_factor=fitted.model.penalty_factor,
+        **roles,
+    )
+    fitted.save(str(tmp_path / "saved"))
+    loaded = type(fitted).load(str(tmp_path / "saved"))
+    hazards = column(loaded.transform(frame.drop("months", *names.values())), "prediction")
+    np.testing.assert_allclose(hazards, wanted.predict(table), 1e-2)
+    curves = (x.predict_survival(table, [2, 6]) for x in (loaded.model, wanted))
+    np.testing.assert_allclose(*curves, atol=1e-3)
+
+
+def test_cox_regression_refuses_missing_and_bad_events(spark):
+    X, given = spells(50)
+    frame = frame_with(spark, X, label=given["y"], event=given["event"] + 1)
+    with pytest.raises(scope_mpi.InputError, match="eventCol"):
+        ScopeRegressor(loss="cox").fit(frame)
+    with pytest.raises(scope_mpi.InputError, match=r"event.*2"):
+        ScopeRegressor(loss="cox", eventCol="event", numWorkers=1).fit(frame)
+    frame = frame.selectExpr("*", "event - 1 AS ended", "nullif(id % 3, 1) AS holed")
+    for name in ("eventCol", "entryCol", "strataCol"):
+        roles = {"eventCol": "ended", name: "holed"}
+        with pytest.raises(scope_mpi.InputError, match=rf"row 1: .*{name[:4]}"):
+            ScopeRegressor(loss="cox", numWorkers=1, **roles).fit(frame.coalesce(1))
+
+
+@pytest.mark.parametrize(("workers", "theta"), [(2, None), (1, 3.0)])
+def test_the_negative_binomial_is_that_of_train(spark, workers, theta):
+    random = np.random.default_rng(0)
+    X, years = random.standard_normal((400, 3)), random.uniform(0.5, 2, 400)
+    y = random.negative_binomial(2, 2 / (2 + years * np.exp(1 + X @ [0.5, -0.3, 0])))
+    frame, given = frame_with(spark, X, label=y, years=years), {"theta": theta} if theta else {}
+    given |= {"loss": "negative-binomial", "tol": 1e-12}
+    fitted = ScopeRegressor(
+        exposureCol="years", standardErrors="model", numWorkers=workers, **given
+    ).fit(frame)
+    wanted = scope_mpi.train(X, y, exposure=years, standard_errors="model", **given)
+    same_model(fitted.model, wanted)
+    assert fitted.model.theta == pytest.approx(theta or wanted.theta, rel=1e-5)
+    np.testing.assert_allclose(fitted.model.standard_errors, wanted.standard_errors, 1e-5)
+    means, summary = wanted.predict(X, exposure=years), fitted.summary
+    np.testing.assert_allclose(column(summary.predictions, "prediction"), means, 1e-5)
+    assert summary.meanAbsoluteError == pytest.approx(np.abs(y - means).mean(), rel=1e-5)
+    assert 2 < len(summary.objectiveHistory) <= summary.totalIterations + 1
+    assert summary.objectiveHistory[-1] == pytest.approx(wanted.objective)

@@ -14,6 +14,7 @@ from pyspark import BarrierTaskContext
 
 from scope_mpi._base.errors import EXIT_PAUSED, InputError, ScopeError, describe
 from scope_mpi._comm import codec
+from scope_mpi._data.cells import arrow
 from scope_mpi._data.options import KEY_ROLES
 from scope_mpi._launch import hydra, job, starter
 from scope_mpi._launch.handover import Handover
@@ -41,6 +42,13 @@ class Table(NamedTuple):
     roles: list[Any]  # as `train` takes them
 
 
+def _keys(column: pa.Array, role: str) -> np.ndarray:
+    if role == "entry":
+        return column.to_numpy(zero_copy_only=False)
+    codes, words = arrow.words(column, (), is_verbatim=True)
+    return np.array(words.cast(pa.large_binary()).to_pylist(), "S")[codes]
+
+
 def _store(batches: Iterator[pa.RecordBatch], file: Handover, table: Table | None) -> Summary:
     summary = Summary()
     for batch in batches:
@@ -54,13 +62,7 @@ def _store(batches: Iterator[pa.RecordBatch], file: Handover, table: Table | Non
             name: batch[name].to_numpy(zero_copy_only=False) if name in batch.schema.names else None
             for name in NUMBERS
         }
-        keys = {
-            role: batch[role].to_numpy(zero_copy_only=False)
-            if role == "entry"
-            else np.array(batch[role].fill_null("").cast(pa.large_binary()).to_pylist(), "S")
-            for role in KEY_ROLES
-            if role in batch.schema.names
-        }
+        keys = {role: _keys(batch[role], role) for role in KEY_ROLES if role in batch.schema.names}
         summary.count(columns["label"], columns["weight"])
         file.add_rows(block, summary.width, *columns.values(), keys)
     return summary

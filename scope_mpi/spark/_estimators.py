@@ -86,11 +86,12 @@ class _Scope(Common, Estimator, DefaultParamsReadable, DefaultParamsWritable):
             if name := self._given(f"{role}Col"):
                 columns.append(_features.numbers(frame, name).alias(role))
         for role, name in self._keys(frame).items():
-            own = (
-                _features.numbers(frame, name)
-                if role == "entry"
-                else functions.col(name).cast("string")
-            )
+            if role == "entry":
+                own = _features.numbers(frame, name)
+            elif role in ("event", "strata"):  # Spark would spell 1 as 1.0, unlike our other inputs
+                own = functions.col(name)
+            else:
+                own = functions.col(name).cast("string")
             columns.append(own.alias(role))
         return frame.select(*columns)
 

@@ -103,7 +103,10 @@ class _ScopeModel(Common, ml.Model, MLReadable, MLWritable):
     def summary(self) -> Any:
         """The objective's history, and the metrics on the training rows."""
         if not self.hasSummary:
-            raise RuntimeError("only a model that fit has just given has a summary; use evaluate")
+            raise RuntimeError(
+                _summaries.why_none(self._fitted)
+                or "only a model that fit has just given has a summary; use evaluate"
+            )
         return self._summary
 
     @property

@@ -17,6 +17,8 @@ from scope_mpi.spark import _features, _formula
 def why_none(fitted: Fitted) -> str | None:
     if fitted.classes is not None and fitted.classes.dtype.kind == "U":
         return "MLlib's metrics need classes that are numbers; this model's are text"
+    if fitted.loss.has_risk_sets:
+        return "MLlib's metrics would hold times against hazards; use fitted.model.evaluate"
     if fitted.encoding.schema and fitted.encoding.schema.label_steps:
         return "MLlib's metrics would hold the label against predictions of a function of it"
     return None
