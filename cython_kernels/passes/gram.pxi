@@ -258,41 +258,36 @@ cdef class BlockRows:
                 weight += windows[index].count
             add_narrow_gram(tile, filled, stride, size, out)
 
-    def add_to_groups(self, span, groups, factors, int64_t low, sums):
-        """sums[c, groups[i] − low] += factors[c, i]·x, for the rows whose group `sums` has.
-
-        `groups` and `factors` are for all of the matrix's rows.
-        """
+    def add_to_groups(self, rows, groups, factors, sums):
+        """sums[c, groups[k]] += factors[k, c]·x, where x is that of rows[k]. Those must rise."""
         cdef const Picker* picker = &self.picker
-        cdef const Window* window
-        cdef int64_t rows = picker.table.rows, size = picker.size, index, row, place, start, stop
-        cdef int64_t parts = len(factors), count = sums.shape[1], c, j, listed = 0
-        start, stop = self.matrix._span(span)
-        cdef const int32_t* group = <const int32_t*>reading(groups, "int32", rows)
-        cdef const double* given = <const double*>reading(factors, "float64", parts * rows)
+        cdef const Window* window = picker.table.windows
+        cdef int64_t size = picker.size, length = len(rows), parts = len(sums)
+        cdef int64_t count = sums.shape[1], stop = picker.table.rows, c, j, k, listed = 0
+        cdef const int64_t* row = <const int64_t*>reading(rows, "int64", length)
+        cdef const int32_t* group = <const int32_t*>reading(groups, "int32", length)
+        cdef const double* given = <const double*>reading(factors, "float64", parts * length)
         cdef double* out = <double*>writing(sums, "float64", parts * count * size)
         cdef bint dense = is_dense(picker.table)
         cdef unaliased target
         cdef double factor
-        cdef int i
+        for k in range(length):
+            if not ((row[k - 1] if k else 0) <= row[k] < stop and 0 <= group[k] < count):
+                raise ValueError("a row or a group is out of range")
         with nogil:
-            for index in range(start, stop):
-                window = picker.table.windows + index
-                for i in range(window.count):
-                    row = window.first + i
-                    place = group[row] - low
-                    if not 0 <= place < count:
-                        continue
-                    if dense:
-                        write_row(picker, window, i, 1.0, picker.values)
-                    else:
-                        listed = list_row(picker, window, i)
-                    for c in range(parts):
-                        factor, target = given[c * rows + row], out + (c * count + place) * size
-                        for j in range(size if dense else 0):
-                            target[j] += factor * picker.values[j]
-                        for j in range(listed):
-                            target[picker.places[j]] += factor * picker.values[j]
+            for k in range(length):
+                while row[k] >= window.first + window.count:
+                    window += 1
+                if dense:
+                    write_row(picker, window, row[k] - window.first, 1.0, picker.values)
+                else:
+                    listed = list_row(picker, window, row[k] - window.first)
+                for c in range(parts):
+                    factor, target = given[k * parts + c], out + (c * count + group[k]) * size
+                    for j in range(size if dense else 0):
+                        target[j] += factor * picker.values[j]
+                    for j in range(listed):
+                        target[picker.places[j]] += factor * picker.values[j]
 
     def add_products(self, span, weights, sums):
         """sums[:, c] += Σ weights[i, c]·x·xᵀ, by the pairs of each row's non-zeros.

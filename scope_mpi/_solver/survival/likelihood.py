@@ -147,16 +147,19 @@ class PartialLikelihood:
         bins = np.repeat(
             np.arange(len(firsts), dtype=np.int32), np.diff(firsts, append=slots.count)
         )
-        self.team.post(self.workers, CoxWorker.take_bins, np.append(bins, np.int32(-1)), lacking)
         is_first, parts, roots = slots.is_first[firsts], 1 + (lacking is not None), np.sqrt(a)
         mixed = b / np.where(roots > 0, roots, np.inf)
         rest = np.sqrt(np.maximum(c - mixed**2, 0)) * is_exact
         total, later = np.zeros((on.size, on.size)), np.zeros(on.size)
         step = max(_VALUES_A_REQUEST // (parts * on.size), 1)
+        bins = np.append(bins, np.int32(-1))
+        self.team.post(self.workers, CoxWorker.take_bins, bins, lacking, step)
         for low in reversed(range(0, len(firsts), step)):
             some = slice(low, min(low + step, len(firsts)))
             sums = np.empty((parts, some.stop - low, on.size))
-            self.team.sum(self.workers, CoxWorker.bin_sums, on, low, some.stop, out=sums)
+            self.team.sum(
+                self.workers, CoxWorker.bin_sums, on, low // step, sums.shape[:2], out=sums
+            )
             whole = sums[0]
             whole[-1] += later
             risk_sets.accumulate(whole, is_first[some], True)
@@ -178,14 +181,16 @@ class PartialLikelihood:
             row[:] = self.times(at, bends, 1.0 * (np.arange(len(at.coef)) == column))[columns]
         return (square + square.T) / 2
 
-    def hessian(self, at: Visit, columns: np.ndarray, is_exact: bool) -> np.ndarray:
+    def hessian(
+        self, at: Visit, columns: np.ndarray, is_exact: bool, dtype: str = "float64"
+    ) -> np.ndarray:
         """On these columns, none of which is constant."""
         if at.hazards.scales is not None:
             return self._from_products(at, columns)
         self._return_to(at)
         on = self.problem.centring.block_on(columns)
         whole = np.ones((1, on.size), bool)
-        grams = block.summed(self.problem, self.workers, on, "float64" if is_exact else "float32")
+        grams = block.summed(self.problem, self.workers, on, dtype)
         square = grams.lower(whole, 0.0 * whole, "float64")
         square += np.tril(square, -1).T
         square -= self._between_sets(at, on, is_exact)

@@ -80,23 +80,31 @@ class Newton:
         return np.clip(np.where(self.is_used, coef, idle), kinks.lower, kinks.upper)
 
     def _dependent_among(self, is_free: np.ndarray) -> np.ndarray:
-        """It is judged at 0, since far along a runaway every column seems to say nothing."""
+        """It is judged at 0, since far along a runaway every column seems to say nothing.
+
+        With late entry, a column may tell only the time, and bins would hide that.
+        """
         columns = np.flatnonzero(
             is_free & np.isinf(self._kinks.lower) & np.isinf(self._kinks.upper)
         )
         if not 0 < len(columns) <= BLOCK_COLUMNS:
             return columns[:0]
         if (key := columns.tobytes()) not in self._dependent:
-            self._make_block(self.likelihood.visit(np.zeros(len(is_free))), columns, False)
+            is_exact = self.likelihood.sets.slots.has_entries or not self._is_dear(columns)
+            zero = self.likelihood.visit(np.zeros(len(is_free)))
+            self._make_block(zero, columns, "exact" if is_exact else "coarse")
             assert self._block
             is_kept = independent_columns(self.likelihood, self._block.hessian, columns)
             self._dependent[key] = columns[~is_kept]
             self._block = self._block if is_kept.all() else None
         return self._dependent[key]
 
-    def _make_block(self, at: Visit, columns: np.ndarray, is_single: bool) -> None:
+    def _is_dear(self, columns: np.ndarray) -> bool:
+        return self.likelihood.problem.columns.rows * len(columns) ** 2 > _WORTH_SINGLE
+
+    def _make_block(self, at: Visit, columns: np.ndarray, kind: steps.Kind) -> None:
         self._block, known = None, self.likelihood.focused  # so that two are never held at once
-        self._block = BlockStep(self.likelihood, at, columns, is_single)
+        self._block = BlockStep(self.likelihood, at, columns, kind)
         problem, is_whole = self.likelihood.problem, not np.delete(at.coef, columns).any()
         is_few = len(columns) <= DENSE_SET_SHARE * problem.width and not self._penalty.is_smooth
         self._is_focused = is_whole and is_few and problem.columns.dense
@@ -161,12 +169,12 @@ class Newton:
         if not len(columns):
             return 0 * gradient
         block = self._block
-        is_single = bool(block and block.is_single)
-        has_failed = self._is_long or bool(block and is_single and block.is_stale and self._is_near)
-        is_fit = block and not (block.is_stale or (is_single and has_failed))
+        is_rough = bool(block and not block.is_exact)
+        has_failed = self._is_long or bool(block and is_rough and block.is_stale and self._is_near)
+        is_fit = block and not (block.is_stale or (is_rough and has_failed))
         if not (block and is_fit and np.array_equal(block.columns, columns)):
-            is_dear = self.likelihood.problem.columns.rows * len(columns) ** 2 > _WORTH_SINGLE
-            self._make_block(at, columns, is_dear and not has_failed)
+            is_single = self._is_dear(columns) and not has_failed
+            self._make_block(at, columns, "single" if is_single else "exact")
         assert self._block
         return self._block.step(at.coef, gradient, self._kinks, self._ridge)
 

@@ -82,8 +82,8 @@ class CoxWorker(GramWorker, RiskWorker):
         """Each row's term of the gradient along that step, with what it does to others' terms."""
         return self._bent(table) - self.event_weights * (self._changes - means[self.spells.exits])
 
-    def take_bins(self, bins: np.ndarray, lacking: np.ndarray | None) -> None:
-        """`bins` has each slot's, and −1 for the sink.
+    def take_bins(self, bins: np.ndarray, lacking: np.ndarray | None, step: int) -> None:
+        """`bins` has each slot's, and −1 for the sink. They will be asked for `step` at a time.
 
         A row's first factor is its risk. Its second is that times what the table `lacking` says.
         """
@@ -95,13 +95,18 @@ class CoxWorker(GramWorker, RiskWorker):
                 if lacking is not None:
                     spared = lacking[spells.ties] if sign > 0 and spells.ties is not None else 0
                     factors.append(factors[0] * (lacking[places] - spared))
-                self._binned.append((bins[places], np.array(factors)))
+                ranges, groups = np.divmod(bins[places], np.int32(step))
+                ranges = (ranges + 1).astype(np.min_scalar_type(len(bins) // step + 1))
+                edges = np.cumsum(np.bincount(ranges, minlength=bins.max() // step + 2))
+                order = np.argsort(ranges, kind="stable")
+                self._binned.append((np.split(order, edges)[1:], groups, np.column_stack(factors)))
 
-    def bin_sums(self, on: BlockColumns, low: int, high: int) -> np.ndarray:
-        """For each factor, and each of these bins: Σ factor·x over the rows that leave in it."""
-        rows = on.rows_of(self._worker)
-        sums = np.zeros((len(self._binned[0][1]), high - low, on.size))
+    def bin_sums(self, on: BlockColumns, index: int, shape: tuple[int, int]) -> np.ndarray:
+        """For each factor, and each bin of a range: Σ factor·x over the rows that leave in it."""
+        block, sums = on.rows_of(self._worker), np.zeros((*shape, on.size))
         for span in self._worker.examples.spans():
-            for groups, factors in self._binned:
-                rows.add_to_groups(span, groups, factors, low, sums)
+            own = self._worker.matrix.rows_of(span)
+            for ranges, groups, factors in self._binned:
+                rows = ranges[index][slice(*ranges[index].searchsorted([own.start, own.stop]))]
+                block.add_to_groups(rows, groups.take(rows), factors.take(rows, axis=0), sums)
         return sums

@@ -1,12 +1,16 @@
 """Two ways to Newton's step for Cox regression: a block on few columns, and conjugate gradients."""
 
 from collections import deque
+from typing import Literal
 
 import numpy as np
 
 from scope_mpi._objective.kinks import Kinks
 from scope_mpi._solver.subproblem.active_set import ActiveSet
 from scope_mpi._solver.survival.likelihood import PartialLikelihood, Visit
+
+Kind = Literal["exact", "coarse", "single"]
+"""Of a block. A coarse one has bins of time, and a single one is in float32 too."""
 
 _JITTERS = 1e-13, 1e-10, 1e-7, 1e-4, 1e-1  # of the usual curvature, until the block can be factored
 _SINGLE_JITTER = 1e-6  # likewise: the least that covers the rounding of float32
@@ -20,11 +24,12 @@ class BlockStep:
     """A Hessian that serves many steps and penalties. L-BFGS corrects it by the steps since."""
 
     def __init__(
-        self, likelihood: PartialLikelihood, at: Visit, columns: np.ndarray, is_single: bool
+        self, likelihood: PartialLikelihood, at: Visit, columns: np.ndarray, kind: Kind
     ) -> None:
-        """A single one is in float32, and has coarse bins of time. Any other is exact."""
-        self.columns, self.is_single = columns, is_single
-        self.hessian = likelihood.hessian(at, columns, is_exact=not is_single)
+        self.columns, self.is_exact, is_single = columns, kind == "exact", kind == "single"
+        self.hessian = likelihood.hessian(
+            at, columns, self.is_exact, "float32" if is_single else "float64"
+        )
         self._usual = likelihood.event_share * likelihood.problem.statistics.spreads[columns]
         self._jitters = [x for x in _JITTERS if x > _SINGLE_JITTER * is_single]
         self._jitters[:0] = [_SINGLE_JITTER] * is_single
