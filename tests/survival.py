@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.stats import entropy
 
 
 def spells(rows=300, columns=4, seed=0, days=12):
@@ -76,6 +77,14 @@ class Efron:
         terms = self._terms(coef)
         return sum(
             mean * np.cov(self.X.T, aweights=risks, bias=True) for _, _, mean, _, risks, _ in terms
+        )
+
+    def divergence(self, coef, share):
+        """From each event's chances, of their mixture with this share of what came to pass."""
+        return sum(
+            mean * entropy((1 - share) * r / r.sum() + share * came / came.sum(), r)
+            for _, _, mean, tied, r, _ in self._terms(coef)
+            for came in [self.weight * tied]
         )
 
     def optimum(self):

@@ -167,6 +167,22 @@ def test_every_gap_bounds_the_distance_from_an_independent_optimum(options, bloc
     assert len(rounds) > 2 and all(x["objective"] - best.fun <= x["gap"] for x in rounds)
 
 
+@pytest.mark.parametrize("days", [12, None])
+def test_scaling_the_slopes_costs_no_more_than_its_bound(days, monkeypatch):
+    bound, found = likelihood.PartialLikelihood.scaling_cost, []
+
+    def noted(self, at, share):
+        found.extend((at.coef, own, own * bound(self, at, own)) for own in (1e-4, 1e-2, 0.5))
+        return bound(self, at, share)
+
+    monkeypatch.setattr(likelihood.PartialLikelihood, "scaling_cost", noted)
+    X, given, reference = problem(days=days, rows=100)
+    cox(X, given, l1=0.02, tol=1e-3)
+    assert found
+    for coef, share, cost in found:
+        assert cost / 10 < reference.divergence(coef, share) / reference.weight.sum() <= cost
+
+
 @pytest.mark.parametrize("layout", [np.asarray, sp.csr_matrix])
 def test_a_wide_lasso_path_meets_the_conditions_of_its_optima(layout):
     X, given, reference = problem(("entry",), rows=80, columns=600, days=6)
