@@ -14,10 +14,9 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from scope_mpi._base import cores
+from scope_mpi._base import cores, durations
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import arrays
-from scope_mpi._data.cells import times
 from scope_mpi._data.encode.records import records_in
 from scope_mpi._data.features import steps
 from scope_mpi._data.options import FOR_FEATURES, READ_OPTIONS, by_role
@@ -157,7 +156,7 @@ class _Scope(BaseEstimator):
         return not self._has_classes or shape[1:] not in ((), (1,))
 
     def _in_seconds(self, y: Any) -> Any:
-        return y if self._has_classes else times.in_seconds(y)
+        return y if self._has_classes else durations.in_seconds(y)
 
     def _validated(self, X: Any, y: Any, **more: Any) -> tuple[Any, Any]:
         """A table stays one, for our own reader. With no y, a formula's left side names it."""

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._base.durations import in_seconds
 from scope_mpi._base.errors import InputError
 from scope_mpi._data import label_sets
-from scope_mpi._data.cells.times import in_seconds
 from scope_mpi._data.memory import pages
 from scope_mpi._data.options import NUMBERED_KEYS, ReadOptions
 from scope_mpi._data.rows import BATCH_VALUES, MAX_CLASSES, MAX_COLUMNS, Batch, Block, Csr

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._base.durations import in_seconds, is_duration
 from scope_mpi._base.errors import InputError
-from scope_mpi._data.cells.times import in_seconds, is_duration
 from scope_mpi._data.rows import Batch
 from scope_mpi._data.schema import listed
 from scope_mpi._model.fitted import Fitted

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from scope_mpi._base.durations import in_seconds
 from scope_mpi._data import arrays
-from scope_mpi._data.cells.times import in_seconds
 from scope_mpi._data.rows import BATCH_VALUES, Batch
 from scope_mpi._data.source import Head, Reading, Source
 
