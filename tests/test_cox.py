@@ -102,10 +102,11 @@ def test_scores_that_lie_far_apart_change_nothing(kind, worth_single, monkeypatc
     np.testing.assert_allclose(bread @ reference.scores(coef).sum(axis=0), 0, atol=1e-6)
     np.testing.assert_allclose(model.standard_errors[0] ** 2, np.diag(bread), 1e-5)
     assert model.evaluate(X, **given)["log_likelihood"] == pytest.approx(-reference.loss(coef))
-    X[:, 0] -= 1970 * given.get("strata", 0)  # the default penalty goes by the whole spread
     chosen = cox(X, given)
     assert chosen.status == "converged"
     assert reference.loss(chosen.coef[0]) < reference.loss(coef) + 1
+    again = cox(X, given, l2=chosen.l2, penalty_factor=chosen.penalty_factor)
+    np.testing.assert_allclose(again.coef, chosen.coef, atol=2e-3)
 
 
 @pytest.mark.parametrize("worth_single", [0, np.inf])

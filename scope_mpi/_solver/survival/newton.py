@@ -19,7 +19,7 @@ from scope_mpi._solver.survival.likelihood import PartialLikelihood, Visit
 from scope_mpi._solver.survival.risks import FARTHEST
 from scope_mpi._solver.survival.steps import BlockStep
 
-_DEPENDENT = 1e-11  # of a column's usual curvature: if earlier ones leave less, it stays at 0
+DEPENDENT = 1e-11  # of a column's usual curvature: if earlier ones leave less, it stays at 0
 _ALL_AT_ONCE = 128  # columns: with no more, a working set saves nothing
 _SPARE = 0.25  # of the active columns: so many more join a working set before they must
 _WORTH_SINGLE = 1e9  # operations in a block
@@ -40,7 +40,7 @@ def independent_columns(
 
     problem = likelihood.problem
     order, found = np.argsort(problem.columns.numbers(columns)), np.empty(len(columns), bool)
-    least = _DEPENDENT * likelihood.event_share * problem.statistics.spreads[columns]
+    least = DEPENDENT * likelihood.event_share * problem.statistics.spreads[columns]
     found[order] = independent(hessian[np.ix_(order, order)], least[order])[0]
     return found
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from scope_mpi._comm.team import Team
 from scope_mpi._data.load.loader import Dataset
+from scope_mpi._data.memory.budget import BLOCK_COLUMNS
 from scope_mpi._objective.penalty import Penalty
 from scope_mpi._objective.vector import Vector
 from scope_mpi._options.settings import Settings
@@ -17,15 +18,19 @@ from scope_mpi._solver.problem import Problem, Start
 from scope_mpi._solver.shape import Prior
 from scope_mpi._solver.solver import Solver
 from scope_mpi._solver.survival.likelihood import PartialLikelihood
-from scope_mpi._solver.survival.newton import Newton
+from scope_mpi._solver.survival.newton import DEPENDENT, Newton
 from scope_mpi._solver.survival.slots import Slots
 from scope_mpi._solver.tuning import strengths
 
 _TRIALS_TIGHTER = 10  # the loss grows with the logarithm of the rows, and overfitting does not
+_LEAST_WITHIN = 0.1  # of its unit's square: a number's variance within the risk sets
 
 
 class CoxSolver(Solver):
     """Its tasks have an intercept, so that the columns are centred. The baseline takes it up."""
+
+    _within: Penalty | None = None
+    """The default's shape, if it has smaller units than the columns' whole spreads give."""
 
     def __init__(
         self,
@@ -38,6 +43,30 @@ class CoxSolver(Solver):
         super().__init__(team, data, replace(settings, fit_intercept=True), prior, has_validation)
         self.slots = Slots(team, data.shares, data.layout.keys)
         self._newton: Newton | None = None
+        has_parts = self.slots.has_entries or self.slots.strata is not None
+        if has_parts and settings.chooses_l2 and not settings.standardize:
+            self._within = self._within_risk_sets()
+            self.lay_path([1.0])
+
+    def _within_risk_sets(self) -> Penalty | None:
+        """What a number varies between strata, or with the time, says nothing of its effect."""
+        likelihood = self.newton(self.tasks(None)[0]).likelihood
+        problem, spreads = likelihood.problem, likelihood.problem.statistics.spreads
+        units = np.ones(problem.width) if self._deviations is None else self._deviations.copy()
+        columns = np.flatnonzero(units**2 < 2 * spreads)[:BLOCK_COLUMNS]  # no flag, and none rare
+        if not len(columns):
+            return None
+        zero = likelihood.visit(np.zeros(problem.width))
+        own = likelihood.hessian(zero, columns, self.slots.has_entries).diagonal()
+        shares = own / (likelihood.event_share * spreads[columns])
+        is_wide = (shares > DEPENDENT) & (shares < _LEAST_WITHIN)
+        units[columns[is_wide]] *= np.sqrt(shares[is_wide] / _LEAST_WITHIN)
+        return self._shape.penalty(problem, units) if is_wide.any() else None
+
+    def lay_path(self, chosen: list[float]) -> None:
+        super().lay_path(chosen)
+        if self._within:
+            self.penalties = [replace(self._within, l1=x.l1, l2=x.l2) for x in self.penalties]
 
     def _is_tiled(self, outputs: int, width: int) -> bool:
         return True
