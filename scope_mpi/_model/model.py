@@ -248,11 +248,8 @@ class Model:
 
         By default the `strata` are in their column of training. A duration counts in seconds.
         """
-        fitted, baseline, times = (
-            self._fitted,
-            hazards.Hazards(self._fitted),
-            hazards.checked_times(times, self._fitted),
-        )
+        fitted = self._fitted
+        baseline, times = hazards.Hazards(fitted), hazards.checked_times(times, fitted)
         baseline.check_strata(strata is not None)
         beside = Beside(offset, None, baseline.column if strata is None else strata)
         batches = self._batches(self._scorer, X, beside, threads)
@@ -352,10 +349,8 @@ class Model:
         for model, name in zip(filter(None, (self, other)), names, strict=False):
             usability.check_status(model._fitted, name)
         title = by if isinstance(by, str) else getattr(by, "name", None)
-        count, page = (
-            None if top is None else Whole(1).checked("top", top),
-            os.fspath(plot) if plot else None,
-        )
+        count = None if top is None else Whole(1).checked("top", top)
+        page = os.fspath(plot) if plot else None
         asked = verdict.Question(
             self._fitted,
             other._fitted if other else None,

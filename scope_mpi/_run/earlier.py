@@ -51,11 +51,10 @@ def other_loss(pattern: Fitted | None, settings: Settings) -> list[str]:
 
 def unlike(pattern: Like | None, layout: Layout) -> list[str]:
     """A warning, if the rows' bins or base levels are not the pattern's after all."""
-    theirs, ours = (
-        pattern and pattern.is_pattern and pattern.encoding.schema,
-        layout.encoding.schema,
-    )
-    if not (pattern and theirs and ours and (names := theirs.unlike(ours, "edges", "base"))):
+    if not (pattern and pattern.is_pattern):
+        return []
+    theirs, ours = pattern.encoding.schema, layout.encoding.schema
+    if not (theirs and ours and (names := theirs.unlike(ours, "edges", "base"))):
         return []
     return [
         f"the bins or base levels of {listed(names)} are not those of {pattern.name}: the options "

@@ -71,13 +71,8 @@ def held_out(
     ).point
     problem = solver.problem(tasks[0])
     problem.set_margins(point)
-    rows = (
-        "the first fold"
-        if solver.settings.cv
-        else "the held-out rows"
-        if solver.settings.validate_after
-        else "the last rows"
-    )
+    later = "the held-out rows" if solver.settings.validate_after else "the last rows"
+    rows = "the first fold" if solver.settings.cv else later
     return _curves(team, model, rows, team.create(FoldScores, problem.workers, loss))
 
 

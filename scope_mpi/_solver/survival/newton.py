@@ -169,11 +169,10 @@ class Newton:
         if not len(columns):
             return 0 * gradient
         block = self._block
-        is_rough = bool(block and not block.is_exact)
-        has_failed = self._is_long or bool(block and is_rough and block.is_stale and self._is_near)
-        is_fit = block and not (block.is_stale or (is_rough and has_failed))
-        if not (block and is_fit and np.array_equal(block.columns, columns)):
-            is_single = self._is_dear(columns) and not has_failed
+        is_spent = not block or block.is_stale or (self._is_long and not block.is_exact)
+        if is_spent or (block and not np.array_equal(block.columns, columns)):
+            has_failed = bool(block and block.is_stale and not block.is_exact and self._is_near)
+            is_single = self._is_dear(columns) and not (has_failed or self._is_long)
             self._make_block(at, columns, "single" if is_single else "exact")
         assert self._block
         return self._block.step(at.coef, gradient, self._kinks, self._ridge)

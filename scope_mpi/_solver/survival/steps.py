@@ -31,8 +31,8 @@ class BlockStep:
             at, columns, self.is_exact, "float32" if is_single else "float64"
         )
         self._usual = likelihood.event_share * likelihood.problem.statistics.spreads[columns]
-        self._jitters = [x for x in _JITTERS if x > _SINGLE_JITTER * is_single]
-        self._jitters[:0] = [_SINGLE_JITTER] * is_single
+        least = _SINGLE_JITTER if is_single else _JITTERS[0]
+        self._jitters = [least, *(x for x in _JITTERS if x > least)]
         self._ridge = np.zeros(0)
         self._pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED)
         self._slow, self._promised = 0.0, np.inf
